@@ -1,0 +1,137 @@
+"""Kaldi's data and experiment folders, and the text tables in them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+
+from kaldi_kev.arrays import Array
+from kaldi_kev.errors import KevError
+from kaldi_kev.kaldi.features import Pipeline, read_features, transform
+from kaldi_kev.kaldi.inputs import PathName, fields, read_lines
+from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.reader import Reader, decode, encode
+from kaldi_kev.kaldi.tables import duplicate_key, read_dict, read_table
+
+
+def read_words(reader: Reader) -> list[str]:
+    """The rest of a line, as in `spk2utt` and `text`."""
+    if reader.binary:
+        reader.fail("expected a line of words, found binary data", "give a text table such as spk2utt")
+    return [decode(word) for word in reader.line().split()]
+
+
+def read_spk2utt(rspecifier: str) -> dict[str, list[str]]:
+    """Speakers and their utterances, both in byte order, which is the order that Kaldi needs."""
+    table = read_dict(rspecifier, read_words)
+    owner: dict[str, str] = {}
+    for speaker, utterances in table.items():
+        for utterance in utterances:
+            if utterance in owner:
+                raise KevError(
+                    f"{rspecifier}: utterance {utterance!r} is listed under {owner[utterance]!r} and again under "
+                    f"{speaker!r}; list it once, and check that this is spk2utt and not utt2spk"
+                )
+            owner[utterance] = speaker
+    return {speaker: sorted(table[speaker], key=encode) for speaker in sorted(table, key=encode)}
+
+
+def read_pairs(path: PathName) -> dict[str, str]:
+    """A text table such as `utt2spk`: each key with the rest of its line."""
+    pairs: dict[str, str] = {}
+    for line in read_lines(path):
+        key, *rest = fields(line, 1)
+        if key in pairs:
+            raise duplicate_key(str(path), key)
+        pairs[key] = "".join(rest)
+    return pairs
+
+
+def write_pairs(path: PathName, pairs: Mapping[str, str]) -> None:
+    write_file(path, "".join(f"{key} {pairs[key]}\n" for key in sorted(pairs, key=encode)))
+
+
+def write_speakers(folder: Path, utt2spk: Mapping[str, str]) -> None:
+    """Write `utt2spk` and `spk2utt`."""
+    write_pairs(folder / "utt2spk", utt2spk)
+    write_pairs(folder / "spk2utt", {name: " ".join(keys) for name, keys in by_speaker(utt2spk, utt2spk).items()})
+
+
+def by_speaker(utterances: Collection[str], utt2spk: Mapping[str, str]) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = {}
+    for utterance in sorted(utterances, key=lambda key: (encode(utt2spk[key]), encode(key))):
+        groups.setdefault(utt2spk[utterance], []).append(utterance)
+    return groups
+
+
+def read_symbols(path: PathName) -> dict[int, str]:
+    """`words.txt` or `phones.txt`, by number."""
+    pairs = read_pairs(path)
+    for symbol, number in pairs.items():
+        if not re.fullmatch(r"[0-9]{1,10}", number):
+            raise KevError(f"{path}: {symbol!r} has no number; write 'symbol number' on each line")
+    return {int(number): symbol for symbol, number in pairs.items()}
+
+
+def job_files(folder: Path, pattern: str) -> list[Path]:
+    """The files of each job that exist, for a pattern such as `ali.{}.gz`."""
+    if not (folder / pattern.format(1)).exists():
+        return []
+    count = "".join(read_lines(folder / "num_jobs"))
+    if not re.fullmatch(r"[0-9]{1,6}", count):
+        raise KevError(f"{folder / 'num_jobs'}: it does not hold a number; write the number of jobs into it")
+    return [folder / pattern.format(job) for job in range(1, int(count) + 1)]
+
+
+def read_transforms(paths: Sequence[Path]) -> dict[str, Array]:
+    return {key: matrix for path in paths for key, matrix in read_table(f"ark:{path}", Reader.matrix)}
+
+
+class DataFolder:
+    def __init__(self, path: PathName) -> None:
+        self.path = Path(path)
+
+    @cached_property
+    def utt2spk(self) -> dict[str, str]:
+        pairs = read_pairs(self.path / "utt2spk")
+        for utterance, speaker in pairs.items():
+            if len(fields(speaker)) != 1 or not speaker:
+                raise KevError(f"{self.path / 'utt2spk'}: {utterance!r} needs one speaker; write 'utterance speaker'")
+        return pairs
+
+    @cached_property
+    def text(self) -> dict[str, list[str]]:
+        return read_dict(f"ark:{self.path / 'text'}", read_words)
+
+    def attribute(self, name: str) -> dict[str, str]:
+        """An optional table such as `spk2gender`."""
+        return read_pairs(self.path / name) if (self.path / name).exists() else {}
+
+    def features(
+        self, pipeline: Pipeline, wanted: Collection[str] | None = None, transforms: Mapping[str, Array] | None = None
+    ) -> Iterator[tuple[str, Array]]:
+        """Utterances as the model sees them. `transforms` are by speaker or by utterance."""
+        cmvn = read_dict(f"scp:{self.path / 'cmvn.scp'}", Reader.matrix) if pipeline.norm_means else {}
+        keys = set(self.utt2spk).intersection(self.utt2spk if wanted is None else wanted)
+        for utterance, raw in read_table(f"scp:{self.path / 'feats.scp'}", read_features, keys):
+            if not len(raw):
+                continue
+            speaker = self.utt2spk[utterance]
+            stats = cmvn.get(speaker)
+            if pipeline.norm_means and (stats is None or stats.shape != (2, raw.shape[1] + 1) or not stats[0, -1] > 0):
+                raise KevError(
+                    f"{self.path / 'cmvn.scp'}: no statistics fit speaker {speaker!r}; run steps/compute_cmvn_stats.sh"
+                )
+            features = pipeline.apply(raw, stats)
+            if transforms is not None:
+                features = apply_transform(features, transforms, speaker, utterance)
+            yield utterance, features
+
+
+def apply_transform(features: Array, transforms: Mapping[str, Array], speaker: str, utterance: str) -> Array:
+    matrix = transforms.get(speaker, transforms.get(utterance))
+    if matrix is None:
+        raise KevError(f"the fMLLR transforms have none for speaker {speaker!r}; estimate them on this data")
+    return transform(features, matrix, f"the fMLLR transform of {speaker!r}")

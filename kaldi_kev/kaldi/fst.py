@@ -1,0 +1,66 @@
+"""OpenFst binary files with standard arcs, const (as `mkgraph.sh` writes them) or vector."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.arrays import Array
+from kaldi_kev.kaldi.reader import Reader
+
+MAGIC = b"\xd6\xfd\xb2\x7e"
+ARC = np.dtype([("input", "<i4"), ("output", "<i4"), ("cost", "<f4"), ("target", "<i4")])
+_CONST_STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("arcs", "<u4"), ("epsilons", "<u4", 2)])
+_HAS_SYMBOLS, _ALIGNED = 3, 4
+
+
+@dataclass(frozen=True)
+class Fst:
+    start: int
+    finals: Array  # cost of ending in each state; infinite if it is not final
+    sources: Array  # the state that each arc leaves, in order
+    arcs: Array  # of ARC
+
+
+def _string(reader: Reader) -> bytes:
+    return reader.array("u1", reader.checked(int(reader.array("<i4", 1)[0]), 64)).tobytes()
+
+
+def read_fst(reader: Reader) -> Fst:
+    if reader.array("u1", 4).tobytes() != MAGIC:
+        reader.fail("this is not an OpenFst file", "give the HCLG.fst that utils/mkgraph.sh wrote")
+    kind, arc_type = _string(reader), _string(reader)
+    version, flags = reader.array("<i4", 2).tolist()
+    _, start, num_states, num_arcs = reader.array("<i8", 4).tolist()
+    aligned = kind == b"const" and (flags & _ALIGNED or version == 1)
+    if kind not in (b"const", b"vector") or arc_type != b"standard" or flags & _HAS_SYMBOLS or aligned:
+        reader.fail(
+            "only const and vector FSTs with standard arcs, no symbol tables and no padding can be read",
+            "give the HCLG.fst that utils/mkgraph.sh wrote",
+        )
+    if kind == b"const":
+        states = reader.array(_CONST_STATE, num_states)
+        finals, sizes, arcs = states["final"], states["arcs"].astype(np.int64), reader.array(ARC, num_arcs)
+    else:
+        ends, groups = [], [np.zeros(0, ARC)]
+        for _ in range(reader.checked(num_states)):
+            ends.append(reader.array("<f4", 1)[0])
+            groups.append(reader.array(ARC, int(reader.array("<i8", 1)[0])))
+        finals, sizes = np.array(ends, np.float32), np.array([len(group) for group in groups[1:]], np.int64)
+        arcs = np.concatenate(groups)
+    targets_fit = ((arcs["target"] >= 0) & (arcs["target"] < num_states)).all()
+    labels_fit = (arcs["input"] >= 0).all() and (arcs["output"] >= 0).all()
+    if not (0 <= start < num_states and sizes.sum() == len(arcs) and targets_fit and labels_fit):
+        reader.fail("the graph is empty, or its arcs lead outside it", "run utils/mkgraph.sh again")
+    return Fst(start, finals, np.repeat(np.arange(num_states), sizes), arcs)
+
+
+def fst_bytes(fst: Fst) -> bytes:
+    """As a vector FST, with no properties claimed but those that every such FST has."""
+    header = struct.pack("<i6si8siiQqqq", 6, b"vector", 8, b"standard", 2, 0, 3, fst.start, len(fst.finals), 0)
+    bounds, chunks = np.searchsorted(fst.sources, np.arange(len(fst.finals) + 1)), [MAGIC, header]
+    for final, first, last in zip(fst.finals, bounds[:-1], bounds[1:], strict=True):
+        chunks += [struct.pack("<fq", final, last - first), fst.arcs[first:last].tobytes()]
+    return b"".join(chunks)

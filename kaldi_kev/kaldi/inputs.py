@@ -1,0 +1,139 @@
+"""Kaldi's extended input names: a file, `-`, `command |` or `file:offset`; gzip is undone."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+import re
+import shlex
+import sys
+from collections.abc import Callable, Iterator
+from typing import IO, TypeVar, cast
+
+from kaldi_kev.errors import KevError
+from kaldi_kev.kaldi import pipes
+from kaldi_kev.kaldi.reader import BOM, Reader, decode
+
+T = TypeVar("T")
+PathName = str | os.PathLike[str]
+
+_OFFSET = re.compile(r"(.+):([0-9]{1,19})", re.DOTALL)
+_protected: set[tuple[int, int]] | None = None
+
+
+@contextlib.contextmanager
+def protecting_inputs() -> Iterator[None]:
+    """While this lasts, no output may replace a file that has been read or named as an input."""
+    global _protected
+    outer, _protected = _protected, set()
+    try:
+        yield
+    finally:
+        _protected = outer
+
+
+def _identity(path: str) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    return (status.st_dev, status.st_ino) if os.path.isfile(path) else None
+
+
+def protect(path: str) -> None:
+    if _protected is not None and (identity := _identity(path)):
+        _protected.add(identity)
+
+
+def is_protected(path: str) -> bool:
+    return _protected is not None and _identity(path) in _protected
+
+
+def split_offset(name: str) -> tuple[str, int | None]:
+    match = _OFFSET.fullmatch(name)
+    return (match[1], int(match[2])) if match else (name, None)
+
+
+class _Replay(io.RawIOBase):
+    """A reader's remaining bytes as a stream, for gzip to read from a pipe."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+
+    def read(self, size: int = -1) -> bytes:
+        data = self._reader.peek(size)
+        self._reader.skip(len(data))
+        return data
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._reader.seek(offset)
+        return offset
+
+
+def _decoded(stream: IO[bytes], name: str) -> Reader:
+    reader = Reader(stream, name)
+    if reader.peek(3) == b"\x1f\x8b\x08":
+        import gzip
+
+        reader = Reader(cast(IO[bytes], gzip.GzipFile(fileobj=_Replay(reader), mode="rb")), name)
+    head = reader.peek(6)
+    unmarked = len(head) == 6 and b"\0\0\0" in (head[::2], head[1::2]) and head.count(0) == 3
+    if head[:2] in (b"\xff\xfe", b"\xfe\xff") or (unmarked and head[:3] != b"\0B\x04"):
+        reader.fail("the text is UTF-16", "convert it with: iconv -f UTF-16 -t UTF-8")
+    if head.startswith(BOM):
+        reader.skip(len(BOM))
+    return reader
+
+
+@contextlib.contextmanager
+def open_input(source: PathName) -> Iterator[Reader]:
+    """Read from `source`. A command that fails raises on leaving, if not before."""
+    name = os.fspath(source)
+    if name in ("-", ""):
+        yield _decoded(sys.stdin.buffer, "standard input")
+    elif isinstance(source, str) and name.rstrip().endswith("|"):
+        command = name.rstrip()[:-1]
+        with contextlib.suppress(ValueError):
+            for word in shlex.split(command):
+                protect(word)
+        with pipes.reading(command) as stream:
+            yield _decoded(stream, f"'{name}'")
+    else:
+        path, offset = (name, None) if os.path.exists(name) else split_offset(name)
+        try:
+            stream = open(path, "rb", buffering=0)  # noqa: SIM115
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", error)
+            raise KevError(f"{path}: cannot be opened ({cause}); check the path and the working folder") from None
+        protect(path)
+        with stream:
+            reader = _decoded(stream, path)
+            if offset is not None:
+                reader.seek(offset)
+            yield reader
+
+
+def read_object(source: PathName, read: Callable[[Reader], T]) -> T:
+    """The one object that `source` holds."""
+    with open_input(source) as reader:
+        if not reader.peek(1):
+            reader.fail("it is empty", "check the program that wrote it")
+        reader.begin()
+        return read(reader)
+
+
+def read_lines(source: PathName) -> Iterator[str]:
+    """The lines of a text file that are not blank, trimmed."""
+    with open_input(source) as reader:
+        while not reader.at_end():
+            line = reader.line().removeprefix(BOM).strip()
+            if b"\0" in line:
+                reader.fail("expected lines of text, found binary data", "check the file, and ark: against scp:")
+            if line:
+                yield decode(line)
+
+
+def fields(line: str, limit: int = 0) -> list[str]:
+    """Split on ASCII blanks only, at most `limit` times: other scripts' spaces belong to ids."""
+    return re.split(r"\s+", line, maxsplit=limit, flags=re.ASCII)

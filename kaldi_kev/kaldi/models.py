@@ -1,0 +1,119 @@
+"""Kaldi's `AmDiagGmm`, bare as in tables of adapted models, and whole `.mdl` files."""
+
+from __future__ import annotations
+
+import functools
+import struct
+
+import numpy as np
+
+from kaldi_kev.gmm import Gmm
+from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.transitions import Transitions, read_transitions, write_transitions
+from kaldi_kev.kaldi.writer import Writer
+
+MAX_PDFS = 2**20
+MAX_DIM = 2**12
+
+_REMEDY = "give the final.mdl of a GMM-HMM system"
+_NOT_MODELS = {
+    "<DiagGMM>": "a single GMM (a UBM)",
+    "<FullGMM>": "a single full-covariance GMM (a UBM)",
+    "ContextDependency": "a decision tree",
+    "<Nnet3>": "an nnet3 model",
+    "<Nnet>": "a neural network model",
+    "<SGMM>": "an SGMM",
+    "<DIMENSION>": "a set of GMMs without a transition model",
+}
+
+
+def _expect_model_part(reader: Reader, tag: str) -> None:
+    found = reader.token()
+    if found in _NOT_MODELS and found != tag:
+        reader.fail(f"this is {_NOT_MODELS[found]}, not a GMM-HMM model", _REMEDY)
+    if found != tag:
+        if tag.startswith(found) and reader.at_end():
+            reader.truncated()
+        reader.fail(f"expected {tag}, found {found[:30]!r}, so this is not a GMM-HMM model", _REMEDY)
+
+
+def read_gmm(reader: Reader) -> Gmm:
+    _expect_model_part(reader, "<DIMENSION>")
+    dim = reader.count(MAX_DIM, "dimensions")
+    reader.expect("<NUMPDFS>")
+    pdfs = []
+    for pdf in range(reader.count(MAX_PDFS, "pdfs")):
+        reader.expect("<DiagGMM>", "<DiagGMMBegin>")
+        if reader.expect("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
+            reader.vector()
+            reader.expect("<WEIGHTS>")
+        weights = reader.vector()
+        reader.expect("<MEANS_INVVARS>")
+        means_invvars = reader.matrix()
+        reader.expect("<INV_VARS>")
+        inv_vars = reader.matrix()
+        reader.expect("</DiagGMM>", "<DiagGMMEnd>")
+        if not inv_vars.size or not means_invvars.shape == inv_vars.shape == (len(weights), dim):
+            reader.fail(f"the weights, means and variances of pdf {pdf} do not agree in size")
+        pdfs.append((weights, means_invvars, inv_vars))
+    if not pdfs:
+        reader.fail("the model has no pdfs", _REMEDY)
+    bounds = np.cumsum([0] + [len(weights) for weights, _, _ in pdfs])
+    with np.errstate(all="ignore"):
+        gmm = Gmm(bounds, *(np.concatenate(part).astype(np.float32, copy=False) for part in zip(*pdfs, strict=True)))
+        if not is_sound(gmm):
+            reader.fail("the model has a NaN, an infinity, or a negative weight or variance", "train it again")
+    return gmm
+
+
+def is_sound(gmm: Gmm) -> bool:
+    """Whether Kaldi can decode with it. A bad mean or variance always shows in its gconst."""
+    constants = gmm.gconsts
+    return bool((np.isfinite(constants) | ((gmm.weights == 0) & (constants == -np.inf))).all())
+
+
+@functools.cache
+def _binary_tags(size: int, dim: int) -> tuple[bytes, ...]:
+    vector, matrix = struct.pack("<3sbi", b"FV ", 4, size), struct.pack("<3sbibi", b"FM ", 4, size, 4, dim)
+    return (
+        b"<DiagGMM> <GCONSTS> " + vector,
+        b"<WEIGHTS> " + vector,
+        b"<MEANS_INVVARS> " + matrix,
+        b"<INV_VARS> " + matrix,
+    )
+
+
+def write_gmm(writer: Writer, gmm: Gmm) -> None:
+    writer.token("<DIMENSION>")
+    writer.integer(gmm.dim)
+    writer.token("<NUMPDFS>")
+    writer.integer(gmm.num_pdfs)
+    parts = (gmm.gconsts, gmm.weights, gmm.means_invvars, gmm.inv_vars)
+    spans = list(zip(gmm.bounds[:-1].tolist(), gmm.bounds[1:].tolist(), strict=True))
+    if writer.binary:  # Once for every speaker, so it copies nothing and makes few calls.
+        g, w, m, v = (np.ascontiguousarray(part, "<f4").data for part in parts)
+        for a, b in spans:
+            tags = _binary_tags(b - a, gmm.dim)
+            writer.raw(tags[0], g[a:b], tags[1], w[a:b], tags[2], m[a:b], tags[3], v[a:b], b"</DiagGMM> ")
+        return
+    for a, b in spans:
+        writer.raw(b"<DiagGMM> \n")
+        for tag, part in zip(("<GCONSTS>", "<WEIGHTS>", "<MEANS_INVVARS>", "<INV_VARS>"), parts, strict=True):
+            writer.token(tag)
+            (writer.vector if part.ndim == 1 else writer.matrix)(part[a:b])
+        writer.raw(b"</DiagGMM> \n")
+
+
+def read_model(reader: Reader) -> tuple[Transitions, Gmm]:
+    _expect_model_part(reader, "<TransitionModel>")
+    transitions = read_transitions(reader)
+    gmm = read_gmm(reader)
+    pdfs = transitions.tuples[:, 2:]
+    if pdfs.min() < 0 or pdfs.max() >= gmm.num_pdfs:
+        reader.fail(f"the transitions use pdfs {pdfs.min()} to {pdfs.max()}, and the model has {gmm.num_pdfs}")
+    return transitions, gmm
+
+
+def write_model(writer: Writer, model: tuple[Transitions, Gmm]) -> None:
+    write_transitions(writer, model[0])
+    write_gmm(writer, model[1])

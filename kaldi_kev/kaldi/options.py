@@ -1,0 +1,62 @@
+"""Kaldi's `--name=value` options, on command lines and in files."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from kaldi_kev.errors import UsageError
+from kaldi_kev.kaldi.inputs import PathName, fields, read_lines
+
+_BOOLEANS = {"": True, "true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
+
+
+def split_options(words: Iterable[str], source: PathName = "the command line") -> dict[str, str | None]:
+    """Values by name, in lower case with `_` for `-`. A bare flag has the value None."""
+    options: dict[str, str | None] = {}
+    for word in words:
+        name, equals, value = word[2:].partition("=")
+        if not word.startswith("--") or not name:
+            raise UsageError(f"{source}: {word!r} is not an option; write --name=value")
+        options[name.strip().lower().replace("-", "_")] = value.strip() if equals else None
+    return options
+
+
+def read_options(path: PathName) -> dict[str, str | None]:
+    """A `--config` file or one such as `cmvn_opts`: options on one or many lines, `#` comments."""
+    words: list[str] = []
+    for line in read_lines(path):
+        if line := line.partition("#")[0].strip():
+            words += re.split(r"\s+(?=--)", line) if line.startswith("--") else fields(line)
+    return split_options(words, path)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def convert(name: str, text: str | None, kind: type) -> Any:
+    """The value of an option whose type is `bool`, `int`, `float` or `str`."""
+    if kind is bool:
+        if (word := (text or "").lower()) not in _BOOLEANS:
+            raise UsageError(f"{flag(name)}={text}: not a truth value; write true or false")
+        return _BOOLEANS[word]
+    if text is None:
+        raise UsageError(f"{flag(name)} needs a value; write {flag(name)}=VALUE")
+    try:
+        value = kind(text)
+        if kind is float and not math.isfinite(value):
+            raise ValueError(text)
+    except ValueError:
+        wanted = "an integer" if kind is int else "a finite number"
+        raise UsageError(f"{flag(name)}={text}: the value is not valid; write {wanted}") from None
+    return value
+
+
+def parse_phones(text: str) -> tuple[int, ...]:
+    """A list such as `silence.csl` holds."""
+    if not re.fullmatch(r"([0-9]{1,9}(:[0-9]{1,9})*)?", text):
+        raise UsageError(f"--silence-phones={text}: not a list of phone numbers; write them as 1:2:3")
+    return tuple(sorted({int(phone) for phone in text.split(":") if phone}))

@@ -1,0 +1,187 @@
+"""Alignments, posteriors and Gaussian posteriors, as flat arrays."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+
+from kaldi_kev.arrays import Array
+from kaldi_kev.kaldi.reader import MAX_ELEMENTS, Reader
+from kaldi_kev.kaldi.writer import Writer
+
+_CELL = np.dtype([("size", "i1"), ("value", "<i4")])
+_SMALLEST_FLOAT = 1 << 23  # A normal float32's bits, read as an integer, are at least this.
+_FRAME = re.compile(rb"\s*\[([^\[\]]*)\]")
+_REMEDY = "set --input=post, ali or gpost to say what the table holds"
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Entry i gives `weights[i]` to `ids[i]` at `frames[i]`. A frame may have no entry.
+
+    Ids are transition-ids. In Gaussian posteriors they are pdf-ids, and entry i has `sizes[i]`
+    weights, one for each Gaussian of its pdf.
+    """
+
+    num_frames: int
+    frames: Array
+    ids: Array
+    weights: Array
+    sizes: Array | None = None
+
+    @classmethod
+    def from_alignment(cls, ids: Array) -> Posterior:
+        return cls(len(ids), np.arange(len(ids)), ids, np.ones(len(ids), np.float32))
+
+    @classmethod
+    def from_pairs(cls, frames: Sequence[Sequence[tuple[int, float]]]) -> Posterior:
+        ids = np.array([i for frame in frames for i, _ in frame], np.int64)
+        with np.errstate(over="ignore"):
+            weights = np.array([weight for frame in frames for _, weight in frame], np.float32)
+        return cls(len(frames), np.repeat(np.arange(len(frames)), [len(frame) for frame in frames]), ids, weights)
+
+
+def _not(reader: Reader, what: str) -> NoReturn:
+    reader.fail(f"this does not hold {what}", _REMEDY)
+
+
+def _length(reader: Reader, what: str) -> int:
+    if reader.peek(1) not in (b"\x04", b""):
+        _not(reader, what)
+    return reader.count(what="frames")
+
+
+def read_alignment(reader: Reader) -> Array:
+    if not reader.binary:
+        line = reader.line()
+        if b"[" in line:
+            _not(reader, "alignments")
+        return reader.numbers(line, np.int32)
+    cells = reader.array(_CELL, _length(reader, "alignments"))
+    if (cells["size"] != 4).any() or reader.peek(1) == b"\x04":
+        _not(reader, "alignments")
+    return cells["value"].copy()
+
+
+def write_alignment(writer: Writer, ids: Array) -> None:
+    writer.integer(*([len(ids)] if writer.binary else []), *ids.tolist())
+    writer.newline()
+
+
+def _peek_cells(reader: Reader, guess: int) -> Array:
+    """The run of 4-byte numbers ahead. No key starts with their size byte, so it ends an entry."""
+    while True:
+        raw = reader.peek(5 * guess)
+        cells = np.frombuffer(raw, _CELL, len(raw) // 5)
+        others = np.flatnonzero(cells["size"] != 4)
+        if len(others) or len(cells) < guess or guess > MAX_ELEMENTS:
+            return cells["value"][: others[0] if len(others) else None].copy()
+        guess *= 4
+
+
+def _split_cells(values: Array, num_frames: int) -> Posterior | None:
+    """Parse `count (id weight)*` for each frame without a loop; None if that does not work.
+
+    Weights are told from integers by their bits, and the guess is checked against the counts.
+    """
+    weights = np.flatnonzero(values.view(np.uint32) >= _SMALLEST_FLOAT)
+    is_count = np.ones(len(values), bool)
+    is_count[weights] = is_count[weights - 1] = False
+    starts = np.flatnonzero(is_count)
+    if len(starts) != num_frames or len(values) != num_frames + 2 * len(weights):
+        return None
+    counts = values[starts].astype(np.int64)
+    if not np.array_equal(np.append(starts, len(values)), np.append(0, starts + 1 + 2 * counts)):
+        return None
+    frames = np.repeat(np.arange(num_frames), counts)
+    return Posterior(num_frames, frames, values[weights - 1], values[weights].view(np.float32))
+
+
+def binary_kind(reader: Reader) -> str:
+    """Whether the binary entry ahead is "ali" or "post"."""
+    values = _peek_cells(reader, 1024)
+    return "ali" if len(values) and len(values) == 1 + values[0] and (values[1:] > 0).all() else "post"
+
+
+def read_posterior(reader: Reader) -> Posterior:
+    if not reader.binary:
+        return _text_posterior(reader)
+    num_frames = _length(reader, "posteriors")
+    values = _peek_cells(reader, 3 * num_frames + 8)
+    if posterior := _split_cells(values, num_frames):
+        reader.skip(5 * len(values))
+        return posterior
+    if len(values) == num_frames and values.min() > 0:
+        _not(reader, "posteriors but alignments")
+    # Zero or double-precision weights, or something else altogether.
+    frames: list[list[tuple[int, float]]] = []
+    for _ in range(num_frames):
+        frames.append([])
+        for _ in range(_length(reader, "posteriors")):
+            identifier = reader.integer()
+            if reader.peek(1) not in (b"\x04", b"\x08", b""):
+                _not(reader, "posteriors")
+            frames[-1].append((identifier, reader.real()))
+    return Posterior.from_pairs(frames)
+
+
+def _text_posterior(reader: Reader) -> Posterior:
+    line = reader.line().rstrip()
+    frames, end = [], 0
+    while match := _FRAME.match(line, end):
+        frames.append(match[1].split())
+        end = match.end()
+    if end < len(line) and line[end:].lstrip().startswith(b"[") and reader.at_end():
+        reader.truncated()
+    if end < len(line) or any(len(frame) % 2 for frame in frames):
+        _not(reader, "posteriors" if b"[" in line else "posteriors but alignments")
+    words = [word for frame in frames for word in frame]
+    ids, weights = reader.numbers(b" ".join(words[::2]), np.int32), reader.numbers(b" ".join(words[1::2]), np.float32)
+    return Posterior(len(frames), np.repeat(np.arange(len(frames)), [len(f) // 2 for f in frames]), ids, weights)
+
+
+def write_posterior(writer: Writer, posterior: Posterior) -> None:
+    bounds = np.searchsorted(posterior.frames, np.arange(posterior.num_frames + 1))
+    if writer.binary:
+        writer.integer(posterior.num_frames)
+    for start, stop in itertools.pairwise(bounds):
+        if writer.binary:
+            writer.integer(stop - start)
+        else:
+            writer.token("[")
+        for i in range(start, stop):
+            writer.integer(posterior.ids[i])
+            writer.real(posterior.weights[i])
+        if not writer.binary:
+            writer.token("]")
+    writer.newline()
+
+
+def read_gauss_posterior(reader: Reader) -> Posterior:
+    if not reader.binary and reader.peek(64).lstrip().startswith(b"["):
+        _not(reader, "Gaussian posteriors")
+    num_frames = _length(reader, "Gaussian posteriors") if reader.binary else reader.count(what="frames")
+    frames, ids, vectors = [], [], []
+    for frame in range(num_frames):
+        for _ in range(reader.count()):
+            frames.append(frame)
+            ids.append(reader.integer())
+            if reader.peek(8).lstrip()[:1] not in (b"F", b"D", b"[", b""):
+                _not(reader, "Gaussian posteriors")
+            vectors.append(reader.vector())
+    with np.errstate(all="ignore"):
+        weights = np.concatenate([np.zeros(0), *vectors]).astype(np.float32)
+    sizes = np.array([len(vector) for vector in vectors], np.int64)
+    return Posterior(num_frames, np.array(frames, np.int64), np.array(ids, np.int64), weights, sizes)
+
+
+READERS = {
+    "post": read_posterior,
+    "ali": lambda reader: Posterior.from_alignment(read_alignment(reader)),
+    "gpost": read_gauss_posterior,
+}

@@ -1,0 +1,254 @@
+"""Kaldi tables: `ark` and `scp` specifiers, read in order or by key, and written."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import re
+from collections.abc import Callable, Container, Generator, Iterator
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from kaldi_kev.errors import KevError
+from kaldi_kev.kaldi.inputs import fields, open_input, read_lines, read_object, split_offset
+from kaldi_kev.kaldi.outputs import Output, check_output, open_output, write_file
+from kaldi_kev.kaldi.reader import Reader, encode
+from kaldi_kev.kaldi.writer import Writer
+from kaldi_kev.scratch import Shelf
+
+T = TypeVar("T")
+logger = logging.getLogger(__name__)
+
+_FLAGS = {"ark", "scp", "t", "b", "s", "ns", "cs", "ncs", "o", "no", "p", "np", "bg", "f", "nf"}
+_RANGE = re.compile(r"(.+)\[([^\[\]]*)\]")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+
+
+@dataclass(frozen=True)
+class Specifier:
+    flags: tuple[str, ...]
+    name: str
+
+    @classmethod
+    def parse(cls, text: str) -> Specifier:
+        if not is_specifier(text):
+            raise KevError(f"{text}: not a table specifier; write ark:FILE or scp:FILE")
+        flags, _, name = text.partition(":")
+        return cls(tuple(flags.split(",")), name)
+
+
+def is_specifier(text: str) -> bool:
+    flags, colon, _ = text.partition(":")
+    found = set(flags.split(","))
+    return bool(colon and found <= _FLAGS and found & {"ark", "scp"})
+
+
+def read_key(reader: Reader) -> str:
+    reader.key = None
+    key = reader.token().removeprefix("\ufeff")
+    if not key or _CONTROL.search(key):
+        reader.fail(f"expected the key of a table entry, found {key[:20]!r}", "give an archive, or check its writer")
+    reader.key = key
+    return key
+
+
+def read_script(source: str) -> Iterator[tuple[str, str]]:
+    """The keys and locations in an `.scp` file."""
+    for line in read_lines(source):
+        parts = fields(line, 1)
+        if len(parts) < 2:
+            raise KevError(f"{source}: the line {line[:60]!r} has no location; write 'key file' on each line")
+        yield parts[0], parts[1]
+
+
+def _select(value: T, selection: str, location: str) -> T:
+    """Apply a range such as `3:5` or `3:5,0:12`, whose ends are included."""
+    parts = [re.fullmatch(r"([0-9]{1,9}):([0-9]{1,9})|:", part) for part in selection.split(",")]
+    if not isinstance(value, np.ndarray) or len(parts) > value.ndim or not all(parts):
+        raise KevError(f"{location}: the range cannot be applied; write [first:last] after a matrix")
+    slices = []
+    for axis, part in enumerate(parts):
+        assert part
+        size = value.shape[axis]
+        first, last = (int(part[1]), int(part[2])) if part[1] else (0, size - 1)
+        slack = 3 if axis == 0 else 0  # As in Kaldi: segment times overshoot by a frame or two.
+        if first > last or first >= size or last >= size + slack:
+            raise KevError(f"{location}: the range is outside the shape {value.shape}; correct the .scp file")
+        slices.append(slice(first, last + 1))
+    return value[tuple(slices)]  # type: ignore[return-value]
+
+
+class _Locations(Generic[T]):
+    """Reads what `.scp` lines point to, keeping the last archive open."""
+
+    def __init__(self, read: Callable[[Reader], T], permissive: bool) -> None:
+        self._read = read
+        self._permissive = permissive
+        self._stack = contextlib.ExitStack()
+        self._open: tuple[str, Reader] | None = None
+
+    def get(self, key: str, location: str) -> T | None:
+        try:
+            ranged = _RANGE.fullmatch(location)
+            value = self._object(key, ranged[1] if ranged else location)
+            return _select(value, ranged[2], location) if ranged else value
+        except KevError as error:
+            if not self._permissive:
+                raise
+            logger.warning("Passing over %s, as the 'p' flag asks: %s", key, error)
+            return None
+
+    def _object(self, key: str, location: str) -> T:
+        path, offset = split_offset(location)
+        if offset is None:
+            return read_object(location, self._read)
+        if self._open is None or self._open[0] != path:
+            self.close()
+            self._open = path, self._stack.enter_context(open_input(path))
+        reader = self._open[1]
+        reader.key = key
+        reader.seek(offset)
+        reader.begin()
+        if not reader.peek(1):
+            reader.truncated()
+        return self._read(reader)
+
+    def close(self) -> None:
+        self._open = None
+        self._stack.close()
+
+
+def read_table(
+    rspecifier: str, read: Callable[[Reader], T], wanted: Container[str] | None = None
+) -> Generator[tuple[str, T], None, None]:
+    """A table's entries in order; only the `wanted` ones, if given."""
+    specifier = Specifier.parse(rspecifier)
+    if "scp" in specifier.flags:
+        with contextlib.closing(_Locations(read, "p" in specifier.flags)) as locations:
+            for key, location in read_script(specifier.name):
+                if (wanted is None or key in wanted) and (found := locations.get(key, location)) is not None:
+                    yield key, found
+        return
+    with open_input(specifier.name) as reader:
+        yield from (entry for entry in read_entries(reader, read) if wanted is None or entry[0] in wanted)
+
+
+def read_entries(reader: Reader, read: Callable[[Reader], T]) -> Iterator[tuple[str, T]]:
+    """The entries of an open archive."""
+    while not reader.at_end():
+        key = read_key(reader)
+        reader.begin()
+        yield key, read(reader)
+
+
+def duplicate_key(source: str, key: str) -> KevError:
+    return KevError(f"{source}: the key {key!r} appears twice; remove one of the entries")
+
+
+def read_dict(rspecifier: str, read: Callable[[Reader], T], wanted: Container[str] | None = None) -> dict[str, T]:
+    entries: dict[str, T] = {}
+    for key, value in read_table(rspecifier, read, wanted):
+        if key in entries:
+            raise duplicate_key(rspecifier, key)
+        entries[key] = value
+    return entries
+
+
+class Lookup(Generic[T]):
+    """A table whose entries are taken by key, each once, in any order.
+
+    An archive is read only as far as needed. Wanted entries passed on the way wait on a shelf,
+    so memory stays flat and the order of keys never matters, whatever the `s` and `cs` flags say.
+    Leaving the context reads to the end, to find a truncation or a failed command.
+    """
+
+    def __init__(self, rspecifier: str, read: Callable[[Reader], T], wanted: Container[str] | None = None) -> None:
+        specifier = Specifier.parse(rspecifier)
+        self._name = rspecifier
+        self._locations = _Locations(read, "p" in specifier.flags)
+        self._script: dict[str, str] | None = None
+        self._entries = read_table(rspecifier, read, wanted)
+        self._shelf: Shelf[T] = Shelf()
+        self._seen: set[str] = set()
+        if "scp" in specifier.flags:
+            self._script = {}
+            for key, location in read_script(specifier.name):
+                self._note(key)
+                self._script[key] = location
+
+    def _note(self, key: str) -> None:
+        if key in self._seen:
+            raise duplicate_key(self._name, key)
+        self._seen.add(key)
+
+    def take(self, key: str) -> T | None:
+        if self._script is not None:
+            return self._locations.get(key, self._script[key]) if key in self._script else None
+        if key in self._shelf:
+            return self._shelf.pop(key)
+        for found, value in self._entries:
+            self._note(found)
+            if found == key:
+                return value
+            self._shelf[found] = value
+        return None
+
+    def __enter__(self) -> Lookup[T]:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with contextlib.closing(self._entries), contextlib.closing(self._locations), contextlib.closing(self._shelf):
+            if kind is None and self._script is None:
+                for key, _value in self._entries:
+                    self._note(key)
+
+
+class TableWriter(contextlib.ExitStack):
+    """Writes `ark:`, `ark,scp:` or `scp:` tables. Nothing is opened before the first entry."""
+
+    def __init__(self, wspecifier: str) -> None:
+        super().__init__()
+        specifier = Specifier.parse(wspecifier)
+        self._binary = "t" not in specifier.flags
+        self._script: dict[str, str] | None = None
+        self._names = [specifier.name]
+        self._outputs: list[Output] = []
+        if "ark" not in specifier.flags:
+            self._script = dict(read_script(specifier.name))
+            return
+        if "scp" in specifier.flags:
+            self._names = specifier.name.split(",", 1)
+            if len(self._names) < 2 or specifier.flags.index("scp") < specifier.flags.index("ark"):
+                raise KevError(f"{wspecifier}: an archive with a script needs two names; write ark,scp:A.ark,A.scp")
+        for name in self._names:
+            check_output(name)
+
+    def write(self, key: str, write: Callable[[Writer, T], None], value: T) -> int:
+        """Add an entry, and return the offset of its value in the file."""
+        if not key or " " in key or _CONTROL.search(key):
+            raise KevError(f"{self._names[0]}: {key!r} cannot be a table key; use a name without white space")
+        content = serialise(write, value, self._binary)
+        if self._script is not None:
+            if key not in self._script:
+                raise KevError(f"{self._names[0]}: no line for {key!r}; add one that names its output file")
+            write_file(self._script[key], content)
+            return 0
+        if not self._outputs:
+            # The script is opened first and so lands last: it never points into a missing archive.
+            self._outputs = [self.enter_context(open_output(name)) for name in self._names[::-1]][::-1]
+        archive, *scripts = self._outputs
+        archive.write(encode(key) + b" ")
+        for script in scripts:
+            script.write(encode(f"{key} {archive.name}:{archive.position}\n"))
+            script.flush()
+        archive.write(content)
+        archive.flush()
+        return archive.position - len(content)
+
+
+def serialise(write: Callable[[Writer, T], None], value: T, binary: bool = True) -> bytes:
+    writer = Writer(binary)
+    write(writer, value)
+    return writer.getvalue()

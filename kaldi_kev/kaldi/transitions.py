@@ -1,0 +1,117 @@
+"""Transition models: what each transition-id means."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kaldi_kev.arrays import Array
+from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.topology import Topology, read_topology, write_topology
+from kaldi_kev.kaldi.writer import Writer
+
+MAX_TUPLES = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """Transition-ids count from 1, by tuple and then by arc. Arrays over them have a dummy at 0."""
+
+    topology: Topology
+    tuples: Array  # (n, 4): phone, HMM state, forward pdf, self-loop pdf
+    log_probs: Array  # by transition-id
+
+    @classmethod
+    def initial(cls, topology: Topology, triples: Iterable[tuple[int, int, int]]) -> Transitions:
+        """With the topology's own probabilities, for each (phone, HMM state, pdf)."""
+        ordered = sorted(set(triples))
+        probabilities = [p for phone, state, _ in ordered for _, p in topology.states(phone)[state].arcs]
+        return cls(topology, np.array(ordered)[:, [0, 1, 2, 2]], np.log([1.0, *probabilities]).astype(np.float32))
+
+    def trained(self, counts: Array) -> Transitions:
+        """With probabilities from counts by transition-id; five frames hold each state's old ones."""
+        weights = (counts + 5 * np.exp(self.log_probs.astype(np.float64)))[1:]
+        state = self.tuple_of[1:]
+        floored = np.maximum(weights / np.bincount(state, weights)[state], 0.01)
+        log_probs = np.log(floored / np.bincount(state, floored)[state])
+        return Transitions(self.topology, self.tuples, np.append(0, log_probs).astype(np.float32))
+
+    @property
+    def num_ids(self) -> int:
+        return len(self.log_probs) - 1
+
+    @cached_property
+    def _arcs(self) -> Array:
+        rows = [(0, -1)]
+        for index, (phone, state) in enumerate(self.tuples[:, :2].tolist()):
+            rows += [(index, target) for target, _ in self.topology.states(phone)[state].arcs]
+        return np.array(rows)
+
+    @property
+    def tuple_of(self) -> Array:
+        return self._arcs[:, 0]
+
+    @property
+    def target_of(self) -> Array:
+        """The HMM state that each transition enters."""
+        return self._arcs[:, 1]
+
+    @cached_property
+    def phone_of(self) -> Array:
+        return self.tuples[self.tuple_of, 0]
+
+    @cached_property
+    def state_of(self) -> Array:
+        return self.tuples[self.tuple_of, 1]
+
+    @cached_property
+    def is_loop(self) -> Array:
+        return self.target_of == self.state_of
+
+    @cached_property
+    def pdf_of(self) -> Array:
+        return self.tuples[self.tuple_of, 2 + self.is_loop]
+
+
+def read_transitions(reader: Reader) -> Transitions:
+    """The part after the opening `<TransitionModel>`."""
+    topology = read_topology(reader)
+    tag = reader.expect("<Triples>", "<Tuples>")
+    width = 3 if tag == "<Triples>" else 4
+    count = reader.count(MAX_TUPLES, "transition states")
+    tuples = np.array([reader.integer() for _ in range(count * width)], np.int64).reshape(count, width)
+    reader.expect(tag.replace("<", "</"))
+    reader.expect("<LogProbs>")
+    log_probs = reader.vector()
+    reader.expect("</LogProbs>")
+    reader.expect("</TransitionModel>")
+    num_ids = 0
+    for phone, state in tuples[:, :2].tolist():
+        if phone not in topology.entry_of or not 0 <= state < len(topology.states(phone)):
+            reader.fail(f"the topology has no state {state} for phone {phone}")
+        num_ids += len(topology.states(phone)[state].arcs)
+    if not num_ids or num_ids != len(log_probs) - 1:
+        reader.fail(f"there are {num_ids} transitions and {len(log_probs) - 1} probabilities")
+    with np.errstate(all="ignore"):
+        return Transitions(topology, tuples[:, [0, 1, 2, -1]], log_probs.astype(np.float32))
+
+
+def write_transitions(writer: Writer, transitions: Transitions) -> None:
+    name, width = ("Triples", 3) if transitions.topology.is_hmm else ("Tuples", 4)
+    writer.token("<TransitionModel>")
+    writer.newline()
+    write_topology(writer, transitions.topology)
+    writer.token(f"<{name}>")
+    for row in [[len(transitions.tuples)], *transitions.tuples[:, :width].tolist()]:
+        writer.integer(*row)
+        writer.newline()
+    for tag in (f"</{name}>", "<LogProbs>"):
+        writer.token(tag)
+        writer.newline()
+    writer.vector(transitions.log_probs)
+    for tag in ("</LogProbs>", "</TransitionModel>"):
+        writer.token(tag)
+        writer.newline()

@@ -1,0 +1,124 @@
+"""Phonetic decision trees (`ContextDependency`)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.topology import MAX_PHONE
+from kaldi_kev.kaldi.writer import Writer
+
+MAX_DEPTH = 400
+PDF_CLASS = -1  # The key that asks about the state; keys from 0 are positions in the context.
+
+
+@dataclass(frozen=True)
+class Split:
+    key: int
+    values: frozenset[int]
+    yes: Node
+    no: Node
+
+
+@dataclass(frozen=True)
+class Table:
+    key: int
+    children: tuple[Node, ...]
+
+
+Node: TypeAlias = Split | Table | int | None  # An integer is a pdf.
+
+
+@dataclass(frozen=True)
+class Tree:
+    width: int
+    centre: int
+    root: Node
+
+    def pdf(self, event: Mapping[int, int]) -> int | None:
+        node = self.root
+        while isinstance(node, Split | Table):
+            value = event[node.key]
+            if isinstance(node, Split):
+                node = node.yes if value in node.values else node.no
+            else:
+                node = node.children[value] if 0 <= value < len(node.children) else None
+        return node
+
+    def pdfs(self) -> set[int]:
+        found, pending = set(), [self.root]
+        while pending:
+            node = pending.pop()
+            if isinstance(node, int):
+                found.add(node)
+            elif node is not None:
+                pending += [node.yes, node.no] if isinstance(node, Split) else node.children
+        return found
+
+
+def read_tree(reader: Reader) -> Tree:
+    reader.expect("ContextDependency")
+    width, centre = reader.integer(), reader.integer()
+    reader.expect("ToPdf")
+    root = _read_node(reader, 0)
+    reader.expect("EndContextDependency")
+    return Tree(width, centre, root)
+
+
+def _read_node(reader: Reader, depth: int) -> Node:
+    if depth > MAX_DEPTH:
+        reader.fail(f"the tree is nested deeper than {MAX_DEPTH} levels", "build a shallower tree")
+    kind = reader.expect("CE", "SE", "TE", "NULL")
+    if kind == "NULL":
+        return None
+    key = reader.integer()
+    if kind == "CE":
+        return key
+    if kind == "SE":
+        values = frozenset(reader.integers().tolist())
+        reader.expect("{")
+        split = Split(key, values, _read_node(reader, depth + 1), _read_node(reader, depth + 1))
+        reader.expect("}")
+        return split
+    size = reader.count(MAX_PHONE, "children")
+    reader.expect("(")
+    children = []
+    for _ in range(size):  # A comprehension would double the depth of the stack.
+        children.append(_read_node(reader, depth + 1))
+    reader.expect(")")
+    return Table(key, tuple(children))
+
+
+def write_tree(writer: Writer, tree: Tree) -> None:
+    writer.token("ContextDependency")
+    writer.integer(tree.width, tree.centre)
+    writer.token("ToPdf")
+    _write_node(writer, tree.root)
+    writer.token("EndContextDependency")
+
+
+def _write_node(writer: Writer, node: Node) -> None:
+    if node is None:
+        writer.token("NULL")
+        return
+    if isinstance(node, int):
+        writer.token("CE")
+        writer.integer(node)
+        return
+    writer.token("SE" if isinstance(node, Split) else "TE")
+    writer.integer(node.key)
+    if isinstance(node, Split):
+        writer.integers(np.array(sorted(node.values)))
+        brackets, children = "{}", [node.yes, node.no]
+    else:
+        writer.unsigned(len(node.children))
+        brackets, children = "()", list(node.children)
+    writer.token(brackets[0])
+    for child in children:
+        _write_node(writer, child)
+    writer.token(brackets[1])
+    writer.newline()
