@@ -1,0 +1,3 @@
+from kaldi_kev.cli.main import run
+
+run()

@@ -1,0 +1,146 @@
+"""What every method provides: options, an optional `train`, and `adapt`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+from kaldi_kev.arrays import Array
+from kaldi_kev.errors import KevError
+from kaldi_kev.gmm import Gmm
+from kaldi_kev.methods.layout import Acoustics, Layout
+from kaldi_kev.methods.options import option
+from kaldi_kev.parallel import ordered_map
+from kaldi_kev.scratch import Stack
+from kaldi_kev.stats import Speech, Stats, accumulate, total
+
+R = TypeVar("R")
+Learned = dict[str, Array | Stack]
+
+FAINT = 0.02  # frames: less of a Gaussian costs time and tells nothing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    num_iters: int = option(
+        1, "EM iterations; each divides the frames of a state among its Gaussians anew", least=1, most=100
+    )
+    unsupervised: bool = option(False, "The labels come from a first pass; gp then takes care not to memorise them")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpaceOptions(Options):
+    """Of every method that learns from reference speakers."""
+
+    supervectors: str = option(
+        "smooth",
+        "How reference speakers' means are estimated; smooth shares evidence across Gaussians",
+        training=True,
+        choices=("smooth", "map", "ml"),
+    )
+    supervector_tau: float = option(10.0, "Prior frames for --supervectors=map", training=True, above=0)
+    tie: str = option("none", "Gaussians that move together", training=True, choices=("none", "phone-state"))
+
+
+@dataclass(frozen=True)
+class References:
+    """The reference speakers. Their statistics may be on disk, so they are fetched one by one."""
+
+    names: Sequence[str]
+    parts: Callable[[int], Sequence[Stats]]  # from disjoint sets of utterances
+    threads: int = 1
+    progress: Callable[[str, int, int], None] = lambda _task, _done, _total: None
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def map(self, task: str, function: Callable[[Stats], R]) -> Iterator[R]:
+        """`function` of each speaker's whole statistics."""
+        results = ordered_map(lambda i: function(total(self.parts(i))), range(len(self)), self.threads)
+        for done, result in enumerate(results, 1):
+            self.progress(task, done, len(self))
+            yield result
+
+
+@dataclass(frozen=True)
+class Update:
+    gmm: Gmm
+    weights: Array | None = None  # the speaker's coordinates, where the method has any
+
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+
+
+class Method(ABC, Generic[OptionsT]):
+    """An instance is built once and adapts any number of speakers, from any thread."""
+
+    Options: ClassVar[type[Any]]
+    needs_space: ClassVar[bool] = False
+    uses_silence: ClassVar[bool] = False  # whether silence alone is enough to adapt on
+
+    def __init__(self, acoustics: Acoustics, options: OptionsT, learned: Mapping[str, Array]) -> None:
+        self.acoustics = acoustics
+        self.gmm = acoustics.gmm
+        self.options = options
+        self._learned = learned
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Work that all speakers share."""
+        return
+
+    @property
+    def needs_squares(self) -> bool:
+        return False
+
+    def learned(self, name: str, *shape: int | None) -> Array:
+        """An array of the space, whose shape is checked; None stands for any size."""
+        found = self._learned.get(name)
+        if (
+            found is None
+            or found.ndim != len(shape)
+            or any(n not in (None, m) for n, m in zip(shape, found.shape, strict=True))
+        ):
+            raise KevError(f"its array {name!r} is missing or does not fit the model; train the space again")
+        return found
+
+    @abstractmethod
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        """One M-step, always from the SI model. `speech` is None if there are only statistics."""
+
+    def adapt(self, stats: Stats, speech: Speech | None) -> Update:
+        result = self.update(stats, speech)
+        if speech is not None and self.gmm.num_gaussians > self.gmm.num_pdfs:
+            for _ in range(self.options.num_iters - 1):
+                stats = accumulate(self.gmm, speech, squares=self.needs_squares, scorer=result.gmm)
+                result = self.update(stats, speech)
+        return result
+
+
+SpaceOptionsT = TypeVar("SpaceOptionsT", bound=SpaceOptions)
+
+
+class SpaceMethod(Method[SpaceOptionsT]):
+    """A method that learns a speaker space.
+
+    For reports, `train` should also return `eigenvalues` and `coordinates` (speakers, K).
+    """
+
+    needs_space = True
+
+    def __init__(self, acoustics: Acoustics, options: SpaceOptionsT, learned: Mapping[str, Array]) -> None:
+        self._learned = learned
+        unit_of = self.learned("units", acoustics.gmm.num_gaussians) if learned else self.units(acoustics, options)
+        self.layout = Layout(acoustics, unit_of)
+        super().__init__(acoustics, options, learned)
+
+    @classmethod
+    def units(cls, acoustics: Acoustics, options: SpaceOptionsT) -> Array:
+        return acoustics.units(options.tie, with_silence=False)
+
+    @classmethod
+    @abstractmethod
+    def train(cls, layout: Layout, references: References, options: SpaceOptionsT) -> Learned:
+        """The arrays of the space."""

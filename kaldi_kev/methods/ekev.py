@@ -1,0 +1,95 @@
+"""Embedded kernel eigenvoices (Mak, Ho and Kwok, 2004): KEV with the pre-image inside the search."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.arrays import Array
+from kaldi_kev.methods import supervectors
+from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
+from kaldi_kev.methods.eigenspace import VOICES_HELP, combine
+from kaldi_kev.methods.kernel_pca import (
+    BETA_HELP,
+    KernelOptions,
+    kernel_pca,
+    log_floored,
+    maximise,
+    unit_kernels,
+    with_prior,
+)
+from kaldi_kev.methods.layout import Evidence, Layout
+from kaldi_kev.methods.options import option
+from kaldi_kev.scratch import Stack
+from kaldi_kev.stats import Speech, Stats
+
+
+@dataclass(frozen=True, kw_only=True)
+class EkevOptions(KernelOptions):
+    num_eigenvoices: int = option(0, VOICES_HELP.format(7), training=True, least=0)
+    beta: float = option(0.0005, BETA_HELP, training=True, above=0)
+    num_references: int = option(5, "How many of the most likely reference speakers span the pre-image", least=1)
+
+
+class PreImage:
+    """The supervector of given weights, as a combination of n chosen references (steps 1 to 6)."""
+
+    def __init__(self, basis: Array, tables: Array, beta: float, evidence: Evidence) -> None:
+        """`basis` is (n, U, D); `tables` (n, U, 1 + K) gives equation 6, less one, from [1, weights]."""
+        flat = basis.reshape(len(basis), -1)
+        centring = np.eye(len(basis)) - 1 / len(basis)
+        gram = (flat @ flat.T).astype(np.float64)
+        centred = centring @ gram @ centring
+        # Equations 9, 10 and 15 need the references' Gram matrix only, not an SVD of supervectors.
+        values, vectors = np.linalg.eigh(centred)
+        keep = values > 1e-6 * gram.max()
+        self._projection = -0.5 * (vectors[:, keep] / values[keep]) @ vectors[:, keep].T
+        self._origin = 1 / len(basis) - self._projection @ np.diag(centred)
+        self._tables = np.ascontiguousarray(tables.transpose(0, 2, 1), np.float64)
+        self._beta = beta
+        self._matrix, self._vector = evidence.quadratic(basis)
+
+    def coefficients(self, weights: Array) -> tuple[Array, Array]:
+        """Of the references (n,), and their derivatives by the weights (n, K)."""
+        logs, slopes = log_floored(np.append(1, weights) @ self._tables)
+        distances = -logs.sum(axis=1) / self._beta  # equation 11
+        jacobian = -(self._tables[:, 1:] @ slopes[:, :, None])[:, :, 0] / self._beta  # equation 13
+        return self._origin + self._projection @ distances, self._projection @ jacobian
+
+    def objective(self, point: Array) -> tuple[float, Array]:
+        """The gain in log-likelihood at [weights, SI weight], and its gradient."""
+        coefficients, jacobian = self.coefficients(point[:-1])
+        share = 1 - point[-1]
+        slope = self._vector - self._matrix @ (share * coefficients)
+        gain = 0.5 * share * coefficients @ (self._vector + slope)
+        return float(gain), np.append(share * slope @ jacobian, -slope @ coefficients)
+
+
+class EmbeddedKernelEigenvoices(SpaceMethod[EkevOptions]):
+    Options = EkevOptions
+
+    @classmethod
+    def train(cls, layout: Layout, references: References, options: EkevOptions) -> Learned:
+        stack = supervectors.estimate(layout, references, options)
+        space = kernel_pca(stack, options.beta, options.num_eigenvoices, 7, references)
+        recipes = space.recipes.astype(np.float32)
+        tables = Stack(len(stack), layout.size, recipes.shape[1])
+        for units, block in unit_kernels(stack, options.beta, references, lambda kernels, _: kernels @ recipes):
+            tables.set_units(units, block.transpose(1, 0, 2))
+        return {**vars(space), "supervectors": stack, "tables": tables}
+
+    def prepare(self) -> None:
+        self.supervectors = self.learned("supervectors", None, *self.layout.shape)
+        self.start = self.learned("start", None)
+        self.tables = self.learned("tables", len(self.supervectors), self.layout.size, 1 + len(self.start))
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        options, evidence = self.options, self.layout.evidence(stats, FAINT)
+        chosen = supervectors.most_likely(self.supervectors, evidence, options.num_references)
+        basis = self.supervectors[chosen]
+        image = PreImage(basis, self.tables[chosen], options.beta, evidence)
+        objective = with_prior(image.objective, options.weight_prior)
+        point = maximise(objective, np.append(self.start, 0), options.robust, 1 + evidence.counts.sum())
+        supervector = combine((1 - point[-1]) * image.coefficients(point[:-1])[0], basis)
+        return Update(self.layout.model(supervector), point if options.robust else point[:-1])

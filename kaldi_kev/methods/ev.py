@@ -1,0 +1,77 @@
+"""Eigenvoices with MLED (Kuhn et al., 2000), their robust form, and MLED as the prior of MAP."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.arrays import Array
+from kaldi_kev.methods import eigenspace, supervectors
+from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
+from kaldi_kev.methods.eigenspace import PRIOR_HELP, LinearOptions, combine, solve
+from kaldi_kev.methods.layout import Evidence, Layout
+from kaldi_kev.methods.options import option
+from kaldi_kev.stats import Speech, Stats
+
+ROBUST_HELP = "Interpolate with the SI model, by a weight estimated jointly"
+_MOST_SI = 0.99  # At 1 the other weights would be undefined.
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvOptions(LinearOptions):
+    weight_prior: float = option(10.0, PRIOR_HELP, least=0)
+    robust: bool = option(False, ROBUST_HELP)
+
+
+class Eigenvoices(SpaceMethod[EvOptions]):
+    Options = EvOptions
+
+    @classmethod
+    def train(cls, layout: Layout, references: References, options: EvOptions) -> Learned:
+        return eigenspace.learn(
+            layout, references, supervectors.estimate(layout, references, options), options
+        ).arrays()
+
+    def prepare(self) -> None:
+        self.mean = self.learned("mean", *self.layout.shape)
+        self.voices = self.learned("voices", None, *self.layout.shape)
+
+    def _robust(self, evidence: Evidence) -> tuple[Array, float]:
+        """(1 - w0)(mean + w V) is linear in 1 - w0 and (1 - w0) w, so one solve and a bound do."""
+        matrix, vector = evidence.quadratic(np.concatenate([self.mean[None], self.voices]))
+        cross, rest = matrix[1:, 0], matrix[1:, 1:] + self.options.weight_prior * np.eye(len(self.voices))
+        free, slope = solve(rest, vector[1:]), solve(rest, cross)
+        curvature = matrix[0, 0] - cross @ slope
+        share = (vector[0] - cross @ free) / curvature if curvature > 1e-6 * matrix[0, 0] else 1.0
+        share = float(np.clip(share, 1 - _MOST_SI, 1))
+        return (free - share * slope) / share, 1 - share
+
+    def locate(self, evidence: Evidence) -> tuple[Array, Array]:
+        """The supervector, and its weights."""
+        if self.options.robust:
+            weights, si_weight = self._robust(evidence)
+            return (1 - si_weight) * (self.mean + combine(weights, self.voices)), np.append(weights, si_weight)
+        weights = eigenspace.mled(self.mean, self.voices, evidence, self.options.weight_prior)
+        return self.mean + combine(weights, self.voices), weights
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        supervector, weights = self.locate(self.layout.evidence(stats, FAINT))
+        return Update(self.layout.model(supervector), weights)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvMapOptions(EvOptions):
+    mean_tau: float = option(20.0, "Prior frames for each unit's offset", above=0)
+
+
+class EigenvoicesThenMap(Eigenvoices):
+    """The PPCA paper's baseline. In a tied space, MAP refines the centroid, as the EDT paper suggests."""
+
+    Options = EvMapOptions
+    options: EvMapOptions
+
+    def locate(self, evidence: Evidence) -> tuple[Array, Array]:
+        supervector, weights = super().locate(evidence)
+        supervector[evidence.units] += evidence.about(supervector).sums / (evidence.precision + self.options.mean_tau)
+        return supervector, weights

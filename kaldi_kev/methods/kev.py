@@ -1,0 +1,216 @@
+"""Kernel eigenvoices (Kwok, Mak and Ho, 2003), and their robust form.
+
+The adapted speaker exists only as an image, a weighted sum of the images of the reference
+speakers and of the SI model. Dividing equation 5 by the frame's kernel with the SI mean turns
+equation 6 into a correction to the SI log density of each Gaussian:
+
+    [log sum_i c_i exp(2 beta (o y_i - |y_i|^2 / 2)) - log |image|] / (2 beta)
+
+where o is the frame and y_i a speaker, both as normalised offsets. The printed objective lacks
+the norm of the image, and without it has no maximum.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.arrays import Array, blocks, run_starts
+from kaldi_kev.errors import KevError
+from kaldi_kev.gmm import LOG_FLOOR, expand
+from kaldi_kev.methods import supervectors
+from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
+from kaldi_kev.methods.kernel_pca import (
+    BETA_HELP,
+    FLOOR,
+    KernelOptions,
+    Objective,
+    expm1,
+    kernel_pca,
+    log_floored,
+    maximise,
+    unit_kernels,
+    with_prior,
+)
+from kaldi_kev.methods.layout import Layout
+from kaldi_kev.methods.options import option
+from kaldi_kev.stats import Speech, Stats, gaussian_posteriors
+
+_LEAST_POSTERIOR = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class KevOptions(KernelOptions):
+    num_iters: int = option(2, "Iterations of generalised EM over the Gaussian posteriors", least=1, most=100)
+    beta: float = option(0.005, BETA_HELP, training=True, above=0)
+    objective: str = option(
+        "normalised", "The paper's own objective is printed; gradient steps climb it", choices=("normalised", "printed")
+    )
+    num_steps: int = option(20, "Gradient steps in each iteration, for --objective=printed", least=0)
+    learning_rate: float = option(1e-4, "Size of those steps", above=0)
+    pre_image_iters: int = option(3, "Fixed-point iterations towards each Gaussian's pre-image", least=0)
+
+
+def _mixture(point: Array) -> Array:
+    """How much of the mean, of each eigenvoice and of the SI model [weights, SI weight] holds."""
+    return np.append((1 - point[-1]) * np.append(1, point[:-1]), point[-1])
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Pairs of a frame and a Gaussian. Those of one frame and pdf are neighbours and share a group."""
+
+    tables: Array  # (E, 2 + K): the sum in the correction, less one, is `tables @ mixture`
+    norms: Array  # (S, 2 + K, 2 + K): likewise the squared norms, for the units seen
+    unit: Array  # (E,) into norms
+    group: Array  # (E,)
+    gammas: Array  # (E,) under the SI model
+    beta: float
+
+    def corrections(self, point: Array) -> Array:
+        mixture = _mixture(point)
+        norms = log_floored(self.norms @ mixture @ mixture)[0]
+        return (log_floored(self.tables @ mixture)[0] - 0.5 * norms[self.unit]) / (2 * self.beta)
+
+    def posteriors(self, point: Array) -> Array:
+        """The E-step: each state keeps its weight, and its Gaussians compete under the image."""
+        scores = self.corrections(point)
+        scores -= np.maximum.reduceat(scores, run_starts(self.group))[self.group]
+        shares = self.gammas * np.exp(scores)
+        return shares * (np.bincount(self.group, self.gammas) / np.bincount(self.group, shares))[self.group]
+
+    def objective(self, gammas: Array) -> Objective:
+        counts = np.bincount(self.unit, gammas, len(self.norms))
+
+        def gain(point: Array) -> tuple[float, Array]:
+            mixture = _mixture(point)
+            pulled = self.norms @ mixture
+            logs, slopes = log_floored(self.tables @ mixture)
+            norm_logs, norm_slopes = log_floored(pulled @ mixture)
+            value = gammas @ logs - 0.5 * counts @ norm_logs
+            slope = (gammas * slopes) @ self.tables - (counts * norm_slopes) @ pulled
+            gradient = np.append((1 - point[-1]) * slope[1:-1], slope[-1] - slope[0] - slope[1:-1] @ point[:-1])
+            return float(value) / (2 * self.beta), gradient / (2 * self.beta)
+
+        return gain
+
+
+class KernelEigenvoices(SpaceMethod[KevOptions]):
+    Options = KevOptions
+
+    @classmethod
+    def train(cls, layout: Layout, references: References, options: KevOptions) -> Learned:
+        stack = supervectors.estimate(layout, references, options)
+        space = kernel_pca(stack, options.beta, options.num_eigenvoices, 20, references)
+        size = space.recipes.shape[1] + 1
+
+        def products(kernels: Array, with_si: Array) -> Array:
+            result = np.zeros((len(kernels), size, size), np.float32)
+            result[:, :-1, :-1] = space.recipes.T @ kernels @ space.recipes
+            result[:, -1, :-1] = result[:, :-1, -1] = with_si @ space.recipes
+            return result
+
+        norms = np.concatenate([block for _, block in unit_kernels(stack, options.beta, references, products)])
+        return {**vars(space), "supervectors": stack, "norms": norms}
+
+    def prepare(self) -> None:
+        self.supervectors = self.learned("supervectors", None, *self.layout.shape)
+        self.start = self.learned("start", None)
+        size = len(self.start)
+        self.recipes = self.learned("recipes", len(self.supervectors), 1 + size)
+        self.norms = self.learned("norms", self.layout.size, 2 + size, 2 + size)
+        self.variances = self.learned("eigenvalues", None)[:size]
+        self.halves = np.array([0.5 * np.einsum("ud,ud->u", one, one) for one in self.supervectors])
+
+    def samples(self, stats: Stats, speech: Speech | None) -> Samples:
+        """From frames; with statistics alone, each Gaussian's mean frame stands for its frames."""
+        gmm, layout, beta = self.gmm, self.layout, self.options.beta
+        if speech is None:
+            stats = stats.where((layout.unit_of[stats.index] >= 0) & (stats.counts > FAINT))
+            gaussians, gammas, offsets = stats.index, stats.counts, stats.sums / stats.counts[:, None]
+            group = np.arange(len(gaussians))
+        else:
+            frames, gaussians, gammas = gaussian_posteriors(gmm, speech, _LEAST_POSTERIOR)
+            keys = frames * gmm.num_pdfs + gmm.pdf_of[gaussians]
+            order = np.argsort(keys, kind="stable")
+            order = order[layout.unit_of[gaussians[order]] >= 0]
+            gaussians, gammas, group = gaussians[order], gammas[order], np.unique(keys[order], return_inverse=True)[1]
+            offsets = speech.features[frames[order]] - gmm.means[gaussians]
+        units = layout.unit_of[gaussians]
+        tables = np.zeros((len(units), self.norms.shape[1]))
+        for rows in blocks(len(units), 2**20 // (len(self.supervectors) * gmm.dim)):
+            points = offsets[rows] / layout.scale[units[rows]]
+            products = np.einsum("ned,ed->ne", self.supervectors.take(units[rows], axis=1), points)
+            tables[rows, :-1] = expm1(2 * beta * (products - self.halves[:, units[rows]])).T @ self.recipes
+        seen, unit = np.unique(units, return_inverse=True)
+        norms = self.norms[seen].astype(np.float64) * (self.options.objective == "normalised")
+        return Samples(tables, norms, unit, group, gammas.astype(np.float64), beta)
+
+    def _climb(self, objective: Objective, point: Array) -> Array:
+        """The paper's gradient ascent, in the paper's own scale of the weights."""
+        rates = self.options.learning_rate * np.append(1 / self.variances, self.options.robust)
+        for _ in range(self.options.num_steps):
+            value, gradient = objective(point)
+            for _ in range(20):  # Generalised EM needs a rise.
+                trial = point + rates * gradient
+                trial[-1] = np.clip(trial[-1], 0, 1)
+                if objective(trial)[0] >= value:
+                    point = trial
+                    break
+                rates = rates / 2
+        return point
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        options, samples = self.options, self.samples(stats, speech)
+        point, gammas = np.append(self.start, 0.5 * options.robust), samples.gammas
+        mixtures = len(samples.group) and samples.group[-1] + 1 < len(samples.group)
+        for iteration in range(options.num_iters if mixtures or options.objective == "printed" else 1):
+            if iteration and mixtures:
+                gammas = samples.posteriors(point)
+            objective = with_prior(samples.objective(gammas), options.weight_prior)
+            if options.objective == "printed":
+                point = self._climb(objective, point)
+            else:
+                point = maximise(objective, point, options.robust, 1 + gammas.sum())
+        return Update(self.layout.model(self.pre_image(point)), point if options.robust else point[:-1])
+
+    def adapt(self, stats: Stats, speech: Speech | None) -> Update:
+        return self.update(stats, speech)  # It iterates by itself, on the exact densities.
+
+    def pre_image(self, point: Array) -> Array:
+        """For each unit, the point whose image is nearest the speaker's (Mika et al., 1999)."""
+        shares = (self.recipes @ _mixture(point)[:-1]).astype(np.float32)
+        beta, result = self.options.beta, np.empty(self.layout.shape, np.float32)
+        for units in blocks(self.layout.size, 2**19 // (len(shares) * self.gmm.dim)):
+            speakers = self.supervectors[:, units].transpose(1, 0, 2)
+            means = shares @ speakers
+            for _ in range(self.options.pre_image_iters):
+                products = (speakers @ means[:, :, None])[:, :, 0] - self.halves[:, units].T
+                pulls = shares * np.exp(np.clip(2 * beta * products, LOG_FLOOR, -LOG_FLOOR))
+                mass = pulls.sum(axis=1, keepdims=True) + np.float32(point[-1])
+                stable = mass > 0.1  # Where the pulls cancel, the iteration would fly off.
+                means = np.where(stable, (pulls[:, None, :] @ speakers)[:, 0] / np.maximum(mass, 0.1), means)
+            result[units] = means
+        return result
+
+    def log_likelihoods(self, weights: Array, features: Array) -> Array:
+        """(T, P) under the implicit model itself, with no pre-image."""
+        size, gmm, layout, beta = len(self.start), self.gmm, self.layout, self.options.beta
+        if len(weights) not in (size, size + 1) or not np.isfinite(weights).all():
+            raise KevError(f"these are not {size} finite weights, with or without an SI weight; adapt with this space")
+        mixture = _mixture(np.append(weights, 0)[: size + 1])
+        shares = (self.recipes @ mixture[:-1]).astype(np.float32)
+        norms = log_floored(self.norms @ mixture @ mixture)[0] * (self.options.objective == "normalised")
+        moments = expand(features)
+        scores = gmm.natural @ moments.T
+        for rows in blocks(len(layout.members), 2**17 // (len(shares) * max(len(features), gmm.dim))):
+            gaussians = layout.members[rows]
+            units = layout.unit_of[gaussians]
+            slopes = self.supervectors.take(units, axis=1) / layout.scale[units]
+            constants = -np.einsum("ngd,gd->ng", slopes, gmm.means[gaussians]) - self.halves[:, units]
+            planes = np.float32(2 * beta) * np.concatenate([constants[:, :, None], slopes], axis=2)
+            exponents = planes.reshape(-1, 1 + gmm.dim) @ moments[:, : 1 + gmm.dim].T
+            sums = (shares @ expm1(exponents).reshape(len(shares), -1)).reshape(len(units), -1)
+            scores[gaussians] += (np.log(np.maximum(sums + 1, FLOOR)) - 0.5 * norms[units, None]) / (2 * beta)
+        return gmm.pool(scores).T

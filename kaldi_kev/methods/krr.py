@@ -1,0 +1,80 @@
+"""Weighted kernel ridge regression of mean offsets, by the rectangle method (Saon, 2006)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.arrays import Array, blocks, squared_distances
+from kaldi_kev.methods.base import FAINT, Method, Options, Update
+from kaldi_kev.methods.clusters import k_means
+from kaldi_kev.methods.options import option
+from kaldi_kev.methods.regression import Regression, solve_each
+from kaldi_kev.stats import Speech, Stats
+
+Kernel = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class KrrOptions(Options):
+    kernel: str = option("rbf", "The kernel between means and regressors", choices=("rbf", "linear", "polynomial"))
+    degree: int = option(2, "Of the polynomial kernel", least=1, most=10)
+    width: float = option(1.0, "Of the RBF kernel, in mean squared distances between means and regressors", above=0)
+    ridge: float = option(10.0, "The paper's lambda", least=0)
+    frames_per_regressor: float = option(20.0, "Frames in each cluster; 0 makes every seen mean a regressor", least=0)
+    max_regressors: int = option(128, "Most regressors in a class", least=1, most=4096)
+    adapt_silence: bool = option(True, "Regress silence as a second class")
+
+
+class KernelRidgeRegression(Method[KrrOptions]):
+    Options = KrrOptions
+
+    def prepare(self) -> None:
+        self.regression = Regression(self.acoustics, self.options.adapt_silence)
+        self.points = self.regression.normalise(self.gmm.means)
+
+    def regressors(self, stats: Stats, speech: Speech | None, members: Array) -> Array:
+        """Clustered frames of the class; without frames, its clustered seen means."""
+        options = self.options
+        points, weights, count = self.points[stats.index], stats.counts, options.max_regressors
+        if options.frames_per_regressor:
+            # An affine map needs 1 + D regressors; fewer could not even match MLLR.
+            count = min(count, max(int(stats.frames / options.frames_per_regressor), 1 + self.gmm.dim))
+            if speech is not None:
+                inside = members[self.gmm.bounds[speech.pdfs]]
+                weights = np.bincount(speech.frames[inside], speech.weights[inside], len(speech.features))
+                points, weights = self.regression.normalise(speech.features[weights > 0]), weights[weights > 0]
+        if len(points) <= count:
+            return points
+        return k_means(points.astype(np.float32), weights.astype(np.float32), count)[0].astype(np.float64)
+
+    def kernel(self, means: Array, regressors: Array) -> Kernel:
+        """Its scale comes from the class's means, so it does not depend on that of the features."""
+        options, energy = self.options, float(np.einsum("gd,gd->", means, means)) / len(means)
+        if options.kernel == "rbf":
+            apart = energy + np.square(regressors).sum(axis=1).mean() - 2 * means.mean(axis=0) @ regressors.mean(axis=0)
+            rate = -1 / (options.width * max(apart, 1e-6))
+            return lambda a, b: np.exp(np.maximum(rate * squared_distances(a, b), -60))
+        degree = options.degree if options.kernel == "polynomial" else 1
+        return lambda a, b: (a @ b.T / max(energy, 1e-6) + 1) ** degree
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        offsets = np.zeros(self.points.shape, np.float32)
+        for members in self.regression.classes:
+            own = stats.where(members[stats.index] & (stats.counts > FAINT))
+            if not len(own.index):
+                continue
+            regressors = self.regressors(own, speech, members)
+            kernel = self.kernel(self.points[members], regressors)
+            # Equation 17, in coordinates that make K_mm the identity: it is badly conditioned.
+            values, vectors = np.linalg.eigh(kernel(regressors, regressors))
+            keep = values > 1e-10 * values[-1]
+            whitening = vectors[:, keep] / np.sqrt(values[keep])
+            equations = self.regression.equations(own, kernel(self.points[own.index], regressors) @ whitening)
+            coefficients = whitening @ solve_each(*equations, self.options.ridge).T * self.regression.scale
+            gaussians = np.flatnonzero(members)
+            for rows in blocks(len(gaussians), 2048):  # equation 21
+                offsets[gaussians[rows]] = kernel(self.points[gaussians[rows]], regressors) @ coefficients
+        return Update(self.gmm.shifted(offsets))

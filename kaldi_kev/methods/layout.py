@@ -1,0 +1,153 @@
+"""Supervectors: which Gaussians they cover, and in what units.
+
+A supervector is a (U, D) array of offsets from the speaker-independent (SI) means, divided by
+standard deviations. So the SI model is the origin, and likelihoods are Euclidean distances.
+Each of the U units is one Gaussian or, when tied, all the Gaussians of a phone state.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kaldi_kev.arrays import Array, sum_by
+from kaldi_kev.gmm import Gmm
+from kaldi_kev.stats import Stats
+
+
+def _components(links: Iterable[tuple[int, int]], size: int) -> Array:
+    """For links (key, node), a label for each node; nodes that share a key get the same label."""
+    parent = list(range(size))
+
+    def root(node: int) -> int:
+        while parent[node] != node:
+            parent[node] = node = parent[parent[node]]
+        return node
+
+    first: dict[int, int] = {}
+    for key, node in links:
+        a, b = sorted((root(first.setdefault(key, node)), root(node)))
+        parent[b] = a
+    return np.unique([root(node) for node in range(size)], return_inverse=True)[1]
+
+
+@dataclass(frozen=True)
+class Acoustics:
+    """A model's Gaussians, with what is known of each pdf. Arrays are (P,).
+
+    Trees share pdfs among word-position variants of a phone, and among its states. Phones that
+    share a pdf count as one phone here, and states that share one as one phone state.
+    """
+
+    gmm: Gmm
+    phone: Array
+    phone_state: Array
+    position: Array  # the mean index of the HMM states that the pdf serves
+    silent: Array  # whether only silence phones use it
+
+    @classmethod
+    def of(cls, gmm: Gmm, phones: Array, states: Array, pdfs: Array, silence: Iterable[int]) -> Acoustics:
+        """From one (phone, HMM state, pdf) triple for each use of a pdf."""
+        size = gmm.num_pdfs
+        phone = _components(zip(phones.tolist(), pdfs.tolist(), strict=True), size)
+        keys = phone[pdfs] * (states.max() + 1) + states
+        phone_state = _components(zip(keys.tolist(), pdfs.tolist(), strict=True), size)
+        position = np.bincount(pdfs, states, size) / np.maximum(np.bincount(pdfs, minlength=size), 1)
+        silent = np.bincount(pdfs, ~np.isin(phones, list(silence)), size) == 0
+        return cls(gmm, phone, phone_state, position, silent)
+
+    @cached_property
+    def is_speech(self) -> Array:
+        """(G,)"""
+        return ~self.silent[self.gmm.pdf_of]
+
+    def speech_frames(self, stats: Stats) -> float:
+        return float(stats.counts[self.is_speech[stats.index]].sum(dtype=np.float64))
+
+    def units(self, tie: str, with_silence: bool) -> Array:
+        """(G,) the unit of each Gaussian, or -1 outside the supervector."""
+        labels = self.phone_state[self.gmm.pdf_of] if tie == "phone-state" else np.arange(self.gmm.num_gaussians)
+        inside = self.is_speech | with_silence
+        unit_of = np.full(len(labels), -1, np.int32)
+        unit_of[inside] = np.unique(labels[inside], return_inverse=True)[1]
+        return unit_of
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Statistics for the S units seen. An offset z gains `sum(z * sums - precision * z^2 / 2)`."""
+
+    units: Array  # (S,) ascending
+    precision: Array  # (S, 1), the frame counts; (S, D) when tied
+    sums: Array  # (S, D)
+
+    @property
+    def counts(self) -> Array:
+        return self.precision.mean(axis=1)
+
+    def about(self, origin: Array) -> Evidence:
+        """The evidence for what remains after the offsets `origin` (U, D)."""
+        return Evidence(self.units, self.precision, self.sums - self.precision * origin[self.units])
+
+    def gain(self, offsets: Array) -> float:
+        seen = offsets[self.units]
+        return float((seen * (self.sums - 0.5 * self.precision * seen)).sum(dtype=np.float64))
+
+    def quadratic(self, basis: Array) -> tuple[Array, Array]:
+        """(A, b) such that the offsets `w @ basis` gain `w b - w A w / 2`; basis is (K, U, D)."""
+        root = np.sqrt(np.maximum(self.precision, 1e-20))
+        seen = basis.take(self.units, axis=1)
+        seen *= root
+        seen = seen.reshape(len(basis), -1)
+        return (seen @ seen.T).astype(np.float64), (seen @ (self.sums / root).ravel()).astype(np.float64)
+
+
+class Layout:
+    """Turns statistics into evidence, and a supervector into a model."""
+
+    def __init__(self, acoustics: Acoustics, unit_of: Array) -> None:
+        self.acoustics = acoustics
+        self.gmm = acoustics.gmm
+        self.unit_of = unit_of
+        self.members = np.flatnonzero(unit_of >= 0)
+        self.size = int(unit_of.max()) + 1
+        self.tied = not np.array_equal(unit_of[self.members], np.arange(len(self.members)))
+        self.scale = np.sqrt(self.average(self.gmm.variances))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.gmm.dim
+
+    def average(self, values: Array) -> Array:
+        """(U, n): the mean of (G, n) values over each unit, by mixture weight."""
+        if not self.tied:
+            return values[self.members] if self.size < len(values) else values
+        weights = self.gmm.weights[self.members, None] + np.float32(1e-10)
+        _, sums = sum_by(self.unit_of[self.members], np.hstack([weights, weights * values[self.members]]))
+        return sums[:, 1:] / sums[:, :1]
+
+    def pdf_of_unit(self) -> Array:
+        """(U,) one of each unit's pdfs."""
+        first = np.unique(self.unit_of[self.members], return_index=True)[1]
+        return self.gmm.pdf_of[self.members[first]]
+
+    def evidence(self, stats: Stats, floor: float = 0.0) -> Evidence:
+        """Gaussians with no more than `floor` frames are left out, to save time."""
+        stats = stats.where((self.unit_of[stats.index] >= 0) & (stats.counts > floor))
+        units = self.unit_of[stats.index]
+        scale = self.scale[units]
+        if not self.tied:
+            return Evidence(units, stats.counts[:, None], stats.sums / scale)
+        ratio = scale * self.gmm.inv_vars[stats.index]
+        units, sums = sum_by(units, np.hstack([stats.counts[:, None] * scale * ratio, stats.sums * ratio]))
+        return Evidence(units, *np.hsplit(sums, 2))
+
+    def model(self, supervector: Array) -> Gmm:
+        offsets = np.multiply(supervector, self.scale, dtype=np.float32)
+        if self.tied or self.size < len(self.unit_of):
+            offsets = offsets[self.unit_of]
+            offsets[self.unit_of < 0] = 0
+        return self.gmm.shifted(offsets)

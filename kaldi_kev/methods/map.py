@@ -1,0 +1,67 @@
+"""MAP adaptation (Gauvain and Lee, 1994), exactly as `gmm-adapt-map` does it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.errors import UsageError
+from kaldi_kev.gmm import Gmm
+from kaldi_kev.methods.base import Method, Options, Update
+from kaldi_kev.methods.options import option
+from kaldi_kev.stats import Speech, Stats
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapOptions(Options):
+    update_flags: str = option("mw", "What to update: any of m (means), v (variances), w (weights), or a for all")
+    mean_tau: float = option(10.0, "Prior frames for each mean", least=0)
+    variance_tau: float = option(50.0, "Prior frames for each variance", least=0)
+    weight_tau: float = option(10.0, "Prior frames for each pdf's weights", least=0)
+
+    def __post_init__(self) -> None:
+        if set(self.update_flags) - set("mvwta"):
+            raise UsageError(f"--update-flags={self.update_flags}: unknown letter; use some of m, v and w")
+
+
+def refine_means(original: Gmm, prior: Gmm, stats: Stats, tau: float) -> Gmm:
+    """MAP means with those of `prior` as the prior; `stats` are about the means of `original`."""
+    rows, counts = stats.index, stats.counts[:, None]
+    residual = stats.sums - counts * (prior.means[rows] - original.means[rows])
+    offsets = np.zeros(prior.inv_vars.shape, np.float32)
+    offsets[rows] = residual / (counts + np.float32(tau))
+    return prior.shifted(offsets)
+
+
+class Map(Method[MapOptions]):
+    Options = MapOptions
+    uses_silence = True
+
+    def _updates(self, letter: str) -> bool:
+        return bool({letter, "a"} & set(self.options.update_flags))
+
+    @property
+    def needs_squares(self) -> bool:
+        return self._updates("v")
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        old, options = self.gmm, self.options
+        rows, counts = stats.index, stats.counts[:, None]
+        weights, means_invvars, inv_vars = old.weights, old.means_invvars.copy(), old.inv_vars
+        shift = stats.sums / (counts + np.float32(options.mean_tau)) * self._updates("m")
+        if self._updates("v"):
+            assert stats.squares is not None
+            scatter = stats.squares - shift * (2 * stats.sums - counts * shift)
+            variances = (scatter + options.variance_tau * old.variances[rows]) / (counts + options.variance_tau)
+            inv_vars = inv_vars.copy()
+            inv_vars[rows] = 1 / np.maximum(variances, 1e-6 * old.variances[rows])
+            means_invvars[rows] = (old.means[rows] + shift) * inv_vars[rows]
+        else:
+            means_invvars[rows] += shift * inv_vars[rows]
+        if self._updates("w"):
+            occupancy = np.bincount(rows, stats.counts, old.num_gaussians)
+            mass = np.bincount(old.pdf_of, occupancy)[old.pdf_of] + options.weight_tau
+            mixed = (occupancy + options.weight_tau * weights) / np.maximum(mass, 1e-30)
+            weights = np.where(mass > options.weight_tau, mixed, weights).astype(np.float32)
+        return Update(Gmm(old.bounds, weights, means_invvars, inv_vars))

@@ -1,0 +1,102 @@
+"""MLLR of the means (Leggetter and Woodland, 1995), alone or as the prior of MAP."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.arrays import Array
+from kaldi_kev.errors import UsageError
+from kaldi_kev.methods.base import FAINT, Method, Options, Update
+from kaldi_kev.methods.clusters import k_means
+from kaldi_kev.methods.map import refine_means
+from kaldi_kev.methods.options import option
+from kaldi_kev.methods.regression import Regression, solve_each
+from kaldi_kev.stats import Speech, Stats
+
+
+@dataclass(frozen=True, kw_only=True)
+class MllrOptions(Options):
+    form: str = option("full", "The richest transform allowed", choices=("full", "block", "diagonal", "offset"))
+    num_blocks: int = option(3, "Blocks of the block-diagonal form, such as statics and two orders of deltas", least=1)
+    num_classes: int = option(
+        1, "Leaves of the regression tree for speech; 1 for a global transform", least=1, most=4096
+    )
+    frames_per_parameter: float = option(
+        50.0, "Frames that each parameter of a row needs; with fewer, a parent or a simpler form is used", least=0
+    )
+    adapt_silence: bool = option(True, "Give silence a transform of its own")
+
+
+def regression_tree(points: Array, leaves: int) -> list[Array]:
+    """The members of each node, parents first. The leaf with the most scatter is split in two."""
+    nodes, scatter = [np.arange(len(points))], [1.0]
+    while len(nodes) < 2 * leaves - 1 and max(scatter) > 0:
+        parent = int(np.argmax(scatter))
+        members, scatter[parent] = nodes[parent], 0.0
+        centres, labels = k_means(points[members], np.ones(len(members)), 2, iterations=15)
+        if len(np.unique(labels)) == 2:
+            for side, centre in enumerate(centres):
+                nodes.append(members[labels == side])
+                scatter.append(float(np.square(points[nodes[-1]] - centre).sum()))
+    return nodes
+
+
+class Mllr(Method[MllrOptions]):
+    Options = MllrOptions
+
+    def prepare(self) -> None:
+        options, dim = self.options, self.gmm.dim
+        if options.form == "block" and dim % options.num_blocks:
+            raise UsageError(f"--num-blocks={options.num_blocks}: it must divide the dimension, {dim}; choose another")
+        widths = {"full": dim, "block": dim // options.num_blocks, "diagonal": 1, "offset": 0}
+        if dim % options.num_blocks:
+            del widths["block"]
+        self.widths = list(widths.values())[list(widths).index(options.form) :]
+        self.regression = Regression(self.acoustics, options.adapt_silence)
+        points = self.regression.normalise(self.gmm.means)
+        self.features = np.column_stack([np.ones(len(points)), points])
+        speech, *silence = map(np.flatnonzero, self.regression.classes)
+        root, *below = (speech[node] for node in regression_tree(points[speech], options.num_classes))
+        self.nodes = [(members, True) for members in (root, *silence)] + [(members, False) for members in below]
+
+    def _transform(self, stats: Stats, width: int) -> Array:
+        """(D, 1 + D): each row uses the bias and the `width` dimensions of its own block."""
+        dim = self.gmm.dim
+        matrices, vectors = self.regression.equations(stats, self.features[stats.index])
+        rows = np.arange(dim)[:, None]
+        columns = np.hstack([0 * rows, 1 + rows // max(width, 1) * width + np.arange(width)])
+        transform = np.zeros((dim, 1 + dim))
+        blocks = matrices[rows[:, :, None], columns[:, :, None], columns[:, None, :]]
+        transform[rows, columns] = solve_each(blocks, vectors[rows, columns])
+        return transform
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        stats = stats.where(stats.counts > FAINT)
+        offsets = np.zeros(self.gmm.means.shape, np.float32)
+        for members, is_root in self.nodes:
+            own = stats.where(np.isin(stats.index, members))
+            for width in self.widths if is_root else self.widths[:1]:
+                # Frames are not enough: they must also fall on more means than there are parameters.
+                need = self.options.frames_per_parameter * (1 + width)
+                spread = (own.counts > 0.5).sum() >= (2 * width if need else 0)
+                if len(own.index) and own.frames >= need and spread:
+                    offsets[members] = self.features[members] @ self._transform(own, width).T * self.regression.scale
+                    break
+        return Update(self.gmm.shifted(offsets))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MllrMapOptions(MllrOptions):
+    mean_tau: float = option(20.0, "Prior frames for each mean", above=0)
+
+
+class MllrThenMap(Mllr):
+    Options = MllrMapOptions
+    options: MllrMapOptions
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        adapted = np.any(self.regression.classes, axis=0)
+        prior = super().update(stats, speech).gmm
+        return Update(refine_means(self.gmm, prior, stats.where(adapted[stats.index]), self.options.mean_tau))

@@ -1,0 +1,87 @@
+"""Bayesian adaptation with a probabilistic PCA prior (Kim and Kim, 2000)."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.arrays import Array
+from kaldi_kev.methods import eigenspace, supervectors
+from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
+from kaldi_kev.methods.eigenspace import PRIOR_HELP, VOICES_HELP, LinearOptions, combine
+from kaldi_kev.methods.layout import Evidence, Layout
+from kaldi_kev.methods.options import option
+from kaldi_kev.stats import Speech, Stats
+
+logger = logging.getLogger(__name__)
+
+_LEAST_NOISE = 1e-3  # With as many eigenvoices as speakers nothing is left over, and MAP would stall.
+
+
+@dataclass(frozen=True, kw_only=True)
+class PpcaOptions(LinearOptions):
+    num_eigenvoices: int = option(0, VOICES_HELP.format(8), training=True, least=0)
+    em_iters: int = option(0, "Iterations of EM training; 0 for the closed form", training=True, least=0, most=10**6)
+    weight_prior: float = option(1.0, PRIOR_HELP, least=0)
+
+
+def closed_form(variances: Array, size: int, dim: int) -> tuple[Array, float]:
+    """Tipping and Bishop's maximum: W on the principal axes, and the noise variance."""
+    noise = max(variances[size:].sum() / max(dim - size, 1), _LEAST_NOISE)
+    return np.eye(len(variances), size) * np.sqrt(np.maximum(variances[:size] - noise, 0)), noise
+
+
+def em_steps(variances: Array, size: int, dim: int) -> Iterator[tuple[Array, float]]:
+    """Equations 10 to 14, from a random start; yields W and the noise variance after each step.
+
+    W never leaves the span of the speakers, so it is kept on the principal axes, where the
+    sample covariance is `diag(variances)`. `dim` is the size of the whole supervector.
+    """
+    loadings = np.random.default_rng(0).standard_normal((len(variances), size)) * np.sqrt(variances[:, None] / size)
+    noise = variances.sum() / dim
+    while True:
+        inverse = np.linalg.inv(noise * np.eye(size) + loadings.T @ loadings)
+        cross = variances[:, None] * loadings @ inverse  # the mean of y E[x]'
+        second = noise * inverse + inverse @ loadings.T @ cross  # the mean of E[x x']
+        loadings = cross @ np.linalg.inv(second)
+        noise = max((variances.sum() - np.vdot(cross, loadings)) / dim, _LEAST_NOISE)
+        yield loadings, noise
+
+
+class Ppca(SpaceMethod[PpcaOptions]):
+    Options = PpcaOptions
+
+    @classmethod
+    def train(cls, layout: Layout, references: References, options: PpcaOptions) -> Learned:
+        stack = supervectors.estimate(layout, references, options)
+        values, vectors = eigenspace.spectrum(eigenspace.gram_matrix(stack))
+        count, dim = len(stack), layout.size * layout.gmm.dim
+        variances, size = values / count, eigenspace.how_many(options.num_eigenvoices, 8, len(values))
+        loadings, noise = closed_form(variances, size, dim)
+        for _, step in zip(range(options.em_iters), em_steps(variances, size, dim), strict=False):
+            loadings, noise = step
+        logger.info("PPCA leaves a variance of %.4g in each dimension", noise)
+        basis = eigenspace.mix(stack, np.vstack([np.full(count, 1 / count), (vectors / np.sqrt(values) @ loadings).T]))
+        latent = np.linalg.solve(noise * np.eye(size) + loadings.T @ loadings, (vectors * np.sqrt(values) @ loadings).T)
+        space = eigenspace.Eigenspace(basis[0], basis[1:], latent.T, variances)
+        space = eigenspace.mles(layout, references, space, options.mles_iters, options.mles_tau)
+        return {**dataclasses.replace(space, eigenvalues=variances).arrays(), "noise": np.array([noise])}
+
+    def prepare(self) -> None:
+        self.mean = self.learned("mean", *self.layout.shape)
+        self.voices = self.learned("voices", None, *self.layout.shape)
+        self.noise = float(self.learned("noise", 1)[0])
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        """The fixed point of equations 21 and 22: integrate the noise out, then do MLED."""
+        evidence = self.layout.evidence(stats, FAINT)
+        damping = 1 / (1 + self.noise * evidence.precision)
+        marginal = Evidence(evidence.units, evidence.precision * damping, evidence.sums * damping)
+        weights = eigenspace.mled(self.mean, self.voices, marginal, self.options.weight_prior)
+        supervector = self.mean + combine(weights, self.voices)
+        supervector[evidence.units] += self.noise * marginal.about(supervector).sums
+        return Update(self.layout.model(supervector), weights)

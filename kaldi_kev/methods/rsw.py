@@ -1,0 +1,46 @@
+"""Weighting of the most likely reference speakers (Mak, Lai and Hsiao, 2006)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.methods import eigenspace, supervectors
+from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
+from kaldi_kev.methods.eigenspace import PRIOR_HELP, LinearOptions, combine, solve
+from kaldi_kev.methods.layout import Layout
+from kaldi_kev.methods.options import option
+from kaldi_kev.stats import Speech, Stats
+
+
+@dataclass(frozen=True, kw_only=True)
+class RswOptions(LinearOptions):
+    num_references: int = option(20, "How many of the most likely reference speakers are weighted", least=1)
+    weight_prior: float = option(10.0, PRIOR_HELP, least=0)
+
+
+class ReferenceSpeakerWeighting(SpaceMethod[RswOptions]):
+    Options = RswOptions
+
+    @classmethod
+    def train(cls, layout: Layout, references: References, options: RswOptions) -> Learned:
+        stack = supervectors.estimate(layout, references, options)
+        space = eigenspace.learn(layout, references, stack, options)
+        if options.mles_iters:  # Each speaker is replaced by their place in the re-estimated space.
+            for speaker, weights in enumerate(space.coordinates):
+                stack[speaker] = space.mean + combine(weights, space.voices)
+        return {"supervectors": stack, "eigenvalues": space.eigenvalues, "coordinates": space.coordinates}
+
+    def prepare(self) -> None:
+        self.supervectors = self.learned("supervectors", None, *self.layout.shape)
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        evidence = self.layout.evidence(stats, FAINT)
+        chosen = supervectors.most_likely(self.supervectors, evidence, self.options.num_references)
+        basis = self.supervectors[chosen]
+        matrix, vector = evidence.quadratic(basis)
+        # Weights of variance 1/n make the sum of n speakers vary as much as one speaker does.
+        weights = np.zeros(len(self.supervectors))
+        weights[chosen] = solve(matrix + self.options.weight_prior * len(chosen) * np.eye(len(chosen)), vector)
+        return Update(self.layout.model(combine(weights[chosen], basis)), weights)

@@ -1,0 +1,132 @@
+"""Speakers from Kaldi tables, one at a time. Private module."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections.abc import Iterable, Iterator
+
+from kaldi_kev.arrays import Array
+from kaldi_kev.errors import BadUtteranceError, NothingDoneError, UsageError
+from kaldi_kev.kaldi.accumulators import read_accumulators
+from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.folders import read_spk2utt
+from kaldi_kev.kaldi.posteriors import READERS, Posterior
+from kaldi_kev.kaldi.reader import Reader, encode
+from kaldi_kev.kaldi.tables import Lookup, duplicate_key, read_table
+from kaldi_kev.model import Model
+from kaldi_kev.progress import report
+from kaldi_kev.scratch import Shelf
+from kaldi_kev.speaker import Speaker, add_parts
+from kaldi_kev.stats import Stats
+from kaldi_kev.stats_tables import from_accumulators, read_stats
+
+logger = logging.getLogger(__name__)
+
+
+class Tally:
+    """Adds utterances to speakers; those that cannot be used are warned about and counted."""
+
+    def __init__(self, features_source: str, labels_source: str) -> None:
+        self.sources = (features_source, labels_source)
+        self.done = self.skipped = 0
+
+    def add(self, speaker: Speaker, key: str, features: Array | None, labels: Posterior | None) -> None:
+        try:
+            if features is None or labels is None:
+                raise BadUtteranceError(f"{self.sources[features is not None]} has no entry for it")
+            speaker._add(features, labels, *(f"{source}, entry {key!r}" for source in self.sources))
+            self.done += 1
+        except BadUtteranceError as error:
+            logger.warning("Skipping utterance %s: %s", key, error)
+            self.skipped += 1
+
+    def watch(self, speakers: Iterable[Speaker]) -> Iterator[Speaker]:
+        """Pass the speakers on, but none until something has worked: else it would all be unadapted."""
+        waiting = []
+        for speaker in speakers:
+            waiting.append(speaker)
+            if self.done:
+                yield from waiting
+                waiting.clear()
+        if not self.done:
+            raise NothingDoneError(
+                f"{' and '.join(self.sources)}: no usable utterance in common ({self.skipped} skipped); "
+                "check that both, and spk2utt, come from the same data"
+            )
+        logger.info("Used %d utterances, and skipped %d", self.done, self.skipped)
+
+
+def read_speakers(
+    model: Model, features: str, labels: str, *, spk2utt: str | None = None, input: str = "post"
+) -> Iterator[Speaker]:
+    """Speakers from Kaldi rspecifiers, in byte order. Without `spk2utt` each utterance is one.
+
+    `input` says what `labels` holds: "post", "ali" or "gpost". An unusable utterance is skipped
+    with a warning in the log, so a speaker may come with no speech.
+    """
+    if input not in READERS:
+        raise UsageError(f"--input={input}: not a kind of labels; choose one of {', '.join(READERS)}")
+    tally, read = Tally(features, labels), READERS[input]
+
+    def by_utterance() -> Iterator[Speaker]:
+        seen: set[str] = set()
+        with Lookup(labels, read) as table, contextlib.closing(read_table(features, read_features)) as matrices:
+            for key, matrix in matrices:
+                if key in seen:
+                    raise duplicate_key(features, key)
+                seen.add(key)
+                tally.add(speaker := Speaker(model, key), key, matrix, table.take(key))
+                yield speaker
+                report("utterances", len(seen), None)
+
+    def by_speaker(groups: dict[str, list[str]]) -> Iterator[Speaker]:
+        wanted = {key for keys in groups.values() for key in keys}
+        with Lookup(features, read_features, wanted) as matrices, Lookup(labels, read, wanted) as table:
+            for done, (name, keys) in enumerate(groups.items(), 1):
+                speaker = Speaker(model, name)
+                for key in keys:
+                    tally.add(speaker, key, matrices.take(key), table.take(key))
+                yield speaker
+                report("speakers", done, len(groups))
+
+    return tally.watch(by_speaker(read_spk2utt(spk2utt)) if spk2utt else by_utterance())
+
+
+def read_statistics(
+    model: Model, rspecifier: str, *, spk2utt: str | None = None, input: str = "stats"
+) -> Iterator[Speaker]:
+    """Speakers from a table of `acc-stats` output ("stats") or Kaldi accumulators ("accs").
+
+    Entries with the same key add up. With `spk2utt`, exactly its speakers come out, each with
+    the entries that bear their name or that of one of their utterances.
+    """
+    if input not in ("stats", "accs"):
+        raise UsageError(f"--input={input}: not a kind of statistics; choose stats or accs")
+
+    def read(reader: Reader) -> list[Stats]:
+        source = f"{reader.name}, entry {reader.key!r}" if reader.key else reader.name
+        if input == "accs":
+            return from_accumulators(model, read_accumulators(reader), source)
+        stored = read_stats(reader)
+        model._require(stored.model, source, "run 'kaldi-kev acc-stats' with this model")
+        return stored.parts
+
+    groups = read_spk2utt(spk2utt) if spk2utt else None
+    owners = None if groups is None else {key: name for name, keys in groups.items() for key in (*keys, name)}
+    shelf: Shelf[list[Stats]] = Shelf()
+    with contextlib.closing(shelf):
+        frames = 0.0
+        for key, parts in read_table(rspecifier, read, owners):
+            name = owners[key] if owners else key
+            shelf[name] = add_parts(shelf.pop(name), parts) if name in shelf else parts
+            frames += sum(part.frames for part in parts)
+        if not frames:
+            raise NothingDoneError(f"{rspecifier}: no frames for any speaker; check its keys against spk2utt")
+        names = sorted(groups or shelf, key=encode)
+        for done, name in enumerate(names, 1):
+            speaker = Speaker(model, name)
+            if name in shelf:
+                speaker._add_parts(shelf.pop(name))
+            yield speaker
+            report("speakers", done, len(names))

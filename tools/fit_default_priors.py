@@ -1,0 +1,57 @@
+"""Fit the weights that `gp` uses without a space, on the reference speakers of several systems.
+
+    fit_default_priors.py MODEL STATS-RSPEC SILENCE-PHONES [MODEL STATS-RSPEC SILENCE-PHONES ...]
+
+Statistics come from `kaldi-kev acc-stats`. Every system counts equally. The output is the rows
+of the two tables in kaldi_kev/methods/prior.py.
+"""
+
+import functools
+import sys
+
+import numpy as np
+
+import kaldi_kev
+from kaldi_kev.kaldi.options import parse_phones
+from kaldi_kev.methods import gp, prior, rehearsal
+from kaldi_kev.methods.geometry import Geometry
+from kaldi_kev.methods.layout import Layout
+from kaldi_kev.methods.process import Process
+from kaldi_kev.space import acoustics_of, collect
+
+EPISODES = 300  # from each system
+
+
+def episodes(model_path: str, stats: str, silence: str) -> list[rehearsal.Planned]:
+    model = kaldi_kev.load_model(model_path)
+    acoustics = acoustics_of(model, parse_phones(silence))
+    references = collect(model, acoustics, kaldi_kev.read_statistics(model, stats), 1)
+    layout = Layout(acoustics, acoustics.units("none", with_silence=True))
+    process, pool = Process.of_model(Geometry(layout)), rehearsal.Pool(layout, references)
+    origin = np.zeros(layout.shape, np.float32)
+    found = [
+        episode
+        for speaker in range(len(references))
+        for episode in rehearsal.episodes_of(
+            layout, process, pool, origin, functools.partial(references.parts, speaker)
+        )
+    ]
+    return [found[i % len(found)] for i in range(EPISODES)]
+
+
+def main(arguments: list[str]) -> None:
+    if not arguments or len(arguments) % 3:
+        sys.exit(__doc__)
+    everything = [episode for i in range(0, len(arguments), 3) for episode in episodes(*arguments[i : i + 3])]
+    for name, start, distrust in (
+        ("SUPERVISED", prior.SUPERVISED, 0),
+        ("UNSUPERVISED", prior.UNSUPERVISED, gp.DISTRUST),
+    ):
+        fitted, gain = rehearsal.fit(start, everything, len(everything), distrust)
+        print(f"# {name}: gain {gain:.4f}, span {fitted.span[0]:.0f} to {fitted.span[1]:.0f} frames")
+        for term, level, slope in zip(prior.TERMS, fitted.levels, fitted.slopes, strict=True):
+            print(f'        "{term}": ({np.exp(level):.2g}, {slope:.2f}),')
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
