@@ -1,0 +1,36 @@
+"""Accumulate each speaker's statistics, for train and adapt with --input=stats.
+
+Usage: kaldi-kev acc-stats [options] MODEL FEATS-RSPEC POST-RSPEC STATS-WSPEC
+   or: kaldi-kev acc-stats --input=stats|accs [options] MODEL STATS-RSPEC STATS-WSPEC
+
+Wherever statistics are read, entries with the same key add up, so "ark:cat stats.*.ark |" joins
+the output of several jobs. The second form writes those sums.
+"""
+
+import logging
+from dataclasses import dataclass
+
+from kaldi_kev.cli.parser import Call
+from kaldi_kev.cli.shared import InputOptions
+from kaldi_kev.kaldi.tables import TableWriter
+from kaldi_kev.methods.options import option
+from kaldi_kev.parallel import ordered_map
+from kaldi_kev.stats_tables import StoredStats, write_stats
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(InputOptions):
+    update_flags: str = option("m", "With v, also keep the squares that MAP of variances needs")
+
+
+def main(call: Call) -> None:
+    options = call.options(Options)
+    model, speakers, target = options.open(call)
+    squares, count, frames = bool(set("va") & set(options.update_flags)), 0, 0.0
+    with TableWriter(target) as table:
+        for name, parts in ordered_map(lambda one: (one.name, one._parts(squares)), speakers, options.num_threads):
+            table.write(name, write_stats, StoredStats(model._fingerprint, parts))
+            count, frames = count + 1, frames + sum(part.frames for part in parts)
+    logger.info("Wrote the statistics of %d speakers, over %.0f frames", count, frames)

@@ -1,0 +1,58 @@
+"""Adapt a model to each speaker, and write the table that gmm-latgen-map decodes.
+
+Usage: kaldi-kev adapt [options] MODEL FEATS-RSPEC POST-RSPEC MODELS-WSPEC
+   or: kaldi-kev adapt --input=stats|accs [options] MODEL STATS-RSPEC MODELS-WSPEC
+
+Every speaker gets a model: the unadapted one, with a warning, if they have no usable speech.
+"""
+
+import contextlib
+import logging
+from dataclasses import dataclass
+
+from kaldi_kev import methods
+from kaldi_kev.adapter import Adapter, choose_method
+from kaldi_kev.cli.parser import Call
+from kaldi_kev.cli.shared import SILENCE_HELP, InputOptions, OutputOptions
+from kaldi_kev.errors import UsageError
+from kaldi_kev.kaldi.options import parse_phones
+from kaldi_kev.kaldi.tables import TableWriter
+from kaldi_kev.kaldi.writer import Writer
+from kaldi_kev.methods.options import option
+from kaldi_kev.parallel import ordered_map
+from kaldi_kev.space import load_space
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(InputOptions):
+    space: str = option("", "A speaker space; it brings the method, its options and the silence phones")
+    method: str = option("", f"Without a space: {methods.DEFAULT} (the default), map, mllr, mllr-map or krr")
+    silence_phones: str = option("", SILENCE_HELP)
+    write_weights: str = option("", "Wspecifier for each speaker's weights in the space, as vectors")
+
+
+def main(call: Call) -> None:
+    options, output = call.options(Options), call.options(OutputOptions, "Output")
+    space = load_space(options.space) if options.space else None
+    method = choose_method(space, options.method)
+    settings = call.values(methods.find(method).Options, f"Options of {method}")
+    model, speakers, target = options.open(call)
+    if options.write_weights and space is None:
+        raise UsageError("--write-weights: without a space there are no weights; give --space")
+    adapter = Adapter(model, space, method=method, silence_phones=parse_phones(options.silence_phones), **settings)
+    gain = frames = adapted = count = 0.0
+    with contextlib.ExitStack() as stack:
+        weights = stack.enter_context(TableWriter(options.write_weights)) if options.write_weights else None
+        write = stack.enter_context(output.open(target))
+        for name, result in ordered_map(lambda one: (one.name, adapter.adapt(one)), speakers, options.num_threads):
+            write(name, result.model)
+            if weights is not None and result.weights is not None:
+                weights.write(name, Writer.vector, result.weights)
+            gain, frames = gain + result.gain * result.frames, frames + result.frames
+            adapted, count = adapted + (result.frames > 0), count + 1
+    logger.info(
+        "Adapted %d of %d speakers by %s: the overall gain is %.4f in log-likelihood per frame over %.0f frames",
+        *(adapted, count, method, gain / max(frames, 1e-10), frames),
+    )

@@ -1,0 +1,118 @@
+"""Adapt a digit recogniser to unseen synthetic voices. It needs the demo extra, and no Kaldi.
+
+Usage: kaldi-kev demo [options] [OUT-DIR]
+
+It synthesises connected digits, trains the KEV papers' whole-word model, learns a speaker space,
+adapts and decodes. OUT-DIR (by default ./demo) is left as a Kaldi recipe folder would be.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_kev import methods
+from kaldi_kev.adapter import Adapter
+from kaldi_kev.cli import evaluate
+from kaldi_kev.cli.parser import Call
+from kaldi_kev.errors import KevError
+from kaldi_kev.host.search import SearchOptions
+from kaldi_kev.kaldi.folders import DataFolder, by_speaker, write_pairs
+from kaldi_kev.kaldi.outputs import make_folder, write_file
+from kaldi_kev.methods.options import option
+from kaldi_kev.progress import report
+from kaldi_kev.space import train, trainable
+from kaldi_kev.speaker import Speaker
+from kaldi_kev.writing import model_folder, model_table
+
+logger = logging.getLogger(__name__)
+
+_RATE = 8000
+_ENROLMENT = 4  # utterances of five digits
+_NOTE = "Written by kaldi-kev demo. All speech here is synthetic.\n"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    method: str = option(methods.DEFAULT, "The method whose space is learned")
+    num_train_speakers: int = option(80, "Reference voices", least=4)
+    num_test_speakers: int = option(24, "Unseen voices", least=1)
+    num_utterances: int = option(24, "Of each voice", least=_ENROLMENT + 1)
+
+
+def _make_data(folder: Path, options: Options) -> None:
+    from kaldi_kev.host import digits
+    from kaldi_kev.host.synthesis import DIGITS, GROUPS, Synthesiser, Voice
+
+    synthesiser, random = Synthesiser(), np.random.default_rng(0)
+    for part, count in (("train", options.num_train_speakers), ("test", options.num_test_speakers)):
+        features, text, utt2spk, genders = {}, {}, {}, {}
+        for number in range(count):
+            group = GROUPS[number % len(GROUPS)]
+            speaker, voice = f"{part}{number:03}", Voice.draw(group, random)
+            genders[speaker] = "m" if group in ("man", "boy") else "f"
+            for index in range(options.num_utterances):
+                key = f"{speaker}-{index:03}"
+                length = 5 if part == "test" and index < _ENROLMENT else random.integers(1, 8)
+                text[key], utt2spk[key] = [str(word) for word in random.choice(DIGITS, length)], speaker
+                features[key] = digits.mfcc(synthesiser.speak(voice, text[key], _RATE, random), _RATE)
+            report(f"{part} voices", number + 1, count)
+        digits.write_data(folder / "data" / part, features, text, utt2spk)
+        write_pairs(folder / "data" / part / "spk2gender", genders)
+        if part == "train":
+            logger.info("Training whole-word models on %d synthetic voices", count)
+            digits.WholeWords(DIGITS).train(features, text, folder / "exp")
+
+
+def _run(folder: Path, options: Options) -> None:
+    from kaldi_kev.evaluation.experiment import Experiment
+
+    _make_data(folder, options)
+    exp, test, search = folder / "exp", DataFolder(folder / "data" / "test"), SearchOptions(beam=20)
+    experiment = Experiment(exp, exp / "graph", search, ())
+    model = experiment.model(False)
+    references = experiment.references(DataFolder(folder / "data" / "train"), exp, False)
+    space = train(model, references, method=options.method, silence_phones=experiment.silence_phones)
+    space.save(exp / "final.space")
+
+    groups, features = by_speaker(test.utt2spk, test.utt2spk), dict(test.features(experiment.pipeline))
+    adapter = Adapter(model, space)
+    with model_table(f"ark:{exp / 'models.ark'}") as to_table, model_folder(exp / "speakers", binary=True) as to_folder:
+        for name, keys in groups.items():
+            speaker = Speaker(model, name)
+            if (alignment := experiment.align(model, features[keys[0]], test.text[keys[0]])) is not None:
+                speaker.add(features[keys[0]], alignment)
+            adapted = adapter.adapt(speaker).model
+            to_table(name, adapted)
+            to_folder(name, adapted)
+
+    make_folder(folder / "lists")
+    lists = {"eval": slice(_ENROLMENT, None), "5digits": slice(1), "10digits": slice(2), "20digits": slice(4)}
+    for name, share in lists.items():
+        write_file(folder / "lists" / name, "".join(f"{key}\n" for keys in groups.values() for key in keys[share]))
+    settings = evaluate.Options(
+        methods=f"{options.method},ekev,map,mllr",
+        space=str(exp / "final.space"),
+        train_data=str(folder / "data" / "train"),
+        output_dir=str(folder / "report"),
+        title="Synthetic connected digits",
+    )
+    write_file("-", "Word errors on synthetic speech: a demonstration, not a benchmark.\n\n")
+    evaluate.evaluate(settings, search, [str(exp), str(test.path), *(str(folder / "lists" / name) for name in lists)])
+    write_file("-", f"\nKaldi models adapted on five digits: {exp / 'models.ark'}, {exp / 'speakers'}/*/final.mdl\n")
+    write_file("-", f"Report: {folder / 'report' / 'report.html'}\n")
+
+
+def main(call: Call) -> None:
+    options = call.options(Options)
+    folder = Path(*call.arguments(0, 1) or ["demo"])
+    trainable(options.method)
+    note = folder / "SYNTHETIC"
+    if folder.is_dir() and any(folder.iterdir()) and not note.exists():
+        raise KevError(f"{folder}: it holds files that the demo did not write; give a new or empty folder")
+    make_folder(folder)
+    write_file(note, _NOTE)
+    _run(folder, options)

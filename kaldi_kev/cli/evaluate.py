@@ -1,0 +1,112 @@
+"""Print the error rate by method and amount of speech. It needs no Kaldi programs.
+
+Usage: kaldi-kev evaluate [options] EXP-DIR DATA-DIR SCORED-LIST [ADAPT-LIST ...]
+ e.g.: kaldi-kev evaluate --train-data=data/train --methods=gp,ev:robust,map \\
+         exp/tri1 data/dev lists/eval lists/adapt*
+
+A list has one utterance a line. Lists named NAME.1, NAME.2 and so on are averaged.
+A system is METHOD[:option=value...][+TRANSFORM]. Beside the method's own options there are
+space=FILE, space=none and, for kev, exact.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kaldi_kev import methods
+from kaldi_kev.cli.parser import Call
+from kaldi_kev.errors import UsageError
+from kaldi_kev.evaluation import scores
+from kaldi_kev.evaluation.systems import System
+from kaldi_kev.host.search import SearchOptions
+from kaldi_kev.kaldi.folders import DataFolder
+from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.methods.options import fields_of, option
+from kaldi_kev.space import load_space
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    methods: str = option("", "Systems, separated by commas; by default that of --space, else gp")
+    eigenvoices: str = option("", "Also run each eigenspace method with these numbers of eigenvoices, such as 1,5,10")
+    train_data: str = option("", "The reference speakers' data folder, from which spaces are trained")
+    ali_dir: str = option("", "Their alignments; by default EXP-DIR")
+    space: str = option("", "A space to use for its method, in place of training one")
+    graph: str = option("", "The graph folder; by default EXP-DIR/graph")
+    ali: str = option("", "Rspecifier of the adaptation speech's alignments; by default it is aligned on the graph")
+    transforms: str = option("", "A folder of stored fMLLR transforms, NAME.LIST.trans, to score and to stack on")
+    unsupervised: bool = option(False, "Also adapt on the first pass of the scored speech; its LIST is 'unsupervised'")
+    num_passes: int = option(2, "Rounds of adapting and decoding when unsupervised", least=1)
+    ignore_words: str = option("<sil>,!SIL", "Words that are not scored, separated by commas")
+    output_dir: str = option("", "A folder for results.json, results.txt, report.html and errors.svg")
+    title: str = option("", "The report's title")
+    nj: int = option(1, "Processes that decode", least=1, most=1024)
+
+
+def _systems(options: Options) -> list[System]:
+    own = load_space(options.space).method if options.space else None
+    texts = [text for text in options.methods.replace(",", " ").split() or [own or methods.DEFAULT] if text != "none"]
+    for system in map(System.parse, list(texts)):
+        assert system.method
+        if "num_eigenvoices" in fields_of(methods.find(system.method).Options) and not (
+            system.space or system.transform
+        ):
+            texts += [f"{system.label}:num-eigenvoices={count}" for count in options.eigenvoices.split(",") if count]
+    return [
+        dataclasses.replace(system, space=options.space)
+        if system.method == own and not system.space and not system.training_options
+        else system
+        for system in map(System.parse, dict.fromkeys(texts))
+    ]
+
+
+@contextlib.contextmanager
+def _without_speaker_lines() -> Iterator[None]:
+    """A line for each speaker, system and list would bury the results."""
+    logger = logging.getLogger("kaldi_kev.adapter")
+    logger.setLevel(logging.NOTSET if logger.isEnabledFor(logging.DEBUG) else logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.setLevel(logging.NOTSET)
+
+
+def evaluate(options: Options, search: SearchOptions, arguments: list[str]) -> dict[str, Any]:
+    from kaldi_kev.evaluation import results
+    from kaldi_kev.evaluation.experiment import Experiment
+    from kaldi_kev.evaluation.protocol import Plan, Trial
+
+    exp, data, scored, *lists = arguments
+    if not lists and not options.unsupervised:
+        raise UsageError("there is nothing to adapt on; give adaptation lists, or --unsupervised")
+    systems = _systems(options)
+    experiment = Experiment(
+        Path(exp), Path(options.graph or Path(exp, "graph")), search, options.ignore_words.split(",")
+    )
+    plan = Plan(
+        train_data=DataFolder(options.train_data) if options.train_data else None,
+        ali_dir=Path(options.ali_dir or exp),
+        alignments=options.ali,
+        transforms=Path(options.transforms) if options.transforms else None,
+        unsupervised=options.unsupervised,
+        passes=options.num_passes,
+        jobs=options.nj,
+    )
+    trial = Trial(experiment, DataFolder(data), scored, lists, plan)
+    with _without_speaker_lines():
+        found = results.measure(trial, systems + results.stored_transforms(trial), options.title or f"{exp} on {data}")
+    write_file("-", scores.as_text(found))
+    if options.output_dir:
+        results.save(found, Path(options.output_dir))
+    return found
+
+
+def main(call: Call) -> None:
+    options, search = call.options(Options), call.options(SearchOptions, "Decoding")
+    evaluate(options, search, call.arguments(3, 10**6))

@@ -1,0 +1,162 @@
+"""Describe any file or table that kaldi-kev reads or writes.
+
+Usage: kaldi-kev info FILE-OR-RSPEC
+
+All of it is read, so this also checks it: a space against its checksums, an archive to its end.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from kaldi_kev import container, stats_tables
+from kaldi_kev.cli.parser import Call
+from kaldi_kev.gmm import Gmm
+from kaldi_kev.kaldi import fst, posteriors
+from kaldi_kev.kaldi.accumulators import read_accumulators
+from kaldi_kev.kaldi.folders import read_words
+from kaldi_kev.kaldi.inputs import open_input
+from kaldi_kev.kaldi.models import read_gmm, read_model
+from kaldi_kev.kaldi.options import flag
+from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.tables import is_specifier, read_entries, read_table
+from kaldi_kev.kaldi.topology import read_topology
+from kaldi_kev.kaldi.tree import read_tree
+from kaldi_kev.space import verified_space
+
+Facts = dict[str, object]
+
+_SUMMED = ("frames", "rows", "words")
+_OBJECT = re.compile(rb"\0B|\s*(<(?!eps>)[A-Za-z0-9]+>|\[|ContextDependency)\s")
+_GAUSS_POSTERIOR = re.compile(rb"(\x04....){3,}[FD]V \x04|\s*(\d+\s+){3,}\[", re.DOTALL)
+
+
+def _gmm(gmm: Gmm) -> Facts:
+    return {"pdfs": gmm.num_pdfs, "gaussians": gmm.num_gaussians, "dimension": gmm.dim}
+
+
+def _model(reader: Reader) -> Facts:
+    transitions, gmm = read_model(reader)
+    phones = len(transitions.topology.entry_of)
+    return {"type": "GMM-HMM model", "phones": phones, "transition-ids": transitions.num_ids, **_gmm(gmm)}
+
+
+def _tree(reader: Reader) -> Facts:
+    tree = read_tree(reader)
+    return {"type": "tree", "context-width": tree.width, "central-position": tree.centre, "pdfs": len(tree.pdfs())}
+
+
+def _stats(reader: Reader) -> Facts:
+    stored = stats_tables.read_stats(reader)
+    sizes = {"gaussians": stored.model.gaussians, "dimension": stored.model.dim}
+    return {"type": "speaker statistics", **sizes, "frames": sum(part.frames for part in stored.parts)}
+
+
+def _numbers(reader: Reader) -> Facts:
+    """A matrix, a vector, or accumulators, which open with a vector."""
+    if reader.peek(2)[1:] == b"M" if reader.binary else re.match(rb"\s*\[[ \r]*\n", reader.peek(64)):
+        rows, columns = reader.matrix().shape
+        return {"type": "matrix", "rows": rows, "dimension": columns}
+    vector = reader.vector()
+    if not reader.peek(32).lstrip().startswith(b"<NUMPDFS>"):
+        return {"type": "vector", "dimension": len(vector)}
+    found = read_accumulators(reader, vector)
+    sizes = {"pdfs": len(found.sizes), "gaussians": len(found.counts), "frames": float(found.counts.sum())}
+    return {"type": "accumulators", **sizes, "means": found.sums is not None, "variances": found.squares is not None}
+
+
+def _labels(reader: Reader, kind: str) -> Facts:
+    names = {"ali": "alignments", "post": "posteriors", "gpost": "Gaussian posteriors"}
+    return {"type": names[kind], "frames": posteriors.READERS[kind](reader).num_frames}
+
+
+_TAGGED: dict[bytes, Callable[[Reader], Facts]] = {
+    b"<DIMENSION>": lambda reader: {"type": "adapted model", **_gmm(read_gmm(reader))},
+    b"<Topology>": lambda reader: {"type": "topology", "phones": len(read_topology(reader).entry_of)},
+    b"<KevStats>": _stats,
+    b"ContextDependency": _tree,
+}
+
+
+def _value(reader: Reader) -> Facts:
+    """Tell what comes next from its first bytes, and read it."""
+    head = reader.peek(1 << 16)
+    line = head.split(b"\n", 1)[0].strip()
+    for tag, describe in _TAGGED.items():
+        if line.startswith(tag):
+            return describe(reader)
+    if re.match(rb"<[A-Z][a-z]\w+>\s", head.lstrip()):
+        return _model(reader)
+    if _GAUSS_POSTERIOR.match(head) and (reader.binary or b"[" in line):
+        return _labels(reader, "gpost")
+    if reader.binary:
+        return _numbers(reader) if head[:1] != b"\x04" else _labels(reader, posteriors.binary_kind(reader))
+    if line.startswith(b"["):
+        return _labels(reader, "post") if re.search(rb"\]\s*\[", line) else _numbers(reader)
+    return (
+        _labels(reader, "ali")
+        if re.fullmatch(rb"[0-9\s]+", line)
+        else {"type": "text", "words": len(read_words(reader))}
+    )
+
+
+def _table(entries: Iterable[tuple[str, Facts]]) -> Facts:
+    kinds: Counter[object] = Counter()
+    facts: Facts = {}
+    for key, entry in entries:
+        kinds[entry.pop("type")] += 1
+        facts.setdefault("first-key", key)
+        for name, value in entry.items():
+            if name in _SUMMED:
+                facts[name] = np.add(facts.get(name, 0), value)  # type: ignore[call-overload]
+            elif facts.setdefault(name, value) != value:
+                facts[name] = "varies"
+    return {"type": f"table of {' and '.join(map(str, kinds)) or 'nothing'}", "entries": kinds.total(), **facts}
+
+
+def _space(path: str) -> Facts:
+    space = verified_space(path)
+    header = space._header
+    return {
+        "type": "speaker space",
+        "method": header.method,
+        "speakers": len(header.speakers),
+        "gaussians": header.model.gaussians,
+        "dimension": header.model.dim,
+        "silence-phones": ":".join(map(str, header.silence_phones)),
+        "options": " ".join(f"{flag(name)}={str(value).lower()}" for name, value in header.options.items()),
+        **{f"array {name}": " x ".join(map(str, array.shape)) for name, array in space._arrays.items()},
+    }
+
+
+def describe_file(source: str) -> Facts:
+    if is_specifier(source):
+        return _table(read_table(source, _value))
+    with open_input(source) as reader:
+        head = reader.peek(64)
+        if head.startswith(container.MAGIC):
+            if source == "-":
+                reader.fail("a space cannot be checked from a stream", "give its file name")
+        elif head.startswith(fst.MAGIC):
+            graph = fst.read_fst(reader)
+            return {"type": "FST", "states": len(graph.finals), "arcs": len(graph.arcs)}
+        elif _OBJECT.match(head):
+            reader.begin()
+            return _value(reader)
+        elif not head:
+            reader.fail("it is empty", "check the program that wrote it")
+        else:
+            return _table(read_entries(reader, _value))
+    return _space(source)
+
+
+def main(call: Call) -> None:
+    (source,) = call.arguments(1)
+    facts = describe_file(source)
+    shown = {name: f"{value:.1f}" if isinstance(value, float) else value for name, value in facts.items()}
+    write_file("-", "".join(f"{name}: {value}\n" for name, value in shown.items()))

@@ -1,0 +1,42 @@
+"""Put the recipe steps into a Kaldi recipe folder, as kev/.
+
+Usage: kaldi-kev link [RECIPE-DIR]
+
+The steps are links into this installation. kev/kaldi-kev runs it too, so that cluster jobs need
+no virtual environment on their PATH.
+"""
+
+import logging
+import os
+import shlex
+import sys
+from pathlib import Path
+
+from kaldi_kev.cli.parser import Call
+from kaldi_kev.errors import KevError
+from kaldi_kev.kaldi.outputs import make_folder, write_file
+
+logger = logging.getLogger(__name__)
+
+STEPS = Path(__file__).resolve().parent.parent / "steps"
+_HEAD = "#!/bin/sh\n# Written by kaldi-kev link.\n"
+
+
+def main(call: Call) -> None:
+    recipe = Path(*call.arguments(0, 1))
+    if not recipe.is_dir():
+        raise KevError(f"{recipe}: not a folder; give the Kaldi recipe folder, which has steps/ and utils/")
+    folder, scripts = recipe / "kev", sorted(STEPS.glob("*.sh"))
+    launcher = folder / "kaldi-kev"
+    theirs = [path for script in scripts if (path := folder / script.name).exists() and not path.is_symlink()]
+    if launcher.exists() and not launcher.read_bytes().startswith(_HEAD.encode()):
+        theirs.append(launcher)
+    if theirs:
+        raise KevError(f"{theirs[0]}: a file of your own is in the way; move it, and link again")
+    make_folder(folder)
+    for script in scripts:
+        (folder / script.name).unlink(missing_ok=True)
+        (folder / script.name).symlink_to(script)
+    write_file(launcher, f'{_HEAD}exec {shlex.quote(sys.executable)} -m kaldi_kev "$@"\n')
+    os.chmod(launcher, 0o755)
+    logger.info("Linked %s into %s", ", ".join(script.name for script in scripts), folder)

@@ -1,0 +1,135 @@
+"""Dispatch, logging and exit status, by Kaldi's conventions."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import logging
+import os
+import shlex
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+
+from kaldi_kev import __version__, progress
+from kaldi_kev.errors import KevError, NothingDoneError, UsageError
+
+logger = logging.getLogger("kaldi_kev")
+
+COMMANDS = {
+    "train": "learn a speaker space from reference speakers",
+    "adapt": "write a model for each new speaker",
+    "acc-stats": "accumulate or add up speaker statistics",
+    "compute-likes": "write exact KEV log-likelihoods for latgen-faster-mapped",
+    "copy-models": "copy adapted models, filling in missing speakers",
+    "evaluate": "measure error rates by method and amount of speech",
+    "info": "describe a file or a table",
+    "link": "put the recipe steps into a Kaldi recipe folder, as kev/",
+    "split-data": "divide a data folder among jobs, for the recipe steps",
+    "demo": "adapt to synthetic voices, with no Kaldi and no corpus",
+}
+
+
+def overview() -> str:
+    lines = [f"  {name:<14} {summary}" for name, summary in COMMANDS.items()]
+    return "\n".join(["Usage: kaldi-kev COMMAND [--name=value ...] ARGUMENT ...", "", *lines, "", "Each has --help."])
+
+
+class _KaldiLog(logging.Handler):
+    """One line a message, as `summarize_warnings.pl` expects."""
+
+    def __init__(self, program: str) -> None:
+        super().__init__()
+        self._program = program
+
+    def emit(self, record: logging.LogRecord) -> None:
+        level = {logging.DEBUG: "VLOG[1]", logging.INFO: "LOG"}.get(record.levelno, record.levelname)
+        message = " ".join(record.getMessage().splitlines())
+        erase = "\r\x1b[K" if progress.enabled else ""
+        with contextlib.suppress(OSError):
+            sys.stderr.write(f"{erase}{level} ({self._program}[{__version__}]) {message}\n")
+
+
+@contextlib.contextmanager
+def _logging(program: str) -> Iterator[None]:
+    handler, level = _KaldiLog(program), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    progress.enabled = sys.stderr.isatty()
+    try:
+        yield
+    finally:
+        progress.clear()
+        progress.enabled = False
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def _dispatch(name: str, words: Sequence[str]) -> int:
+    from kaldi_kev.cli.parser import Call, HelpWantedError
+    from kaldi_kev.kaldi.inputs import protecting_inputs
+
+    command = importlib.import_module(f"kaldi_kev.cli.{name.replace('-', '_')}")
+    try:
+        with protecting_inputs():
+            call = Call(name, command.__doc__ or "", words)
+            if call.standard.print_args and not call.standard.help:
+                print(shlex.join(["kaldi-kev", name, *words]), file=sys.stderr)
+            logger.setLevel({-1: logging.WARNING, 0: logging.INFO}.get(call.standard.verbose, logging.DEBUG))
+            command.main(call)
+    except HelpWantedError as help_text:
+        print(help_text, file=sys.stderr)
+    return 0
+
+
+def main(words: Sequence[str]) -> int:
+    """Run a command line. The status is 0, 1 for wrong usage or nothing done, or 255 for an error."""
+    if words[:1] in (["--version"], ["--help"], ["-h"]):
+        print(f"kaldi-kev {__version__}" if words[0] == "--version" else overview())
+        return 0
+    name = words[0] if words else ""
+    with _logging(f"kaldi-kev {name}" if name in COMMANDS else "kaldi-kev"):
+        try:
+            if name not in COMMANDS:
+                print(overview(), file=sys.stderr)
+                raise UsageError(f"{name!r} is not a command; choose one of those above")
+            return _dispatch(name, words[1:])
+        except KevError as error:
+            logger.error("%s", error)
+            return 1 if isinstance(error, UsageError | NothingDoneError) else 255
+        except MemoryError:
+            logger.error("Out of memory; give the job more, or use fewer threads")
+        except OSError as error:
+            logger.error(
+                "%s: %s; check the path, its permissions and free space", error.filename or "I/O", error.strerror
+            )
+        except KeyboardInterrupt:
+            logger.error("Interrupted; no unfinished file was kept")
+        return 255
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc reuse the memory of NumPy's temporaries: fresh pages cost more than the sums on them."""
+    import ctypes
+
+    trim_threshold, mmap_threshold = -1, -3
+    with contextlib.suppress(OSError, AttributeError):
+        libc = ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 32 << 20)
+        libc.mallopt(trim_threshold, 256 << 20)
+
+
+def run() -> None:
+    """The program's entry point."""
+    # --num-threads spreads speakers over threads. BLAS threads would oversubscribe cores under --nj.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ[name] = "1"
+    _keep_freed_memory()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    status = main(sys.argv[1:])
+    try:
+        sys.stdout.flush()
+    except OSError:  # Already reported. Keep the interpreter from trying again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        status = status or 255
+    sys.exit(status)

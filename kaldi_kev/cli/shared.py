@@ -1,0 +1,53 @@
+"""Options and arguments that several commands have in common."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from kaldi_kev.cli.parser import Call
+from kaldi_kev.errors import UsageError
+from kaldi_kev.kaldi.tables import is_specifier
+from kaldi_kev.methods.options import option
+from kaldi_kev.model import Model, load_model
+from kaldi_kev.reading import read_speakers, read_statistics
+from kaldi_kev.speaker import Speaker
+from kaldi_kev.writing import Sink, model_folder, model_table
+
+SILENCE_HELP = "Silence phones, such as 1:2:3; the contents of phones/silence.csl"
+THREADS_HELP = "Threads; the result does not depend on them"
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputOptions:
+    spk2utt: str = option("", "Rspecifier of speakers' utterances; without it each utterance is a speaker")
+    input: str = option(
+        "post",
+        "What POST-RSPEC holds. With stats or accs, leave FEATS-RSPEC out",
+        choices=("post", "ali", "gpost", "stats", "accs"),
+    )
+    num_threads: int = option(1, THREADS_HELP, least=1, most=1024)
+
+    def open(self, call: Call) -> tuple[Model, Iterator[Speaker], str]:
+        """The model, the speakers (not yet read), and the output argument."""
+        summed = self.input in ("stats", "accs")
+        path, *tables, output = call.arguments(3 if summed else 4)
+        model = load_model(path)
+        read = read_statistics if summed else read_speakers
+        return model, read(model, *tables, spk2utt=self.spk2utt, input=self.input), output
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions:
+    output: str = option(
+        "table", "With mdl, the last argument is a folder, which gets SPEAKER/final.mdl", choices=("table", "mdl")
+    )
+    binary: bool = option(True, "Write whole models in binary; a table follows its specifier")
+
+    def open(self, target: str) -> contextlib.AbstractContextManager[Sink]:
+        if self.output == "table":
+            return model_table(target)
+        if is_specifier(target):
+            raise UsageError(f"{target}: --output=mdl writes into a folder; give the folder's name")
+        return model_folder(target, self.binary)

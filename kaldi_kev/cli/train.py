@@ -1,0 +1,41 @@
+"""Learn a speaker space from reference speakers.
+
+Usage: kaldi-kev train [options] MODEL FEATS-RSPEC POST-RSPEC SPACE-OUT
+   or: kaldi-kev train --input=stats|accs [options] MODEL STATS-RSPEC SPACE-OUT
+"""
+
+import logging
+from dataclasses import dataclass
+
+from kaldi_kev import methods
+from kaldi_kev.cli.parser import Call
+from kaldi_kev.cli.shared import SILENCE_HELP, InputOptions
+from kaldi_kev.errors import UsageError
+from kaldi_kev.kaldi.options import parse_phones
+from kaldi_kev.kaldi.outputs import check_output
+from kaldi_kev.kaldi.tables import is_specifier
+from kaldi_kev.methods.options import option
+from kaldi_kev.space import train, trainable
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(InputOptions):
+    method: str = option(methods.DEFAULT, "gp, ev, ev-map, kev, ekev, ppca or rsw")
+    silence_phones: str = option("", SILENCE_HELP)
+
+
+def main(call: Call) -> None:
+    options = call.options(Options)
+    settings = call.values(trainable(options.method).Options, f"Options of {options.method}")
+    model, speakers, path = options.open(call)
+    if is_specifier(path):
+        raise UsageError(f"{path}: a space is one file, not a table; leave out the ark: or scp:")
+    check_output(path)
+    silence = parse_phones(options.silence_phones)
+    space = train(
+        model, speakers, method=options.method, silence_phones=silence, num_threads=options.num_threads, **settings
+    )
+    space.save(path)
+    logger.info("Wrote the %s space of %d speakers to %s", space.method, len(space.speakers), path)

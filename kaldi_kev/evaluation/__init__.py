@@ -1,0 +1,1 @@
+"""Measuring adaptation: protocols, scores and the report. Private."""

@@ -1,0 +1,104 @@
+"""Small SVG charts in which every label stays text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from html import escape
+
+PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b", "#7f7f00", "#e7298a")
+GREY = "#666666"
+
+_WIDTH, _HEIGHT, _LEFT, _TOP, _BOTTOM = 520, 360, 58, 34, 48
+
+
+@dataclass(frozen=True)
+class Point:
+    x: float
+    y: float
+    note: str = ""
+    interval: Sequence[float] | None = None
+
+
+@dataclass(frozen=True)
+class Series:
+    name: str
+    colour: str
+    points: Sequence[Point] = field(default_factory=list)
+    line: bool = True
+    dashed: bool = False
+    marks: bool = True
+
+
+class _Axis:
+    def __init__(self, values: Sequence[float], start: float, stop: float, log: bool) -> None:
+        self._scale = (lambda value: math.log10(max(value, 1e-12))) if log else float
+        low, high = min(map(self._scale, values), default=0.0), max(map(self._scale, values), default=1.0)
+        margin = 0.06 * (high - low) or 0.5
+        self._low, self._high, self._start, self._stop = low - margin, high + margin, start, stop
+        if log:
+            powers = range(math.floor(self._low), math.ceil(self._high) + 1)
+            ticks = [step * 10.0**power for power in powers for step in ((1, 2, 5) if high - low < 3 else (1,))]
+        else:
+            unit = 10.0 ** math.floor(math.log10((self._high - self._low) / 7))
+            step = next(unit * k for k in (1, 2, 5, 10) if (self._high - self._low) / (unit * k) <= 7)
+            ticks = [step * k for k in range(math.floor(self._low / step), math.ceil(self._high / step) + 1)]
+        self.ticks = [tick for tick in ticks if self._low <= self._scale(tick) <= self._high]
+
+    def __call__(self, value: float) -> float:
+        share = (self._scale(value) - self._low) / (self._high - self._low)
+        return round(self._start + share * (self._stop - self._start), 1)
+
+
+def _text(x: float, y: float, content: str, attributes: str = "") -> str:
+    return f'<text x="{x}" y="{y}" {attributes}>{escape(content)}</text>'
+
+
+def _draw(series: Series, x: _Axis, y: _Axis, nudge: float) -> list[str]:
+    parts = [f'<g stroke="{series.colour}" fill="{series.colour}" transform="translate({nudge:.1f})">']
+    if series.line:
+        path = " ".join(f"{x(point.x)},{y(point.y)}" for point in series.points)
+        dashes = ' stroke-dasharray="5 4"' * series.dashed
+        parts.append(f'<polyline points="{path}" fill="none" stroke-width="1.8"{dashes}/>')
+    for point in series.points if series.marks else ():
+        if point.interval:
+            parts.append(f'<path d="M{x(point.x)} {y(point.interval[0])}V{y(point.interval[1])}" opacity="0.45"/>')
+        parts.append(f'<circle cx="{x(point.x)}" cy="{y(point.y)}" r="3"><title>{escape(point.note)}</title></circle>')
+    return [*parts, "</g>"]
+
+
+def chart(title: str, labels: tuple[str, str], series: Sequence[Series], log: str = "") -> str:
+    """`labels` name the two axes; `log` holds the letters of the logarithmic ones."""
+    points = [point for one in series for point in one.points]
+    floor = _HEIGHT - _BOTTOM
+    x = _Axis([point.x for point in points], _LEFT, _WIDTH, "x" in log)
+    y = _Axis([value for point in points for value in (point.y, *(point.interval or ()))], floor, _TOP, "y" in log)
+    named = [one for one in series if one.name]
+    width = _WIDTH + 50 + max([round(6.8 * len(one.name)) for one in named], default=-30)
+    height = max(_HEIGHT, _TOP + 18 * len(named) + 10)
+    parts = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" role="img" '
+        'font-family="sans-serif" font-size="12" fill="#222">',
+        f'<title>{escape(title)}</title><rect width="{width}" height="{height}" fill="#fff"/>',
+        _text(_LEFT, 20, title, 'font-size="14" font-weight="bold"'),
+        _text((_LEFT + _WIDTH) / 2, _HEIGHT - 10, labels[0], 'text-anchor="middle"'),
+        _text(-(_TOP + floor) / 2, 14, labels[1], 'text-anchor="middle" transform="rotate(-90)"'),
+    ]
+    for tick in x.ticks:
+        parts.append(f'<path d="M{x(tick)} {_TOP}V{floor}" stroke="#e6e6e6"/>')
+        parts.append(_text(x(tick), floor + 16, f"{tick:g}", 'text-anchor="middle"'))
+    for tick in y.ticks:
+        parts.append(f'<path d="M{_LEFT} {y(tick)}H{_WIDTH}" stroke="#e6e6e6"/>')
+        parts.append(_text(_LEFT - 6, y(tick) + 4, f"{tick:g}", 'text-anchor="end"'))
+    barred = [one for one in series if any(point.interval for point in one.points)]
+    for one in series:  # Intervals at the same x are set a little apart, so that all can be seen.
+        parts += _draw(
+            one, x, y, min(3, 18 / len(barred)) * (barred.index(one) - (len(barred) - 1) / 2) if one in barred else 0
+        )
+    for row, one in enumerate(named):
+        level, dashes = _TOP + 8 + 18 * row, ' stroke-dasharray="5 4"' * one.dashed
+        key = f'<path d="M{_WIDTH + 12} {level}h22" stroke="{one.colour}" stroke-width="2"{dashes}/>'
+        parts.append(key if one.line else f'<circle cx="{_WIDTH + 26}" cy="{level}" r="4" fill="{one.colour}"/>')
+        parts.append(_text(_WIDTH + 40, level + 4, one.name))
+    return "\n".join([*parts, "</svg>\n"])

@@ -1,0 +1,216 @@
+"""Adapt on listed utterances, decode other ones, and count each speaker's errors."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_kev import methods
+from kaldi_kev.adapter import Adapter
+from kaldi_kev.arrays import Array
+from kaldi_kev.errors import BadUtteranceError, KevError, NothingDoneError, UsageError
+from kaldi_kev.evaluation.experiment import Experiment
+from kaldi_kev.evaluation.systems import System
+from kaldi_kev.host import require
+from kaldi_kev.kaldi.folders import DataFolder, apply_transform, by_speaker, read_transforms
+from kaldi_kev.kaldi.inputs import fields, read_lines
+from kaldi_kev.kaldi.posteriors import Posterior, read_alignment
+from kaldi_kev.kaldi.tables import read_dict
+from kaldi_kev.methods.base import SpaceMethod
+from kaldi_kev.parallel import forked_map
+from kaldi_kev.progress import report
+from kaldi_kev.reading import Tally
+from kaldi_kev.space import Space, acoustics_of, load_space, train
+from kaldi_kev.speaker import Speaker, check_features
+
+logger = logging.getLogger(__name__)
+kaldialign = require("kaldialign", "host")
+
+UNSUPERVISED = "unsupervised"
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One adaptation list. Lists named `adapt5.1` and `adapt5.2` are draws of the condition `adapt5`."""
+
+    name: str
+    utterances: Mapping[str, list[str]] | None  # by speaker; None for the scored speech itself
+
+    @property
+    def condition(self) -> str:
+        return re.sub(r"\.[0-9]+$", "", self.name)
+
+
+@dataclass(frozen=True)
+class Plan:
+    train_data: DataFolder | None
+    ali_dir: Path
+    alignments: str  # an rspecifier, or empty to align here
+    transforms: Path | None
+    unsupervised: bool
+    passes: int
+    jobs: int
+
+
+def _read_list(path: str, data: DataFolder) -> list[str]:
+    keys = list(dict.fromkeys(fields(line)[0] for line in read_lines(path)))
+    if unknown := [key for key in keys if key not in data.utt2spk]:
+        raise KevError(f"{path}: utterance {unknown[0]!r} is not in {data.path}; list utterances of that data")
+    if not keys:
+        raise NothingDoneError(f"{path}: the list is empty; put one utterance on each line")
+    return keys
+
+
+class Trial:
+    """Holds the features in memory: test sets are small, and each is decoded many times."""
+
+    def __init__(self, experiment: Experiment, data: DataFolder, scored: str, lists: Sequence[str], plan: Plan) -> None:
+        self.experiment, self.data, self.plan = experiment, data, plan
+        scored_keys, listed = _read_list(scored, data), {path: _read_list(path, data) for path in lists}
+        for path, keys in listed.items():
+            if shared := set(keys).intersection(scored_keys):
+                raise KevError(f"{path}: {min(shared)!r} is also scored; keep adaptation and scored speech apart")
+        if untold := [key for key in scored_keys if key not in data.text]:
+            raise KevError(f"{data.path / 'text'}: no line for {untold[0]!r}; add it, or take it off {scored}")
+        self.scored = by_speaker(scored_keys, data.utt2spk)
+        self.draws = [Draw(Path(path).name, by_speaker(keys, data.utt2spk)) for path, keys in listed.items()]
+        self.draws += [Draw(UNSUPERVISED, None)] * plan.unsupervised
+        if len({draw.name for draw in self.draws}) < len(self.draws):
+            raise UsageError("two adaptation lists have the same file name; rename one")
+        enrolled = {key for keys in listed.values() for key in keys}
+        self.features = dict(self._usable(enrolled.union(scored_keys)))
+        self.alignments = self._align(enrolled)
+        self.spaces: dict[tuple[object, ...], Space] = {}
+        self._first_passes: dict[str | None, dict[str, Array]] = {}
+
+    def _usable(self, keys: set[str]) -> Iterator[tuple[str, Array]]:
+        found = dict(self.data.features(self.experiment.pipeline, keys))
+        for key in sorted(keys):
+            try:
+                check_features(
+                    self.experiment.model(False), found.get(key, np.zeros(0)), str(self.data.path / "feats.scp")
+                )
+                yield key, found[key]
+            except BadUtteranceError as error:
+                logger.warning("Skipping utterance %s; if it is scored, its words count as errors: %s", key, error)
+
+    def _align(self, keys: set[str]) -> dict[str, Array]:
+        """Only adaptation utterances get here, so the true text of scored speech is never seen."""
+        if self.plan.alignments:
+            alignments = read_dict(self.plan.alignments, read_alignment, keys)
+        else:
+            model, text = self.experiment.model(False), self.data.text
+            known = sorted(keys & self.features.keys() & text.keys())
+            paths = forked_map(
+                lambda key: self.experiment.align(model, self.features[key], text[key]), known, self.plan.jobs
+            )
+            alignments = {key: path for key, path in zip(known, paths, strict=True) if path is not None}
+        if keys and not alignments:
+            raise NothingDoneError(
+                f"{self.plan.alignments or self.experiment.graph}: it aligns no adaptation utterance; "
+                "give --ali, with their alignments"
+            )
+        if missing := keys - alignments.keys():
+            logger.warning(
+                "%d adaptation utterances have no alignment and are skipped, such as %s", len(missing), min(missing)
+            )
+        return alignments
+
+    def reference_words(self) -> list[int]:
+        ignored = self.experiment.ignored
+        return [
+            sum(word not in ignored for key in keys for word in self.data.text[key]) for keys in self.scored.values()
+        ]
+
+    def seconds(self, draw: Draw) -> float:
+        """Of speech a speaker, silence left out, at 100 frames a second."""
+        model = self.experiment.model(False)
+        silent = acoustics_of(model, self.experiment.silence_phones).silent[model._transitions.pdf_of]
+        alignments = self._first_passes[None] if draw.utterances is None else self.alignments
+        groups = self.scored if draw.utterances is None else draw.utterances
+        paths = [alignments[key] for name in self.scored for key in groups.get(name, []) if key in alignments]
+        return sum(int((~silent.take(path, mode="clip")).sum()) for path in paths) / 100 / len(self.scored)
+
+    def transform_path(self, name: str, draw: Draw) -> Path:
+        if self.plan.transforms is None:
+            raise UsageError(f"+{name}: there are no stored transforms; give --transforms")
+        return self.plan.transforms / f"{name}.{draw.name}.trans"
+
+    def space(self, system: System) -> Space | None:
+        assert system.method
+        if system.space == "none" or not issubclass(kind := methods.find(system.method), SpaceMethod):
+            return None
+        options, transformed = system.training_options, bool(system.transform) and self.experiment.is_sat
+        key = (system.method, system.space, transformed, *sorted(options.items()))
+        if key not in self.spaces:
+            if system.space:
+                self.spaces[key] = load_space(system.space)
+            elif self.plan.train_data:
+                speakers = self.experiment.references(self.plan.train_data, self.plan.ali_dir, transformed)
+                self.spaces[key] = train(
+                    self.experiment.model(transformed),
+                    speakers,
+                    method=system.method,
+                    silence_phones=self.experiment.silence_phones,
+                    num_threads=self.plan.jobs,
+                    **options,
+                )
+            elif kind.needs_space:
+                raise UsageError(f"--methods={system.label}: it needs a space; give --train-data or --space")
+            else:
+                logger.warning("%s runs without a space: there is no --train-data or --space", system.label)
+        return self.spaces.get(key)
+
+    def _decode(
+        self, name: str, features: Mapping[str, Array], score: Callable[[Array], Array]
+    ) -> tuple[int, dict[str, Array]]:
+        errors, paths = 0, {}
+        for key in self.scored[name]:
+            words = []
+            if key in features:
+                hypothesis = self.experiment.decoder.decode(score(features[key]))
+                words, paths[key] = self.experiment.spell(hypothesis.words), hypothesis.alignment
+            reference = [word for word in self.data.text[key] if word not in self.experiment.ignored]
+            errors += kaldialign.edit_distance(reference, words)["total"] if reference else len(words)
+        return errors, paths
+
+    def errors(self, system: System, draw: Draw) -> list[int]:
+        """Each scored speaker's errors."""
+        model, unsupervised = self.experiment.model(bool(system.transform)), draw.utterances is None
+        transforms = read_transforms([self.transform_path(system.transform, draw)]) if system.transform else None
+        adapter = None
+        if system.method:
+            if unsupervised and system.transform not in self._first_passes:
+                self.errors(System("first pass", transform=system.transform), draw)
+            options = {"unsupervised": unsupervised, **system.options}
+            silence = self.experiment.silence_phones
+            adapter = Adapter(model, self.space(system), method=system.method, silence_phones=silence, **options)
+
+        def one(name: str) -> tuple[int, dict[str, Array]]:
+            own = self.scored[name] if draw.utterances is None else draw.utterances.get(name, [])
+            features = {key: self.features[key] for key in (*own, *self.scored[name]) if key in self.features}
+            if transforms is not None:
+                features = {key: apply_transform(matrix, transforms, name, key) for key, matrix in features.items()}
+            if adapter is None:
+                return self._decode(name, features, model._gmm.log_likelihoods)
+            paths = self._first_passes[system.transform] if unsupervised else self.alignments
+            for _ in range(self.plan.passes if unsupervised else 1):
+                speaker, tally = Speaker(model, name), Tally(str(self.data.path), self.plan.alignments or "the decoder")
+                for key in own:
+                    if key in features and key in paths:
+                        tally.add(speaker, key, features[key], Posterior.from_alignment(paths[key]))
+                errors, paths = self._decode(name, features, adapter._scorer(speaker, system.exact))
+            return errors, paths
+
+        results = []
+        for result in forked_map(one, list(self.scored), self.plan.jobs):
+            results.append(result)
+            report(f"{system.label} {draw.name}", len(results), len(self.scored))
+        if adapter is None and unsupervised:
+            self._first_passes[system.transform] = {key: path for _, paths in results for key, path in paths.items()}
+        return [errors for errors, _ in results]

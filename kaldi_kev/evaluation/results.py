@@ -1,0 +1,100 @@
+"""Run every system in every condition, and collect what the table, the JSON and the page show."""
+
+from __future__ import annotations
+
+import json
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_kev import __version__
+from kaldi_kev.errors import KevError
+from kaldi_kev.evaluation import report, scores
+from kaldi_kev.evaluation.protocol import UNSUPERVISED, Draw, Trial
+from kaldi_kev.evaluation.systems import UNADAPTED, System
+from kaldi_kev.kaldi.outputs import staged_folder, write_file
+
+logger = logging.getLogger(__name__)
+
+FORMAT = 1
+
+
+def stored_transforms(trial: Trial) -> list[System]:
+    """A system for each NAME with a file NAME.LIST.trans."""
+    folder = trial.plan.transforms
+    if folder is None:
+        return []
+    endings = [f".{draw.name}.trans" for draw in trial.draws]
+    names = {
+        path.name.removesuffix(end) for path in folder.glob("*.trans") for end in endings if path.name.endswith(end)
+    }
+    if not names:
+        raise KevError(f"{folder}: it has no transforms for these lists; name them NAME.LIST.trans")
+    return [System(name, transform=name) for name in sorted(names)]
+
+
+def _spaces(trial: Trial) -> list[dict[str, Any]]:
+    data = trial.plan.train_data
+    attributes = {name: data.attribute(f"spk2{name}") if data else {} for name in ("gender", "age")}
+    described = []
+    for space in trial.spaces.values():
+        arrays = space._arrays
+        speakers = [
+            {
+                "id": name,
+                "place": place[:2].round(4).tolist(),
+                **{key: known.get(name) for key, known in attributes.items()},
+            }
+            for name, place in zip(space.speakers, arrays["coordinates"], strict=True)
+        ]
+        eigenvalues = [float(f"{value:.5g}") for value in arrays["eigenvalues"]]
+        described.append({"method": space.method, "eigenvalues": eigenvalues, "speakers": speakers})
+    return described
+
+
+def measure(trial: Trial, systems: Sequence[System], title: str) -> dict[str, Any]:
+    for system in systems:  # First what can fail, then the hours of decoding.
+        if system.transform and not any(trial.transform_path(system.transform, draw).exists() for draw in trial.draws):
+            raise KevError(
+                f"{trial.plan.transforms}: it has no {system.transform}.LIST.trans; check the name after the +"
+            )
+        if system.method:
+            trial.space(system)
+    words, unadapted = np.array(trial.reference_words()), np.array(trial.errors(UNADAPTED, Draw(UNSUPERVISED, None)))
+    conditions = []
+    for name in dict.fromkeys(draw.condition for draw in trial.draws):
+        draws, errors = [draw for draw in trial.draws if draw.condition == name], {}
+        for system in systems:
+            if not system.transform or all(trial.transform_path(system.transform, draw).exists() for draw in draws):
+                errors[system.label] = np.mean([trial.errors(system, draw) for draw in draws], axis=0)
+                logger.info(
+                    "%s, %s: %.2f%% errors", name, system.label, 100 * errors[system.label].sum() / max(words.sum(), 1)
+                )
+            else:
+                logger.warning("%s, %s: left out, since a transform is missing", name, system.label)
+        kaldi = [system.label for system in systems if system.is_kaldi and system.label in errors]
+        seconds = round(float(np.mean([trial.seconds(draw) for draw in draws])), 2)
+        rows = scores.compare(errors, kaldi, unadapted, words)
+        conditions.append({"name": name, "seconds": seconds, "draws": len(draws), "systems": rows})
+    return {
+        "format": FORMAT,
+        "version": __version__,
+        "title": title,
+        "speakers": list(trial.scored),
+        "words": words.tolist(),
+        "systems": {system.label: {"method": system.method, "options": system.options} for system in systems},
+        "unadapted": scores.summary(unadapted, words),
+        "conditions": sorted(conditions, key=lambda one: (one["name"] == UNSUPERVISED, one["seconds"])),
+        "spaces": _spaces(trial),
+    }
+
+
+def save(results: dict[str, Any], folder: Path) -> None:
+    with staged_folder(folder) as stage:
+        write_file(Path(stage, "results.json"), json.dumps(results) + "\n")
+        write_file(Path(stage, "results.txt"), scores.as_text(results))
+        write_file(Path(stage, "report.html"), report.page(results))
+        write_file(Path(stage, "errors.svg"), report.error_by_speech(results))

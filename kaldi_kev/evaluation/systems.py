@@ -1,0 +1,53 @@
+"""What is compared: a method with its options, a stored fMLLR transform, or one on top of the other."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from kaldi_kev import methods
+from kaldi_kev.errors import UsageError
+from kaldi_kev.kaldi.options import convert, split_options
+from kaldi_kev.methods.options import build, fields_of
+
+
+@dataclass(frozen=True)
+class System:
+    label: str
+    method: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    transform: str | None = None
+    space: str | None = None  # a file, or "none"; by default one is trained
+    exact: bool = False
+
+    @classmethod
+    def parse(cls, text: str) -> System:
+        """From `METHOD[:option=value...][+TRANSFORM]`."""
+        head, _, transform = text.partition("+")
+        method, *words = head.split(":")
+        given = split_options(f"--{word}" for word in words)
+        space, exact = given.pop("space", None), convert("exact", given.pop("exact", "false"), bool)
+        kind = methods.find(method).Options
+        fields = fields_of(kind)
+        options = {
+            name: convert(name, value, type(fields[name].default)) if name in fields else value
+            for name, value in given.items()
+        }
+        build(kind, options, method)
+        if exact and method != "kev":
+            raise UsageError(f"--methods={text}: only kev can be decoded exactly; leave out exact")
+        return cls(text, method, options, transform or None, space, exact)
+
+    @property
+    def is_kaldi(self) -> bool:
+        """Whether Kaldi has it already: a stored transform, or MAP."""
+        return self.transform is not None if self.method is None else self.method == "map"
+
+    @property
+    def training_options(self) -> dict[str, Any]:
+        assert self.method
+        fields = fields_of(methods.find(self.method).Options)
+        return {name: value for name, value in self.options.items() if fields[name].metadata["training"]}
+
+
+UNADAPTED = System("unadapted")
