@@ -12,6 +12,7 @@ from kaldi_kev.gmm import LOG_FLOOR, LOG_ZERO, Gmm, expand
 
 MIN_COUNT = 1e-6  # A Gaussian with less counts as unseen.
 _CHUNK = 1 << 15  # entries scored at a time
+_FEW = 2000
 _BLOCK = 8  # frames of one pdf that share a matrix product
 
 
@@ -128,6 +129,8 @@ class _Batch:
 def _batches(gmm: Gmm, speech: Speech) -> Iterator[_Batch]:
     """Gaussian posteriors, computed for the active pdfs only and without a loop over pdfs."""
     widths = np.where(gmm.sizes > 2, -(-gmm.sizes // 4) * 4, gmm.sizes)
+    if len(speech.pdfs) < _FEW:  # Then calls cost more than padding does.
+        widths = np.where(widths > 1, -(-widths // 16) * 16, 1)
     order = np.argsort(widths[speech.pdfs] * gmm.num_pdfs + speech.pdfs, kind="stable")
     for chunk in blocks(len(order), _CHUNK):
         entries = order[chunk]

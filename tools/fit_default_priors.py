@@ -43,11 +43,8 @@ def main(arguments: list[str]) -> None:
     if not arguments or len(arguments) % 3:
         sys.exit(__doc__)
     everything = [episode for i in range(0, len(arguments), 3) for episode in episodes(*arguments[i : i + 3])]
-    for name, start, distrust in (
-        ("SUPERVISED", prior.SUPERVISED, 0),
-        ("UNSUPERVISED", prior.UNSUPERVISED, gp.DISTRUST),
-    ):
-        fitted, gain = rehearsal.fit(start, everything, len(everything), distrust)
+    for name, distrust in (("SUPERVISED", 0), ("UNSUPERVISED", gp.DISTRUST)):
+        fitted, gain = rehearsal.fit(prior.SUPERVISED, everything, len(everything), distrust)
         print(f"# {name}: gain {gain:.4f}, span {fitted.span[0]:.0f} to {fitted.span[1]:.0f} frames")
         for term, level, slope in zip(prior.TERMS, fitted.levels, fitted.slopes, strict=True):
             print(f'        "{term}": ({np.exp(level):.2g}, {slope:.2f}),')

@@ -22,7 +22,7 @@ PRIOR_HELP = "Strength, in frames, of the prior on a speaker's weights; 0 for ma
 
 @dataclass(frozen=True, kw_only=True)
 class LinearOptions(SpaceOptions):
-    num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0)
+    num_eigenvoices: int = option(0, VOICES_HELP.format(40), training=True, least=0)
     mles_iters: int = option(0, "Iterations of MLES after PCA", training=True, least=0, most=1000)
     mles_tau: float = option(10.0, "Frames that hold each MLES step back", training=True, above=0)
 
@@ -83,7 +83,7 @@ def mix(stack: Stack, recipes: Array) -> Array:
     return result
 
 
-def principal(stack: Stack, gram: Array, asked: int, usual: int = 20, speakers: Array | None = None) -> Eigenspace:
+def principal(stack: Stack, gram: Array, asked: int, usual: int, speakers: Array | None = None) -> Eigenspace:
     """PCA of the supervectors, or of those of some `speakers`."""
     speakers = np.arange(len(stack)) if speakers is None else speakers
     values, vectors = spectrum(gram[np.ix_(speakers, speakers)])
@@ -158,5 +158,5 @@ def mles(layout: Layout, references: References, space: Eigenspace, iterations: 
 
 def learn(layout: Layout, references: References, stack: Stack, options: LinearOptions) -> Eigenspace:
     """PCA, then MLES if the options ask for it."""
-    space = principal(stack, gram_matrix(stack), options.num_eigenvoices)
+    space = principal(stack, gram_matrix(stack), options.num_eigenvoices, 40)
     return mles(layout, references, space, options.mles_iters, options.mles_tau)

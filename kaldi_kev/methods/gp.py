@@ -12,7 +12,7 @@ from kaldi_kev.arrays import Array
 from kaldi_kev.errors import UsageError
 from kaldi_kev.methods import eigenspace, prior, rehearsal, supervectors
 from kaldi_kev.methods.base import Learned, References, SpaceMethod, Update
-from kaldi_kev.methods.eigenspace import LinearOptions
+from kaldi_kev.methods.eigenspace import VOICES_HELP, LinearOptions
 from kaldi_kev.methods.geometry import Geometry
 from kaldi_kev.methods.layout import Acoustics, Layout
 from kaldi_kev.methods.options import option
@@ -32,6 +32,7 @@ _ENOUGH_LEFT_OUT = 100  # speakers
 
 @dataclass(frozen=True, kw_only=True)
 class GpOptions(LinearOptions):
+    num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0)
     fit_steps: int = option(240, "Rehearsals that fit the prior; 0 keeps the default weights", training=True, least=0)
     adapt_silence: bool = option(True, "Adapt silence too", training=True)
     weight_prior: float = option(1.0, "Multiplies the fitted precision of the eigenvoices' weights", above=0)
@@ -102,7 +103,7 @@ class GaussianProcess(SpaceMethod[GpOptions]):
     def train(cls, layout: Layout, references: References, options: GpOptions) -> Learned:
         stack = supervectors.estimate(layout, references, options)
         gram, pool = eigenspace.gram_matrix(stack), rehearsal.Pool(layout, references)
-        space = eigenspace.principal(stack, gram, options.num_eigenvoices)
+        space = eigenspace.principal(stack, gram, options.num_eigenvoices, 20)
         space = eigenspace.mles(layout, references, space, options.mles_iters, options.mles_tau)
         base = Process.of_model(Geometry(layout))
         priors = {"supervised": prior.SUPERVISED, "unsupervised": prior.UNSUPERVISED}

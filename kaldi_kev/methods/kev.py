@@ -43,7 +43,7 @@ _LEAST_POSTERIOR = 1e-3
 @dataclass(frozen=True, kw_only=True)
 class KevOptions(KernelOptions):
     num_iters: int = option(2, "Iterations of generalised EM over the Gaussian posteriors", least=1, most=100)
-    beta: float = option(0.005, BETA_HELP, training=True, above=0)
+    beta: float = option(0.02, BETA_HELP, training=True, above=0)
     objective: str = option(
         "normalised", "The paper's own objective is printed; gradient steps climb it", choices=("normalised", "printed")
     )

@@ -24,7 +24,7 @@ class MllrOptions(Options):
         1, "Leaves of the regression tree for speech; 1 for a global transform", least=1, most=4096
     )
     frames_per_parameter: float = option(
-        50.0, "Frames that each parameter of a row needs; with fewer, a parent or a simpler form is used", least=0
+        70.0, "Frames that each parameter of a row needs; with fewer, a parent or a simpler form is used", least=0
     )
     adapt_silence: bool = option(True, "Give silence a transform of its own")
 

@@ -26,7 +26,7 @@ _LEAST_NOISE = 1e-3  # With as many eigenvoices as speakers nothing is left over
 class PpcaOptions(LinearOptions):
     num_eigenvoices: int = option(0, VOICES_HELP.format(8), training=True, least=0)
     em_iters: int = option(0, "Iterations of EM training; 0 for the closed form", training=True, least=0, most=10**6)
-    weight_prior: float = option(1.0, PRIOR_HELP, least=0)
+    weight_prior: float = option(10.0, PRIOR_HELP, least=0)
 
 
 def closed_form(variances: Array, size: int, dim: int) -> tuple[Array, float]:

@@ -13,9 +13,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from kaldi_kev.arrays import Array
+from kaldi_kev.arrays import Array, blocks, ranges, run_starts
 from kaldi_kev.methods.geometry import Geometry
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.prior import LOCAL, SHARED, SUPERVISED, VOICES, Prior
@@ -54,13 +54,16 @@ class Basis:
         return {**result, "shared": self.features.T @ values, "voices": along.sum(axis=0)} if shared else result
 
     def spread(self, coefficients: Coefficients) -> Array:
-        result = self.bias * coefficients["bias"]
-        result += self.stretch * coefficients["stretch"]
-        if "shared" in coefficients:
-            result += self.features @ coefficients["shared"]
-        if self.voices.shape[1]:
-            weights = self.features[:, : self.gates] @ coefficients["voices_local"] + coefficients.get("voices", 0)
-            result += (weights[:, None, :] @ self.voices)[:, 0]
+        result = np.empty_like(self.bias)
+        for rows in blocks(len(result), 256):  # Each block of features is read from memory once.
+            features, part = self.features[rows], result[rows]
+            np.multiply(self.bias[rows], coefficients["bias"], out=part)
+            part += self.stretch[rows] * coefficients["stretch"]
+            if "shared" in coefficients:
+                part += features @ coefficients["shared"]
+            if self.voices.shape[1]:
+                weights = features[:, : self.gates] @ coefficients["voices_local"] + coefficients.get("voices", 0)
+                part += (weights[:, None, :] @ self.voices[rows])[:, 0]
         return result
 
 
@@ -102,58 +105,60 @@ def _inverse_factor(matrix: Array) -> Array:
     factor, failed = lapack.spotrf(matrix, lower=True)
     if failed:  # Rounding made it indefinite, which takes extreme weights.
         values, vectors = np.linalg.eigh(matrix.astype(np.float64))
-        return (vectors / np.sqrt(np.maximum(values, 1e-6 * values[-1]))).T.astype(np.float32)
+        repaired = (vectors * np.maximum(values, 1e-6 * values[-1])) @ vectors.T
+        factor = np.linalg.cholesky(repaired).astype(np.float32)
     return lapack.strtri(factor, lower=True, overwrite_c=True)[0]
 
 
 class _Blocks:
-    """The covariance of local terms and noise among the seen units, and its whitening."""
+    """The covariance of local terms and noise among the seen units, which come in block order."""
 
-    def __init__(self, geometry: Geometry, local: Array, weights: Weights, evidence: Evidence) -> None:
-        width = geometry.blocks.shape[1]
-        slots = geometry.slot[evidence.units]
-        counts = np.minimum(evidence.counts, _MOST_PRECISE)
-        pdf = geometry.pdf[evidence.units]
+    def __init__(self, geometry: Geometry, local: Array, weights: Weights, units: Array, counts: Array) -> None:
+        width, slots = geometry.blocks.shape[1], geometry.slot[units]
+        starts = run_starts(slots // width)
+        sizes = np.diff(starts, append=len(units))
+        # Every pair of units that share a block, block after block and row after row.
+        self.left = np.repeat(np.arange(len(units)), np.repeat(sizes, sizes))
+        self.right = ranges(np.repeat(starts, sizes), np.repeat(sizes, sizes))
+        pairs = (slots * width)[self.left] + (slots % width)[self.right]
         # The frames of one token err together. How many tokens there were shows in the frames of
         # the pdf and, less swayed by how long one state lasted, in those of the phone's pdfs.
-        by_pdf, phone = np.bincount(pdf, counts)[pdf], geometry.phone[evidence.units]
+        pdf, phone, counts = geometry.pdf[units], geometry.phone[units], np.minimum(counts, _MOST_PRECISE)
+        by_pdf = np.bincount(pdf, counts)[pdf]
         by_phone = np.bincount(phone, counts)[phone] / np.bincount(phone, counts / by_pdf)[phone]
-        order = np.argsort(slots)
-        block, first, sizes = np.unique(slots[order] // width, return_index=True, return_counts=True)
-        self.filled = np.arange(sizes.max()) < sizes[:, None]
-        self.members = order[np.minimum(first[:, None] + np.arange(sizes.max()), len(order) - 1)]
-        self.place = np.flatnonzero(self.filled)[np.argsort(order)]
-        places = slots[self.members] % width
-        pairs = (block[:, None, None] * width + places[:, :, None]) * width + places[:, None, :]
-        both = self.filled[:, :, None] & self.filled[:, None, :]
-        roots = ((frames[self.members] ** -0.5 * self.filled).astype(np.float32) for frames in (by_pdf, by_phone))
-        pdf_scale, phone_scale = (root[:, :, None] * root[:, None, :] for root in roots)
+        roots = (frames.astype(np.float32) ** -0.5 for frames in (by_pdf, by_phone))
+        pdf_scale, phone_scale = (root[self.left] * root[self.right] for root in roots)
         self.noise = {
-            "noise_frame": (self.filled / counts[self.members])[:, :, None] * np.eye(sizes.max(), dtype=np.float32),
+            "noise_frame": (self.left == self.right) / counts[self.left],
             "noise_pdf": pdf_scale * geometry.same_pdf.take(pairs),
             "noise_neighbours": phone_scale * geometry.neighbours.take(pairs),
             "noise_phone": phone_scale * geometry.same_phone.take(pairs),
         }
-        covariance = local.take(pairs) * both + sum(weights[name] * term for name, term in self.noise.items())
-        self.factors = np.zeros_like(covariance)
-        for i, size in enumerate(sizes.tolist()):
-            self.factors[i, :size, :size] = _inverse_factor(covariance[i, :size, :size])
-
-    def padded(self, values: Array) -> Array:
-        return values[self.members]
+        covariance = local.take(pairs) + sum(weights[name] * term for name, term in self.noise.items())
+        self._factors = [
+            (slice(start, start + size), _inverse_factor(covariance[end - size * size : end].reshape(size, size)))
+            for start, size, end in zip(starts.tolist(), sizes.tolist(), np.cumsum(sizes**2).tolist(), strict=True)
+        ]
 
     def whiten(self, values: Array, transposed: bool = False) -> Array:
-        factors = self.factors.transpose(0, 2, 1) if transposed else self.factors
-        return (factors @ self.padded(values)).reshape(-1, values.shape[1])[self.place]
+        result = np.empty_like(values)
+        for rows, factor in self._factors:
+            np.dot(factor.T if transposed else factor, values[rows], out=result[rows])
+        return result
+
+    def products(self, left: Array, right: Array) -> Array:
+        """The inner product of a row of each, for every pair."""
+        return np.concatenate([(left[rows] @ right[rows].T).ravel() for rows, _ in self._factors])
 
 
 class Posterior:
     """The process given one speaker's evidence. `mean` is the adapted supervector (U, D)."""
 
     def __init__(self, process: Process, weights: Weights, evidence: Evidence) -> None:
-        self._process, self._weights, self._units = process, weights, evidence.units
         geometry = process.geometry
-        self._seen = process.basis.rows(evidence.units)
+        order = np.argsort(geometry.slot[evidence.units])
+        self._process, self._weights, self._units = process, weights, evidence.units[order]
+        self._seen = process.basis.rows(self._units)
         self._variances: dict[str, Array | float] = {
             "shared": np.array([weights[name] for name in SHARED], np.float32)[process.groups["shared"], None],
             "voices": np.array([weights[name] for name in VOICES], np.float32)[process.groups["voices"]],
@@ -163,9 +168,9 @@ class Posterior:
         hundreds = process.speech_frames(evidence) / 100
         self._passing = {name: weights[f"noise_{name}"] / hundreds for name in ("shared", "voices")}
         self._local = geometry.local_covariance(weights)
-        self._blocks = _Blocks(geometry, self._local, weights, evidence)
+        self._blocks = _Blocks(geometry, self._local, weights, self._units, evidence.counts[order])
         self._factorise()
-        self._alpha = self._solve(evidence.sums / evidence.precision)
+        self._alpha = self._solve((evidence.sums / evidence.precision)[order])
         self._projected = self._seen.project(self._alpha)
         self.voice_weights = self._variances["voices"] * self._projected["voices"]
         self.mean = process.basis.spread(self._scaled(self._projected)) + self._apply_local(self._units, self._alpha)
@@ -187,15 +192,17 @@ class Posterior:
         roots = {
             name: np.sqrt(self._variances[name] * np.float32(1 + passing)) for name, passing in self._passing.items()
         }
-        self._features = self._blocks.whiten(self._seen.features) * roots["shared"].T
-        gram = self._features.T @ self._features
+        features = self._blocks.whiten(self._seen.features)
+        features *= roots["shared"].T
+        gram = features.T @ features
         gram[np.diag_indices_from(gram)] += 1
-        self._factor = _inverse_factor(gram)
+        # With F these features, the whitened covariance I + F F' has the inverse I - Q Q'.
+        self._features = blas.strmm(1.0, _inverse_factor(gram), features.T, lower=True, overwrite_b=True).T
         count, size, dim = self._seen.voices.shape
         if size:
             whitened = self._blocks.whiten(self._seen.voices.reshape(count, -1))
             self._voices = whitened.reshape(count, size, dim)
-            self._cross = (self._factor @ (self._features.T @ whitened)).reshape(-1, size, dim)
+            self._cross = (self._features.T @ whitened).reshape(-1, size, dim)
             own, explained = (
                 (x @ x.transpose(0, 2, 1)).sum(axis=0, dtype=np.float64) for x in (self._voices, self._cross)
             )
@@ -206,7 +213,7 @@ class Posterior:
     def _precondition(self, values: Array) -> Array:
         """Apply the inverse covariance of all terms but the coupled ones."""
         rest = self._blocks.whiten(values)
-        shared = self._factor @ (self._features.T @ rest)
+        shared = self._features.T @ rest
         if self._seen.voices.shape[1]:
             along = (self._voices @ rest[:, :, None]).sum(axis=(0, 2)) - (self._cross @ shared[:, :, None]).sum(
                 axis=(0, 2)
@@ -214,7 +221,7 @@ class Posterior:
             weights = self._voice_inverse @ along
             rest -= weights @ self._voices
             shared -= weights @ self._cross
-        rest -= self._features @ (self._factor.T @ shared)
+        rest -= self._features @ shared
         return self._blocks.whiten(rest, transposed=True)
 
     def _solve(self, values: Array) -> Array:
@@ -260,7 +267,7 @@ class Posterior:
         products = left @ self._in_blocks(self._units, self._alpha).transpose(0, 2, 1)
         for name in LOCAL:
             result[name] = weights[name] * float((products * process.geometry.local_kernels[name]).sum())
-        products = self._blocks.padded(adjoint) @ self._blocks.padded(self._alpha).transpose(0, 2, 1)
+        products = self._blocks.products(adjoint, self._alpha)
         for name, term in self._blocks.noise.items():
             result[name] = -weights[name] * float(np.vdot(products, term))
         return result
