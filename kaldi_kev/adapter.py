@@ -43,7 +43,7 @@ def choose_method(space: Space | None, method: str | None) -> str:
     """The space's method, unless `method` is another that can use the same space."""
     if space is None:
         return method or methods.DEFAULT
-    if method and method != space.method and {method, space.method} != {"ev", "ev-map"}:
+    if method and method != space.method and not {method, space.method} <= {"ev", "ev-map", "ev-mllr"}:
         raise UsageError(f"{space._name}: it was trained for {space.method}, not {method}; leave out --method")
     return method or space.method
 

@@ -35,7 +35,7 @@ class Tally:
         try:
             if features is None or labels is None:
                 raise BadUtteranceError(f"{self.sources[features is not None]} has no entry for it")
-            speaker._add(features, labels, *(f"{source}, entry {key!r}" for source in self.sources))
+            speaker._add(key, features, labels, *(f"{source}, entry {key!r}" for source in self.sources))
             self.done += 1
         except BadUtteranceError as error:
             logger.warning("Skipping utterance %s: %s", key, error)

@@ -43,6 +43,7 @@ class Speaker:
         self.name = name
         self._model = model
         self._utterances: list[Speech] = []
+        self._labels: list[tuple[str, Array]] = []  # each utterance's key and ids
         self._given: list[Stats] = []  # parts that came without their frames
         self._cached: Stats | None = None
         self._num_cached = 0
@@ -73,10 +74,10 @@ class Speaker:
                 raise ValueError(f"features of shape {matrix.shape}")
         except (TypeError, ValueError) as error:
             raise KevError(f"{where}: {error}; give a matrix, and transition-ids or (id, weight) pairs") from None
-        self._add(matrix, posterior, where, where)
+        self._add("", matrix, posterior, where, where)
         return self
 
-    def _add(self, features: Array, posterior: Posterior, features_source: str, labels_source: str) -> None:
+    def _add(self, key: str, features: Array, posterior: Posterior, features_source: str, labels_source: str) -> None:
         check_features(self._model, features, features_source)
         pdfs = self._pdfs(posterior, labels_source)
         if len(features) != posterior.num_frames:
@@ -86,6 +87,7 @@ class Speaker:
         weights = posterior.weights
         if len(weights) and not 0 <= weights.min() <= weights.max() < 1e6:
             raise BadUtteranceError(f"{labels_source}: a weight is negative, huge or NaN; compute the posteriors again")
+        self._labels.append((key, posterior.ids))
         if posterior.sizes is None:
             self._utterances.append(Speech(features, posterior.frames, pdfs, weights))
         else:

@@ -49,6 +49,12 @@ class Stats:
         squares = None if self.squares is None else self.squares[keep]
         return Stats(self.index[keep], self.counts[keep], self.sums[keep], squares)
 
+    def about(self, offsets: Array) -> Stats:
+        """Centred on means that have moved by `offsets` (S, D)."""
+        sums = self.sums - self.counts[:, None] * offsets
+        squares = None if self.squares is None else self.squares - offsets * (self.sums + sums)
+        return Stats(self.index, self.counts, sums, squares)
+
     def gain(self, old: Gmm, new: Gmm) -> float:
         """How much `new` raises EM's auxiliary function: a lower bound on the log-likelihood's rise."""
         rows, counts = self.index, self.counts[:, None]
@@ -126,7 +132,7 @@ class _Batch:
     moments: Array  # (blocks, _BLOCK, 1 + 2D)
 
 
-def _batches(gmm: Gmm, speech: Speech) -> Iterator[_Batch]:
+def _batches(gmm: Gmm, speech: Speech, scores: list[float] | None = None) -> Iterator[_Batch]:
     """Gaussian posteriors, computed for the active pdfs only and without a loop over pdfs."""
     widths = np.where(gmm.sizes > 2, -(-gmm.sizes // 4) * 4, gmm.sizes)
     if len(speech.pdfs) < _FEW:  # Then calls cost more than padding does.
@@ -144,23 +150,28 @@ def _batches(gmm: Gmm, speech: Speech) -> Iterator[_Batch]:
         moments = expand(speech.features[frames.ravel()]).reshape(len(pdfs), _BLOCK, -1)
         edges = [*run_starts(widths[pdfs]), len(pdfs)]
         for rows in map(slice, edges, edges[1:]):
-            gaussians, gammas = _score(gmm, pdfs[rows], widths[pdfs[rows.start]], moments[rows], weights[rows])
+            gaussians, gammas = _score(gmm, pdfs[rows], widths[pdfs[rows.start]], moments[rows], weights[rows], scores)
             yield _Batch(pdfs[rows], frames[rows], gaussians, gammas, moments[rows])
 
 
-def _score(gmm: Gmm, pdfs: Array, width: int, moments: Array, weights: Array) -> tuple[Array, Array]:
+def _score(
+    gmm: Gmm, pdfs: Array, width: int, moments: Array, weights: Array, totals: list[float] | None
+) -> tuple[Array, Array]:
     padding = np.arange(width) >= gmm.sizes[pdfs, None]
     gaussians = np.where(padding, -1, gmm.bounds[pdfs, None] + np.arange(width))
-    if width == 1:
+    if width == 1 and totals is None:
         return gaussians, weights[:, None, :]
     natural = gmm.natural[gaussians]
     natural[padding, 0] = LOG_ZERO
     # The Gaussian is the outer axis in memory, so that reducing over it is fast.
     scores = np.empty((width, len(pdfs), _BLOCK), np.float32)
     np.matmul(natural, moments.transpose(0, 2, 1), out=scores.transpose(1, 0, 2))
-    scores -= scores.max(axis=0)
-    np.exp(np.maximum(scores, LOG_FLOOR, out=scores), out=scores)
-    scores *= weights / scores.sum(axis=0)
+    peaks = scores.max(axis=0)
+    scores -= peaks
+    masses = np.exp(np.clip(scores, LOG_FLOOR, 0, out=scores), out=scores).sum(axis=0)
+    scores *= weights / masses
+    if totals is not None:
+        totals.append(float((weights * (peaks + np.log(masses))).sum(dtype=np.float64)))
     return gaussians, scores.transpose(1, 0, 2)
 
 
@@ -178,8 +189,13 @@ def gaussian_posteriors(gmm: Gmm, speech: Speech, floor: float) -> tuple[Array, 
     return frames, gaussians, gammas
 
 
-def accumulate(gmm: Gmm, speech: Speech, *, squares: bool = False, scorer: Gmm | None = None) -> Stats:
-    """Statistics about the means of `gmm`. `scorer`, if given, divides frames among Gaussians."""
+def accumulate(
+    gmm: Gmm, speech: Speech, *, squares: bool = False, scorer: Gmm | None = None, scores: list[float] | None = None
+) -> Stats:
+    """Statistics about the means of `gmm`. `scorer`, if given, divides frames among Gaussians.
+
+    A list given as `scores` receives numbers that add up to the log-likelihood.
+    """
     dim = gmm.dim
     columns = 1 + (2 if squares else 1) * dim
     indices, rows = [], []
@@ -191,7 +207,7 @@ def accumulate(gmm: Gmm, speech: Speech, *, squares: bool = False, scorer: Gmm |
             indices.append(index)
             rows.append(sums)
     else:
-        for batch in _batches(scorer or gmm, speech):
+        for batch in _batches(scorer or gmm, speech, scores):
             starts = run_starts(batch.pdfs)
             sums = sum_runs(batch.gammas @ batch.moments[:, :, :columns], starts)
             seen = (batch.gaussians[starts] >= 0) & (sums[:, :, 0] > MIN_COUNT)

@@ -20,6 +20,7 @@ COMMANDS = {
     "train": "learn a speaker space from reference speakers",
     "adapt": "write a model for each new speaker",
     "acc-stats": "accumulate or add up speaker statistics",
+    "train-edt": "train a model of eigencentroids plus delta trees",
     "compute-likes": "write exact KEV log-likelihoods for latgen-faster-mapped",
     "copy-models": "copy adapted models, filling in missing speakers",
     "evaluate": "measure error rates by method and amount of speech",

@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class Options(InputOptions):
-    method: str = option(methods.DEFAULT, "gp, ev, ev-map, kev, ekev, ppca or rsw")
+    method: str = option(methods.DEFAULT, "gp, ev, ev-map, ev-mllr, kev, ekev, ppca or rsw")
     silence_phones: str = option("", SILENCE_HELP)
 
 

@@ -17,6 +17,7 @@ REGISTRY = {
     "gp": "gp.GaussianProcess",
     "ev": "ev.Eigenvoices",
     "ev-map": "ev.EigenvoicesThenMap",
+    "ev-mllr": "ev.EigenvoicesThenMllr",
     "kev": "kev.KernelEigenvoices",
     "ekev": "ekev.EmbeddedKernelEigenvoices",
     "ppca": "ppca.Ppca",

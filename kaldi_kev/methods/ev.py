@@ -1,4 +1,4 @@
-"""Eigenvoices with MLED (Kuhn et al., 2000), their robust form, and MLED as the prior of MAP."""
+"""Eigenvoices with MLED (Kuhn et al., 2000), their robust form, and MAP or MLLR after them."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from kaldi_kev.methods import eigenspace, supervectors
 from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
 from kaldi_kev.methods.eigenspace import PRIOR_HELP, LinearOptions, combine, solve
 from kaldi_kev.methods.layout import Evidence, Layout
+from kaldi_kev.methods.mllr import Mllr, MllrOptions
 from kaldi_kev.methods.options import option
 from kaldi_kev.stats import Speech, Stats
 
@@ -75,3 +76,28 @@ class EigenvoicesThenMap(Eigenvoices):
         supervector, weights = super().locate(evidence)
         supervector[evidence.units] += evidence.about(supervector).sums / (evidence.precision + self.options.mean_tau)
         return supervector, weights
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvMllrOptions(MllrOptions, EvOptions):
+    frames_per_parameter: float = option(200.0, "Frames that each parameter of a row needs", least=0)
+    adapt_silence: bool = option(False, "Give silence a transform of its own")
+
+
+class EigenvoicesThenMllr(Eigenvoices):
+    """MLLR explains what the eigenvoices left. In a tied space it transforms the centroids."""
+
+    Options = EvMllrOptions
+    options: EvMllrOptions
+
+    def prepare(self) -> None:
+        super().prepare()
+        layout, means = self.layout, self.gmm.means.copy()
+        means[layout.members] = layout.average(means)[layout.unit_of[layout.members]]
+        self._mllr = Mllr(self.acoustics, self.options, {})
+        self._mllr.regress_on(means)
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        first = super().update(stats, speech)
+        residual = stats.about(first.gmm.means[stats.index] - self.gmm.means[stats.index])
+        return Update(first.gmm.shifted(self._mllr.offsets(residual)), first.weights)

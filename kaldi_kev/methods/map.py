@@ -27,10 +27,9 @@ class MapOptions(Options):
 
 def refine_means(original: Gmm, prior: Gmm, stats: Stats, tau: float) -> Gmm:
     """MAP means with those of `prior` as the prior; `stats` are about the means of `original`."""
-    rows, counts = stats.index, stats.counts[:, None]
-    residual = stats.sums - counts * (prior.means[rows] - original.means[rows])
+    residual = stats.about(prior.means[stats.index] - original.means[stats.index])
     offsets = np.zeros(prior.inv_vars.shape, np.float32)
-    offsets[rows] = residual / (counts + np.float32(tau))
+    offsets[stats.index] = residual.sums / (stats.counts[:, None] + np.float32(tau))
     return prior.shifted(offsets)
 
 
@@ -51,8 +50,8 @@ class Map(Method[MapOptions]):
         weights, means_invvars, inv_vars = old.weights, old.means_invvars.copy(), old.inv_vars
         shift = stats.sums / (counts + np.float32(options.mean_tau)) * self._updates("m")
         if self._updates("v"):
-            assert stats.squares is not None
-            scatter = stats.squares - shift * (2 * stats.sums - counts * shift)
+            scatter = stats.about(shift).squares
+            assert scatter is not None
             variances = (scatter + options.variance_tau * old.variances[rows]) / (counts + options.variance_tau)
             inv_vars = inv_vars.copy()
             inv_vars[rows] = 1 / np.maximum(variances, 1e-6 * old.variances[rows])

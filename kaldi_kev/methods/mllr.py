@@ -55,10 +55,14 @@ class Mllr(Method[MllrOptions]):
             del widths["block"]
         self.widths = list(widths.values())[list(widths).index(options.form) :]
         self.regression = Regression(self.acoustics, options.adapt_silence)
-        points = self.regression.normalise(self.gmm.means)
+        self.regress_on(self.gmm.means)
+
+    def regress_on(self, means: Array) -> None:
+        """Transform these (G, D). Gaussians that are given the same one get the same offset."""
+        points = self.regression.normalise(means)
         self.features = np.column_stack([np.ones(len(points)), points])
         speech, *silence = map(np.flatnonzero, self.regression.classes)
-        root, *below = (speech[node] for node in regression_tree(points[speech], options.num_classes))
+        root, *below = (speech[node] for node in regression_tree(points[speech], self.options.num_classes))
         self.nodes = [(members, True) for members in (root, *silence)] + [(members, False) for members in below]
 
     def _transform(self, stats: Stats, width: int) -> Array:
@@ -72,7 +76,7 @@ class Mllr(Method[MllrOptions]):
         transform[rows, columns] = solve_each(blocks, vectors[rows, columns])
         return transform
 
-    def update(self, stats: Stats, speech: Speech | None) -> Update:
+    def offsets(self, stats: Stats) -> Array:
         stats = stats.where(stats.counts > FAINT)
         offsets = np.zeros(self.gmm.means.shape, np.float32)
         for members, is_root in self.nodes:
@@ -84,7 +88,10 @@ class Mllr(Method[MllrOptions]):
                 if len(own.index) and own.frames >= need and spread:
                     offsets[members] = self.features[members] @ self._transform(own, width).T * self.regression.scale
                     break
-        return Update(self.gmm.shifted(offsets))
+        return offsets
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        return Update(self.gmm.shifted(self.offsets(stats)))
 
 
 @dataclass(frozen=True, kw_only=True)

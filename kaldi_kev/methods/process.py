@@ -30,6 +30,17 @@ Weights = Mapping[str, float]
 Coefficients = dict[str, Array]
 
 
+def _widened(values: Array) -> Array:
+    """With zero columns up to a multiple of 8. BLAS multiplies by 40 columns twice as fast as by 39."""
+    result = np.zeros((len(values), -(-values.shape[1] // 8) * 8), np.float32)
+    result[:, : values.shape[1]] = values
+    return result
+
+
+def _times(matrix: Array, values: Array) -> Array:
+    return (matrix @ _widened(values))[:, : values.shape[1]]
+
+
 @dataclass(frozen=True)
 class Basis:
     """The far-reaching terms, as linear maps from coefficients to the offsets of some units."""
@@ -51,16 +62,17 @@ class Basis:
             "bias": np.einsum("nd,nd->d", self.bias, values),
             "stretch": np.einsum("nd,nd->d", self.stretch, values),
         }
-        return {**result, "shared": self.features.T @ values, "voices": along.sum(axis=0)} if shared else result
+        return {**result, "shared": _times(self.features.T, values), "voices": along.sum(axis=0)} if shared else result
 
     def spread(self, coefficients: Coefficients) -> Array:
         result = np.empty_like(self.bias)
+        shared = _widened(coefficients["shared"]) if "shared" in coefficients else None
         for rows in blocks(len(result), 256):  # Each block of features is read from memory once.
             features, part = self.features[rows], result[rows]
             np.multiply(self.bias[rows], coefficients["bias"], out=part)
             part += self.stretch[rows] * coefficients["stretch"]
-            if "shared" in coefficients:
-                part += features @ coefficients["shared"]
+            if shared is not None:
+                part += (features @ shared)[:, : part.shape[1]]
             if self.voices.shape[1]:
                 weights = features[:, : self.gates] @ coefficients["voices_local"] + coefficients.get("voices", 0)
                 part += (weights[:, None, :] @ self.voices[rows])[:, 0]
@@ -180,12 +192,18 @@ class Posterior:
 
     def _in_blocks(self, units: Array, values: Array) -> Array:
         geometry = self._process.geometry
-        table = np.zeros((geometry.blocks.size, geometry.dim), np.float32)
-        table[geometry.slot[units]] = values
+        wide = _widened(values)
+        table = np.zeros((geometry.blocks.size, wide.shape[1]), np.float32)
+        table[geometry.slot[units]] = wide
         return table.reshape(*geometry.blocks.shape, -1)
 
     def _apply_local(self, units: Array, values: Array) -> Array:
-        return (self._local @ self._in_blocks(units, values)).reshape(-1, values.shape[1])[self._process.geometry.slot]
+        """(U, D): the local covariance times `values`, which are zero outside `units`."""
+        geometry = self._process.geometry
+        table = self._in_blocks(units, values)
+        for block in np.unique(geometry.slot[units] // table.shape[1]).tolist():
+            table[block] = self._local[block] @ table[block]
+        return table.reshape(-1, table.shape[2])[geometry.slot, : geometry.dim]
 
     def _factorise(self) -> None:
         """In whitened rows: the shared features, and the voices less what those can explain."""
@@ -213,7 +231,7 @@ class Posterior:
     def _precondition(self, values: Array) -> Array:
         """Apply the inverse covariance of all terms but the coupled ones."""
         rest = self._blocks.whiten(values)
-        shared = self._features.T @ rest
+        shared = _times(self._features.T, rest)
         if self._seen.voices.shape[1]:
             along = (self._voices @ rest[:, :, None]).sum(axis=(0, 2)) - (self._cross @ shared[:, :, None]).sum(
                 axis=(0, 2)
@@ -221,7 +239,7 @@ class Posterior:
             weights = self._voice_inverse @ along
             rest -= weights @ self._voices
             shared -= weights @ self._cross
-        rest -= self._features @ shared
+        rest -= _times(self._features, shared)
         return self._blocks.whiten(rest, transposed=True)
 
     def _solve(self, values: Array) -> Array:

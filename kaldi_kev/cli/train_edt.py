@@ -1,0 +1,67 @@
+"""Train the EDT model: eigencentroids plus delta trees.
+
+Usage: kaldi-kev train-edt --spk2utt=RSPEC [options] MODEL FEATS-RSPEC ALI-RSPEC OUT-DIR
+
+MODEL only says what the alignments mean. OUT-DIR gets tree, final.mdl, final.space, final.occs,
+ali.1.gz, num_jobs and edt_info.
+"""
+
+import logging
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_kev.cli.parser import Call
+from kaldi_kev.cli.shared import SILENCE_HELP, THREADS_HELP
+from kaldi_kev.edt.contexts import Inventory
+from kaldi_kev.edt.corpus import Corpus
+from kaldi_kev.edt.export import write_folder
+from kaldi_kev.edt.training import EdtOptions, Trainer
+from kaldi_kev.errors import KevError, UsageError
+from kaldi_kev.kaldi.inputs import read_lines
+from kaldi_kev.kaldi.options import parse_phones
+from kaldi_kev.kaldi.outputs import check_output
+from kaldi_kev.methods.options import option
+from kaldi_kev.model import load_model
+from kaldi_kev.reading import read_speakers
+from kaldi_kev.space import acoustics_of
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    spk2utt: str = option("", "Rspecifier of speakers' utterances; required")
+    silence_phones: str = option("", SILENCE_HELP)
+    phone_sets: str = option("", "Phones that share a tree, as in phones/sets.int; by default those that share pdfs")
+    extra_questions: str = option("", "More sets of phones to ask about, as in phones/extra_questions.int")
+    num_threads: int = option(1, THREADS_HELP, least=1, most=1024)
+
+
+def _read_sets(path: str) -> list[list[int]]:
+    lines = list(read_lines(path)) if path else []
+    if not all(re.fullmatch(r"([0-9]{1,9}(\s+|$))+", line) for line in lines):
+        raise KevError(f"{path}: expected phone numbers; give the .int file, not the .txt one")
+    return [list(map(int, line.split())) for line in lines]
+
+
+def main(call: Call) -> None:
+    options, settings = call.options(Options), call.options(EdtOptions, "The model")
+    path, features, alignments, folder = call.arguments(4)
+    if not options.spk2utt:
+        raise UsageError("--spk2utt: EDT needs to know the speakers; give --spk2utt=ark:DATA/spk2utt")
+    model, silence = load_model(path), parse_phones(options.silence_phones)
+    if Path(folder).is_dir():
+        check_output(Path(folder, "final.mdl"))
+    tuples = model._transitions.tuples
+    groups = acoustics_of(model, silence).phone[tuples[:, 2]]
+    sets = _read_sets(options.phone_sets) or [np.unique(tuples[groups == one, 0]).tolist() for one in np.unique(groups)]
+    inventory = Inventory(model._transitions, sets, silence, options.phone_sets or path)
+    questions = list(map(frozenset, _read_sets(options.extra_questions)))
+    corpus = Corpus(inventory, read_speakers(model, features, alignments, spk2utt=options.spk2utt, input="ali"))
+    trainer = Trainer(inventory, corpus, settings, questions, options.num_threads)
+    trainer.run()
+    write_folder(trainer, silence, Path(folder))
+    logger.info("Wrote the model to %s", folder)

@@ -1,0 +1,61 @@
+"""The training frames, kept by speaker on a shelf, each with its triphone and state."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.arrays import Array
+from kaldi_kev.edt.contexts import Inventory
+from kaldi_kev.errors import BadUtteranceError, NothingDoneError
+from kaldi_kev.scratch import Shelf
+from kaldi_kev.speaker import Speaker
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Frames:
+    features: Array  # (T, D)
+    events: Array  # (T,) rows of `Corpus.events`
+    alignment: Array  # (T,)
+    lengths: Array  # of the utterances
+
+
+class Corpus:
+    def __init__(self, inventory: Inventory, speakers: Iterable[Speaker]) -> None:
+        self.names: list[str] = []
+        self.utterances: list[list[str]] = []
+        self._shelf: Shelf[Frames] = Shelf()
+        rows: dict[tuple[int, ...], int] = {}
+        for speaker in speakers:
+            kept = []
+            for (key, alignment), speech in zip(speaker._labels, speaker._utterances, strict=True):
+                try:
+                    kept.append((key, speech.features, inventory.events(alignment), alignment))
+                except BadUtteranceError as error:
+                    logger.warning("Skipping utterance %s: %s", key, error)
+            if not kept:
+                continue
+            keys, features, events, alignments = zip(*kept, strict=True)
+            frames = np.concatenate(events)
+            starts = np.flatnonzero(np.append(True, (frames[1:] != frames[:-1]).any(axis=1)))
+            runs = np.array([rows.setdefault(tuple(event), len(rows)) for event in frames[starts].tolist()])
+            own, lengths = np.repeat(runs, np.diff(starts, append=len(frames))), np.array(list(map(len, alignments)))
+            self._shelf[speaker.name] = Frames(np.concatenate(features), own, np.concatenate(alignments), lengths)
+            self.names.append(speaker.name)
+            self.utterances.append(list(keys))
+        if len(self.names) < 2:
+            raise NothingDoneError(
+                f"the training data: {len(self.names)} usable speakers, and EDT needs 2; check spk2utt"
+            )
+        self.events = np.array(list(rows))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, speaker: int) -> Frames:
+        return self._shelf[self.names[speaker]]

@@ -1,0 +1,198 @@
+"""EDT training. A Gaussian's mean is the speaker's centroid for its phone state, plus a delta.
+
+The state alignment stays fixed. docs/edt.md derives the three updates; each maximises EM's
+auxiliary function over its own parameters, so none can lower the likelihood.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from kaldi_kev.arrays import Array, sum_by
+from kaldi_kev.edt import trees
+from kaldi_kev.edt.contexts import Inventory
+from kaldi_kev.edt.corpus import Corpus
+from kaldi_kev.edt.deltas import Deltas
+from kaldi_kev.gmm import Gmm
+from kaldi_kev.methods import eigenspace, supervectors
+from kaldi_kev.methods.base import References, SpaceOptions
+from kaldi_kev.methods.eigenspace import Eigenspace, combine
+from kaldi_kev.methods.layout import Acoustics, Layout
+from kaldi_kev.methods.options import option
+from kaldi_kev.parallel import ordered_map
+from kaldi_kev.progress import report
+from kaldi_kev.scratch import Shelf
+from kaldi_kev.stats import Speech, Stats, accumulate
+
+R = TypeVar("R")
+logger = logging.getLogger(__name__)
+
+_VARIANCE_FLOOR = 0.01  # of the variance within phone states
+_TAU = 1.0  # frames that hold back a step of the eigenspace, for states that few speakers have
+
+
+@dataclass(frozen=True, kw_only=True)
+class EdtOptions:
+    num_eigenvoices: int = option(10, "Dimensions of the eigenspace", least=1)
+    num_leaves: int = option(2000, "Leaves of all delta trees together", least=1)
+    num_gaussians: int = option(10000, "Deltas in all leaves together", least=1)
+    min_count: float = option(50.0, "Fewest frames in a leaf", least=1)
+    mles_iters: int = option(6, "Iterations of MLES on the context-independent model", least=0)
+    num_iters: int = option(3, "Re-estimations with one Gaussian a leaf", least=1)
+    regrow: bool = option(True, "Then grow the trees anew, on the re-estimated centroids")
+    iters_per_split: int = option(4, "Re-estimations after each doubling of the Gaussians", least=1)
+
+
+def _sums(labels: Array, residuals: Array) -> tuple[Array, Array]:
+    return sum_by(labels, np.column_stack([np.ones(len(labels)), residuals, np.square(residuals)]))
+
+
+class Trainer:
+    """Centroid u of speaker s is `centroids[u] + coordinates[s] @ voices[:, u]`, in feature units."""
+
+    def __init__(
+        self, inventory: Inventory, corpus: Corpus, options: EdtOptions, extra: Sequence[frozenset[int]], threads: int
+    ) -> None:
+        self.inventory, self.corpus, self.options, self._threads = inventory, corpus, options, threads
+        self._unit_of_event = inventory.units(corpus.events)
+        self._speech = np.flatnonzero(~inventory.silent_units)
+        self._start()
+        self._questions = trees.phone_questions(inventory, self.centroids / np.sqrt(self._variance)) + list(extra)
+        self.grow()
+
+    def _each(self, task: str, function: Callable[[int], R]) -> Iterator[R]:
+        for done, result in enumerate(ordered_map(function, range(len(self.corpus)), self._threads), 1):
+            report(task, done, len(self.corpus))
+            yield result
+
+    def _total(self, task: str, size: int, function: Callable[[int], tuple[Array, Array]]) -> Array:
+        result = np.zeros((size, 1 + 2 * self.corpus[0].features.shape[1]))
+        for index, sums in self._each(task, function):
+            result[index] += sums
+        return result
+
+    def _frames(self, speaker: int, pdf_of_event: Array) -> Speech:
+        frames = self.corpus[speaker]
+        count = len(frames.events)
+        return Speech(frames.features, np.arange(count), pdf_of_event[frames.events], np.ones(count, np.float32))
+
+    def layout(self, gmm: Gmm, unit_of_pdf: Array) -> Layout:
+        """Speech states, tied."""
+        silent = self.inventory.silent_units[unit_of_pdf]
+        acoustics = Acoustics(gmm, unit_of_pdf, unit_of_pdf, np.zeros(len(silent)), silent)
+        return Layout(acoustics, acoustics.units("phone-state", with_silence=False))
+
+    def _start(self) -> None:
+        """The context-independent model, and its eigenspace by PCA and MLES."""
+        size = len(self.inventory.silent_units)
+
+        def own_sums(speaker: int) -> tuple[Array, Array]:
+            frames = self.corpus[speaker]
+            return _sums(self._unit_of_event[frames.events], frames.features)
+
+        sums = self._total("centroids", size, own_sums)
+        sums += 1e-3 * sums.sum(axis=0) / sums[:, 0].sum()  # A state that never occurs gets the global mean.
+        self.centroids, squares = np.split(sums[:, 1:] / sums[:, :1], 2, axis=1)
+        variances = squares - self.centroids**2
+        self._variance = np.maximum(sums[:, 0] @ variances / sums[:, 0].sum(), 1e-20)
+        self._floor = _VARIANCE_FLOOR * self._variance
+        gmm = Gmm.from_moments(np.arange(size + 1), np.ones(size), self.centroids, np.maximum(variances, self._floor))
+        stats = list(self._each("centroids", lambda i: accumulate(gmm, self._frames(i, self._unit_of_event))))
+        layout, references = self.layout(gmm, np.arange(size)), References(self.corpus.names, lambda i: [stats[i]])
+        stack = supervectors.estimate(layout, references, SpaceOptions(supervectors="map"))
+        space = eigenspace.principal(stack, eigenspace.gram_matrix(stack), self.options.num_eigenvoices, 10)
+        self._adopt(layout, eigenspace.mles(layout, references, space, self.options.mles_iters, _TAU))
+
+    def _adopt(self, layout: Layout, space: Eigenspace) -> None:
+        self.centroids[self._speech] += space.mean * layout.scale
+        self.voices = np.zeros((len(space.voices), *self.centroids.shape), np.float32)
+        self.voices[:, self._speech] = space.voices * layout.scale
+        self.coordinates, self.eigenvalues = space.coordinates, space.eigenvalues
+
+    def offsets(self, speaker: int) -> Array:
+        return combine(self.coordinates[speaker], self.voices)
+
+    def grow(self) -> None:
+        """New trees, with one Gaussian a leaf, on frames less their speaker's centroid."""
+
+        def residual_sums(speaker: int) -> tuple[Array, Array]:
+            frames, centroids = self.corpus[speaker], self.centroids + self.offsets(speaker)
+            return _sums(frames.events, frames.features - centroids[self._unit_of_event[frames.events]])
+
+        events, options = self.corpus.events, self.options
+        sums = self._total("trees", len(events), residual_sums)
+        self.forest = trees.grow(
+            self.inventory, events, sums, self._questions, options.num_leaves, options.min_count, self._floor
+        )
+        by_leaf = np.zeros((self.forest.num_leaves, sums.shape[1]))
+        np.add.at(by_leaf, self.forest.leaf_of_event, sums)
+        self.deltas = Deltas.flat(len(by_leaf), self._variance).updated(by_leaf, self._floor)
+        self._leaf_frames, self.pdf_of_event = by_leaf[:, 0], self.forest.pdfs(events)
+        logger.info(
+            "Grew %d leaves; %.1f%% of those for speech are shared by states",
+            len(by_leaf),
+            100 * self.forest.shared_leaves(),
+        )
+
+    def model(self) -> tuple[Gmm, Array]:
+        """At zero coordinates, with the delta behind each Gaussian."""
+        return self.deltas.expand(self.forest.leaf_of_pdf, self.centroids[self.forest.unit_of_pdf])
+
+    def reestimate(self) -> float:
+        """An E-step, then coordinates, eigenspace and deltas. Returns the log-likelihood per frame before."""
+        gmm, delta_of = self.model()
+        unit_of = self.forest.unit_of_pdf[gmm.pdf_of]
+        layout = self.layout(gmm, self.forest.unit_of_pdf)
+        voices = self.voices[:, self._speech] / layout.scale
+        origin, scores = np.zeros(layout.shape, np.float32), np.zeros(len(self.corpus))
+
+        def expect(speaker: int) -> Stats:
+            scorer = gmm.shifted(self.offsets(speaker)[unit_of])
+            own: list[float] = []
+            stats = accumulate(gmm, self._frames(speaker, self.pdf_of_event), squares=True, scorer=scorer, scores=own)
+            scores[speaker] = sum(own)
+            return stats
+
+        shelf: Shelf[Stats] = Shelf()
+        evidence = []
+        for speaker, stats in enumerate(self._each("EM", expect)):
+            shelf[str(speaker)] = stats
+            evidence.append(layout.evidence(stats))
+        weights = np.array([np.append(1, eigenspace.mled(origin, voices, one, 0)) for one in evidence])
+        basis = eigenspace.fit_basis(layout, np.concatenate([origin[None], voices]), evidence, weights, _TAU)
+        before = self.centroids.copy()
+        self._adopt(layout, eigenspace.standardise(basis[0], basis[1:], weights[:, 1:]))
+
+        def residual_sums(speaker: int) -> tuple[Array, Array]:
+            stats = shelf[str(speaker)]
+            moved = (self.centroids - before + self.offsets(speaker)).astype(np.float32)
+            stats = stats.about(moved[unit_of[stats.index]])
+            assert stats.squares is not None
+            return sum_by(delta_of[stats.index], np.column_stack([stats.counts, stats.sums, stats.squares]))
+
+        self.deltas = self.deltas.updated(self._total("deltas", len(self.deltas.weights), residual_sums), self._floor)
+        likelihood = float(scores.sum() / self._leaf_frames.sum())
+        logger.info("With %d Gaussians the log-likelihood per frame was %.5f", len(self.deltas.weights), likelihood)
+        return likelihood
+
+    def run(self) -> None:
+        options, random = self.options, np.random.default_rng(0)
+        for _ in range(options.num_iters):
+            self.reestimate()
+        if options.regrow:
+            self.grow()
+            self.reestimate()
+        while (size := len(self.deltas.weights)) < options.num_gaussians:
+            doublings = np.ceil(np.log2(options.num_gaussians / size))
+            target = round(size * (options.num_gaussians / size) ** (1 / doublings))
+            self.deltas = self.deltas.split(self._leaf_frames, target, random)
+            if len(self.deltas.weights) == size:
+                logger.warning("Keeping %d Gaussians, not %d: there are too few frames", size, options.num_gaussians)
+                break
+            for _ in range(options.iters_per_split):
+                self.reestimate()

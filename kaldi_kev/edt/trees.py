@@ -1,0 +1,157 @@
+"""Delta trees: one for each phone set, with questions on context and on state."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.arrays import Array
+from kaldi_kev.edt.contexts import CENTRE, KEYS, Inventory
+from kaldi_kev.kaldi.transitions import Transitions
+from kaldi_kev.kaldi.tree import PDF_CLASS, Node, Split, Table, Tree
+
+Question = tuple[int, frozenset[int]]  # a key, and the values that answer yes
+
+_MAX_DEPTH = 100
+
+
+def phone_questions(inventory: Inventory, centroids: Array) -> list[frozenset[int]]:
+    """Every cluster in a hierarchy of the phone sets, by their first, middle and last states' means."""
+    from scipy.cluster.hierarchy import linkage
+
+    first, size = inventory.first_unit, inventory.num_classes
+    points = np.hstack([centroids[first], centroids[first + size // 2], centroids[first + size - 1]])
+    clusters = [frozenset(phones) for phones in inventory.sets]
+    for a, b in linkage(points, "ward")[:-1, :2].astype(int).tolist() if len(points) > 1 else ():
+        clusters.append(clusters[a] | clusters[b])
+    # The edge of an utterance is much like silence.
+    silence = {phone for phones in itertools.compress(inventory.sets, inventory.silent_sets) for phone in phones}
+    return [cluster | {0} if cluster & silence else cluster for cluster in clusters]
+
+
+@dataclass
+class _Node:
+    rows: Array  # the events that reach it
+    depth: int = 0
+    question: Question | None = None
+    children: tuple[_Node, ...] = ()
+
+
+def _log_likelihood(sums: Array, floor: Array) -> Array:
+    """Of one Gaussian fitted to each row of [count, sums, squares], but for a constant a frame."""
+    counts = np.maximum(sums[..., :1], 1e-10)
+    means, squares = np.split(sums[..., 1:] / counts, 2, axis=-1)
+    variances = squares - means**2
+    floored = np.maximum(variances, floor)
+    return -0.5 * sums[..., 0] * (np.log(floored) + variances / floored).sum(axis=-1)
+
+
+class Forest:
+    """The trees, and the pdfs that they give: one for each leaf and each state that can reach it."""
+
+    def __init__(self, inventory: Inventory, roots: Sequence[_Node], num_events: int) -> None:
+        self.inventory = inventory
+        self.leaf_of_event = np.zeros(num_events, np.int64)
+        self.num_leaves = 0
+        self._pdfs: list[tuple[int, int]] = []  # (leaf, unit)
+        self._triples: list[tuple[int, int, int]] = []
+        nodes = [
+            self._number(root, index, frozenset(inventory.sets[index]), frozenset(range(inventory.num_classes[index])))
+            for index, root in enumerate(roots)
+        ]
+        self.leaf_of_pdf, self.unit_of_pdf = np.array(self._pdfs).T
+        self.tree = Tree(3, CENTRE, _choose(list(zip(inventory.sets, nodes, strict=True))))
+        self.transitions = Transitions.initial(inventory.topology, self._triples)
+
+    def _number(self, node: _Node, index: int, phones: frozenset[int], classes: frozenset[int]) -> Node:
+        if node.question:
+            key, values = node.question
+            sides = [
+                self._number(
+                    child,
+                    index,
+                    keep(phones) if key == CENTRE else phones,
+                    keep(classes) if key == PDF_CLASS else classes,
+                )
+                for child, keep in zip(node.children, (values.intersection, lambda own: own - values), strict=True)
+            ]
+            return Split(key, values, *sides)
+        leaf, pdfs = self.num_leaves, {}
+        self.num_leaves += 1
+        self.leaf_of_event[node.rows] = leaf
+        states = [
+            (state.forward_class, phone, number)
+            for phone in phones
+            for number, state in enumerate(self.inventory.topology.states(phone))
+            if state.forward_class in classes
+        ]
+        for pdf_class, phone, number in sorted(states):
+            if pdf_class not in pdfs:
+                pdfs[pdf_class] = len(self._pdfs)
+                self._pdfs.append((leaf, self.inventory.first_unit[index] + pdf_class))
+            self._triples.append((phone, number, pdfs[pdf_class]))
+        return pdfs.popitem()[1] if len(pdfs) == 1 else Table(PDF_CLASS, tuple(map(pdfs.get, range(max(pdfs) + 1))))
+
+    def pdfs(self, events: Array) -> Array:
+        """The pdf of each of the events that the trees were grown on."""
+        scale = len(self.inventory.silent_units)
+        wanted = self.leaf_of_event * scale + self.inventory.units(events)
+        return np.searchsorted(self.leaf_of_pdf * scale + self.unit_of_pdf, wanted)
+
+    def shared_leaves(self) -> float:
+        """The share of speech leaves that two or more states have in common."""
+        states = np.bincount(self.leaf_of_pdf[~self.inventory.silent_units[self.unit_of_pdf]])
+        return float((states > 1).sum() / (states > 0).sum())
+
+
+def _choose(trees: Sequence[tuple[Sequence[int], Node]]) -> Node:
+    """A balanced search for the tree of the central phone."""
+    if len(trees) == 1:
+        return trees[0][1]
+    first, second = trees[: len(trees) // 2], trees[len(trees) // 2 :]
+    return Split(CENTRE, frozenset(phone for phones, _ in first for phone in phones), _choose(first), _choose(second))
+
+
+def grow(
+    inventory: Inventory,
+    events: Array,
+    sums: Array,
+    questions: Iterable[frozenset[int]],
+    num_leaves: int,
+    min_count: float,
+    floor: Array,
+) -> Forest:
+    """Split, best first, until there are `num_leaves`. `sums` holds each event's [count, sums, squares]."""
+    classes = range(int(inventory.num_classes.max()))
+    on_state = [frozenset(values) for k in classes for values in ([k], classes[: k + 1])]
+    on_phones = list(dict.fromkeys(questions))
+    asked = [(key, values) for key in KEYS for values in (on_state if key == PDF_CLASS else on_phones)]
+    answers = np.array([np.isin(events[:, key], list(values)) for key, values in asked])
+    queue: list[tuple[float, int, Question, Array, _Node]] = []
+    arrival = itertools.count()
+
+    def offer(node: _Node, silent: bool) -> None:
+        own, yes = sums[node.rows], answers[: len(on_state) if silent else None, node.rows]
+        whole, inside = own.sum(axis=0), yes @ own
+        gains = _log_likelihood(inside, floor) + _log_likelihood(whole - inside, floor) - _log_likelihood(whole, floor)
+        gains[np.minimum(inside[:, 0], whole[0] - inside[:, 0]) < min_count] = 0
+        best = int(gains.argmax())
+        if gains[best] > 1e-6 and node.depth < _MAX_DEPTH:
+            heapq.heappush(queue, (-gains[best], next(arrival), asked[best], yes[best], node))
+
+    sets = inventory.set_of[events[:, CENTRE]]
+    roots = [_Node(np.flatnonzero(sets == index)) for index in range(len(inventory.sets))]
+    for root, silent in zip(roots, inventory.silent_sets, strict=True):
+        offer(root, silent)
+    for _ in range(num_leaves - len(roots)):
+        if not queue:
+            break
+        _, _, question, yes, node = heapq.heappop(queue)
+        node.question, node.children = question, tuple(_Node(node.rows[side], node.depth + 1) for side in (yes, ~yes))
+        for child in node.children:
+            offer(child, inventory.silent_sets[sets[child.rows[0]]])
+    return Forest(inventory, roots, len(events))
