@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from kaldi_kev.adapter import Adaptation, Adapter
     from kaldi_kev.errors import KevError
+    from kaldi_kev.evaluation.experiment import align_speakers
+    from kaldi_kev.host.cuts import export_cuts
     from kaldi_kev.model import Model, load_model
     from kaldi_kev.reading import read_speakers, read_statistics
     from kaldi_kev.space import Space, load_space, train
@@ -26,6 +28,8 @@ __all__ = [
     "Model",
     "Space",
     "Speaker",
+    "align_speakers",
+    "export_cuts",
     "load_model",
     "load_space",
     "read_speakers",
@@ -37,6 +41,8 @@ __all__ = [
 _HOMES = {
     "adapter": ("Adaptation", "Adapter"),
     "errors": ("KevError",),
+    "evaluation.experiment": ("align_speakers",),
+    "host.cuts": ("export_cuts",),
     "model": ("Model", "load_model"),
     "reading": ("read_speakers", "read_statistics"),
     "space": ("Space", "load_space", "train"),

@@ -19,8 +19,9 @@ from kaldi_kev.adapter import Adapter
 from kaldi_kev.cli import evaluate
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.errors import KevError
+from kaldi_kev.evaluation.experiment import Experiment
 from kaldi_kev.host.search import SearchOptions
-from kaldi_kev.kaldi.folders import DataFolder, by_speaker, write_pairs
+from kaldi_kev.kaldi.folders import DataFolder, Utterance, by_speaker, write_data_folder
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.methods.options import option
 from kaldi_kev.progress import report
@@ -38,7 +39,7 @@ _NOTE = "Written by kaldi-kev demo. All speech here is synthetic.\n"
 @dataclass(frozen=True, kw_only=True)
 class Options:
     method: str = option(methods.DEFAULT, "The method whose space is learned")
-    num_train_speakers: int = option(80, "Reference voices", least=4)
+    num_train_speakers: int = option(64, "Reference voices", least=4)
     num_test_speakers: int = option(24, "Unseen voices", least=1)
     num_utterances: int = option(24, "Of each voice", least=_ENROLMENT + 1)
 
@@ -49,32 +50,29 @@ def _make_data(folder: Path, options: Options) -> None:
 
     synthesiser, random = Synthesiser(), np.random.default_rng(0)
     for part, count in (("train", options.num_train_speakers), ("test", options.num_test_speakers)):
-        features, text, utt2spk, genders = {}, {}, {}, {}
+        utterances = []
         for number in range(count):
             group = GROUPS[number % len(GROUPS)]
             speaker, voice = f"{part}{number:03}", Voice.draw(group, random)
-            genders[speaker] = "m" if group in ("man", "boy") else "f"
+            traits = {"gender": "m" if group in ("man", "boy") else "f"}
             for index in range(options.num_utterances):
-                key = f"{speaker}-{index:03}"
                 length = 5 if part == "test" and index < _ENROLMENT else random.integers(1, 8)
-                text[key], utt2spk[key] = [str(word) for word in random.choice(DIGITS, length)], speaker
-                features[key] = digits.mfcc(synthesiser.speak(voice, text[key], _RATE, random), _RATE)
+                words = [str(word) for word in random.choice(DIGITS, length)]
+                features = digits.features_of(synthesiser.speak(voice, words, _RATE, random), _RATE)
+                utterances.append(Utterance(f"{speaker}-{index:03}", speaker, features, words, traits))
             report(f"{part} voices", number + 1, count)
-        digits.write_data(folder / "data" / part, features, text, utt2spk)
-        write_pairs(folder / "data" / part / "spk2gender", genders)
+        write_data_folder(folder / "data" / part, utterances)
         if part == "train":
             logger.info("Training whole-word models on %d synthetic voices", count)
-            digits.WholeWords(DIGITS).train(features, text, folder / "exp")
+            digits.WholeWords(DIGITS).train(utterances, folder / "exp")
 
 
 def _run(folder: Path, options: Options) -> None:
-    from kaldi_kev.evaluation.experiment import Experiment
-
     _make_data(folder, options)
     exp, test, search = folder / "exp", DataFolder(folder / "data" / "test"), SearchOptions(beam=20)
     experiment = Experiment(exp, exp / "graph", search, ())
     model = experiment.model(False)
-    references = experiment.references(DataFolder(folder / "data" / "train"), exp, False)
+    references = experiment.speakers(DataFolder(folder / "data" / "train"), exp, False)
     space = train(model, references, method=options.method, silence_phones=experiment.silence_phones)
     space.save(exp / "final.space")
 

@@ -23,6 +23,7 @@ from kaldi_kev import methods
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.errors import UsageError
 from kaldi_kev.evaluation import scores
+from kaldi_kev.evaluation.experiment import UNSCORED, Experiment
 from kaldi_kev.evaluation.systems import System
 from kaldi_kev.host.search import SearchOptions
 from kaldi_kev.kaldi.folders import DataFolder
@@ -36,14 +37,15 @@ class Options:
     methods: str = option("", "Systems, separated by commas; by default that of --space, else gp")
     eigenvoices: str = option("", "Also run each eigenspace method with these numbers of eigenvoices, such as 1,5,10")
     train_data: str = option("", "The reference speakers' data folder, from which spaces are trained")
-    ali_dir: str = option("", "Their alignments; by default EXP-DIR")
+    ali_dir: str = option("", "Their alignments; by default EXP-DIR, and none aligns on the graph")
     space: str = option("", "A space to use for its method, in place of training one")
     graph: str = option("", "The graph folder; by default EXP-DIR/graph")
     ali: str = option("", "Rspecifier of the adaptation speech's alignments; by default it is aligned on the graph")
+    input: str = option("ali", "What --ali holds", choices=("ali", "post"))
     transforms: str = option("", "A folder of stored fMLLR transforms, NAME.LIST.trans, to score and to stack on")
     unsupervised: bool = option(False, "Also adapt on the first pass of the scored speech; its LIST is 'unsupervised'")
     num_passes: int = option(2, "Rounds of adapting and decoding when unsupervised", least=1)
-    ignore_words: str = option("<sil>,!SIL", "Words that are not scored, separated by commas")
+    ignore_words: str = option(",".join(UNSCORED), "Words that are not scored, separated by commas")
     output_dir: str = option("", "A folder for results.json, results.txt, report.html and errors.svg")
     title: str = option("", "The report's title")
     nj: int = option(1, "Processes that decode", least=1, most=1024)
@@ -79,7 +81,6 @@ def _without_speaker_lines() -> Iterator[None]:
 
 def evaluate(options: Options, search: SearchOptions, arguments: list[str]) -> dict[str, Any]:
     from kaldi_kev.evaluation import results
-    from kaldi_kev.evaluation.experiment import Experiment
     from kaldi_kev.evaluation.protocol import Plan, Trial
 
     exp, data, scored, *lists = arguments
@@ -91,7 +92,8 @@ def evaluate(options: Options, search: SearchOptions, arguments: list[str]) -> d
     )
     plan = Plan(
         train_data=DataFolder(options.train_data) if options.train_data else None,
-        ali_dir=Path(options.ali_dir or exp),
+        ali_dir=None if options.ali_dir == "none" else Path(options.ali_dir or exp),
+        input=options.input,
         alignments=options.ali,
         transforms=Path(options.transforms) if options.transforms else None,
         unsupervised=options.unsupervised,

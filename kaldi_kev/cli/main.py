@@ -24,6 +24,8 @@ COMMANDS = {
     "compute-likes": "write exact KEV log-likelihoods for latgen-faster-mapped",
     "copy-models": "copy adapted models, filling in missing speakers",
     "evaluate": "measure error rates by method and amount of speech",
+    "from-lhotse": "write a Kaldi data folder from lhotse manifests",
+    "forward-backward": "write soft posteriors from transcript graphs, with k2",
     "info": "describe a file or a table",
     "link": "put the recipe steps into a Kaldi recipe folder, as kev/",
     "split-data": "divide a data folder among jobs, for the recipe steps",
@@ -32,7 +34,7 @@ COMMANDS = {
 
 
 def overview() -> str:
-    lines = [f"  {name:<14} {summary}" for name, summary in COMMANDS.items()]
+    lines = [f"  {name:<17} {summary}" for name, summary in COMMANDS.items()]
     return "\n".join(["Usage: kaldi-kev COMMAND [--name=value ...] ARGUMENT ...", "", *lines, "", "Each has --help."])
 
 

@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 
 from kaldi_kev.arrays import Array
-from kaldi_kev.errors import KevError
-from kaldi_kev.host.decoder import Decoder
+from kaldi_kev.errors import BadUtteranceError, KevError
 from kaldi_kev.host.search import SearchOptions
 from kaldi_kev.kaldi.features import Pipeline
 from kaldi_kev.kaldi.folders import DataFolder, by_speaker, job_files, read_symbols, read_transforms
 from kaldi_kev.kaldi.fst import read_fst
-from kaldi_kev.kaldi.inputs import read_lines, read_object
+from kaldi_kev.kaldi.inputs import PathName, read_lines, read_object
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment
 from kaldi_kev.kaldi.tables import read_table
 from kaldi_kev.model import Model, load_model
 from kaldi_kev.reading import Tally
 from kaldi_kev.scratch import Shelf
-from kaldi_kev.speaker import Speaker
+from kaldi_kev.speaker import Speaker, check_features
+
+UNSCORED = ("<sil>", "!SIL")
 
 
 class Experiment:
     def __init__(self, path: Path, graph: Path, search: SearchOptions, ignored: Sequence[str]) -> None:
+        from kaldi_kev.host.decoder import Decoder
+
         self.path, self.graph, self.search = path, graph, search
         self.pipeline = Pipeline.of(path)
         self.is_sat = (path / "final.alimdl").exists()
@@ -60,26 +64,45 @@ class Experiment:
             model._gmm.log_likelihoods(features), [self._numbers[word] for word in text], optional
         )
 
-    def references(self, data: DataFolder, ali_dir: Path, transformed: bool) -> Iterator[Speaker]:
-        """The speakers of the training data, with the alignments and transforms in `ali_dir`."""
-        paths = job_files(ali_dir, "ali.{}.gz")
-        if not paths:
-            raise KevError(f"{ali_dir}: it has no ali.1.gz; give --ali-dir, with alignments of {data.path}")
-        alignments = {key: ali for path in paths for key, ali in read_table(f"ark:{path}", read_alignment)}
-        transforms: Mapping[str, Array] | None = None
-        if transformed:
-            transforms = read_transforms(job_files(ali_dir, "trans.{}"))
+    def speakers(self, data: DataFolder, ali_dir: Path | None, transformed: bool) -> Iterator[Speaker]:
+        """The speakers of `data`, with the alignments and transforms in `ali_dir`, or else aligned here."""
+        model, alignments = self.model(transformed), {}
+        transforms = read_transforms(job_files(ali_dir or self.path, "trans.{}")) if transformed else None
+        if ali_dir is not None:
+            if not (paths := job_files(ali_dir, "ali.{}.gz")):
+                raise KevError(
+                    f"{ali_dir}: it has no ali.1.gz; give --ali-dir, or --ali-dir=none to align on the graph"
+                )
+            alignments = {key: ali for path in paths for key, ali in read_table(f"ark:{path}", read_alignment)}
         features: Shelf[Array] = Shelf()
         for key, matrix in data.features(self.pipeline, None, transforms):
             features[key] = matrix
-        tally = Tally(str(data.path / "feats.scp"), str(ali_dir / "ali.*.gz"))
+        tally = Tally(str(data.path / "feats.scp"), str(ali_dir / "ali.*.gz" if ali_dir else self.graph))
 
-        def speakers() -> Iterator[Speaker]:
+        def labels(key: str, matrix: Array) -> Posterior | None:
+            path = alignments.get(key)
+            if ali_dir is None and key in data.text:
+                with contextlib.suppress(BadUtteranceError):  # The tally will meet it again, and warn.
+                    check_features(model, matrix, str(data.path / "feats.scp"))
+                    path = self.align(model, matrix, data.text[key])
+            return None if path is None else Posterior.from_alignment(path)
+
+        def each() -> Iterator[Speaker]:
             for name, keys in by_speaker(list(features), data.utt2spk).items():
-                speaker = Speaker(self.model(transformed), name)
+                speaker = Speaker(model, name)
                 for key in keys:
-                    labels = Posterior.from_alignment(alignments[key]) if key in alignments else None
-                    tally.add(speaker, key, features.pop(key), labels)
+                    tally.add(speaker, key, matrix := features.pop(key), labels(key, matrix))
                 yield speaker
 
-        return tally.watch(speakers())
+        return tally.watch(each())
+
+
+def align_speakers(exp: PathName, data: PathName, *, graph: PathName | None = None) -> Iterator[Speaker]:
+    """The speakers of a Kaldi data folder, aligned to its text with no Kaldi programs (`host` extra).
+
+    Features go through the pipeline of the experiment folder `exp`. They are aligned on `graph`,
+    by default `exp/graph`, whose grammar must accept the text. The speakers belong to
+    `final.alimdl` if there is one, else to `final.mdl`.
+    """
+    experiment = Experiment(Path(exp), Path(graph or Path(exp, "graph")), SearchOptions(), UNSCORED)
+    return experiment.speakers(DataFolder(data), None, transformed=False)

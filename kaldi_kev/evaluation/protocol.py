@@ -19,7 +19,7 @@ from kaldi_kev.evaluation.systems import System
 from kaldi_kev.host import require
 from kaldi_kev.kaldi.folders import DataFolder, apply_transform, by_speaker, read_transforms
 from kaldi_kev.kaldi.inputs import fields, read_lines
-from kaldi_kev.kaldi.posteriors import Posterior, read_alignment
+from kaldi_kev.kaldi.posteriors import READERS, Posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.methods.base import SpaceMethod
 from kaldi_kev.parallel import forked_map
@@ -49,8 +49,9 @@ class Draw:
 @dataclass(frozen=True)
 class Plan:
     train_data: DataFolder | None
-    ali_dir: Path
+    ali_dir: Path | None
     alignments: str  # an rspecifier, or empty to align here
+    input: str
     transforms: Path | None
     unsupervised: bool
     passes: int
@@ -86,7 +87,7 @@ class Trial:
         self.features = dict(self._usable(enrolled.union(scored_keys)))
         self.alignments = self._align(enrolled)
         self.spaces: dict[tuple[object, ...], Space] = {}
-        self._first_passes: dict[str | None, dict[str, Array]] = {}
+        self._first_passes: dict[str | None, dict[str, Posterior]] = {}
 
     def _usable(self, keys: set[str]) -> Iterator[tuple[str, Array]]:
         found = dict(self.data.features(self.experiment.pipeline, keys))
@@ -99,17 +100,19 @@ class Trial:
             except BadUtteranceError as error:
                 logger.warning("Skipping utterance %s; if it is scored, its words count as errors: %s", key, error)
 
-    def _align(self, keys: set[str]) -> dict[str, Array]:
+    def _align(self, keys: set[str]) -> dict[str, Posterior]:
         """Only adaptation utterances get here, so the true text of scored speech is never seen."""
         if self.plan.alignments:
-            alignments = read_dict(self.plan.alignments, read_alignment, keys)
+            alignments = read_dict(self.plan.alignments, READERS[self.plan.input], keys)
         else:
             model, text = self.experiment.model(False), self.data.text
             known = sorted(keys & self.features.keys() & text.keys())
             paths = forked_map(
                 lambda key: self.experiment.align(model, self.features[key], text[key]), known, self.plan.jobs
             )
-            alignments = {key: path for key, path in zip(known, paths, strict=True) if path is not None}
+            alignments = {
+                key: Posterior.from_alignment(path) for key, path in zip(known, paths, strict=True) if path is not None
+            }
         if keys and not alignments:
             raise NothingDoneError(
                 f"{self.plan.alignments or self.experiment.graph}: it aligns no adaptation utterance; "
@@ -134,7 +137,7 @@ class Trial:
         alignments = self._first_passes[None] if draw.utterances is None else self.alignments
         groups = self.scored if draw.utterances is None else draw.utterances
         paths = [alignments[key] for name in self.scored for key in groups.get(name, []) if key in alignments]
-        return sum(int((~silent.take(path, mode="clip")).sum()) for path in paths) / 100 / len(self.scored)
+        return sum(float(path.weights @ ~silent.take(path.ids, mode="clip")) for path in paths) / 100 / len(self.scored)
 
     def transform_path(self, name: str, draw: Draw) -> Path:
         if self.plan.transforms is None:
@@ -151,7 +154,7 @@ class Trial:
             if system.space:
                 self.spaces[key] = load_space(system.space)
             elif self.plan.train_data:
-                speakers = self.experiment.references(self.plan.train_data, self.plan.ali_dir, transformed)
+                speakers = self.experiment.speakers(self.plan.train_data, self.plan.ali_dir, transformed)
                 self.spaces[key] = train(
                     self.experiment.model(transformed),
                     speakers,
@@ -168,13 +171,16 @@ class Trial:
 
     def _decode(
         self, name: str, features: Mapping[str, Array], score: Callable[[Array], Array]
-    ) -> tuple[int, dict[str, Array]]:
+    ) -> tuple[int, dict[str, Posterior]]:
         errors, paths = 0, {}
         for key in self.scored[name]:
             words = []
             if key in features:
                 hypothesis = self.experiment.decoder.decode(score(features[key]))
-                words, paths[key] = self.experiment.spell(hypothesis.words), hypothesis.alignment
+                words, paths[key] = (
+                    self.experiment.spell(hypothesis.words),
+                    Posterior.from_alignment(hypothesis.alignment),
+                )
             reference = [word for word in self.data.text[key] if word not in self.experiment.ignored]
             errors += kaldialign.edit_distance(reference, words)["total"] if reference else len(words)
         return errors, paths
@@ -191,7 +197,7 @@ class Trial:
             silence = self.experiment.silence_phones
             adapter = Adapter(model, self.space(system), method=system.method, silence_phones=silence, **options)
 
-        def one(name: str) -> tuple[int, dict[str, Array]]:
+        def one(name: str) -> tuple[int, dict[str, Posterior]]:
             own = self.scored[name] if draw.utterances is None else draw.utterances.get(name, [])
             features = {key: self.features[key] for key in (*own, *self.scored[name]) if key in self.features}
             if transforms is not None:
@@ -203,7 +209,7 @@ class Trial:
                 speaker, tally = Speaker(model, name), Tally(str(self.data.path), self.plan.alignments or "the decoder")
                 for key in own:
                     if key in features and key in paths:
-                        tally.add(speaker, key, features[key], Posterior.from_alignment(paths[key]))
+                        tally.add(speaker, key, features[key], paths[key])
                 errors, paths = self._decode(name, features, adapter._scorer(speaker, system.exact))
             return errors, paths
 

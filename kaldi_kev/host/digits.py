@@ -13,19 +13,18 @@ import numpy as np
 
 from kaldi_kev.arrays import Array
 from kaldi_kev.gmm import Gmm
-from kaldi_kev.host import require
 from kaldi_kev.host.decoder import Decoder
+from kaldi_kev.host.mfcc import mfcc
 from kaldi_kev.host.search import SearchOptions
-from kaldi_kev.kaldi.folders import write_pairs, write_speakers
+from kaldi_kev.kaldi.folders import Utterance
 from kaldi_kev.kaldi.fst import ARC, Fst, fst_bytes
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.kaldi.posteriors import write_alignment
 from kaldi_kev.kaldi.reader import encode
-from kaldi_kev.kaldi.tables import TableWriter, serialise
-from kaldi_kev.kaldi.topology import State, Topology
+from kaldi_kev.kaldi.tables import serialise
+from kaldi_kev.kaldi.topology import Topology
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import PDF_CLASS, Table, Tree, write_tree
-from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.model import Model
 from kaldi_kev.progress import report
 from kaldi_kev.stats import Speech, accumulate
@@ -34,42 +33,18 @@ SIL, SP = 1, 2  # Word w is phone w + 2.
 _LOOP_SCALE = 0.1  # mkgraph.sh's --self-loop-scale
 
 
-def mfcc(samples: Array, rate: int) -> Array:
+def features_of(samples: Array, rate: int) -> Array:
     """12 MFCCs, and the log energy less the utterance's peak."""
-    fbank = require("kaldi_native_fbank", "host")
-    options = fbank.MfccOptions()
-    options.frame_opts.samp_freq, options.frame_opts.dither = rate, 0
-    computer = fbank.OnlineMfcc(options)
-    computer.accept_waveform(rate, samples.astype(np.float32).tolist())
-    computer.input_finished()
-    features = np.array([computer.get_frame(i) for i in range(computer.num_frames_ready)], np.float32)
+    features = mfcc(samples, rate, {"sample_frequency": str(rate)})
     features[:, 0] -= features[:, 0].max()
     return features
-
-
-def write_data(
-    folder: Path, features: Mapping[str, Array], text: Mapping[str, Sequence[str]], utt2spk: Mapping[str, str]
-) -> None:
-    make_folder(folder)
-    with TableWriter(f"ark:{folder / 'feats.ark'}") as table:
-        places = {
-            key: f"{folder.resolve() / 'feats.ark'}:{table.write(key, Writer.matrix, features[key])}"
-            for key in sorted(features)
-        }
-    write_pairs(folder / "feats.scp", places)
-    write_pairs(folder / "text", {key: " ".join(words) for key, words in text.items()})
-    write_speakers(folder, utt2spk)
 
 
 class WholeWords:
     def __init__(self, words: Sequence[str]) -> None:
         self.words = list(words)
         self._lengths = {SIL: 3, SP: 1} | dict.fromkeys(range(SP + 1, SP + 1 + len(words)), 16)
-        chains = [
-            (*(State(i, i, ((i, 0.75), (i + 1, 0.25))) for i in range(length)), State(-1, -1, ()))
-            for length in (3, 1, 16)
-        ]
-        topology = Topology(tuple(chains), {phone: min(phone - 1, 2) for phone in self._lengths})
+        topology = Topology.left_to_right(self._lengths)
         states = [(phone, state) for phone, length in self._lengths.items() for state in range(length)]
         self._pdfs = {phone: [i for i, (own, _) in enumerate(states) if own == phone] for phone in self._lengths}
         # Pdf p has the transition-ids 2p + 1 (its self-loop) and 2p + 2.
@@ -117,11 +92,10 @@ class WholeWords:
         means[pause], variances[pause] = means[middle], variances[middle]  # Pauses are too rare to train on.
         return Gmm.from_moments(flat.bounds, flat.weights, means, variances)
 
-    def train(
-        self, features: Mapping[str, Array], text: Mapping[str, Sequence[str]], folder: Path, iterations: int = 8
-    ) -> None:
+    def train(self, utterances: Sequence[Utterance], folder: Path, iterations: int = 8) -> None:
         """Write an experiment folder: the model, its tree, its graph and the training alignments."""
-        numbers = {key: [self.words.index(word) + 1 for word in words] for key, words in text.items()}
+        features = {one.key: one.features for one in utterances}
+        numbers = {one.key: [self.words.index(word) + 1 for word in one.words or ()] for one in utterances}
         alignments = {key: self._evenly(features[key], numbers[key]) for key in sorted(features)}
         for iteration in range(iterations):
             gmm = self._estimate(features, alignments)

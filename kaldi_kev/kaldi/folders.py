@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
 from kaldi_kev.arrays import Array
-from kaldi_kev.errors import KevError
+from kaldi_kev.errors import KevError, NothingDoneError
 from kaldi_kev.kaldi.features import Pipeline, read_features, transform
 from kaldi_kev.kaldi.inputs import PathName, fields, read_lines
-from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.outputs import staged_folder, write_file
 from kaldi_kev.kaldi.reader import Reader, decode, encode
-from kaldi_kev.kaldi.tables import duplicate_key, read_dict, read_table
+from kaldi_kev.kaldi.tables import TableWriter, duplicate_key, read_dict, read_table
+from kaldi_kev.kaldi.writer import Writer
 
 
 def read_words(reader: Reader) -> list[str]:
@@ -64,6 +69,46 @@ def by_speaker(utterances: Collection[str], utt2spk: Mapping[str, str]) -> dict[
     for utterance in sorted(utterances, key=lambda key: (encode(utt2spk[key]), encode(key))):
         groups.setdefault(utt2spk[utterance], []).append(utterance)
     return groups
+
+
+@dataclass(frozen=True)
+class Utterance:
+    key: str
+    speaker: str
+    features: Array
+    words: Sequence[str] | None
+    traits: Mapping[str, str]  # of the speaker, for files such as spk2gender
+
+
+def write_data_folder(folder: Path, utterances: Iterable[Utterance]) -> None:
+    """Features, CMVN statistics and tables, as `utils/validate_data_dir.sh --no-wav` wants them."""
+    tables: defaultdict[str, dict[str, str]] = defaultdict(dict)
+    cmvn: dict[str, Array] = {}
+    home = folder.resolve()
+    with staged_folder(folder) as name:
+        stage = Path(name)
+        with TableWriter(f"ark:{stage / 'feats.ark'}") as archive:
+            for one in utterances:
+                if one.key in tables["utt2spk"]:
+                    raise duplicate_key(str(folder), one.key)
+                offset = archive.write(one.key, Writer.matrix, one.features)
+                tables["feats.scp"][one.key], tables["utt2spk"][one.key] = f"{home / 'feats.ark'}:{offset}", one.speaker
+                if one.words is not None:
+                    tables["text"][one.key] = " ".join(one.words)
+                for trait, value in one.traits.items():
+                    tables[f"spk2{trait}"][one.speaker] = value
+                values = one.features.astype(np.float64)
+                sums = np.array([[*values.sum(axis=0), len(values)], [*np.square(values).sum(axis=0), 0]])
+                cmvn[one.speaker] = cmvn.get(one.speaker, 0) + sums
+        if not cmvn:
+            raise NothingDoneError(f"{folder}: there is no utterance to write; check the input")
+        with TableWriter(f"ark:{stage / 'cmvn.ark'}") as archive:
+            for speaker, sums in cmvn.items():
+                tables["cmvn.scp"][speaker] = f"{home / 'cmvn.ark'}:{archive.write(speaker, Writer.matrix, sums)}"
+        for file, table in tables.items():
+            if not file.startswith("spk2") or len(table) == len(cmvn):
+                write_pairs(stage / file, table)
+        write_speakers(stage, tables["utt2spk"])
 
 
 def read_symbols(path: PathName) -> dict[int, str]:

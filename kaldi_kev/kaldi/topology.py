@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,15 @@ class State:
 class Topology:
     entries: tuple[tuple[State, ...], ...]
     entry_of: dict[int, int]  # by phone
+
+    @classmethod
+    def left_to_right(cls, lengths: Mapping[int, int]) -> Topology:
+        """Chains with self-loops and no skips, given each phone's number of states."""
+        sizes = sorted(set(lengths.values()))
+        chains = tuple(
+            (*(State(i, i, ((i, 0.75), (i + 1, 0.25))) for i in range(size)), State(-1, -1, ())) for size in sizes
+        )
+        return cls(chains, {phone: sizes.index(length) for phone, length in lengths.items()})
 
     def states(self, phone: int) -> tuple[State, ...]:
         return self.entries[self.entry_of[phone]]

@@ -1,0 +1,55 @@
+#!/usr/bin/env bash
+# CMU AN4: unsupervised adaptation of a triphone and a SAT system, beside Kaldi's own scripts.
+
+# shellcheck disable=SC2034,SC2154  # ../common/recipe.sh reads the options and sets the commands.
+corpus= # a local copy; without one it is downloaded
+url=https://github.com/cmusphinx/an4
+nj=2
+stage=0
+
+# shellcheck source=/dev/null
+. ../common/recipe.sh
+
+if [ $stage -le 0 ]; then
+  obtain_corpus
+  python3 local/prepare.py "$corpus"
+  make_lang
+  make_features train test
+fi
+
+if [ $stage -le 1 ]; then
+  train_triphones 500 3000
+  steps/train_sat.sh --cmd "$train_cmd" 500 3000 data/train data/lang exp/tri1 exp/sat
+  utils/mkgraph.sh data/lang exp/sat exp/sat/graph
+  steps/get_fmllr_basis.sh --cmd "$train_cmd" data/train data/lang exp/sat
+fi
+
+jobs=(--cmd "$decode_cmd" --nj "$nj")
+if [ $stage -le 2 ]; then
+  steps/decode.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1/decode
+  steps/decode_with_map.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1/decode_map
+  steps/decode_fmllr.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1/decode_fmllr
+  steps/decode_fmllr.sh "${jobs[@]}" exp/sat/graph data/test exp/sat/decode_fmllr
+  steps/decode_basis_fmllr.sh "${jobs[@]}" exp/sat/graph data/test exp/sat/decode_basis_fmllr
+fi
+
+if [ $stage -le 3 ]; then
+  for system in tri1 sat; do
+    kev/train.sh --cmd "$train_cmd" --nj "$nj" data/train data/lang exp/$system exp/${system}_kev
+  done
+  kev/decode.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1_kev/decode
+  kev/decode.sh "${jobs[@]}" --per-utt true exp/tri1/graph data/test exp/tri1_kev/decode_per_utt
+  for first in fmllr basis_fmllr; do
+    kev/decode.sh "${jobs[@]}" --transform-dir exp/sat/decode_$first --si-dir exp/sat/decode_$first \
+      exp/sat/graph data/test exp/sat_kev/decode_on_$first
+  done
+fi
+
+{
+  echo "CMU AN4, 10 test speakers: the output of run.sh. Each line has its best language-model weight."
+  echo "With 773 words, one error is 0.13 points, and differences under one point are noise."
+  echo
+  for dir in exp/{tri1,tri1_kev,sat,sat_kev}/decode*; do
+    case $dir in *.si) ;; *) grep -H WER "$dir"/wer_* | utils/best_wer.sh ;; esac
+  done
+} | tee RESULTS
