@@ -3,7 +3,7 @@
 
 cmd=run.pl
 min_lmwt=7
-max_lmwt=17
+max_lmwt=25
 
 # shellcheck source=/dev/null
 . ./path.sh && . parse_options.sh

@@ -1,0 +1,103 @@
+import json
+import shutil
+import xml.etree.ElementTree as ET
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from kaldi_kev.evaluation import report, scores
+from kaldi_kev.evaluation.experiment import Experiment
+from kaldi_kev.host.search import SearchOptions
+from kaldi_kev.kaldi.posteriors import read_alignment
+from kaldi_kev.kaldi.tables import read_dict
+from kaldi_kev.kaldi.writer import Writer
+from tests.support import FEATS, matrices, write_table
+
+pytestmark = pytest.mark.usefixtures("files")
+
+
+def test_the_embedded_decoder_as_gmm_latgen_faster():
+    experiment = Experiment(Path("exp/tri1"), Path("exp/tri1/graph"), SearchOptions(beam=30), ())
+    words, paths = (read_dict(f"ark:{name}", read_alignment) for name in ("expected/tri1.words.txt", "formats/ali.ark"))
+    for key, features in matrices(FEATS).items():
+        best = experiment.decoder.decode(experiment.model(False)._gmm.log_likelihoods(features))
+        assert best.words == list(words[key])
+        assert_array_equal(best.alignment, paths[key])
+        assert_array_equal(
+            experiment.align(experiment.model(False), features, experiment.spell(best.words)), paths[key]
+        )
+
+
+@pytest.fixture
+def evaluate(kev, tmp_path):
+    for name, numbers in {"eval": "23", "few.1": "0", "few.2": "1", "more": "01"}.items():
+        (tmp_path / name).write_text("".join(f"spk{who}-{number}\n" for who in "XY" for number in numbers))
+
+    def run(*options, exp="exp/tri1", data="data/test", lists=("few.1", "few.2", "more"), status=0):
+        arguments = [exp, data, *(tmp_path / name for name in ("eval", *lists))]
+        outcome = kev("evaluate", f"--output-dir={tmp_path}/out", *options, *arguments, status=status)
+        outcome.results = status or json.loads((tmp_path / "out/results.json").read_text())
+        return outcome
+
+    return run
+
+
+def test_methods_transforms_and_the_report(evaluate, tmp_path):
+    for name, matrix in (("same", np.eye(8, 9)), ("broken", np.ones((8, 9)))):
+        for draw in ("few.1", "few.2", "more", "unsupervised"):
+            write_table(f"ark:{tmp_path}/{name}.{draw}.trans", Writer.matrix, dict.fromkeys(("spkX", "spkY"), matrix))
+    options = ["--train-data=data/train", f"--transforms={tmp_path}", "--unsupervised", "--eigenvoices=1,2"]
+    run = evaluate(*options, "--methods=ev,ev+same,kev:exact,gp:space=none,map")
+    assert [(one["name"], one["draws"]) for one in run.results["conditions"]] == [
+        ("few", 2),
+        ("more", 1),
+        ("unsupervised", 1),
+    ]
+    for condition in run.results["conditions"]:
+        rows = condition["systems"]
+        assert rows["same"]["speaker_errors"] == run.results["unadapted"]["speaker_errors"]
+        assert rows["ev+same"]["speaker_errors"] == rows["ev"]["speaker_errors"]
+        assert rows["broken"]["error"] > rows["same"]["error"]
+        assert rows["ev"]["versus_kaldi"]["system"] in ("same", "map")
+    assert "kev:exact:num-eigenvoices=2" in run.out and "95% interval" in run.out
+    page = (tmp_path / "out/report.html").read_text()
+    assert all(
+        title in page
+        for title in ("Each speaker with ev", "Error by number of eigenvoices", "Eigenvalues", "Reference speakers")
+    )
+    assert "<script" not in page and "src=" not in page and "href=" not in page
+    ET.parse(tmp_path / "out/errors.svg")
+
+    run.results["speakers"][0] = run.results["spaces"][0]["speakers"][0]["id"] = "<b>007&"
+    assert "<b>" not in report.page(run.results) and "&lt;b&gt;007&amp;" in report.page(run.results)
+
+
+def test_processes_change_nothing_and_sat_systems_work(evaluate):
+    options = ["--train-data=data/train", "--methods=ekev", "--unsupervised"]
+    assert evaluate(*options, exp="exp/tri3").results == evaluate(*options, "--nj=2", exp="exp/tri3").results
+
+
+def test_adaptation_never_sees_the_text_of_scored_speech(evaluate, tmp_path, monkeypatch):
+    from kaldi_kev import Adapter
+
+    shutil.copytree("data/test", tmp_path / "data")
+    lines = Path("data/test/text").read_text().splitlines()
+    (tmp_path / "data/text").write_text("".join(f"{line if line[5] in '01' else line[:6] + ' c'}\n" for line in lines))
+    gains, adapt = [], Adapter.adapt
+    monkeypatch.setattr(Adapter, "adapt", lambda *both: (gains.append((result := adapt(*both)).gain), result)[1])
+    for data in ("data/test", tmp_path / "data"):
+        evaluate("--unsupervised", data=data)
+    assert gains[: len(gains) // 2] == gains[len(gains) // 2 :] != []
+    assert "also scored" in evaluate(lists=["eval"], status=255).lines("ERROR")[0]
+
+
+def test_paired_intervals_follow_the_normal_approximation():
+    random, words = np.random.default_rng(0), np.full(200, 100)
+    before = random.integers(20, 70, 200)
+    change = random.integers(-5, 3, 200)
+    found = scores.versus("before", before + change, before, words)
+    margin = 1.96 * change.std() / np.sqrt(200)
+    assert found["interval"] == pytest.approx([change.mean() - margin, change.mean() + margin], abs=0.03)
+    assert found["worse"] == (change > 0).mean()

@@ -1,0 +1,88 @@
+"""Sample files, and a small generated world in which the true speakers are known."""
+
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_kev import Model, Speaker
+from kaldi_kev.gmm import Gmm
+from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.models import read_gmm
+from kaldi_kev.kaldi.tables import TableWriter, read_dict
+from kaldi_kev.kaldi.topology import Topology
+from kaldi_kev.kaldi.transitions import Transitions
+from kaldi_kev.methods.layout import Layout
+from kaldi_kev.space import acoustics_of
+
+ROOT = Path(__file__).resolve().parent.parent
+FILES = ROOT / "tests/data/kaldi-files"
+SPEECH = ROOT.parent / "shared/speech"
+
+# The arguments of `adapt` for exp/tri1 and data/test, from inside FILES.
+MODEL, FEATS, POST = "exp/tri1/final.mdl", "ark:expected/tri1.feats.ark", "ark:formats/post.ark"
+SPK2UTT, SILENCE = "--spk2utt=ark:data/test/spk2utt", "--silence-phones=1:2:3:4:5"
+
+
+def matrices(rspecifier):
+    return read_dict(str(rspecifier), read_features)
+
+
+def models(path):
+    return read_dict(f"ark:{path}", read_gmm)
+
+
+def write_table(wspecifier, write, entries):
+    with TableWriter(wspecifier) as table:
+        for key, value in entries.items():
+            table.write(key, write, value)
+    return wspecifier
+
+
+class World:
+    """Phone 1 is silence. Speakers differ along `rank` directions, and by `noise` in every mean."""
+
+    def __init__(self, phones=6, mixtures=2, dim=5, rank=2, noise=0.0, scale=1.0, seed=0):
+        self.random = random = np.random.default_rng(seed)
+        triples = [(phone, state, 3 * (phone - 1) + state) for phone in range(1, phones + 1) for state in range(3)]
+        transitions = Transitions.initial(Topology.left_to_right(dict.fromkeys(range(1, phones + 1), 3)), triples)
+        size = len(triples) * mixtures
+        self.deviations = scale * random.uniform(0.7, 1.4, (size, dim))
+        means = scale * random.normal(0, 4, (size, dim))
+        self.gmm = Gmm.from_moments(
+            np.arange(0, size + 1, mixtures), np.full(size, 1 / mixtures), means, self.deviations**2
+        )
+        self.model = Model(transitions, self.gmm)
+        self.speech = np.arange(size) >= 3 * mixtures
+        self.directions = 0.5 * random.normal(size=(rank, size, dim)) * self.deviations * self.speech[:, None]
+        self.noise = noise
+        self.acoustics = acoustics_of(self.model, [1])
+        self.layout = Layout(self.acoustics, self.acoustics.units("none", with_silence=False))
+
+    def offsets(self):
+        own = self.noise * self.random.normal(size=self.deviations.shape) * self.deviations * self.speech[:, None]
+        return np.tensordot(self.random.normal(size=len(self.directions)), self.directions, 1) + own
+
+    def utterance(self, offsets, frames):
+        gaussians = self.random.integers(len(offsets), size=frames)
+        noise = self.deviations[gaussians] * self.random.normal(size=(frames, offsets.shape[1]))
+        return (self.gmm.means + offsets)[gaussians] + noise, 1 + 2 * self.gmm.pdf_of[gaussians]
+
+    def speaker(self, offsets, frames, name="new", utterances=1):
+        speaker = Speaker(self.model, name)
+        for _ in range(utterances):
+            speaker.add(*self.utterance(offsets, frames // utterances))
+        return speaker
+
+    def references(self, count=16, frames=2000):
+        return [self.speaker(self.offsets(), frames, f"s{i:02}", utterances=20) for i in range(count)]
+
+    def miss(self, model, offsets):
+        """The squared error left in the speech means, as a share of the unadapted model's."""
+        errors = ((model.means - self.gmm.means - offsets) / self.deviations)[self.speech]
+        return np.square(errors).sum() / np.square(offsets / self.deviations).sum()
+
+
+def finite_differences(function, point, step):
+    return np.array(
+        [(function(point + step * unit) - function(point - step * unit)) / (2 * step) for unit in np.eye(len(point))]
+    )

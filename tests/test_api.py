@@ -1,0 +1,158 @@
+"""The two promises: the public API stays, and stored files still open."""
+
+import inspect
+import re
+from pathlib import Path
+
+import kaldi_io
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kaldi_kev
+from kaldi_kev import Adapter, KevError, Speaker, load_model, load_space, read_speakers, read_statistics
+from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.tables import read_dict
+from tests.support import FEATS, MODEL, POST, ROOT, World, models
+
+RELEASED = ROOT / "tests/data/released"
+
+# Only ever add to this.
+PUBLIC = {
+    "Adapter": "model space method silence_phones options",
+    "Adapter.adapt": "self speaker",
+    "Model.save": "self path binary",
+    "Model.with_means": "self means",
+    "Space.save": "self path",
+    "Speaker": "model name",
+    "Speaker.add": "self features labels",
+    "align_speakers": "exp data graph",
+    "export_cuts": "cuts folder mfcc_config",
+    "load_model": "path",
+    "load_space": "path",
+    "read_speakers": "model features labels spk2utt input",
+    "read_statistics": "model rspecifier spk2utt input",
+    "save_models": "wspecifier models",
+    "train": "model speakers method silence_phones num_threads options",
+}
+
+
+def test_the_public_names_and_arguments():
+    assert set(kaldi_kev.__all__) == {name.split(".")[0] for name in PUBLIC} | {"Adaptation", "KevError"}
+    for name, arguments in PUBLIC.items():
+        found = kaldi_kev
+        for part in name.split("."):
+            found = getattr(found, part)
+        assert list(inspect.signature(found).parameters) == arguments.split()
+
+
+def test_imports_point_down():
+    layers = "errors arrays parallel progress scratch gmm kaldi stats container model speaker methods"
+    layers = [
+        *layers.split(),
+        "stats_tables",
+        "reading",
+        "writing",
+        "space",
+        "adapter",
+        "edt",
+        "host",
+        "evaluation",
+        "cli",
+    ]
+    for level, layer in enumerate(layers):
+        for path in (ROOT / "kaldi_kev").glob(f"{layer}*" if layer not in ("stats", "model") else f"{layer}.py"):
+            for source in path.glob("*.py") if path.is_dir() else [path] * (path.suffix == ".py"):
+                used = set(re.findall(r"from kaldi_kev(?:\.| import )([a-z]\w*)", source.read_text()))
+                assert used <= set(layers[: level + 1]), source
+                assert layer != "methods" or not used & {"kaldi", "model", "speaker", "container"}, source
+
+
+@pytest.mark.parametrize("path", sorted(RELEASED.glob("*.space")), ids=lambda path: path.name)
+def test_stored_spaces_still_give_the_same_models(files, path):
+    model = load_model(MODEL)
+    speaker = next(read_statistics(model, f"ark:{RELEASED}/v1.stats"))
+    expected = read_dict(f"ark:{RELEASED}/means.ark", Reader.matrix)[path.name]
+    assert_allclose(Adapter(model, load_space(path)).adapt(speaker).model.means, expected, atol=5e-3)
+
+
+def test_the_example_in_the_manual(files, tmp_path, monkeypatch, training):
+    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL)[1]
+    assert len([line for line in code.splitlines() if line]) <= 10
+    for name, source in {
+        "exp": "exp",
+        "data": "data",
+        "train.ark": training[-2][4:],
+        "test.ark": FEATS[4:],
+        "test.post": POST[4:],
+    }.items():
+        (tmp_path / name).symlink_to(Path(source).resolve())
+    monkeypatch.chdir(tmp_path)
+    exec(code, {})
+    assert list(models("models.ark")) == ["spkX", "spkY"] and load_space("final.space").method == "gp"
+
+
+@pytest.mark.parametrize("kind", ["ali", "post"])
+def test_what_kaldi_io_yields_goes_straight_in(files, kind):
+    model, speaker = load_model(MODEL), None
+    labels = dict((kaldi_io.read_ali_ark if kind == "ali" else kaldi_io.read_post_ark)(f"formats/{kind}.ark"))
+    speaker = Speaker(model)
+    for key, features in kaldi_io.read_mat_ark(FEATS[4:]):
+        if key.startswith("spkX"):
+            speaker.add(features, labels[key])
+    ours = next(read_speakers(model, FEATS, f"ark:formats/{kind}.ark", spk2utt="ark:data/test/spk2utt", input=kind))
+    assert_allclose(*(Adapter(model).adapt(one).model.means for one in (speaker, ours)))
+
+
+def test_kaldi_io_reads_our_weights(files, kev, tmp_path):
+    kev(
+        "adapt",
+        f"--space={RELEASED}/v1.ev.space",
+        f"--write-weights=ark:{tmp_path}/w",
+        MODEL,
+        FEATS,
+        POST,
+        "ark:/dev/null",
+    )
+    theirs, ours = dict(kaldi_io.read_vec_flt_ark(f"{tmp_path}/w")), read_dict(f"ark:{tmp_path}/w", Reader.vector)
+    assert len(theirs) == 8 and all(np.array_equal(theirs[key], ours[key]) for key in ours)
+
+
+def test_utterances_one_at_a_time():
+    world = World(noise=0.2)
+    adapter, offsets = (
+        Adapter(world.model, kaldi_kev.train(world.model, world.references(), fit_steps=20)),
+        world.offsets(),
+    )
+    growing, whole, misses = Speaker(world.model), Speaker(world.model), []
+    for frames in (20, 200, 4000):
+        utterance = world.utterance(offsets, frames)
+        misses.append(world.miss(adapter.adapt(growing.add(*utterance)).model, offsets))
+        whole.add(*utterance)
+    assert misses == sorted(misses, reverse=True) and growing.frames == 4220
+    assert_allclose(adapter.adapt(growing).model.means, adapter.adapt(whole).model.means, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("features", "labels"),
+    [
+        (np.zeros((2, 4)), [1, 1]),
+        (np.zeros((2, 5)), [1]),
+        (np.zeros(5), [1]),
+        (np.zeros((1, 5)), [1.5]),
+        (np.zeros((1, 5)), [999]),
+        (np.full((1, 5), np.nan), [1]),
+    ],
+)
+def test_a_bad_utterance_raises_and_adds_nothing(features, labels):
+    speaker = Speaker(World().model, "alice")
+    with pytest.raises(KevError, match="alice"):
+        speaker.add(features, labels)
+    assert speaker.frames == 0
+
+
+def test_a_speaker_of_another_model_and_unknown_options():
+    with pytest.raises(KevError, match="another model"):
+        Adapter(World().model).adapt(Speaker(World(seed=1).model))
+    with pytest.raises(KevError, match="--tau"):
+        Adapter(World().model, method="map", tau=3)
