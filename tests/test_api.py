@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose
 
 import kaldi_kev
 from kaldi_kev import Adapter, KevError, Speaker, load_model, load_space, read_speakers, read_statistics
+from kaldi_kev.kaldi.posteriors import Posterior, write_posterior
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict
-from tests.support import FEATS, MODEL, POST, ROOT, World, models
+from tests.support import FEATS, MODEL, POST, ROOT, World, models, write_table
 
 RELEASED = ROOT / "tests/data/released"
 
@@ -93,14 +94,17 @@ def test_the_example_in_the_manual(files, tmp_path, monkeypatch, training):
 
 
 @pytest.mark.parametrize("kind", ["ali", "post"])
-def test_what_kaldi_io_yields_goes_straight_in(files, kind):
-    model, speaker = load_model(MODEL), None
-    labels = dict((kaldi_io.read_ali_ark if kind == "ali" else kaldi_io.read_post_ark)(f"formats/{kind}.ark"))
-    speaker = Speaker(model)
+def test_what_kaldi_io_yields_goes_straight_in(files, tmp_path, kind):
+    model, path = load_model(MODEL), "formats/ali.ark"
+    if kind == "post":  # kaldi-io fails on the empty frames of formats/post.ark.
+        pairs = {key: [[(i, 0.75), (9, 0.25)] for i in ids] for key, ids in kaldi_io.read_ali_ark(path)}
+        soft = {key: Posterior.from_pairs(frames) for key, frames in pairs.items()}
+        path = write_table(f"ark:{tmp_path}/post", write_posterior, soft)[4:]
+    labels, speaker = dict((kaldi_io.read_ali_ark if kind == "ali" else kaldi_io.read_post_ark)(path)), Speaker(model)
     for key, features in kaldi_io.read_mat_ark(FEATS[4:]):
         if key.startswith("spkX"):
             speaker.add(features, labels[key])
-    ours = next(read_speakers(model, FEATS, f"ark:formats/{kind}.ark", spk2utt="ark:data/test/spk2utt", input=kind))
+    ours = next(read_speakers(model, FEATS, f"ark:{path}", spk2utt="ark:data/test/spk2utt", input=kind))
     assert_allclose(*(Adapter(model).adapt(one).model.means for one in (speaker, ours)))
 
 

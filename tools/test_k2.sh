@@ -11,7 +11,8 @@ if [ ! -f "$venv/installed" ]; then
   # All of k2's wheels claim to suit any Python, and pip would take the one built for 3.9.
   "$venv/bin/pip" download --quiet --dest "$venv/wheels" --implementation 1 --python-version 1 --abi none \
     --platform any --ignore-requires-python --only-binary :all: --no-deps k2==1.23.4
-  "$venv/bin/python" -m zipfile --extract "$venv"/wheels/k2-*.whl "$venv/lib/python3.11/site-packages"
+  mv "$venv/wheels/k2-1.23.4-py3.11-none-any.whl" "$venv/wheels/k2-1.23.4-py3-none-any.whl"
+  "$venv/bin/pip" install --quiet --no-deps "$venv/wheels/k2-1.23.4-py3-none-any.whl"
   touch "$venv/installed"
 fi
 "$venv/bin/python" -c 'import k2'

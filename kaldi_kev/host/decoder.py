@@ -18,6 +18,9 @@ from kaldi_kev.kaldi.transitions import Transitions
 kaldifst = require("kaldifst", "host")
 kaldi_decoder = require("kaldi_decoder", "host")
 
+_UNLIMITED = 2**31 - 1
+_WIDE_BEAM = 16
+
 
 @dataclass(frozen=True)
 class Hypothesis:
@@ -39,11 +42,19 @@ def to_openfst(fst: Fst) -> Any:
     return graph
 
 
-def best_path(graph: Any, scores: Array, beam: float, max_active: int = 2**31 - 1) -> Hypothesis:
-    """Column j of `scores` belongs to input label j + 1. The decoder checks no bounds."""
-    options = kaldi_decoder.FasterDecoderOptions(beam=beam, max_active=max_active, min_active=200)
-    decoder = kaldi_decoder.FasterDecoder(graph, options)
-    decoder.decode(kaldi_decoder.DecodableCtc(scores))
+def best_path(graph: Any, scores: Array, beam: float, max_active: int = _UNLIMITED) -> Hypothesis:
+    """Column j of `scores` belongs to input label j + 1. The decoder checks no bounds.
+
+    Limits on the number of active states cost a partial sort at every frame, which doubles the
+    time on small graphs. So with a wide beam, Kaldi's lower limit applies only if no path ends well.
+    """
+    most = max_active if graph.num_states > max_active else _UNLIMITED
+    for least in (0, 200) if beam >= _WIDE_BEAM else (200,):
+        options = kaldi_decoder.FasterDecoderOptions(beam=beam, max_active=most, min_active=least)
+        decoder = kaldi_decoder.FasterDecoder(graph, options)
+        decoder.decode(kaldi_decoder.DecodableCtc(scores))
+        if decoder.reached_final():
+            break
     found, path = decoder.get_best_path()
     if not found:
         return Hypothesis([], np.zeros(0, np.int32), False)
