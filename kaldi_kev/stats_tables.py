@@ -82,7 +82,9 @@ def from_accumulators(model: Model, accumulators: Accumulators, source: str) -> 
         raise KevError(f"{source}: the accumulators hold no sums for the means; accumulate with m in --update-flags")
     if not np.array_equal(accumulators.sizes, gmm.sizes) or sums.shape[1] != gmm.dim:
         raise KevError(f"{source}: the accumulators do not have the shape of {model._name}; accumulate with that model")
-    if not all(np.isfinite(part).all() for part in (counts, sums, squares) if part is not None) or counts.min() < 0:
-        raise KevError(f"{source}: the accumulators hold a NaN or a negative count; check the features and posteriors")
-    whole = Stats.centred(gmm, np.arange(len(counts)), counts.astype(np.float64), sums, squares)
+    with np.errstate(all="ignore"):
+        whole = Stats.centred(gmm, np.arange(len(counts)), counts.astype(np.float64), sums, squares)
+        values = (counts, whole.counts, whole.sums, whole.squares)
+        if not all((np.abs(part) < 1e35).all() for part in values if part is not None) or counts.min() < 0:
+            raise KevError(f"{source}: the accumulators hold a NaN, a huge sum or a negative count; accumulate again")
     return [Stats.empty(gmm.dim)] * (NUM_PARTS - 1) + [whole]

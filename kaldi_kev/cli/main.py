@@ -111,10 +111,14 @@ def main(words: Sequence[str]) -> int:
         return 255
 
 
-def _keep_freed_memory() -> None:
-    """Have glibc reuse the memory of NumPy's temporaries: fresh pages cost more than the sums on them."""
+def tune_process() -> None:
+    """Settings for a process of our own. Call it before NumPy is imported."""
     import ctypes
 
+    # --num-threads spreads speakers over threads. BLAS threads would oversubscribe cores under --nj.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ[name] = "1"
+    # Have glibc reuse the memory of NumPy's temporaries: fresh pages cost more than the sums on them.
     trim_threshold, mmap_threshold = -1, -3
     with contextlib.suppress(OSError, AttributeError):
         libc = ctypes.CDLL(None)
@@ -124,10 +128,7 @@ def _keep_freed_memory() -> None:
 
 def run() -> None:
     """The program's entry point."""
-    # --num-threads spreads speakers over threads. BLAS threads would oversubscribe cores under --nj.
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
-        os.environ[name] = "1"
-    _keep_freed_memory()
+    tune_process()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     status = main(sys.argv[1:])
     try:

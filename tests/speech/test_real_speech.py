@@ -72,7 +72,8 @@ def test_the_two_commands_with_gmm_latgen_map(kev, kaldi, tmp_path, monkeypatch)
         )
         pipeline = (
             f"filter_scp.pl lists/dev/eval data/dev/feats.scp | gmm-latgen-map --beam=20 --lattice-beam=0.5 "
-            f"--utt2spk=ark:data/dev/utt2spk {model} ark,s,cs:{tmp_path}/m exp/mono/graph/HCLG.fst scp:- ark:/dev/null ark,t:- "
+            f"--utt2spk=ark:data/dev/utt2spk {model} ark,s,cs:{tmp_path}/m "
+            "exp/mono/graph/HCLG.fst scp:- ark:/dev/null ark,t:- "
             "| int2sym.pl -f 2- exp/mono/graph/words.txt | sed 's/ <sil>//g' "
             "| compute-wer --text --mode=present ark:data/dev/text ark:-"
         )

@@ -12,6 +12,8 @@ from tests.support import FEATS, MODEL, POST, SPK2UTT, models
 
 pytestmark = pytest.mark.usefixtures("recipe")
 
+QUICK = "--scoring-opts '--min-lmwt 10 --max-lmwt 10'"
+
 
 def sh(command, ok=True):
     run = subprocess.run(["bash", "-o", "pipefail", "-c", command], capture_output=True, text=True)
@@ -41,7 +43,7 @@ def likelihood(log):
 @pytest.mark.parametrize("system", ["mono", "tri1", "tri2", "tri3"])
 def test_train_enrol_and_decode(system):
     train(system, "--method ekev" if system == "mono" else "")
-    decode = f"kev/decode.sh --nj 1 --scoring-opts '--min-lmwt 10 --max-lmwt 10' {{}} exp/{system}/graph data/test exp/kev/{{}}"
+    decode = f"kev/decode.sh --nj 1 {QUICK} {{}} exp/{system}/graph data/test exp/kev/{{}}"
     sh(decode.format("", "decode"))
     sh("kev/adapt.sh --nj 2 --num-iters 2 --whole-models true data/test data/lang exp/kev exp/kev/enrol")
     sh(decode.format("--models-dir exp/kev/enrol", "enrolled"))
@@ -77,9 +79,7 @@ def test_exact_kev_per_utterance_and_without_a_space():
         "--method krr",
     ]
     for i, options in enumerate(variants):
-        sh(
-            f"kev/decode.sh --nj 2 --num-iters 1 --scoring-opts '--min-lmwt 10 --max-lmwt 10' {options} exp/tri1/graph data/test exp/kev/{i}"
-        )
+        sh(f"kev/decode.sh --nj 2 --num-iters 1 {QUICK} {options} exp/tri1/graph data/test exp/kev/{i}")
     assert len({scored(f"exp/kev/{i}") for i in range(len(variants))}) == len(variants)
     assert "latgen-faster-mapped" in Path("exp/kev/1/log/decode_1.1.log").read_text()
 
@@ -116,7 +116,8 @@ def test_a_failure_in_any_pipe_stops_the_step_and_it_resumes(program, fails_at):
     """The program does all its work and then fails, which Kaldi's own pipes would not notice."""
     Path("bin").mkdir()
     Path("bin", program).write_text(
-        f'#!/bin/sh\n{shutil.which(program)} "$@"\nmkdir bin/$(ls bin | wc -l) || mkdir bin/x$$\n[ ! -d bin/{fails_at} ]\n'
+        f'#!/bin/sh\n{shutil.which(program)} "$@"\n'
+        f"mkdir bin/$(ls bin | wc -l) || mkdir bin/x$$\n[ ! -d bin/{fails_at} ]\n"
     )
     Path("bin", program).chmod(0o755)
     decode = "kev/decode.sh --nj 1 --num-iters 1 --skip-scoring true {} exp/tri1/graph data/test exp/tri1/{}"
@@ -143,7 +144,8 @@ def test_mismatches_are_refused():
 @pytest.mark.parametrize("system", ["tri1", "tri3"])
 def test_stock_scripts_accept_the_edt_model(system):
     sh(
-        f"kev/train_edt.sh --nj 2 --num-eigenvoices 2 --edt-opts --min-count=20 16 30 data/train data/lang exp/{system} exp/edt"
+        f"kev/train_edt.sh --nj 2 --num-eigenvoices 2 --edt-opts --min-count=20 "
+        f"16 30 data/train data/lang exp/{system} exp/edt"
     )
     sh("utils/mkgraph.sh data/lang exp/edt exp/edt/graph")
     sh("steps/decode.sh --nj 1 exp/edt/graph data/test exp/edt/plain")
@@ -152,7 +154,8 @@ def test_stock_scripts_accept_the_edt_model(system):
     assert scored("exp/edt/plain") != scored("exp/edt/adapted")
     assert likelihood("exp/edt/adapted/log/decode_2.1.log") > likelihood("exp/edt/plain/log/decode.1.log")
     theirs = sh(
-        f"convert-ali exp/{system}/final.mdl exp/edt/final.mdl exp/edt/tree 'ark:gunzip -c exp/{system}/ali.*.gz|' ark,t:- 2>/dev/null"
+        f"convert-ali exp/{system}/final.mdl exp/edt/final.mdl exp/edt/tree "
+        f"'ark:gunzip -c exp/{system}/ali.*.gz|' ark,t:- 2>/dev/null"
     )
     assert theirs == sh("copy-int-vector 'ark:gunzip -c exp/edt/ali.1.gz|' ark,t:- 2>/dev/null")
 

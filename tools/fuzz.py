@@ -1,0 +1,154 @@
+"""Feed every parser damaged copies of the test files: fuzz.py [SECONDS [SEED]]
+
+A parser may succeed or raise KevError. Any other exception, a NumPy warning, 10 s of processor
+time on one input or 1 GB of memory is a finding: the input is saved, and the status is 1.
+Only readers of data are fed, never a specifier or an .scp entry, which may run commands.
+"""
+
+import collections
+import gzip
+import logging
+import os
+import random
+import re
+import resource
+import signal
+import struct
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import kaldi_kev
+from kaldi_kev.cli.info import describe_file
+from kaldi_kev.kaldi import folders, posteriors
+from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.inputs import read_object
+from kaldi_kev.kaldi.models import read_gmm
+from kaldi_kev.kaldi.options import read_options
+from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.tables import read_dict, read_script
+from kaldi_kev.kaldi.tree import read_tree
+
+FILES = Path(__file__).resolve().parent.parent / "tests/data/kaldi-files"
+MODEL = kaldi_kev.load_model(FILES / "exp/tri1/final.mdl")
+SPEAKER = next(kaldi_kev.read_statistics(MODEL, f"ark:{FILES}/../released/v1.stats"))
+NUMBERS = (0, 1, -1, 255, 2**16, 2**20, 2**28, 2**31 - 1, -(2**31), 0x7F800000, 0x7FC00000, 0x7F800001)
+WORDS = (b"[", b"]", b"\n", b"\0B", b"nan", b"-inf", b"1e99", b"-1", b"0", b"99999999999", b"\r", b"{", b"NULL")
+
+Parser = Callable[[str], object]
+
+
+def table(read: Callable[[Reader], object]) -> Parser:
+    return lambda path: read_dict(f"ark:{path}", read)
+
+
+def labels(kind: str) -> Parser:
+    features = f"ark:{FILES}/expected/tri1.feats.ark"
+    return lambda path: [one._stats() for one in kaldi_kev.read_speakers(MODEL, features, f"ark:{path}", input=kind)]
+
+
+def accumulators(path: str) -> object:
+    Path(f"{path}.ark").write_bytes(b"key " + Path(path).read_bytes())
+    return list(kaldi_kev.read_statistics(MODEL, f"ark:{path}.ark", input="accs"))
+
+
+def space(path: str) -> object:
+    """With the header's checksum mended, so that damage gets past it."""
+    content = Path(path).read_bytes()
+    length = int.from_bytes(content[12:16], "little")
+    Path(f"{path}.space").write_bytes(
+        content[:16] + struct.pack("<I", zlib.crc32(content[20 : 20 + length])) + content[20:]
+    )
+    return kaldi_kev.Adapter(MODEL, kaldi_kev.load_space(f"{path}.space")).adapt(SPEAKER)
+
+
+PARSERS: dict[str, Parser] = {
+    "**/*mdl": lambda path: kaldi_kev.load_model(path)._transitions.pdf_of,
+    "**/*tree": lambda path: read_object(path, read_tree),
+    "formats/feats.*": table(read_features),
+    "expected/*map*": table(read_gmm),
+    "formats/*.acc": accumulators,
+    **{f"formats/{kind}.*": labels(kind) for kind in posteriors.READERS},
+    "exp/tri1/ali.*.gz": table(posteriors.read_alignment),
+    "exp/tri1/graph/HCLG.fst": describe_file,
+    "data/lang/[LGt]*": describe_file,
+    "exp/tri[12]/*_opts": read_options,
+    "data/test/spk2utt": lambda path: folders.read_spk2utt(f"ark:{path}"),
+    "data/test/*.scp": lambda path: list(read_script(path)),
+    "data/lang/*s.txt": folders.read_symbols,
+    "../released/*.stats": lambda path: list(kaldi_kev.read_statistics(MODEL, f"ark:{path}")),
+    "../released/*.space": space,
+}
+
+
+def damage(content: bytes, generator: random.Random) -> bytes:
+    data = bytearray(gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content)
+    for _ in range(generator.choice((1, 1, 2, 5))):
+        at = generator.randrange(1 + min(len(data), generator.choice((64, 1500, len(data)))))
+        kind, span = generator.randrange(7), generator.randrange(1, 40)
+        if kind == 0:
+            data[at : at + 1] = generator.randbytes(1)
+        elif kind == 1 and (at := data.find(b"\x04", at)) >= 0:
+            data[at + 1 : at + 5] = struct.pack("<i", generator.choice(NUMBERS))
+        elif kind == 2 and (word := re.compile(rb"-?[0-9.]+").search(data, at)):
+            start, end = word.span()
+            data[start:end] = generator.choice(WORDS)
+        elif kind == 3:
+            del data[at : generator.choice((at + span, None))]
+        elif kind == 4:
+            data[at:at] = data[at : at + span] * generator.choice((1, 500))
+        elif kind == 5 and (word := re.compile(rb"[0-9]").search(data, at)):
+            data[word.start()] = generator.choice(b"0123456789-")
+        else:
+            data[at:at] = generator.choice(WORDS)
+    if generator.random() < 0.05:
+        data = bytearray(gzip.compress(data, 1))
+        data[generator.randrange(len(data))] ^= generator.choice((0, 1, 255))
+    return bytes(data)
+
+
+def too_slow(*_: object) -> None:
+    raise RuntimeError("the parser hangs")
+
+
+def main(seconds: float, seed: int) -> int:
+    logging.disable()
+    warnings.simplefilter("error", RuntimeWarning)
+    resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
+    signal.signal(signal.SIGVTALRM, too_slow)
+    samples = {pattern: [path.read_bytes() for path in sorted(FILES.glob(pattern))] for pattern in PARSERS}
+    generator, deadline = random.Random(seed), time.monotonic() + seconds
+    outcomes: collections.Counter[str] = collections.Counter()
+    findings = set()
+    with tempfile.TemporaryDirectory() as scratch:
+        while time.monotonic() < deadline:
+            pattern, other = generator.choices(list(PARSERS), k=2)
+            content = damage(generator.choice(samples[pattern]), generator)
+            Path(scratch, "input").write_bytes(content)
+            signal.setitimer(signal.ITIMER_VIRTUAL, 10)
+            try:
+                generator.choices((PARSERS[pattern], describe_file, PARSERS[other]), (8, 1, 1))[0](f"{scratch}/input")
+                outcomes["read"] += 1
+            except kaldi_kev.KevError:
+                outcomes["refused"] += 1
+            except Exception as error:
+                place = traceback.extract_tb(error.__traceback__)[-1]
+                if (place.filename, place.lineno) not in findings:
+                    findings.add((place.filename, place.lineno))
+                    Path(f"finding-{len(findings)}").write_bytes(content)
+                    print(f"finding-{len(findings)}, from {pattern}:\n{traceback.format_exc(-3)}", flush=True)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+    print(f"{outcomes['read']} inputs read, {outcomes['refused']} refused, {len(findings)} findings; {peak} MB at most")
+    return bool(findings)
+
+
+if __name__ == "__main__":
+    sys.exit(main(float(sys.argv[1]) if len(sys.argv) > 1 else 600, int(sys.argv[2]) if len(sys.argv) > 2 else 0))
