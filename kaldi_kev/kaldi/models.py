@@ -7,6 +7,7 @@ import struct
 
 import numpy as np
 
+from kaldi_kev.arrays import Array
 from kaldi_kev.gmm import Gmm
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.transitions import Transitions, read_transitions, write_transitions
@@ -37,22 +38,44 @@ def _expect_model_part(reader: Reader, tag: str) -> None:
         reader.fail(f"expected {tag}, found {found[:30]!r}, so this is not a GMM-HMM model", _REMEDY)
 
 
+def _read_pdf(reader: Reader) -> tuple[Array, ...]:
+    reader.expect("<DiagGMM>", "<DiagGMMBegin>")
+    if reader.expect("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
+        reader.vector()
+        reader.expect("<WEIGHTS>")
+    weights = reader.vector()
+    reader.expect("<MEANS_INVVARS>")
+    means_invvars = reader.matrix()
+    reader.expect("<INV_VARS>")
+    inv_vars = reader.matrix()
+    reader.expect("</DiagGMM>", "<DiagGMMEnd>")
+    return weights, means_invvars, inv_vars
+
+
+def _read_usual_pdf(reader: Reader, dim: int) -> tuple[Array, ...] | None:
+    """A shortcut for a pdf laid out exactly as Kaldi writes it in binary; None for any other."""
+    size = int.from_bytes(reader.peek(28)[24:], "little")
+    if not (reader.binary and 0 < size * dim <= 2**20):
+        return None
+    raw, at, parts = reader.peek(200 + 8 * size * (1 + dim)), 0, []
+    for tag, count in zip(
+        (*_binary_tags(size, dim), b"</DiagGMM> "), (size, size, size * dim, size * dim, 0), strict=True
+    ):
+        if not raw.startswith(tag, at) or at + len(tag) + 4 * count > len(raw):
+            return None
+        parts.append(np.frombuffer(raw, "<f4", count, at + len(tag)))
+        at += len(tag) + 4 * count
+    reader.skip(at)
+    return parts[1], parts[2].reshape(size, dim), parts[3].reshape(size, dim)
+
+
 def read_gmm(reader: Reader) -> Gmm:
     _expect_model_part(reader, "<DIMENSION>")
     dim = reader.count(MAX_DIM, "dimensions")
     reader.expect("<NUMPDFS>")
     pdfs = []
     for pdf in range(reader.count(MAX_PDFS, "pdfs")):
-        reader.expect("<DiagGMM>", "<DiagGMMBegin>")
-        if reader.expect("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
-            reader.vector()
-            reader.expect("<WEIGHTS>")
-        weights = reader.vector()
-        reader.expect("<MEANS_INVVARS>")
-        means_invvars = reader.matrix()
-        reader.expect("<INV_VARS>")
-        inv_vars = reader.matrix()
-        reader.expect("</DiagGMM>", "<DiagGMMEnd>")
+        weights, means_invvars, inv_vars = _read_usual_pdf(reader, dim) or _read_pdf(reader)
         if not inv_vars.size or not means_invvars.shape == inv_vars.shape == (len(weights), dim):
             reader.fail(f"the weights, means and variances of pdf {pdf} do not agree in size")
         pdfs.append((weights, means_invvars, inv_vars))
@@ -72,7 +95,7 @@ def is_sound(gmm: Gmm) -> bool:
     return bool((np.isfinite(constants) | ((gmm.weights == 0) & (constants == -np.inf))).all())
 
 
-@functools.cache
+@functools.lru_cache(1024)
 def _binary_tags(size: int, dim: int) -> tuple[bytes, ...]:
     vector, matrix = struct.pack("<3sbi", b"FV ", 4, size), struct.pack("<3sbibi", b"FM ", 4, size, 4, dim)
     return (

@@ -60,6 +60,12 @@ class KernelRidgeRegression(Method[KrrOptions]):
         degree = options.degree if options.kernel == "polynomial" else 1
         return lambda a, b: (a @ b.T / max(energy, 1e-6) + 1) ** degree
 
+    def _apply(self, kernel: Kernel, gaussians: Array, regressors: Array, matrix: Array) -> Array:
+        result = np.empty((len(gaussians), matrix.shape[1]))
+        for rows in blocks(len(gaussians), 256):
+            np.matmul(kernel(self.points[gaussians[rows]], regressors), matrix, out=result[rows])
+        return result
+
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         offsets = np.zeros(self.points.shape, np.float32)
         for members in self.regression.classes:
@@ -72,9 +78,10 @@ class KernelRidgeRegression(Method[KrrOptions]):
             values, vectors = np.linalg.eigh(kernel(regressors, regressors))
             keep = values > 1e-10 * values[-1]
             whitening = vectors[:, keep] / np.sqrt(values[keep])
-            equations = self.regression.equations(own, kernel(self.points[own.index], regressors) @ whitening)
-            coefficients = whitening @ solve_each(*equations, self.options.ridge).T * self.regression.scale
-            gaussians = np.flatnonzero(members)
-            for rows in blocks(len(gaussians), 2048):  # equation 21
-                offsets[gaussians[rows]] = kernel(self.points[gaussians[rows]], regressors) @ coefficients
+            # A ridge makes the rest well conditioned, and then single precision is enough.
+            dtype = np.float32 if self.options.ridge >= 1 else np.float64
+            features = self._apply(kernel, own.index, regressors, whitening).astype(dtype, copy=False)
+            solution = solve_each(*self.regression.equations(own, features), self.options.ridge)
+            coefficients = whitening @ solution.T * self.regression.scale
+            offsets[members] = self._apply(kernel, np.flatnonzero(members), regressors, coefficients)  # equation 21
         return Update(self.gmm.shifted(offsets))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
+from kaldi_kev.arrays import Array, blocks
 from kaldi_kev.gmm import Gmm
 from kaldi_kev.methods.layout import Acoustics
 from kaldi_kev.stats import Stats
@@ -24,14 +24,15 @@ class Regression:
         return (points - self.centre) / self.scale
 
     def equations(self, stats: Stats, features: Array) -> tuple[Array, Array]:
-        """The normal equations of each dimension, (D, m, m) and (D, m), for features (S, m)."""
+        """The normal equations of each dimension, (D, m, m) and (D, m), in the precision of features (S, m)."""
         precision = self.gmm.inv_vars[stats.index] * self.scale
-        roots = np.sqrt(stats.counts[:, None] * precision * self.scale)
-        matrices = []
-        for root in roots.T:
-            weighted = features * root[:, None]
-            matrices.append(weighted.T @ weighted)
-        return np.array(matrices), (stats.sums * precision).T @ features
+        roots = np.sqrt(stats.counts[:, None] * precision * self.scale).astype(features.dtype)
+        matrices = np.zeros((self.gmm.dim, features.shape[1], features.shape[1]))
+        for rows in blocks(len(features), 1024):  # A block stays in the cache for all dimensions.
+            for matrix, root in zip(matrices, roots[rows].T, strict=True):
+                weighted = features[rows] * root[:, None]
+                matrix += weighted.T @ weighted
+        return matrices, (stats.sums * precision).T @ features
 
 
 def solve_each(matrices: Array, vectors: Array, ridge: float = 0.0) -> Array:
