@@ -26,14 +26,17 @@ def sum_runs(values: Array, starts: Array) -> Array:
     `np.add.reduceat` makes one strided call per run and column. Adding the k-th rows of all runs
     at once is several times faster for the short runs that we have.
     """
-    sizes = np.diff(starts, append=len(values))
-    sums = values[starts]
-    long = sizes > 16
-    for run in np.flatnonzero(long):
-        sums[run] = values[starts[run] : starts[run] + sizes[run]].sum(axis=0)
-    active, step = np.flatnonzero((sizes > 1) & ~long), 1
+    sums = values.take(starts, axis=0)
+    if len(starts) == len(values):
+        return sums
+    sizes = np.append(starts[1:], len(values)) - starts
+    # Adding into scattered rows costs three passes over them, so longer runs are summed one by one.
+    long = sizes > max(2, 2000 // values[0].size)
+    for run, start, size in zip(*(x.tolist() for x in (long.nonzero()[0], starts[long], sizes[long])), strict=True):
+        np.add.reduce(values[start : start + size], axis=0, out=sums[run])
+    active, step = ((sizes > 1) & ~long).nonzero()[0], 1
     while len(active):
-        sums[active] += values[starts[active] + step]
+        sums[active] += values.take(starts[active] + step, axis=0)
         step += 1
         active = active[sizes[active] > step]
     return sums

@@ -134,7 +134,8 @@ class Speaker:
         gmm = self._model._gmm
         groups: list[list[Speech]] = [[] for _ in range(NUM_PARTS)]
         for utterance in self._utterances:
-            checksum = zlib.crc32(np.unique(utterance.pdfs, return_counts=True)[1].astype("<i4").tobytes())
+            counts = np.bincount(utterance.pdfs)
+            checksum = zlib.crc32(counts[counts > 0].astype("<i4").tobytes())
             groups[_PART_OF[checksum % len(_PART_OF)]].append(utterance)
         parts = [
             accumulate(gmm, Speech.join(group), squares=squares) if group else Stats.empty(gmm.dim) for group in groups

@@ -12,8 +12,8 @@ from kaldi_kev.gmm import LOG_FLOOR, LOG_ZERO, Gmm, expand
 
 MIN_COUNT = 1e-6  # A Gaussian with less counts as unseen.
 _CHUNK = 1 << 15  # entries scored at a time
-_FEW = 2000
-_BLOCK = 8  # frames of one pdf that share a matrix product
+_FEW = 500  # entries
+_SHORT, _LONG = 8, 64  # frames of one pdf that share a matrix product
 
 
 @dataclass(frozen=True)
@@ -33,13 +33,13 @@ class Stats:
     @classmethod
     def centred(cls, gmm: Gmm, index: Array, counts: Array, sums: Array, squares: Array | None) -> Stats:
         """From plain sums of x and x^2, as Kaldi keeps them."""
-        seen = np.flatnonzero(counts > MIN_COUNT)
+        seen = slice(None) if (counts > MIN_COUNT).all() else counts > MIN_COUNT
         index, counts, sums = index[seen], counts[seen], sums[seen]
-        means = gmm.means[index]
+        means = gmm.means.take(index, axis=0)
         offsets = sums - counts[:, None] * means
         if squares is not None:
             squares = (squares[seen] - means * (sums + offsets)).astype(np.float32, copy=False)
-        return cls(index, counts.astype(np.float32, copy=False), offsets.astype(np.float32, copy=False), squares)
+        return cls(index, counts.astype(np.float32), offsets.astype(np.float32, copy=False), squares)
 
     @property
     def frames(self) -> float:
@@ -126,10 +126,10 @@ class _Batch:
     """Blocks of frames, each block of one pdf, padded to the same numbers of frames and Gaussians."""
 
     pdfs: Array  # (blocks,)
-    frames: Array  # (blocks, _BLOCK)
+    frames: Array  # (blocks, size)
     gaussians: Array  # (blocks, M); -1 is padding
-    gammas: Array  # (blocks, M, _BLOCK); 0 in padding
-    moments: Array  # (blocks, _BLOCK, 1 + 2D)
+    gammas: Array  # (blocks, M, size); 0 in padding
+    moments: Array  # (blocks, size, 1 + 2D)
 
 
 def _batches(gmm: Gmm, speech: Speech, scores: list[float] | None = None) -> Iterator[_Batch]:
@@ -138,20 +138,28 @@ def _batches(gmm: Gmm, speech: Speech, scores: list[float] | None = None) -> Ite
     if len(speech.pdfs) < _FEW:  # Then calls cost more than padding does.
         widths = np.where(widths > 1, -(-widths // 16) * 16, 1)
     order = np.argsort(widths[speech.pdfs] * gmm.num_pdfs + speech.pdfs, kind="stable")
-    for chunk in blocks(len(order), _CHUNK):
-        entries = order[chunk]
-        starts = run_starts(speech.pdfs[entries])
-        lengths = np.diff(starts, append=len(entries))
-        num_blocks = -(-lengths // _BLOCK)
-        slots = ranges(_BLOCK * (np.cumsum(num_blocks) - num_blocks), lengths)
-        pdfs = np.repeat(speech.pdfs[entries[starts]], num_blocks)
-        frames, weights = np.zeros((len(pdfs), _BLOCK), np.int64), np.zeros((len(pdfs), _BLOCK), np.float32)
-        frames.ravel()[slots], weights.ravel()[slots] = speech.frames[entries], speech.weights[entries]
-        moments = expand(speech.features[frames.ravel()]).reshape(len(pdfs), _BLOCK, -1)
-        edges = [*run_starts(widths[pdfs]), len(pdfs)]
-        for rows in map(slice, edges, edges[1:]):
-            gaussians, gammas = _score(gmm, pdfs[rows], widths[pdfs[rows.start]], moments[rows], weights[rows], scores)
-            yield _Batch(pdfs[rows], frames[rows], gaussians, gammas, moments[rows])
+    frequent = (np.bincount(speech.pdfs) >= 2 * _LONG)[speech.pdfs[order]]
+    for size, chosen in ((_SHORT, order[~frequent]), (_LONG, order[frequent])):
+        for chunk in blocks(len(chosen), _CHUNK):
+            pdfs, frames, weights = _pack(speech, chosen[chunk], size)
+            moments = expand(speech.features.take(frames.ravel(), axis=0)).reshape(len(pdfs), size, -1)
+            edges = [*run_starts(widths[pdfs]), len(pdfs)]
+            for rows in map(slice, edges, edges[1:]):
+                width = widths[pdfs[rows.start]]
+                gaussians, gammas = _score(gmm, pdfs[rows], width, moments[rows], weights[rows], scores)
+                yield _Batch(pdfs[rows], frames[rows], gaussians, gammas, moments[rows])
+
+
+def _pack(speech: Speech, entries: Array, size: int) -> tuple[Array, Array, Array]:
+    """Entries, grouped by pdf, as blocks of `size`: each block's pdf, frames and weights."""
+    starts = run_starts(speech.pdfs[entries])
+    lengths = np.diff(starts, append=len(entries))
+    num_blocks = -(-lengths // size)
+    slots = ranges(size * (np.cumsum(num_blocks) - num_blocks), lengths)
+    pdfs = np.repeat(speech.pdfs[entries[starts]], num_blocks)
+    frames, weights = np.zeros((len(pdfs), size), np.int64), np.zeros((len(pdfs), size), np.float32)
+    frames.ravel()[slots], weights.ravel()[slots] = speech.frames[entries], speech.weights[entries]
+    return pdfs, frames, weights
 
 
 def _score(
@@ -161,10 +169,10 @@ def _score(
     gaussians = np.where(padding, -1, gmm.bounds[pdfs, None] + np.arange(width))
     if width == 1 and totals is None:
         return gaussians, weights[:, None, :]
-    natural = gmm.natural[gaussians]
+    natural = gmm.natural.take(gaussians, axis=0)
     natural[padding, 0] = LOG_ZERO
     # The Gaussian is the outer axis in memory, so that reducing over it is fast.
-    scores = np.empty((width, len(pdfs), _BLOCK), np.float32)
+    scores = np.empty((width, *weights.shape), np.float32)
     np.matmul(natural, moments.transpose(0, 2, 1), out=scores.transpose(1, 0, 2))
     peaks = scores.max(axis=0)
     scores -= peaks

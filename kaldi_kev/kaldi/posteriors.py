@@ -89,6 +89,8 @@ def _split_cells(values: Array, num_frames: int) -> Posterior | None:
 
     Weights are told from integers by their bits, and the guess is checked against the counts.
     """
+    if len(values) == 3 * num_frames and (values[::3] == 1).all():  # as from ali-to-post
+        return Posterior(num_frames, np.arange(num_frames), values[1::3].copy(), values[2::3].copy().view(np.float32))
     weights = np.flatnonzero(values.view(np.uint32) >= _SMALLEST_FLOAT)
     is_count = np.ones(len(values), bool)
     is_count[weights] = is_count[weights - 1] = False
