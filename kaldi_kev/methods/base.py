@@ -41,6 +41,7 @@ class SpaceOptions(Options):
         choices=("smooth", "map", "ml"),
     )
     supervector_tau: float = option(10.0, "Prior frames for --supervectors=map", training=True, above=0)
+    adapt_silence: bool = option(False, "Put silence into the supervector too", training=True)
     tie: str = option("none", "Gaussians that move together", training=True, choices=("none", "phone-state"))
 
 
@@ -138,7 +139,7 @@ class SpaceMethod(Method[SpaceOptionsT]):
 
     @classmethod
     def units(cls, acoustics: Acoustics, options: SpaceOptionsT) -> Array:
-        return acoustics.units(options.tie, with_silence=False)
+        return acoustics.units(options.tie, options.adapt_silence)
 
     @classmethod
     @abstractmethod

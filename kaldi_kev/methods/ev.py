@@ -81,7 +81,7 @@ class EigenvoicesThenMap(Eigenvoices):
 @dataclass(frozen=True, kw_only=True)
 class EvMllrOptions(MllrOptions, EvOptions):
     frames_per_parameter: float = option(200.0, "Frames that each parameter of a row needs", least=0)
-    adapt_silence: bool = option(False, "Give silence a transform of its own")
+    adapt_silence: bool = option(False, "Put silence into the supervector, and give it a transform", training=True)
 
 
 class EigenvoicesThenMllr(Eigenvoices):

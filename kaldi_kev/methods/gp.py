@@ -14,7 +14,7 @@ from kaldi_kev.methods import eigenspace, prior, rehearsal, supervectors
 from kaldi_kev.methods.base import Learned, References, SpaceMethod, Update
 from kaldi_kev.methods.eigenspace import VOICES_HELP, LinearOptions
 from kaldi_kev.methods.geometry import Geometry
-from kaldi_kev.methods.layout import Acoustics, Layout
+from kaldi_kev.methods.layout import Layout
 from kaldi_kev.methods.options import option
 from kaldi_kev.methods.prior import TERMS, Prior
 from kaldi_kev.methods.process import FLOOR, Process
@@ -34,7 +34,7 @@ _ENOUGH_LEFT_OUT = 100  # speakers
 class GpOptions(LinearOptions):
     num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0)
     fit_steps: int = option(240, "Rehearsals that fit the prior; 0 keeps the default weights", training=True, least=0)
-    adapt_silence: bool = option(True, "Adapt silence too", training=True)
+    adapt_silence: bool = option(True, "Put silence into the supervector too", training=True)
     weight_prior: float = option(1.0, "Multiplies the fitted precision of the eigenvoices' weights", above=0)
     without: str = option("", "Terms to leave out, separated by slashes; a prefix stands for all that have it")
 
@@ -94,10 +94,6 @@ def _left_out_episodes(
 class GaussianProcess(SpaceMethod[GpOptions]):
     Options = GpOptions
     needs_space = False
-
-    @classmethod
-    def units(cls, acoustics: Acoustics, options: GpOptions) -> Array:
-        return acoustics.units(options.tie, options.adapt_silence)
 
     @classmethod
     def train(cls, layout: Layout, references: References, options: GpOptions) -> Learned:

@@ -74,6 +74,15 @@ def test_only_means_change_and_eigenvoices_leave_silence_alone(name):
         assert_array_equal(gmm.means_invvars[~world.speech], world.gmm.means_invvars[~world.speech])
 
 
+@pytest.mark.parametrize("name", WITH_SPACE)
+def test_silence_can_join_the_supervector(name):
+    world = World(rank=1)
+    world.directions[:, ~world.speech] = 0.5
+    adapter, offsets = adapter_for(world, name, adapt_silence=True), 1.5 * world.directions[0]
+    moves = adapter.adapt(world.speaker(offsets, 1000)).model.means - world.gmm.means
+    assert moves[~world.speech].mean() == pytest.approx(0.75, abs=0.2)
+
+
 @pytest.mark.parametrize("name", ["map", "ev", "mllr"])
 def test_em_over_gaussian_posteriors_never_lowers_the_likelihood(name):
     world, totals = World(dim=2, mixtures=4), []
