@@ -78,9 +78,9 @@ def test_only_means_change_and_eigenvoices_leave_silence_alone(name):
 def test_silence_can_join_the_supervector(name):
     world = World(rank=1)
     world.directions[:, ~world.speech] = 0.5
-    adapter, offsets = adapter_for(world, name, adapt_silence=True), 1.5 * world.directions[0]
+    adapter, offsets = adapter_for(world, name, adapt_silence=True), -world.directions[0]
     moves = adapter.adapt(world.speaker(offsets, 1000)).model.means - world.gmm.means
-    assert moves[~world.speech].mean() == pytest.approx(0.75, abs=0.2)
+    assert moves[~world.speech].mean() == pytest.approx(-0.5, abs=0.15)
 
 
 @pytest.mark.parametrize("name", ["map", "ev", "mllr"])
