@@ -98,6 +98,7 @@ def test_generalised_em_never_lowers_the_likelihood(world, references, speaker, 
 
 def test_kev_tends_to_ev_as_beta_shrinks(world, references, speaker):
     common = {"num_eigenvoices": 3, "supervectors": "map", "silence_phones": [1], "robust": False, "num_iters": 1}
+    common["weight_prior"] = 20
 
     def means(**options):
         return Adapter(world.model, train(world.model, references, **common, **options)).adapt(speaker).model.means
