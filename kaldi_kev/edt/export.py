@@ -41,9 +41,7 @@ def _space(trainer: Trainer, model: Model, silence: tuple[int, ...]) -> Space:
         "coordinates": trainer.coordinates,
         "eigenvalues": trainer.eigenvalues,
     }
-    options = EvOptions(
-        tie="phone-state", supervectors="map", num_eigenvoices=len(trainer.voices), num_iters=3, weight_prior=20
-    )
+    options = EvOptions(tie="phone-state", supervectors="map", num_eigenvoices=len(trainer.voices), num_iters=3)
     return Space(
         Header("ev", dataclasses.asdict(options), silence, tuple(trainer.corpus.names), model._fingerprint), arrays
     )

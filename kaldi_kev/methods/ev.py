@@ -21,7 +21,7 @@ _MOST_SI = 0.99  # At 1 the other weights would be undefined.
 
 @dataclass(frozen=True, kw_only=True)
 class EvOptions(LinearOptions):
-    weight_prior: float = option(30.0, PRIOR_HELP, least=0)
+    weight_prior: float = option(20.0, PRIOR_HELP, least=0)
     robust: bool = option(False, ROBUST_HELP)
 
 
