@@ -28,7 +28,7 @@ def test_install_demo_and_link(environment, tmp_path, source):
     if source == "git":
         if not (ROOT / ".git").exists():
             pytest.skip("this is not a git checkout")
-        requirement = f"kaldi_kev[demo] @ git+{ROOT.as_uri()}"
+        requirement = f"kaldi_kev[demo] @ git+file://localhost{ROOT}"
     else:
         shutil.copytree(ROOT / "kaldi_kev", tmp_path / "source/kaldi_kev")
         for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):

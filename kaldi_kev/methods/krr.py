@@ -22,8 +22,8 @@ class KrrOptions(Options):
     kernel: str = option("rbf", "The kernel between means and regressors", choices=("rbf", "linear", "polynomial"))
     degree: int = option(2, "Of the polynomial kernel", least=1, most=10)
     width: float = option(1.0, "Of the RBF kernel, in mean squared distances between means and regressors", above=0)
-    ridge: float = option(15.0, "The paper's lambda", least=0)
-    frames_per_regressor: float = option(30.0, "Frames in each cluster; 0 makes every seen mean a regressor", least=0)
+    ridge: float = option(10.0, "The paper's lambda", least=0)
+    frames_per_regressor: float = option(20.0, "Frames in each cluster; 0 makes every seen mean a regressor", least=0)
     max_regressors: int = option(128, "Most regressors in a class", least=1, most=4096)
     adapt_silence: bool = option(True, "Regress silence as a second class")
 
