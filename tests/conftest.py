@@ -10,6 +10,9 @@ import pytest
 from kaldi_kev.cli.main import main
 from tests.support import FILES, SILENCE
 
+# Read before the tests are collected: importing kaldi_io sets it to a path of its own.
+KALDI_ROOT = os.environ.get("KALDI_ROOT")
+
 
 @dataclass
 class Outcome:
@@ -59,9 +62,9 @@ def training(tmp_path_factory):
 @pytest.fixture
 def kaldi(monkeypatch):
     """Put Kaldi's programs on PATH."""
-    if not os.environ.get("KALDI_ROOT"):
+    if not KALDI_ROOT:
         pytest.skip("KALDI_ROOT is not set, and this test runs Kaldi's programs")
-    root = Path(os.environ["KALDI_ROOT"])
+    root = Path(KALDI_ROOT)
     folders = [*root.glob("src/*bin"), root / "tools/openfst/bin", root / "egs/wsj/s5/utils"]
     monkeypatch.setenv("PATH", os.pathsep.join([*map(str, folders), os.environ["PATH"]]))
     monkeypatch.setenv("LC_ALL", "C")
