@@ -48,8 +48,9 @@ make_lang() {
 }
 
 # exp/mono, on unnormalised static features, with this many Gaussians in all.
+# With --power 1 those beyond one a state go to silence, which has by far the most frames.
 train_whole_words() {
-  steps/train_mono.sh --cmd "$train_cmd" --nj "$nj" --totgauss "$1" --delta-opts --delta-order=0 \
+  steps/train_mono.sh --cmd "$train_cmd" --nj "$nj" --totgauss "$1" --power 1 --delta-opts --delta-order=0 \
     --cmvn-opts "--norm-means=false --norm-vars=false" --num-iters 25 --max-iter-inc 15 \
     --initial-beam 20 --regular-beam 20 --retry-beam 100 data/train data/lang exp/mono
   utils/mkgraph.sh data/lang exp/mono exp/mono/graph
