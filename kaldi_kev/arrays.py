@@ -15,6 +15,15 @@ def ranges(starts: Array, sizes: Array) -> Array:
     return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - (ends - sizes), sizes)
 
 
+def follow(successors: Array) -> Array:
+    """The path from node 0 until it leaves the nodes, by doubling the stride. Successors lie ahead."""
+    end = len(successors)
+    jumps, path = np.minimum(np.append(successors, end), end), np.zeros(1, np.int64)
+    while path[-1] < end:
+        path, jumps = np.concatenate([path, jumps[path]]), jumps[jumps]
+    return path[path < end]
+
+
 def run_starts(labels: Array) -> Array:
     """Where each run of equal neighbours begins."""
     return np.flatnonzero(np.concatenate([[True], labels[1:] != labels[:-1]])[: len(labels)])

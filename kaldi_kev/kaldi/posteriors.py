@@ -10,13 +10,13 @@ from typing import NoReturn
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
+from kaldi_kev.arrays import Array, follow, ranges
 from kaldi_kev.kaldi.reader import MAX_ELEMENTS, Reader
 from kaldi_kev.kaldi.writer import Writer
 
 _CELL = np.dtype([("size", "i1"), ("value", "<i4")])
-_SMALLEST_FLOAT = 1 << 23  # A normal float32's bits, read as an integer, are at least this.
-_FRAME = re.compile(rb"\s*\[([^\[\]]*)\]")
+_VECTOR = int.from_bytes(b"FV \x04", "little")
+_FRAMES = re.compile(rb"(?:\s*\[[^\[\]]*\])*")
 _REMEDY = "set --input=post, ali or gpost to say what the table holds"
 
 
@@ -68,9 +68,18 @@ def read_alignment(reader: Reader) -> Array:
     return cells["value"].copy()
 
 
+def _write_cells(writer: Writer, values: Array) -> None:
+    cells = np.empty(len(values), _CELL)
+    cells["size"], cells["value"] = 4, values
+    writer.raw(cells.tobytes())
+
+
 def write_alignment(writer: Writer, ids: Array) -> None:
-    writer.integer(*([len(ids)] if writer.binary else []), *ids.tolist())
-    writer.newline()
+    if writer.binary:
+        _write_cells(writer, np.append(len(ids), ids))
+    else:
+        writer.integer(*ids.tolist())
+        writer.newline()
 
 
 def _peek_cells(reader: Reader, guess: int) -> Array:
@@ -85,23 +94,15 @@ def _peek_cells(reader: Reader, guess: int) -> Array:
 
 
 def _split_cells(values: Array, num_frames: int) -> Posterior | None:
-    """Parse `count (id weight)*` for each frame without a loop; None if that does not work.
-
-    Weights are told from integers by their bits, and the guess is checked against the counts.
-    """
+    """Parse `count (id weight)*` for each frame without a loop; None if they are something else."""
     if len(values) == 3 * num_frames and (values[::3] == 1).all():  # as from ali-to-post
         return Posterior(num_frames, np.arange(num_frames), values[1::3].copy(), values[2::3].copy().view(np.float32))
-    weights = np.flatnonzero(values.view(np.uint32) >= _SMALLEST_FLOAT)
-    is_count = np.ones(len(values), bool)
-    is_count[weights] = is_count[weights - 1] = False
-    starts = np.flatnonzero(is_count)
-    if len(starts) != num_frames or len(values) != num_frames + 2 * len(weights):
+    counts = values.view(np.uint32).astype(np.int64)
+    starts = follow(np.arange(len(values)) + 1 + 2 * counts)
+    if len(starts) != num_frames or len(values) != num_frames + 2 * counts[starts].sum():
         return None
-    counts = values[starts].astype(np.int64)
-    if not np.array_equal(np.append(starts, len(values)), np.append(0, starts + 1 + 2 * counts)):
-        return None
-    frames = np.repeat(np.arange(num_frames), counts)
-    return Posterior(num_frames, frames, values[weights - 1], values[weights].view(np.float32))
+    ids, weights = np.delete(values, starts).reshape(-1, 2).T.copy()
+    return Posterior(num_frames, np.repeat(np.arange(num_frames), counts[starts]), ids, weights.view(np.float32))
 
 
 def binary_kind(reader: Reader) -> str:
@@ -120,7 +121,7 @@ def read_posterior(reader: Reader) -> Posterior:
         return posterior
     if len(values) == num_frames and values.min() > 0:
         _not(reader, "posteriors but alignments")
-    # Zero or double-precision weights, or something else altogether.
+    # Double-precision weights, or something else altogether.
     frames: list[list[tuple[int, float]]] = []
     for _ in range(num_frames):
         frames.append([])
@@ -134,40 +135,69 @@ def read_posterior(reader: Reader) -> Posterior:
 
 def _text_posterior(reader: Reader) -> Posterior:
     line = reader.line().rstrip()
-    frames, end = [], 0
-    while match := _FRAME.match(line, end):
-        frames.append(match[1].split())
-        end = match.end()
-    if end < len(line) and line[end:].lstrip().startswith(b"[") and reader.at_end():
+    match = _FRAMES.match(line)
+    assert match
+    if line[match.end() :].lstrip().startswith(b"[") and reader.at_end():
         reader.truncated()
-    if end < len(line) or any(len(frame) % 2 for frame in frames):
+    frames = match[0].replace(b"[", b" ").split(b"]")[:-1]
+    sizes = np.fromiter(map(len, map(bytes.split, frames)), np.int64, len(frames))
+    if match.end() < len(line) or (sizes % 2).any():
         _not(reader, "posteriors" if b"[" in line else "posteriors but alignments")
-    words = [word for frame in frames for word in frame]
+    words = b" ".join(frames).split()
     ids, weights = reader.numbers(b" ".join(words[::2]), np.int32), reader.numbers(b" ".join(words[1::2]), np.float32)
-    return Posterior(len(frames), np.repeat(np.arange(len(frames)), [len(f) // 2 for f in frames]), ids, weights)
+    return Posterior(len(frames), np.repeat(np.arange(len(frames)), sizes // 2), ids, weights)
 
 
 def write_posterior(writer: Writer, posterior: Posterior) -> None:
     bounds = np.searchsorted(posterior.frames, np.arange(posterior.num_frames + 1))
     if writer.binary:
-        writer.integer(posterior.num_frames)
+        pairs = np.column_stack([posterior.ids, posterior.weights.astype(np.float32).view(np.int32)])
+        cells = np.insert(pairs.ravel(), 2 * bounds[:-1], np.diff(bounds))
+        _write_cells(writer, np.append(posterior.num_frames, cells))
+        return
     for start, stop in itertools.pairwise(bounds):
-        if writer.binary:
-            writer.integer(stop - start)
-        else:
-            writer.token("[")
+        writer.token("[")
         for i in range(start, stop):
             writer.integer(posterior.ids[i])
             writer.real(posterior.weights[i])
-        if not writer.binary:
-            writer.token("]")
+        writer.token("]")
     writer.newline()
+
+
+def _usual_gauss_posterior(reader: Reader, num_frames: int, guess: int) -> Posterior | None:
+    """Parse `count (pdf vector)*` for each frame without a loop; None unless binary and single precision.
+
+    Every byte 4 might open a count or an entry. Those that do are found by going from each to the next.
+    """
+    raw = reader.peek(guess)
+    words = np.ndarray(len(raw) + 13, "<i4", raw + bytes(16), strides=(1,))  # the integer at every byte
+    starts = np.flatnonzero(np.frombuffer(raw, np.uint8) == 4)
+    if not num_frames or not raw.startswith(b"\x04"):
+        return None
+    is_entry, sizes = words[starts + 5] == _VECTOR, words[starts + 9].view(np.uint32).astype(np.int64)
+    ends = starts + np.where(is_entry, 13 + 4 * sizes, 5)
+    following = np.searchsorted(starts, ends)
+    path = follow(np.where(starts.take(following, mode="clip") == ends, following, len(starts)))
+    end = int(ends[path[-1]])
+    if end + 13 > len(raw) == guess <= MAX_ELEMENTS:
+        return _usual_gauss_posterior(reader, num_frames, 4 * guess)
+    heads = np.flatnonzero(~is_entry[path])
+    counts, entries = words[starts[path[heads]] + 1].astype(np.int64), np.delete(path, heads)
+    whole = np.array_equal(np.append(heads, len(path)), np.append(0, heads + 1 + counts))
+    if end > len(raw) or len(heads) != num_frames or not whole:
+        return None
+    reader.skip(end)
+    starts, sizes = starts[entries], sizes[entries]
+    weights = words[np.repeat(starts + 13, sizes) + 4 * ranges(0 * sizes, sizes)].view(np.float32)
+    return Posterior(num_frames, np.repeat(np.arange(num_frames), counts), words[starts + 1], weights, sizes)
 
 
 def read_gauss_posterior(reader: Reader) -> Posterior:
     if not reader.binary and reader.peek(64).lstrip().startswith(b"["):
         _not(reader, "Gaussian posteriors")
     num_frames = _length(reader, "Gaussian posteriors") if reader.binary else reader.count(what="frames")
+    if reader.binary and (posterior := _usual_gauss_posterior(reader, num_frames, min(96 * num_frames, 1 << 20))):
+        return posterior
     frames, ids, vectors = [], [], []
     for frame in range(num_frames):
         for _ in range(reader.count()):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import struct
 
 import kaldi_io
 import kaldi_native_io
@@ -204,3 +205,25 @@ def test_other_packages_read_what_we_write(tmp_path, flags):
         native = {key: matrix.copy() for key, matrix in reader}
     for theirs in (native, dict(kaldi_io.read_mat_ark(f"{tmp_path}/m")), matrices(table)):
         assert plain(list(theirs.values())) == plain(list(entries.values()))
+
+
+def test_gauss_posteriors_whose_weights_look_like_structure(tmp_path):
+    """Long mixtures outrun the parser's first guess at the size, and "FV" is a key like any other."""
+    random = np.random.default_rng(0)
+    sizes = random.integers(300, 900, 6)
+    tokens = random.choice([b"\x04\x01\0\0\0", b"FV \x04", b"\x04"], 4 * sizes.sum()).tobytes()
+    weights = np.frombuffer(tokens, "<f4", sizes.sum())
+    posterior = posteriors.Posterior(5, np.array([0, 0, 2, 3, 3, 3]), np.arange(6), weights, sizes)
+    table = write_table(f"ark:{tmp_path}/g", write_gauss_posterior, dict.fromkeys(["a", "FV", "z"], posterior))
+    found = read_dict(table, posteriors.read_gauss_posterior)
+    assert [plain(one) for one in found.values()] == [plain(posterior)] * 3
+
+
+def test_double_precision_weights(tmp_path):
+    head = b"u \0B" + struct.pack("<" + "bi" * 3, 4, 1, 4, 1, 4, 7)
+    for read, rest in (
+        (posteriors.read_posterior, struct.pack("<bd", 8, 0.25)),
+        (posteriors.read_gauss_posterior, struct.pack("<3sbid", b"DV ", 4, 1, 0.25)),
+    ):
+        (tmp_path / "p").write_bytes(head + rest)
+        assert plain(read_dict(f"ark:{tmp_path}/p", read)["u"])[:4] == [1, [0], [7], [0.25]]
