@@ -27,8 +27,9 @@ logger = logging.getLogger(__name__)
 class Tally:
     """Adds utterances to speakers; those that cannot be used are warned about and counted."""
 
-    def __init__(self, features_source: str, labels_source: str) -> None:
+    def __init__(self, features_source: str, labels_source: str, allow_empty: bool = False) -> None:
         self.sources = (features_source, labels_source)
+        self.allow_empty = allow_empty
         self.done = self.skipped = 0
 
     def add(self, speaker: Speaker, key: str, features: Array | None, labels: Posterior | None) -> None:
@@ -50,24 +51,33 @@ class Tally:
                 yield from waiting
                 waiting.clear()
         if not self.done:
-            raise NothingDoneError(
+            message = (
                 f"{' and '.join(self.sources)}: no usable utterance in common ({self.skipped} skipped); "
                 "check that both, and spk2utt, come from the same data"
             )
+            if not self.allow_empty:
+                raise NothingDoneError(message)
+            logger.warning("%s", message)  # The steps look for these words.
+            yield from waiting
         logger.info("Used %d utterances, and skipped %d", self.done, self.skipped)
 
 
 def read_speakers(
     model: Model, features: str, labels: str, *, spk2utt: str | None = None, input: str = "post"
 ) -> Iterator[Speaker]:
-    """Speakers from Kaldi rspecifiers, in byte order. Without `spk2utt` each utterance is one.
+    """Speakers from Kaldi rspecifiers, in byte order. Without `spk2utt` each utterance is one, as it comes.
 
     `input` says what `labels` holds: "post", "ali" or "gpost". An unusable utterance is skipped
     with a warning in the log, so a speaker may come with no speech.
     """
+    return tallied_speakers(model, Tally(features, labels), spk2utt, input)
+
+
+def tallied_speakers(model: Model, tally: Tally, spk2utt: str | None, input: str) -> Iterator[Speaker]:
+    """`read_speakers` of the tally's two sources."""
     if input not in READERS:
         raise UsageError(f"--input={input}: not a kind of labels; choose one of {', '.join(READERS)}")
-    tally, read = Tally(features, labels), READERS[input]
+    (features, labels), read = tally.sources, READERS[input]
 
     def by_utterance() -> Iterator[Speaker]:
         seen: set[str] = set()

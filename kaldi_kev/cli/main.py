@@ -28,7 +28,7 @@ COMMANDS = {
     "forward-backward": "write soft posteriors from transcript graphs, with k2",
     "info": "describe a file or a table",
     "link": "put the recipe steps into a Kaldi recipe folder, as kev/",
-    "split-data": "divide a data folder among jobs, for the recipe steps",
+    "split-data": "divide a data folder among jobs; private to the recipe steps",
     "demo": "adapt to synthetic voices, with no Kaldi and no corpus",
 }
 

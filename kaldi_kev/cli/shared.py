@@ -11,7 +11,7 @@ from kaldi_kev.errors import UsageError
 from kaldi_kev.kaldi.tables import is_specifier
 from kaldi_kev.methods.options import option
 from kaldi_kev.model import Model, load_model
-from kaldi_kev.reading import read_speakers, read_statistics
+from kaldi_kev.reading import Tally, read_statistics, tallied_speakers
 from kaldi_kev.speaker import Speaker
 from kaldi_kev.writing import Sink, model_folder, model_table
 
@@ -27,6 +27,7 @@ class InputOptions:
         "What POST-RSPEC holds. With stats or accs, leave FEATS-RSPEC out",
         choices=("post", "ali", "gpost", "stats", "accs"),
     )
+    allow_empty: bool = option(False, "Only warn if no utterance is usable; for a job that is one of several")
     num_threads: int = option(1, THREADS_HELP, least=1, most=1024)
 
     def open(self, call: Call) -> tuple[Model, Iterator[Speaker], str]:
@@ -34,8 +35,10 @@ class InputOptions:
         summed = self.input in ("stats", "accs")
         path, *tables, output = call.arguments(3 if summed else 4)
         model = load_model(path)
-        read = read_statistics if summed else read_speakers
-        return model, read(model, *tables, spk2utt=self.spk2utt, input=self.input), output
+        if summed:
+            return model, read_statistics(model, tables[0], spk2utt=self.spk2utt, input=self.input), output
+        tally = Tally(tables[0], tables[1], self.allow_empty)
+        return model, tallied_speakers(model, tally, self.spk2utt, self.input), output
 
 
 @dataclass(frozen=True, kw_only=True)

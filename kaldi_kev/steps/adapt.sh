@@ -35,6 +35,7 @@ prepare "$lang" "$src_dir"
 use_features "$src_dir" "$transform_dir"
 use_model "$src_dir"
 use_method "$lang/phones/silence.csl"
+split_data --needs-text=true
 exported+=(lang src_dir beam round nj)
 
 transcripts() {
@@ -55,14 +56,20 @@ graphs() {
     "--read-disambig-syms=$lang/phones/disambig.int" "$src_dir/tree" "$model" "$lang/L.fst" ark:- ark:-
 }
 
+# Status 1 with no output means that nothing could be aligned, which the next stage deals with.
+aligner() { "$@" >"$dir/ali.$job" || { [ $? -eq 1 ] && [ ! -s "$dir/ali.$job" ]; }; }
+
 align() {
   if [ "$round" -eq 1 ]; then
-    graphs | gmm-align-compiled --transition-scale=0 --self-loop-scale=0 --acoustic-scale=0.1 "--beam=$beam" \
-      "$model" ark:- "$(from features)" ark:-
+    graphs | aligner gmm-align-compiled --transition-scale=0 --self-loop-scale=0 --acoustic-scale=0.1 \
+      "--beam=$beam" "$model" ark:- "$(from features)" ark:-
   else
-    features | gmm-latgen-map "--utt2spk=ark:$split/utt2key" --acoustic-scale=0.1 "--beam=$beam" --lattice-beam=0.5 \
-      --allow-partial=false "$model" "scp:$dir/models.$job.scp" "$(from graphs)" ark:- ark:/dev/null ark:/dev/null ark:-
-  fi | gzip -nc >"$dir/ali.$job.gz.part"
+    features | aligner gmm-latgen-map "--utt2spk=ark:$split/utt2key" --acoustic-scale=0.1 "--beam=$beam" \
+      --lattice-beam=0.5 --allow-partial=false "$model" "scp:$dir/models.$job.scp" "$(from graphs)" \
+      ark:- ark:/dev/null ark:/dev/null ark:-
+  fi
+  gzip -nc "$dir/ali.$job" >"$dir/ali.$job.gz.part"
+  rm "$dir/ali.$job"
   landed "$dir/ali.$job.gz"
 }
 
@@ -84,6 +91,7 @@ for round in $(seq "$num_iters"); do
   if [ "$stage" -le $((2 * round - 1)) ]; then
     note "round $round: adapting"
     run_jobs "adapt_$round" adapt
+    refuse_idle "adapt_$round" "$dir"/models.*
   fi
 done
 job_files "$dir" models. .scp

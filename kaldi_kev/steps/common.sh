@@ -63,24 +63,47 @@ words_of() {
   sed $'1s/^\xef\xbb\xbf//; s/#.*//' "$1" | tr '\r\t\n' '   ' | xargs
 }
 
-# Make $dir, which must not be one of the folders given, and split the data into it.
+# run.pl and most scoring scripts leave paths unquoted, and replace JOB in them. Set variable $1 to a
+# name for folder $2 that is safe with them: its own, or a link that lasts as long as this step.
+plain_name() {
+  local link=.kev-$$/$1
+  case $2 in
+    *JOB* | *[!A-Za-z0-9_./+-]*)
+      trap 'rm -rf ".kev-$$"' EXIT
+      mkdir -p ".kev-$$"
+      ln -sfn "$(cd "$2" && pwd)" "$link"
+      ;;
+    *) link=$2 ;;
+  esac
+  printf -v "$1" %s "$link"
+}
+
+# Make $dir, which must not be one of the folders given.
 prepare() {
   local input
-  case $dir in
-    *JOB* | *[[:space:]\;\&\|\'\"\$\`\(\)\<\>,]*)
-      die "$dir: run.pl cannot keep logs under this name; avoid JOB, spaces and shell characters in it" ;;
-  esac
+  case $dir in *[,\|]*) die "$dir: Kaldi cannot name tables under this folder; avoid commas and | in its name" ;; esac
   for input in "$data" "$@"; do
     if [ "$dir" -ef "$input" ]; then die "$dir: it is also an input; give a new folder"; fi
   done
   require "$data/feats.scp" "$data/utt2spk"
   mkdir -p "$dir/log"
-  nj=$("$kev" split-data --print-args=false --per-utterance="${per_utt:-false}" "$data" "$nj" "$dir/split")
+  plain_name plain_dir "$dir"
+}
+
+# Share the data among jobs, after use_features, and reduce $nj if need be. Options go to split-data.
+split_data() {
+  split_args=("$@" "--needs-cmvn=$needs_cmvn" "$data" "$nj" "$dir/split")
+  exported+=(split_args)
+  run_jobs split divide 1
+  grep '^WARNING' "$dir/log/split.1.log" | tail -n 5 >&2 || true
+  nj=$(cat "$dir/split/num_jobs")
   if [ "$stage" -gt 0 ] && [ -f "$dir/num_jobs" ] && [ "$(cat "$dir/num_jobs")" != "$nj" ]; then
     die "$dir: earlier stages ran with $(cat "$dir/num_jobs") jobs; resume with that --nj, or from --stage 0"
   fi
-  echo "$nj" >"$dir/num_jobs"
+  keep "$dir/num_jobs" echo "$nj"
 }
+
+divide() { "$kev" split-data "${split_args[@]}"; }
 
 # Set $parts to the files of each job in a folder: job_files exp/tri1 ali. .gz
 job_files() {
@@ -98,7 +121,8 @@ use_features() {
   splice_opts=$(words_of "$1/splice_opts")
   lda=
   if [ -f "$1/final.mat" ]; then lda=$1/final.mat; fi
-  case " $cmvn_opts " in *" --norm-means=false "*) ;; *) require "$data/cmvn.scp" ;; esac
+  needs_cmvn=true
+  case " $cmvn_opts " in *" --norm-means=false "*) needs_cmvn=false ;; *) require "$data/cmvn.scp" ;; esac
   transforms=
   if [ -n "$2" ]; then
     job_files "$2" trans.
@@ -125,7 +149,7 @@ use_model() {
 use_method() {
   require "$1"
   read -ra adapt_args <<<"$adapt_opts"
-  adapt_args+=("--num-threads=$num_threads" "--silence-phones=$(words_of "$1")")
+  adapt_args+=(--allow-empty=true "--num-threads=$num_threads" "--silence-phones=$(words_of "$1")")
   if [ -n "$method" ]; then adapt_args+=("--method=$method"); fi
   case $method in
     map | mllr | mllr-map | krr) ;;
@@ -204,7 +228,7 @@ job_main() {
 
 # run_jobs LOG-NAME FUNCTION [NUMBER-OF-JOBS]
 run_jobs() {
-  local script=$dir/log/$1.sh task=$2
+  local script=$plain_dir/log/$1.sh task=$2
   {
     echo 'set -euo pipefail'
     declare -p script task "${exported[@]}"
@@ -212,6 +236,17 @@ run_jobs() {
     echo 'job_main "$@"'
   } >"$script"
   # shellcheck disable=SC2086  # $cmd may hold options.
-  $cmd --num-threads "${num_threads:-1}" "JOB=1:${3:-$nj}" "$dir/log/$1.JOB.log" bash "$script" JOB ||
+  $cmd --num-threads "${num_threads:-1}" "JOB=1:${3:-$nj}" "$plain_dir/log/$1.JOB.log" bash "$script" JOB ||
     die "$dir/log/$1.*.log: a job failed ($(cat "$dir/log/$1".*.log | grep -m 1 '^ERROR' || true)); fix that, and resume with --stage"
+}
+
+# One job may find nothing usable, or results would depend on --nj. If all of them did, remove what
+# they wrote and stop: refuse_idle LOG-NAME FILE...
+refuse_idle() {
+  local job warning
+  for job in $(seq "$nj"); do
+    warning=$(grep -m 1 '^WARNING.*no usable utterance in common' "$dir/log/$1.$job.log") || return 0
+  done
+  rm -f "${@:2}"
+  die "$dir/log/$1.*.log: no job had anything to work on: ${warning#*) }"
 }

@@ -52,6 +52,7 @@ pdfs=$("$kev" info --print-args=false "$model" | sed -n 's/^pdfs: //p')
 if [ -f "$graph/num_pdfs" ] && [ "$(words_of "$graph/num_pdfs")" != "$pdfs" ]; then
   die "$graph: it was built for another tree than $model; run utils/mkgraph.sh with $src_dir"
 fi
+split_data "--per-utterance=$per_utt"
 search=("--acoustic-scale=$acwt" "--beam=$beam" "--lattice-beam=$lattice_beam" "--max-active=$max_active"
   --allow-partial=true "--word-symbol-table=$graph/words.txt")
 round=0 lattices='' output=$dir/lat
@@ -112,8 +113,8 @@ if [ -n "$models_dir" ]; then
   require "$models_dir/models.scp" "$models_dir/base.mdl"
   cmp -s "$models_dir/base.mdl" "$model" ||
     die "$models_dir: its models were not adapted from $model; enrol and decode with the same model, and both with or both without --transform-dir"
-  awk 'NR == FNR { enrolled[$1]; next } $2 in enrolled { found = 1 } END { exit !found }' \
-    "$models_dir/models.scp" "$dir"/split/*/utt2spk ||
+  for n in $(seq "$nj"); do cat "$dir/split/$n/key2utt"; done |
+    awk 'NR == FNR { enrolled[$1]; next } $1 in enrolled { found = 1 } END { exit !found }' "$models_dir/models.scp" - ||
     die "$models_dir: no speaker of $data is enrolled there; use the same speaker ids in both"
   if $exact; then
     job_files "$models_dir" weights.
@@ -140,13 +141,15 @@ else
     output=$dir/pass$round.lat
     if [ "$round" -eq "$num_iters" ]; then output=$dir/lat; fi
     if [ "$stage" -le $((2 * round - 1)) ]; then
+      rm -f "$dir"/post.*
       run_jobs "post_$round" posteriors "$jobs"
-      for n in $(seq "$jobs"); do cat "$dir/post.$n.scp"; done >"$dir/post.scp"
+      keep "$dir/post.scp" cat "$dir"/post.*.scp
     fi
     if [ "$stage" -le $((2 * round)) ]; then
       note "round $round: adapting and decoding"
       forget_lattices
       run_jobs "decode_$round" adapt_and_decode
+      refuse_idle "decode_$round" "$output".*.gz
     fi
     lattices=$output jobs=$nj
   done
@@ -154,8 +157,10 @@ else
 fi
 
 if ! $skip_scoring; then
+  plain_name data "$data"
+  plain_name graph "$graph"
   # shellcheck disable=SC2086  # Several options.
-  local/score.sh --cmd "$cmd" $scoring_opts "$data" "$graph" "$dir" ||
+  local/score.sh --cmd "$cmd" $scoring_opts "$data" "$graph" "$plain_dir" ||
     die "$dir: scoring failed; the lattices are kept, so fix local/score.sh and resume with --stage 100"
 fi
 note "done: $dir"

@@ -13,7 +13,7 @@ nj=4             # number of jobs; the result does not depend on it
 stage=0          # 0 index alignments, 1 accumulate, 2 learn
 method=gp        # gp, ev, ev-map, ev-mllr, kev, ekev, ppca or rsw
 train_opts=      # more options for kaldi-kev train
-transform_dir=   # fMLLR transforms of <data>; by default those in <ali-dir>, if any
+transform_dir=   # fMLLR transforms of <data>; by default a SAT system's own
 num_threads=1    # threads in each job
 
 # shellcheck source=kaldi_kev/steps/common.sh
@@ -27,9 +27,13 @@ data=$1 lang=$2 ali_dir=$3 dir=${4%/}
 
 require "$ali_dir/final.mdl" "$lang/phones/silence.csl"
 same_phones "$lang/phones.txt" "$ali_dir/phones.txt"
-if [ -z "$transform_dir" ] && [ -f "$ali_dir/trans.1" ]; then transform_dir=$ali_dir; fi
+# After align_fmllr.sh any system has transforms, but only a SAT model was trained with them.
+if [ -z "$transform_dir" ] && [ -f "$ali_dir/trans.1" ] && [ -f "$ali_dir/final.alimdl" ]; then
+  transform_dir=$ali_dir
+fi
 prepare "$lang" "$ali_dir"
 use_features "$ali_dir" "$transform_dir"
+split_data --needs-text=false
 copy_setup "$ali_dir" final.mdl final.alimdl final.occs tree
 job_files "$ali_dir" ali. .gz
 silence=$(words_of "$lang/phones/silence.csl")
@@ -41,13 +45,16 @@ if [ -f "$dir/final.alimdl" ]; then
 fi
 exported+=(parts silence train_args kind nj num_threads)
 
-index() { gunzip -c "${parts[@]}" | copy-int-vector ark:- "ark,scp:$dir/ali.ark,$dir/ali.scp"; }
+index() {
+  gunzip -c "${parts[@]}" | copy-int-vector ark:- "ark,scp:$dir/ali.ark,$dir/ali.scp.part"
+  landed "$dir/ali.scp"
+}
 
 model_of() { if [ "$kind" = space ]; then echo "$dir/final.mdl"; else echo "$dir/final.alimdl"; fi; }
 
 accumulate() {
   if [ "$kind" = alispace ]; then transforms=; fi
-  features | "$kev" acc-stats --input=ali "--num-threads=$num_threads" "--spk2utt=ark:$split/key2utt" \
+  features | "$kev" acc-stats --input=ali --allow-empty=true "--num-threads=$num_threads" "--spk2utt=ark:$split/key2utt" \
     "$(model_of)" ark:- "scp:$dir/ali.scp" "ark:$dir/$kind.$job.stats.part"
   landed "$dir/$kind.$job.stats"
 }
@@ -60,13 +67,14 @@ learn() {
 
 kind=
 if [ "$stage" -le 0 ]; then
-  rm -f "$dir"/final.{space,alispace} "$dir"/*.stats
+  rm -f "$dir"/final.{space,alispace} "$dir"/*.stats "$dir/ali.scp"
   run_jobs index index 1
 fi
 for kind in "${kinds[@]}"; do
   if [ "$stage" -le 1 ]; then
     note "accumulating statistics for final.$kind"
     run_jobs "acc_$kind" accumulate
+    refuse_idle "acc_$kind" "$dir/$kind".*.stats
   fi
 done
 for kind in "${kinds[@]}"; do

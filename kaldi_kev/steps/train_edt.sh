@@ -28,6 +28,7 @@ require "$ali_dir/final.mdl" "$lang"/phones/{silence.csl,sets.int,extra_question
 same_phones "$lang/phones.txt" "$ali_dir/phones.txt"
 prepare "$lang" "$ali_dir"
 use_features "$ali_dir" ""
+split_data --needs-text=false
 copy_setup "$ali_dir"
 job_files "$ali_dir" ali. .gz
 alignment_files=("${parts[@]}")
@@ -36,7 +37,10 @@ edt_args+=("--num-threads=$num_threads" "--silence-phones=$(words_of "$lang/phon
   "--phone-sets=$lang/phones/sets.int" "--extra-questions=$lang/phones/extra_questions.int")
 exported+=(alignment_files edt_args ali_dir)
 
-store() { features | copy-feats ark:- "ark,scp:$dir/feats.$job.ark,$dir/feats.$job.scp"; }
+store() {
+  features | copy-feats ark:- "ark,scp:$dir/feats.$job.ark,$dir/feats.$job.scp.part"
+  landed "$dir/feats.$job.scp"
+}
 
 alignments() { gunzip -c "${alignment_files[@]}"; }
 

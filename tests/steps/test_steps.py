@@ -5,10 +5,15 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.support import FEATS, MODEL, POST, SPK2UTT, models
+from kaldi_kev import load_model
+from kaldi_kev.kaldi.models import read_gmm
+from kaldi_kev.kaldi.tables import read_dict
+from kaldi_kev.kaldi.writer import Writer
+from tests.support import FEATS, MODEL, POST, SPK2UTT, matrices, models, write_table
 
 pytestmark = pytest.mark.usefixtures("recipe")
 
@@ -128,6 +133,73 @@ def test_a_failure_in_any_pipe_stops_the_step_and_it_resumes(program, fails_at):
     assert lattices("exp/tri1/d") == lattices("exp/tri1/clean")
 
 
+def spoilt_data():
+    """data/test, and four speakers of one utterance each who have nothing to adapt on."""
+    shutil.copytree("data/test", "data/spoilt")
+    good = matrices("scp:data/test/feats.scp")["spkX-0"]
+    features = {"empty": good[:0], "nan": good * np.nan, "short": good[:2], "zuntold": good}
+    write_table("ark,scp:spoilt.ark,spoilt.scp", Writer.matrix, {f"{name}-0": one for name, one in features.items()})
+    cmvn = Path("data/test/cmvn.scp").read_text().split()[1]
+    text = Path("data/test/text").read_text().splitlines()[0].split(None, 1)[1]
+    additions = {
+        "feats.scp": Path("spoilt.scp").read_text(),
+        "utt2spk": "".join(f"{name}-0 {name}\n" for name in features),
+        "cmvn.scp": "".join(f"{name} {cmvn}\n" for name in features),
+        "text": "".join(f"{name}-0 {text}\n" for name in list(features)[:3]),
+    }
+    for name, lines in additions.items():
+        Path("data/spoilt", name).write_text(Path("data/test", name).read_text() + lines)
+
+
+@pytest.mark.parametrize("nj", [1, 6])
+def test_speakers_with_nothing_usable_fail_no_job(nj):
+    spoilt_data()
+    sh("kev/adapt.sh --nj 1 --num-iters 2 data/test data/lang exp/tri1 exp/clean")
+    output = sh(f"kev/adapt.sh --nj {nj} --num-iters 2 data/spoilt data/lang exp/tri1 exp/enrol")
+    assert "Kept 9 utterances, and skipped 3" in output
+    clean, found = (read_dict(f"scp:exp/{name}/models.scp", read_gmm) for name in ("clean", "enrol"))
+    assert list(found) == ["empty", "nan", "short", "spkX", "spkY", "zuntold"]
+    for name, gmm in found.items():
+        assert_array_equal(gmm.means, clean.get(name, load_model(MODEL)._gmm).means)
+    sh(f"kev/decode.sh --nj {nj} --skip-scoring true exp/tri1/graph data/spoilt exp/tri1/d")
+    assert b"zuntold-0" in lattices("exp/tri1/d") and b"nan-0" not in lattices("exp/tri1/d")
+
+
+def test_a_reference_speaker_without_alignments_has_a_job_of_their_own():
+    shutil.copytree("data/train", "data/more")
+    for name in ("feats.scp", "utt2spk", "cmvn.scp"):
+        Path("data/more", name).write_text("".join(Path("data", part, name).read_text() for part in ("train", "test")))
+    for data, nj in (("train", 1), ("more", 10)):
+        sh(f"kev/train.sh --nj {nj} --method ev data/{data} data/lang exp/tri1 exp/{data}")
+    assert Path("exp/more/final.space").read_bytes() == Path("exp/train/final.space").read_bytes()
+
+
+def test_nothing_usable_in_any_job_is_an_error():
+    assert "no usable utterance" in sh("kev/train.sh --nj 2 data/test data/lang exp/tri1 exp/kev", ok=False)
+    sh("steps/decode.sh --nj 1 --skip-scoring true exp/tri1/graph data/train exp/tri1/other")
+    other = "kev/decode.sh --nj 2 --num-iters 1 --si-dir exp/tri1/other exp/tri1/graph data/test exp/tri1/d"
+    assert "no usable utterance" in sh(other, ok=False)
+    assert lattices("exp/tri1/d") == b"" and not Path("exp/kev/final.space").exists()
+
+
+def test_output_folders_that_run_pl_cannot_name():
+    shutil.copytree("data/test", "data/my test")
+    for data, exp in (("data/test", "exp/kev"), ("'data/my test'", "'exp/a JOB; b'")):
+        train("tri1", "--method ev", exp)
+        sh(f"kev/adapt.sh --nj 2 {data} data/lang {exp} {exp}/enrol")
+        sh(f"kev/decode.sh --nj 2 {QUICK} --models-dir {exp}/enrol exp/tri1/graph {data} {exp}/enrolled")
+        sh(f"kev/decode.sh --nj 2 {QUICK} exp/tri1/graph {data} {exp}/decode")
+    for name in ("enrolled", "decode"):
+        assert scored(f"exp/a JOB; b/{name}") == scored(f"exp/kev/{name}")
+    assert not list(Path().glob(".kev-*"))
+
+
+def test_transforms_of_a_model_without_sat_are_not_trained_on():
+    sh("steps/align_fmllr.sh --nj 1 data/train data/lang exp/tri1 exp/tri1_fmllr")
+    train("tri1_fmllr", "--method ev")
+    assert "transforms.ark" not in Path("exp/kev/log/acc_space.1.log").read_text()
+
+
 def test_mismatches_are_refused():
     assert "another tree" in sh("kev/decode.sh exp/mono/graph data/test exp/tri1/d", ok=False)
     assert "also an input" in sh("kev/train.sh data/train data/lang exp/tri1 exp/tri1", ok=False)
@@ -164,7 +236,5 @@ def test_default_map_flags_and_text_output_as_kaldi_has_them(kev):
     sh(f"gmm-adapt-map {SPK2UTT} {MODEL} {FEATS} {POST} ark:theirs")
     kev("adapt", "--method=map", "--output=mdl", "--binary=false", SPK2UTT, MODEL, FEATS, POST, "ours")
     sh("gmm-copy ours/spkY/final.mdl copy.mdl")
-    from kaldi_kev import load_model
-
     for part in ("weights", "means"):
         assert_allclose(getattr(load_model("copy.mdl")._gmm, part), getattr(models("theirs")["spkY"], part), atol=1e-4)
