@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import glob
 import io
 import os
 import re
@@ -44,6 +45,15 @@ def _identity(path: str) -> tuple[int, int] | None:
 def protect(path: str) -> None:
     if _protected is not None and (identity := _identity(path)):
         _protected.add(identity)
+
+
+def _protect_named(command: str) -> None:
+    """Protect the files that a command names, by a pattern or after `ark:` or `--option=` too."""
+    with contextlib.suppress(ValueError):
+        for word in shlex.split(command) if _protected is not None else ():
+            for name in {word, re.split("[:=]", word)[-1]}:
+                for path in (name, *glob.glob(name)):
+                    protect(path)
 
 
 def is_protected(path: str) -> bool:
@@ -94,9 +104,7 @@ def open_input(source: PathName) -> Iterator[Reader]:
         yield _decoded(sys.stdin.buffer, "standard input")
     elif isinstance(source, str) and name.rstrip().endswith("|"):
         command = name.rstrip()[:-1]
-        with contextlib.suppress(ValueError):
-            for word in shlex.split(command):
-                protect(word)
+        _protect_named(command)
         with pipes.reading(command) as stream:
             yield _decoded(stream, f"'{name}'")
     else:

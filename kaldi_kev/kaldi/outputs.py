@@ -14,6 +14,8 @@ from kaldi_kev.kaldi import pipes
 from kaldi_kev.kaldi.inputs import PathName, is_protected
 from kaldi_kev.kaldi.reader import encode
 
+_unfinished: set[str] = set()  # the files being written
+
 
 def cannot_write(name: PathName, error: OSError) -> KevError:
     remedy = "check the folder, its permissions and its free space"
@@ -62,11 +64,15 @@ def _file(path: str) -> Iterator[IO[bytes]]:
     is_device = os.path.exists(path) and (not os.path.isfile(path) or path.startswith(("/dev/std", "/dev/fd/")))
     target = path if is_device else os.path.realpath(path)
     partial = path if is_device else os.path.join(os.path.dirname(target), f".kev-{os.urandom(6).hex()}.part")
+    if target in _unfinished:
+        raise KevError(f"{path}: two outputs have this name; give each its own")
     try:
         stream = open(partial, "wb")  # noqa: SIM115
     except OSError as error:
         raise cannot_write(path, error) from None
     try:
+        if not is_device:
+            _unfinished.add(target)
         yield stream
         check_output(path)
         try:
@@ -79,6 +85,7 @@ def _file(path: str) -> Iterator[IO[bytes]]:
         with contextlib.suppress(OSError):
             stream.close()
         if not is_device:
+            _unfinished.discard(target)
             with contextlib.suppress(OSError):
                 os.unlink(partial)
 
@@ -119,19 +126,19 @@ def staged_folder(folder: PathName) -> Iterator[str]:
     make_folder(stage)
     try:
         yield stage
-        sources = [os.path.join(root, name) for root, _, names in os.walk(stage) for name in names]
+        # Subfolders first, so that an index at the top never names a file that is not there yet.
+        sources = [os.path.join(root, name) for root, _, names in os.walk(stage, topdown=False) for name in names]
         targets = [os.path.join(folder, os.path.relpath(source, stage)) for source in sources]
         for target in targets:
             make_folder(os.path.dirname(target))
             check_output(target)
         for source, target in zip(sources, targets, strict=True):
             os.replace(source, target)
-    except BaseException:
-        if not existed:
-            shutil.rmtree(folder, ignore_errors=True)
-        raise
     finally:
         shutil.rmtree(stage, ignore_errors=True)
+        if not existed:
+            with contextlib.suppress(OSError):  # Only if it is empty: another job may have written there.
+                os.rmdir(folder)
 
 
 def file_name(key: str) -> str:

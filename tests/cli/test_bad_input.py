@@ -18,7 +18,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from kaldi_kev import load_model
+from kaldi_kev import KevError, load_model
+from kaldi_kev.kaldi.outputs import staged_folder
 from kaldi_kev.kaldi.posteriors import read_alignment, read_posterior, write_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
@@ -244,6 +245,20 @@ def test_a_late_error_leaves_no_folder_of_models(refused):
     )
 
 
+def test_a_failed_job_leaves_what_another_wrote_in_its_folder(tmp_path):
+    with pytest.raises(KevError), staged_folder(tmp_path / "new") as stage:
+        Path(stage, "ours").touch()
+        (tmp_path / "new/theirs").touch()
+        raise KevError
+    assert os.listdir(tmp_path / "new") == ["theirs"]
+
+
+def test_two_outputs_with_one_name(refused, tmp_path):
+    assert "two outputs" in refused("adapt", SPK2UTT, MODEL, FEATS, POST, output="ark,scp:{0}/x,{0}/x")
+    weights = f"--write-weights=ark:{tmp_path}/out/x"
+    assert "two outputs" in refused("adapt", f"--space={SPACE}", weights, MODEL, FEATS, POST)
+
+
 def test_a_repeated_key(refused):
     assert "appears twice" in refused("adapt", SPK2UTT, MODEL, FEATS, "ark:cat formats/post.ark formats/post.ark |")
 
@@ -348,6 +363,6 @@ def test_inputs_are_never_overwritten(kev, tmp_path, victim):
         shutil.copy(source, tmp_path / name)
     (tmp_path / "link").symlink_to("final.mdl")
     before = (tmp_path / victim).read_bytes()
-    arguments = [f"--space={tmp_path}/space", tmp_path / "final.mdl", FEATS, f"ark:cat {tmp_path}/post.ark |"]
+    arguments = [f"--space={tmp_path}/space", tmp_path / "final.mdl", FEATS, f"ark:cat {tmp_path}/p*.ark |"]
     assert "overwrite an input" in kev("adapt", *arguments, f"ark:{tmp_path / victim}", status=255).lines("ERROR")[0]
     assert (tmp_path / victim).read_bytes() == before
