@@ -14,7 +14,6 @@ import numpy as np
 import kaldi_kev
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.methods import gp, prior, rehearsal
-from kaldi_kev.methods.geometry import Geometry
 from kaldi_kev.methods.layout import Layout
 from kaldi_kev.methods.process import Process
 from kaldi_kev.space import acoustics_of, collect
@@ -27,7 +26,7 @@ def episodes(model_path: str, stats: str, silence: str) -> list[rehearsal.Planne
     acoustics = acoustics_of(model, parse_phones(silence))
     references = collect(model, acoustics, kaldi_kev.read_statistics(model, stats), 1)
     layout = Layout(acoustics, acoustics.units("none", with_silence=True))
-    process, pool = Process.of_model(Geometry(layout)), rehearsal.Pool(layout, references)
+    process, pool = Process.of_model(layout), rehearsal.Pool(layout, references)
     origin = np.zeros(layout.shape, np.float32)
     found = [
         episode

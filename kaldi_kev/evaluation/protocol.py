@@ -87,7 +87,8 @@ class Trial:
         self.features = dict(self._usable(enrolled.union(scored_keys)))
         self.alignments = self._align(enrolled)
         self.spaces: dict[tuple[object, ...], Space] = {}
-        self._first_passes: dict[str | None, dict[str, Posterior]] = {}
+        self._first_passes: dict[str | None, dict[str, Posterior]] = {}  # by transform
+        self._first_errors: dict[str | None, list[int]] = {}
 
     def _usable(self, keys: set[str]) -> Iterator[tuple[str, Array]]:
         found = dict(self.data.features(self.experiment.pipeline, keys))
@@ -188,10 +189,13 @@ class Trial:
     def errors(self, system: System, draw: Draw) -> list[int]:
         """Each scored speaker's errors."""
         model, unsupervised = self.experiment.model(bool(system.transform)), draw.utterances is None
+        is_first_pass = unsupervised and not system.method
+        if is_first_pass and system.transform in self._first_errors:
+            return self._first_errors[system.transform]
         transforms = read_transforms([self.transform_path(system.transform, draw)]) if system.transform else None
         adapter = None
         if system.method:
-            if unsupervised and system.transform not in self._first_passes:
+            if unsupervised:
                 self.errors(System("first pass", transform=system.transform), draw)
             options = {"unsupervised": unsupervised, **system.options}
             silence = self.experiment.silence_phones
@@ -217,6 +221,8 @@ class Trial:
         for result in forked_map(one, list(self.scored), self.plan.jobs):
             results.append(result)
             report(f"{system.label} {draw.name}", len(results), len(self.scored))
-        if adapter is None and unsupervised:
+        counts = [errors for errors, _ in results]
+        if is_first_pass:
             self._first_passes[system.transform] = {key: path for _, paths in results for key, path in paths.items()}
-        return [errors for errors, _ in results]
+            self._first_errors[system.transform] = counts
+        return counts

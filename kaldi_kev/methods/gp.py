@@ -97,11 +97,11 @@ class GaussianProcess(SpaceMethod[GpOptions]):
 
     @classmethod
     def train(cls, layout: Layout, references: References, options: GpOptions) -> Learned:
-        stack = supervectors.estimate(layout, references, options)
+        base = Process.of_model(layout)
+        stack = supervectors.estimate(layout, references, options, base)
         gram, pool = eigenspace.gram_matrix(stack), rehearsal.Pool(layout, references)
         space = eigenspace.principal(stack, gram, options.num_eigenvoices, 20)
         space = eigenspace.mles(layout, references, space, options.mles_iters, options.mles_tau)
-        base = Process.of_model(Geometry(layout))
         priors = {"supervised": prior.SUPERVISED, "unsupervised": prior.UNSUPERVISED}
         size = len(space.voices)
         episodes = _left_out_episodes(layout, references, stack, gram, base, pool, size) if options.fit_steps else []
@@ -132,17 +132,17 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         }
 
     def prepare(self) -> None:
-        geometry, (size, dim) = Geometry(self.layout), self.layout.shape
+        size, dim = self.layout.shape
         self.mean: Array | None = None
         if self._learned:
             features = self.learned("features", size, None)
             groups, voices = self.learned("groups", features.shape[1]), self.learned("voices", size, None, dim)
-            self.process = Process(geometry, features, groups, voices)
+            self.process = Process(Geometry(self.layout), features, groups, voices)
             name = "unsupervised" if self.options.unsupervised else "supervised"
             fitted = Prior.from_array(self.learned(name, 1 + len(TERMS), 2))
             self.mean = mean if (mean := self.learned("mean", size, dim)).any() else None
         else:
-            self.process = Process.of_model(geometry)
+            self.process = Process.of_model(self.layout)
             fitted = prior.UNSUPERVISED if self.options.unsupervised else prior.SUPERVISED
         levels = fitted.levels - np.log(self.options.weight_prior) * np.char.startswith(TERMS, "voices")
         self.prior = Prior(levels, fitted.slopes, fitted.span)

@@ -91,8 +91,9 @@ class Process:
         self.groups = {"shared": groups, "voices": np.searchsorted([3, 10], np.arange(voices.shape[1]), "right")}
 
     @classmethod
-    def of_model(cls, geometry: Geometry) -> Process:
+    def of_model(cls, layout: Layout) -> Process:
         """With only the terms that need no reference speakers."""
+        geometry = Geometry(layout)
         parts = {"smooth": geometry.smooth_features(), "linear": geometry.linear_features()}
         parts["silence"] = geometry.silent[:, None].astype(np.float32)
         groups = np.concatenate([np.full(part.shape[1], SHARED.index(name)) for name, part in parts.items()])
@@ -130,18 +131,18 @@ class _Blocks:
         starts = run_starts(slots // width)
         sizes = np.diff(starts, append=len(units))
         # Every pair of units that share a block, block after block and row after row.
-        self.left = np.repeat(np.arange(len(units)), np.repeat(sizes, sizes))
-        self.right = ranges(np.repeat(starts, sizes), np.repeat(sizes, sizes))
-        pairs = (slots * width)[self.left] + (slots % width)[self.right]
+        left = np.repeat(np.arange(len(units)), np.repeat(sizes, sizes))
+        right = ranges(np.repeat(starts, sizes), np.repeat(sizes, sizes))
+        pairs = (slots * width)[left] + (slots % width)[right]
         # The frames of one token err together. How many tokens there were shows in the frames of
         # the pdf and, less swayed by how long one state lasted, in those of the phone's pdfs.
         pdf, phone, counts = geometry.pdf[units], geometry.phone[units], np.minimum(counts, _MOST_PRECISE)
         by_pdf = np.bincount(pdf, counts)[pdf]
         by_phone = np.bincount(phone, counts)[phone] / np.bincount(phone, counts / by_pdf)[phone]
         roots = (frames.astype(np.float32) ** -0.5 for frames in (by_pdf, by_phone))
-        pdf_scale, phone_scale = (root[self.left] * root[self.right] for root in roots)
+        pdf_scale, phone_scale = (root[left] * root[right] for root in roots)
         self.noise = {
-            "noise_frame": (self.left == self.right) / counts[self.left],
+            "noise_frame": (left == right) / counts[left],
             "noise_pdf": pdf_scale * geometry.same_pdf.take(pairs),
             "noise_neighbours": phone_scale * geometry.neighbours.take(pairs),
             "noise_phone": phone_scale * geometry.same_phone.take(pairs),
@@ -291,9 +292,8 @@ class Posterior:
         return result
 
 
-def smoother(layout: Layout) -> Callable[[Stats], Array]:
-    """Estimates supervectors with the terms that need no other speaker."""
-    process = Process.of_model(Geometry(layout))
+def smoother(layout: Layout, process: Process) -> Callable[[Stats], Array]:
+    """Estimates supervectors with `process`, which has only the terms that need no other speaker."""
 
     def estimate(stats: Stats) -> Array:
         evidence = layout.evidence(stats, FLOOR)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +13,14 @@ from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.scratch import Stack
 from kaldi_kev.stats import Stats
 
+if TYPE_CHECKING:  # It loads SciPy, which adapting with most methods does not need.
+    from kaldi_kev.methods.process import Process
+
 _ML_FLOOR = 0.5  # frames: with less, a unit stays at the SI mean
 
 
-def estimate(layout: Layout, references: References, options: SpaceOptions) -> Stack:
-    """(N, U, D), one speaker at a time."""
+def estimate(layout: Layout, references: References, options: SpaceOptions, base: Process | None = None) -> Stack:
+    """(N, U, D), one speaker at a time. `base` is `Process.of_model(layout)`, if the caller has it."""
 
     def unit_by_unit(stats: Stats) -> Array:
         evidence = layout.evidence(stats)
@@ -29,9 +33,9 @@ def estimate(layout: Layout, references: References, options: SpaceOptions) -> S
 
     one: Callable[[Stats], Array] = unit_by_unit
     if options.supervectors == "smooth":
-        from kaldi_kev.methods.process import smoother
+        from kaldi_kev.methods import process
 
-        one = smoother(layout)
+        one = process.smoother(layout, base or process.Process.of_model(layout))
     stack = Stack(len(references), *layout.shape)
     for speaker, supervector in enumerate(references.map("supervectors", one)):
         stack[speaker] = supervector
