@@ -14,10 +14,11 @@ from kaldi_kev import methods
 from kaldi_kev.arrays import Array
 from kaldi_kev.errors import KevError, UsageError
 from kaldi_kev.kaldi.models import is_sound
+from kaldi_kev.kaldi.options import flag
 from kaldi_kev.methods.base import Method
 from kaldi_kev.methods.options import build, fields_of
 from kaldi_kev.model import Model
-from kaldi_kev.space import Space, acoustics_of
+from kaldi_kev.space import Space, acoustics_of, phone_numbers
 from kaldi_kev.speaker import Speaker
 
 logger = logging.getLogger(__name__)
@@ -54,8 +55,9 @@ def _settings(kind: type[Method[Any]], name: str, space: Space | None, options: 
     settings = build(kind.Options, stored | options, name)
     for key, value in options.items():
         if space and fields[key].metadata["training"] and value != stored.get(key, fields[key].default):
-            flag = "--" + key.replace("_", "-")
-            raise UsageError(f"{space._name}: it was trained with {flag}={stored.get(key)}; train again to change that")
+            raise UsageError(
+                f"{space._name}: it was trained with {flag(key)}={stored.get(key)}; train again to change that"
+            )
     return settings
 
 
@@ -75,10 +77,10 @@ class Adapter:
         space: Space | None = None,
         *,
         method: str | None = None,
-        silence_phones: Iterable[int] = (),
+        silence_phones: Iterable[int] | str = (),
         **options: object,
     ) -> None:
-        name, silence = choose_method(space, method), tuple(sorted(set(map(int, silence_phones))))
+        name, silence = choose_method(space, method), phone_numbers(silence_phones)
         kind = methods.find(name)
         if space is None and kind.needs_space:
             raise UsageError(f"--method={name}: it needs a speaker space; make one with 'train', and give --space")

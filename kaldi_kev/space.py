@@ -14,6 +14,7 @@ from kaldi_kev.arrays import Array
 from kaldi_kev.container import read_container, write_container
 from kaldi_kev.errors import KevError, NothingDoneError, UsageError
 from kaldi_kev.kaldi.inputs import PathName
+from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.reader import encode
 from kaldi_kev.methods.base import References, SpaceMethod
 from kaldi_kev.methods.layout import Acoustics, Layout
@@ -93,6 +94,16 @@ def verified_space(path: PathName) -> Space:
     return _load(path, verify=True)
 
 
+def phone_numbers(phones: Iterable[int] | str) -> tuple[int, ...]:
+    """Sorted and distinct. A string is a list such as `silence.csl` holds."""
+    if isinstance(phones, str):
+        return parse_phones(phones.strip())
+    try:
+        return tuple(sorted(set(map(int, phones))))
+    except (TypeError, ValueError):
+        raise UsageError(f"silence_phones={phones!r}: not phone numbers; give a list such as [1, 2]") from None
+
+
 def acoustics_of(model: Model, silence_phones: Iterable[int]) -> Acoustics:
     transitions, silence = model._transitions, list(silence_phones)
     if unknown := [phone for phone in silence if phone not in transitions.topology.entry_of]:
@@ -141,7 +152,6 @@ def collect(model: Model, acoustics: Acoustics, speakers: Iterable[Speaker], thr
     logger.info(
         "Learning from %d speakers, with %.0f frames of speech", len(names), sum(frames[name] for name in names)
     )
-
     return References(names, lambda index: shelf[names[index]], threads, report)
 
 
@@ -150,7 +160,7 @@ def train(
     speakers: Iterable[Speaker],
     *,
     method: str = methods.DEFAULT,
-    silence_phones: Iterable[int] = (),
+    silence_phones: Iterable[int] | str = (),
     num_threads: int = 1,
     **options: object,
 ) -> Space:
@@ -158,7 +168,7 @@ def train(
 
     Speakers are read once, one at a time. Those with the same name add up.
     """
-    kind, silence = trainable(method), tuple(sorted(set(map(int, silence_phones))))
+    kind, silence = trainable(method), phone_numbers(silence_phones)
     settings = build(kind.Options, options, method)
     acoustics = acoustics_of(model, silence)
     references = collect(model, acoustics, speakers, num_threads)

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import subprocess
 from pathlib import Path
 
 import kaldi_io
@@ -45,6 +46,16 @@ def test_the_public_names_and_arguments():
         for part in name.split("."):
             found = getattr(found, part)
         assert list(inspect.signature(found).parameters) == arguments.split()
+
+
+@pytest.mark.parametrize("line", (RELEASED / "flags.txt").read_text().splitlines(), ids=lambda line: line.split(":")[0])
+def test_released_flags_stay(kev, line):
+    command, flags = (part.split() for part in line.split(":"))
+    if command[0].endswith(".sh"):
+        text = subprocess.run([ROOT / "kaldi_kev/steps" / command[0], "--help"], capture_output=True, text=True).stderr
+    else:
+        text = kev(*command, "--help").err
+    assert set(flags) <= set(re.findall(r"^  (--[a-z0-9-]+)", text, re.MULTILINE))
 
 
 def test_imports_point_down():
@@ -160,3 +171,14 @@ def test_a_speaker_of_another_model_and_unknown_options():
         Adapter(World().model).adapt(Speaker(World(seed=1).model))
     with pytest.raises(KevError, match="--tau"):
         Adapter(World().model, method="map", tau=3)
+
+
+def test_silence_phones_as_kaldi_lists_them():
+    world = World(phones=13)
+    speaker = world.speaker(world.offsets(), 500)
+    first, second, other = (
+        Adapter(world.model, silence_phones=phones).adapt(speaker).model.means for phones in ([12, 1], "1:12\n", [1, 2])
+    )
+    assert np.array_equal(first, second) and not np.array_equal(first, other)
+    with pytest.raises(KevError, match="not phone numbers"):
+        Adapter(world.model, silence_phones=["sil"])

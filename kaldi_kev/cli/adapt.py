@@ -15,7 +15,6 @@ from kaldi_kev.adapter import Adapter, choose_method
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, InputOptions, OutputOptions
 from kaldi_kev.errors import UsageError
-from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.tables import TableWriter
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.methods.options import option
@@ -41,7 +40,7 @@ def main(call: Call) -> None:
     model, speakers, target = options.open(call)
     if options.write_weights and space is None:
         raise UsageError("--write-weights: without a space there are no weights; give --space")
-    adapter = Adapter(model, space, method=method, silence_phones=parse_phones(options.silence_phones), **settings)
+    adapter = Adapter(model, space, method=method, silence_phones=options.silence_phones, **settings)
     gain = frames = adapted = count = 0.0
     with contextlib.ExitStack() as stack:
         weights = stack.enter_context(TableWriter(options.write_weights)) if options.write_weights else None

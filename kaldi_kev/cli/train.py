@@ -11,7 +11,6 @@ from kaldi_kev import methods
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, InputOptions
 from kaldi_kev.errors import UsageError
-from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.outputs import check_output
 from kaldi_kev.kaldi.tables import is_specifier
 from kaldi_kev.methods.options import option
@@ -33,9 +32,13 @@ def main(call: Call) -> None:
     if is_specifier(path):
         raise UsageError(f"{path}: a space is one file, not a table; leave out the ark: or scp:")
     check_output(path)
-    silence = parse_phones(options.silence_phones)
     space = train(
-        model, speakers, method=options.method, silence_phones=silence, num_threads=options.num_threads, **settings
+        model,
+        speakers,
+        method=options.method,
+        silence_phones=options.silence_phones,
+        num_threads=options.num_threads,
+        **settings,
     )
     space.save(path)
     logger.info("Wrote the %s space of %d speakers to %s", space.method, len(space.speakers), path)
