@@ -113,12 +113,13 @@ class Adapter:
 
     def adapt(self, speaker: Speaker) -> Adaptation:
         """The model for all that `speaker` has said so far. Call it again after adding more."""
-        model, method, where = self._model, self._method, f"speaker {speaker.name!r}"
-        if speaker._model is not model:
-            model._require(speaker._model._fingerprint, where, "collect the speech with this model")
+        model, method = self._model, self._method
+        speaker._require(model)
         stats = speaker._stats(method.needs_squares)
         if method.needs_squares and stats.squares is None:
-            raise KevError(f"{where}: the statistics hold no variances; accumulate them with --update-flags=mv")
+            raise KevError(
+                f"speaker {speaker.name!r}: the statistics hold no variances; accumulate them with --update-flags=mv"
+            )
         if (stats.frames if method.uses_silence else method.acoustics.speech_frames(stats)) < _LEAST_FRAMES:
             logger.warning("No speech for speaker %s: keeping the unadapted model", speaker.name)
             return Adaptation(model, 0.0, 0.0, None)

@@ -92,7 +92,10 @@ class Model:
 
     def save(self, path: PathName, *, binary: bool = True) -> None:
         """Write a whole `.mdl` file, as `steps/decode.sh --model` takes."""
-        write_file(path, serialise(write_model, (self._transitions, self._gmm), binary))
+        write_file(path, self._serialise(binary))
+
+    def _serialise(self, binary: bool) -> bytes:
+        return serialise(write_model, (self._transitions, self._gmm), binary)
 
 
 def load_model(path: PathName) -> Model:

@@ -20,10 +20,9 @@ from kaldi_kev.methods.base import References, SpaceMethod
 from kaldi_kev.methods.layout import Acoustics, Layout
 from kaldi_kev.methods.options import build
 from kaldi_kev.model import SKETCH_SIZE, Fingerprint, Model
-from kaldi_kev.parallel import ordered_map
 from kaldi_kev.progress import report
 from kaldi_kev.scratch import Shelf, Stack
-from kaldi_kev.speaker import Speaker, add_parts
+from kaldi_kev.speaker import Speaker, add_parts, map_speakers
 from kaldi_kev.stats import Stats
 
 logger = logging.getLogger(__name__)
@@ -130,13 +129,12 @@ def trainable(name: str) -> type[SpaceMethod[Any]]:
 def collect(model: Model, acoustics: Acoustics, speakers: Iterable[Speaker], threads: int) -> References:
     """Stream the speakers' statistics to a shelf, leaving out those with too little speech."""
 
-    def parts_of(speaker: Speaker) -> tuple[str, list[Stats]]:
-        model._require(speaker._model._fingerprint, f"speaker {speaker.name!r}", "collect the speech with this model")
-        return speaker.name, [dataclasses.replace(part, squares=None) for part in speaker._parts()]
+    def parts_of(speaker: Speaker) -> list[Stats]:
+        return [dataclasses.replace(part, squares=None) for part in speaker._parts()]
 
     shelf: Shelf[list[Stats]] = Shelf()
     frames: dict[str, float] = {}
-    for name, parts in ordered_map(parts_of, speakers, threads):
+    for name, parts in map_speakers(parts_of, model, speakers, threads):
         frames[name] = frames.get(name, 0) + sum(map(acoustics.speech_frames, parts))
         shelf[name] = add_parts(shelf.pop(name), parts) if name in shelf else parts
     least = max(1.0, _TOO_LITTLE * float(np.median([count for count in frames.values() if count] or [0])))
@@ -166,7 +164,8 @@ def train(
 ) -> Space:
     """Learn a speaker space. `options` are the method's flags, with `_` for `-`.
 
-    Speakers are read once, one at a time. Those with the same name add up.
+    Speakers are read once, one at a time. Those with the same name add up. With `num_threads`
+    above 1, that many worker processes are forked.
     """
     kind, silence = trainable(method), phone_numbers(silence_phones)
     settings = build(kind.Options, options, method)

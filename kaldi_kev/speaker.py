@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from kaldi_kev.arrays import Array
 from kaldi_kev.errors import BadUtteranceError, KevError
 from kaldi_kev.kaldi.posteriors import Posterior
 from kaldi_kev.model import Model
+from kaldi_kev.parallel import ordered_map
 from kaldi_kev.stats import Speech, Stats, accumulate, total
 
+R = TypeVar("R")
 Labels: TypeAlias = Array | Sequence[int] | Sequence[Sequence[tuple[int, float]]]
 
 # Training rehearses adaptation: it adapts on some of a speaker's utterances and tests on the
@@ -112,6 +114,10 @@ class Speaker:
             raise KevError(f"{source}: the mixtures differ in size from those of {self._model._name}; {remedy}")
         return ids
 
+    def _require(self, model: Model) -> None:
+        if self._model is not model:
+            model._require(self._model._fingerprint, f"speaker {self.name!r}", "collect the speech with this model")
+
     def _add_parts(self, parts: Sequence[Stats]) -> None:
         self._given = add_parts(self._given, parts)
         self._cached, self._num_cached = None, 0
@@ -145,3 +151,20 @@ class Speaker:
 
 def add_parts(first: Sequence[Stats], second: Sequence[Stats]) -> list[Stats]:
     return [total(pair) for pair in zip(first, second, strict=True)] if first else list(second)
+
+
+def map_speakers(
+    function: Callable[[Speaker], R], model: Model, speakers: Iterable[Speaker], workers: int
+) -> Iterator[tuple[str, R]]:
+    """Each speaker's name, with `function` of them. They travel without `model`, which the workers have."""
+
+    def pack(speaker: Speaker) -> dict[str, Any]:
+        speaker._require(model)
+        return vars(speaker) | {"_model": None}
+
+    def run(state: dict[str, Any]) -> tuple[str, R]:
+        speaker = Speaker(model)
+        vars(speaker).update(state, _model=model)
+        return speaker.name, function(speaker)
+
+    return ordered_map(run, map(pack, speakers), workers)

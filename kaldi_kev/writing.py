@@ -5,20 +5,30 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 
 from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.models import write_gmm
 from kaldi_kev.kaldi.outputs import file_name, make_folder, staged_folder, write_file
-from kaldi_kev.kaldi.tables import TableWriter
+from kaldi_kev.kaldi.tables import TableWriter, serialise
 from kaldi_kev.model import Model
 
-Sink = Callable[[str, Model], object]
+
+@dataclass(frozen=True)
+class Sink:
+    """Takes a speaker's name and model. The two halves are apart so that a worker can do the first."""
+
+    serialise: Callable[[Model], bytes]
+    put: Callable[[str, bytes], object]
+
+    def __call__(self, speaker: str, model: Model) -> None:
+        self.put(speaker, self.serialise(model))
 
 
 @contextlib.contextmanager
 def model_table(wspecifier: str) -> Iterator[Sink]:
     with TableWriter(wspecifier) as table:
-        yield lambda speaker, model: table.write(speaker, write_gmm, model._gmm)
+        yield Sink(lambda model: serialise(write_gmm, model._gmm, table.binary), table.put)
 
 
 @contextlib.contextmanager
@@ -27,13 +37,13 @@ def model_folder(folder: PathName, binary: bool) -> Iterator[Sink]:
     lines = []
     with staged_folder(folder) as stage:
 
-        def write(speaker: str, model: Model) -> None:
+        def put(speaker: str, content: bytes) -> None:
             name = file_name(speaker).replace("spk2mdl", "%73pk2mdl")
             make_folder(os.path.join(stage, name))
-            model.save(os.path.join(stage, name, "final.mdl"), binary=binary)
+            write_file(os.path.join(stage, name, "final.mdl"), content)
             lines.append(f"{speaker} {os.path.join(folder, name, 'final.mdl')}\n")
 
-        yield write
+        yield Sink(lambda model: model._serialise(binary), put)
         write_file(os.path.join(stage, "spk2mdl"), "".join(lines))
 
 

@@ -59,7 +59,7 @@ def test_released_flags_stay(kev, line):
 
 
 def test_imports_point_down():
-    layers = "errors arrays parallel progress scratch gmm kaldi stats container model speaker methods"
+    layers = "errors arrays progress parallel scratch gmm kaldi stats container model speaker methods"
     layers = [
         *layers.split(),
         "stats_tables",

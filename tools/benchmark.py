@@ -43,6 +43,7 @@ def prepare(exp: str, train: str, test: str, ali: str, lists: Sequence[str], wor
             f"ark:- | add-deltas $(cat {exp}/delta_opts) ark:- ark,scp:{work}/{name}.ark,{work}/{name}.scp && "
             f"ali-to-post '{source}' ark:{work}/{name}.post"
         )
+    # Not with kaldi_kev's readers: children would count NumPy's pages in this process as their own memory.
     owners = dict(line.split() for line in Path(test, "utt2spk").read_text().splitlines())
     for name, path in zip(("many", "one"), lists, strict=True):
         groups: dict[str, list[str]] = {}
@@ -56,11 +57,13 @@ def latency(model_path: str, work: Path) -> None:
 
     tune_process()
     import kaldi_kev
+    from kaldi_kev import methods
 
     model = kaldi_kev.load_model(model_path)
     print("\n| Method | Median ms to adapt on one sentence, in a running process |\n|---|---|")
-    for method in (*SPACES, "map", "krr"):
-        space = kaldi_kev.load_space(work / method) if method in SPACES else None
+    for method in methods.REGISTRY:
+        path = work / method.partition("-")[0]
+        space = kaldi_kev.load_space(path) if path.exists() else None
         adapter, times = kaldi_kev.Adapter(model, space, method=method), []
         tables = f"scp:{work}/test.scp", f"ark:{work}/test.post"
         for speaker in list(kaldi_kev.read_speakers(model, *tables, spk2utt=f"ark:{work}/one")):
@@ -100,6 +103,17 @@ def main(exp: str, train: str, test: str, ali: str, many: str, one: str, repeats
 
         ours = {"`adapt`: `map`": [*KEV, "adapt", "--method=map", *new, out]}
         compare("`gmm-adapt-map`", [["gmm-adapt-map", *new, out]], ours, rounds)
+
+        print("\n| Command | One core, s | Two cores, s |\n|---|---|---|")
+        for name, words in (
+            ("`adapt`: `gp`", ["adapt", f"--space={work / 'gp'}", *new, out]),
+            ("`adapt`: `krr`", ["adapt", "--method=krr", silence, *new, out]),
+            ("`adapt`: `ev`", ["adapt", f"--space={work / 'ev'}", *new, out]),
+            ("`train`: `gp`", ["train", silence, *known, work / "gp"]),
+        ):
+            costs = [measure([*KEV, words[0], f"--num-threads={cores}", *words[1:]]) for cores in (1, 2)]
+            print(f"| {name} | {costs[0].seconds:.2f} | {costs[1].seconds:.2f} |", flush=True)
+        measure([*KEV, "train", "--method=kev", silence, *known, work / "kev"])
         latency(model, work)
 
 

@@ -12,14 +12,15 @@ from dataclasses import dataclass
 
 from kaldi_kev import methods
 from kaldi_kev.adapter import Adapter, choose_method
+from kaldi_kev.arrays import Array
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, InputOptions, OutputOptions
 from kaldi_kev.errors import UsageError
 from kaldi_kev.kaldi.tables import TableWriter
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.methods.options import option
-from kaldi_kev.parallel import ordered_map
 from kaldi_kev.space import load_space
+from kaldi_kev.speaker import Speaker, map_speakers
 
 logger = logging.getLogger(__name__)
 
@@ -44,13 +45,18 @@ def main(call: Call) -> None:
     gain = frames = adapted = count = 0.0
     with contextlib.ExitStack() as stack:
         weights = stack.enter_context(TableWriter(options.write_weights)) if options.write_weights else None
-        write = stack.enter_context(output.open(target))
-        for name, result in ordered_map(lambda one: (one.name, adapter.adapt(one)), speakers, options.num_threads):
-            write(name, result.model)
-            if weights is not None and result.weights is not None:
-                weights.write(name, Writer.vector, result.weights)
-            gain, frames = gain + result.gain * result.frames, frames + result.frames
-            adapted, count = adapted + (result.frames > 0), count + 1
+        sink = stack.enter_context(output.open(target))
+
+        def adapt(speaker: Speaker) -> tuple[bytes, Array | None, float, float]:
+            result = adapter.adapt(speaker)
+            return sink.serialise(result.model), result.weights, result.gain, result.frames
+
+        for name, (content, place, own_gain, own_frames) in map_speakers(adapt, model, speakers, options.num_threads):
+            sink.put(name, content)
+            if weights is not None and place is not None:
+                weights.write(name, Writer.vector, place)
+            gain, frames = gain + own_gain * own_frames, frames + own_frames
+            adapted, count = adapted + (own_frames > 0), count + 1
     logger.info(
         "Adapted %d of %d speakers by %s: the overall gain is %.4f in log-likelihood per frame over %.0f frames",
         *(adapted, count, method, gain / max(frames, 1e-10), frames),

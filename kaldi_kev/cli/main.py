@@ -115,7 +115,7 @@ def tune_process() -> None:
     """Settings for a process of our own. Call it before NumPy is imported."""
     import ctypes
 
-    # --num-threads spreads speakers over threads. BLAS threads would oversubscribe cores under --nj.
+    # --num-threads spreads speakers over processes. BLAS threads would oversubscribe cores under --nj.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ[name] = "1"
     # Have glibc reuse the memory of NumPy's temporaries: fresh pages cost more than the sums on them.

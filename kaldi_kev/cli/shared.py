@@ -16,7 +16,7 @@ from kaldi_kev.speaker import Speaker
 from kaldi_kev.writing import Sink, model_folder, model_table
 
 SILENCE_HELP = "Silence phones, such as 1:2:3; the contents of phones/silence.csl"
-THREADS_HELP = "Threads; the result does not depend on them"
+THREADS_HELP = "Cores to use; the result does not depend on them"
 
 
 @dataclass(frozen=True, kw_only=True)

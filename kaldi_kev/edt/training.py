@@ -151,17 +151,16 @@ class Trainer:
         voices = self.voices[:, self._speech] / layout.scale
         origin, scores = np.zeros(layout.shape, np.float32), np.zeros(len(self.corpus))
 
-        def expect(speaker: int) -> Stats:
+        def expect(speaker: int) -> tuple[Stats, float]:
             scorer = gmm.shifted(self.offsets(speaker)[unit_of])
             own: list[float] = []
             stats = accumulate(gmm, self._frames(speaker, self.pdf_of_event), squares=True, scorer=scorer, scores=own)
-            scores[speaker] = sum(own)
-            return stats
+            return stats, sum(own)
 
         shelf: Shelf[Stats] = Shelf()
         evidence = []
-        for speaker, stats in enumerate(self._each("EM", expect)):
-            shelf[str(speaker)] = stats
+        for speaker, (stats, score) in enumerate(self._each("EM", expect)):
+            shelf[str(speaker)], scores[speaker] = stats, score
             evidence.append(layout.evidence(stats))
         weights = np.array([np.append(1, eigenspace.mled(origin, voices, one, 0)) for one in evidence])
         basis = eigenspace.fit_basis(layout, np.concatenate([origin[None], voices]), evidence, weights, _TAU)

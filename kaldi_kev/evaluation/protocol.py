@@ -22,7 +22,7 @@ from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.methods.base import SpaceMethod
-from kaldi_kev.parallel import forked_map
+from kaldi_kev.parallel import ordered_map
 from kaldi_kev.progress import report
 from kaldi_kev.reading import Tally
 from kaldi_kev.space import Space, acoustics_of, load_space, train
@@ -108,7 +108,7 @@ class Trial:
         else:
             model, text = self.experiment.model(False), self.data.text
             known = sorted(keys & self.features.keys() & text.keys())
-            paths = forked_map(
+            paths = ordered_map(
                 lambda key: self.experiment.align(model, self.features[key], text[key]), known, self.plan.jobs
             )
             alignments = {
@@ -218,7 +218,7 @@ class Trial:
             return errors, paths
 
         results = []
-        for result in forked_map(one, list(self.scored), self.plan.jobs):
+        for result in ordered_map(one, list(self.scored), self.plan.jobs):
             results.append(result)
             report(f"{system.label} {draw.name}", len(results), len(self.scored))
         counts = [errors for errors, _ in results]

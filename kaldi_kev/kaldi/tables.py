@@ -211,7 +211,7 @@ class TableWriter(contextlib.ExitStack):
     def __init__(self, wspecifier: str) -> None:
         super().__init__()
         specifier = Specifier.parse(wspecifier)
-        self._binary = "t" not in specifier.flags
+        self.binary = "t" not in specifier.flags
         self._script: dict[str, str] | None = None
         self._names = [specifier.name]
         self._outputs: list[Output] = []
@@ -227,9 +227,12 @@ class TableWriter(contextlib.ExitStack):
 
     def write(self, key: str, write: Callable[[Writer, T], None], value: T) -> int:
         """Add an entry, and return the offset of its value in the file."""
+        return self.put(key, serialise(write, value, self.binary))
+
+    def put(self, key: str, content: bytes) -> int:
+        """`write`, of a value that is already serialised."""
         if not key or " " in key or _CONTROL.search(key):
             raise KevError(f"{self._names[0]}: {key!r} cannot be a table key; use a name without white space")
-        content = serialise(write, value, self._binary)
         if self._script is not None:
             if key not in self._script:
                 raise KevError(f"{self._names[0]}: no line for {key!r}; add one that names its output file")

@@ -1,5 +1,6 @@
 """Untidy input gives the clean result; bad input one ERROR line and no output."""
 
+import contextlib
 import dataclasses
 import gzip
 import json
@@ -355,6 +356,29 @@ def test_a_killed_job_leaves_no_output(tmp_path, how):
         job.wait()
     left = os.listdir(tmp_path / "out")
     assert all(name.startswith(".kev-") for name in left) and (how == signal.SIGKILL or not left)
+
+
+def children(parent):
+    found = []
+    for status in Path("/proc").glob("[0-9]*/status"):
+        with contextlib.suppress(OSError):
+            found += [int(status.parent.name)] * (f"PPid:\t{parent}\n" in status.read_text())
+    return found
+
+
+@pytest.mark.parametrize("victim", ["parent", "worker"])
+def test_killing_one_process_of_a_job_ends_them_all(victim):
+    command = [*PROGRAM, "adapt", "--method=map", "--num-threads=2", MODEL, "ark:-", POST, "ark:-"]
+    first, second, rest = Path(FEATS[4:]).read_bytes().partition(b"spkY-0 ")
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as job:
+        job.stdin.write(first + b"\n" * 70000)
+        job.stdin.flush()
+        next(line for line in job.stderr if b"Speaker spkX" in line)
+        workers = children(job.pid)
+        os.kill(job.pid if victim == "parent" else workers[0], signal.SIGKILL)
+        _, log = job.communicate(second + rest, timeout=60)  # The pipes close only when all have gone.
+    assert len(workers) == 2 and b"Traceback" not in log
+    assert victim == "parent" or (job.returncode == 255 and b"a worker process was killed" in log)
 
 
 @pytest.mark.parametrize("victim", ["final.mdl", "post.ark", "link", "space"])

@@ -242,6 +242,8 @@ def test_standard_streams_and_threads_give_the_same_bytes(kev, tmp_path):
     run = subprocess.run(command, input=Path(FEATS[4:]).read_bytes(), capture_output=True, check=True)
     assert run.stdout == (tmp_path / "out").read_bytes()
     assert b"\r" not in run.stderr and b"%|" not in run.stderr
+    with open(FEATS[4:], "rb") as file:  # Workers share its position with their parent.
+        assert subprocess.run(command, stdin=file, capture_output=True, check=True).stdout == run.stdout
 
 
 def test_progress_bars_on_a_terminal():
