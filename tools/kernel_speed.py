@@ -41,7 +41,9 @@ def main(exp: str, kev: str, ekev: str, feats: str, ali: str, utt2spk: str, scor
     model, owners = kaldi_kev.load_model(f"{exp}/final.mdl"), read_pairs(utt2spk)
     features, alignments = read_dict(feats, read_features), read_dict(ali, read_alignment)
     spaces = [kaldi_kev.load_space(path) for path in (kev, ekev)]
-    adapters, ratios = [kaldi_kev.Adapter(model, space) for space in spaces], []
+    # Exact KEV needs no pre-image, so it gets the cheapest.
+    adapters = [kaldi_kev.Adapter(model, spaces[0], pre_image_iters=0), kaldi_kev.Adapter(model, spaces[1])]
+    ratios = []
     for path in lists:
         groups = list(by_speaker([key for key in read_lines(path) if key in alignments], owners).items())[:SPEAKERS]
         seconds = [0.0, 0.0]
