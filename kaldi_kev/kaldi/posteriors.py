@@ -108,7 +108,7 @@ def _split_cells(values: Array, num_frames: int) -> Posterior | None:
 def binary_kind(reader: Reader) -> str:
     """Whether the binary entry ahead is "ali" or "post"."""
     values = _peek_cells(reader, 1024)
-    return "ali" if len(values) and len(values) == 1 + values[0] and (values[1:] > 0).all() else "post"
+    return "ali" if len(values) and len(values) - 1 == values[0] and (values[1:] > 0).all() else "post"
 
 
 def read_posterior(reader: Reader) -> Posterior:

@@ -317,11 +317,12 @@ def capped(limit, size):
         (b"u \0BFM " + struct.pack("<bibi", 4, 2**14, 4, 2**14) + bytes(99), "more than the file holds"),
         (b"u \0BCM " + struct.pack("<ffii", 0, 1, 2**28, 1) + bytes(99), "more than the file holds"),
         (b"u \0B" + struct.pack("<bibi", 4, 2**28, 4, 0), "more than the file holds"),
+        (b"u \0B" + struct.pack("<bibi", 4, 2**31 - 1, 4, 0), "the limit is"),
         (b"\0B<DIMENSION> " + struct.pack("<bi", 4, 8) + b"<NUMPDFS> " + struct.pack("<bi", 4, 2**30), "the limit is"),
         (b"KEVSPACE" + struct.pack("<III", 1, 2**32 - 1, 0), "the limit is"),
         (b"ContextDependency 3 1 ToPdf " + b"SE 0 [ 1 ] { " * 100000, "nested deeper than 400"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_lying_headers_under_a_cap(tmp_path, content, cause):
     (tmp_path / "file").write_bytes(content)
