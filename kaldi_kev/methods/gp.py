@@ -14,7 +14,7 @@ from kaldi_kev.methods import eigenspace, prior, rehearsal, supervectors
 from kaldi_kev.methods.base import Learned, References, SpaceMethod, Update
 from kaldi_kev.methods.eigenspace import VOICES_HELP, LinearOptions
 from kaldi_kev.methods.geometry import Geometry
-from kaldi_kev.methods.layout import Layout
+from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.options import option
 from kaldi_kev.methods.prior import TERMS, Prior
 from kaldi_kev.methods.process import FLOOR, Process
@@ -25,6 +25,7 @@ from kaldi_kev.stats import Speech, Stats
 logger = logging.getLogger(__name__)
 
 DISTRUST = 0.5  # See rehearsal.fit. From 0.4 to 1 did about equally well on left-out reference speakers.
+_OVERSHOOT, _LONGEST, _SILENCE_TAU = 1.15, 2.0, 20.0  # See _embolden; chosen on the same speakers.
 _CORRELATED_RANK = 96
 _FOLDS = 4
 _ENOUGH_LEFT_OUT = 100  # speakers
@@ -91,6 +92,23 @@ def _left_out_episodes(
     return episodes
 
 
+def _embolden(offsets: Array, evidence: Evidence, silent: Array) -> float:
+    """Undo, in place, what the unsupervised prior's caution costs. Returns the factor on speech.
+
+    The prior keeps wrong labels out of the direction of the step, but also shortens it. So its
+    length is set by maximum likelihood, and a little beyond, since a first pass picks labels that
+    suit the SI model. That scales whatever memory is left too, hence the limit. Silence is mostly
+    labelled right, so MAP refines it.
+    """
+    quiet = silent[evidence.units]
+    seen = offsets[evidence.units] * ~quiet[:, None]
+    best = float(np.vdot(seen, evidence.sums)) / max(float(np.vdot(seen, evidence.precision * seen)), 1e-20)
+    factor = min(max(_OVERSHOOT * best, 1.0), _LONGEST)
+    offsets[~silent] *= factor
+    offsets[evidence.units[quiet]] += (evidence.about(offsets).sums / (evidence.precision + _SILENCE_TAU))[quiet]
+    return factor
+
+
 class GaussianProcess(SpaceMethod[GpOptions]):
     Options = GpOptions
     needs_space = False
@@ -154,5 +172,7 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         if self.mean is not None:
             evidence = evidence.about(self.mean)
         posterior = self.process.condition(self.prior, evidence, self.options.dropped())
-        supervector = posterior.mean if self.mean is None else posterior.mean + self.mean
-        return Update(self.layout.model(supervector), posterior.voice_weights)
+        offsets, weights = posterior.mean, posterior.voice_weights
+        if self.options.unsupervised:
+            weights = weights * _embolden(offsets, evidence, self.process.geometry.silent)
+        return Update(self.layout.model(offsets if self.mean is None else offsets + self.mean), weights)

@@ -96,7 +96,8 @@ def test_fit_improves_on_the_default_weights(summed):
     assert fitted < (1 if summed else 0.8) * default
 
 
-def test_unsupervised_prior_memorises_less():
+def test_unsupervised_prior_memorises_less(monkeypatch):
+    monkeypatch.setattr("kaldi_kev.methods.gp._LONGEST", 1.0)  # The prior alone; the next test has the lengthening.
     world = World(phones=14, mixtures=1, noise=0.3)
     space = learn(world, world.references(16))
     features, labels = world.utterance(0 * world.offsets(), 400)
@@ -107,6 +108,19 @@ def test_unsupervised_prior_memorises_less():
         for flag in (False, True)
     ]
     assert moves[1] < 0.5 * moves[0]
+
+
+def test_unsupervised_step_is_as_long_as_the_speech_asks_and_silence_is_trusted():
+    world = World(phones=14, mixtures=1, noise=0.05)
+    offsets = world.offsets()
+    offsets[:3] = world.deviations[:3] * world.random.choice([-1, 1], (3, 5))
+    features, labels = world.utterance(offsets, 4000)
+    adapter = Adapter(world.model, silence_phones=[1], unsupervised=True)
+    moves = (adapter.adapt(Speaker(world.model).add(features, labels)).model.means - world.gmm.means) / world.deviations
+    pdfs = labels // 2
+    residuals, seen = ((features - world.gmm.means[pdfs]) / world.deviations[pdfs])[pdfs >= 3], moves[pdfs[pdfs >= 3]]
+    assert np.vdot(seen, seen) / np.vdot(seen, residuals) == pytest.approx(1.15, abs=0.01)
+    assert_allclose(moves[:3], (offsets / world.deviations)[:3], atol=0.35)
 
 
 def test_references_from_another_domain_move_the_prior_mean():
