@@ -20,5 +20,5 @@ if [ $stage -le 0 ]; then
 fi
 # One Gaussian for each of the 640 word states; the rest go to silence.
 if [ $stage -le 1 ]; then train_whole_words 683; fi
-if [ $stage -le 2 ]; then run_baselines exp/mono "${search[@]}"; fi
+if [ $stage -le 2 ]; then quietly run_baselines exp/mono "${search[@]}"; fi
 compare exp/mono "Arabic Speech Commands, word errors" "${search[@]}"

@@ -14,6 +14,9 @@ set -euo pipefail
 kaldi-kev link
 export PYTHONPATH=$PWD/../common${PYTHONPATH:+:$PYTHONPATH}
 
+# Run a function of Kaldi programs without their line for each speaker.
+quietly() { "$@" 2> >(grep -v '^LOG' >&2); }
+
 # Without --corpus, clone it from --url.
 obtain_corpus() {
   if [ -n "$corpus" ]; then return; fi
@@ -51,7 +54,7 @@ make_lang() {
 # With --power 1 those beyond one a state go to silence, which has by far the most frames.
 train_whole_words() {
   steps/train_mono.sh --cmd "$train_cmd" --nj "$nj" --totgauss "$1" --power 1 --delta-opts --delta-order=0 \
-    --cmvn-opts "--norm-means=false --norm-vars=false" --num-iters 25 --max-iter-inc 15 \
+    --cmvn-opts "--norm-means=false --norm-vars=false" --num-iters 30 --max-iter-inc 20 --boost-silence 1.25 \
     --initial-beam 20 --regular-beam 20 --retry-beam 100 data/train data/lang exp/mono
   utils/mkgraph.sh data/lang exp/mono exp/mono/graph
 }

@@ -20,6 +20,6 @@ if [ $stage -le 0 ]; then
   make_features train dev
 fi
 if [ $stage -le 1 ]; then train_triphones 800 6000; fi
-if [ $stage -le 2 ]; then run_baselines exp/tri1 "${search[@]}"; fi
+if [ $stage -le 2 ]; then quietly run_baselines exp/tri1 "${search[@]}"; fi
 if [ $stage -le 3 ]; then compare exp/tri1 "speechocean762, phone errors" "${search[@]}"; fi
 if $edt; then local/edt.sh --nj "$nj"; fi

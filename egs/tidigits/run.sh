@@ -30,9 +30,9 @@ fi
 if [ $stage -le 1 ]; then train_whole_words 180; fi
 
 if [ $stage -le 2 ]; then
-  prepare_baselines exp/mono data/test lists/*/adapt*
+  quietly prepare_baselines exp/mono data/test lists/*/adapt*
   for list in lists/*/adapt*; do
-    estimate_transforms exp/mono data/test "$list" kaldi/dev.ali.gz "${list##*/}"
+    quietly estimate_transforms exp/mono data/test "$list" kaldi/dev.ali.gz "${list##*/}"
   done
   rm kaldi/fmllr.*.trans
 fi
