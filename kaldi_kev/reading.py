@@ -23,6 +23,8 @@ from kaldi_kev.stats_tables import from_accumulators, read_stats
 
 logger = logging.getLogger(__name__)
 
+_SAMPLED_STEPS = 1000  # changes of state: enough to tell another model's alignments, whose ids may be in range
+
 
 class Tally:
     """Adds utterances to speakers; those that cannot be used are warned about and counted."""
@@ -31,6 +33,7 @@ class Tally:
         self.sources = (features_source, labels_source)
         self.allow_empty = allow_empty
         self.done = self.skipped = 0
+        self._steps: list[bool] = []
 
     def add(self, speaker: Speaker, key: str, features: Array | None, labels: Posterior | None) -> None:
         try:
@@ -38,6 +41,8 @@ class Tally:
                 raise BadUtteranceError(f"{self.sources[features is not None]} has no entry for it")
             speaker._add(key, features, labels, *(f"{source}, entry {key!r}" for source in self.sources))
             self.done += 1
+            if len(self._steps) < _SAMPLED_STEPS and labels.sizes is None and len(labels.ids) == labels.num_frames:
+                self._steps += speaker._model._transitions.legal_steps(labels.ids).tolist()
         except BadUtteranceError as error:
             logger.warning("Skipping utterance %s: %s", key, error)
             self.skipped += 1
@@ -59,6 +64,12 @@ class Tally:
                 raise NothingDoneError(message)
             logger.warning("%s", message)  # The steps look for these words.
             yield from waiting
+        if sum(self._steps) < 0.7 * len(self._steps):
+            logger.warning(
+                "%s: its transition-ids are not paths through this model's HMMs, so the result is probably wrong; "
+                "use alignments made with this model, or convert them with convert-ali",
+                self.sources[1],
+            )
         logger.info("Used %d utterances, and skipped %d", self.done, self.skipped)
 
 

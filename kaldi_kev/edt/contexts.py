@@ -44,9 +44,6 @@ class Inventory:
         entries = [self.topology.states(phone) for phone in transitions.tuples[:, 0].tolist()]
         classes = [entry[state].forward_class for entry, state in zip(entries, transitions.tuples[:, 1], strict=True)]
         self._class_of = np.array(classes)[transitions.tuple_of]
-        self._ends_phone = (
-            transitions.target_of == np.array([len(entry) - 1 for entry in entries])[transitions.tuple_of]
-        )
 
     def units(self, events: Array) -> Array:
         return self.first_unit[self.set_of[events[:, CENTRE]]] + events[:, PDF_CLASS]
@@ -54,7 +51,7 @@ class Inventory:
     def events(self, alignment: Array) -> Array:
         """(T, 4). Phone 0 stands for the edge of the utterance."""
         loops, states = self.transitions.is_loop[alignment], self.transitions.tuple_of[alignment]
-        ends, frames = self._ends_phone[alignment], np.arange(len(alignment))
+        ends, frames = self.transitions.ends_phone[alignment], np.arange(len(alignment))
         changes = states[1:] != states[:-1]
         if not (changes & loops[1:]).any() and not loops[0]:
             # Kaldi's usual order: a state's self-loops follow the arc that leaves it.

@@ -75,6 +75,18 @@ class Transitions:
     def pdf_of(self) -> Array:
         return self.tuples[self.tuple_of, 2 + self.is_loop]
 
+    @cached_property
+    def ends_phone(self) -> Array:
+        last_states = np.array([len(self.topology.states(phone)) - 1 for phone in self.tuples[:, 0].tolist()])
+        return self.target_of == last_states[self.tuple_of]
+
+    def legal_steps(self, alignment: Array) -> Array:
+        """For each change of state, whether the HMMs allow it. Self-loops may come in either order."""
+        arcs = alignment[~self.is_loop[alignment]]
+        here, there = arcs[:-1], arcs[1:]
+        within = (self.phone_of[here] == self.phone_of[there]) & (self.target_of[here] == self.state_of[there])
+        return np.where(self.ends_phone[here], self.state_of[there] == 0, within)
+
 
 def read_transitions(reader: Reader) -> Transitions:
     """The part after the opening `<TransitionModel>`."""

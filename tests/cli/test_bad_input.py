@@ -225,12 +225,27 @@ def test_features_of_another_dimension(refused):
     assert "dimension 4, and exp/tri1/final.mdl has 8" in refused("adapt", MODEL, "scp:data/test/feats.scp", POST)
 
 
+def test_features_that_lack_their_normalisation(adapt, tmp_path):
+    raw = {key: 3 * features + 20 for key, features in matrices(FEATS).items()}
+    warnings = adapt(feats=write_table(f"ark:{tmp_path}/f", Writer.matrix, raw)).lines("WARNING")
+    assert ["own CMVN" in line for line in warnings] == [True, True]
+
+
 @pytest.mark.parametrize("bad", [0, -4, 99999])
 def test_transition_ids_out_of_range(refused, tmp_path, bad):
     alignments = read_dict(ALI, read_alignment)
     alignments["spkY-3"][5] = bad
     table = write_table(f"ark:{tmp_path}/a", write_alignment, alignments)
     assert f"transition-id {bad} is out of range" in refused("adapt", "--input=ali", SPK2UTT, MODEL, FEATS, table)
+
+
+@pytest.mark.parametrize("other", [False, True])
+def test_another_models_alignments_with_ids_in_range(adapt, tmp_path, other):
+    """A model with one more transition state at the start has all its ids two higher."""
+    top = load_model(MODEL)._transitions.num_ids
+    alignments = {key: (ids + 2 * other - 1) % top + 1 for key, ids in read_dict(ALI, read_alignment).items()}
+    warnings = adapt(ali=write_table(f"ark:{tmp_path}/a", write_alignment, alignments)).lines("WARNING")
+    assert ["not paths through" in line for line in warnings] == [True] * other
 
 
 @pytest.mark.parametrize("output", ["ark:{}/x", "ark,scp:{0}/x,{0}/y", "ark:| cat >{}/x"])
