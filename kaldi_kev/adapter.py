@@ -135,7 +135,7 @@ class Adapter:
         logger.info(
             "Speaker %s gains %.4f in log-likelihood per frame over %.0f frames", speaker.name, gain, stats.frames
         )
-        # New speakers gain about 0.1 for each dimension, and features that lack their CMVN about 2.
+        # New speakers gain 0.1 to 0.3 for each dimension, and features that lack their CMVN about 2.
         if gain > model._gmm.dim and stats.frames >= 100:
             logger.warning(
                 "Speaker %s is very far from %s; check that the features have the system's own CMVN and deltas or LDA",
