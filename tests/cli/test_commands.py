@@ -1,10 +1,13 @@
 """The commands on good input."""
 
+import fcntl
 import os
 import pty
 import shutil
+import struct
 import subprocess
 import sys
+import termios
 from pathlib import Path
 
 import numpy as np
@@ -247,10 +250,8 @@ def test_standard_streams_and_threads_give_the_same_bytes(kev, tmp_path):
 
 
 def test_progress_bars_on_a_terminal():
-    import termios
-
     terminal, other_end = pty.openpty()
-    termios.tcsetwinsize(other_end, (24, 80))
+    fcntl.ioctl(other_end, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
     subprocess.run([*PROGRAM, FEATS, POST, "ark:/dev/null"], stderr=other_end, check=True)
     assert b"speakers:" in os.read(terminal, 1 << 16).replace(b"speakers by", b"")
 
