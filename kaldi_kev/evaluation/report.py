@@ -47,7 +47,7 @@ def error_by_speech(results: Results) -> str:
                 max(one["seconds"], 0.01),
                 row["error"],
                 f"{name}, {one['name']}: {row['error']:.2f}%",
-                [base + end for end in row["versus_unadapted"]["interval"]],
+                [max(base + end, 0) for end in row["versus_unadapted"]["interval"]],
             )
             for one in conditions
             if (row := one["systems"].get(name))
