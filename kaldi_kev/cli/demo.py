@@ -113,4 +113,5 @@ def main(call: Call) -> None:
         raise KevError(f"{folder}: it holds files that the demo did not write; give a new or empty folder")
     make_folder(folder)
     write_file(note, _NOTE)
-    _run(folder, options)
+    with evaluate.without_speaker_lines():
+        _run(folder, options)

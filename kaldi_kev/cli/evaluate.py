@@ -69,7 +69,7 @@ def _systems(options: Options) -> list[System]:
 
 
 @contextlib.contextmanager
-def _without_speaker_lines() -> Iterator[None]:
+def without_speaker_lines() -> Iterator[None]:
     """A line for each speaker, system and list would bury the results."""
     logger = logging.getLogger("kaldi_kev.adapter")
     logger.setLevel(logging.NOTSET if logger.isEnabledFor(logging.DEBUG) else logging.WARNING)
@@ -101,7 +101,7 @@ def evaluate(options: Options, search: SearchOptions, arguments: list[str]) -> d
         jobs=options.nj,
     )
     trial = Trial(experiment, DataFolder(data), scored, lists, plan)
-    with _without_speaker_lines():
+    with without_speaker_lines():
         found = results.measure(trial, systems + results.stored_transforms(trial), options.title or f"{exp} on {data}")
     write_file("-", scores.as_text(found))
     if options.output_dir:
