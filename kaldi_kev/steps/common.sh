@@ -95,7 +95,6 @@ split_data() {
   split_args=("$@" "--needs-cmvn=$needs_cmvn" "$data" "$nj" "$dir/split")
   exported+=(split_args)
   run_jobs split divide 1
-  grep '^WARNING' "$dir/log/split.1.log" | tail -n 5 >&2 || true
   nj=$(cat "$dir/split/num_jobs")
   if [ "$stage" -gt 0 ] && [ -f "$dir/num_jobs" ] && [ "$(cat "$dir/num_jobs")" != "$nj" ]; then
     die "$dir: earlier stages ran with $(cat "$dir/num_jobs") jobs; resume with that --nj, or from --stage 0"
@@ -228,7 +227,7 @@ job_main() {
 
 # run_jobs LOG-NAME FUNCTION [NUMBER-OF-JOBS]
 run_jobs() {
-  local script=$plain_dir/log/$1.sh task=$2
+  local script=$plain_dir/log/$1.sh task=$2 job
   {
     echo 'set -euo pipefail'
     declare -p script task "${exported[@]}"
@@ -238,6 +237,8 @@ run_jobs() {
   # shellcheck disable=SC2086  # $cmd may hold options.
   $cmd --num-threads "${num_threads:-1}" "JOB=1:${3:-$nj}" "$plain_dir/log/$1.JOB.log" bash "$script" JOB ||
     die "$dir/log/$1.*.log: a job failed ($(cat "$dir/log/$1".*.log | grep -m 1 '^ERROR' || true)); fix that, and resume with --stage"
+  # Show what was skipped or left unadapted, which nobody would look for in the logs of a step that worked.
+  for job in $(seq "${3:-$nj}"); do grep '^WARNING (kaldi-kev' "$dir/log/$1.$job.log" || true; done | tail -n 5 >&2
 }
 
 # One job may find nothing usable, or results would depend on --nj. If all of them did, remove what

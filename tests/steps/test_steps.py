@@ -156,7 +156,7 @@ def test_speakers_with_nothing_usable_fail_no_job(nj):
     spoilt_data()
     sh("kev/adapt.sh --nj 1 --num-iters 2 data/test data/lang exp/tri1 exp/clean")
     output = sh(f"kev/adapt.sh --nj {nj} --num-iters 2 data/spoilt data/lang exp/tri1 exp/enrol")
-    assert "Kept 9 utterances, and skipped 3" in output
+    assert "Kept 9 utterances, and skipped 3" in output and "No speech for speaker short" in output
     clean, found = (read_dict(f"scp:exp/{name}/models.scp", read_gmm) for name in ("clean", "enrol"))
     assert list(found) == ["empty", "nan", "short", "spkX", "spkY", "zuntold"]
     for name, gmm in found.items():
