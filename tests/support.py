@@ -1,5 +1,8 @@
 """Sample files, and a small generated world in which the true speakers are known."""
 
+import resource
+import signal
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +24,12 @@ SPEECH = ROOT.parent / "shared/speech"
 # The arguments of `adapt` for exp/tri1 and data/test, from inside FILES.
 MODEL, FEATS, POST = "exp/tri1/final.mdl", "ark:expected/tri1.feats.ark", "ark:formats/post.ark"
 SPK2UTT, SILENCE = "--spk2utt=ark:data/test/spk2utt", "--silence-phones=1:2:3:4:5"
+ALI, SPACE = "ark:formats/ali.ark", "../released/v1.ev.space"
+PROGRAM = [sys.executable, "-m", "kaldi_kev"]
+
+
+def capped(limit, size):
+    return lambda: (signal.signal(signal.SIGXFSZ, signal.SIG_IGN), resource.setrlimit(limit, (size, size)))
 
 
 def matrices(rspecifier):
