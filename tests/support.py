@@ -7,15 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev import Model, Speaker
-from kaldi_kev.gmm import Gmm
+import kaldi_kev
+from kaldi_kev.adaptation.model import AcousticModel
+from kaldi_kev.adaptation.space import acoustics_of
+from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.tables import TableWriter, read_dict
 from kaldi_kev.kaldi.topology import Topology
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.methods.layout import Layout
-from kaldi_kev.space import acoustics_of
 
 ROOT = Path(__file__).resolve().parent.parent
 FILES = ROOT / "tests/data/kaldi-files"
@@ -60,7 +62,7 @@ class World:
         self.gmm = Gmm.from_moments(
             np.arange(0, size + 1, mixtures), np.full(size, 1 / mixtures), means, self.deviations**2
         )
-        self.model = Model(transitions, self.gmm)
+        self.model = AcousticModel(transitions, self.gmm)
         self.speech = np.arange(size) >= 3 * mixtures
         self.directions = 0.5 * random.normal(size=(rank, size, dim)) * self.deviations * self.speech[:, None]
         self.noise = noise
@@ -77,7 +79,7 @@ class World:
         return (self.gmm.means + offsets)[gaussians] + noise, 1 + 2 * self.gmm.pdf_of[gaussians]
 
     def speaker(self, offsets, frames, name="new", utterances=1):
-        speaker = Speaker(self.model, name)
+        speaker = SpeakerData(self.model, name)
         for _ in range(utterances):
             speaker.add(*self.utterance(offsets, frames // utterances))
         return speaker
@@ -95,3 +97,17 @@ def finite_differences(function, point, step):
     return np.array(
         [(function(point + step * unit) - function(point - step * unit)) / (2 * step) for unit in np.eye(len(point))]
     )
+
+
+class PublicWorld(World):
+    """The same, for tests of the public API."""
+
+    def __init__(self, **sizes):
+        super().__init__(**sizes)
+        self.model = kaldi_kev.Model(self.model)
+
+    def speaker(self, offsets, frames, name="new", utterances=1):
+        speaker = kaldi_kev.Speaker(self.model, name)
+        for _ in range(utterances):
+            speaker.add(*self.utterance(offsets, frames // utterances))
+        return speaker

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from desphere import transcode_bytes
 
-from kaldi_kev.kaldi.folders import DataFolder
+from kaldi_kev.experiment.data import DataFolder
 from tests.support import ROOT
 
 LOCAL = ROOT / "egs/tidigits/local"
@@ -21,7 +21,7 @@ LOCAL = ROOT / "egs/tidigits/local"
 
 @pytest.fixture
 def sphere():
-    spec = importlib.util.spec_from_file_location("sphere", LOCAL / "sphere.py")
+    spec = importlib.util.spec_from_file_location("sphere", ROOT / "tools/sphere.py")
     spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
     return module.sphere
 
@@ -46,8 +46,8 @@ def test_ffmpeg_reads_our_shorten(sphere, tmp_path):
 
 def test_the_corpus_layout_becomes_data_folders_and_folds(tmp_path):
     environment = {**os.environ, "PYTHONPATH": str(ROOT / "egs/common")}
-    for command in (["standin.py", "corpus", "4", "10"], ["prepare.py", "corpus"]):
-        subprocess.run([sys.executable, LOCAL / command[0], *command[1:]], cwd=tmp_path, env=environment, check=True)
+    for command in ([ROOT / "tools/tidigits_standin.py", "corpus", "4", "10"], [LOCAL / "prepare.py", "corpus"]):
+        subprocess.run([sys.executable, *command], cwd=tmp_path, env=environment, check=True)
     assert list(tmp_path.glob("corpus/TIDIGITS/TEST/GIRL/*/*.WAV")) and list(
         tmp_path.glob("corpus/tidigits/test/man/*/*.wav")
     )

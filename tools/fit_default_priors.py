@@ -3,7 +3,7 @@
     fit_default_priors.py MODEL STATS-RSPEC SILENCE-PHONES [MODEL STATS-RSPEC SILENCE-PHONES ...]
 
 Statistics come from `kaldi-kev acc-stats`. Every system counts equally. The output is the rows
-of the two tables in kaldi_kev/methods/prior.py.
+of the two tables in kaldi_kev/methods/gp/prior.py.
 """
 
 import functools
@@ -11,20 +11,22 @@ import sys
 
 import numpy as np
 
-import kaldi_kev
+from kaldi_kev.adaptation.model import open_model
+from kaldi_kev.adaptation.reading import stream_statistics
+from kaldi_kev.adaptation.space import acoustics_of, collect
 from kaldi_kev.kaldi.options import parse_phones
-from kaldi_kev.methods import gp, prior, rehearsal
+from kaldi_kev.methods.gp import method as gp
+from kaldi_kev.methods.gp import prior, rehearsal
+from kaldi_kev.methods.gp.process import Process
 from kaldi_kev.methods.layout import Layout
-from kaldi_kev.methods.process import Process
-from kaldi_kev.space import acoustics_of, collect
 
 EPISODES = 300  # from each system
 
 
 def episodes(model_path: str, stats: str, silence: str) -> list[rehearsal.Planned]:
-    model = kaldi_kev.load_model(model_path)
+    model = open_model(model_path)
     acoustics = acoustics_of(model, parse_phones(silence))
-    references = collect(model, acoustics, kaldi_kev.read_statistics(model, stats), 1)
+    references = collect(model, acoustics, stream_statistics(model, stats), 1)
     layout = Layout(acoustics, acoustics.units("none", with_silence=True))
     process, pool = Process.of_model(layout), rehearsal.Pool(layout, references)
     origin = np.zeros(layout.shape, np.float32)

@@ -26,8 +26,12 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import kaldi_kev
+from kaldi_kev.adaptation.adapter import Estimator
+from kaldi_kev.adaptation.model import open_model
+from kaldi_kev.adaptation.reading import stream_speakers, stream_statistics
+from kaldi_kev.adaptation.space import open_space
 from kaldi_kev.cli.info import describe_file
-from kaldi_kev.kaldi import folders, posteriors
+from kaldi_kev.kaldi import posteriors, texts
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.inputs import read_object
 from kaldi_kev.kaldi.models import read_gmm
@@ -37,8 +41,8 @@ from kaldi_kev.kaldi.tables import read_dict, read_script
 from kaldi_kev.kaldi.tree import read_tree
 
 FILES = Path(__file__).resolve().parent.parent / "tests/data/kaldi-files"
-MODEL = kaldi_kev.load_model(FILES / "exp/tri1/final.mdl")
-SPEAKER = next(kaldi_kev.read_statistics(MODEL, f"ark:{FILES}/../released/v1.stats"))
+MODEL = open_model(FILES / "exp/tri1/final.mdl")
+SPEAKER = next(stream_statistics(MODEL, f"ark:{FILES}/../released/v1.stats"))
 NUMBERS = (0, 1, -1, 255, 2**16, 2**20, 2**28, 2**31 - 1, -(2**31), 0x7F800000, 0x7FC00000, 0x7F800001)
 WORDS = (b"[", b"]", b"\n", b"\0B", b"nan", b"-inf", b"1e99", b"-1", b"0", b"99999999999", b"\r", b"{", b"NULL")
 
@@ -51,12 +55,12 @@ def table(read: Callable[[Reader], object]) -> Parser:
 
 def labels(kind: str) -> Parser:
     features = f"ark:{FILES}/expected/tri1.feats.ark"
-    return lambda path: [one._stats() for one in kaldi_kev.read_speakers(MODEL, features, f"ark:{path}", input=kind)]
+    return lambda path: [one.stats() for one in stream_speakers(MODEL, features, f"ark:{path}", input=kind)]
 
 
 def accumulators(path: str) -> object:
     Path(f"{path}.ark").write_bytes(b"key " + Path(path).read_bytes())
-    return list(kaldi_kev.read_statistics(MODEL, f"ark:{path}.ark", input="accs"))
+    return list(stream_statistics(MODEL, f"ark:{path}.ark", input="accs"))
 
 
 def space(path: str) -> object:
@@ -66,11 +70,11 @@ def space(path: str) -> object:
     Path(f"{path}.space").write_bytes(
         content[:16] + struct.pack("<I", zlib.crc32(content[20 : 20 + length])) + content[20:]
     )
-    return kaldi_kev.Adapter(MODEL, kaldi_kev.load_space(f"{path}.space")).adapt(SPEAKER)
+    return Estimator(MODEL, open_space(f"{path}.space")).adapt(SPEAKER)
 
 
 PARSERS: dict[str, Parser] = {
-    "**/*mdl": lambda path: kaldi_kev.load_model(path)._transitions.pdf_of,
+    "**/*mdl": lambda path: open_model(path).transitions.pdf_of,
     "**/*tree": lambda path: read_object(path, read_tree),
     "formats/feats.*": table(read_features),
     "expected/*map*": table(read_gmm),
@@ -80,10 +84,10 @@ PARSERS: dict[str, Parser] = {
     "exp/tri1/graph/HCLG.fst": describe_file,
     "data/lang/[LGt]*": describe_file,
     "exp/tri[12]/*_opts": read_options,
-    "data/test/spk2utt": lambda path: folders.read_spk2utt(f"ark:{path}"),
+    "data/test/spk2utt": lambda path: texts.read_spk2utt(f"ark:{path}"),
     "data/test/*.scp": lambda path: list(read_script(path)),
-    "data/lang/*s.txt": folders.read_symbols,
-    "../released/*.stats": lambda path: list(kaldi_kev.read_statistics(MODEL, f"ark:{path}")),
+    "data/lang/*s.txt": texts.read_symbols,
+    "../released/*.stats": lambda path: list(stream_statistics(MODEL, f"ark:{path}")),
     "../released/*.space": space,
 }
 

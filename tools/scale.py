@@ -20,8 +20,8 @@ def generate(folder: Path, gaussians: int, speakers: int, frames: int, seed: int
     """final.mdl (the same for any seed), and speakers who differ by affine maps of the means."""
     import numpy as np
 
-    from kaldi_kev import Model
-    from kaldi_kev.gmm import Gmm
+    from kaldi_kev.adaptation.model import AcousticModel
+    from kaldi_kev.core.gmm import Gmm
     from kaldi_kev.kaldi.posteriors import write_alignment
     from kaldi_kev.kaldi.tables import TableWriter
     from kaldi_kev.kaldi.topology import Topology
@@ -38,7 +38,7 @@ def generate(folder: Path, gaussians: int, speakers: int, frames: int, seed: int
     gmm = Gmm.from_moments(
         np.arange(0, gaussians + 1, MIXTURES), np.full(gaussians, 1 / MIXTURES), means, deviations**2
     )
-    Model(transitions, gmm).save(folder / "final.mdl")
+    AcousticModel(transitions, gmm).save(folder / "final.mdl")
     maps, random = 0.012 * random.normal(size=(RANK, DIM, DIM)), np.random.default_rng(seed)
     with (
         TableWriter(f"ark:{folder}/feats") as feats,

@@ -16,4 +16,4 @@ if [ ! -f "$venv/installed" ]; then
   touch "$venv/installed"
 fi
 "$venv/bin/python" -c 'import k2'
-"$venv/bin/python" -m pytest tests/host/test_occupancies.py
+"$venv/bin/python" -m pytest tests/interop/test_occupancies.py

@@ -1,17 +1,14 @@
-"""Take each utterance's peak from its log energy: normalise_energy.py FEATS.SCP NEW.ARK
-
-FEATS.SCP is rewritten to point into the new archive.
-"""
+"""Take each utterance's peak from its log energy. A filter of feature archives in text form."""
 
 import sys
 
-from kaldi_kev.kaldi.features import read_features
-from kaldi_kev.kaldi.tables import TableWriter, read_table
-from kaldi_kev.kaldi.writer import Writer
-
-script, archive = sys.argv[1:]
-with TableWriter(f"ark,scp:{archive},{script}") as table:
-    for key, stored in read_table(f"scp:{script}", read_features):
-        features = stored.copy()
-        features[:, 0] -= features[:, 0].max()
-        table.write(key, Writer.matrix, features)
+rows: list[list[str]] = []
+for line in sys.stdin:
+    if "[" in line:
+        print(line, end="")
+        continue
+    rows.append(line.split())
+    if rows[-1][-1] == "]":
+        peak = max(float(row[0]) for row in rows)
+        print("\n".join(" ".join([f"{float(row[0]) - peak:.7g}", *row[1:]]) for row in rows))
+        rows.clear()

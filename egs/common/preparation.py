@@ -9,8 +9,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from kaldi_kev.kaldi.folders import write_pairs, write_speakers
-
 LOCAL = Path("data/local")
 
 
@@ -38,6 +36,14 @@ def write_lines(path: Path, lines: Iterable[str]) -> None:
     path.write_text("".join(f"{line}\n" for line in lines))
 
 
+def read_pairs(path: Path) -> dict[str, str]:
+    return dict(line.split(None, 1) for line in map(str.strip, path.read_text().splitlines()) if line)
+
+
+def write_pairs(path: Path, pairs: Mapping[str, str]) -> None:
+    write_lines(path, (f"{key} {pairs[key]}" for key in sorted(pairs)))
+
+
 def write_data(name: str, utterances: Sequence[Utterance], **attributes: Mapping[str, str]) -> None:
     """data/NAME. An attribute such as `gender` becomes `spk2gender`."""
     folder = Path("data", name)
@@ -49,7 +55,10 @@ def write_data(name: str, utterances: Sequence[Utterance], **attributes: Mapping
         folder / "wav.scp", {key: f"cat {shlex.quote(path)} |" if " " in path else path for key, path in paths.items()}
     )
     write_pairs(folder / "text", {one.key: " ".join(one.words) for one in utterances})
-    write_speakers(folder, {one.key: one.speaker for one in utterances})
+    write_pairs(folder / "utt2spk", {one.key: one.speaker for one in utterances})
+    write_pairs(
+        folder / "spk2utt", {own[0].speaker: " ".join(one.key for one in own) for own in speakers_of(utterances)}
+    )
     for attribute, values in attributes.items():
         write_pairs(folder / f"spk2{attribute}", {one.speaker: values[one.speaker] for one in utterances})
 

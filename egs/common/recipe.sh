@@ -34,7 +34,11 @@ make_features() {
   if [ "$1" = --peak ]; then peak=true && shift; fi
   for part in "$@"; do
     steps/make_mfcc.sh --cmd "$train_cmd" --nj "$nj" "data/$part" "exp/make_mfcc/$part" mfcc
-    if $peak; then python3 ../common/normalise_energy.py "data/$part/feats.scp" "$PWD/mfcc/$part.ark"; fi
+    if $peak; then
+      copy-feats "scp:data/$part/feats.scp" ark,t:- | python3 ../common/normalise_energy.py |
+        copy-feats ark:- "ark,scp:$PWD/mfcc/$part.ark,mfcc/$part.scp"
+      mv "mfcc/$part.scp" "data/$part/feats.scp"
+    fi
     steps/compute_cmvn_stats.sh "data/$part" "exp/make_mfcc/$part" mfcc
   done
 }

@@ -1,11 +1,16 @@
 """Print a topology of strictly left-to-right HMMs: topology.py PHONE-TO-STATES PHONES.TXT"""
 
 import sys
+from pathlib import Path
 
-from kaldi_kev.kaldi.folders import read_pairs
-from kaldi_kev.kaldi.tables import serialise
-from kaldi_kev.kaldi.topology import Topology, write_topology
+from preparation import read_pairs
 
-lengths, numbers = map(read_pairs, sys.argv[1:])
-topology = Topology.left_to_right({int(numbers[phone]): int(length) for phone, length in lengths.items()})
-sys.stdout.buffer.write(serialise(write_topology, topology, binary=False))
+lengths, numbers = (read_pairs(Path(name)) for name in sys.argv[1:])
+print("<Topology>")
+for size in sorted(set(map(int, lengths.values()))):
+    phones = sorted(int(numbers[phone]) for phone, length in lengths.items() if int(length) == size)
+    print("<TopologyEntry>\n<ForPhones>", " ".join(map(str, phones)), "</ForPhones>", sep="\n")
+    for state in range(size):
+        print(f"<State> {state} <PdfClass> {state} <Transition> {state} 0.75 <Transition> {state + 1} 0.25 </State>")
+    print(f"<State> {size} </State>\n</TopologyEntry>")
+print("</Topology>")

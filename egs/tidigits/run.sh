@@ -1,13 +1,11 @@
 #!/usr/bin/env bash
 # The experiments of the KEV and eKEV papers, on TIDIGITS (LDC93S10).
 #
-# Without --corpus, every stage runs on a synthetic stand-in with the same layout. That tests the
-# recipe; it does not reproduce the published table. Both need: pip install 'kaldi_kev[tidigits]'
+# It needs pip install 'kaldi_kev[tidigits]'. To try it without the corpus, tools/tidigits_standin.py writes
+# synthetic speech in the same layout; that does not reproduce the published table.
 
 # shellcheck disable=SC2034,SC2154  # ../common/recipe.sh reads the options and sets the commands.
 corpus=                # the top folder of LDC93S10
-standin_speakers=32    # a side; the real corpus has 163
-standin_utterances=25  # a speaker; the real corpus has 77
 eigenvoices="1 2 4 7 10" # for Figure 1; 7 is needed, for Table 1
 nj=2
 stage=0
@@ -16,12 +14,7 @@ stage=0
 . ../common/recipe.sh
 
 if [ $stage -le 0 ]; then
-  if [ -z "$corpus" ]; then
-    corpus=downloads/standin
-    rm -rf $corpus
-    python3 local/standin.py $corpus $standin_speakers $standin_utterances
-  fi
-  python3 local/prepare.py "$corpus"
+  python3 local/prepare.py "${corpus:?give --corpus}"
   make_lang --position-dependent-phones false
   make_features --peak train test
 fi
@@ -61,11 +54,6 @@ if [ $stage -le 4 ]; then
       --methods="$systems" --ali=ark:kaldi/dev.ali.gz --transforms=kaldi --output-dir=exp/kev/fold$fold \
       --title="$(cat data/local/source), fold $fold" exp/mono data/test lists/$fold/eval lists/$fold/adapt*
   done
-fi
-
-if [ $stage -le 5 ]; then
-  python3 ../../tools/kernel_speed.py exp/mono exp/kev/{kev7,ekev7}.space scp:kaldi/feats.scp ark:kaldi/dev.ali.gz \
-    data/test/utt2spk lists/1/eval lists/1/adapt{5,10,20}.1 >exp/kev/speed.json
 fi
 
 python3 local/results.py exp/kev | tee RESULTS

@@ -1,1 +1,1 @@
-"""The `kaldi-kev` program: one module a command. Private."""
+"""The `kaldi-kev` program: one module a command."""

@@ -10,12 +10,12 @@ the output of several jobs. The second form writes those sums.
 import logging
 from dataclasses import dataclass
 
+from kaldi_kev.adaptation.speaker import map_speakers
+from kaldi_kev.adaptation.stats_tables import StoredStats, write_stats
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import InputOptions
+from kaldi_kev.core.options import option
 from kaldi_kev.kaldi.tables import TableWriter
-from kaldi_kev.methods.options import option
-from kaldi_kev.speaker import map_speakers
-from kaldi_kev.stats_tables import StoredStats, write_stats
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ def main(call: Call) -> None:
     model, speakers, target = options.open(call)
     squares, count, frames = bool(set("va") & set(options.update_flags)), 0, 0.0
     with TableWriter(target) as table:
-        for name, parts in map_speakers(lambda one: one._parts(squares), model, speakers, options.num_threads):
-            table.write(name, write_stats, StoredStats(model._fingerprint, parts))
+        for name, parts in map_speakers(lambda one: one.parts(squares), model, speakers, options.num_threads):
+            table.write(name, write_stats, StoredStats(model.fingerprint, parts))
             count, frames = count + 1, frames + sum(part.frames for part in parts)
     logger.info("Wrote the statistics of %d speakers, over %.0f frames", count, frames)

@@ -11,16 +11,16 @@ import logging
 from dataclasses import dataclass
 
 from kaldi_kev import methods
-from kaldi_kev.adapter import Adapter, choose_method
-from kaldi_kev.arrays import Array
+from kaldi_kev.adaptation.adapter import Estimator, choose_method
+from kaldi_kev.adaptation.space import open_space
+from kaldi_kev.adaptation.speaker import SpeakerData, map_speakers
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, InputOptions, OutputOptions
-from kaldi_kev.errors import UsageError
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.options import option
 from kaldi_kev.kaldi.tables import TableWriter
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.methods.options import option
-from kaldi_kev.space import load_space
-from kaldi_kev.speaker import Speaker, map_speakers
 
 logger = logging.getLogger(__name__)
 
@@ -35,19 +35,19 @@ class Options(InputOptions):
 
 def main(call: Call) -> None:
     options, output = call.options(Options), call.options(OutputOptions, "Output")
-    space = load_space(options.space) if options.space else None
+    space = open_space(options.space) if options.space else None
     method = choose_method(space, options.method)
     settings = call.values(methods.find(method).Options, f"Options of {method}")
     model, speakers, target = options.open(call)
     if options.write_weights and space is None:
         raise UsageError("--write-weights: without a space there are no weights; give --space")
-    adapter = Adapter(model, space, method=method, silence_phones=options.silence_phones, **settings)
+    adapter = Estimator(model, space, method=method, silence_phones=options.silence_phones, **settings)
     gain = frames = adapted = count = 0.0
     with contextlib.ExitStack() as stack:
         weights = stack.enter_context(TableWriter(options.write_weights)) if options.write_weights else None
         sink = stack.enter_context(output.open(target))
 
-        def adapt(speaker: Speaker) -> tuple[bytes, Array | None, float, float]:
+        def adapt(speaker: SpeakerData) -> tuple[bytes, Array | None, float, float]:
             result = adapter.adapt(speaker)
             return sink.serialise(result.model), result.weights, result.gain, result.frames
 

@@ -12,21 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_kev.adapter import Adapter
-from kaldi_kev.arrays import Array
+from kaldi_kev.adaptation.adapter import Estimator
+from kaldi_kev.adaptation.model import open_model
+from kaldi_kev.adaptation.space import open_space
+from kaldi_kev.adaptation.speaker import check_features
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import THREADS_HELP
-from kaldi_kev.errors import BadUtteranceError, KevError, NothingDoneError
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError
+from kaldi_kev.core.options import option
+from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.kaldi.features import read_features
-from kaldi_kev.kaldi.folders import read_words
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import TableWriter, read_dict, read_table
+from kaldi_kev.kaldi.texts import read_words
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.methods.options import option
-from kaldi_kev.model import load_model
-from kaldi_kev.parallel import ordered_map
-from kaldi_kev.space import load_space
-from kaldi_kev.speaker import check_features
 
 logger = logging.getLogger(__name__)
 
@@ -41,9 +41,9 @@ class Options:
 def main(call: Call) -> None:
     options = call.options(Options)
     model_path, space_path, weights_source, features_source, target = call.arguments(5)
-    model = load_model(model_path)
+    model = open_model(model_path)
     settings: dict[str, Any] = {"objective": options.objective} if options.objective else {}
-    exact = Adapter(model, load_space(space_path), method="kev", **settings)._exact_scorer()
+    exact = Estimator(model, open_space(space_path), method="kev", **settings).exact_scorer()
     weights = read_dict(weights_source, Reader.vector)
     owners = read_dict(options.utt2spk, read_words) if options.utt2spk else {}
 
@@ -56,7 +56,7 @@ def main(call: Call) -> None:
             return key, None
         if (own := weights.get(" ".join(owners.get(key, [key])))) is None:
             logger.warning("No weights for utterance %s: using the unadapted model", key)
-            return key, model._gmm.log_likelihoods(features)
+            return key, model.gmm.log_likelihoods(features)
         try:
             return key, np.ascontiguousarray(exact(own, features))
         except KevError as error:

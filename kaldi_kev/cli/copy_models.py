@@ -12,15 +12,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import OutputOptions
-from kaldi_kev.errors import KevError, NothingDoneError
-from kaldi_kev.gmm import Gmm
-from kaldi_kev.kaldi.folders import read_spk2utt
+from kaldi_kev.core.errors import KevError, NothingDoneError
+from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.options import option
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.tables import Lookup, read_table
-from kaldi_kev.methods.options import option
-from kaldi_kev.model import load_model
+from kaldi_kev.kaldi.texts import read_spk2utt
 
 logger = logging.getLogger(__name__)
 
@@ -42,14 +42,14 @@ def _entries(source: str, spk2utt: str) -> Iterator[tuple[str, Gmm | None]]:
 def main(call: Call) -> None:
     options = call.options(Options)
     path, source, target = call.arguments(3)
-    model, count = load_model(path), 0
+    model, count = open_model(path), 0
     with options.open(target) as write:
         for name, gmm in _entries(source, options.spk2utt):
             if gmm is None:
                 logger.warning("No model for speaker %s: using the unadapted one", name)
-            elif gmm.dim != model._gmm.dim or not np.array_equal(gmm.bounds, model._gmm.bounds):
+            elif gmm.dim != model.gmm.dim or not np.array_equal(gmm.bounds, model.gmm.bounds):
                 raise KevError(f"{source}, entry {name!r}: it was not adapted from {path}; adapt that model")
-            write(name, model if gmm is None else model._with_gmm(gmm))
+            write(name, model if gmm is None else model.with_gmm(gmm))
             count += 1
         if not count:
             raise NothingDoneError(f"{options.spk2utt or source}: it names no speaker; check the program that wrote it")

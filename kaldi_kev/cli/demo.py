@@ -15,19 +15,20 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev import methods
-from kaldi_kev.adapter import Adapter
+from kaldi_kev.adaptation.adapter import Estimator
+from kaldi_kev.adaptation.space import train, trainable
+from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adaptation.writing import model_folder, model_table
 from kaldi_kev.cli import evaluate
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.errors import KevError
-from kaldi_kev.evaluation.experiment import Experiment
-from kaldi_kev.host.search import SearchOptions
-from kaldi_kev.kaldi.folders import DataFolder, Utterance, by_speaker, write_data_folder
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.options import option
+from kaldi_kev.core.progress import report
+from kaldi_kev.embedded.recogniser import Recogniser
+from kaldi_kev.embedded.search import SearchOptions
+from kaldi_kev.experiment.data import DataFolder, Utterance, write_data_folder
 from kaldi_kev.kaldi.outputs import make_folder, write_file
-from kaldi_kev.methods.options import option
-from kaldi_kev.progress import report
-from kaldi_kev.space import train, trainable
-from kaldi_kev.speaker import Speaker
-from kaldi_kev.writing import model_folder, model_table
+from kaldi_kev.kaldi.texts import by_speaker
 
 logger = logging.getLogger(__name__)
 
@@ -45,8 +46,8 @@ class Options:
 
 
 def _make_data(folder: Path, options: Options) -> None:
-    from kaldi_kev.host import digits
-    from kaldi_kev.host.synthesis import DIGITS, GROUPS, Synthesiser, Voice
+    from kaldi_kev.demo import digits
+    from kaldi_kev.demo.synthesis import DIGITS, GROUPS, Synthesiser, Voice
 
     synthesiser, random = Synthesiser(), np.random.default_rng(0)
     for part, count in (("train", options.num_train_speakers), ("test", options.num_test_speakers)):
@@ -70,17 +71,17 @@ def _make_data(folder: Path, options: Options) -> None:
 def _run(folder: Path, options: Options) -> None:
     _make_data(folder, options)
     exp, test, search = folder / "exp", DataFolder(folder / "data" / "test"), SearchOptions(beam=20)
-    experiment = Experiment(exp, exp / "graph", search, ())
+    experiment = Recogniser(exp, exp / "graph", search, ())
     model = experiment.model(False)
     references = experiment.speakers(DataFolder(folder / "data" / "train"), exp, False)
     space = train(model, references, method=options.method, silence_phones=experiment.silence_phones)
     space.save(exp / "final.space")
 
     groups, features = by_speaker(test.utt2spk, test.utt2spk), dict(test.features(experiment.pipeline))
-    adapter = Adapter(model, space)
+    adapter = Estimator(model, space)
     with model_table(f"ark:{exp / 'models.ark'}") as to_table, model_folder(exp / "speakers", binary=True) as to_folder:
         for name, keys in groups.items():
-            speaker = Speaker(model, name)
+            speaker = SpeakerData(model, name)
             if (alignment := experiment.align(model, features[keys[0]], test.text[keys[0]])) is not None:
                 speaker.add(features[keys[0]], alignment)
             adapted = adapter.adapt(speaker).model

@@ -20,16 +20,16 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_kev import methods
+from kaldi_kev.adaptation.space import open_space
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.errors import UsageError
+from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.options import fields_of, option
+from kaldi_kev.embedded.recogniser import UNSCORED, Recogniser
+from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.evaluation import scores
-from kaldi_kev.evaluation.experiment import UNSCORED, Experiment
 from kaldi_kev.evaluation.systems import System
-from kaldi_kev.host.search import SearchOptions
-from kaldi_kev.kaldi.folders import DataFolder
+from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.outputs import write_file
-from kaldi_kev.methods.options import fields_of, option
-from kaldi_kev.space import load_space
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,8 +51,8 @@ class Options:
     nj: int = option(1, "Processes that decode", least=1, most=1024)
 
 
-def _systems(options: Options) -> list[System]:
-    own = load_space(options.space).method if options.space else None
+def _systems(options: Options, own: str | None) -> list[System]:
+    """`own` is the method of --space."""
     texts = [text for text in options.methods.replace(",", " ").split() or [own or methods.DEFAULT] if text != "none"]
     for system in map(System.parse, list(texts)):
         assert system.method
@@ -71,7 +71,7 @@ def _systems(options: Options) -> list[System]:
 @contextlib.contextmanager
 def without_speaker_lines() -> Iterator[None]:
     """A line for each speaker, system and list would bury the results."""
-    logger = logging.getLogger("kaldi_kev.adapter")
+    logger = logging.getLogger("kaldi_kev.adaptation.adapter")
     logger.setLevel(logging.NOTSET if logger.isEnabledFor(logging.DEBUG) else logging.WARNING)
     try:
         yield
@@ -86,8 +86,9 @@ def evaluate(options: Options, search: SearchOptions, arguments: list[str]) -> d
     exp, data, scored, *lists = arguments
     if not lists and not options.unsupervised:
         raise UsageError("there is nothing to adapt on; give adaptation lists, or --unsupervised")
-    systems = _systems(options)
-    experiment = Experiment(
+    loaded = {options.space: open_space(options.space)} if options.space else {}
+    systems = _systems(options, loaded[options.space].method if loaded else None)
+    experiment = Recogniser(
         Path(exp), Path(options.graph or Path(exp, "graph")), search, options.ignore_words.split(",")
     )
     plan = Plan(
@@ -99,6 +100,7 @@ def evaluate(options: Options, search: SearchOptions, arguments: list[str]) -> d
         unsupervised=options.unsupervised,
         passes=options.num_passes,
         jobs=options.nj,
+        loaded=loaded,
     )
     trial = Trial(experiment, DataFolder(data), scored, lists, plan)
     with without_speaker_lines():

@@ -9,15 +9,15 @@ compile-train-graphs --transition-scale=1 --self-loop-scale=1 do.
 import logging
 from dataclasses import dataclass
 
+from kaldi_kev.adaptation.model import open_model
+from kaldi_kev.adaptation.speaker import check_features
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.errors import BadUtteranceError, KevError, NothingDoneError
+from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError
+from kaldi_kev.core.options import option
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.fst import read_fst
 from kaldi_kev.kaldi.posteriors import write_posterior
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
-from kaldi_kev.methods.options import option
-from kaldi_kev.model import load_model
-from kaldi_kev.speaker import check_features
 
 logger = logging.getLogger(__name__)
 
@@ -31,18 +31,18 @@ class Options:
 def main(call: Call) -> None:
     options = call.options(Options)
     path, graphs, features, target = call.arguments(4)
-    from kaldi_kev.host.occupancies import forward_backward
+    from kaldi_kev.interop.occupancies import forward_backward
 
-    model, done, skipped = load_model(path), 0, 0
+    model, done, skipped = open_model(path), 0, 0
     with TableWriter(target) as table, Lookup(features, read_features) as matrices:
         for key, graph in read_table(graphs, read_fst):
-            if len(graph.arcs) and graph.arcs["input"].max() > model._transitions.num_ids:
+            if len(graph.arcs) and graph.arcs["input"].max() > model.transitions.num_ids:
                 raise KevError(f"{graphs}, entry {key!r}: a transition-id is out of range; compile it with {path}")
             try:
                 if (matrix := matrices.take(key)) is None:
                     raise BadUtteranceError(f"{features} has no entry for it")
                 check_features(model, matrix, f"{features}, entry {key!r}")
-                scores = options.acoustic_scale * model._gmm.log_likelihoods(matrix)[:, model._transitions.pdf_of]
+                scores = options.acoustic_scale * model.gmm.log_likelihoods(matrix)[:, model.transitions.pdf_of]
                 table.write(key, write_posterior, forward_backward(graph, scores, options.min_post))
                 done += 1
             except BadUtteranceError as error:

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.errors import KevError
-from kaldi_kev.host import require
-from kaldi_kev.host.cuts import export_cuts
-from kaldi_kev.methods.options import option
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.extras import require
+from kaldi_kev.core.options import option
+from kaldi_kev.interop.cuts import export_cuts
 
 logger = logging.getLogger(__name__)
 

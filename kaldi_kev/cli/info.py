@@ -13,21 +13,21 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from kaldi_kev import container, stats_tables
+from kaldi_kev.adaptation import container, stats_tables
+from kaldi_kev.adaptation.space import verified_space
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.gmm import Gmm
+from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.kaldi import fst, posteriors
 from kaldi_kev.kaldi.accumulators import read_accumulators
-from kaldi_kev.kaldi.folders import read_words
 from kaldi_kev.kaldi.inputs import open_input
 from kaldi_kev.kaldi.models import read_gmm, read_model
 from kaldi_kev.kaldi.options import flag
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import is_specifier, read_entries, read_table
+from kaldi_kev.kaldi.texts import read_words
 from kaldi_kev.kaldi.topology import read_topology
 from kaldi_kev.kaldi.tree import read_tree
-from kaldi_kev.space import verified_space
 
 Facts = dict[str, object]
 
@@ -121,7 +121,7 @@ def _table(entries: Iterable[tuple[str, Facts]]) -> Facts:
 
 def _space(path: str) -> Facts:
     space = verified_space(path)
-    header = space._header
+    header = space.header
     return {
         "type": "speaker space",
         "method": header.method,
@@ -130,7 +130,7 @@ def _space(path: str) -> Facts:
         "dimension": header.model.dim,
         "silence-phones": ":".join(map(str, header.silence_phones)),
         "options": " ".join(f"{flag(name)}={str(value).lower()}" for name, value in header.options.items()),
-        **{f"array {name}": " x ".join(map(str, array.shape)) for name, array in space._arrays.items()},
+        **{f"array {name}": " x ".join(map(str, array.shape)) for name, array in space.arrays.items()},
     }
 
 

@@ -13,7 +13,7 @@ import sys
 from pathlib import Path
 
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.errors import KevError
+from kaldi_kev.core.errors import KevError
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 
 logger = logging.getLogger(__name__)

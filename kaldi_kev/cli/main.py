@@ -11,8 +11,9 @@ import signal
 import sys
 from collections.abc import Iterator, Sequence
 
-from kaldi_kev import __version__, progress
-from kaldi_kev.errors import KevError, NothingDoneError, UsageError
+from kaldi_kev import __version__
+from kaldi_kev.core import progress
+from kaldi_kev.core.errors import KevError, NothingDoneError, UsageError
 
 logger = logging.getLogger("kaldi_kev")
 

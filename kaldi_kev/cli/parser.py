@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from kaldi_kev.errors import UsageError
+from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.options import build, fields_of, option
 from kaldi_kev.kaldi.options import convert, flag, read_options, split_options
-from kaldi_kev.methods.options import build, fields_of, option
 
 T = TypeVar("T")
 

@@ -6,14 +6,14 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from kaldi_kev.adaptation.model import AcousticModel, open_model
+from kaldi_kev.adaptation.reading import Tally, stream_statistics, tallied_speakers
+from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adaptation.writing import Sink, model_folder, model_table
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.errors import UsageError
+from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.options import option
 from kaldi_kev.kaldi.tables import is_specifier
-from kaldi_kev.methods.options import option
-from kaldi_kev.model import Model, load_model
-from kaldi_kev.reading import Tally, read_statistics, tallied_speakers
-from kaldi_kev.speaker import Speaker
-from kaldi_kev.writing import Sink, model_folder, model_table
 
 SILENCE_HELP = "Silence phones, such as 1:2:3; the contents of phones/silence.csl"
 THREADS_HELP = "Cores to use; the result does not depend on them"
@@ -30,13 +30,13 @@ class InputOptions:
     allow_empty: bool = option(False, "Only warn if no utterance is usable; for a job that is one of several")
     num_threads: int = option(1, THREADS_HELP, least=1, most=1024)
 
-    def open(self, call: Call) -> tuple[Model, Iterator[Speaker], str]:
+    def open(self, call: Call) -> tuple[AcousticModel, Iterator[SpeakerData], str]:
         """The model, the speakers (not yet read), and the output argument."""
         summed = self.input in ("stats", "accs")
         path, *tables, output = call.arguments(3 if summed else 4)
-        model = load_model(path)
+        model = open_model(path)
         if summed:
-            return model, read_statistics(model, tables[0], spk2utt=self.spk2utt, input=self.input), output
+            return model, stream_statistics(model, tables[0], spk2utt=self.spk2utt, input=self.input), output
         tally = Tally(tables[0], tables[1], self.allow_empty)
         return model, tallied_speakers(model, tally, self.spk2utt, self.input), output
 

@@ -15,14 +15,15 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.errors import NothingDoneError, UsageError
+from kaldi_kev.core.errors import NothingDoneError, UsageError
+from kaldi_kev.core.options import option
+from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.features import read_features
-from kaldi_kev.kaldi.folders import DataFolder, by_speaker, read_pairs, write_pairs
 from kaldi_kev.kaldi.options import convert
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_table
-from kaldi_kev.methods.options import option
+from kaldi_kev.kaldi.texts import by_speaker, read_pairs, write_pairs
 
 logger = logging.getLogger(__name__)
 

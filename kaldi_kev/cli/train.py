@@ -8,13 +8,13 @@ import logging
 from dataclasses import dataclass
 
 from kaldi_kev import methods
+from kaldi_kev.adaptation.space import train, trainable
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, InputOptions
-from kaldi_kev.errors import UsageError
+from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.options import option
 from kaldi_kev.kaldi.outputs import check_output
 from kaldi_kev.kaldi.tables import is_specifier
-from kaldi_kev.methods.options import option
-from kaldi_kev.space import train, trainable
 
 logger = logging.getLogger(__name__)
 

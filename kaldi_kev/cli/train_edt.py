@@ -13,20 +13,20 @@ from pathlib import Path
 
 import numpy as np
 
+from kaldi_kev.adaptation.model import open_model
+from kaldi_kev.adaptation.reading import stream_speakers
+from kaldi_kev.adaptation.space import acoustics_of
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, THREADS_HELP
+from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.core.options import option
 from kaldi_kev.edt.contexts import Inventory
 from kaldi_kev.edt.corpus import Corpus
 from kaldi_kev.edt.export import write_folder
 from kaldi_kev.edt.training import EdtOptions, Trainer
-from kaldi_kev.errors import KevError, UsageError
 from kaldi_kev.kaldi.inputs import read_lines
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.outputs import check_output
-from kaldi_kev.methods.options import option
-from kaldi_kev.model import load_model
-from kaldi_kev.reading import read_speakers
-from kaldi_kev.space import acoustics_of
 
 logger = logging.getLogger(__name__)
 
@@ -52,15 +52,15 @@ def main(call: Call) -> None:
     path, features, alignments, folder = call.arguments(4)
     if not options.spk2utt:
         raise UsageError("--spk2utt: EDT needs to know the speakers; give --spk2utt=ark:DATA/spk2utt")
-    model, silence = load_model(path), parse_phones(options.silence_phones)
+    model, silence = open_model(path), parse_phones(options.silence_phones)
     if Path(folder).is_dir():
         check_output(Path(folder, "final.mdl"))
-    tuples = model._transitions.tuples
+    tuples = model.transitions.tuples
     groups = acoustics_of(model, silence).phone[tuples[:, 2]]
     sets = _read_sets(options.phone_sets) or [np.unique(tuples[groups == one, 0]).tolist() for one in np.unique(groups)]
-    inventory = Inventory(model._transitions, sets, silence, options.phone_sets or path)
+    inventory = Inventory(model.transitions, sets, silence, options.phone_sets or path)
     questions = list(map(frozenset, _read_sets(options.extra_questions)))
-    corpus = Corpus(inventory, read_speakers(model, features, alignments, spk2utt=options.spk2utt, input="ali"))
+    corpus = Corpus(inventory, stream_speakers(model, features, alignments, spk2utt=options.spk2utt, input="ali"))
     trainer = Trainer(inventory, corpus, settings, questions, options.num_threads)
     trainer.run()
     write_folder(trainer, silence, Path(folder))

@@ -1,1 +1,1 @@
-"""Eigencentroids plus delta trees (Kuhn et al., 2001), trained as a model that Kaldi decodes. Private."""
+"""Eigencentroids plus delta trees (Kuhn et al., 2001), trained as a model that Kaldi decodes."""

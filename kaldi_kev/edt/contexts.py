@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
-from kaldi_kev.errors import BadUtteranceError, KevError
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import PDF_CLASS
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
+from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import BadUtteranceError, NothingDoneError
+from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.edt.contexts import Inventory
-from kaldi_kev.errors import BadUtteranceError, NothingDoneError
-from kaldi_kev.scratch import Shelf
-from kaldi_kev.speaker import Speaker
 
 logger = logging.getLogger(__name__)
 
@@ -26,14 +26,14 @@ class Frames:
 
 
 class Corpus:
-    def __init__(self, inventory: Inventory, speakers: Iterable[Speaker]) -> None:
+    def __init__(self, inventory: Inventory, speakers: Iterable[SpeakerData]) -> None:
         self.names: list[str] = []
         self.utterances: list[list[str]] = []
         self._shelf: Shelf[Frames] = Shelf()
         rows: dict[tuple[int, ...], int] = {}
         for speaker in speakers:
             kept = []
-            for (key, alignment), speech in zip(speaker._labels, speaker._utterances, strict=True):
+            for (key, alignment), speech in zip(speaker.labels, speaker.utterances, strict=True):
                 try:
                     kept.append((key, speech.features, inventory.events(alignment), alignment))
                 except BadUtteranceError as error:

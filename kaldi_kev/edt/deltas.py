@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.arrays import Array, ranges
-from kaldi_kev.gmm import Gmm
+from kaldi_kev.core.arrays import Array, ranges
+from kaldi_kev.core.gmm import Gmm
 
 _LEAST_FRAMES = 10  # to update a Gaussian; twice as many to have one
 _POWER = 0.25  # A leaf's share of the Gaussians follows this power of its frames.

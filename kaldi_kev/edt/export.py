@@ -9,7 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
+from kaldi_kev.adaptation.model import AcousticModel
+from kaldi_kev.adaptation.space import Header, SpeakerSpace
+from kaldi_kev.core.arrays import Array
 from kaldi_kev.edt.contexts import convert
 from kaldi_kev.edt.training import Trainer
 from kaldi_kev.kaldi.outputs import open_output, staged_folder, write_file
@@ -19,8 +21,6 @@ from kaldi_kev.kaldi.tables import serialise
 from kaldi_kev.kaldi.tree import write_tree
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.methods.ev import EvOptions
-from kaldi_kev.model import Model
-from kaldi_kev.space import Header, Space
 
 
 def _alignments(trainer: Trainer) -> Iterator[tuple[str, Array]]:
@@ -31,9 +31,9 @@ def _alignments(trainer: Trainer) -> Iterator[tuple[str, Array]]:
         yield from zip(keys, np.split(converted, np.cumsum(frames.lengths)[:-1]), strict=True)
 
 
-def _space(trainer: Trainer, model: Model, silence: tuple[int, ...]) -> Space:
+def _space(trainer: Trainer, model: AcousticModel, silence: tuple[int, ...]) -> SpeakerSpace:
     """An ordinary tied `ev` space, adapted in three iterations from zero coordinates."""
-    layout = trainer.layout(model._gmm, trainer.forest.unit_of_pdf)
+    layout = trainer.layout(model.gmm, trainer.forest.unit_of_pdf)
     arrays = {
         "units": layout.unit_of,
         "mean": np.zeros(layout.shape, np.float32),
@@ -42,8 +42,8 @@ def _space(trainer: Trainer, model: Model, silence: tuple[int, ...]) -> Space:
         "eigenvalues": trainer.eigenvalues,
     }
     options = EvOptions(tie="phone-state", supervectors="map", num_eigenvoices=len(trainer.voices), num_iters=3)
-    return Space(
-        Header("ev", dataclasses.asdict(options), silence, tuple(trainer.corpus.names), model._fingerprint), arrays
+    return SpeakerSpace(
+        Header("ev", dataclasses.asdict(options), silence, tuple(trainer.corpus.names), model.fingerprint), arrays
     )
 
 
@@ -55,7 +55,7 @@ def write_folder(trainer: Trainer, silence: tuple[int, ...], folder: Path) -> No
             for key, alignment in _alignments(trainer):
                 archive.write(encode(key) + b" " + serialise(write_alignment, alignment))
                 counts += np.bincount(alignment, minlength=len(counts))
-        model = Model(forest.transitions.trained(counts), gmm)
+        model = AcousticModel(forest.transitions.trained(counts), gmm)
         model.save(stage / "final.mdl")
         _space(trainer, model, silence).save(stage / "final.space")
         write_file(stage / "tree", serialise(write_tree, forest.tree))

@@ -13,21 +13,21 @@ from typing import TypeVar
 
 import numpy as np
 
-from kaldi_kev.arrays import Array, sum_by
+from kaldi_kev.core.arrays import Array, sum_by
+from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.options import option
+from kaldi_kev.core.parallel import ordered_map
+from kaldi_kev.core.progress import report
+from kaldi_kev.core.scratch import Shelf
+from kaldi_kev.core.stats import Speech, Stats, accumulate
 from kaldi_kev.edt import trees
 from kaldi_kev.edt.contexts import Inventory
 from kaldi_kev.edt.corpus import Corpus
 from kaldi_kev.edt.deltas import Deltas
-from kaldi_kev.gmm import Gmm
-from kaldi_kev.methods import eigenspace, supervectors
 from kaldi_kev.methods.base import References, SpaceOptions
-from kaldi_kev.methods.eigenspace import Eigenspace, combine
 from kaldi_kev.methods.layout import Acoustics, Layout
-from kaldi_kev.methods.options import option
-from kaldi_kev.parallel import ordered_map
-from kaldi_kev.progress import report
-from kaldi_kev.scratch import Shelf
-from kaldi_kev.stats import Speech, Stats, accumulate
+from kaldi_kev.methods.subspace import eigenspace, supervectors
+from kaldi_kev.methods.subspace.eigenspace import Eigenspace, combine
 
 R = TypeVar("R")
 logger = logging.getLogger(__name__)

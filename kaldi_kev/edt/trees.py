@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
+from kaldi_kev.core.arrays import Array
 from kaldi_kev.edt.contexts import CENTRE, KEYS, Inventory
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import PDF_CLASS, Node, Split, Table, Tree

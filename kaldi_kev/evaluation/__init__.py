@@ -1,1 +1,1 @@
-"""Measuring adaptation: protocols, scores and the report. Private."""
+"""Measuring adaptation: protocols, scores and the report."""

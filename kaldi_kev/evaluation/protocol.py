@@ -11,22 +11,23 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev import methods
-from kaldi_kev.adapter import Adapter
-from kaldi_kev.arrays import Array
-from kaldi_kev.errors import BadUtteranceError, KevError, NothingDoneError, UsageError
-from kaldi_kev.evaluation.experiment import Experiment
+from kaldi_kev.adaptation.adapter import Estimator
+from kaldi_kev.adaptation.reading import Tally
+from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of, open_space, train
+from kaldi_kev.adaptation.speaker import SpeakerData, check_features
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError, UsageError
+from kaldi_kev.core.extras import require
+from kaldi_kev.core.parallel import ordered_map
+from kaldi_kev.core.progress import report
+from kaldi_kev.embedded.recogniser import Recogniser
 from kaldi_kev.evaluation.systems import System
-from kaldi_kev.host import require
-from kaldi_kev.kaldi.folders import DataFolder, apply_transform, by_speaker, read_transforms
+from kaldi_kev.experiment.data import DataFolder, apply_transform, read_transforms
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
 from kaldi_kev.kaldi.tables import read_dict
+from kaldi_kev.kaldi.texts import by_speaker
 from kaldi_kev.methods.base import SpaceMethod
-from kaldi_kev.parallel import ordered_map
-from kaldi_kev.progress import report
-from kaldi_kev.reading import Tally
-from kaldi_kev.space import Space, acoustics_of, load_space, train
-from kaldi_kev.speaker import Speaker, check_features
 
 logger = logging.getLogger(__name__)
 kaldialign = require("kaldialign", "host")
@@ -56,6 +57,15 @@ class Plan:
     unsupervised: bool
     passes: int
     jobs: int
+    loaded: Mapping[str, SpeakerSpace]  # spaces that are open already, by file name
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One decode of the scored speech."""
+
+    errors: list[int]  # by speaker
+    paths: dict[str, Posterior]
 
 
 def _read_list(path: str, data: DataFolder) -> list[str]:
@@ -70,7 +80,7 @@ def _read_list(path: str, data: DataFolder) -> list[str]:
 class Trial:
     """Holds the features in memory: test sets are small, and each is decoded many times."""
 
-    def __init__(self, experiment: Experiment, data: DataFolder, scored: str, lists: Sequence[str], plan: Plan) -> None:
+    def __init__(self, experiment: Recogniser, data: DataFolder, scored: str, lists: Sequence[str], plan: Plan) -> None:
         self.experiment, self.data, self.plan = experiment, data, plan
         scored_keys, listed = _read_list(scored, data), {path: _read_list(path, data) for path in lists}
         for path, keys in listed.items():
@@ -86,9 +96,8 @@ class Trial:
         enrolled = {key for keys in listed.values() for key in keys}
         self.features = dict(self._usable(enrolled.union(scored_keys)))
         self.alignments = self._align(enrolled)
-        self.spaces: dict[tuple[object, ...], Space] = {}
-        self._first_passes: dict[str | None, dict[str, Posterior]] = {}  # by transform
-        self._first_errors: dict[str | None, list[int]] = {}
+        self.spaces: dict[tuple[object, ...], SpeakerSpace] = {}
+        self._first_passes: dict[str | None, Pass] = {}  # by transform
 
     def _usable(self, keys: set[str]) -> Iterator[tuple[str, Array]]:
         found = dict(self.data.features(self.experiment.pipeline, keys))
@@ -134,8 +143,8 @@ class Trial:
     def seconds(self, draw: Draw) -> float:
         """Of speech a speaker, silence left out, at 100 frames a second."""
         model = self.experiment.model(False)
-        silent = acoustics_of(model, self.experiment.silence_phones).silent[model._transitions.pdf_of]
-        alignments = self._first_passes[None] if draw.utterances is None else self.alignments
+        silent = acoustics_of(model, self.experiment.silence_phones).silent[model.transitions.pdf_of]
+        alignments = self._first_passes[None].paths if draw.utterances is None else self.alignments
         groups = self.scored if draw.utterances is None else draw.utterances
         paths = [alignments[key] for name in self.scored for key in groups.get(name, []) if key in alignments]
         return sum(float(path.weights @ ~silent.take(path.ids, mode="clip")) for path in paths) / 100 / len(self.scored)
@@ -145,7 +154,7 @@ class Trial:
             raise UsageError(f"+{name}: there are no stored transforms; give --transforms")
         return self.plan.transforms / f"{name}.{draw.name}.trans"
 
-    def space(self, system: System) -> Space | None:
+    def space(self, system: System) -> SpeakerSpace | None:
         assert system.method
         if system.space == "none" or not issubclass(kind := methods.find(system.method), SpaceMethod):
             return None
@@ -153,7 +162,7 @@ class Trial:
         key = (system.method, system.space, transformed, *sorted(options.items()))
         if key not in self.spaces:
             if system.space:
-                self.spaces[key] = load_space(system.space)
+                self.spaces[key] = self.plan.loaded.get(system.space) or open_space(system.space)
             elif self.plan.train_data:
                 speakers = self.experiment.speakers(self.plan.train_data, self.plan.ali_dir, transformed)
                 self.spaces[key] = train(
@@ -190,8 +199,8 @@ class Trial:
         """Each scored speaker's errors."""
         model, unsupervised = self.experiment.model(bool(system.transform)), draw.utterances is None
         is_first_pass = unsupervised and not system.method
-        if is_first_pass and system.transform in self._first_errors:
-            return self._first_errors[system.transform]
+        if is_first_pass and system.transform in self._first_passes:
+            return self._first_passes[system.transform].errors
         transforms = read_transforms([self.transform_path(system.transform, draw)]) if system.transform else None
         adapter = None
         if system.method:
@@ -199,7 +208,7 @@ class Trial:
                 self.errors(System("first pass", transform=system.transform), draw)
             options = {"unsupervised": unsupervised, **system.options}
             silence = self.experiment.silence_phones
-            adapter = Adapter(model, self.space(system), method=system.method, silence_phones=silence, **options)
+            adapter = Estimator(model, self.space(system), method=system.method, silence_phones=silence, **options)
 
         def one(name: str) -> tuple[int, dict[str, Posterior]]:
             own = self.scored[name] if draw.utterances is None else draw.utterances.get(name, [])
@@ -207,14 +216,17 @@ class Trial:
             if transforms is not None:
                 features = {key: apply_transform(matrix, transforms, name, key) for key, matrix in features.items()}
             if adapter is None:
-                return self._decode(name, features, model._gmm.log_likelihoods)
-            paths = self._first_passes[system.transform] if unsupervised else self.alignments
+                return self._decode(name, features, model.gmm.log_likelihoods)
+            paths = self._first_passes[system.transform].paths if unsupervised else self.alignments
             for _ in range(self.plan.passes if unsupervised else 1):
-                speaker, tally = Speaker(model, name), Tally(str(self.data.path), self.plan.alignments or "the decoder")
+                speaker, tally = (
+                    SpeakerData(model, name),
+                    Tally(str(self.data.path), self.plan.alignments or "the decoder"),
+                )
                 for key in own:
                     if key in features and key in paths:
                         tally.add(speaker, key, features[key], paths[key])
-                errors, paths = self._decode(name, features, adapter._scorer(speaker, system.exact))
+                errors, paths = self._decode(name, features, adapter.scorer(speaker, system.exact))
             return errors, paths
 
         results = []
@@ -223,6 +235,7 @@ class Trial:
             report(f"{system.label} {draw.name}", len(results), len(self.scored))
         counts = [errors for errors, _ in results]
         if is_first_pass:
-            self._first_passes[system.transform] = {key: path for _, paths in results for key, path in paths.items()}
-            self._first_errors[system.transform] = counts
+            self._first_passes[system.transform] = Pass(
+                counts, {key: path for _, own in results for key, path in own.items()}
+            )
         return counts

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev import __version__
-from kaldi_kev.errors import KevError
+from kaldi_kev.core.errors import KevError
 from kaldi_kev.evaluation import report, scores
 from kaldi_kev.evaluation.protocol import UNSUPERVISED, Draw, Trial
 from kaldi_kev.evaluation.systems import UNADAPTED, System
@@ -41,7 +41,7 @@ def _spaces(trial: Trial) -> list[dict[str, Any]]:
     attributes = {name: data.attribute(f"spk2{name}") if data else {} for name in ("gender", "age")}
     described = []
     for space in trial.spaces.values():
-        arrays = space._arrays
+        arrays = space.arrays
         speakers = [
             {
                 "id": name,

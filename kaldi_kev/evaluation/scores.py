@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
+from kaldi_kev.core.arrays import Array
 
 Row = dict[str, Any]
 

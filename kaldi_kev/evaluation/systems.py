@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kaldi_kev import methods
-from kaldi_kev.errors import UsageError
+from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.kaldi.options import convert, split_options
-from kaldi_kev.methods.options import build, fields_of
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Kaldi's file formats, and nothing else. Private."""
+"""Kaldi's file formats, and nothing else."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
+from kaldi_kev.core.arrays import Array
 from kaldi_kev.kaldi.models import MAX_DIM, MAX_PDFS
 from kaldi_kev.kaldi.reader import Reader
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
+from kaldi_kev.core.arrays import Array
 from kaldi_kev.kaldi.reader import Reader
 
 MAGIC = b"\xd6\xfd\xb2\x7e"

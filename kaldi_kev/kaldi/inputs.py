@@ -12,7 +12,7 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import IO, TypeVar, cast
 
-from kaldi_kev.errors import KevError
+from kaldi_kev.core.errors import KevError
 from kaldi_kev.kaldi import pipes
 from kaldi_kev.kaldi.reader import BOM, Reader, decode
 

@@ -7,8 +7,8 @@ import struct
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
-from kaldi_kev.gmm import Gmm
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.transitions import Transitions, read_transitions, write_transitions
 from kaldi_kev.kaldi.writer import Writer

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from kaldi_kev.errors import UsageError
+from kaldi_kev.core.errors import UsageError
 from kaldi_kev.kaldi.inputs import PathName, fields, read_lines
 
 _BOOLEANS = {"": True, "true": True, "t": True, "1": True, "false": False, "f": False, "0": False}

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator
 from typing import IO
 
-from kaldi_kev.errors import KevError
+from kaldi_kev.core.errors import KevError
 from kaldi_kev.kaldi import pipes
 from kaldi_kev.kaldi.inputs import PathName, is_protected
 from kaldi_kev.kaldi.reader import encode

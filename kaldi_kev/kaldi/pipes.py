@@ -7,7 +7,7 @@ import signal
 from collections.abc import Iterator
 from typing import IO, TYPE_CHECKING
 
-from kaldi_kev.errors import KevError
+from kaldi_kev.core.errors import KevError
 
 if TYPE_CHECKING:
     import subprocess

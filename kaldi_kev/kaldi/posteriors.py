@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from kaldi_kev.arrays import Array, follow, ranges
+from kaldi_kev.core.arrays import Array, follow, ranges
 from kaldi_kev.kaldi.reader import MAX_ELEMENTS, Reader
 from kaldi_kev.kaldi.writer import Writer
 

@@ -9,8 +9,8 @@ from typing import IO, NoReturn
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
-from kaldi_kev.errors import KevError
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import KevError
 
 MAX_ELEMENTS = 2**28  # in one matrix, vector or table entry
 MAX_TOKEN = 4096

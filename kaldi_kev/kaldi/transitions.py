@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
+from kaldi_kev.core.arrays import Array
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.topology import Topology, read_topology, write_topology
 from kaldi_kev.kaldi.writer import Writer

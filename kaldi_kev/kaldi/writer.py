@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
+from kaldi_kev.core.arrays import Array
 from kaldi_kev.kaldi.reader import encode
 
 

@@ -1,11 +1,11 @@
-"""Adaptation methods: arrays in, arrays out, no files and no Kaldi. Private."""
+"""Adaptation methods: arrays in, arrays out, no files and no Kaldi."""
 
 from __future__ import annotations
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from kaldi_kev.errors import UsageError
+from kaldi_kev.core.errors import UsageError
 
 if TYPE_CHECKING:
     from kaldi_kev.methods.base import Method
@@ -14,7 +14,7 @@ DEFAULT = "gp"
 
 # Name: module and class. They are imported on demand, since some of them need SciPy.
 REGISTRY = {
-    "gp": "gp.GaussianProcess",
+    "gp": "gp.method.GaussianProcess",
     "ev": "ev.Eigenvoices",
     "ev-map": "ev.EigenvoicesThenMap",
     "ev-mllr": "ev.EigenvoicesThenMllr",
@@ -32,5 +32,5 @@ REGISTRY = {
 def find(name: str) -> type[Method[Any]]:
     if name not in REGISTRY:
         raise UsageError(f"--method={name}: there is no such method; choose one of {', '.join(REGISTRY)}")
-    module, _, cls = REGISTRY[name].partition(".")
+    module, _, cls = REGISTRY[name].rpartition(".")
     return getattr(importlib.import_module(f"{__name__}.{module}"), cls)

@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
-from kaldi_kev.arrays import Array
-from kaldi_kev.errors import KevError
-from kaldi_kev.gmm import Gmm
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.options import option
+from kaldi_kev.core.parallel import ordered_map
+from kaldi_kev.core.scratch import Stack
+from kaldi_kev.core.stats import Speech, Stats, accumulate, total
 from kaldi_kev.methods.layout import Acoustics, Layout
-from kaldi_kev.methods.options import option
-from kaldi_kev.parallel import ordered_map
-from kaldi_kev.scratch import Stack
-from kaldi_kev.stats import Speech, Stats, accumulate, total
 
 R = TypeVar("R")
 Learned = dict[str, Array | Stack]

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
-from kaldi_kev.methods import supervectors
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.options import option
+from kaldi_kev.core.scratch import Stack
+from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
-from kaldi_kev.methods.eigenspace import VOICES_HELP, combine
-from kaldi_kev.methods.kernel_pca import (
+from kaldi_kev.methods.layout import Evidence, Layout
+from kaldi_kev.methods.subspace import supervectors
+from kaldi_kev.methods.subspace.eigenspace import VOICES_HELP, combine
+from kaldi_kev.methods.subspace.kernel_pca import (
     BETA_HELP,
     KernelOptions,
     kernel_pca,
@@ -19,10 +23,6 @@ from kaldi_kev.methods.kernel_pca import (
     unit_kernels,
     with_prior,
 )
-from kaldi_kev.methods.layout import Evidence, Layout
-from kaldi_kev.methods.options import option
-from kaldi_kev.scratch import Stack
-from kaldi_kev.stats import Speech, Stats
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,12 +16,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.arrays import Array, blocks, run_starts
-from kaldi_kev.errors import KevError
-from kaldi_kev.gmm import LOG_FLOOR, expand
-from kaldi_kev.methods import supervectors
+from kaldi_kev.core.arrays import Array, blocks, run_starts
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.gmm import LOG_FLOOR, expand
+from kaldi_kev.core.options import option
+from kaldi_kev.core.stats import Speech, Stats, gaussian_posteriors
 from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
-from kaldi_kev.methods.kernel_pca import (
+from kaldi_kev.methods.layout import Layout
+from kaldi_kev.methods.subspace import supervectors
+from kaldi_kev.methods.subspace.kernel_pca import (
     BETA_HELP,
     FLOOR,
     KernelOptions,
@@ -33,9 +36,6 @@ from kaldi_kev.methods.kernel_pca import (
     unit_kernels,
     with_prior,
 )
-from kaldi_kev.methods.layout import Layout
-from kaldi_kev.methods.options import option
-from kaldi_kev.stats import Speech, Stats, gaussian_posteriors
 
 _LEAST_POSTERIOR = 1e-3
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.arrays import Array, blocks, squared_distances
+from kaldi_kev.core.arrays import Array, blocks, squared_distances
+from kaldi_kev.core.options import option
+from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.methods.base import FAINT, Method, Options, Update
-from kaldi_kev.methods.clusters import k_means
-from kaldi_kev.methods.options import option
-from kaldi_kev.methods.regression import Regression, solve_each
-from kaldi_kev.stats import Speech, Stats
+from kaldi_kev.methods.regression.clusters import k_means
+from kaldi_kev.methods.regression.equations import Regression, solve_each
 
 Kernel = Callable[[Array, Array], Array]
 

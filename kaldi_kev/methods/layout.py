@@ -13,9 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldi_kev.arrays import Array, sum_by
-from kaldi_kev.gmm import Gmm
-from kaldi_kev.stats import Stats
+from kaldi_kev.core.arrays import Array, sum_by
+from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.stats import Stats
 
 
 def _components(links: Iterable[tuple[int, int]], size: int) -> Array:

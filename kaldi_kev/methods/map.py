@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.errors import UsageError
-from kaldi_kev.gmm import Gmm
+from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.options import option
+from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.methods.base import Method, Options, Update
-from kaldi_kev.methods.options import option
-from kaldi_kev.stats import Speech, Stats
 
 
 @dataclass(frozen=True, kw_only=True)

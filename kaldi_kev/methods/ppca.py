@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.arrays import Array
-from kaldi_kev.methods import eigenspace, supervectors
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.options import option
+from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
-from kaldi_kev.methods.eigenspace import PRIOR_HELP, VOICES_HELP, LinearOptions, combine
 from kaldi_kev.methods.layout import Evidence, Layout
-from kaldi_kev.methods.options import option
-from kaldi_kev.stats import Speech, Stats
+from kaldi_kev.methods.subspace import eigenspace, supervectors
+from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, VOICES_HELP, LinearOptions, combine
 
 logger = logging.getLogger(__name__)
 

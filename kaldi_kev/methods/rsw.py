@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.methods import eigenspace, supervectors
+from kaldi_kev.core.options import option
+from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
-from kaldi_kev.methods.eigenspace import PRIOR_HELP, LinearOptions, combine, solve
 from kaldi_kev.methods.layout import Layout
-from kaldi_kev.methods.options import option
-from kaldi_kev.stats import Speech, Stats
+from kaldi_kev.methods.subspace import eigenspace, supervectors
+from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, LinearOptions, combine, solve
 
 
 @dataclass(frozen=True, kw_only=True)

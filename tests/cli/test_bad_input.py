@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kaldi_kev import load_model
+from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.kaldi.posteriors import read_alignment, write_alignment
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
@@ -98,7 +98,7 @@ def test_transition_ids_out_of_range(refused, tmp_path, bad):
 @pytest.mark.parametrize("other", [False, True])
 def test_another_models_alignments_with_ids_in_range(adapt, tmp_path, other):
     """A model with one more transition state at the start has all its ids two higher."""
-    top = load_model(MODEL)._transitions.num_ids
+    top = open_model(MODEL).transitions.num_ids
     alignments = {key: (ids + 2 * other - 1) % top + 1 for key, ids in read_dict(ALI, read_alignment).items()}
     warnings = adapt(ali=write_table(f"ark:{tmp_path}/a", write_alignment, alignments)).lines("WARNING")
     assert ["not paths through" in line for line in warnings] == [True] * other
@@ -116,7 +116,7 @@ def test_a_repeated_key(refused):
 
 
 def test_spaces_and_statistics_of_another_model(refused, tmp_path):
-    model = load_model(MODEL)
+    model = open_model(MODEL)
     means = model.means
     means[17, 2] += 0.02
     model.with_means(means).save(tmp_path / "other.mdl")

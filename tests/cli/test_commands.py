@@ -14,7 +14,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kaldi_kev import load_model, methods
+from kaldi_kev import methods
+from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.cli.main import COMMANDS
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict
@@ -67,7 +68,7 @@ def test_the_logged_gain_is_a_tight_lower_bound(kev, tmp_path):
         "ark:formats/ali.ark",
         f"ark:{tmp_path}/out",
     )
-    key, features, before = "spkX-0", matrices(FEATS)["spkX-0"], load_model(MODEL)._gmm
+    key, features, before = "spkX-0", matrices(FEATS)["spkX-0"], open_model(MODEL).gmm
     own = np.arange(len(features)), np.array(Path("expected/tri1.pdfs.txt").read_text().split("\n")[0].split()[1:], int)
     rise = (models(tmp_path / "out")[key].log_likelihoods(features) - before.log_likelihoods(features))[own].mean()
     assert 0.7 * rise < float(run.err.split(f"Speaker {key} gains ")[1].split()[0]) <= rise
@@ -85,7 +86,7 @@ def test_every_method_from_frames_and_from_statistics(kev, tmp_path, training, m
     kev("acc-stats", SPK2UTT, MODEL, FEATS, POST, f"ark:{tmp_path}/stats")
     kev("adapt", *options, "--input=stats", MODEL, f"ark:{tmp_path}/stats", f"ark:{tmp_path}/summed")
     direct, summed = models(tmp_path / "direct"), models(tmp_path / "summed")
-    assert not np.allclose(direct["spkX"].means, load_model(MODEL).means)
+    assert not np.allclose(direct["spkX"].means, open_model(MODEL).means)
     assert_same_models(summed, direct, 8 if method in ("kev", "krr") else 2e-2)  # Those two use the frames themselves.
 
 
@@ -130,7 +131,7 @@ def test_whole_models_keep_ids_as_names(kev, tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["out", "spk2utt", "table"]
     assert sorted(os.listdir(tmp_path / "out")) == ["%2E.%2Fx", "%73pk2mdl", "a%3Bb", "spk2mdl", "说话人"]
     for name, path in map(str.split, (tmp_path / "out/spk2mdl").read_text().splitlines()):
-        assert_array_equal(load_model(path).means, models(tmp_path / "table")[name].means)
+        assert_array_equal(open_model(path).means, models(tmp_path / "table")[name].means)
 
 
 def test_copy_models_fills_in_missing_speakers(kev, tmp_path):
@@ -142,7 +143,7 @@ def test_copy_models_fills_in_missing_speakers(kev, tmp_path):
         "ark:expected/tri1.map_tau10.ark",
         f"ark:{tmp_path}/out",
     )
-    expected = {"nobody": load_model(MODEL)._gmm, "spkY": models("expected/tri1.map_tau10.ark")["spkY"]}
+    expected = {"nobody": open_model(MODEL).gmm, "spkY": models("expected/tri1.map_tau10.ark")["spkY"]}
     assert_same_models(models(tmp_path / "out"), expected, 0)
     assert "nobody" in run.lines("WARNING")[0]
 
@@ -171,7 +172,7 @@ def test_exact_kev_is_near_its_pre_image(kev, tmp_path, training):
     exact, features = matrices(f"ark:{tmp_path}/likes")["spkY-1"], matrices(FEATS)["spkY-1"]
     near, far = (
         np.abs(exact - gmm.log_likelihoods(features)).mean()
-        for gmm in (models(tmp_path / "out")["spkY"], load_model(MODEL)._gmm)
+        for gmm in (models(tmp_path / "out")["spkY"], open_model(MODEL).gmm)
     )
     assert near < 0.1 * far
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from kaldi_kev import load_model
+from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.kaldi.posteriors import read_alignment, read_posterior, write_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
@@ -105,5 +105,5 @@ def test_speakers_without_speech_get_the_unadapted_model(adapt, tmp_path):
     run = adapt(speakers=f"--spk2utt=ark:{tmp_path}/s")
     assert list(run.models) == ["absent", "spkX", "wordless"]
     for name in ("absent", "wordless"):
-        assert_array_equal(run.models[name].means, load_model(MODEL).means)
+        assert_array_equal(run.models[name].means, open_model(MODEL).means)
         assert f"No speech for speaker {name}" in run.err

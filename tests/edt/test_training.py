@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from kaldi_kev import Adapter, Speaker, load_model, load_space, read_speakers
+from kaldi_kev.adaptation.adapter import Estimator
+from kaldi_kev.adaptation.model import open_model
+from kaldi_kev.adaptation.reading import stream_speakers
+from kaldi_kev.adaptation.space import open_space
+from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.edt.contexts import Inventory
 from kaldi_kev.edt.corpus import Corpus
 from kaldi_kev.edt.export import write_folder
@@ -19,7 +23,7 @@ SETS = [[1, 2, 3, 4, 5], [6, 7, 8, 9], [10, 11, 12, 13], [14, 15, 16, 17]]
 
 
 def test_contexts_lead_kaldis_tree_to_kaldis_pdfs(files):
-    transitions, tree = load_model(MODEL)._transitions, read_object("exp/tri1/tree", read_tree)
+    transitions, tree = open_model(MODEL).transitions, read_object("exp/tri1/tree", read_tree)
     inventory = Inventory(transitions, SETS, SETS[0], "sets")
     answers = read_dict("ark:expected/tri1.pdfs.txt", read_alignment)
     for key, alignment in read_dict("ark:formats/ali.ark", read_alignment).items():
@@ -28,7 +32,7 @@ def test_contexts_lead_kaldis_tree_to_kaldis_pdfs(files):
 
 @pytest.mark.parametrize("state", [[1, 1, 2], [2, 1, 1]], ids=["loops first", "reordered"])
 def test_contexts_in_both_orders_of_self_loops(state):
-    inventory = Inventory(World(phones=3).model._transitions, [[1], [2], [3]], [1], "sets")
+    inventory = Inventory(World(phones=3).model.transitions, [[1], [2], [3]], [1], "sets")
     alignment = np.array([2 * (3 * (phone - 1) + s) + arc for phone in (2, 2, 3) for s in range(3) for arc in state])
     assert inventory.events(alignment).tolist() == [
         [*c, s] for c in ((0, 2, 2), (2, 2, 3), (2, 3, 0)) for s in range(3) for _ in state
@@ -36,9 +40,9 @@ def test_contexts_in_both_orders_of_self_loops(state):
 
 
 def test_the_likelihood_never_falls(files, training):
-    model = load_model(MODEL)
-    inventory = Inventory(model._transitions, SETS, SETS[0], "sets")
-    corpus = Corpus(inventory, read_speakers(model, *training[-2:], spk2utt="ark:data/train/spk2utt", input="ali"))
+    model = open_model(MODEL)
+    inventory = Inventory(model.transitions, SETS, SETS[0], "sets")
+    corpus = Corpus(inventory, stream_speakers(model, *training[-2:], spk2utt="ark:data/train/spk2utt", input="ali"))
     trainer = Trainer(inventory, corpus, EdtOptions(num_eigenvoices=2, num_leaves=14, min_count=20), [], 1)
 
     def likelihood():
@@ -64,7 +68,7 @@ def test_planted_centroids_and_deltas(tmp_path):
     random, delta = world.random, np.array([3.0, 0, -3, 0, 0])
 
     def speaker(name, offsets, utterances):
-        result = Speaker(world.model, name)
+        result = SpeakerData(world.model, name)
         for _ in range(utterances):
             phones = random.integers(2, 6, 8)
             pdfs = np.repeat((3 * phones[:, None] - 3 + np.arange(3)).ravel(), 2)
@@ -73,7 +77,7 @@ def test_planted_centroids_and_deltas(tmp_path):
             result.add(features, 2 * pdfs + np.tile([2, 1], 24))
         return result
 
-    inventory = Inventory(world.model._transitions, [[phone] for phone in range(1, 6)], [1], "sets")
+    inventory = Inventory(world.model.transitions, [[phone] for phone in range(1, 6)], [1], "sets")
     corpus = Corpus(inventory, [speaker(f"s{i}", 2 * world.offsets(), 12) for i in range(20)])
     corpus.utterances = [[f"{name}-{i}" for i in range(12)] for name in corpus.names]
     trainer = Trainer(inventory, corpus, EdtOptions(num_eigenvoices=1, num_leaves=9, num_gaussians=9), [], 1)
@@ -81,11 +85,11 @@ def test_planted_centroids_and_deltas(tmp_path):
     assert trainer.forest.shared_leaves() == 1
     assert abs(np.corrcoef(trainer.voices[0].ravel(), world.directions[0].ravel())[0, 1]) > 0.99
     write_folder(trainer, (1,), tmp_path)
-    tree, model = read_object(tmp_path / "tree", read_tree), load_model(tmp_path / "final.mdl")
+    tree, model = read_object(tmp_path / "tree", read_tree), open_model(tmp_path / "final.mdl")
     for phone, state in ((3, 0), (5, 2)):
         after_two, otherwise = (model.means[tree.pdf([left, phone, 4, state])] for left in (2, 3))
         assert np.abs(after_two - otherwise - delta).max() < 0.25
-    assert Adapter(model, load_space(tmp_path / "final.space"))._method.options.num_iters == 3
+    assert Estimator(model, open_space(tmp_path / "final.space")).method.options.num_iters == 3
 
 
 def test_the_command_writes_a_consistent_folder(files, kev, tmp_path, training):
@@ -98,7 +102,7 @@ def test_the_command_writes_a_consistent_folder(files, kev, tmp_path, training):
         *training[1:],
         tmp_path,
     )
-    old, new = load_model(MODEL)._transitions, load_model(tmp_path / "final.mdl")._transitions
+    old, new = open_model(MODEL).transitions, open_model(tmp_path / "final.mdl").transitions
     tree, inventory = read_object(tmp_path / "tree", read_tree), Inventory(new, SETS, SETS[0], "sets")
     converted = read_dict(f"ark:{tmp_path}/ali.1.gz", read_alignment)
     for key, alignment in read_dict(training[-1], read_alignment).items():

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from kaldi_kev.embedded.recogniser import Recogniser
+from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.evaluation import report, scores
-from kaldi_kev.evaluation.experiment import Experiment
-from kaldi_kev.host.search import SearchOptions
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
@@ -19,10 +19,10 @@ pytestmark = pytest.mark.usefixtures("files")
 
 
 def test_the_embedded_decoder_as_gmm_latgen_faster():
-    experiment = Experiment(Path("exp/tri1"), Path("exp/tri1/graph"), SearchOptions(beam=30), ())
+    experiment = Recogniser(Path("exp/tri1"), Path("exp/tri1/graph"), SearchOptions(beam=30), ())
     words, paths = (read_dict(f"ark:{name}", read_alignment) for name in ("expected/tri1.words.txt", "formats/ali.ark"))
     for key, features in matrices(FEATS).items():
-        best = experiment.decoder.decode(experiment.model(False)._gmm.log_likelihoods(features))
+        best = experiment.decoder.decode(experiment.model(False).gmm.log_likelihoods(features))
         assert best.words == list(words[key])
         assert_array_equal(best.alignment, paths[key])
         assert_array_equal(
@@ -80,13 +80,13 @@ def test_processes_change_nothing_and_sat_systems_work(evaluate):
 
 
 def test_adaptation_never_sees_the_text_of_scored_speech(evaluate, tmp_path, monkeypatch):
-    from kaldi_kev import Adapter
+    from kaldi_kev.adaptation.adapter import Estimator
 
     shutil.copytree("data/test", tmp_path / "data")
     lines = Path("data/test/text").read_text().splitlines()
     (tmp_path / "data/text").write_text("".join(f"{line if line[5] in '01' else line[:6] + ' c'}\n" for line in lines))
-    gains, adapt = [], Adapter.adapt
-    monkeypatch.setattr(Adapter, "adapt", lambda *both: (gains.append((result := adapt(*both)).gain), result)[1])
+    gains, adapt = [], Estimator.adapt
+    monkeypatch.setattr(Estimator, "adapt", lambda *both: (gains.append((result := adapt(*both)).gain), result)[1])
     for data in ("data/test", tmp_path / "data"):
         evaluate("--unsupervised", data=data)
     assert gains[: len(gains) // 2] == gains[len(gains) // 2 :] != []

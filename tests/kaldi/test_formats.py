@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kaldi_kev import load_model
+from kaldi_kev.adaptation.model import open_model
+from kaldi_kev.experiment.data import DataFolder, job_files, read_transforms
+from kaldi_kev.experiment.pipeline import Pipeline
 from kaldi_kev.kaldi.accumulators import read_accumulators
-from kaldi_kev.kaldi.features import Pipeline
-from kaldi_kev.kaldi.folders import DataFolder, job_files, read_symbols, read_transforms
 from kaldi_kev.kaldi.inputs import read_object
 from kaldi_kev.kaldi.posteriors import read_alignment, read_gauss_posterior, read_posterior
 from kaldi_kev.kaldi.tables import read_dict, serialise
+from kaldi_kev.kaldi.texts import read_symbols
 from kaldi_kev.kaldi.tree import read_tree, write_tree
 from tests.support import FEATS, MODEL, matrices
 
@@ -64,14 +65,14 @@ def test_feature_pipelines(system, data):
 
 
 def test_log_likelihoods_as_gmm_compute_likes():
-    gmm = load_model(MODEL)._gmm
+    gmm = open_model(MODEL).gmm
     ours = {key: gmm.log_likelihoods(features) for key, features in matrices(FEATS).items()}
     assert_same_tables(ours, matrices("ark:expected/tri1.loglikes.ark"), rtol=1e-5, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["ali.ark", "ali.txt"])
 def test_alignments_as_ali_to_pdf_and_phones(name):
-    transitions, alignments = load_model(MODEL)._transitions, read_dict(f"ark:formats/{name}", read_alignment)
+    transitions, alignments = open_model(MODEL).transitions, read_dict(f"ark:formats/{name}", read_alignment)
     for lookup, answer in ((transitions.pdf_of, "pdfs"), (transitions.phone_of, "phones")):
         theirs = read_dict(f"ark:expected/tri1.{answer}.txt", read_alignment)
         assert_same_tables({key: lookup[ids] for key, ids in alignments.items()}, theirs)
@@ -87,7 +88,7 @@ def test_alignments_as_ali_to_pdf_and_phones(name):
     ],
 )
 def test_transition_ids_as_show_transitions(path, answer):
-    transitions, seen = load_model(path)._transitions, 0
+    transitions, seen = open_model(path).transitions, 0
     for line in Path(f"expected/{answer}.transitions.txt").read_text().splitlines():
         numbers = dict(re.findall(r"([\w-]+) = (\S+)", line))
         if line.startswith("Transition-state"):
@@ -118,20 +119,20 @@ def without(tags, content):
     ],
 )
 def test_rewritten_model_differs_only_in_means_and_gconsts(tmp_path, path):
-    model, original, binary = load_model(path), Path(path).read_bytes(), ".txt" not in path
+    model, original, binary = open_model(path), Path(path).read_bytes(), ".txt" not in path
     model.with_means(model.means).save(tmp_path / "same", binary=binary)
     assert without(b"GCONSTS", (tmp_path / "same").read_bytes()) == without(b"GCONSTS", original)
     model.with_means(model.means + 1).save(tmp_path / "moved", binary=binary)
     tags = b"GCONSTS|MEANS_INVVARS"
     assert without(tags, (tmp_path / "moved").read_bytes()) == without(tags, original)
-    assert_allclose(load_model(tmp_path / "moved").means, model.means + 1, atol=1e-5)
+    assert_allclose(open_model(tmp_path / "moved").means, model.means + 1, atol=1e-5)
 
 
 def test_gconsts_are_kaldis_and_optional(tmp_path):
     text = Path("formats/tri1.txt.mdl").read_text()
     theirs = np.array(" ".join(re.findall(r"<GCONSTS>\s+\[(.*?)\]", text)).split(), float)
     (tmp_path / "bare.mdl").write_text(re.sub(r"<GCONSTS>.*\n", "", text))
-    assert_allclose(load_model(tmp_path / "bare.mdl")._gmm.gconsts, theirs, atol=1e-4)
+    assert_allclose(open_model(tmp_path / "bare.mdl").gmm.gconsts, theirs, atol=1e-4)
 
 
 def test_posteriors_as_kaldis_own_code():

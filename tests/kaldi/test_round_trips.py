@@ -10,8 +10,11 @@ import numpy as np
 import pytest
 
 from kaldi_kev import KevError
-from kaldi_kev.container import read_container, write_container
-from kaldi_kev.gmm import Gmm
+from kaldi_kev.adaptation.container import read_container, write_container
+from kaldi_kev.adaptation.model import Fingerprint
+from kaldi_kev.adaptation.stats_tables import StoredStats, read_stats, write_stats
+from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.stats import Stats
 from kaldi_kev.kaldi import fst, posteriors
 from kaldi_kev.kaldi.accumulators import Accumulators, read_accumulators
 from kaldi_kev.kaldi.models import read_gmm, read_model, write_gmm, write_model
@@ -21,9 +24,6 @@ from kaldi_kev.kaldi.topology import State, Topology, read_topology, write_topol
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import Split, Table, Tree, read_tree, write_tree
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.model import Fingerprint
-from kaldi_kev.stats import Stats
-from kaldi_kev.stats_tables import StoredStats, read_stats, write_stats
 from tests.support import matrices, write_table
 
 
@@ -186,7 +186,7 @@ def test_container_round_trip(tmp_path, seed):
 
 
 def test_lookup_in_any_order_through_the_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr("kaldi_kev.scratch.SHELF_BYTES", 100)
+    monkeypatch.setattr("kaldi_kev.core.scratch.SHELF_BYTES", 100)
     random = np.random.default_rng(0)
     entries = {f"u{i}": a_posterior(random) for i in range(30)}
     write_table(f"ark:{tmp_path}/a", posteriors.write_posterior, entries)

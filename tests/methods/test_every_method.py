@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kaldi_kev import Adapter, Speaker, load_model, methods, train
+from kaldi_kev import methods
+from kaldi_kev.adaptation.adapter import Estimator
+from kaldi_kev.adaptation.model import open_model
+from kaldi_kev.adaptation.space import acoustics_of, train
+from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.methods.base import SpaceMethod
-from kaldi_kev.space import acoustics_of
 from tests.support import FILES, World
 
 EVERY = list(methods.REGISTRY)
@@ -17,9 +20,9 @@ WITH_SPACE = [name for name in EVERY if issubclass(methods.find(name), SpaceMeth
 
 def adapter_for(world, name, references=None, **options):
     if name not in WITH_SPACE:
-        return Adapter(world.model, method=name, silence_phones=[1], **options)
+        return Estimator(world.model, method=name, silence_phones=[1], **options)
     options |= {"fit_steps": 30} if name == "gp" else {}
-    return Adapter(
+    return Estimator(
         world.model, train(world.model, references or world.references(), method=name, silence_phones=[1], **options)
     )
 
@@ -48,7 +51,7 @@ def test_the_scale_of_the_features_does_not_matter(name):
 @pytest.mark.parametrize("frames", [0, 1, 80])
 def test_little_speech_gives_a_finite_model_nearby(name, frames, caplog):
     world, adapter, offsets, _ = prepared(name)
-    speaker = Speaker(world.model)
+    speaker = SpeakerData(world.model)
     if frames:
         features, labels = world.utterance(offsets, 500)
         speaker.add(features[labels > 6][:frames], labels[labels > 6][:frames])
@@ -61,14 +64,14 @@ def test_little_speech_gives_a_finite_model_nearby(name, frames, caplog):
 def test_silence_alone_keeps_the_unadapted_model(name, caplog):
     world, adapter, offsets, _ = prepared(name)
     features, labels = world.utterance(offsets, 500)
-    assert adapter.adapt(Speaker(world.model).add(features[labels < 6], labels[labels < 6])).model is world.model
+    assert adapter.adapt(SpeakerData(world.model).add(features[labels < 6], labels[labels < 6])).model is world.model
     assert "No speech" in caplog.text
 
 
 @pytest.mark.parametrize("name", [name for name in EVERY if name != "map"])
 def test_only_means_change_and_eigenvoices_leave_silence_alone(name):
     world, adapter, _, speaker = prepared(name)
-    gmm = adapter.adapt(speaker).model._gmm
+    gmm = adapter.adapt(speaker).model.gmm
     assert gmm.weights is world.gmm.weights and gmm.inv_vars is world.gmm.inv_vars
     if name in WITH_SPACE and name != "gp":
         assert_array_equal(gmm.means_invvars[~world.speech], world.gmm.means_invvars[~world.speech])
@@ -89,9 +92,9 @@ def test_em_over_gaussian_posteriors_never_lowers_the_likelihood(name):
     references, speaker = world.references(), world.speaker(3 * world.offsets() + 1, 900)
     options = {"map": {"mean_tau": 0, "weight_tau": 0}, "ev": {"weight_prior": 0}, "mllr": {}}[name]
     for iterations in range(1, 5):
-        gmm = adapter_for(world, name, references, num_iters=iterations, **options).adapt(speaker).model._gmm
+        gmm = adapter_for(world, name, references, num_iters=iterations, **options).adapt(speaker).model.gmm
         totals.append(
-            gmm.log_likelihoods(speaker._speech().features)[np.arange(900), speaker._speech().pdfs].sum(dtype=float)
+            gmm.log_likelihoods(speaker.speech().features)[np.arange(900), speaker.speech().pdfs].sum(dtype=float)
         )
     assert (np.diff(totals) > 0).all()
 
@@ -108,7 +111,7 @@ def test_tied_offsets_move_a_whole_phone_state(name):
 
 
 def test_phone_states_merge_where_the_tree_shares_pdfs():
-    mono, tri1 = (acoustics_of(load_model(FILES / f"exp/{name}/final.mdl"), range(1, 6)) for name in ("mono", "tri1"))
+    mono, tri1 = (acoustics_of(open_model(FILES / f"exp/{name}/final.mdl"), range(1, 6)) for name in ("mono", "tri1"))
     assert len(set(mono.phone)) == len(set(tri1.phone)) == 4  # not 17 word-position variants
     assert len(set(mono.phone_state[~mono.silent])) == 9
     assert len(set(tri1.phone_state[~tri1.silent])) == 6  # The last two states of each phone share a pdf.
@@ -140,9 +143,9 @@ def test_streaming_through_the_disk_and_threads_change_no_byte(name, tmp_path, m
     world = World()
     references, options = world.references(6), {"fit_steps": 10} if name == "gp" else {}
     train(world.model, references, method=name, **options).save(tmp_path / "memory")
-    monkeypatch.setattr("kaldi_kev.scratch.SHELF_BYTES", 0)
-    monkeypatch.setattr("kaldi_kev.scratch.STACK_BYTES", 0)
+    monkeypatch.setattr("kaldi_kev.core.scratch.SHELF_BYTES", 0)
+    monkeypatch.setattr("kaldi_kev.core.scratch.STACK_BYTES", 0)
     space = train(world.model, references[::-1], method=name, num_threads=3, **options)
     space.save(tmp_path / "disk")
     assert (tmp_path / "disk").read_bytes() == (tmp_path / "memory").read_bytes()
-    assert Adapter(world.model, space).adapt(references[0]).gain > 0
+    assert Estimator(world.model, space).adapt(references[0]).gain > 0

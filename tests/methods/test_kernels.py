@@ -6,9 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 from sklearn.decomposition import KernelPCA
 
-from kaldi_kev import Adapter, train
+from kaldi_kev.adaptation.adapter import Estimator
+from kaldi_kev.adaptation.space import train
 from kaldi_kev.methods.ekev import PreImage
-from kaldi_kev.methods.kernel_pca import with_prior
+from kaldi_kev.methods.subspace.kernel_pca import with_prior
 from tests.support import World, finite_differences
 
 BETA = 0.05
@@ -32,7 +33,7 @@ def speaker(world):
 
 def method(world, references, name, **options):
     options = {"beta": BETA, "num_eigenvoices": 3, "supervectors": "map"} | options
-    return Adapter(world.model, train(world.model, references, method=name, silence_phones=[1], **options))._method
+    return Estimator(world.model, train(world.model, references, method=name, silence_phones=[1], **options)).method
 
 
 def kernels(a, b):
@@ -63,7 +64,7 @@ def test_kernel_pca_as_scikit_learn(world, references):
 
 @pytest.mark.parametrize("objective", ["normalised", "printed"])
 def test_exact_likelihoods_are_equation_6(world, references, speaker, objective):
-    found, frames, gmm = method(world, references, "kev", objective=objective), speaker._speech(), world.gmm
+    found, frames, gmm = method(world, references, "kev", objective=objective), speaker.speech(), world.gmm
     points = np.concatenate([found.supervectors, 0 * found.supervectors[:1]])
     mix = np.append((1 - POINT[3]) * shares(found, POINT[:3]), POINT[3])
     offsets = (frames.features[:, None] - gmm.means) / world.deviations
@@ -79,17 +80,17 @@ def test_exact_likelihoods_are_equation_6(world, references, speaker, objective)
 
 @pytest.mark.parametrize("objective", ["normalised", "printed"])
 def test_kev_gradient(world, references, speaker, objective):
-    samples = method(world, references, "kev", objective=objective).samples(speaker._stats(), speaker._speech())
+    samples = method(world, references, "kev", objective=objective).samples(speaker.stats(), speaker.speech())
     function = with_prior(samples.objective(samples.gammas), 3.0)
     assert_allclose(function(POINT)[1], finite_differences(lambda x: function(x)[0], POINT, 1e-5), rtol=1e-5)
 
 
 @pytest.mark.parametrize("objective", ["normalised", "printed"])
 def test_generalised_em_never_lowers_the_likelihood(world, references, speaker, objective):
-    frames, totals = speaker._speech(), []
+    frames, totals = speaker.speech(), []
     for iterations in (1, 2, 3, 5):
         found = method(world, references, "kev", objective=objective, num_iters=iterations, weight_prior=0)
-        scores = found.log_likelihoods(found.adapt(speaker._stats(), frames).weights, frames.features)
+        scores = found.log_likelihoods(found.adapt(speaker.stats(), frames).weights, frames.features)
         totals.append(scores[np.arange(len(scores)), frames.pdfs].sum(dtype=float))
     assert (np.diff(totals) > -0.01).all()
     start = found.log_likelihoods(np.append(found.start, 0.5), frames.features)
@@ -101,7 +102,7 @@ def test_kev_tends_to_ev_as_beta_shrinks(world, references, speaker):
     common["weight_prior"] = 20
 
     def means(**options):
-        return Adapter(world.model, train(world.model, references, **common, **options)).adapt(speaker).model.means
+        return Estimator(world.model, train(world.model, references, **common, **options)).adapt(speaker).model.means
 
     gaps = [np.abs(means(method="kev", beta=beta) - means(method="ev")).max() for beta in (0.1, 0.01, 0.0001)]
     assert gaps[0] > 3 * gaps[1] > 9 * gaps[2]
@@ -119,7 +120,7 @@ def test_kev_pre_image_is_nearest_to_the_image(world, references):
 @pytest.fixture
 def image(world, references, speaker):
     found, chosen = method(world, references, "ekev"), [0, 2, 3, 7, 9]
-    evidence = world.layout.evidence(speaker._stats())
+    evidence = world.layout.evidence(speaker.stats())
     return found, chosen, evidence, PreImage(found.supervectors[chosen], found.tables[chosen], BETA, evidence)
 
 
@@ -149,5 +150,5 @@ def test_si_weight_rises_for_a_speaker_like_the_si_model(name):
     shifted = [world.speaker(world.offsets() + world.deviations, 1500, f"s{i}") for i in range(8)]
     found = method(world, shifted, name)
     like_si, like_them = (world.speaker(size * world.deviations, 800) for size in (0, 1))
-    assert found.adapt(like_si._stats(), like_si._speech()).weights[-1] > 0.85
-    assert found.adapt(like_them._stats(), like_them._speech()).weights[-1] < 0.15
+    assert found.adapt(like_si.stats(), like_si.speech()).weights[-1] > 0.85
+    assert found.adapt(like_them.stats(), like_them.speech()).weights[-1] < 0.15

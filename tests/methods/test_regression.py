@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.kernel_ridge import KernelRidge
 
-from kaldi_kev import Adapter, Speaker
+from kaldi_kev.adaptation.adapter import Estimator
+from kaldi_kev.adaptation.speaker import SpeakerData
 from tests.support import World
 
 
@@ -16,7 +17,7 @@ def world():
 
 def adapt(world, speaker, method, **options):
     return (
-        Adapter(world.model, method=method, silence_phones=[1], adapt_silence=False, **options)
+        Estimator(world.model, method=method, silence_phones=[1], adapt_silence=False, **options)
         .adapt(speaker)
         .model.means
     )
@@ -27,7 +28,7 @@ def test_mllr_is_equation_18_on_the_frames(world, form, width):
     speaker = world.speaker(world.offsets(), 400)
     ours, speech, means = (
         adapt(world, speaker, "mllr", form=form, frames_per_parameter=0),
-        speaker._speech(),
+        speaker.speech(),
         world.gmm.means,
     )
     frames, gaussians = speech.features[speech.pdfs >= 3], speech.pdfs[speech.pdfs >= 3]
@@ -57,7 +58,7 @@ def test_regression_tree_finds_two_transforms_only_with_enough_speech():
     world = World(phones=20, mixtures=1, dim=2)
     side = np.sign(world.gmm.means[:, :1])
     world.model = world.model.with_means(world.gmm.means + 30 * side)
-    world.gmm = world.model._gmm
+    world.gmm = world.model.gmm
     offsets = side * (world.gmm.means - 30 * side) * 0.3 * world.speech[:, None]
     long, short = world.speaker(offsets, 9000), world.speaker(offsets, 330)
     misses = [world.miss(world.model.with_means(adapt(world, long, "mllr", num_classes=n)), offsets) for n in (1, 2)]
@@ -68,8 +69,8 @@ def test_regression_tree_finds_two_transforms_only_with_enough_speech():
 def test_mllr_map_is_map_from_the_mllr_model(world):
     speaker = world.speaker(world.offsets(), 900)
     middle = world.model.with_means(adapt(world, speaker, "mllr"))
-    again = Speaker(middle).add(speaker._speech().features, 1 + 2 * speaker._speech().pdfs)
-    theirs = Adapter(middle, method="map", mean_tau=20).adapt(again).model.means
+    again = SpeakerData(middle).add(speaker.speech().features, 1 + 2 * speaker.speech().pdfs)
+    theirs = Estimator(middle, method="map", mean_tau=20).adapt(again).model.means
     assert_allclose(adapt(world, speaker, "mllr-map")[3:], theirs[3:], atol=1e-4)
 
 
@@ -83,7 +84,7 @@ def test_linear_unregularised_krr_is_mllr(world, frames_per_regressor):
 @pytest.mark.parametrize("kernel", ["rbf", "polynomial"])
 def test_krr_as_scikit_learn_on_the_frames(world, kernel):
     speaker = world.speaker(world.offsets(), 90)
-    speech, means = speaker._speech(), world.gmm.means.astype(float)
+    speech, means = speaker.speech(), world.gmm.means.astype(float)
     frames, gaussians = speech.features[speech.pdfs >= 3], speech.pdfs[speech.pdfs >= 3]
     scale = np.sqrt(np.square(world.deviations[3:]).mean(axis=0))
     points = (means - means[3:].mean(axis=0)) / scale
@@ -101,8 +102,8 @@ def test_krr_as_scikit_learn_on_the_frames(world, kernel):
 
 def test_krr_has_speech_and_silence_classes_with_frames_or_without(world):
     offsets = np.where(world.speech[:, None], 1.0, -1.0) * np.ones(6)
-    speaker, summed = world.speaker(offsets, 9000), Speaker(world.model)
-    summed._add_parts(speaker._parts())
+    speaker, summed = world.speaker(offsets, 9000), SpeakerData(world.model)
+    summed.add_parts(speaker.parts())
     for one in (speaker, summed):
-        found = Adapter(world.model, method="krr", silence_phones=[1], max_regressors=12).adapt(one).model.means
+        found = Estimator(world.model, method="krr", silence_phones=[1], max_regressors=12).adapt(one).model.means
         assert np.abs(found - world.gmm.means - offsets).mean() < 0.15

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kaldi_kev import load_model
+from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
@@ -160,7 +160,7 @@ def test_speakers_with_nothing_usable_fail_no_job(nj):
     clean, found = (read_dict(f"scp:exp/{name}/models.scp", read_gmm) for name in ("clean", "enrol"))
     assert list(found) == ["empty", "nan", "short", "spkX", "spkY", "zuntold"]
     for name, gmm in found.items():
-        assert_array_equal(gmm.means, clean.get(name, load_model(MODEL)._gmm).means)
+        assert_array_equal(gmm.means, clean.get(name, open_model(MODEL).gmm).means)
     sh(f"kev/decode.sh --nj {nj} --skip-scoring true exp/tri1/graph data/spoilt exp/tri1/d")
     assert b"zuntold-0" in lattices("exp/tri1/d") and b"nan-0" not in lattices("exp/tri1/d")
 
@@ -237,4 +237,4 @@ def test_default_map_flags_and_text_output_as_kaldi_has_them(kev):
     kev("adapt", "--method=map", "--output=mdl", "--binary=false", SPK2UTT, MODEL, FEATS, POST, "ours")
     sh("gmm-copy ours/spkY/final.mdl copy.mdl")
     for part in ("weights", "means"):
-        assert_allclose(getattr(load_model("copy.mdl")._gmm, part), getattr(models("theirs")["spkY"], part), atol=1e-4)
+        assert_allclose(getattr(open_model("copy.mdl").gmm, part), getattr(models("theirs")["spkY"], part), atol=1e-4)

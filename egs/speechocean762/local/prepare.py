@@ -3,9 +3,16 @@
 import random
 import re
 
-from preparation import Utterance, corpus_folder, speakers_of, write_bigram, write_data, write_dictionary, write_lists
-
-from kaldi_kev.kaldi.folders import read_pairs
+from preparation import (
+    Utterance,
+    corpus_folder,
+    read_pairs,
+    speakers_of,
+    write_bigram,
+    write_data,
+    write_dictionary,
+    write_lists,
+)
 
 corpus = corpus_folder("WAVE", "train/wav.scp", "test/wav.scp", "resource/text-phone")
 phones: dict[str, list[str]] = {}

@@ -19,8 +19,7 @@ from preparation import (
     write_whole_words,
 )
 
-from kaldi_kev.host.synthesis import DIGITS
-
+DIGITS = ("oh", "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 WORDS = dict(zip("oz123456789", DIGITS, strict=True))
 PLACE = re.compile(r"/(train|test)/(man|woman|boy|girl)/(\w+)/([oz1-9]+)([ab])\.(wav|sph)$")
 FOLDS = 5

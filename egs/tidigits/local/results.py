@@ -68,7 +68,3 @@ for robust, name in (("false", "KEV"), ("true", "robust KEV")):
             line(f"{name}, {match[1]}", [accuracy(label, amount) for amount in AMOUNTS])
 
 table("eKEV paper, Figure 2, with basis fMLLR and gp added", FIGURE_2)
-speed = json.loads((folder / "speed.json").read_text())
-print("\neKEV paper: how many times faster eKEV is than exact KEV")
-line("adaptation", speed["adaptation"], (6.24, 8.75, 14.5))
-line("decoding", [speed["decoding"]] * 3, (136,) * 3)

@@ -1,0 +1,133 @@
+"""Adapting a model to speakers, by any method."""
+
+from __future__ import annotations
+
+import functools
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kaldi_kev import methods
+from kaldi_kev.adaptation.model import AcousticModel
+from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of, phone_numbers
+from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.core.options import build, fields_of
+from kaldi_kev.kaldi.models import is_sound
+from kaldi_kev.kaldi.options import flag
+from kaldi_kev.methods.base import Method
+
+logger = logging.getLogger(__name__)
+
+_LEAST_FRAMES = 0.5
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The result for one speaker, as `api.Adaptation` describes it."""
+
+    model: AcousticModel
+    frames: float
+    gain: float
+    weights: Array | None
+
+
+def choose_method(space: SpeakerSpace | None, method: str | None) -> str:
+    """The space's method, unless `method` is another that can use the same space."""
+    if space is None:
+        return method or methods.DEFAULT
+    if method and method != space.method and not {method, space.method} <= {"ev", "ev-map", "ev-mllr"}:
+        raise UsageError(f"{space.name}: it was trained for {space.method}, not {method}; leave out --method")
+    return method or space.method
+
+
+def _settings(kind: type[Method[Any]], name: str, space: SpeakerSpace | None, options: dict[str, object]) -> Any:
+    fields = fields_of(kind.Options)
+    stored = {key: value for key, value in (space.header.options if space else {}).items() if key in fields}
+    settings = build(kind.Options, stored | options, name)
+    for key, value in options.items():
+        if space and fields[key].metadata["training"] and value != stored.get(key, fields[key].default):
+            raise UsageError(
+                f"{space.name}: it was trained with {flag(key)}={stored.get(key)}; train again to change that"
+            )
+    return settings
+
+
+class Estimator:
+    """Adapts `model` to any number of speakers, by the method of `space` if there is one."""
+
+    def __init__(
+        self,
+        model: AcousticModel,
+        space: SpeakerSpace | None = None,
+        *,
+        method: str | None = None,
+        silence_phones: Iterable[int] | str = (),
+        **options: object,
+    ) -> None:
+        name, silence = choose_method(space, method), phone_numbers(silence_phones)
+        kind = methods.find(name)
+        if space is None and kind.needs_space:
+            raise UsageError(f"--method={name}: it needs a speaker space; make one with 'train', and give --space")
+        if space is not None:
+            model.require(space.header.model, space.name, "train a space for this model")
+            if silence and silence != space.header.silence_phones:
+                logger.warning("%s was trained with other silence phones; using its own", space.name)
+            silence = space.header.silence_phones
+        settings, acoustics = _settings(kind, name, space, options), acoustics_of(model, silence)
+        self.model = model
+        try:
+            self.method = kind(acoustics, settings, space.arrays if space else {})
+        except UsageError:
+            raise
+        except KevError as error:
+            raise KevError(f"{space.name if space else name}: {error}") from None
+
+    def exact_scorer(self) -> Callable[[Array, Array], Array]:
+        """Log-likelihoods from a speaker's weights and features, for a method whose model is implicit."""
+        if not hasattr(self.method, "log_likelihoods"):
+            raise UsageError("only kev has an implicit model to decode exactly; use a kev space, or decode as usual")
+        return self.method.log_likelihoods
+
+    def scorer(self, speaker: SpeakerData, exact: bool = False) -> Callable[[Array], Array]:
+        """Log-likelihoods of features, as adapted to `speaker`."""
+        result = self.adapt(speaker)
+        if exact and result.weights is not None:
+            return functools.partial(self.exact_scorer(), result.weights)
+        return result.model.gmm.log_likelihoods
+
+    def adapt(self, speaker: SpeakerData) -> Estimate:
+        """The model for all that `speaker` has said so far. Call it again after adding more."""
+        model, method = self.model, self.method
+        speaker.require(model)
+        stats = speaker.stats(method.needs_squares)
+        if method.needs_squares and stats.squares is None:
+            raise KevError(
+                f"speaker {speaker.name!r}: the statistics hold no variances; accumulate them with --update-flags=mv"
+            )
+        if (stats.frames if method.uses_silence else method.acoustics.speech_frames(stats)) < _LEAST_FRAMES:
+            logger.warning("No speech for speaker %s: keeping the unadapted model", speaker.name)
+            return Estimate(model, 0.0, 0.0, None)
+        with np.errstate(all="ignore"):
+            try:
+                update = method.adapt(stats, speaker.speech())
+            except np.linalg.LinAlgError:
+                update = None
+            if update is None or not is_sound(update.gmm):
+                logger.warning("The update for speaker %s is not finite: keeping the unadapted model", speaker.name)
+                return Estimate(model, 0.0, 0.0, None)
+        gain = stats.gain(model.gmm, update.gmm) / stats.frames
+        logger.info(
+            "Speaker %s gains %.4f in log-likelihood per frame over %.0f frames", speaker.name, gain, stats.frames
+        )
+        # New speakers gain 0.1 to 0.3 for each dimension, and features that lack their CMVN about 2.
+        if gain > model.gmm.dim and stats.frames >= 100:
+            logger.warning(
+                "Speaker %s is very far from %s; check that the features have the system's own CMVN and deltas or LDA",
+                *(speaker.name, model.name),
+            )
+        return Estimate(model.with_gmm(update.gmm), stats.frames, gain, update.weights)

@@ -1,0 +1,145 @@
+"""Speakers from Kaldi tables, one at a time."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections.abc import Iterable, Iterator
+
+from kaldi_kev.adaptation.model import AcousticModel
+from kaldi_kev.adaptation.speaker import SpeakerData, add_parts
+from kaldi_kev.adaptation.stats_tables import from_accumulators, read_stats
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import BadUtteranceError, NothingDoneError, UsageError
+from kaldi_kev.core.progress import report
+from kaldi_kev.core.scratch import Shelf
+from kaldi_kev.core.stats import Stats
+from kaldi_kev.kaldi.accumulators import read_accumulators
+from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.posteriors import READERS, Posterior
+from kaldi_kev.kaldi.reader import Reader, encode
+from kaldi_kev.kaldi.tables import Lookup, duplicate_key, read_table
+from kaldi_kev.kaldi.texts import read_spk2utt
+
+logger = logging.getLogger(__name__)
+
+_SAMPLED_STEPS = 1000  # changes of state: enough to tell another model's alignments, whose ids may be in range
+
+
+class Tally:
+    """Adds utterances to speakers; those that cannot be used are warned about and counted."""
+
+    def __init__(self, features_source: str, labels_source: str, allow_empty: bool = False) -> None:
+        self.sources = (features_source, labels_source)
+        self.allow_empty = allow_empty
+        self.done = self.skipped = 0
+        self._steps: list[bool] = []
+
+    def add(self, speaker: SpeakerData, key: str, features: Array | None, labels: Posterior | None) -> None:
+        try:
+            if features is None or labels is None:
+                raise BadUtteranceError(f"{self.sources[features is not None]} has no entry for it")
+            speaker.add_utterance(key, features, labels, *(f"{source}, entry {key!r}" for source in self.sources))
+            self.done += 1
+            if len(self._steps) < _SAMPLED_STEPS and labels.sizes is None and len(labels.ids) == labels.num_frames:
+                self._steps += speaker.model.transitions.legal_steps(labels.ids).tolist()
+        except BadUtteranceError as error:
+            logger.warning("Skipping utterance %s: %s", key, error)
+            self.skipped += 1
+
+    def watch(self, speakers: Iterable[SpeakerData]) -> Iterator[SpeakerData]:
+        """Pass the speakers on, but none until something has worked: else it would all be unadapted."""
+        waiting = []
+        for speaker in speakers:
+            waiting.append(speaker)
+            if self.done:
+                yield from waiting
+                waiting.clear()
+        if not self.done:
+            message = (
+                f"{' and '.join(self.sources)}: no usable utterance in common ({self.skipped} skipped); "
+                "check that both, and spk2utt, come from the same data"
+            )
+            if not self.allow_empty:
+                raise NothingDoneError(message)
+            logger.warning("%s", message)  # The steps look for these words.
+            yield from waiting
+        if sum(self._steps) < 0.7 * len(self._steps):
+            logger.warning(
+                "%s: its transition-ids are not paths through this model's HMMs, so the result is probably wrong; "
+                "use alignments made with this model, or convert them with convert-ali",
+                self.sources[1],
+            )
+        logger.info("Used %d utterances, and skipped %d", self.done, self.skipped)
+
+
+def stream_speakers(
+    model: AcousticModel, features: str, labels: str, *, spk2utt: str | None = None, input: str = "post"
+) -> Iterator[SpeakerData]:
+    """Speakers in byte order; without `spk2utt` each utterance is one, as it comes."""
+    return tallied_speakers(model, Tally(features, labels), spk2utt, input)
+
+
+def tallied_speakers(model: AcousticModel, tally: Tally, spk2utt: str | None, input: str) -> Iterator[SpeakerData]:
+    """`stream_speakers` of the tally's two sources."""
+    if input not in READERS:
+        raise UsageError(f"--input={input}: not a kind of labels; choose one of {', '.join(READERS)}")
+    (features, labels), read = tally.sources, READERS[input]
+
+    def by_utterance() -> Iterator[SpeakerData]:
+        seen: set[str] = set()
+        with Lookup(labels, read) as table, contextlib.closing(read_table(features, read_features)) as matrices:
+            for key, matrix in matrices:
+                if key in seen:
+                    raise duplicate_key(features, key)
+                seen.add(key)
+                tally.add(speaker := SpeakerData(model, key), key, matrix, table.take(key))
+                yield speaker
+                report("utterances", len(seen), None)
+
+    def by_speaker(groups: dict[str, list[str]]) -> Iterator[SpeakerData]:
+        wanted = {key for keys in groups.values() for key in keys}
+        with Lookup(features, read_features, wanted) as matrices, Lookup(labels, read, wanted) as table:
+            for done, (name, keys) in enumerate(groups.items(), 1):
+                speaker = SpeakerData(model, name)
+                for key in keys:
+                    tally.add(speaker, key, matrices.take(key), table.take(key))
+                yield speaker
+                report("speakers", done, len(groups))
+
+    return tally.watch(by_speaker(read_spk2utt(spk2utt)) if spk2utt else by_utterance())
+
+
+def stream_statistics(
+    model: AcousticModel, rspecifier: str, *, spk2utt: str | None = None, input: str = "stats"
+) -> Iterator[SpeakerData]:
+    """Entries with the same key add up. With `spk2utt`, so do those of a speaker's utterances."""
+    if input not in ("stats", "accs"):
+        raise UsageError(f"--input={input}: not a kind of statistics; choose stats or accs")
+
+    def read(reader: Reader) -> list[Stats]:
+        source = f"{reader.name}, entry {reader.key!r}" if reader.key else reader.name
+        if input == "accs":
+            return from_accumulators(model, read_accumulators(reader), source)
+        stored = read_stats(reader)
+        model.require(stored.model, source, "run 'kaldi-kev acc-stats' with this model")
+        return stored.parts
+
+    groups = read_spk2utt(spk2utt) if spk2utt else None
+    owners = None if groups is None else {key: name for name, keys in groups.items() for key in (*keys, name)}
+    shelf: Shelf[list[Stats]] = Shelf()
+    with contextlib.closing(shelf):
+        frames = 0.0
+        for key, parts in read_table(rspecifier, read, owners):
+            name = owners[key] if owners else key
+            shelf[name] = add_parts(shelf.pop(name), parts) if name in shelf else parts
+            frames += sum(part.frames for part in parts)
+        if not frames:
+            raise NothingDoneError(f"{rspecifier}: no frames for any speaker; check its keys against spk2utt")
+        names = sorted(groups or shelf, key=encode)
+        for done, name in enumerate(names, 1):
+            speaker = SpeakerData(model, name)
+            if name in shelf:
+                speaker.add_parts(shelf.pop(name))
+            yield speaker
+            report("speakers", done, len(names))

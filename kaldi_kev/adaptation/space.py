@@ -1,0 +1,172 @@
+"""Speaker spaces: learning, saving and loading them."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from kaldi_kev import methods
+from kaldi_kev.adaptation.container import read_container, write_container
+from kaldi_kev.adaptation.model import SKETCH_SIZE, AcousticModel, Fingerprint
+from kaldi_kev.adaptation.speaker import SpeakerData, add_parts, map_speakers
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import KevError, NothingDoneError, UsageError
+from kaldi_kev.core.options import build
+from kaldi_kev.core.progress import report
+from kaldi_kev.core.scratch import Shelf, Stack
+from kaldi_kev.core.stats import Stats
+from kaldi_kev.kaldi.inputs import PathName
+from kaldi_kev.kaldi.options import parse_phones
+from kaldi_kev.kaldi.reader import encode
+from kaldi_kev.methods.base import References, SpaceMethod
+from kaldi_kev.methods.layout import Acoustics, Layout
+
+logger = logging.getLogger(__name__)
+
+_TOO_LITTLE = 0.1  # of the median reference speaker's speech
+
+
+@dataclasses.dataclass(frozen=True)
+class Header:
+    method: str
+    options: dict[str, Any]
+    silence_phones: tuple[int, ...]
+    speakers: tuple[str, ...]
+    model: Fingerprint
+
+
+class SpeakerSpace:
+    """What a method learned from the reference speakers."""
+
+    def __init__(self, header: Header, arrays: Mapping[str, Array | Stack], name: str = "the space") -> None:
+        self.header = header
+        self._stored = arrays
+        self.name = name
+
+    @property
+    def method(self) -> str:
+        return self.header.method
+
+    @property
+    def speakers(self) -> tuple[str, ...]:
+        """The names of the reference speakers."""
+        return self.header.speakers
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        return {name: array.as_array() if isinstance(array, Stack) else array for name, array in self._stored.items()}
+
+    def save(self, path: PathName) -> None:
+        write_container(path, dataclasses.asdict(self.header), self._stored)
+
+
+def _load(path: PathName, verify: bool) -> SpeakerSpace:
+    raw, arrays = read_container(path, verify)
+    try:
+        model = raw["model"]
+        sketch = tuple(map(float, model["sketch"]))
+        if len(sketch) != SKETCH_SIZE or not arrays:
+            raise ValueError
+        fingerprint = Fingerprint(int(model["gaussians"]), int(model["dim"]), int(model["structure"]), sketch)
+        silence, speakers = tuple(map(int, raw["silence_phones"])), tuple(map(str, raw["speakers"]))
+        header = Header(str(raw["method"]), dict(raw["options"]), silence, speakers, fingerprint)
+    except (KeyError, TypeError, ValueError, OverflowError):
+        raise KevError(f"{path}: the header of the space is damaged; train the space again") from None
+    try:
+        build(trainable(header.method).Options, header.options, header.method)
+    except UsageError as error:
+        raise KevError(f"{path}: a newer version wrote this space ({error}); upgrade kaldi_kev") from None
+    return SpeakerSpace(header, arrays, str(path))
+
+
+def open_space(path: PathName) -> SpeakerSpace:
+    """Open a space. Its arrays are mapped, not copied, and nothing in the file is executed."""
+    return _load(path, verify=False)
+
+
+def verified_space(path: PathName) -> SpeakerSpace:
+    """As `open_space`, but even the largest arrays are checked."""
+    return _load(path, verify=True)
+
+
+def phone_numbers(phones: Iterable[int] | str) -> tuple[int, ...]:
+    """Sorted and distinct. A string is a list such as `silence.csl` holds."""
+    if isinstance(phones, str):
+        return parse_phones(phones.strip())
+    try:
+        return tuple(sorted(set(map(int, phones))))
+    except (TypeError, ValueError):
+        raise UsageError(f"silence_phones={phones!r}: not phone numbers; give a list such as [1, 2]") from None
+
+
+def acoustics_of(model: AcousticModel, silence_phones: Iterable[int]) -> Acoustics:
+    transitions, silence = model.transitions, list(silence_phones)
+    if unknown := [phone for phone in silence if phone not in transitions.topology.entry_of]:
+        raise KevError(
+            f"{model.name}: it has no phone {unknown[0]!r}; take --silence-phones from its phones/silence.csl"
+        )
+    tuples = transitions.tuples
+    phones, states, pdfs = np.tile(tuples[:, 0], 2), np.tile(tuples[:, 1], 2), tuples[:, 2:].T.ravel()
+    acoustics = Acoustics.of(model.gmm, phones, states, pdfs, silence)
+    if acoustics.silent.all():
+        raise KevError(f"{model.name}: every phone is listed as silence; take --silence-phones from phones/silence.csl")
+    return acoustics
+
+
+def trainable(name: str) -> type[SpaceMethod[Any]]:
+    method = methods.find(name)
+    if not issubclass(method, SpaceMethod):
+        raise UsageError(f"--method={name}: it learns no space; use it with 'adapt' directly")
+    return method
+
+
+def collect(model: AcousticModel, acoustics: Acoustics, speakers: Iterable[SpeakerData], threads: int) -> References:
+    """Stream the speakers' statistics to a shelf, leaving out those with too little speech."""
+
+    def parts_of(speaker: SpeakerData) -> list[Stats]:
+        return [dataclasses.replace(part, squares=None) for part in speaker.parts()]
+
+    shelf: Shelf[list[Stats]] = Shelf()
+    frames: dict[str, float] = {}
+    for name, parts in map_speakers(parts_of, model, speakers, threads):
+        frames[name] = frames.get(name, 0) + sum(map(acoustics.speech_frames, parts))
+        shelf[name] = add_parts(shelf.pop(name), parts) if name in shelf else parts
+    least = max(1.0, _TOO_LITTLE * float(np.median([count for count in frames.values() if count] or [0])))
+    names = sorted((name for name in frames if frames[name] >= least), key=encode)
+    for name in frames:
+        if frames[name] < least:
+            logger.warning("Leaving out reference speaker %s, who has only %.0f frames of speech", name, frames[name])
+    if len(names) < 2:
+        raise NothingDoneError(
+            f"the reference speakers: {len(names)} with speech, and a space needs at least 2; "
+            "check spk2utt and --silence-phones, and give each speaker a name of their own"
+        )
+    logger.info(
+        "Learning from %d speakers, with %.0f frames of speech", len(names), sum(frames[name] for name in names)
+    )
+    return References(names, lambda index: shelf[names[index]], threads, report)
+
+
+def train(
+    model: AcousticModel,
+    speakers: Iterable[SpeakerData],
+    *,
+    method: str = methods.DEFAULT,
+    silence_phones: Iterable[int] | str = (),
+    num_threads: int = 1,
+    **options: object,
+) -> SpeakerSpace:
+    """Speakers are read once, one at a time. Those with the same name add up."""
+    kind, silence = trainable(method), phone_numbers(silence_phones)
+    settings = build(kind.Options, options, method)
+    acoustics = acoustics_of(model, silence)
+    references = collect(model, acoustics, speakers, num_threads)
+    units = kind.units(acoustics, settings)
+    arrays = {"units": units, **kind.train(Layout(acoustics, units), references, settings)}
+    return SpeakerSpace(
+        Header(method, dataclasses.asdict(settings), silence, tuple(references.names), model.fingerprint), arrays
+    )

@@ -1,0 +1,168 @@
+"""What is known of one speaker: utterances, statistics, or both."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from kaldi_kev.adaptation.model import AcousticModel
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.parallel import ordered_map
+from kaldi_kev.core.stats import Speech, Stats, accumulate, total
+from kaldi_kev.kaldi.posteriors import Posterior
+
+R = TypeVar("R")
+Labels: TypeAlias = Array | Sequence[int] | Sequence[Sequence[tuple[int, float]]]
+
+# Training rehearses adaptation: it adapts on some of a speaker's utterances and tests on the
+# rest. So statistics are kept in parts, which get these shares of 256 utterances. A checksum of
+# its labels sends an utterance to its part, whatever job or order it comes in.
+_PART_OF = np.repeat(np.arange(5), (1, 4, 14, 45, 192))
+NUM_PARTS = 5
+_LARGEST_FEATURE = 1e15  # Squares of larger values overflow single precision when summed.
+
+
+def check_features(model: AcousticModel, features: Array, source: str) -> None:
+    if not len(features):
+        raise BadUtteranceError(f"{source}: it has no frames; remove the utterance")
+    if features.shape[1] != model.gmm.dim:
+        raise KevError(
+            f"{source}: the features have dimension {features.shape[1]}, and {model.name} has {model.gmm.dim}; "
+            "apply the system's own CMVN and deltas or LDA"
+        )
+    if not -_LARGEST_FEATURE < features.min() <= features.max() < _LARGEST_FEATURE:
+        raise BadUtteranceError(f"{source}: the features hold a NaN or an infinity; compute them again")
+
+
+class SpeakerData:
+    """One speaker's speech, collected an utterance at a time against `model`."""
+
+    def __init__(self, model: AcousticModel, name: str = "speaker") -> None:
+        self.name = name
+        self.model = model
+        self.utterances: list[Speech] = []
+        self.labels: list[tuple[str, Array]] = []  # each utterance's key and ids
+        self._given: list[Stats] = []  # parts that came without their frames
+        self._cached: Stats | None = None
+        self._num_cached = 0
+
+    @property
+    def frames(self) -> float:
+        """The total weight of the frames so far, silence included."""
+        weights = sum(float(utterance.weights.sum()) for utterance in self.utterances)
+        return weights + sum(part.frames for part in self._given)
+
+    def add(self, features: Array, labels: Labels) -> SpeakerData:
+        """Add an utterance from a caller's own arrays or lists."""
+        where = f"speaker {self.name!r}"
+        try:
+            with np.errstate(over="ignore"):
+                matrix = np.array(features, np.float32)
+            if len(labels) and np.ndim(labels[0]):
+                posterior = Posterior.from_pairs(labels)  # type: ignore[arg-type]
+            else:
+                posterior = Posterior.from_alignment(
+                    np.array(labels, None if len(labels) else int).astype(np.int64, casting="same_kind")
+                )
+            if matrix.ndim != 2:
+                raise ValueError(f"features of shape {matrix.shape}")
+        except (TypeError, ValueError) as error:
+            raise KevError(f"{where}: {error}; give a matrix, and transition-ids or (id, weight) pairs") from None
+        self.add_utterance("", matrix, posterior, where, where)
+        return self
+
+    def add_utterance(
+        self, key: str, features: Array, posterior: Posterior, features_source: str, labels_source: str
+    ) -> None:
+        check_features(self.model, features, features_source)
+        pdfs = self._pdfs(posterior, labels_source)
+        if len(features) != posterior.num_frames:
+            raise BadUtteranceError(
+                f"{labels_source}: it has {posterior.num_frames} frames, and the features {len(features)}; align again"
+            )
+        weights = posterior.weights
+        if len(weights) and not 0 <= weights.min() <= weights.max() < 1e6:
+            raise BadUtteranceError(f"{labels_source}: a weight is negative, huge or NaN; compute the posteriors again")
+        self.labels.append((key, posterior.ids))
+        if posterior.sizes is None:
+            self.utterances.append(Speech(features, posterior.frames, pdfs, weights))
+        else:
+            entry = np.repeat(np.arange(len(pdfs)), posterior.sizes)
+            totals = np.bincount(entry, weights, len(pdfs)).astype(np.float32)
+            self.utterances.append(Speech(features, posterior.frames, pdfs, totals, weights))
+
+    def _pdfs(self, posterior: Posterior, source: str) -> Array:
+        gmm, transitions, ids = self.model.gmm, self.model.transitions, posterior.ids
+        kind, low, high = ("transition-id", 1, transitions.num_ids)
+        if posterior.sizes is not None:
+            kind, low, high = ("pdf-id", 0, gmm.num_pdfs - 1)
+        remedy = "use alignments made with this model"
+        if len(ids) and not low <= ids.min() <= ids.max() <= high:
+            bad = ids.min() if ids.min() < low else ids.max()
+            raise KevError(
+                f"{source}: {kind} {bad} is out of range, as {self.model.name} has {low} to {high}; {remedy}"
+            )
+        if posterior.sizes is None:
+            return transitions.pdf_of[ids]
+        if not np.array_equal(posterior.sizes, gmm.sizes[ids]):
+            raise KevError(f"{source}: the mixtures differ in size from those of {self.model.name}; {remedy}")
+        return ids
+
+    def require(self, model: AcousticModel) -> None:
+        if self.model is not model:
+            model.require(self.model.fingerprint, f"speaker {self.name!r}", "collect the speech with this model")
+
+    def add_parts(self, parts: Sequence[Stats]) -> None:
+        self._given = add_parts(self._given, parts)
+        self._cached, self._num_cached = None, 0
+
+    def speech(self) -> Speech | None:
+        """All the frames; None if there are none, or some came as statistics."""
+        return Speech.join(self.utterances) if self.utterances and not self._given else None
+
+    def stats(self, squares: bool = False) -> Stats:
+        """Everything so far. Utterances that an earlier call covered are not scored again."""
+        gmm = self.model.gmm
+        if self._cached is None or (squares and self._cached.squares is None):
+            self._cached, self._num_cached = total([Stats.empty(gmm.dim), *self._given]), 0
+        if fresh := self.utterances[self._num_cached :]:
+            self._cached = total([self._cached, accumulate(gmm, Speech.join(fresh), squares=squares)])
+            self._num_cached = len(self.utterances)
+        return self._cached
+
+    def parts(self, squares: bool = False) -> list[Stats]:
+        gmm = self.model.gmm
+        groups: list[list[Speech]] = [[] for _ in range(NUM_PARTS)]
+        for utterance in self.utterances:
+            counts = np.bincount(utterance.pdfs)
+            checksum = zlib.crc32(counts[counts > 0].astype("<i4").tobytes())
+            groups[_PART_OF[checksum % len(_PART_OF)]].append(utterance)
+        parts = [
+            accumulate(gmm, Speech.join(group), squares=squares) if group else Stats.empty(gmm.dim) for group in groups
+        ]
+        return add_parts(self._given, parts)
+
+
+def add_parts(first: Sequence[Stats], second: Sequence[Stats]) -> list[Stats]:
+    return [total(pair) for pair in zip(first, second, strict=True)] if first else list(second)
+
+
+def map_speakers(
+    function: Callable[[SpeakerData], R], model: AcousticModel, speakers: Iterable[SpeakerData], workers: int
+) -> Iterator[tuple[str, R]]:
+    """Each speaker's name, with `function` of them. They travel without `model`, which the workers have."""
+
+    def pack(speaker: SpeakerData) -> dict[str, Any]:
+        speaker.require(model)
+        return vars(speaker) | {"model": None}
+
+    def run(state: dict[str, Any]) -> tuple[str, R]:
+        speaker = SpeakerData(model)
+        vars(speaker).update(state, model=model)
+        return speaker.name, function(speaker)
+
+    return ordered_map(run, map(pack, speakers), workers)

@@ -1,0 +1,215 @@
+"""The public classes and functions. Each class wraps an inner one, and shows only what is promised to stay."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from kaldi_kev import methods
+from kaldi_kev.adaptation import reading, writing
+from kaldi_kev.adaptation import space as spaces
+from kaldi_kev.adaptation.adapter import Estimator
+from kaldi_kev.adaptation.model import AcousticModel, open_model
+from kaldi_kev.adaptation.speaker import Labels, SpeakerData
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.kaldi.inputs import PathName
+
+
+class Model:
+    """A GMM-HMM model. Get one from `load_model` or `Adapter.adapt`; it never changes."""
+
+    def __init__(self, _inner: AcousticModel) -> None:
+        self._inner = _inner
+
+    @property
+    def means(self) -> Array:
+        """(Gaussians, dimensions), pdf after pdf. A copy."""
+        return self._inner.means
+
+    def with_means(self, means: Array) -> Model:
+        """A model that differs from this one only in its means, and so in its gconsts."""
+        return Model(self._inner.with_means(means))
+
+    def save(self, path: PathName, *, binary: bool = True) -> None:
+        """Write a whole `.mdl` file, as `steps/decode.sh --model` takes."""
+        self._inner.save(path, binary=binary)
+
+
+class Speaker:
+    """One speaker's speech, collected an utterance at a time against `model`."""
+
+    def __init__(self, model: Model, name: str = "speaker") -> None:
+        self._inner = SpeakerData(_unwrap(model), name)
+
+    @classmethod
+    def _around(cls, inner: SpeakerData) -> Speaker:
+        speaker = cls.__new__(cls)
+        speaker._inner = inner
+        return speaker
+
+    @property
+    def name(self) -> str:
+        return self._inner.name
+
+    @name.setter
+    def name(self, name: str) -> None:
+        self._inner.name = name
+
+    @property
+    def frames(self) -> float:
+        """The total weight of the frames so far, silence included."""
+        return self._inner.frames
+
+    def add(self, features: Array, labels: Labels) -> Speaker:
+        """Add an utterance, and return this speaker.
+
+        `features` is (frames, dimensions), as the model sees them. `labels` is an alignment (a
+        transition-id for each frame) or posteriors (for each frame, pairs of id and weight).
+        """
+        self._inner.add(features, labels)
+        return self
+
+
+class Space:
+    """What a method learned from the reference speakers. Get one from `train` or `load_space`."""
+
+    def __init__(self, _inner: spaces.SpeakerSpace) -> None:
+        self._inner = _inner
+
+    @property
+    def method(self) -> str:
+        return self._inner.method
+
+    @property
+    def speakers(self) -> tuple[str, ...]:
+        """The names of the reference speakers."""
+        return self._inner.speakers
+
+    def save(self, path: PathName) -> None:
+        self._inner.save(path)
+
+
+def _unwrap(public: Model | Speaker | Space) -> Any:
+    return public._inner
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """The result for one speaker."""
+
+    model: Model
+    """The adapted model; the unadapted one if there was no speech to adapt on."""
+    frames: float
+    """The frames used, silence included; 0 if the model is the unadapted one."""
+    gain: float
+    """The rise in log-likelihood per frame, as EM's auxiliary function measures it."""
+    weights: Array | None
+    """The speaker's place in the space; None if the method has none, or nothing was adapted."""
+
+
+class Adapter:
+    """Adapts `model` to any number of speakers. `options` are the method's flags, with `_` for `-`.
+
+    With a `space`, the method and the silence phones are those that it was trained with.
+
+    >>> adapter = Adapter(model, space)  # doctest: +SKIP
+    >>> speaker = Speaker(model)  # doctest: +SKIP
+    >>> adapter.adapt(speaker.add(features, alignment)).model.save("alice.mdl")  # doctest: +SKIP
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        space: Space | None = None,
+        *,
+        method: str | None = None,
+        silence_phones: Iterable[int] | str = (),
+        **options: object,
+    ) -> None:
+        self._model = model
+        inner = None if space is None else _unwrap(space)
+        self._inner = Estimator(_unwrap(model), inner, method=method, silence_phones=silence_phones, **options)
+
+    def adapt(self, speaker: Speaker) -> Adaptation:
+        """The model for all that `speaker` has said so far. Call it again after adding more."""
+        found = self._inner.adapt(_unwrap(speaker))
+        model = self._model if found.model is self._inner.model else Model(found.model)
+        return Adaptation(model, found.frames, found.gain, found.weights)
+
+
+def load_model(path: PathName) -> Model:
+    """Read a Kaldi `.mdl` file, binary or text. A string may also be `-` or `command |`."""
+    return Model(open_model(path))
+
+
+def load_space(path: PathName) -> Space:
+    """Open a space. Its arrays are mapped, not copied, and nothing in the file is executed."""
+    return Space(spaces.open_space(path))
+
+
+def save_models(wspecifier: str, models: Mapping[str, Model] | Iterable[tuple[str, Model]]) -> None:
+    """Write the table that `gmm-latgen-map` reads, such as "ark:models.ark", in the order given."""
+    with writing.model_table(wspecifier) as write:
+        for speaker, model in models.items() if isinstance(models, Mapping) else models:
+            write(speaker, _unwrap(model))
+
+
+def train(
+    model: Model,
+    speakers: Iterable[Speaker],
+    *,
+    method: str = methods.DEFAULT,
+    silence_phones: Iterable[int] | str = (),
+    num_threads: int = 1,
+    **options: object,
+) -> Space:
+    """Learn a speaker space. `options` are the method's flags, with `_` for `-`.
+
+    Speakers are read once, one at a time. Those with the same name add up. With `num_threads`
+    above 1, that many worker processes are forked.
+    """
+    inner = map(_unwrap, speakers)
+    return Space(
+        spaces.train(
+            _unwrap(model), inner, method=method, silence_phones=silence_phones, num_threads=num_threads, **options
+        )
+    )
+
+
+def _public(speakers: Iterable[SpeakerData]) -> Iterator[Speaker]:
+    return (Speaker._around(speaker) for speaker in speakers)
+
+
+def read_speakers(
+    model: Model, features: str, labels: str, *, spk2utt: str | None = None, input: str = "post"
+) -> Iterator[Speaker]:
+    """Speakers from Kaldi rspecifiers, in byte order. Without `spk2utt` each utterance is one, as it comes.
+
+    `input` says what `labels` holds: "post", "ali" or "gpost". An unusable utterance is skipped
+    with a warning in the log, so a speaker may come with no speech.
+    """
+    return _public(reading.stream_speakers(_unwrap(model), features, labels, spk2utt=spk2utt, input=input))
+
+
+def read_statistics(
+    model: Model, rspecifier: str, *, spk2utt: str | None = None, input: str = "stats"
+) -> Iterator[Speaker]:
+    """Speakers from a table of `acc-stats` output ("stats") or Kaldi accumulators ("accs").
+
+    Entries with the same key add up. With `spk2utt`, exactly its speakers come out, each with
+    the entries that bear their name or that of one of their utterances.
+    """
+    return _public(reading.stream_statistics(_unwrap(model), rspecifier, spk2utt=spk2utt, input=input))
+
+
+def align_speakers(exp: PathName, data: PathName, *, graph: PathName | None = None) -> Iterator[Speaker]:
+    """The speakers of a Kaldi data folder, aligned to its text with no Kaldi programs (`host` extra).
+
+    Features go through the pipeline of the experiment folder `exp`. They are aligned on `graph`,
+    by default `exp/graph`, whose grammar must accept the text. The speakers belong to
+    `final.alimdl` if there is one, else to `final.mdl`.
+    """
+    from kaldi_kev.embedded import recogniser
+
+    return _public(recogniser.align_speakers(exp, data, graph=graph))

@@ -1,0 +1,1 @@
+"""What every layer needs: the GMM as arrays, statistics, options, errors, workers and scratch storage."""

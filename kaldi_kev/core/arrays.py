@@ -1,0 +1,73 @@
+"""Array helpers that several layers need."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def ranges(starts: Array, sizes: Array) -> Array:
+    """`concatenate([arange(a, a + n) for a, n in zip(starts, sizes)])`, without the loop."""
+    ends = np.cumsum(sizes)
+    return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - (ends - sizes), sizes)
+
+
+def follow(successors: Array) -> Array:
+    """The path from node 0 until it leaves the nodes, by doubling the stride. Successors lie ahead."""
+    end = len(successors)
+    jumps, path = np.minimum(np.append(successors, end), end), np.zeros(1, np.int64)
+    while path[-1] < end:
+        path, jumps = np.concatenate([path, jumps[path]]), jumps[jumps]
+    return path[path < end]
+
+
+def run_starts(labels: Array) -> Array:
+    """Where each run of equal neighbours begins."""
+    return np.flatnonzero(np.concatenate([[True], labels[1:] != labels[:-1]])[: len(labels)])
+
+
+def sum_runs(values: Array, starts: Array) -> Array:
+    """Sum the rows from each start to the next.
+
+    `np.add.reduceat` makes one strided call per run and column. Adding the k-th rows of all runs
+    at once is several times faster for the short runs that we have.
+    """
+    sums = values.take(starts, axis=0)
+    if len(starts) == len(values):
+        return sums
+    sizes = np.append(starts[1:], len(values)) - starts
+    # Adding into scattered rows costs three passes over them, so longer runs are summed one by one.
+    long = sizes > max(2, 2000 // values[0].size)
+    for run, start, size in zip(*(x.tolist() for x in (long.nonzero()[0], starts[long], sizes[long])), strict=True):
+        np.add.reduce(values[start : start + size], axis=0, out=sums[run])
+    active, step = ((sizes > 1) & ~long).nonzero()[0], 1
+    while len(active):
+        sums[active] += values.take(starts[active] + step, axis=0)
+        step += 1
+        active = active[sizes[active] > step]
+    return sums
+
+
+def sum_by(labels: Array, values: Array) -> tuple[Array, Array]:
+    """The distinct labels in order, and for each the sum of its rows of `values`."""
+    order = np.argsort(labels, kind="stable")
+    starts = run_starts(labels[order])
+    return labels[order[starts]], sum_runs(values[order], starts)
+
+
+def blocks(total: int, size: int) -> Iterator[slice]:
+    """Slices of at most `size` that cover `range(total)`."""
+    size = max(1, size)
+    for start in range(0, total, size):
+        yield slice(start, min(start + size, total))
+
+
+def squared_distances(a: Array, b: Array) -> Array:
+    """Between the rows of a (..., n, d) and of b (..., m, d); the result is (..., n, m)."""
+    result = (-2 * a) @ np.swapaxes(b, -1, -2)
+    result += np.einsum("...d,...d->...", a, a)[..., :, None]
+    result += np.einsum("...d,...d->...", b, b)[..., None, :]
+    return np.maximum(result, 0, out=result)

@@ -1,0 +1,17 @@
+"""The errors that bad input raises."""
+
+
+class KevError(Exception):
+    """Bad input or a failed read or write. The message names the file, the cause and the remedy."""
+
+
+class UsageError(KevError):
+    """An unknown option, or a value that an option cannot take."""
+
+
+class NothingDoneError(KevError):
+    """Every input was readable, but not one utterance could be used."""
+
+
+class BadUtteranceError(KevError):
+    """One utterance is unusable. Readers of tables warn, count it and go on."""

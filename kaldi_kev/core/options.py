@@ -1,0 +1,61 @@
+"""Options as frozen dataclasses, from which flags, help texts and file headers all follow."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+from kaldi_kev.core.errors import UsageError
+
+T = TypeVar("T")
+
+
+def option(
+    default: T,
+    help: str,
+    *,
+    training: bool = False,
+    choices: Sequence[str] = (),
+    least: float = -math.inf,
+    above: float = -math.inf,
+    most: float = math.inf,
+) -> T:
+    """A dataclass field. A `training` option shapes the space, so adaptation cannot change it."""
+    rules = {"help": help, "training": training, "choices": choices, "least": least, "above": above, "most": most}
+    return dataclasses.field(default=default, metadata=rules)
+
+
+def _checked(field: dataclasses.Field[Any], value: object) -> Any:
+    kind: Any = type(field.default)
+    rules = field.metadata
+    accepted = {float: numbers.Real, int: numbers.Integral}.get(kind, kind)
+    wanted = None
+    if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
+        wanted = f"a value of type {kind.__name__}"
+    elif rules["choices"] and value not in rules["choices"]:
+        wanted = "one of " + ", ".join(rules["choices"])
+    elif kind in (int, float):
+        number: Any = value
+        if not (rules["least"] <= number <= rules["most"] and rules["above"] < number < math.inf):
+            bounds = (("at least", rules["least"]), ("more than", rules["above"]), ("at most", rules["most"]))
+            wanted = " and ".join(f"{word} {bound:g}" for word, bound in bounds if math.isfinite(bound))
+    if wanted is not None:
+        raise UsageError(f"--{field.name.replace('_', '-')}={value}: not allowed; give {wanted or 'a finite number'}")
+    return kind(value)
+
+
+def fields_of(kind: Any) -> dict[str, dataclasses.Field[Any]]:
+    return {field.name: field for field in dataclasses.fields(kind)}
+
+
+def build(kind: type[T], values: Mapping[str, object], owner: str) -> T:
+    """Options of class `kind`, with every given value checked."""
+    fields = fields_of(kind)
+    for name in values:
+        if name not in fields:
+            known = ", ".join("--" + other.replace("_", "-") for other in fields)
+            raise UsageError(f"--{name.replace('_', '-')}: {owner} has no such option; it has {known}")
+    return kind(**{name: _checked(fields[name], value) for name, value in values.items()})

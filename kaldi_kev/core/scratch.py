@@ -1,0 +1,172 @@
+"""Temporary storage that keeps memory flat.
+
+Files go to `TMPDIR` without a name, so they vanish however the process ends.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import weakref
+from collections.abc import Iterator
+from typing import IO, Any, Generic, TypeVar
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array, blocks
+from kaldi_kev.core.errors import KevError
+
+T = TypeVar("T")
+
+SHELF_BYTES = 64 << 20
+STACK_BYTES = 256 << 20
+
+
+class _File:
+    """Positioned reads and writes, safe from several threads. Unlike a map, they add no RSS."""
+
+    def __init__(self) -> None:
+        import tempfile
+
+        self._folder = tempfile.gettempdir()
+        self.stream: IO[bytes] = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        self.close = weakref.finalize(self, self.stream.close)
+
+    def write(self, offset: int, values: Array) -> None:
+        data = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+        try:
+            while len(data):
+                done = os.pwrite(self.stream.fileno(), data.data, offset)
+                data, offset = data[done:], offset + done
+        except OSError as error:
+            raise KevError(
+                f"{self._folder}: cannot write a temporary file ({error.strerror}); set TMPDIR to a folder with room"
+            ) from None
+
+    def read_into(self, offset: int, values: Array) -> Array:
+        data = values.reshape(-1).view(np.uint8)
+        while len(data) and (done := os.preadv(self.stream.fileno(), [data.data], offset)):
+            data, offset = data[done:], offset + done
+        return values
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stored:
+    offset: int
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+def _walk(value: Any, change: Any) -> Any:
+    """A copy of `value` with `change` applied to the arrays in it."""
+    if isinstance(value, np.ndarray | _Stored):
+        return change(value)
+    if isinstance(value, tuple | list):
+        return type(value)(_walk(item, change) for item in value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return type(value)(*(_walk(getattr(value, field.name), change) for field in dataclasses.fields(value)))
+    return value
+
+
+class Shelf(Generic[T]):
+    """A dictionary of arrays, or of dataclasses or lists of them, that overflows to disk."""
+
+    def __init__(self) -> None:
+        self._items: dict[str, T] = {}
+        self._held = 0
+        self._file: _File | None = None
+        self._end = 0
+
+    def _store(self, values: Array) -> Array | _Stored:
+        if self._held + values.nbytes <= SHELF_BYTES:
+            self._held += values.nbytes
+            return values
+        self._file = self._file or _File()
+        self._file.write(self._end, values)
+        self._end += values.nbytes
+        return _Stored(self._end - values.nbytes, values.shape, values.dtype)
+
+    def _load(self, item: Array | _Stored) -> Array:
+        if not isinstance(item, _Stored):
+            return item
+        assert self._file
+        return self._file.read_into(item.offset, np.empty(item.shape, item.dtype))
+
+    def _release(self, item: Array | _Stored) -> Array:
+        self._held -= 0 if isinstance(item, _Stored) else item.nbytes
+        return self._load(item)
+
+    def __setitem__(self, key: str, value: T) -> None:
+        self._items[key] = _walk(value, self._store)
+
+    def __getitem__(self, key: str) -> T:
+        return _walk(self._items[key], self._load)
+
+    def pop(self, key: str) -> T:
+        return _walk(self._items.pop(key), self._release)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._items
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+
+class Stack:
+    """A float32 array (speakers, units, width), on disk when large.
+
+    It is filled and read either a speaker at a time or a block of units at a time.
+    """
+
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, speakers: int, units: int, width: int) -> None:
+        self.shape = (speakers, units, width)
+        self._file = _File() if speakers * units * width * 4 > STACK_BYTES else None
+        self._memory = np.zeros((0, 0, 0) if self._file else self.shape, np.float32)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def _offset(self, speaker: int, unit: int) -> int:
+        return 4 * (speaker * self.shape[1] + unit) * self.shape[2]
+
+    def __setitem__(self, speaker: int, values: Array) -> None:
+        if self._file:
+            self._file.write(self._offset(speaker, 0), values.astype(np.float32, copy=False))
+        else:
+            self._memory[speaker] = values
+
+    def __getitem__(self, speaker: int) -> Array:
+        if self._file:
+            return self._file.read_into(self._offset(speaker, 0), np.empty(self.shape[1:], np.float32))
+        return self._memory[speaker]
+
+    def unit_blocks(self) -> Iterator[slice]:
+        return blocks(self.shape[1], 2**22 // (self.shape[0] * self.shape[2]))
+
+    def get_units(self, units: slice) -> Array:
+        """(speakers, len(units), width); not to be modified."""
+        if not self._file:
+            return self._memory[:, units]
+        values = np.empty((len(self), units.stop - units.start, self.shape[2]), np.float32)
+        for speaker in range(len(self)):
+            self._file.read_into(self._offset(speaker, units.start), values[speaker])
+        return values
+
+    def set_units(self, units: slice, values: Array) -> None:
+        if not self._file:
+            self._memory[:, units] = values
+            return
+        for speaker in range(len(self)):
+            self._file.write(self._offset(speaker, units.start), values[speaker].astype(np.float32, copy=False))
+
+    def as_array(self) -> Array:
+        """The whole stack, mapped if it is on disk."""
+        if self._file:
+            return np.asarray(np.memmap(self._file.stream, np.float32, "r", shape=self.shape))
+        return self._memory

@@ -1,0 +1,227 @@
+"""A speaker's statistics, which add up across utterances and jobs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array, blocks, ranges, run_starts, sum_by, sum_runs
+from kaldi_kev.core.gmm import LOG_FLOOR, LOG_ZERO, Gmm, expand
+
+MIN_COUNT = 1e-6  # A Gaussian with less counts as unseen.
+_CHUNK = 1 << 15  # entries scored at a time
+_FEW = 500  # entries
+_SHORT, _LONG = 8, 64  # frames of one pdf that share a matrix product
+
+
+@dataclass(frozen=True)
+class Stats:
+    """Sums over frames for the S Gaussians that were seen, centred on the model's means."""
+
+    index: Array  # (S,) ascending
+    counts: Array  # (S,) sum of gamma
+    sums: Array  # (S, D) sum of gamma (x - mean)
+    squares: Array | None = None  # (S, D) sum of gamma (x - mean)^2
+
+    @classmethod
+    def empty(cls, dim: int) -> Stats:
+        rows = np.zeros((0, dim), np.float32)
+        return cls(np.zeros(0, np.int64), np.zeros(0, np.float32), rows, rows)
+
+    @classmethod
+    def centred(cls, gmm: Gmm, index: Array, counts: Array, sums: Array, squares: Array | None) -> Stats:
+        """From plain sums of x and x^2, as Kaldi keeps them."""
+        seen = slice(None) if (counts > MIN_COUNT).all() else counts > MIN_COUNT
+        index, counts, sums = index[seen], counts[seen], sums[seen]
+        means = gmm.means.take(index, axis=0)
+        offsets = sums - counts[:, None] * means
+        if squares is not None:
+            squares = (squares[seen] - means * (sums + offsets)).astype(np.float32, copy=False)
+        return cls(index, counts.astype(np.float32), offsets.astype(np.float32, copy=False), squares)
+
+    @property
+    def frames(self) -> float:
+        return float(self.counts.sum(dtype=np.float64))
+
+    def where(self, keep: Array) -> Stats:
+        squares = None if self.squares is None else self.squares[keep]
+        return Stats(self.index[keep], self.counts[keep], self.sums[keep], squares)
+
+    def about(self, offsets: Array) -> Stats:
+        """Centred on means that have moved by `offsets` (S, D)."""
+        sums = self.sums - self.counts[:, None] * offsets
+        squares = None if self.squares is None else self.squares - offsets * (self.sums + sums)
+        return Stats(self.index, self.counts, sums, squares)
+
+    def gain(self, old: Gmm, new: Gmm) -> float:
+        """How much `new` raises EM's auxiliary function: a lower bound on the log-likelihood's rise."""
+        rows, counts = self.index, self.counts[:, None]
+        precision = new.inv_vars[rows]
+        shift = new.means_invvars[rows] / precision - old.means[rows]
+        gain = float((precision * shift * (self.sums - 0.5 * counts * shift)).sum(dtype=np.float64))
+        if new.weights is not old.weights or new.inv_vars is not old.inv_vars:
+            gain += float(
+                self.counts @ (np.maximum(new.log_norms, LOG_ZERO) - np.maximum(old.log_norms, LOG_ZERO))[rows]
+            )
+            if self.squares is not None:
+                gain -= 0.5 * float(((precision - old.inv_vars[rows]) * self.squares).sum(dtype=np.float64))
+        return gain
+
+
+def total(parts: Sequence[Stats]) -> Stats:
+    """The sum of one or more statistics. It has squares only if all of them have."""
+    filled = [part for part in parts if len(part.index)]
+    if len(filled) <= 1:
+        return (filled or parts)[0]
+    index = np.unique(np.concatenate([part.index for part in filled]))
+    places = [np.searchsorted(index, part.index) for part in filled]
+
+    def add(terms: Sequence[Array]) -> Array:
+        result = np.zeros((len(index), *terms[0].shape[1:]), np.float32)
+        for place, term in zip(places, terms, strict=True):
+            result[place] += term
+        return result
+
+    squares = [part.squares for part in filled if part.squares is not None]
+    counts, sums = add([part.counts for part in filled]), add([part.sums for part in filled])
+    return Stats(index, counts, sums, add(squares) if len(squares) == len(filled) else None)
+
+
+@dataclass(frozen=True)
+class Speech:
+    """Frames with their pdfs: entry i gives `weights[i]` to `pdfs[i]` at `frames[i]`.
+
+    `within`, if present, divides each entry's weight among the Gaussians of its pdf.
+    """
+
+    features: Array  # (T, D) float32
+    frames: Array
+    pdfs: Array
+    weights: Array
+    within: Array | None = None
+
+    @classmethod
+    def join(cls, pieces: Sequence[Speech]) -> Speech:
+        if len(pieces) == 1:
+            return pieces[0]
+        starts = np.cumsum([0] + [len(piece.features) for piece in pieces])
+        within = [piece.within for piece in pieces if piece.within is not None]
+        return cls(
+            np.concatenate([piece.features for piece in pieces]),
+            np.concatenate([piece.frames + start for piece, start in zip(pieces, starts, strict=False)]),
+            np.concatenate([piece.pdfs for piece in pieces]),
+            np.concatenate([piece.weights for piece in pieces]),
+            np.concatenate(within) if len(within) == len(pieces) else None,
+        )
+
+    def where(self, keep: Array) -> Speech:
+        """Only some entries, with the division among Gaussians left to the model."""
+        return Speech(self.features, self.frames[keep], self.pdfs[keep], self.weights[keep])
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Blocks of frames, each block of one pdf, padded to the same numbers of frames and Gaussians."""
+
+    pdfs: Array  # (blocks,)
+    frames: Array  # (blocks, size)
+    gaussians: Array  # (blocks, M); -1 is padding
+    gammas: Array  # (blocks, M, size); 0 in padding
+    moments: Array  # (blocks, size, 1 + 2D)
+
+
+def _batches(gmm: Gmm, speech: Speech, scores: list[float] | None = None) -> Iterator[_Batch]:
+    """Gaussian posteriors, computed for the active pdfs only and without a loop over pdfs."""
+    widths = np.where(gmm.sizes > 2, -(-gmm.sizes // 4) * 4, gmm.sizes)
+    if len(speech.pdfs) < _FEW:  # Then calls cost more than padding does.
+        widths = np.where(widths > 1, -(-widths // 16) * 16, 1)
+    order = np.argsort(widths[speech.pdfs] * gmm.num_pdfs + speech.pdfs, kind="stable")
+    frequent = (np.bincount(speech.pdfs) >= 2 * _LONG)[speech.pdfs[order]]
+    for size, chosen in ((_SHORT, order[~frequent]), (_LONG, order[frequent])):
+        for chunk in blocks(len(chosen), _CHUNK):
+            pdfs, frames, weights = _pack(speech, chosen[chunk], size)
+            moments = expand(speech.features.take(frames.ravel(), axis=0)).reshape(len(pdfs), size, -1)
+            edges = [*run_starts(widths[pdfs]), len(pdfs)]
+            for rows in map(slice, edges, edges[1:]):
+                width = widths[pdfs[rows.start]]
+                gaussians, gammas = _score(gmm, pdfs[rows], width, moments[rows], weights[rows], scores)
+                yield _Batch(pdfs[rows], frames[rows], gaussians, gammas, moments[rows])
+
+
+def _pack(speech: Speech, entries: Array, size: int) -> tuple[Array, Array, Array]:
+    """Entries, grouped by pdf, as blocks of `size`: each block's pdf, frames and weights."""
+    starts = run_starts(speech.pdfs[entries])
+    lengths = np.diff(starts, append=len(entries))
+    num_blocks = -(-lengths // size)
+    slots = ranges(size * (np.cumsum(num_blocks) - num_blocks), lengths)
+    pdfs = np.repeat(speech.pdfs[entries[starts]], num_blocks)
+    frames, weights = np.zeros((len(pdfs), size), np.int64), np.zeros((len(pdfs), size), np.float32)
+    frames.ravel()[slots], weights.ravel()[slots] = speech.frames[entries], speech.weights[entries]
+    return pdfs, frames, weights
+
+
+def _score(
+    gmm: Gmm, pdfs: Array, width: int, moments: Array, weights: Array, totals: list[float] | None
+) -> tuple[Array, Array]:
+    padding = np.arange(width) >= gmm.sizes[pdfs, None]
+    gaussians = np.where(padding, -1, gmm.bounds[pdfs, None] + np.arange(width))
+    if width == 1 and totals is None:
+        return gaussians, weights[:, None, :]
+    natural = gmm.natural.take(gaussians, axis=0)
+    natural[padding, 0] = LOG_ZERO
+    # The Gaussian is the outer axis in memory, so that reducing over it is fast.
+    scores = np.empty((width, *weights.shape), np.float32)
+    np.matmul(natural, moments.transpose(0, 2, 1), out=scores.transpose(1, 0, 2))
+    peaks = scores.max(axis=0)
+    scores -= peaks
+    masses = np.exp(np.clip(scores, LOG_FLOOR, 0, out=scores), out=scores).sum(axis=0)
+    scores *= weights / masses
+    if totals is not None:
+        totals.append(float((weights * (peaks + np.log(masses))).sum(dtype=np.float64)))
+    return gaussians, scores.transpose(1, 0, 2)
+
+
+def gaussian_posteriors(gmm: Gmm, speech: Speech, floor: float) -> tuple[Array, Array, Array]:
+    """The frames, Gaussians and posteriors of all pairs whose posterior is above `floor`."""
+    if speech.within is not None:
+        sizes = gmm.sizes[speech.pdfs]
+        keep = speech.within > floor
+        return np.repeat(speech.frames, sizes)[keep], ranges(gmm.bounds[speech.pdfs], sizes)[keep], speech.within[keep]
+    found = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.float32))]
+    for batch in _batches(gmm, speech):
+        block, member, slot = np.nonzero((batch.gammas > floor) & (batch.gaussians >= 0)[:, :, None])
+        found.append((batch.frames[block, slot], batch.gaussians[block, member], batch.gammas[block, member, slot]))
+    frames, gaussians, gammas = map(np.concatenate, zip(*found, strict=True))
+    return frames, gaussians, gammas
+
+
+def accumulate(
+    gmm: Gmm, speech: Speech, *, squares: bool = False, scorer: Gmm | None = None, scores: list[float] | None = None
+) -> Stats:
+    """Statistics about the means of `gmm`. `scorer`, if given, divides frames among Gaussians.
+
+    A list given as `scores` receives numbers that add up to the log-likelihood.
+    """
+    dim = gmm.dim
+    columns = 1 + (2 if squares else 1) * dim
+    indices, rows = [], []
+    if speech.within is not None and scorer is None:
+        frames, gaussians, gammas = gaussian_posteriors(gmm, speech, 0)
+        for chunk in blocks(len(frames), _CHUNK):
+            moments = expand(speech.features[frames[chunk]])[:, :columns]
+            index, sums = sum_by(gaussians[chunk], gammas[chunk, None] * moments)
+            indices.append(index)
+            rows.append(sums)
+    else:
+        for batch in _batches(scorer or gmm, speech, scores):
+            starts = run_starts(batch.pdfs)
+            sums = sum_runs(batch.gammas @ batch.moments[:, :, :columns], starts)
+            seen = (batch.gaussians[starts] >= 0) & (sums[:, :, 0] > MIN_COUNT)
+            indices.append(batch.gaussians[starts][seen])
+            rows.append(sums[seen])
+    if not rows:
+        return Stats.empty(dim)
+    index, sums = sum_by(np.concatenate(indices), np.concatenate(rows))
+    return Stats.centred(gmm, index, sums[:, 0], sums[:, 1 : 1 + dim], sums[:, 1 + dim :] if squares else None)

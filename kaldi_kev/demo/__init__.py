@@ -1,0 +1,1 @@
+"""The synthesiser and the toy digit recogniser behind `kaldi-kev demo`."""

@@ -1,0 +1,1 @@
+"""Other packages' data, one module a neighbour."""

@@ -1,0 +1,179 @@
+"""The priors of EV, PPCA, KRR, EDT and MAP, summed into one Gaussian process."""
+
+from __future__ import annotations
+
+import functools
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.options import option
+from kaldi_kev.core.parallel import ordered_map
+from kaldi_kev.core.scratch import Stack
+from kaldi_kev.core.stats import Speech, Stats
+from kaldi_kev.methods.base import Learned, References, SpaceMethod, Update
+from kaldi_kev.methods.gp import prior, rehearsal
+from kaldi_kev.methods.gp.geometry import Geometry
+from kaldi_kev.methods.gp.prior import TERMS, Prior
+from kaldi_kev.methods.gp.process import FLOOR, Process
+from kaldi_kev.methods.layout import Evidence, Layout
+from kaldi_kev.methods.subspace import eigenspace, supervectors
+from kaldi_kev.methods.subspace.eigenspace import VOICES_HELP, LinearOptions
+
+logger = logging.getLogger(__name__)
+
+DISTRUST = 0.5  # See rehearsal.fit. From 0.4 to 1 did about equally well on left-out reference speakers.
+_OVERSHOOT, _LONGEST, _SILENCE_TAU = 1.15, 2.0, 20.0  # See _embolden; chosen on the same speakers.
+_CORRELATED_RANK = 96
+_FOLDS = 4
+_ENOUGH_LEFT_OUT = 100  # speakers
+
+
+@dataclass(frozen=True, kw_only=True)
+class GpOptions(LinearOptions):
+    num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0)
+    fit_steps: int = option(240, "Rehearsals that fit the prior; 0 keeps the default weights", training=True, least=0)
+    adapt_silence: bool = option(True, "Put silence into the supervector too", training=True)
+    weight_prior: float = option(1.0, "Multiplies the fitted precision of the eigenvoices' weights", above=0)
+    without: str = option("", "Terms to leave out, separated by slashes; a prefix stands for all that have it")
+
+    def __post_init__(self) -> None:
+        self.dropped()
+
+    def dropped(self) -> tuple[str, ...]:
+        known = [term for term in TERMS if term != "noise_frame"]
+        prefixes = tuple(prefix.replace("-", "_") for prefix in self.without.split("/") if prefix)
+        if not all(any(term.startswith(prefix) for term in known) for prefix in prefixes):
+            raise UsageError(f"--without={self.without}: no such term; choose among {', '.join(known)}")
+        return tuple(term for term in known if term.startswith(prefixes))
+
+
+def correlated_features(stack: Stack, speakers: Array) -> Array:
+    """(U, rank) F, such that F F' is about C: the product of two units' offsets, averaged.
+
+    A randomised SVD, in three passes over the supervectors.
+    """
+
+    def block(units: slice) -> Array:
+        values = stack.get_units(units).transpose(1, 0, 2)[:, speakers]
+        values -= values.mean(axis=1, keepdims=True)
+        return values.reshape(len(values), -1)
+
+    width = len(speakers) * stack.shape[2]
+    rank = min(_CORRELATED_RANK, width, stack.shape[1])
+    directions = np.random.default_rng(0).standard_normal((width, min(rank + 16, width))).astype(np.float32)
+    for _ in range(2):
+        product = sum((values := block(units)).T @ (values @ directions) for units in stack.unit_blocks())
+        directions = np.linalg.qr(product)[0]
+    features = np.concatenate([block(units) @ directions for units in stack.unit_blocks()]) / np.float32(np.sqrt(width))
+    return features @ np.linalg.eigh(features.T @ features)[1][:, ::-1][:, :rank]
+
+
+def _left_out_episodes(
+    layout: Layout, references: References, stack: Stack, gram: Array, base: Process, pool: rehearsal.Pool, size: int
+) -> list[rehearsal.Planned]:
+    episodes, everyone = [], np.arange(len(stack))
+    folds = min(_FOLDS, len(stack)) if len(stack) > 2 else 0
+    for fold in range(folds):
+        if fold * len(stack) >= _ENOUGH_LEFT_OUT * folds:
+            break
+        others = everyone[everyone % folds != fold]
+        if not len(eigenspace.spectrum(gram[np.ix_(others, others)])[0]):
+            continue
+        space = eigenspace.principal(stack, gram, 0, size, others)
+        process = base.extended(correlated_features(stack, others), space.voices)
+        origin = np.float32(pool.shift) * space.mean
+        for speaker in everyone[fold::folds][:_ENOUGH_LEFT_OUT]:
+            episodes += rehearsal.episodes_of(
+                layout, process, pool, origin, functools.partial(references.parts, speaker)
+            )
+    return episodes
+
+
+def _embolden(offsets: Array, evidence: Evidence, silent: Array) -> float:
+    """Undo, in place, what the unsupervised prior's caution costs. Returns the factor on speech.
+
+    The prior keeps wrong labels out of the direction of the step, but also shortens it. So its
+    length is set by maximum likelihood, and a little beyond, since a first pass picks labels that
+    suit the SI model. That scales whatever memory is left too, hence the limit. Silence is mostly
+    labelled right, so MAP refines it.
+    """
+    quiet = silent[evidence.units]
+    seen = offsets[evidence.units] * ~quiet[:, None]
+    best = float(np.vdot(seen, evidence.sums)) / max(float(np.vdot(seen, evidence.precision * seen)), 1e-20)
+    factor = min(max(_OVERSHOOT * best, 1.0), _LONGEST)
+    offsets[~silent] *= factor
+    offsets[evidence.units[quiet]] += (evidence.about(offsets).sums / (evidence.precision + _SILENCE_TAU))[quiet]
+    return factor
+
+
+class GaussianProcess(SpaceMethod[GpOptions]):
+    Options = GpOptions
+    needs_space = False
+
+    @classmethod
+    def train(cls, layout: Layout, references: References, options: GpOptions) -> Learned:
+        base = Process.of_model(layout)
+        stack = supervectors.estimate(layout, references, options, base)
+        gram, pool = eigenspace.gram_matrix(stack), rehearsal.Pool(layout, references)
+        space = eigenspace.principal(stack, gram, options.num_eigenvoices, 20)
+        space = eigenspace.mles(layout, references, space, options.mles_iters, options.mles_tau)
+        priors = {"supervised": prior.SUPERVISED, "unsupervised": prior.UNSUPERVISED}
+        size = len(space.voices)
+        episodes = _left_out_episodes(layout, references, stack, gram, base, pool, size) if options.fit_steps else []
+
+        def fit(name: str) -> tuple[Prior, float]:
+            steps, distrust = (
+                (options.fit_steps, 0.0) if name == "supervised" else (-(-options.fit_steps // 2), DISTRUST)
+            )
+            report = functools.partial(references.progress, f"{name} prior")
+            return rehearsal.fit(priors[name], episodes, steps, distrust, lambda done: report(done, steps))
+
+        if episodes:
+            for name, (fitted, gain) in zip(priors, list(ordered_map(fit, priors, references.threads)), strict=True):
+                logger.info("The %s prior gains %.4f per frame on left-out speakers' other speech", name, gain)
+                priors[name] = fitted
+        elif options.fit_steps:
+            logger.warning("Too few reference speakers or frames to fit the prior: keeping its default weights")
+        del episodes[:]
+        process = base.extended(correlated_features(stack, np.arange(len(stack))), space.voices)
+        return {
+            **{name: fitted.to_array() for name, fitted in priors.items()},
+            "mean": np.float32(pool.shift) * space.mean,
+            "features": process.basis.features,
+            "groups": process.groups["shared"].astype(np.int32),
+            "voices": process.basis.voices,
+            "eigenvalues": space.eigenvalues,
+            "coordinates": space.coordinates,
+        }
+
+    def prepare(self) -> None:
+        size, dim = self.layout.shape
+        self.mean: Array | None = None
+        if self._learned:
+            features = self.learned("features", size, None)
+            groups, voices = self.learned("groups", features.shape[1]), self.learned("voices", size, None, dim)
+            self.process = Process(Geometry(self.layout), features, groups, voices)
+            name = "unsupervised" if self.options.unsupervised else "supervised"
+            fitted = Prior.from_array(self.learned(name, 1 + len(TERMS), 2))
+            self.mean = mean if (mean := self.learned("mean", size, dim)).any() else None
+        else:
+            self.process = Process.of_model(self.layout)
+            fitted = prior.UNSUPERVISED if self.options.unsupervised else prior.SUPERVISED
+        levels = fitted.levels - np.log(self.options.weight_prior) * np.char.startswith(TERMS, "voices")
+        self.prior = Prior(levels, fitted.slopes, fitted.span)
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        evidence = self.layout.evidence(stats, FLOOR)
+        if not len(evidence.units):
+            return Update(self.gmm, np.zeros(self.process.basis.voices.shape[1]))
+        if self.mean is not None:
+            evidence = evidence.about(self.mean)
+        posterior = self.process.condition(self.prior, evidence, self.options.dropped())
+        offsets, weights = posterior.mean, posterior.voice_weights
+        if self.options.unsupervised:
+            weights = weights * _embolden(offsets, evidence, self.process.geometry.silent)
+        return Update(self.layout.model(offsets if self.mean is None else offsets + self.mean), weights)

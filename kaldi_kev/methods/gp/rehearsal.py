@@ -1,0 +1,143 @@
+"""Fitting the Gaussian process's weights by rehearsing adaptation on left-out speakers.
+
+An episode adapts on some of a speaker's utterances, with a space learned without that speaker,
+and scores the others. Stochastic gradient ascent raises that score.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.stats import Stats, total
+from kaldi_kev.methods.base import References
+from kaldi_kev.methods.gp.prior import FROM_SPEAKERS, TERMS, Prior
+from kaldi_kev.methods.gp.process import FLOOR, Process
+from kaldi_kev.methods.layout import Evidence, Layout
+
+_SILENCE_WEIGHT = 0.2
+_LEAST_FRAMES = 10
+_MOST_FRAMES = 10000  # Beyond this the prior hardly matters, and episodes are slow.
+_LEVEL_RATE, _SLOPE_RATE = 0.2, 0.04
+_REACH = 5.0  # how far a log weight may move from where it starts
+
+
+@dataclass(frozen=True)
+class Episode:
+    process: Process
+    known: Evidence
+    unknown: Evidence
+    terms: Sequence[str] = TERMS  # those that it says anything about
+
+
+Planned = tuple[float, Callable[[], Episode]]  # the frames that it adapts on, and what loads it
+
+
+class Pool:
+    """The reference speakers' statistics summed, which show whether the SI model was trained on them.
+
+    If it was, their offsets cancel, and each looks closer to the model than a new speaker will.
+    If they differ from it all in the same way, that offset belongs in the prior's mean.
+    """
+
+    def __init__(self, layout: Layout, references: References) -> None:
+        self.precision = np.zeros((layout.size, layout.gmm.dim if layout.tied else 1))
+        self.sums, squares = np.zeros(layout.shape), np.zeros(layout.shape)
+        for evidence in references.map("pooling", layout.evidence):
+            self.precision[evidence.units] += evidence.precision
+            self.sums[evidence.units] += evidence.sums
+            squares[evidence.units] += np.square(evidence.sums)
+        weights = 1 / (self.precision + 10)
+        agreement = (weights * self.sums**2).sum() / max((weights * squares).sum(), 1e-30)  # 1 by chance
+        self.overlap = max(1 - agreement, 0.0)
+        self.shift = 1 - 1 / max(agreement, 1.0)
+
+    def without(self, speaker: Evidence) -> Array:
+        """(U, D): where the SI model would be, had it not been trained on this speaker."""
+        offsets = np.zeros(self.sums.shape, np.float32)
+        others = self.precision[speaker.units] - speaker.precision + 10
+        offsets[speaker.units] = -self.overlap * speaker.sums / others
+        return offsets
+
+
+def episodes_of(
+    layout: Layout, process: Process, pool: Pool, origin: Array, parts: Callable[[], Sequence[Stats]]
+) -> list[Planned]:
+    """One speaker's episodes. `origin` is the prior's mean, and `parts` loads the statistics."""
+    acoustics = layout.acoustics
+
+    def split(choice: int) -> tuple[Stats, Stats]:
+        pieces = [part for part in parts() if acoustics.speech_frames(part)]
+        if len(pieces) > 1:
+            return pieces[choice], total(pieces[:choice] + pieces[choice + 1 :])
+        # Accumulators have no parts. Predicting other phones still tests the speakers' terms.
+        draws = np.random.default_rng([choice, len(pieces[0].index)]).random(acoustics.phone.max() + 1)
+        known = (draws < 0.25 * (1 + choice))[acoustics.phone[layout.gmm.pdf_of[pieces[0].index]]]
+        return pieces[0].where(known), pieces[0].where(~known)
+
+    def load(choice: int) -> Episode:
+        known, unknown = split(choice)
+        centre = origin + pool.without(layout.evidence(total([known, unknown])))
+        known_evidence, unknown_evidence = (layout.evidence(stats, FLOOR).about(centre) for stats in (known, unknown))
+        return Episode(process, known_evidence, unknown_evidence, TERMS if count > 1 else FROM_SPEAKERS)
+
+    count = sum(acoustics.speech_frames(part) > 0 for part in parts())
+    episodes: list[Planned] = []
+    for choice in range(max(count, 2)):
+        known, unknown = (acoustics.speech_frames(stats.where(stats.counts > FLOOR)) for stats in split(choice))
+        if min(known, unknown) >= _LEAST_FRAMES and known <= _MOST_FRAMES:
+            episodes.append((known, functools.partial(load, choice)))
+    return episodes
+
+
+def _score(process: Process, evidence: Evidence, mean: Array) -> tuple[float, Array]:
+    """The gain per frame of the supervector `mean`, and its derivative."""
+    weights = np.where(process.geometry.silent[evidence.units], _SILENCE_WEIGHT, 1).astype(np.float32)[:, None]
+    weights /= process.speech_frames(evidence)
+    weighted = Evidence(evidence.units, evidence.precision * weights, evidence.sums * weights)
+    slope = np.zeros_like(mean)
+    slope[evidence.units] = weighted.about(mean).sums
+    return weighted.gain(mean), slope
+
+
+def fit(
+    start: Prior,
+    episodes: Sequence[Planned],
+    steps: int,
+    distrust: float = 0.0,
+    progress: Callable[[int], None] = lambda _done: None,
+) -> tuple[Prior, float]:
+    """The fitted prior, and its mean gain per frame over the last episodes.
+
+    What adaptation gains on the very frames that it saw, beyond its gain on others, is memory
+    of their labels. If the labels come from a first pass, that memory cements its errors;
+    `distrust` is the price put on it.
+    """
+    sizes = [frames for frames, _ in episodes]
+    span = (float(np.quantile(sizes, 0.05)), float(np.quantile(sizes, 0.95)))
+    centre = Prior(start.levels, start.slopes, span).amount(np.sqrt(span[0] * span[1]))
+    first = np.array([start.levels + centre * start.slopes, start.slopes])  # about the centre, the two are independent
+    point, momentum, energy = first.copy(), np.zeros_like(first), np.zeros_like(first)
+    order, gains = np.random.default_rng(0).permutation(len(episodes)), []
+    for step in range(steps):
+        prior = Prior(point[0] - centre * point[1], point[1], span)
+        episode = episodes[order[step % len(order)]][1]()
+        posterior = episode.process.condition(prior, episode.known)
+        gain, slope = _score(episode.process, episode.unknown, posterior.mean)
+        gains.append(gain)
+        if distrust:
+            slope += distrust * (slope - _score(episode.process, episode.known, posterior.mean)[1])
+        derivatives = posterior.gradient(slope)
+        amount = prior.amount(episode.process.speech_frames(episode.known)) - centre
+        gradient = np.nan_to_num(np.outer([1, amount], [derivatives[term] * (term in episode.terms) for term in TERMS]))
+        momentum += 0.3 * (gradient - momentum)  # Adam, with a rate that falls to zero
+        energy += 0.03 * (gradient**2 - energy)
+        rates = np.array([[_LEVEL_RATE], [_SLOPE_RATE]]) * (1 - step / steps)
+        point += rates * momentum / np.sqrt(energy / (1 - 0.97 ** (step + 1)) + 1e-12)
+        point = np.array([np.clip(point[0], first[0] - _REACH, first[0] + _REACH), np.clip(point[1], -1, 1)])
+        progress(step + 1)
+    return Prior(point[0] - centre * point[1], point[1], span), float(np.mean(gains[steps // 2 :]))

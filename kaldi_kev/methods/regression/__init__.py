@@ -1,0 +1,1 @@
+"""What the regression methods, MLLR and KRR, share."""

@@ -1,0 +1,42 @@
+"""Weighted regression of mean offsets on features of the means, which MLLR and KRR share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array, blocks
+from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.stats import Stats
+from kaldi_kev.methods.layout import Acoustics
+
+
+class Regression:
+    """Means and offsets in units of the typical standard deviation, so no option depends on scale."""
+
+    def __init__(self, acoustics: Acoustics, adapt_silence: bool) -> None:
+        self.gmm: Gmm = acoustics.gmm
+        speech = acoustics.is_speech
+        self.classes = [mask for mask in (speech, ~speech & adapt_silence) if mask.any()]
+        self.scale = np.sqrt(self.gmm.variances[speech].mean(axis=0, dtype=np.float64))
+        self.centre = self.gmm.means[speech].mean(axis=0, dtype=np.float64)
+
+    def normalise(self, points: Array) -> Array:
+        return (points - self.centre) / self.scale
+
+    def equations(self, stats: Stats, features: Array) -> tuple[Array, Array]:
+        """The normal equations of each dimension, (D, m, m) and (D, m), in the precision of features (S, m)."""
+        precision = self.gmm.inv_vars[stats.index] * self.scale
+        roots = np.sqrt(stats.counts[:, None] * precision * self.scale).astype(features.dtype)
+        matrices = np.zeros((self.gmm.dim, features.shape[1], features.shape[1]))
+        for rows in blocks(len(features), 1024):  # A block stays in the cache for all dimensions.
+            for matrix, root in zip(matrices, roots[rows].T, strict=True):
+                weighted = features[rows] * root[:, None]
+                matrix += weighted.T @ weighted
+        return matrices, (stats.sums * precision).T @ features
+
+
+def solve_each(matrices: Array, vectors: Array, ridge: float = 0.0) -> Array:
+    """(D, m) solutions. Directions that the data leave open stay at zero, which changes no mean."""
+    size = matrices.shape[-1]
+    jitter = 1e-11 * np.trace(matrices, axis1=1, axis2=2)[:, None, None] + 1e-30
+    return np.linalg.solve(matrices + (ridge + jitter) * np.eye(size), vectors[:, :, None])[:, :, 0]

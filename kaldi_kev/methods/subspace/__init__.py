@@ -1,0 +1,1 @@
+"""What the eigenspace methods share: supervectors, PCA and kernel PCA."""

@@ -1,0 +1,162 @@
+"""Linear speaker spaces: PCA through the Gram matrix, MLED for weights, and MLES for the space."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array, blocks
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.options import option
+from kaldi_kev.core.scratch import Stack
+from kaldi_kev.methods.base import Learned, References, SpaceOptions
+from kaldi_kev.methods.layout import Evidence, Layout
+
+logger = logging.getLogger(__name__)
+
+VOICES_HELP = "Eigenvoices to keep; 0 for {}, or as many as the speakers allow"
+PRIOR_HELP = "Strength, in frames, of the prior on a speaker's weights; 0 for maximum likelihood"
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearOptions(SpaceOptions):
+    num_eigenvoices: int = option(0, VOICES_HELP.format(40), training=True, least=0)
+    mles_iters: int = option(0, "Iterations of MLES after PCA", training=True, least=0, most=1000)
+    mles_tau: float = option(10.0, "Frames that hold each MLES step back", training=True, above=0)
+
+
+@dataclass(frozen=True)
+class Eigenspace:
+    """Reference speaker i is about `mean + coordinates[i] @ voices`; coordinates have variance 1."""
+
+    mean: Array  # (U, D)
+    voices: Array  # (K, U, D), orthogonal, each as long as its standard deviation
+    coordinates: Array  # (N, K)
+    eigenvalues: Array  # variances of all directions, not only the K kept
+
+    def arrays(self) -> Learned:
+        return dict(vars(self))
+
+
+def combine(weights: Array, basis: Array) -> Array:
+    """The sum of supervectors (K, U, D), weighted by (..., K)."""
+    return np.tensordot(weights.astype(np.float32), basis, 1)
+
+
+def solve(matrix: Array, vector: Array) -> Array:
+    """The shortest solution of a symmetric system: null directions are never divided by."""
+    return np.linalg.pinv(matrix, rcond=1e-6, hermitian=True) @ vector
+
+
+def spectrum(gram: Array) -> tuple[Array, Array]:
+    """Eigenvalues (descending, without null ones) and eigenvectors of a Gram matrix, once centred."""
+    centred = gram - gram.mean(axis=0) - gram.mean(axis=1)[:, None] + gram.mean()
+    values, vectors = np.linalg.eigh(centred)
+    keep = np.flatnonzero(values > 1e-6 * np.abs(gram).max())[::-1][: len(gram) - 1]
+    values, vectors = values[keep], vectors[:, keep]
+    return values, vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(keep))])
+
+
+def how_many(asked: int, usual: int, available: int) -> int:
+    if not available:
+        raise KevError("the reference speakers do not differ; give at least two, with different speech")
+    if asked > available:
+        logger.warning("Keeping %d eigenvoices, not %d: the reference speakers span no more", available, asked)
+    return min(asked or usual, available)
+
+
+def gram_matrix(stack: Stack) -> Array:
+    gram = np.zeros((len(stack), len(stack)))
+    for units in stack.unit_blocks():
+        block = stack.get_units(units).reshape(len(stack), -1)
+        gram += block @ block.T
+    return gram
+
+
+def mix(stack: Stack, recipes: Array) -> Array:
+    """(n, U, D): the combinations of the speakers that the rows of `recipes` (n, N) give."""
+    result = np.empty((len(recipes), *stack.shape[1:]), np.float32)
+    for units in stack.unit_blocks():
+        result[:, units] = combine(recipes, stack.get_units(units))
+    return result
+
+
+def principal(stack: Stack, gram: Array, asked: int, usual: int, speakers: Array | None = None) -> Eigenspace:
+    """PCA of the supervectors, or of those of some `speakers`."""
+    speakers = np.arange(len(stack)) if speakers is None else speakers
+    values, vectors = spectrum(gram[np.ix_(speakers, speakers)])
+    count, size = len(speakers), how_many(asked, usual, len(values))
+    recipes = np.zeros((1 + size, len(stack)))
+    recipes[0, speakers] = 1 / count
+    recipes[1:, speakers] = vectors[:, :size].T / np.sqrt(count)
+    basis = mix(stack, recipes)
+    return Eigenspace(basis[0], basis[1:], vectors[:, :size] * np.sqrt(count), values / count)
+
+
+def mled(mean: Array, voices: Array, evidence: Evidence, prior: float) -> Array:
+    """The most likely weights (Kuhn et al., 2000), or the most probable under a prior."""
+    matrix, vector = evidence.about(mean).quadratic(voices)
+    return solve(matrix + prior * np.eye(len(voices)), vector)
+
+
+def fit_basis(layout: Layout, basis: Array, evidence: list[Evidence] | References, weights: Array, tau: float) -> Array:
+    """The basis (K, U, D) that suits speakers with these weights (N, K) best.
+
+    Each unit and dimension is one weighted least-squares problem. `tau` frames pull the answer
+    towards the present basis; such a step cannot lower the likelihood either.
+    """
+    size = len(basis)
+    precision = np.zeros((len(weights), layout.size, layout.gmm.dim if layout.tied else 1), np.float32)
+    targets = np.zeros((layout.size, layout.gmm.dim, size), np.float32)
+    seen = evidence.map("MLES", layout.evidence) if isinstance(evidence, References) else evidence
+    for speaker, one in enumerate(seen):
+        precision[speaker, one.units] = one.precision
+        targets[one.units] += one.sums[:, :, None] * weights[speaker].astype(np.float32)
+    products = np.einsum("ik,il->ikl", weights, weights)
+    result = np.empty_like(basis)
+    for units in blocks(layout.size, 2**21 // (size * size * precision.shape[2])):
+        matrices = np.tensordot(precision[:, units], products, (0, 0)) + tau * np.eye(size)
+        vectors = targets[units] + tau * np.moveaxis(basis[:, units], 0, -1)
+        if layout.tied:
+            solved = np.linalg.solve(matrices, vectors[..., None])[..., 0]
+        else:
+            solved = np.linalg.solve(matrices[:, 0], vectors.transpose(0, 2, 1)).transpose(0, 2, 1)
+        result[:, units] = np.moveaxis(solved, -1, 0)
+    return result
+
+
+def standardise(mean: Array, voices: Array, coordinates: Array) -> Eigenspace:
+    """The same speakers, with centred and uncorrelated coordinates on orthogonal voices."""
+    centre, count = coordinates.mean(axis=0), len(coordinates)
+    flat = voices.reshape(len(voices), -1)
+    values, vectors = spectrum((coordinates - centre) @ (flat @ flat.T) @ (coordinates - centre).T)
+    values, vectors = values[: len(voices)], vectors[:, : len(voices)]
+    rotation = vectors.T @ (coordinates - centre) / np.sqrt(count)
+    return Eigenspace(
+        mean + combine(centre, voices), combine(rotation, voices), vectors * np.sqrt(count), values / count
+    )
+
+
+def mles(layout: Layout, references: References, space: Eigenspace, iterations: int, tau: float) -> Eigenspace:
+    """Re-estimate the space from the statistics themselves (Nguyen, Wellekens and Junqua, 1999)."""
+    if not iterations:
+        return space
+    basis = np.concatenate([space.mean[None], space.voices])
+
+    def locate(evidence: Evidence) -> tuple[Array, float, float]:
+        weights = np.append(1, mled(basis[0], basis[1:], evidence, 0))
+        return weights, evidence.gain(combine(weights, basis)), float(evidence.counts.sum())
+
+    for iteration in range(iterations):
+        weights, gains, frames = zip(*references.map("MLES", lambda stats: locate(layout.evidence(stats))), strict=True)
+        logger.info("MLES iteration %d starts from a gain of %.5f per frame", iteration + 1, sum(gains) / sum(frames))
+        basis = fit_basis(layout, basis, references, np.array(weights), tau)
+    return standardise(basis[0], basis[1:], np.array(weights)[:, 1:])
+
+
+def learn(layout: Layout, references: References, stack: Stack, options: LinearOptions) -> Eigenspace:
+    """PCA, then MLES if the options ask for it."""
+    space = principal(stack, gram_matrix(stack), options.num_eigenvoices, 40)
+    return mles(layout, references, space, options.mles_iters, options.mles_tau)

@@ -1,0 +1,135 @@
+"""Kernel PCA with a sum of one Gaussian kernel for each unit, which KEV and eKEV share.
+
+With a small beta every kernel value is close to 1, and single precision would keep few digits of
+the difference. So kernels are held less one throughout.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array, blocks, squared_distances
+from kaldi_kev.core.options import option
+from kaldi_kev.core.parallel import ordered_map
+from kaldi_kev.core.scratch import Stack
+from kaldi_kev.methods.base import References, SpaceOptions
+from kaldi_kev.methods.ev import ROBUST_HELP
+from kaldi_kev.methods.subspace import eigenspace
+from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, VOICES_HELP
+
+BETA_HELP = "The kernel is exp(-beta * squared Mahalanobis distance)"
+FLOOR = 1e-3  # A sum of kernels with negative weights can reach zero; its logarithm stops here.
+
+
+@dataclass(frozen=True, kw_only=True)
+class KernelOptions(SpaceOptions):
+    num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0)
+    weight_prior: float = option(20.0, PRIOR_HELP, least=0)
+    robust: bool = option(True, ROBUST_HELP)
+
+
+def expm1(x: Array) -> Array:
+    """exp(x) - 1 to single precision, several times faster than NumPy's."""
+    if not x.size or max(-x.min(), x.max()) > 0.1:
+        result = np.exp(np.clip(x, -40, 40))
+        result -= 1
+        return result
+    result = x * (1 / 24)
+    for coefficient in (1 / 6, 1 / 2, 1):
+        result += coefficient
+        result *= x
+    return result
+
+
+def log_floored(less_one: Array) -> tuple[Array, Array]:
+    """log(max(1 + x, FLOOR)) and its derivative."""
+    floored = np.maximum(less_one + 1, FLOOR)
+    return np.log(floored), (floored > FLOOR) / floored
+
+
+def unit_kernels(
+    stack: Stack,
+    beta: float,
+    references: References,
+    use: Callable[[Array, Array], Array],
+    merge: Callable[[Iterator[Array]], Any] = lambda results: np.concatenate(list(results)),
+) -> Iterator[tuple[slice, Array]]:
+    """For each block of units, `use` of the kernels among speakers (u, N, N) and with SI (u, N).
+
+    `use` sees a few units at a time, so that they stay in the cache; `merge` joins its results.
+    """
+
+    def few(points: Array) -> Array:
+        distances = squared_distances(points, points)
+        return use(expm1(np.negative(distances, out=distances)), expm1(-np.square(points).sum(axis=2)))
+
+    def one(units: slice) -> Array:
+        points = np.ascontiguousarray(stack.get_units(units).transpose(1, 0, 2)) * np.float32(np.sqrt(beta))
+        return merge(few(points[rows]) for rows in blocks(len(points), 2**17 // len(stack) ** 2))
+
+    slices = list(stack.unit_blocks())
+    for done, pair in enumerate(zip(slices, ordered_map(one, slices, references.threads), strict=True), 1):
+        references.progress("kernels", done, len(slices))
+        yield pair
+
+
+@dataclass(frozen=True)
+class KernelSpace:
+    """The image of a speaker with weights x is the sum of the references' images times `recipes @ [1, x]`.
+
+    Weights are in standard deviations: the papers' w is `x * sqrt(eigenvalues)`.
+    """
+
+    recipes: Array  # (N, 1 + K)
+    start: Array  # (K,) the projection of the SI model, equation 8 of the KEV paper
+    coordinates: Array  # (N, K)
+    eigenvalues: Array
+
+
+def kernel_pca(stack: Stack, beta: float, asked: int, usual: int, references: References) -> KernelSpace:
+    count = len(stack)
+    sums = np.zeros((count + 1, count))
+
+    def summed(kernels: Array, with_si: Array) -> Array:
+        return np.vstack([kernels.sum(axis=0), with_si.sum(axis=0)])
+
+    for _, result in unit_kernels(stack, beta, references, summed, sum):
+        sums += result
+    gram, with_si = sums[:-1], sums[-1]
+    values, vectors = eigenspace.spectrum(gram)
+    size = eigenspace.how_many(asked, usual, len(values))
+    vectors = vectors[:, :size]
+    recipes = np.column_stack([np.full(count, 1 / count), vectors / np.sqrt(count)])
+    start = (with_si - gram.mean(axis=0)) @ vectors * np.sqrt(count) / values[:size]
+    return KernelSpace(recipes, start, vectors * np.sqrt(count), values / count)
+
+
+Objective = Callable[[Array], tuple[float, Array]]
+
+
+def with_prior(objective: Objective, strength: float) -> Objective:
+    """Add the log prior of all weights but the last, which is the SI model's."""
+
+    def posterior(point: Array) -> tuple[float, Array]:
+        value, gradient = objective(point)
+        weights = np.append(point[:-1], 0)
+        return value - 0.5 * strength * float(weights @ weights), gradient - strength * weights
+
+    return posterior
+
+
+def maximise(objective: Objective, start: Array, robust: bool, frames: float) -> Array:
+    """L-BFGS-B from `start`, whose last element is the SI weight: in [0, 1] if robust, else 0."""
+    from scipy.optimize import minimize
+
+    def loss(point: Array) -> tuple[float, Array]:
+        value, gradient = objective(point)
+        return -value / frames, -gradient / frames
+
+    bounds = [(None, None)] * (len(start) - 1) + [(0, int(robust))]
+    options = {"maxiter": 200, "ftol": 1e-7, "gtol": 1e-5}
+    return minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x

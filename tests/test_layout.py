@@ -1,0 +1,59 @@
+"""The tree shows the design, and stays that way."""
+
+import ast
+import re
+
+import pytest
+
+import kaldi_kev
+from tests.support import ROOT
+
+PACKAGE = ROOT / "kaldi_kev"
+# From the bottom up.
+LAYERS = [
+    *("core", "kaldi", "methods", "adaptation", "experiment", "embedded", "edt", "interop", "enrolment"),
+    *("evaluation", "demo", "planning", "steps", "api", "cli"),
+]
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def parts_used(path):
+    return {name.split(".")[1] for name in imported(path) if name.startswith("kaldi_kev.")} - {"__version__"}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    allowed = {"core", "methods"} if layer == "methods" else set(LAYERS[: LAYERS.index(layer) + 1])
+    for path in [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]:
+        assert parts_used(path) <= allowed, path
+
+
+def test_every_folder_is_a_layer_that_states_its_job():
+    assert len(list(PACKAGE.glob("*.py"))) <= 6
+    for folder in {path.parent for path in PACKAGE.glob("*/**/*.py")}:
+        assert folder.relative_to(PACKAGE).parts[0] in LAYERS
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text()))
+
+
+def test_an_underscore_means_a_classs_own():
+    reaches = [
+        f"{path.name}:{node.lineno}"
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute)
+        and re.match("_[a-z]", node.attr)
+        and ast.unparse(node.value) not in ("self", "cls", "os")
+    ]
+    assert len(reaches) <= 5, reaches
+
+
+def test_the_recipes_use_only_the_public_api():
+    for path in [*ROOT.glob("egs/*/*.py"), *ROOT.glob("egs/*/local/*.py")]:
+        assert parts_used(path) <= set(kaldi_kev.__all__), path
