@@ -17,25 +17,32 @@ if TYPE_CHECKING:
         Space,
         Speaker,
         align_speakers,
+        enrol,
+        enroll,
         load_model,
         load_space,
         read_speakers,
         read_statistics,
         save_models,
         train,
+        train_space,
     )
     from kaldi_kev.core.errors import KevError
+    from kaldi_kev.enrolment.run import Enrolled
     from kaldi_kev.interop.cuts import export_cuts
 
 __version__ = "0.1.0"
 __all__ = [
     "Adaptation",
     "Adapter",
+    "Enrolled",
     "KevError",
     "Model",
     "Space",
     "Speaker",
     "align_speakers",
+    "enrol",
+    "enroll",
     "export_cuts",
     "load_model",
     "load_space",
@@ -43,6 +50,7 @@ __all__ = [
     "read_statistics",
     "save_models",
     "train",
+    "train_space",
 ]
 
 _HOMES = {"KevError": "core.errors", "export_cuts": "interop.cuts"}  # The others are in `api`.

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from kaldi_kev import methods
@@ -13,6 +15,11 @@ from kaldi_kev.adaptation.adapter import Estimator
 from kaldi_kev.adaptation.model import AcousticModel, open_model
 from kaldi_kev.adaptation.speaker import Labels, SpeakerData
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.options import build
+from kaldi_kev.embedded.search import SearchOptions
+from kaldi_kev.enrolment import run
+from kaldi_kev.enrolment.run import Enrolled
+from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.inputs import PathName
 
 
@@ -203,13 +210,70 @@ def read_statistics(
     return _public(reading.stream_statistics(_unwrap(model), rspecifier, spk2utt=spk2utt, input=input))
 
 
-def align_speakers(exp: PathName, data: PathName, *, graph: PathName | None = None) -> Iterator[Speaker]:
+def align_speakers(
+    exp: PathName, data: PathName, *, graph: PathName | None = None, lang: PathName | None = None
+) -> Iterator[Speaker]:
     """The speakers of a Kaldi data folder, aligned to its text with no Kaldi programs (`host` extra).
 
-    Features go through the pipeline of the experiment folder `exp`. They are aligned on `graph`,
-    by default `exp/graph`, whose grammar must accept the text. The speakers belong to
-    `final.alimdl` if there is one, else to `final.mdl`.
+    Features go through the pipeline of the experiment folder `exp`. Pronunciations come from `lang`, or
+    else from the folder `graph`, by default `exp/graph`. The speakers belong to `final.alimdl` if there
+    is one, else to `final.mdl`.
     """
-    from kaldi_kev.embedded import recogniser
+    from kaldi_kev.embedded.recogniser import UNSCORED, Recogniser
 
-    return _public(recogniser.align_speakers(exp, data, graph=graph))
+    recogniser = Recogniser(
+        Path(exp), Path(graph or Path(exp, "graph")), SearchOptions(), UNSCORED, Path(lang) if lang else None
+    )
+    return _public(recogniser.speakers(DataFolder(data), None, transformed=False))
+
+
+def _paths(**given: PathName | None) -> dict[str, str]:
+    return {name: os.fspath(path) for name, path in given.items() if path is not None}
+
+
+def enrol(
+    model: PathName,
+    corpus: PathName,
+    out: PathName,
+    *,
+    lang: PathName | None = None,
+    lexicon: PathName | None = None,
+    mfcc_config: PathName | None = None,
+    space: PathName | None = None,
+    pooled: bool = False,
+    write_textgrids: PathName | None = None,
+    overwrite: bool = False,
+    num_threads: int = 0,
+) -> dict[str, Enrolled]:
+    """`kaldi-kev enrol`: write an adapted model for each speaker of `corpus` into `out` (`host` extra).
+
+    `model` is an experiment folder or an MFA model. Returns each speaker's folder, seconds and gain.
+    Unless `num_threads` is 1, worker processes are forked: by default one for each core.
+
+    >>> enrol("english.zip", "recordings", "adapted", lexicon="english.dict")["alice"].folder  # doctest: +SKIP
+    """
+    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, write_textgrids=write_textgrids)
+    options = build(
+        run.EnrolOptions, {**paths, "pooled": pooled, "overwrite": overwrite, "num_threads": num_threads}, "enrol"
+    )
+    return run.enrol(Path(model), Path(corpus), Path(out), options)
+
+
+enroll = enrol
+
+
+def train_space(
+    model: PathName,
+    corpus: PathName,
+    *,
+    lang: PathName | None = None,
+    lexicon: PathName | None = None,
+    mfcc_config: PathName | None = None,
+    method: str = methods.DEFAULT,
+    num_threads: int = 0,
+    **options: object,
+) -> Space:
+    """`kaldi-kev train-space`: learn a space from the speakers of `corpus`. Save it, and give `enrol` the file."""
+    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config)
+    settings = build(run.CorpusOptions, {**paths, "num_threads": num_threads}, "train_space")
+    return Space(run.train_space(Path(model), Path(corpus), settings, method, options))

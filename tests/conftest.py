@@ -8,7 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 
 from kaldi_kev.cli.main import main
-from tests.support import FILES, SILENCE
+from tests.support import FILES, SILENCE, demo
 
 # Read before the tests are collected: importing kaldi_io sets it to a path of its own.
 KALDI_ROOT = os.environ.get("KALDI_ROOT")
@@ -37,7 +37,7 @@ def kev(capfd):
     def run(*words, status=0):
         capfd.readouterr()
         outcome = Outcome(main([str(word) for word in words]), *capfd.readouterr())
-        assert outcome.status == status, outcome.err
+        assert outcome.status in (status if isinstance(status, tuple) else (status,)), outcome.err
         return outcome
 
     return run
@@ -83,4 +83,19 @@ def recipe(kaldi, kev, tmp_path, monkeypatch):
     shutil.copy(FILES.parents[2] / "egs/common/score.sh", folder / "local")
     monkeypatch.chdir(folder)
     kev("link")
+    return folder
+
+
+@pytest.fixture
+def copy(tmp_path, monkeypatch):
+    """Work inside a copy of the Kaldi-written files."""
+    shutil.copytree(FILES, tmp_path / "copy")
+    monkeypatch.chdir(tmp_path / "copy")
+
+
+@pytest.fixture(scope="session")
+def home(tmp_path_factory):
+    """The folder of a small demo."""
+    folder = tmp_path_factory.mktemp("demo")
+    assert "synthetic" in demo(folder)
     return folder

@@ -1,7 +1,9 @@
 """Sample files, and a small generated world in which the true speakers are known."""
 
+import re
 import resource
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -111,3 +113,19 @@ class PublicWorld(World):
         for _ in range(utterances):
             speaker.add(*self.utterance(offsets, frames // utterances))
         return speaker
+
+
+def demo(folder):
+    small = ["--num-train-speakers=12", "--num-test-speakers=4", "--num-utterances=12"]
+    return subprocess.run([*PROGRAM, "demo", *small, folder], capture_output=True, text=True, check=True).stdout
+
+
+def edit(path, old, new):
+    """Replace a regular expression in a text file."""
+    text, count = re.subn(old, new, Path(path).read_text(), flags=re.MULTILINE)
+    assert count
+    Path(path).write_text(text)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}

@@ -29,7 +29,9 @@ PUBLIC = {
     "Space.save": "self path",
     "Speaker": "model name",
     "Speaker.add": "self features labels",
-    "align_speakers": "exp data graph",
+    "align_speakers": "exp data graph lang",
+    "enrol": "model corpus out lang lexicon mfcc_config space pooled write_textgrids overwrite num_threads",
+    "train_space": "model corpus lang lexicon mfcc_config method num_threads options",
     "export_cuts": "cuts folder mfcc_config",
     "load_model": "path",
     "load_space": "path",
@@ -41,7 +43,12 @@ PUBLIC = {
 
 
 def test_the_public_names_and_arguments():
-    assert set(kaldi_kev.__all__) == {name.split(".")[0] for name in PUBLIC} | {"Adaptation", "KevError"}
+    assert set(kaldi_kev.__all__) == {name.split(".")[0] for name in PUBLIC} | {
+        "Adaptation",
+        "Enrolled",
+        "KevError",
+        "enroll",
+    }
     for name, arguments in PUBLIC.items():
         found = kaldi_kev
         for part in name.split("."):

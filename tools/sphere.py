@@ -22,7 +22,7 @@ def shorten(samples: Array) -> bytes:
     """Shorten (Robinson, 1994), version 2, with first differences as the only predictor."""
     # The sample type, channels, block size, LPC order, blocks in the running mean, and bytes to skip.
     bits = [_long(value) for value in (_SIGNED_16_LITTLE, 1, _BLOCK, 0, 0, 0)]
-    steps = np.diff(samples.astype(np.int64), prepend=0)
+    steps: Array = np.diff(samples.astype(np.int64), prepend=0)
     folded = np.where(steps < 0, 2 * ~steps + 1, 2 * steps)
     for start in range(0, len(folded), _BLOCK):
         block = folded[start : start + _BLOCK]

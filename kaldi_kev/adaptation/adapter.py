@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +35,17 @@ class Estimate:
     frames: float
     gain: float
     weights: Array | None
+
+
+@contextlib.contextmanager
+def without_speaker_lines() -> Iterator[None]:
+    """For callers that sum the speakers up themselves."""
+    level = logger.level
+    logger.setLevel(logging.NOTSET if logger.isEnabledFor(logging.DEBUG) else logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def choose_method(space: SpeakerSpace | None, method: str | None) -> str:

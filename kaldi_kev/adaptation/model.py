@@ -76,6 +76,10 @@ class AcousticModel:
         if fingerprint is not self.fingerprint and (difference := fingerprint.difference(self.fingerprint)):
             raise KevError(f"{source}: it belongs to another model than {self.name} ({difference}); {remedy}")
 
+    def shares_tree(self, other: AcousticModel) -> bool:
+        """Whether transition-ids and pdfs mean the same in both, and the features have the same dimension."""
+        return self.gmm.dim == other.gmm.dim and np.array_equal(self.transitions.tuples, other.transitions.tuples)
+
     def with_gmm(self, gmm: Gmm) -> AcousticModel:
         return AcousticModel(self.transitions, gmm, f"{self.name} as adapted")
 

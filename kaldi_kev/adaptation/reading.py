@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import re
 from collections.abc import Iterable, Iterator
 
 from kaldi_kev.adaptation.model import AcousticModel
@@ -34,18 +35,24 @@ class Tally:
         self.allow_empty = allow_empty
         self.done = self.skipped = 0
         self._steps: list[bool] = []
+        self._causes: dict[str, list[str]] = {}  # messages that differ only in names and numbers
 
     def add(self, speaker: SpeakerData, key: str, features: Array | None, labels: Posterior | None) -> None:
         try:
             if features is None or labels is None:
-                raise BadUtteranceError(f"{self.sources[features is not None]} has no entry for it")
+                hint = "; in spk2utt only spaces may separate ids, not commas" * ("," in key + speaker.name)
+                raise BadUtteranceError(f"{self.sources[features is not None]} has no entry for it{hint}")
             speaker.add_utterance(key, features, labels, *(f"{source}, entry {key!r}" for source in self.sources))
             self.done += 1
             if len(self._steps) < _SAMPLED_STEPS and labels.sizes is None and len(labels.ids) == labels.num_frames:
                 self._steps += speaker.model.transitions.legal_steps(labels.ids).tolist()
         except BadUtteranceError as error:
-            logger.warning("Skipping utterance %s: %s", key, error)
-            self.skipped += 1
+            self.skip(key, error)
+
+    def skip(self, key: str, error: BadUtteranceError) -> None:
+        logger.warning("Skipping utterance %s: %s", key, error)
+        self.skipped += 1
+        self._causes.setdefault(re.sub(r"[0-9]+", "", str(error).replace(key, "")), []).append(f"{key}: {error}")
 
     def watch(self, speakers: Iterable[SpeakerData]) -> Iterator[SpeakerData]:
         """Pass the speakers on, but none until something has worked: else it would all be unadapted."""
@@ -56,13 +63,14 @@ class Tally:
                 yield from waiting
                 waiting.clear()
         if not self.done:
+            commonest = max(self._causes.values(), key=len, default=["there is none at all"])
             message = (
-                f"{' and '.join(self.sources)}: no usable utterance in common ({self.skipped} skipped); "
-                "check that both, and spk2utt, come from the same data"
+                f"{' and '.join(self.sources)}: no usable utterance in common ({self.skipped} skipped), "
+                f"mostly as for {commonest[0]}; check that both, and spk2utt, come from the same data"
             )
             if not self.allow_empty:
                 raise NothingDoneError(message)
-            logger.warning("%s", message)  # The steps look for these words.
+            logger.warning("%s", message)
             yield from waiting
         if sum(self._steps) < 0.7 * len(self._steps):
             logger.warning(

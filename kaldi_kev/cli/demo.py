@@ -3,36 +3,36 @@
 Usage: kaldi-kev demo [options] [OUT-DIR]
 
 It synthesises connected digits, trains the KEV papers' whole-word model, learns a speaker space,
-adapts and decodes. OUT-DIR (by default ./demo) is left as a Kaldi recipe folder would be.
+enrols new speakers from recordings and decodes. OUT-DIR (by default ./demo) is left as a Kaldi
+recipe folder would be.
 """
 
 from __future__ import annotations
 
 import logging
+import shlex
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from kaldi_kev import methods
-from kaldi_kev.adaptation.adapter import Estimator
+from kaldi_kev.adaptation.adapter import without_speaker_lines
+from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.adaptation.space import train, trainable
-from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.adaptation.writing import model_folder, model_table
 from kaldi_kev.cli import evaluate
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import option
-from kaldi_kev.core.progress import report
 from kaldi_kev.embedded.recogniser import Recogniser
 from kaldi_kev.embedded.search import SearchOptions
-from kaldi_kev.experiment.data import DataFolder, Utterance, write_data_folder
+from kaldi_kev.enrolment.run import EnrolOptions, enrol
+from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.kaldi.texts import by_speaker
 
 logger = logging.getLogger(__name__)
 
-_RATE = 8000
 _ENROLMENT = 4  # utterances of five digits
 _NOTE = "Written by kaldi-kev demo. All speech here is synthetic.\n"
 
@@ -45,31 +45,12 @@ class Options:
     num_utterances: int = option(24, "Of each voice", least=_ENROLMENT + 1)
 
 
-def _make_data(folder: Path, options: Options) -> None:
-    from kaldi_kev.demo import digits
-    from kaldi_kev.demo.synthesis import DIGITS, GROUPS, Synthesiser, Voice
-
-    synthesiser, random = Synthesiser(), np.random.default_rng(0)
-    for part, count in (("train", options.num_train_speakers), ("test", options.num_test_speakers)):
-        utterances = []
-        for number in range(count):
-            group = GROUPS[number % len(GROUPS)]
-            speaker, voice = f"{part}{number:03}", Voice.draw(group, random)
-            traits = {"gender": "m" if group in ("man", "boy") else "f"}
-            for index in range(options.num_utterances):
-                length = 5 if part == "test" and index < _ENROLMENT else random.integers(1, 8)
-                words = [str(word) for word in random.choice(DIGITS, length)]
-                features = digits.features_of(synthesiser.speak(voice, words, _RATE, random), _RATE)
-                utterances.append(Utterance(f"{speaker}-{index:03}", speaker, features, words, traits))
-            report(f"{part} voices", number + 1, count)
-        write_data_folder(folder / "data" / part, utterances)
-        if part == "train":
-            logger.info("Training whole-word models on %d synthetic voices", count)
-            digits.WholeWords(DIGITS).train(utterances, folder / "exp")
-
-
 def _run(folder: Path, options: Options) -> None:
-    _make_data(folder, options)
+    from kaldi_kev.demo.corpus import write_corpus
+
+    shutil.rmtree(folder / "recordings", ignore_errors=True)
+    speakers = {"train": options.num_train_speakers, "test": options.num_test_speakers}
+    write_corpus(folder, speakers, options.num_utterances, _ENROLMENT)
     exp, test, search = folder / "exp", DataFolder(folder / "data" / "test"), SearchOptions(beam=20)
     experiment = Recogniser(exp, exp / "graph", search, ())
     model = experiment.model(False)
@@ -77,17 +58,22 @@ def _run(folder: Path, options: Options) -> None:
     space = train(model, references, method=options.method, silence_phones=experiment.silence_phones)
     space.save(exp / "final.space")
 
-    groups, features = by_speaker(test.utt2spk, test.utt2spk), dict(test.features(experiment.pipeline))
-    adapter = Estimator(model, space)
+    lexicon, grids, arguments = (
+        exp / "lexicon.txt",
+        folder / "textgrids",
+        (exp, folder / "recordings", folder / "adapted"),
+    )
+    logger.info(
+        "Running kaldi-kev enrol %s",
+        shlex.join([f"--lexicon={lexicon}", f"--write-textgrids={grids}", *map(str, arguments)]),
+    )
+    enrolled = enrol(*arguments, EnrolOptions(lexicon=str(lexicon), write_textgrids=str(grids), overwrite=True))
     with model_table(f"ark:{exp / 'models.ark'}") as to_table, model_folder(exp / "speakers", binary=True) as to_folder:
-        for name, keys in groups.items():
-            speaker = SpeakerData(model, name)
-            if (alignment := experiment.align(model, features[keys[0]], test.text[keys[0]])) is not None:
-                speaker.add(features[keys[0]], alignment)
-            adapted = adapter.adapt(speaker).model
-            to_table(name, adapted)
+        for name, one in enrolled.items():
+            to_table(name, adapted := open_model(one.folder / "final.mdl"))
             to_folder(name, adapted)
 
+    groups = by_speaker(test.utt2spk, test.utt2spk)
     make_folder(folder / "lists")
     lists = {"eval": slice(_ENROLMENT, None), "5digits": slice(1), "10digits": slice(2), "20digits": slice(4)}
     for name, share in lists.items():
@@ -101,7 +87,8 @@ def _run(folder: Path, options: Options) -> None:
     )
     write_file("-", "Word errors on synthetic speech: a demonstration, not a benchmark.\n\n")
     evaluate.evaluate(settings, search, [str(exp), str(test.path), *(str(folder / "lists" / name) for name in lists)])
-    write_file("-", f"\nKaldi models adapted on five digits: {exp / 'models.ark'}, {exp / 'speakers'}/*/final.mdl\n")
+    write_file("-", f"\nKaldi models adapted on five digits: {folder / 'adapted'}/*/final.mdl\n")
+    write_file("-", f"Their words and phones in time: {grids}/*/*.TextGrid\n")
     write_file("-", f"Report: {folder / 'report' / 'report.html'}\n")
 
 
@@ -114,5 +101,5 @@ def main(call: Call) -> None:
         raise KevError(f"{folder}: it holds files that the demo did not write; give a new or empty folder")
     make_folder(folder)
     write_file(note, _NOTE)
-    with evaluate.without_speaker_lines():
+    with without_speaker_lines():
         _run(folder, options)

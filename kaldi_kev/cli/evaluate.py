@@ -6,20 +6,19 @@ Usage: kaldi-kev evaluate [options] EXP-DIR DATA-DIR SCORED-LIST [ADAPT-LIST ...
 
 A list has one utterance a line. Lists named NAME.1, NAME.2 and so on are averaged.
 A system is METHOD[:option=value...][+TRANSFORM]. Beside the method's own options there are
-space=FILE, space=none and, for kev, exact.
+space=FILE, space=none and, for kev, exact. In place of a method, 'steps' is all that kev/adapt.sh and
+kev/decode.sh do, and 'two-pass' is Kaldi's fMLLR, which a SAT system always gets.
 """
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import logging
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from kaldi_kev import methods
+from kaldi_kev.adaptation.adapter import without_speaker_lines
 from kaldi_kev.adaptation.space import open_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
@@ -27,7 +26,7 @@ from kaldi_kev.core.options import fields_of, option
 from kaldi_kev.embedded.recogniser import UNSCORED, Recogniser
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.evaluation import scores
-from kaldi_kev.evaluation.systems import System
+from kaldi_kev.evaluation.systems import TWO_PASS, System
 from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.outputs import write_file
 
@@ -37,10 +36,11 @@ class Options:
     methods: str = option("", "Systems, separated by commas; by default that of --space, else gp")
     eigenvoices: str = option("", "Also run each eigenspace method with these numbers of eigenvoices, such as 1,5,10")
     train_data: str = option("", "The reference speakers' data folder, from which spaces are trained")
-    ali_dir: str = option("", "Their alignments; by default EXP-DIR, and none aligns on the graph")
+    ali_dir: str = option("", "Their alignments; by default EXP-DIR, and none aligns here")
     space: str = option("", "A space to use for its method, in place of training one")
     graph: str = option("", "The graph folder; by default EXP-DIR/graph")
-    ali: str = option("", "Rspecifier of the adaptation speech's alignments; by default it is aligned on the graph")
+    lang: str = option("", "A lang folder to align with; by default the lexicon in the graph folder")
+    ali: str = option("", "Rspecifier of the adaptation speech's alignments; by default it is aligned here")
     input: str = option("ali", "What --ali holds", choices=("ali", "post"))
     transforms: str = option("", "A folder of stored fMLLR transforms, NAME.LIST.trans, to score and to stack on")
     unsupervised: bool = option(False, "Also adapt on the first pass of the scored speech; its LIST is 'unsupervised'")
@@ -55,9 +55,10 @@ def _systems(options: Options, own: str | None) -> list[System]:
     """`own` is the method of --space."""
     texts = [text for text in options.methods.replace(",", " ").split() or [own or methods.DEFAULT] if text != "none"]
     for system in map(System.parse, list(texts)):
-        assert system.method
-        if "num_eigenvoices" in fields_of(methods.find(system.method).Options) and not (
-            system.space or system.transform
+        if (
+            system.method
+            and "num_eigenvoices" in fields_of(methods.find(system.method).Options)
+            and not (system.space or system.transform)
         ):
             texts += [f"{system.label}:num-eigenvoices={count}" for count in options.eigenvoices.split(",") if count]
     return [
@@ -66,17 +67,6 @@ def _systems(options: Options, own: str | None) -> list[System]:
         else system
         for system in map(System.parse, dict.fromkeys(texts))
     ]
-
-
-@contextlib.contextmanager
-def without_speaker_lines() -> Iterator[None]:
-    """A line for each speaker, system and list would bury the results."""
-    logger = logging.getLogger("kaldi_kev.adaptation.adapter")
-    logger.setLevel(logging.NOTSET if logger.isEnabledFor(logging.DEBUG) else logging.WARNING)
-    try:
-        yield
-    finally:
-        logger.setLevel(logging.NOTSET)
 
 
 def evaluate(options: Options, search: SearchOptions, arguments: list[str]) -> dict[str, Any]:
@@ -89,8 +79,14 @@ def evaluate(options: Options, search: SearchOptions, arguments: list[str]) -> d
     loaded = {options.space: open_space(options.space)} if options.space else {}
     systems = _systems(options, loaded[options.space].method if loaded else None)
     experiment = Recogniser(
-        Path(exp), Path(options.graph or Path(exp, "graph")), search, options.ignore_words.split(",")
+        Path(exp),
+        Path(options.graph or Path(exp, "graph")),
+        search,
+        options.ignore_words.split(","),
+        Path(options.lang) if options.lang else None,
     )
+    if experiment.system.has_two_models and all(system.label != TWO_PASS for system in systems):
+        systems.append(System.parse(TWO_PASS))
     plan = Plan(
         train_data=DataFolder(options.train_data) if options.train_data else None,
         ali_dir=None if options.ali_dir == "none" else Path(options.ali_dir or exp),

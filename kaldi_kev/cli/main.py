@@ -18,6 +18,8 @@ from kaldi_kev.core.errors import KevError, NothingDoneError, UsageError
 logger = logging.getLogger("kaldi_kev")
 
 COMMANDS = {
+    "enrol": "write a model for each speaker, from recordings; also spelt enroll",
+    "train-space": "learn a speaker space from recordings",
     "train": "learn a speaker space from reference speakers",
     "adapt": "write a model for each new speaker",
     "acc-stats": "accumulate or add up speaker statistics",
@@ -29,7 +31,7 @@ COMMANDS = {
     "forward-backward": "write soft posteriors from transcript graphs, with k2",
     "info": "describe a file or a table",
     "link": "put the recipe steps into a Kaldi recipe folder, as kev/",
-    "split-data": "divide a data folder among jobs; private to the recipe steps",
+    "step": "plan, work and finish for the recipe steps; private to them",
     "demo": "adapt to synthetic voices, with no Kaldi and no corpus",
 }
 
@@ -75,7 +77,8 @@ def _dispatch(name: str, words: Sequence[str]) -> int:
 
     command = importlib.import_module(f"kaldi_kev.cli.{name.replace('-', '_')}")
     try:
-        with protecting_inputs():
+        # The steps keep their inputs and their results in different folders, and rewrite their own files.
+        with contextlib.nullcontext() if name == "step" else protecting_inputs():
             call = Call(name, command.__doc__ or "", words)
             if call.standard.print_args and not call.standard.help:
                 print(shlex.join(["kaldi-kev", name, *words]), file=sys.stderr)
@@ -91,7 +94,7 @@ def main(words: Sequence[str]) -> int:
     if words[:1] in (["--version"], ["--help"], ["-h"]):
         print(f"kaldi-kev {__version__}" if words[0] == "--version" else overview())
         return 0
-    name = words[0] if words else ""
+    name = words[0].replace("enroll", "enrol") if words else ""
     with _logging(f"kaldi-kev {name}" if name in COMMANDS else "kaldi-kev"):
         try:
             if name not in COMMANDS:

@@ -16,6 +16,7 @@ from kaldi_kev.core.options import option
 from kaldi_kev.kaldi.tables import is_specifier
 
 SILENCE_HELP = "Silence phones, such as 1:2:3; the contents of phones/silence.csl"
+TRAINED_HELP = "gp, ev, ev-map, ev-mllr, kev, ekev, ppca or rsw"
 THREADS_HELP = "Cores to use; the result does not depend on them"
 
 

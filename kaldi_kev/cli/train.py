@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from kaldi_kev import methods
 from kaldi_kev.adaptation.space import train, trainable
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.cli.shared import SILENCE_HELP, InputOptions
+from kaldi_kev.cli.shared import SILENCE_HELP, TRAINED_HELP, InputOptions
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import option
 from kaldi_kev.kaldi.outputs import check_output
@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class Options(InputOptions):
-    method: str = option(methods.DEFAULT, "gp, ev, ev-map, ev-mllr, kev, ekev, ppca or rsw")
+    method: str = option(methods.DEFAULT, TRAINED_HELP)
     silence_phones: str = option("", SILENCE_HELP)
 
 

@@ -14,4 +14,8 @@ class NothingDoneError(KevError):
 
 
 class BadUtteranceError(KevError):
-    """One utterance is unusable. Readers of tables warn, count it and go on."""
+    """One utterance is unusable. Readers warn, count it and go on. `detail` is what others of its kind lack."""
+
+    def __init__(self, cause: str, detail: str = "") -> None:
+        super().__init__(cause)
+        self.detail = detail

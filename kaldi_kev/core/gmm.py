@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldi_kev.core.arrays import Array, blocks
+from kaldi_kev.core.arrays import Array, blocks, ranges
 
 LOG_ZERO = -1e30
 LOG_FLOOR = -40.0  # Smaller posteriors would be denormal after a product, which slows BLAS.
@@ -90,6 +90,15 @@ class Gmm:
         moved = Gmm(self.bounds, self.weights, means_invvars, self.inv_vars)
         vars(moved).update(log_norms=self.log_norms, sizes=self.sizes)
         return moved
+
+    def only(self, pdfs: Array) -> Gmm:
+        """A model of just these pdfs, in this order."""
+        rows = ranges(self.bounds[pdfs], self.sizes[pdfs])
+        part = Gmm(
+            np.append(0, np.cumsum(self.sizes[pdfs])), self.weights[rows], self.means_invvars[rows], self.inv_vars[rows]
+        )
+        vars(part).update(natural=self.natural[rows])
+        return part
 
     @cached_property
     def _levels(self) -> tuple[Array, Array, Array]:

@@ -71,14 +71,16 @@ def _walk(value: Any, change: Any) -> Any:
 class Shelf(Generic[T]):
     """A dictionary of arrays, or of dataclasses or lists of them, that overflows to disk."""
 
-    def __init__(self) -> None:
+    def __init__(self, limit: int | None = None) -> None:
+        """It holds `limit` bytes in memory."""
+        self._limit = SHELF_BYTES if limit is None else limit
         self._items: dict[str, T] = {}
         self._held = 0
         self._file: _File | None = None
         self._end = 0
 
     def _store(self, values: Array) -> Array | _Stored:
-        if self._held + values.nbytes <= SHELF_BYTES:
+        if self._held + values.nbytes <= self._limit:
             self._held += values.nbytes
             return values
         self._file = self._file or _File()

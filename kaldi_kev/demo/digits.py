@@ -17,7 +17,7 @@ from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.progress import report
 from kaldi_kev.core.stats import Speech, accumulate
 from kaldi_kev.embedded.decoder import Decoder
-from kaldi_kev.embedded.mfcc import mfcc
+from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.experiment.data import Utterance
 from kaldi_kev.kaldi.fst import ARC, Fst, fst_bytes
@@ -34,10 +34,8 @@ _LOOP_SCALE = 0.1  # mkgraph.sh's --self-loop-scale
 
 
 def features_of(samples: Array, rate: int) -> Array:
-    """12 MFCCs, and the log energy less the utterance's peak."""
-    features = mfcc(samples, rate, {"sample_frequency": str(rate)})
-    features[:, 0] -= features[:, 0].max()
-    return features
+    """12 MFCCs and the log energy: Kaldi's defaults."""
+    return FrontEnd(MfccOptions(sample_frequency=rate)).features(samples[None], rate)
 
 
 class WholeWords:
@@ -69,7 +67,8 @@ class WholeWords:
 
     def _evenly(self, features: Array, words: Sequence[int]) -> Array:
         """A first alignment: the words share the loud part, and silence has the rest."""
-        loud = np.flatnonzero(features[:, 0] > 0.6 * features[:, 0].min())
+        energy = features[:, 0] - features[:, 0].max()
+        loud = np.flatnonzero(energy > 0.6 * energy.min())
         spans = [
             (self._pdfs[SIL], loud[0]),
             ([pdf for word in words for pdf in self._pdfs[SP + word]], loud[-1] - loud[0]),
@@ -122,6 +121,7 @@ class WholeWords:
             "cmvn_opts": "--norm-means=false\n",
             "delta_opts": "--delta-order=0\n",
             "phones.txt": "".join(f"{name} {i}\n" for i, name in enumerate(["<eps>", "sil", "sp", *self.words])),
+            "lexicon.txt": "".join(f"{word} {word}\n" for word in self.words),
             "graph/words.txt": "".join(f"{name} {i}\n" for i, name in enumerate(["<eps>", *self.words])),
             "graph/phones/silence.csl": f"{SIL}:{SP}\n",
             "graph/HCLG.fst": fst_bytes(self.graph()),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ class Corpus:
         self.names: list[str] = []
         self.utterances: list[list[str]] = []
         self._shelf: Shelf[Frames] = Shelf()
+        self._features: Shelf[Array] = Shelf()
         rows: dict[tuple[int, ...], int] = {}
         for speaker in speakers:
             kept = []
@@ -45,7 +47,8 @@ class Corpus:
             starts = np.flatnonzero(np.append(True, (frames[1:] != frames[:-1]).any(axis=1)))
             runs = np.array([rows.setdefault(tuple(event), len(rows)) for event in frames[starts].tolist()])
             own, lengths = np.repeat(runs, np.diff(starts, append=len(frames))), np.array(list(map(len, alignments)))
-            self._shelf[speaker.name] = Frames(np.concatenate(features), own, np.concatenate(alignments), lengths)
+            self._features[speaker.name] = np.concatenate(features)
+            self._shelf[speaker.name] = Frames(np.zeros(0), own, np.concatenate(alignments), lengths)
             self.names.append(speaker.name)
             self.utterances.append(list(keys))
         if len(self.names) < 2:
@@ -58,4 +61,10 @@ class Corpus:
         return len(self.names)
 
     def __getitem__(self, speaker: int) -> Frames:
-        return self._shelf[self.names[speaker]]
+        name = self.names[speaker]
+        return dataclasses.replace(self._shelf[name], features=self._features[name])
+
+    def __setitem__(self, speaker: int, frames: Frames) -> None:
+        """Only the labels may differ. The features stay where they are."""
+        self._shelf.pop(name := self.names[speaker])
+        self._shelf[name] = dataclasses.replace(frames, features=np.zeros(0))

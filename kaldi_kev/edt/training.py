@@ -1,6 +1,6 @@
 """EDT training. A Gaussian's mean is the speaker's centroid for its phone state, plus a delta.
 
-The state alignment stays fixed. docs/edt.md derives the three updates; each maximises EM's
+docs/edt.md derives the three updates; each maximises EM's
 auxiliary function over its own parameters, so none can lower the likelihood.
 """
 
@@ -22,8 +22,9 @@ from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Speech, Stats, accumulate
 from kaldi_kev.edt import trees
 from kaldi_kev.edt.contexts import Inventory
-from kaldi_kev.edt.corpus import Corpus
+from kaldi_kev.edt.corpus import Corpus, Frames
 from kaldi_kev.edt.deltas import Deltas
+from kaldi_kev.edt.realignment import realign
 from kaldi_kev.methods.base import References, SpaceOptions
 from kaldi_kev.methods.layout import Acoustics, Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors
@@ -45,7 +46,9 @@ class EdtOptions:
     mles_iters: int = option(6, "Iterations of MLES on the context-independent model", least=0)
     num_iters: int = option(3, "Re-estimations with one Gaussian a leaf", least=1)
     regrow: bool = option(True, "Then grow the trees anew, on the re-estimated centroids")
-    iters_per_split: int = option(4, "Re-estimations after each doubling of the Gaussians", least=1)
+    iters_per_split: int = option(6, "Re-estimations for each doubling of the Gaussians, which grow with each", least=1)
+    num_realignments: int = option(3, "Times that each speaker's adapted model aligns their speech again", least=0)
+    spread: float = option(0.0, "Share of the variance between speakers that the Gaussians keep", least=0, most=10)
 
 
 def _sums(labels: Array, residuals: Array) -> tuple[Array, Array]:
@@ -179,6 +182,26 @@ class Trainer:
         logger.info("With %d Gaussians the log-likelihood per frame was %.5f", len(self.deltas.weights), likelihood)
         return likelihood
 
+    def realign(self) -> None:
+        """Each speaker's speech, with their own model."""
+        gmm, transitions = self.model()[0], self.inventory.transitions
+        unit_of = self.forest.unit_of_pdf[gmm.pdf_of]
+
+        def one(speaker: int) -> Frames:
+            frames, own = self.corpus[speaker], gmm.shifted(self.offsets(speaker)[unit_of])
+            alignment, events, ends = frames.alignment.copy(), frames.events.copy(), np.cumsum(frames.lengths)
+            for rows in map(slice, ends - frames.lengths, ends):
+                alignment[rows], old = realign(
+                    alignment[rows], transitions, self.pdf_of_event[events[rows]], own, frames.features[rows]
+                )
+                events[rows] = events[rows][old]
+            return Frames(frames.features, events, alignment, frames.lengths)
+
+        self._leaf_frames = np.zeros_like(self._leaf_frames)
+        for speaker, frames in enumerate(self._each("realigning", one)):
+            self.corpus[speaker] = frames
+            self._leaf_frames += np.bincount(self.forest.leaf_of_event[frames.events], minlength=len(self._leaf_frames))
+
     def run(self) -> None:
         options, random = self.options, np.random.default_rng(0)
         for _ in range(options.num_iters):
@@ -186,12 +209,17 @@ class Trainer:
         if options.regrow:
             self.grow()
             self.reestimate()
-        while (size := len(self.deltas.weights)) < options.num_gaussians:
-            doublings = np.ceil(np.log2(options.num_gaussians / size))
-            target = round(size * (options.num_gaussians / size) ** (1 / doublings))
+        first = len(self.deltas.weights)
+        steps = options.iters_per_split * int(np.ceil(np.log2(max(options.num_gaussians / first, 1.01))))
+        growing = max(1, 3 * steps // 4)  # As in train_deltas.sh, the last quarter only re-estimates.
+        realignments = {
+            step * steps // (options.num_realignments + 1) for step in range(1, options.num_realignments + 1)
+        }
+        for step in range(steps):
+            target = first + (options.num_gaussians - first) * min(step + 1, growing) // growing
             self.deltas = self.deltas.split(self._leaf_frames, target, random)
-            if len(self.deltas.weights) == size:
-                logger.warning("Keeping %d Gaussians, not %d: there are too few frames", size, options.num_gaussians)
-                break
-            for _ in range(options.iters_per_split):
-                self.reestimate()
+            if step in realignments:
+                self.realign()
+            self.reestimate()
+        if (size := len(self.deltas.weights)) < options.num_gaussians:
+            logger.warning("Keeping %d Gaussians, not %d: there are too few frames", size, options.num_gaussians)

@@ -73,11 +73,12 @@ class Decoder:
         self._columns = transitions.pdf_of[1:]
         self._options = options
 
-    def _scores(self, log_likelihoods: Array) -> Array:
-        return (log_likelihoods * np.float32(self._options.acoustic_scale)).take(self._columns, axis=1)
+    def _scores(self, log_likelihoods: Array, options: SearchOptions) -> Array:
+        return (log_likelihoods * np.float32(options.acoustic_scale)).take(self._columns, axis=1)
 
-    def decode(self, log_likelihoods: Array) -> Hypothesis:
-        return best_path(self._graph, self._scores(log_likelihoods), self._options.beam, self._options.max_active)
+    def decode(self, log_likelihoods: Array, options: SearchOptions | None = None) -> Hypothesis:
+        options = options or self._options
+        return best_path(self._graph, self._scores(log_likelihoods, options), options.beam, options.max_active)
 
     def align(self, log_likelihoods: Array, words: Sequence[int], optional: Collection[int] = ()) -> Array | None:
         """The best path that says `words`, with `optional` ones anywhere; None if there is none."""
@@ -88,5 +89,5 @@ class Decoder:
         graph = kaldifst.compose(self._graph, text)
         if graph.num_states == 0:
             return None
-        path = best_path(graph, self._scores(log_likelihoods), 10 * self._options.beam)
+        path = best_path(graph, self._scores(log_likelihoods, self._options), 10 * self._options.beam)
         return path.alignment if path.complete else None

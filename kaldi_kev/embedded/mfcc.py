@@ -1,44 +1,179 @@
-"""Kaldi's MFCCs without Kaldi's programs, and without dither."""
+"""Kaldi's MFCCs and pitch, without Kaldi's programs."""
 
 from __future__ import annotations
 
+import math
+import zlib
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.arrays import Array, blocks
+from kaldi_kev.core.errors import BadUtteranceError, KevError, UsageError
 from kaldi_kev.core.extras import require
-from kaldi_kev.kaldi.options import convert, flag
+from kaldi_kev.core.options import build, fields_of, option
+from kaldi_kev.kaldi.inputs import PathName
+from kaldi_kev.kaldi.options import convert, flag, read_options
 
-# The options of compute-mfcc-feats whose attributes have other names.
-_ATTRIBUTES = {
-    "sample_frequency": "samp_freq",
-    "frame_length": "frame_length_ms",
-    "frame_shift": "frame_shift_ms",
-    "preemphasis_coefficient": "preemph_coeff",
-    "num_mel_bins": "num_bins",
-}
+_WINDOWS = ("povey", "hamming", "hanning", "rectangular", "sine", "blackman")
+_WITHOUT_EFFECT = (
+    "verbose",
+    "print_args",
+    "max_feature_vectors",
+    "debug_mel",
+    "vtln_low",
+    "vtln_high",
+    "write_utt2dur",
+)
+_ZERO_CROSSINGS = 6  # on each side of Kaldi's resampling filter
 
 
-def mfcc(samples: Array, rate: int, settings: Mapping[str, str | None], source: object = "the options") -> Array:
-    """`samples` are on the 16-bit scale, and `settings` those of a Kaldi mfcc.conf."""
-    fbank = require("kaldi_native_fbank", "host")
-    options = fbank.MfccOptions()
-    options.mel_opts.num_bins = 23
-    for name, text in settings.items():
-        attribute = _ATTRIBUTES.get(name, name)
-        group = next(
-            (part for part in (options, options.frame_opts, options.mel_opts) if hasattr(part, attribute)), None
-        )
-        if group is None:
-            raise KevError(f"{source}: {flag(name)} is not supported without Kaldi; use steps/make_mfcc.sh")
-        setattr(group, attribute, convert(name, text, type(getattr(group, attribute))))
-    if options.frame_opts.samp_freq != rate:
-        raise KevError(f"{source}: the audio has {rate} samples a second; set --sample-frequency={rate}, or resample")
-    options.frame_opts.dither = 0
-    computer = fbank.OnlineMfcc(options)
-    computer.accept_waveform(rate, samples.astype(np.float32).tolist())
-    computer.input_finished()
-    frames = [computer.get_frame(i) for i in range(computer.num_frames_ready)]
-    return np.array(frames, np.float32).reshape(len(frames), options.num_ceps)
+@dataclass(frozen=True, kw_only=True)
+class MfccOptions:
+    """Those of `compute-mfcc-feats`, with its defaults. The wheel ends the process on values out of range."""
+
+    sample_frequency: float = option(16000.0, "", least=1000, most=384000)
+    frame_length: float = option(25.0, "", least=2, most=1000)
+    frame_shift: float = option(10.0, "", least=1, most=1000)
+    dither: float = option(1.0, "", least=0, most=1e4)
+    preemphasis_coefficient: float = option(0.97, "", least=0, most=1)
+    remove_dc_offset: bool = option(True, "")
+    window_type: str = option("povey", "", choices=_WINDOWS)
+    blackman_coeff: float = option(0.42, "")
+    round_to_power_of_two: bool = option(True, "")
+    snip_edges: bool = option(True, "")
+    num_mel_bins: int = option(23, "", least=3, most=256)
+    low_freq: float = option(20.0, "", least=0)
+    high_freq: float = option(0.0, "")
+    num_ceps: int = option(13, "", least=1)
+    use_energy: bool = option(True, "")
+    energy_floor: float = option(0.0, "", least=0)
+    raw_energy: bool = option(True, "")
+    cepstral_lifter: float = option(22.0, "", least=0)
+    htk_compat: bool = option(False, "")
+    allow_downsample: bool = option(False, "")
+    allow_upsample: bool = option(False, "")
+    channel: int = option(-1, "", least=-1)
+    subtract_mean: bool = option(False, "")
+    min_duration: float = option(0.0, "")
+    vtln_warp: float = option(1.0, "", least=1, most=1)
+    output_format: str = option("kaldi", "", choices=("kaldi",))
+
+    def __post_init__(self) -> None:
+        nyquist = self.sample_frequency / 2
+        high = self.high_freq if self.high_freq > 0 else nyquist + self.high_freq
+        if not self.low_freq < high <= nyquist:
+            raise UsageError(f"the band {self.low_freq:g} to {high:g} Hz does not fit the sample frequency; correct it")
+        if self.num_ceps > self.num_mel_bins:
+            raise UsageError(f"--num-ceps={self.num_ceps}: more than the mel bins; give at most {self.num_mel_bins}")
+        size = int(self.sample_frequency * self.frame_length / 1000)
+        size = 1 << (size - 1).bit_length() if self.round_to_power_of_two else size
+        edges = np.linspace(math.log1p(self.low_freq / 700), math.log1p(high / 700), self.num_mel_bins + 2)
+        bins = np.log1p(np.arange(size // 2) * self.sample_frequency / size / 700)
+        if size % 2 or (np.searchsorted(bins, edges[2:]) <= np.searchsorted(bins, edges[:-2], "right")).any():
+            raise UsageError(
+                f"--num-mel-bins={self.num_mel_bins}: the window is odd, or too short for them; give fewer"
+            )
+
+    @classmethod
+    def read(cls, path: PathName) -> MfccOptions:
+        fields, values = fields_of(cls), {}
+        try:
+            for name, text in read_options(path).items():
+                if name in fields:
+                    values[name] = convert(name, text, type(fields[name].default))
+                elif name not in _WITHOUT_EFFECT:
+                    raise UsageError(f"{flag(name)} is not supported without Kaldi; use steps/make_mfcc.sh")
+            return build(cls, values, "mfcc.conf")
+        except UsageError as error:
+            raise KevError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+
+
+def resample(samples: Array, rate: int, wanted: int) -> Array:
+    """With Kaldi's filter: a sinc under a Hann window, which cuts at 99% of the lower Nyquist frequency."""
+    from scipy.signal import resample_poly
+
+    up, down = wanted // math.gcd(rate, wanted), rate // math.gcd(rate, wanted)
+    cutoff = 0.99 / max(up, down)
+    half = int(_ZERO_CROSSINGS / cutoff)
+    crossings = cutoff * np.arange(-half, half + 1)
+    taps = cutoff * np.sinc(crossings) * np.cos(np.pi / 2 * crossings / _ZERO_CROSSINGS) ** 2
+    return resample_poly(samples, up, down, window=taps.astype(np.float32))
+
+
+@dataclass(frozen=True)
+class FrontEnd:
+    """From samples to a data folder's features. `pitch` has attributes of Kaldi's two groups of pitch options."""
+
+    options: MfccOptions
+    pitch: Mapping[str, Any] | None = None
+
+    @property
+    def dim(self) -> int:
+        return self.options.num_ceps + sum(on for name, on in (self.pitch or {}).items() if name.startswith("add_"))
+
+    def time(self, frame: int) -> float:
+        """In seconds: halfway between the centres of this frame and the one before."""
+        options = self.options
+        return (
+            frame * options.frame_shift + options.snip_edges * (options.frame_length - options.frame_shift) / 2
+        ) / 1000
+
+    def _mono(self, samples: Array, rate: int) -> Array:
+        options, wanted = self.options, round(self.options.sample_frequency)
+        if options.channel >= len(samples):
+            raise BadUtteranceError(f"the audio has no channel {options.channel}; correct --channel")
+        if samples.shape[1] < options.min_duration * rate:
+            raise BadUtteranceError("it is shorter than --min-duration; remove it")
+        mono = np.asarray(samples[max(options.channel, 0)], np.float32)
+        if not (np.abs(mono) < 1e12).all():
+            raise BadUtteranceError("its audio holds a NaN or an infinity; convert it again")
+        if rate != wanted and not (options.allow_downsample if rate > wanted else options.allow_upsample):
+            allow = "--allow-downsample" if rate > wanted else "--allow-upsample"
+            raise BadUtteranceError(
+                f"the audio has {rate} samples a second, and the MFCC options {wanted}; add {allow} to them, "
+                "or correct --sample-frequency"
+            )
+        return mono if rate == wanted or not len(mono) else resample(mono, rate, wanted)
+
+    def _mfcc(self, mono: Array) -> Array:
+        fbank, own = require("kaldi_native_fbank", "host"), self.options
+        theirs = fbank.MfccOptions()
+        for name, value in vars(own).items():
+            for group in (theirs, theirs.frame_opts, theirs.mel_opts):
+                if hasattr(group, name):
+                    setattr(group, name, value)
+        frame, theirs.mel_opts.num_bins = theirs.frame_opts, own.num_mel_bins
+        frame.frame_length_ms, frame.frame_shift_ms = own.frame_length, own.frame_shift
+        frame.samp_freq, frame.preemph_coeff, frame.dither = own.sample_frequency, own.preemphasis_coefficient, 0
+        # The wheel's dither cannot be seeded. Ours is, by the audio itself, so that every run repeats.
+        random, computer = np.random.default_rng(zlib.crc32(mono.tobytes())), fbank.OnlineMfcc(theirs)
+        for part in blocks(len(mono), 1 << 18):
+            noise = own.dither * random.standard_normal(part.stop - part.start, np.float32) if own.dither else 0
+            computer.accept_waveform(own.sample_frequency, (mono[part] + noise).tolist())
+        computer.input_finished()
+        return np.array([computer.get_frame(i) for i in range(computer.num_frames_ready)], np.float32)
+
+    def _pitch(self, mono: Array) -> Array:
+        fbank, own = require("kaldi_native_fbank", "host"), self.options
+        groups = fbank.PitchExtractionOptions(), fbank.ProcessPitchOptions()
+        frames = {"frame_length_ms": own.frame_length, "frame_shift_ms": own.frame_shift, "snip_edges": own.snip_edges}
+        for name, value in {"samp_freq": own.sample_frequency, **frames, **(self.pitch or {})}.items():
+            setattr(next(group for group in groups if hasattr(group, name)), name, value)
+        return fbank.compute_and_process_kaldi_pitch(*groups, mono.tolist())
+
+    def features(self, samples: Array, rate: int) -> Array:
+        """`samples` are (channels, samples), on the 16-bit scale."""
+        mono = self._mono(samples, rate)
+        if len(mono) < self.options.sample_frequency * self.options.frame_length / 1000:
+            raise BadUtteranceError("it is shorter than a frame; remove it, or correct its times")
+        features = self._mfcc(mono)
+        if self.options.subtract_mean:
+            features -= features.mean(axis=0)
+        if self.pitch is None:
+            return features
+        if not len(pitch := self._pitch(mono)):
+            raise BadUtteranceError("it is too short for pitch; remove it, or correct its times")
+        return np.hstack([features[: len(pitch)], pitch[: len(features)]])

@@ -1,107 +1,157 @@
-"""A Kaldi experiment folder, ready to decode and to train spaces without Kaldi's programs."""
+"""An experiment folder, ready to decode and to align without Kaldi's programs."""
 
 from __future__ import annotations
 
-import contextlib
+import logging
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from kaldi_kev.adaptation.model import AcousticModel, open_model
+from kaldi_kev.adaptation.model import AcousticModel
+from kaldi_kev.adaptation.personal import Stream, log_likelihoods
 from kaldi_kev.adaptation.reading import Tally
 from kaldi_kev.adaptation.speaker import SpeakerData, check_features
+from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.scratch import Shelf
+from kaldi_kev.embedded.lexicon import Dictionary, LangLexicon, Lexicon, Pauses, Phones
 from kaldi_kev.embedded.search import SearchOptions
-from kaldi_kev.experiment.data import DataFolder, job_files, read_transforms
-from kaldi_kev.experiment.pipeline import Pipeline
+from kaldi_kev.experiment import fit
+from kaldi_kev.experiment.data import NO_TRANSCRIPT, DataFolder
+from kaldi_kev.experiment.lang import Lang, read_phones
+from kaldi_kev.experiment.system import System, transforms_in
+from kaldi_kev.experiment.vocabulary import Vocabulary
 from kaldi_kev.kaldi.fst import read_fst
-from kaldi_kev.kaldi.inputs import PathName, read_lines, read_object
-from kaldi_kev.kaldi.options import parse_phones
+from kaldi_kev.kaldi.inputs import fields, read_lines, read_object
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment
 from kaldi_kev.kaldi.tables import read_table
-from kaldi_kev.kaldi.texts import by_speaker, read_symbols
+from kaldi_kev.kaldi.texts import by_speaker
+
+if TYPE_CHECKING:  # They need the host extra, and --help does not.
+    from kaldi_kev.embedded.aligner import Aligner
+    from kaldi_kev.embedded.decoder import Decoder
+
+logger = logging.getLogger(__name__)
 
 UNSCORED = ("<sil>", "!SIL")
 
 
 class Recogniser:
-    def __init__(self, path: Path, graph: Path, search: SearchOptions, ignored: Sequence[str]) -> None:
-        from kaldi_kev.embedded.decoder import Decoder
+    """Transcripts are aligned by the lexicon of `lang`, else by the one that mkgraph.sh keeps in `graph`.
 
-        self.path, self.graph, self.search = path, graph, search
-        self.pipeline = Pipeline.of(path)
-        self.is_sat = (path / "final.alimdl").exists()
-        self._final = open_model(path / "final.mdl")
-        self._untransformed = open_model(path / "final.alimdl") if self.is_sat else self._final
-        self.words = read_symbols(graph / "words.txt")
-        self.ignored = set(ignored)
-        self.decoder = Decoder(read_object(graph / "HCLG.fst", read_fst), self._final.transitions, search, str(graph))
+    If that has none either, they are aligned on the decoding graph, which must then accept them.
+    """
+
+    def __init__(
+        self, path: Path, graph: Path, search: SearchOptions, ignored: Sequence[str], lang: Path | None = None
+    ) -> None:
+        self.system, self.graph, self.search, self.ignored = System(path), graph, search, set(ignored)
+        self._words, self._lang = Lang(graph), Lang(lang or graph)
+        self._lang.check_phones(self.system)
+        self.account = Account(word_list=str(self._lang.path / "words.txt"))  # of the transcripts
 
     def model(self, transformed: bool) -> AcousticModel:
         """The one for features with, or without, fMLLR."""
-        return self._final if transformed else self._untransformed
+        return self.system.final if transformed else self.system.plain
 
-    @cached_property
+    @property
     def silence_phones(self) -> tuple[int, ...]:
-        return parse_phones("".join(read_lines(self.graph / "phones" / "silence.csl")))
+        return self._lang.silence_phones
 
     @cached_property
-    def _numbers(self) -> dict[str, int]:
-        return {word: number for number, word in self.words.items()}
+    def decoder(self) -> Decoder:
+        from kaldi_kev.embedded.decoder import Decoder
+
+        fst = read_object(self.graph / "HCLG.fst", read_fst)
+        decoder = Decoder(fst, self.system.final.transitions, self.search, str(self.graph))
+        fit.check_graph(self.graph, self.system.final, fst)
+        return decoder
+
+    @cached_property
+    def _lexicon(self) -> Lexicon | None:
+        lang, listed = self._lang, self._lang.path / "phones" / "align_lexicon.txt"
+        if (lang.path / "L.fst").exists():
+            return LangLexicon(lang, self.system.final, read_phones(lang.path / "phones.txt"))
+        if not (listed.exists() and (self.system.path / "tree").exists()):
+            return None
+        pause = lang.phone_list("optional_silence")[0]
+        phones = Phones(read_phones(lang.path / "phones.txt"), lang.silence_phones, pause, pause)
+        return Dictionary(
+            (fields(line, 1)[-1] for line in read_lines(listed)), str(listed), phones, Pauses(), self.account
+        )
+
+    @cached_property
+    def _aligner(self) -> Aligner:
+        from kaldi_kev.embedded.aligner import Aligner
+
+        return Aligner(self.system.tree, self.system.final.transitions)
+
+    @cached_property
+    def _vocabulary(self) -> Vocabulary:
+        return Vocabulary(self._lang.numbers)
 
     def spell(self, numbers: Sequence[int]) -> list[str]:
-        if unknown := set(numbers) - self.words.keys():
+        words = self._words.words
+        if unknown := set(numbers) - words.keys():
             raise KevError(f"{self.graph / 'words.txt'}: it lacks word {min(unknown)}; use the graph's own words.txt")
-        return [word for number in numbers if (word := self.words[number]) not in self.ignored]
+        return [word for number in numbers if (word := words[number]) not in self.ignored]
 
-    def align(self, model: AcousticModel, features: Array, text: Sequence[str]) -> Array | None:
-        """None if the decoding graph does not accept the text."""
-        if not self._numbers.keys() >= set(text):
-            return None
-        optional = [self._numbers[word] for word in sorted(self.ignored) if word in self._numbers]
-        return self.decoder.align(model.gmm.log_likelihoods(features), [self._numbers[word] for word in text], optional)
+    def transcript(self, data: DataFolder, key: str) -> list[str]:
+        """Its words, if anything can be learnt from them. Unknown ones are counted in `account`."""
+        if key not in data.text:
+            raise BadUtteranceError(NO_TRANSCRIPT)
+        words = self._vocabulary.read(data.text[key], self.account)
+        if fault := self._vocabulary.fault(words):
+            raise BadUtteranceError(fault)
+        return words
+
+    def align(self, model: AcousticModel, features: Array, words: Sequence[str]) -> Array:
+        if self._lexicon:
+            streams, graph = [Stream(model.gmm)], self._lexicon.graph(words)
+            return self._aligner.align(graph, features, lambda frames, pdfs: log_likelihoods(streams, frames, pdfs)).ids
+        numbers, path = self._words.numbers, None
+        if numbers.keys() >= set(words):
+            optional = [numbers[word] for word in sorted(self.ignored) if word in numbers]
+            path = self.decoder.align(model.gmm.log_likelihoods(features), [numbers[word] for word in words], optional)
+        if path is None:
+            raise BadUtteranceError(f"{self.graph} has no path for its transcript; give a lang folder to align with")
+        return path
+
+    def warn(self) -> None:
+        """Of what was wrong with the transcripts since the last call."""
+        for line in self.account.warnings():
+            logger.warning("%s", line)
+        self.account = Account(word_list=self.account.word_list)
 
     def speakers(self, data: DataFolder, ali_dir: Path | None, transformed: bool) -> Iterator[SpeakerData]:
         """The speakers of `data`, with the alignments and transforms in `ali_dir`, or else aligned here."""
-        model, alignments = self.model(transformed), {}
-        transforms = read_transforms(job_files(ali_dir or self.path, "trans.{}")) if transformed else None
-        if ali_dir is not None:
-            if not (paths := job_files(ali_dir, "ali.{}.gz")):
-                raise KevError(
-                    f"{ali_dir}: it has no ali.1.gz; give --ali-dir, or --ali-dir=none to align on the graph"
-                )
-            alignments = {key: ali for path in paths for key, ali in read_table(f"ark:{path}", read_alignment)}
+        model, script = self.model(transformed), str(data.path / "feats.scp")
+        transforms = transforms_in(ali_dir or self.system.path) if transformed else None
+        paths = fit.alignment_files(ali_dir, model) if ali_dir else []
+        alignments = {key: ali for path in paths for key, ali in read_table(f"ark:{path}", read_alignment)}
         features: Shelf[Array] = Shelf()
-        for key, matrix in data.features(self.pipeline, None, transforms):
+        for key, matrix in data.features(self.system.pipeline, None, transforms):
             features[key] = matrix
-        tally = Tally(str(data.path / "feats.scp"), str(ali_dir / "ali.*.gz" if ali_dir else self.graph))
+        tally = Tally(script, str(ali_dir / "ali.*.gz" if ali_dir else data.path / "text"))
 
-        def labels(key: str, matrix: Array) -> Posterior | None:
-            path = alignments.get(key)
-            if ali_dir is None and key in data.text:
-                with contextlib.suppress(BadUtteranceError):  # The tally will meet it again, and warn.
-                    check_features(model, matrix, str(data.path / "feats.scp"))
-                    path = self.align(model, matrix, data.text[key])
-            return None if path is None else Posterior.from_alignment(path)
+        def add(speaker: SpeakerData, key: str) -> None:
+            try:
+                matrix, path = features.pop(key) if key in features else None, alignments.get(key)
+                if ali_dir is None and matrix is not None:
+                    check_features(model, matrix, script)
+                    path = self.align(model, matrix, self.transcript(data, key))
+            except BadUtteranceError as error:
+                return tally.skip(key, error)
+            tally.add(speaker, key, matrix, None if path is None else Posterior.from_alignment(path))
 
         def each() -> Iterator[SpeakerData]:
-            for name, keys in by_speaker(list(features), data.utt2spk).items():
+            for name, keys in by_speaker(data.utt2spk, data.utt2spk).items():
                 speaker = SpeakerData(model, name)
                 for key in keys:
-                    tally.add(speaker, key, matrix := features.pop(key), labels(key, matrix))
+                    add(speaker, key)
                 yield speaker
+            self.warn()
 
         return tally.watch(each())
-
-
-def align_speakers(exp: PathName, data: PathName, *, graph: PathName | None = None) -> Iterator[SpeakerData]:
-    """The speakers of a Kaldi data folder, aligned to its text with no Kaldi programs (`host` extra).
-
-    Features go through the pipeline of the experiment folder `exp`. They are aligned on `graph`,
-    by default `exp/graph`, whose grammar must accept the text. The speakers belong to
-    `final.alimdl` if there is one, else to `final.mdl`.
-    """
-    experiment = Recogniser(Path(exp), Path(graph or Path(exp, "graph")), SearchOptions(), UNSCORED)
-    return experiment.speakers(DataFolder(data), None, transformed=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,17 +12,24 @@ import numpy as np
 
 from kaldi_kev import methods
 from kaldi_kev.adaptation.adapter import Estimator
+from kaldi_kev.adaptation.model import AcousticModel
+from kaldi_kev.adaptation.personal import pieces
 from kaldi_kev.adaptation.reading import Tally
 from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of, open_space, train
 from kaldi_kev.adaptation.speaker import SpeakerData, check_features
+from kaldi_kev.core.account import some
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError, UsageError
 from kaldi_kev.core.extras import require
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
 from kaldi_kev.embedded.recogniser import Recogniser
-from kaldi_kev.evaluation.systems import System
-from kaldi_kev.experiment.data import DataFolder, apply_transform, read_transforms
+from kaldi_kev.embedded.search import SearchOptions
+from kaldi_kev.evaluation import rounds
+from kaldi_kev.evaluation.systems import TWO_PASS, System
+from kaldi_kev.experiment.data import DataFolder, apply_transform
+from kaldi_kev.experiment.personalising import personaliser
+from kaldi_kev.experiment.system import job_files, read_transforms
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
 from kaldi_kev.kaldi.tables import read_dict
@@ -69,7 +76,19 @@ class Pass:
 
 
 def _read_list(path: str, data: DataFolder) -> list[str]:
-    keys = list(dict.fromkeys(fields(line)[0] for line in read_lines(path)))
+    """Ids, one or more to a line. A line may also be one of a table, such as utt2spk or text."""
+    listed, ignored = [], []
+    for first, *rest in map(fields, read_lines(path)):
+        if any(field in data.utt2spk for field in rest):
+            listed += [first, *rest]
+        else:
+            listed.append(first)
+            ignored += [] if rest == [data.utt2spk.get(first)] else rest
+    if ignored:
+        logger.warning(
+            "%s: ignoring %d fields that are not utterances of %s: %s", path, len(ignored), data.path, some(ignored)
+        )
+    keys = list(dict.fromkeys(listed))
     if unknown := [key for key in keys if key not in data.utt2spk]:
         raise KevError(f"{path}: utterance {unknown[0]!r} is not in {data.path}; list utterances of that data")
     if not keys:
@@ -100,7 +119,7 @@ class Trial:
         self._first_passes: dict[str | None, Pass] = {}  # by transform
 
     def _usable(self, keys: set[str]) -> Iterator[tuple[str, Array]]:
-        found = dict(self.data.features(self.experiment.pipeline, keys))
+        found = dict(self.data.features(self.experiment.system.pipeline, keys))
         for key in sorted(keys):
             try:
                 check_features(
@@ -115,14 +134,7 @@ class Trial:
         if self.plan.alignments:
             alignments = read_dict(self.plan.alignments, READERS[self.plan.input], keys)
         else:
-            model, text = self.experiment.model(False), self.data.text
-            known = sorted(keys & self.features.keys() & text.keys())
-            paths = ordered_map(
-                lambda key: self.experiment.align(model, self.features[key], text[key]), known, self.plan.jobs
-            )
-            alignments = {
-                key: Posterior.from_alignment(path) for key, path in zip(known, paths, strict=True) if path is not None
-            }
+            alignments = self._align_here(sorted(keys & self.features.keys()))
         if keys and not alignments:
             raise NothingDoneError(
                 f"{self.plan.alignments or self.experiment.graph}: it aligns no adaptation utterance; "
@@ -133,6 +145,29 @@ class Trial:
                 "%d adaptation utterances have no alignment and are skipped, such as %s", len(missing), min(missing)
             )
         return alignments
+
+    def _align_here(self, keys: list[str]) -> dict[str, Posterior]:
+        experiment, transcripts = self.experiment, {}
+        for key in keys:
+            try:
+                transcripts[key] = experiment.transcript(self.data, key)
+            except BadUtteranceError as error:
+                experiment.account.refuse(key, error)
+
+        def one(key: str) -> Posterior | BadUtteranceError:
+            try:
+                return Posterior.from_alignment(
+                    experiment.align(experiment.model(False), self.features[key], transcripts[key])
+                )
+            except BadUtteranceError as error:
+                return error
+
+        results = dict(zip(transcripts, ordered_map(one, transcripts, self.plan.jobs), strict=True))
+        for key, result in results.items():
+            if isinstance(result, BadUtteranceError):
+                experiment.account.refuse(key, result)
+        experiment.warn()
+        return {key: result for key, result in results.items() if isinstance(result, Posterior)}
 
     def reference_words(self) -> list[int]:
         ignored = self.experiment.ignored
@@ -154,11 +189,14 @@ class Trial:
             raise UsageError(f"+{name}: there are no stored transforms; give --transforms")
         return self.plan.transforms / f"{name}.{draw.name}.trans"
 
-    def space(self, system: System) -> SpeakerSpace | None:
+    def space(self, system: System, transformed: bool | None = None) -> SpeakerSpace | None:
+        """Of the model for features with or without fMLLR: by default the one that `system` adapts."""
         assert system.method
         if system.space == "none" or not issubclass(kind := methods.find(system.method), SpaceMethod):
             return None
-        options, transformed = system.training_options, bool(system.transform) and self.experiment.is_sat
+        if transformed is None:
+            transformed = bool(system.transform) and self.experiment.system.has_two_models and not system.procedure
+        options = system.training_options
         key = (system.method, system.space, transformed, *sorted(options.items()))
         if key not in self.spaces:
             if system.space:
@@ -180,13 +218,13 @@ class Trial:
         return self.spaces.get(key)
 
     def _decode(
-        self, name: str, features: Mapping[str, Array], score: Callable[[Array], Array]
+        self, name: str, features: Mapping[str, Array], score: rounds.Scorer, search: SearchOptions | None = None
     ) -> tuple[int, dict[str, Posterior]]:
         errors, paths = 0, {}
         for key in self.scored[name]:
             words = []
             if key in features:
-                hypothesis = self.experiment.decoder.decode(score(features[key]))
+                hypothesis = self.experiment.decoder.decode(score(features[key]), search)
                 words, paths[key] = (
                     self.experiment.spell(hypothesis.words),
                     Posterior.from_alignment(hypothesis.alignment),
@@ -195,38 +233,61 @@ class Trial:
             errors += kaldialign.edit_distance(reference, words)["total"] if reference else len(words)
         return errors, paths
 
+    def _procedure(self, system: System, model: AcousticModel, unsupervised: bool) -> rounds.Procedure | None:
+        folder, silence = self.experiment.system, self.experiment.silence_phones
+        options = {"unsupervised": unsupervised, **system.options}
+        if system.procedure == TWO_PASS:
+            return rounds.Procedure(rounds.KaldiFmllr(folder, silence).adapt)
+        if system.procedure:
+            second = (
+                folder.has_two_models and not system.space and job_files(self.plan.ali_dir or folder.path, "trans.{}")
+            )
+            spaces = self.space(system), self.space(system, True) if second else None
+            return rounds.of_steps(
+                personaliser(folder, *spaces, silence, options), self.experiment.search, unsupervised
+            )
+        if not system.method:
+            return None
+        return rounds.of_method(
+            Estimator(model, self.space(system), method=system.method, silence_phones=silence, **options), system.exact
+        )
+
     def errors(self, system: System, draw: Draw) -> list[int]:
         """Each scored speaker's errors."""
-        model, unsupervised = self.experiment.model(bool(system.transform)), draw.utterances is None
-        is_first_pass = unsupervised and not system.method
+        model, unsupervised = (
+            self.experiment.model(bool(system.transform) and not system.procedure),
+            draw.utterances is None,
+        )
+        procedure = self._procedure(system, model, unsupervised)
+        is_first_pass = unsupervised and not procedure
         if is_first_pass and system.transform in self._first_passes:
             return self._first_passes[system.transform].errors
         transforms = read_transforms([self.transform_path(system.transform, draw)]) if system.transform else None
-        adapter = None
-        if system.method:
-            if unsupervised:
-                self.errors(System("first pass", transform=system.transform), draw)
-            options = {"unsupervised": unsupervised, **system.options}
-            silence = self.experiment.silence_phones
-            adapter = Estimator(model, self.space(system), method=system.method, silence_phones=silence, **options)
+        if procedure and unsupervised and not procedure.labels:
+            self.errors(System("first pass", transform=system.transform), draw)
 
         def one(name: str) -> tuple[int, dict[str, Posterior]]:
             own = self.scored[name] if draw.utterances is None else draw.utterances.get(name, [])
             features = {key: self.features[key] for key in (*own, *self.scored[name]) if key in self.features}
             if transforms is not None:
                 features = {key: apply_transform(matrix, transforms, name, key) for key, matrix in features.items()}
-            if adapter is None:
+            if procedure is None:
                 return self._decode(name, features, model.gmm.log_likelihoods)
-            paths = self._first_passes[system.transform].paths if unsupervised else self.alignments
-            for _ in range(self.plan.passes if unsupervised else 1):
-                speaker, tally = (
-                    SpeakerData(model, name),
-                    Tally(str(self.data.path), self.plan.alignments or "the decoder"),
+            paths, passes = self.alignments, self.plan.passes if unsupervised else 1
+            if unsupervised and procedure.labels:
+                _, paths = self._decode(name, features, model.gmm.log_likelihoods, procedure.labels)
+            elif unsupervised:
+                paths = self._first_passes[system.transform].paths
+            for round in range(1, passes + 1):
+                frames = {key: len(features[key]) for key in own if key in features and key in paths}
+                parts, tally = [], Tally(str(self.data.path), self.plan.alignments or "the decoder")
+                for keys in pieces(frames, frames) if procedure.in_pieces else [list(frames)]:
+                    parts.append(SpeakerData(model, name))
+                    for key in keys:
+                        tally.add(parts[-1], key, features[key], paths[key])
+                errors, paths = self._decode(
+                    name, features, procedure.adapt(parts, round), procedure.labels if round < passes else None
                 )
-                for key in own:
-                    if key in features and key in paths:
-                        tally.add(speaker, key, features[key], paths[key])
-                errors, paths = self._decode(name, features, adapter.scorer(speaker, system.exact))
             return errors, paths
 
         results = []

@@ -10,6 +10,8 @@ from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.kaldi.options import convert, split_options
 
+STEPS, TWO_PASS = "steps", "two-pass"
+
 
 @dataclass(frozen=True)
 class System:
@@ -19,12 +21,16 @@ class System:
     transform: str | None = None
     space: str | None = None  # a file, or "none"; by default one is trained
     exact: bool = False
+    procedure: str | None = None  # STEPS or TWO_PASS
 
     @classmethod
     def parse(cls, text: str) -> System:
         """From `METHOD[:option=value...][+TRANSFORM]`."""
+        if text == TWO_PASS:
+            return cls(text, procedure=TWO_PASS)
         head, _, transform = text.partition("+")
-        method, *words = head.split(":")
+        name, *words = head.split(":")
+        method, procedure = (methods.DEFAULT, STEPS) if name == STEPS else (name, None)
         given = split_options(f"--{word}" for word in words)
         space, exact = given.pop("space", None), convert("exact", given.pop("exact", "false"), bool)
         kind = methods.find(method).Options
@@ -36,12 +42,12 @@ class System:
         build(kind, options, method)
         if exact and method != "kev":
             raise UsageError(f"--methods={text}: only kev can be decoded exactly; leave out exact")
-        return cls(text, method, options, transform or None, space, exact)
+        return cls(text, method, options, transform or None, space, exact, procedure)
 
     @property
     def is_kaldi(self) -> bool:
-        """Whether Kaldi has it already: a stored transform, or MAP."""
-        return self.transform is not None if self.method is None else self.method == "map"
+        """Whether Kaldi has it already: a stored transform, its two passes, or MAP."""
+        return bool(self.transform or self.procedure) if self.method is None else self.method == "map"
 
     @property
     def training_options(self) -> dict[str, Any]:

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-
+from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, NothingDoneError
-from kaldi_kev.experiment.pipeline import Pipeline, transform
+from kaldi_kev.experiment.pipeline import Pipeline, cmvn_statistics, transform
 from kaldi_kev.kaldi.features import read_features
-from kaldi_kev.kaldi.inputs import PathName, fields, read_lines
+from kaldi_kev.kaldi.inputs import PathName, fields
 from kaldi_kev.kaldi.outputs import staged_folder
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import TableWriter, duplicate_key, read_dict, read_table
-from kaldi_kev.kaldi.texts import read_pairs, read_words, write_pairs, write_speakers
+from kaldi_kev.kaldi.texts import read_pairs, read_spk2utt, read_words, write_pairs, write_speakers
 from kaldi_kev.kaldi.writer import Writer
+
+NO_TRANSCRIPT = "it has no transcript; add one to the file text"
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,7 @@ def write_data_folder(folder: Path, utterances: Iterable[Utterance]) -> None:
                     tables["text"][one.key] = " ".join(one.words)
                 for trait, value in one.traits.items():
                     tables[f"spk2{trait}"][one.speaker] = value
-                values = one.features.astype(np.float64)
-                sums = np.array([[*values.sum(axis=0), len(values)], [*np.square(values).sum(axis=0), 0]])
-                cmvn[one.speaker] = cmvn.get(one.speaker, 0) + sums
+                cmvn[one.speaker] = cmvn.get(one.speaker, 0) + cmvn_statistics(one.features)
         if not cmvn:
             raise NothingDoneError(f"{folder}: there is no utterance to write; check the input")
         with TableWriter(f"ark:{stage / 'cmvn.ark'}") as archive:
@@ -61,20 +59,6 @@ def write_data_folder(folder: Path, utterances: Iterable[Utterance]) -> None:
             if not file.startswith("spk2") or len(table) == len(cmvn):
                 write_pairs(stage / file, table)
         write_speakers(stage, tables["utt2spk"])
-
-
-def job_files(folder: Path, pattern: str) -> list[Path]:
-    """The files of each job that exist, for a pattern such as `ali.{}.gz`."""
-    if not (folder / pattern.format(1)).exists():
-        return []
-    count = "".join(read_lines(folder / "num_jobs"))
-    if not re.fullmatch(r"[0-9]{1,6}", count):
-        raise KevError(f"{folder / 'num_jobs'}: it does not hold a number; write the number of jobs into it")
-    return [folder / pattern.format(job) for job in range(1, int(count) + 1)]
-
-
-def read_transforms(paths: Sequence[Path]) -> dict[str, Array]:
-    return {key: matrix for path in paths for key, matrix in read_table(f"ark:{path}", Reader.matrix)}
 
 
 class DataFolder:
@@ -96,6 +80,17 @@ class DataFolder:
     def attribute(self, name: str) -> dict[str, str]:
         """An optional table such as `spk2gender`."""
         return read_pairs(self.path / name) if (self.path / name).exists() else {}
+
+    def check_spk2utt(self, account: Account) -> None:
+        """Only `utt2spk` is used, but the two should agree, and Kaldi's scripts read the other."""
+        if not (path := self.path / "spk2utt").exists():
+            return
+        listed = {(key, speaker) for speaker, keys in read_spk2utt(f"ark:{path}").items() for key in keys}
+        remedy = "run utils/utt2spk_to_spk2utt.pl"
+        for key, speaker in sorted(listed.symmetric_difference(self.utt2spk.items())):
+            if "," in key + speaker and key not in self.utt2spk:
+                raise KevError(f"{path}: commas separate its fields, as in {key[:60]!r}, and only spaces can; {remedy}")
+            account.remark(key, f"Utterances on which {path} differs from utt2spk, which counts ({remedy})")
 
     def features(
         self, pipeline: Pipeline, wanted: Collection[str] | None = None, transforms: Mapping[str, Array] | None = None

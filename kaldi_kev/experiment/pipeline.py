@@ -1,7 +1,8 @@
-"""The feature pipeline of an experiment folder."""
+"""The feature pipeline of an experiment folder: as arrays, as Kaldi's programs, and its dimensions."""
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,16 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.kaldi.features import single
 from kaldi_kev.kaldi.inputs import read_object
 from kaldi_kev.kaldi.options import convert, flag, read_options
 from kaldi_kev.kaldi.reader import Reader
 
+# Every option of apply-cmvn, add-deltas and splice-feats that changes their output.
 _OPTION_FILES = {
-    "cmvn_opts": ("norm_means", "norm_vars"),
-    "delta_opts": ("delta_order", "delta_window"),
+    "cmvn_opts": ("norm_means", "norm_vars", "skip_dims", "reverse"),
+    "delta_opts": ("delta_order", "delta_window", "truncate"),
     "splice_opts": ("left_context", "right_context"),
 }
 _MAX_CONTEXT = 100
@@ -29,16 +31,47 @@ def _neighbours(features: Array, left: int, right: int) -> Array:
     return features[np.clip(times, 0, len(features) - 1)]
 
 
-def transform(features: Array, matrix: Array, source: object) -> Array:
-    """Apply a linear transform, or an affine one if it has an extra column."""
-    dim = features.shape[1]
+def check_transform(matrix: Array, dim: int, source: object) -> None:
     if matrix.shape[1] not in (dim, dim + 1):
         raise KevError(
             f"{source}: a transform with {matrix.shape[1]} columns does not fit features of dimension {dim}; "
             "use the features that it was estimated on"
         )
+
+
+def transform(features: Array, matrix: Array, source: object) -> Array:
+    """Apply a linear transform, or an affine one if it has an extra column."""
+    dim = features.shape[1]
+    check_transform(matrix, dim, source)
     result = features @ matrix[:, :dim].T
     return single(result + matrix[:, dim] if matrix.shape[1] > dim else result)
+
+
+def cmvn_statistics(features: Array) -> Array:
+    """(2, D + 1), as `compute-cmvn-stats` writes them. They add up."""
+    values = features.astype(np.float64)
+    return np.array([[*values.sum(axis=0), len(values)], [*np.square(values).sum(axis=0), 0]])
+
+
+def _read_settings(path: Path, known: tuple[str, ...]) -> dict[str, Any]:
+    given, settings = read_options(path), {}
+    if config := given.pop("config", None):
+        given = read_options(config) | given
+    for option, text in given.items():
+        if option in ("verbose", "print_args"):
+            continue
+        if option not in known:
+            raise KevError(f"{path}: {flag(option)} does not belong in this file; use {', '.join(map(flag, known))}")
+        try:
+            settings[option] = value = convert(option, text, type(getattr(Pipeline, option)))
+        except UsageError as error:
+            raise KevError(f"{path}: {error}") from None
+        if option == "skip_dims":
+            if not re.fullmatch(r"([0-9]{1,4}(:[0-9]{1,4})*)?", value):
+                raise KevError(f"{path}: --skip-dims={text} is not a list of dimensions; write them as 13:14:15")
+        elif not (option == "delta_window") <= value <= _MAX_CONTEXT:
+            raise KevError(f"{path}: {flag(option)}={text} is out of range; use at most {_MAX_CONTEXT}")
+    return settings
 
 
 @dataclass(frozen=True)
@@ -47,8 +80,11 @@ class Pipeline:
 
     norm_means: bool = True
     norm_vars: bool = False
+    skip_dims: str = ""
+    reverse: bool = False
     delta_order: int = 2
     delta_window: int = 2
+    truncate: int = 0
     left_context: int = 4
     right_context: int = 4
     matrix: Array | None = None
@@ -57,26 +93,60 @@ class Pipeline:
     def of(cls, folder: Path) -> Pipeline:
         settings: dict[str, Any] = {}
         for name, known in _OPTION_FILES.items():
-            path = folder / name
-            for option, text in (read_options(path) if path.exists() else {}).items():
-                if option not in known:
-                    raise KevError(f"{path}: {flag(option)} is not supported without Kaldi; use the kev/ steps")
-                settings[option] = convert(option, text, type(getattr(cls, option)))
-                if not (option == "delta_window") <= settings[option] <= _MAX_CONTEXT:
-                    raise KevError(f"{path}: {flag(option)}={text} is out of range; use at most {_MAX_CONTEXT}")
+            if (folder / name).exists():
+                settings |= _read_settings(folder / name, known)
+        if settings.get("norm_vars") and not settings.get("norm_means", True):
+            raise KevError(f"{folder / 'cmvn_opts'}: variances cannot be normalised without means; correct the file")
         if (folder / "final.mat").exists():
             settings["matrix"] = read_object(folder / "final.mat", Reader.matrix)
         return cls(**settings)
 
+    def options(self, file: str) -> list[str]:
+        """What belongs in `cmvn_opts`, `delta_opts` or `splice_opts`."""
+        changed = (name for name in _OPTION_FILES[file] if getattr(self, name) != getattr(Pipeline, name))
+        return [f"{flag(name)}={str(getattr(self, name)).lower()}" for name in changed]
+
+    def command(self, data: str, matrix: str) -> list[str]:
+        """The words of Kaldi's pipe for the data folder `data`, given the name of `final.mat`."""
+        words = ["apply-cmvn", *self.options("cmvn_opts"), f"--utt2spk=ark:{data}/utt2spk"]
+        words += [f"scp:{data}/cmvn.scp", f"scp:{data}/feats.scp", "ark:-", "|"]
+        if self.matrix is None:
+            return [*words, "add-deltas", *self.options("delta_opts"), "ark:-", "ark:-"]
+        words += ["splice-feats", *self.options("splice_opts"), "ark:-", "ark:-", "|"]
+        return [*words, "transform-feats", matrix, "ark:-", "ark:-"]
+
+    @property
+    def _skipped(self) -> list[int]:
+        return [int(dim) for dim in self.skip_dims.split(":") if dim]
+
+    def misfit(self, raw: int, wanted: int) -> str | None:
+        """Why features of dimension `raw` do not come out with dimension `wanted`; None if they do."""
+        if self.norm_means and max(self._skipped, default=0) >= raw:
+            return f"cmvn_opts skips dimension {max(self._skipped)}"
+        if self.matrix is None:
+            dim = (self.truncate or raw) * (1 + self.delta_order)
+            if self.truncate > raw:
+                return f"delta_opts keeps {self.truncate}"
+            return None if dim == wanted else f"with deltas that makes {dim}, but the model has {wanted}"
+        (rows, columns), width = self.matrix.shape, self.left_context + 1 + self.right_context
+        if columns - raw * width not in (0, 1):
+            return f"the LDA matrix takes {columns}, which is {columns // width} for each of {width} spliced frames"
+        return None if rows == wanted else f"the LDA matrix makes that {rows}, but the model has {wanted}"
+
+    def _normalised(self, features: Array, cmvn: Array) -> Array:
+        mean, square = cmvn[:, :-1] / cmvn[0, -1]
+        mean[self._skipped], square[self._skipped] = 0, 1
+        scale = np.maximum(square - mean**2, 1e-20) ** -0.5 if self.norm_vars else 1
+        return single(features / scale + mean if self.reverse else (features - mean) * scale)
+
     def apply(self, features: Array, cmvn: Array | None) -> Array:
         """`cmvn` is the speaker's (2, D + 1) statistics; it may be None without `norm_means`."""
         if cmvn is not None and self.norm_means:
-            mean, square = cmvn[:, :-1] / cmvn[0, -1]
-            scale = np.maximum(square - mean**2, 1e-20) ** -0.5 if self.norm_vars else 1
-            features = single((features - mean) * scale)
+            features = self._normalised(features, cmvn)
         if self.matrix is not None:
             spliced = _neighbours(features, self.left_context, self.right_context)
             return transform(spliced.reshape(len(features), -1), self.matrix, "final.mat")
+        features = features[:, : self.truncate or None]
         slope = np.arange(-self.delta_window, self.delta_window + 1)
         taps, parts = np.ones(1), [features]
         for order in range(1, self.delta_order + 1):

@@ -1,68 +1,225 @@
-"""From a lhotse `CutSet` to a valid Kaldi data folder.
+"""lhotse: its manifests as segments of speech, and from those a valid Kaldi data folder.
 
-lhotse's own export writes no `spk2utt` and no features, and keeps ids that Kaldi cannot sort.
+lhotse's own export writes no `spk2utt` and no features, and keeps ids that Kaldi cannot sort. Its
+checks of manifests are assertions, which would cost the whole corpus for one bad supervision.
 """
 
 from __future__ import annotations
 
-import logging
+import contextlib
+import itertools
+import math
 import re
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kaldi_kev.core.errors import KevError
-from kaldi_kev.embedded.mfcc import mfcc
+import numpy as np
+
+from kaldi_kev.core.account import FILE, Account
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.extras import require
+from kaldi_kev.embedded.audio import fitted_end
+from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.experiment.data import Utterance, write_data_folder
 from kaldi_kev.kaldi.inputs import PathName
-from kaldi_kev.kaldi.options import read_options
+from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.reader import encode
 
-logger = logging.getLogger(__name__)
+
+@contextlib.contextmanager
+def _reading(what: str) -> Iterator[None]:
+    try:
+        yield
+    except BadUtteranceError:
+        raise
+    except Exception as error:  # lhotse has no one class for its errors.
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
+        raise BadUtteranceError(f"its {what} cannot be read; check that the file is there, and whole", cause) from None
 
 
-def _name(text: str) -> str:
-    return re.sub(r"[\x00-\x20\x7f]", "_", text)
+@dataclass(frozen=True)
+class Supervised:
+    """A supervision, with the part of its cut that it covers."""
+
+    cut: Any
+    supervision: Any
+    start: float
+    duration: float
+
+    @property
+    def speaker(self) -> str:
+        return str(self.supervision.speaker)
+
+    @property
+    def words(self) -> list[str] | None:
+        return None if self.supervision.text is None else str(self.supervision.text).split()
+
+    def _part(self) -> Any:
+        cut, channel = self.cut.drop_supervisions(), self.supervision.channel
+        if isinstance(cut.__dict__.get("channel"), list):
+            cut = cut.with_channels(channel)
+        whole = not self.start and self.duration >= cut.duration
+        return cut if whole else cut.truncate(offset=self.start, duration=self.duration)
+
+    def audio(self) -> tuple[Array, int]:
+        """(channels, samples) on the 16-bit scale, and the rate."""
+        if not self.cut.has_recording:
+            raise BadUtteranceError("its cut has no audio; leave out the MFCC options, or give recordings")
+        with _reading("audio"):
+            return 32768 * self._part().load_audio(), int(self.cut.sampling_rate)
+
+    def features(self) -> Array:
+        if not self.cut.has_features:
+            raise BadUtteranceError("its cut has no features; give the model's MFCC options")
+        with _reading("features"):
+            features = self._part().load_features()
+        if features.ndim != 2 or not features.size or not np.isfinite(features).all():
+            raise BadUtteranceError("its features are empty, of several channels or not finite; compute them again")
+        return features
+
+
+def _channels(channel: Any) -> set[Any]:
+    return set(channel) if isinstance(channel, list) else {channel}
+
+
+def _checked(cut: Any, supervision: Any) -> Supervised:
+    start, duration = supervision.start, supervision.duration
+    if supervision.speaker is None or not str(supervision.speaker).strip():
+        raise BadUtteranceError("it has no speaker; set one, since adaptation needs it")
+    if not all(isinstance(time, int | float) and math.isfinite(time) for time in (start, duration, cut.duration)):
+        raise BadUtteranceError("its start or duration is not a number; correct the manifest")
+    if (own := cut.__dict__.get("channel")) is not None and not _channels(supervision.channel) <= _channels(own):
+        raise BadUtteranceError("its channel is not in its recording; correct the manifest")
+    if -1e-3 < start < 0:
+        start = 0
+    return Supervised(cut, supervision, start, fitted_end(start, start + duration, cut.duration) - start)
+
+
+def _usable(pairs: Iterable[tuple[Any, Any]], account: Account) -> Iterator[Supervised]:
+    for cut, supervision in pairs:
+        try:
+            found = _checked(cut, supervision)
+        except BadUtteranceError as error:
+            account.refuse(str(supervision.id), error)
+            continue
+        if found.duration < supervision.duration - 1e-3:
+            account.remark(str(supervision.id), "Supervisions cut to the end of their recording")
+        yield found
+
+
+def of_cuts(cuts: Any, account: Account) -> list[Supervised]:
+    pairs = []
+    for cut in cuts:
+        pairs += [(cut, supervision) for supervision in cut.supervisions]
+        if not cut.supervisions:
+            account.remark(str(cut.id), "Cuts with no supervision")
+    return list(_usable(pairs, account))
+
+
+def _manifest(path: PathName, kind: str) -> Any:
+    lhotse = require("lhotse", "lhotse")
+    try:
+        manifest = lhotse.load_manifest(path)
+    except Exception as error:  # lhotse has no one class for its errors.
+        raise KevError(f"{path}: lhotse cannot read it ({error}); give a manifest of a {kind}") from None
+    if not isinstance(manifest, getattr(lhotse, kind)):
+        raise KevError(f"{path}: it holds a {type(manifest).__name__}; give a manifest of a {kind}")
+    return manifest
+
+
+def of_manifests(paths: Sequence[PathName], account: Account) -> list[Supervised]:
+    """From a manifest of cuts, or one of recordings and one of supervisions."""
+    if len(paths) == 1:
+        return of_cuts(_manifest(paths[0], "CutSet"), account)
+    cuts, pairs = {}, []
+    for recording in _manifest(paths[0], "RecordingSet"):
+        if str(recording.id) in cuts:
+            raise KevError(f"{paths[0]}: the id {recording.id!r} appears twice; give each recording its own")
+        cuts[str(recording.id)] = recording.to_cut()
+    for supervision in _manifest(paths[1], "SupervisionSet"):
+        if (name := str(supervision.recording_id)) in cuts:
+            pairs.append((cuts[name], supervision))
+        else:
+            account.leave_out(f"{supervision.id} (of {name})", f"its recording is not in {paths[0]}; add it there")
+    for name in sorted(cuts.keys() - {str(supervision.recording_id) for _, supervision in pairs}):
+        account.remark(name, "Recordings with no supervision")
+    return list(_usable(pairs, account))
+
+
+def _printable(text: str, instead: str) -> str:
+    """Also without the words that Kaldi reserves, which it looks for in the whole line."""
+    text = "".join(instead if c.isspace() or unicodedata.category(c) in ("Cc", "Cn", "Cs") else c for c in text)
+    return re.sub(r"</?s>|#0", instead, text)
+
+
+def _distinct(name: str, taken: set[str]) -> str:
+    name = next(one for n in itertools.count(1) if (one := name if n == 1 else f"{name}_{n}") not in taken)
+    taken.add(name)
+    return name
+
+
+def speaker_ids(names: Iterable[str]) -> dict[str, str]:
+    """Distinct ids that sort in the same order with `-` and anything after them, as utterances' ids must."""
+    taken: set[str] = set()
+    ordered = sorted(set(names), key=lambda name: (_printable(name, "_") != name, name))
+    ids = {name: _distinct(_printable(name, "_"), taken) for name in ordered}
+    for name, own in sorted(ids.items(), key=lambda item: len(item[1])):
+        # "a" and "a-b" or "a+b" would interleave.
+        while cut := next((i for i in range(1, len(own)) if own[i] <= "-" and own[:i] in taken), 0):
+            taken.discard(own)
+            ids[name] = own = _distinct(f"{own[:cut]}_{own[cut + 1 :]}", taken)
+    return ids
+
+
+def export(found: Sequence[Supervised], folder: PathName, config: PathName | None, account: Account) -> dict[str, str]:
+    front_end = None if config is None else FrontEnd(MfccOptions.read(config))
+    speakers, keys, taken = speaker_ids(one.speaker for one in found), dict[str, str](), set[str]()
+    has_text = any(one.words is not None for one in found)
+    for name in sorted(speakers, key=encode):
+        if speakers[name] != name:
+            account.remark(f"{name!r} as {speakers[name]}", "Speakers renamed, so that Kaldi can sort them")
+
+    def utterances() -> Iterator[Utterance]:
+        for one in found:
+            supervision, speaker = one.supervision, speakers[one.speaker]
+            try:
+                features = front_end.features(*one.audio()) if front_end else one.features()
+            except BadUtteranceError as error:
+                account.refuse(str(supervision.id), error)
+                continue
+            name = _printable(str(supervision.id), "_")
+            keys[supervision.id] = key = _distinct(f"{speaker}-{name.removeprefix(f'{speaker}-')}", taken)
+            gender, age = str(supervision.gender or "").lower()[:1], (supervision.custom or {}).get("age")
+            traits = {
+                "gender": gender * (gender in ("m", "f")),
+                "age": "" if age is None else _printable(str(age), "_"),
+            }
+            words = [clean for word in one.words or () if (clean := _printable(word, ""))]
+            if has_text and words != one.words:
+                account.remark(key, "Transcripts that are missing, or lost symbols that Kaldi forbids")
+            yield Utterance(key, speaker, features, words if has_text else None, {k: v for k, v in traits.items() if v})
+        if not keys:
+            raise account.nothing_usable("the manifests")
+
+    write_data_folder(Path(folder), utterances())
+    used = {one.speaker for one in found if one.supervision.id in keys}
+    write_file(Path(folder, FILE), account.in_full(used, taken))
+    account.show(used, taken, Path(folder, FILE))
+    return keys
 
 
 def export_cuts(cuts: Any, folder: PathName, *, mfcc_config: PathName | None = None) -> dict[str, str]:
     """Write each supervision of a lhotse `CutSet` as an utterance of a Kaldi data folder.
 
     With `mfcc_config`, the `conf/mfcc.conf` that the model was trained with, Kaldi's MFCCs are
-    computed from the audio. Without it the cuts' own features are written.
+    computed from the audio. Without it the cuts' own features are written. A supervision that
+    cannot be used is left out, with a warning.
 
     Returns each supervision id's utterance id, which starts with the speaker, as Kaldi needs.
     """
-    settings = None if mfcc_config is None else read_options(mfcc_config)
-    keys: dict[str, str] = {}
-
-    def utterances() -> Iterator[Utterance]:
-        for cut in cuts.trim_to_supervisions(keep_overlapping=False):
-            (supervision,) = cut.supervisions
-            if not supervision.speaker:
-                raise KevError(f"supervision {supervision.id!r}: it has no speaker; set one, since adaptation needs it")
-            if settings is not None and cut.has_recording:
-                features = mfcc(32768 * cut.load_audio()[0], cut.sampling_rate, settings, mfcc_config)
-            elif settings is None and cut.has_features:
-                features = cut.load_features()
-            else:
-                lack = (
-                    "features; give the model's MFCC options"
-                    if settings is None
-                    else "audio; leave out the MFCC options"
-                )
-                raise KevError(f"cut {cut.id!r}: it has no {lack}")
-            speaker, name = _name(supervision.speaker), _name(supervision.id)
-            if not len(features):
-                logger.warning("Skipping supervision %s, which is shorter than a frame", supervision.id)
-                continue
-            keys[supervision.id] = key = name if name.startswith(f"{speaker}-") else f"{speaker}-{name}"
-            gender, age = (supervision.gender or "").lower()[:1], (supervision.custom or {}).get("age")
-            traits = {
-                "gender": gender if gender in ("m", "f") else None,
-                "age": None if age is None else _name(str(age)),
-            }
-            words = None if supervision.text is None else supervision.text.split()
-            yield Utterance(key, speaker, features, words, {trait: value for trait, value in traits.items() if value})
-
-    write_data_folder(Path(folder), utterances())
-    return keys
+    account = Account()
+    return export(of_cuts(cuts, account), folder, mfcc_config, account)

@@ -13,6 +13,7 @@ from kaldi_kev.kaldi.reader import Reader
 MAGIC = b"\xd6\xfd\xb2\x7e"
 ARC = np.dtype([("input", "<i4"), ("output", "<i4"), ("cost", "<f4"), ("target", "<i4")])
 _CONST_STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("arcs", "<u4"), ("epsilons", "<u4", 2)])
+_COUNT = struct.Struct("<q")
 _HAS_SYMBOLS, _ALIGNED = 3, 4
 
 
@@ -28,32 +29,57 @@ def _string(reader: Reader) -> bytes:
     return reader.array("u1", reader.checked(int(reader.array("<i4", 1)[0]), 64)).tobytes()
 
 
-def read_fst(reader: Reader) -> Fst:
+@dataclass(frozen=True)
+class Header:
+    kind: bytes
+    arc_type: bytes
+    start: int
+    num_states: int
+    num_arcs: int
+    is_plain: bool  # whether `read_fst` can read the rest
+
+
+def read_header(reader: Reader) -> Header:
     if reader.array("u1", 4).tobytes() != MAGIC:
-        reader.fail("this is not an OpenFst file", "give the HCLG.fst that utils/mkgraph.sh wrote")
+        reader.fail("this is not in OpenFst's binary form", "give the file as Kaldi's scripts wrote it")
     kind, arc_type = _string(reader), _string(reader)
     version, flags = reader.array("<i4", 2).tolist()
     _, start, num_states, num_arcs = reader.array("<i8", 4).tolist()
     aligned = kind == b"const" and (flags & _ALIGNED or version == 1)
-    if kind not in (b"const", b"vector") or arc_type != b"standard" or flags & _HAS_SYMBOLS or aligned:
+    plain = kind in (b"const", b"vector") and arc_type == b"standard" and not (flags & _HAS_SYMBOLS or aligned)
+    return Header(kind, arc_type, start, num_states, num_arcs, plain)
+
+
+def _read_vector_states(reader: Reader, count: int) -> tuple[Array, Array, Array]:
+    """Each state's final cost and number of arcs, and all the arcs."""
+    raw, at, starts = b"", 0, []
+    for _ in range(reader.checked(count)):
+        if at + 12 > len(raw) and at + 12 > len(raw := reader.peek(2 * at + 4096)):
+            reader.truncated()
+        starts.append(at)
+        at += 12 + ARC.itemsize * reader.checked(_COUNT.unpack_from(raw, at + 4)[0])
+    words, first = reader.array("<i4", at // 4), np.array(starts, np.int64) // 4
+    arcs = np.delete(words, (first[:, None] + np.arange(3)).ravel()).view(ARC)
+    return words[first].view("<f4"), words[first + 1].astype(np.int64), arcs
+
+
+def read_fst(reader: Reader) -> Fst:
+    header = read_header(reader)
+    if not header.is_plain:
         reader.fail(
             "only const and vector FSTs with standard arcs, no symbol tables and no padding can be read",
-            "give the HCLG.fst that utils/mkgraph.sh wrote",
+            "give the file as Kaldi's scripts wrote it",
         )
-    if kind == b"const":
+    start, num_states = header.start, header.num_states
+    if header.kind == b"const":
         states = reader.array(_CONST_STATE, num_states)
-        finals, sizes, arcs = states["final"], states["arcs"].astype(np.int64), reader.array(ARC, num_arcs)
+        finals, sizes, arcs = states["final"], states["arcs"].astype(np.int64), reader.array(ARC, header.num_arcs)
     else:
-        ends, groups = [], [np.zeros(0, ARC)]
-        for _ in range(reader.checked(num_states)):
-            ends.append(reader.array("<f4", 1)[0])
-            groups.append(reader.array(ARC, int(reader.array("<i8", 1)[0])))
-        finals, sizes = np.array(ends, np.float32), np.array([len(group) for group in groups[1:]], np.int64)
-        arcs = np.concatenate(groups)
+        finals, sizes, arcs = _read_vector_states(reader, num_states)
     targets_fit = ((arcs["target"] >= 0) & (arcs["target"] < num_states)).all()
     labels_fit = (arcs["input"] >= 0).all() and (arcs["output"] >= 0).all()
     if not (0 <= start < num_states and sizes.sum() == len(arcs) and targets_fit and labels_fit):
-        reader.fail("the graph is empty, or its arcs lead outside it", "run utils/mkgraph.sh again")
+        reader.fail("the graph is empty, or its arcs lead outside it", "make it again")
     return Fst(start, finals, np.repeat(np.arange(num_states), sizes), arcs)
 
 

@@ -27,7 +27,7 @@ _protected: set[tuple[int, int]] | None = None
 def protecting_inputs() -> Iterator[None]:
     """While this lasts, no output may replace a file that has been read or named as an input."""
     global _protected
-    outer, _protected = _protected, set()
+    outer, _protected = _protected, set(_protected or ())
     try:
         yield
     finally:

@@ -24,6 +24,7 @@ _NOT_MODELS = {
     "<Nnet3>": "an nnet3 model",
     "<Nnet>": "a neural network model",
     "<SGMM>": "an SGMM",
+    "<SGMM2>": "an SGMM",
     "<DIMENSION>": "a set of GMMs without a transition model",
 }
 

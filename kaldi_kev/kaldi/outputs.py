@@ -7,6 +7,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import IO
 
 from kaldi_kev.core.errors import KevError
@@ -14,6 +15,7 @@ from kaldi_kev.kaldi import pipes
 from kaldi_kev.kaldi.inputs import PathName, is_protected
 from kaldi_kev.kaldi.reader import encode
 
+_LONGEST_NAME = 250  # bytes: file systems allow 255, and an ending may follow
 _unfinished: set[str] = set()  # the files being written
 
 
@@ -141,7 +143,33 @@ def staged_folder(folder: PathName) -> Iterator[str]:
                 os.rmdir(folder)
 
 
+@contextlib.contextmanager
+def whole_folder(folder: Path) -> Iterator[Path]:
+    """A scratch folder that becomes `folder` at once. If that exists, each entry replaces its namesake there."""
+    import shutil
+
+    existed = folder.is_dir()
+    stage = (folder if existed else folder.parent) / f".kev-{os.urandom(6).hex()}.part"
+    make_folder(stage / "new")
+    try:
+        yield stage / "new"
+        if not existed:
+            os.rename(stage / "new", folder)
+            return
+        for entry in sorted((stage / "new").iterdir(), key=Path.is_file):  # An index comes after what it lists.
+            if os.path.lexists(folder / entry.name):
+                os.rename(folder / entry.name, stage / f"old{os.urandom(6).hex()}")
+            os.rename(entry, folder / entry.name)
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
 def file_name(key: str) -> str:
     """A distinct name for each key that neither a path nor a shell takes for anything else."""
     unsafe = r"^[.-]|[^\w.-]"
-    return re.sub(unsafe, lambda match: "".join(f"%{byte:02X}" for byte in encode(match[0])), key)
+    name = re.sub(unsafe, lambda match: "".join(f"%{byte:02X}" for byte in encode(match[0])), key)
+    if len(encode(name)) <= _LONGEST_NAME:
+        return name
+    import hashlib
+
+    return f"{encode(name)[:200].decode(errors='ignore')}%-{hashlib.sha256(encode(key)).hexdigest()[:16]}"

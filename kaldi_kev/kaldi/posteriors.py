@@ -45,6 +45,13 @@ class Posterior:
             weights = np.array([weight for frame in frames for _, weight in frame], np.float32)
         return cls(len(frames), np.repeat(np.arange(len(frames)), [len(frame) for frame in frames]), ids, weights)
 
+    def merged(self, classes: Array, floor: float) -> Posterior:
+        """One entry for each frame and class of ids, unless it has no more than `floor`."""
+        _, first, entry = np.unique(self.frames << 32 | classes[self.ids], return_index=True, return_inverse=True)
+        weights = np.bincount(entry, self.weights).astype(np.float32)
+        kept = ~(weights <= floor)
+        return Posterior(self.num_frames, self.frames[first[kept]], self.ids[first[kept]], weights[kept])
+
 
 def _not(reader: Reader, what: str) -> NoReturn:
     reader.fail(f"this does not hold {what}", _REMEDY)

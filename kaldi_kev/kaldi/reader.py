@@ -45,6 +45,8 @@ class Reader:
         self.binary = False
         self.exhausted = False
         self._stream = stream
+        self._read = getattr(stream, "read1", stream.read)
+        self._cut = False
         self._buffer = b""
         self._at = 0
 
@@ -66,9 +68,9 @@ class Reader:
         chunks = [self._buffer[self._at :]]
         while have < size:
             try:
-                chunk = self._stream.read(min(max(size - have, _CHUNK), 1 << 24))
-            except EOFError:
-                self.truncated()
+                chunk = self._read(min(max(size - have, _CHUNK), 1 << 24))
+            except EOFError:  # What came before the cut in a gzip stream is still good.
+                chunk, self._cut = b"", True
             except (OSError, zlib.error) as error:
                 self.fail(f"cannot be read ({error})")
             if not chunk:
@@ -118,6 +120,8 @@ class Reader:
             match = _SPACE.match(self._buffer, self._at)
             assert match
             self._at = match.end()
+        if self._cut and not self.peek(1):
+            self.truncated()
         return not self.peek(1)
 
     def until(self, mark: bytes, *, or_end: bool = False) -> bytes:
@@ -125,7 +129,7 @@ class Reader:
         while (end := self._buffer.find(mark, self._at)) < 0:
             have = len(self._buffer) - self._at
             if self.exhausted:
-                if not or_end:
+                if self._cut or not or_end:
                     self.truncated()
                 end = len(self._buffer)
                 break

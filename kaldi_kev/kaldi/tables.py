@@ -80,7 +80,7 @@ def _select(value: T, selection: str, location: str) -> T:
     return value[tuple(slices)]  # type: ignore[return-value]
 
 
-class _Locations(Generic[T]):
+class Locations(Generic[T]):
     """Reads what `.scp` lines point to, keeping the last archive open."""
 
     def __init__(self, read: Callable[[Reader], T], permissive: bool) -> None:
@@ -126,13 +126,22 @@ def read_table(
     """A table's entries in order; only the `wanted` ones, if given."""
     specifier = Specifier.parse(rspecifier)
     if "scp" in specifier.flags:
-        with contextlib.closing(_Locations(read, "p" in specifier.flags)) as locations:
+        with contextlib.closing(Locations(read, "p" in specifier.flags)) as locations:
             for key, location in read_script(specifier.name):
                 if (wanted is None or key in wanted) and (found := locations.get(key, location)) is not None:
                     yield key, found
         return
-    with open_input(specifier.name) as reader:
-        yield from (entry for entry in read_entries(reader, read) if wanted is None or entry[0] in wanted)
+    whole = 0
+    try:
+        with open_input(specifier.name) as reader:
+            for key, value in read_entries(reader, read):
+                whole += 1
+                if wanted is None or key in wanted:
+                    yield key, value
+    except KevError as error:
+        if "p" not in specifier.flags or not whole:
+            raise
+        logger.warning("Keeping the %d whole entries before a fault, as the 'p' flag asks: %s", whole, error)
 
 
 def read_entries(reader: Reader, read: Callable[[Reader], T]) -> Iterator[tuple[str, T]]:
@@ -167,7 +176,7 @@ class Lookup(Generic[T]):
     def __init__(self, rspecifier: str, read: Callable[[Reader], T], wanted: Container[str] | None = None) -> None:
         specifier = Specifier.parse(rspecifier)
         self._name = rspecifier
-        self._locations = _Locations(read, "p" in specifier.flags)
+        self._locations = Locations(read, "p" in specifier.flags)
         self._script: dict[str, str] | None = None
         self._entries = read_table(rspecifier, read, wanted)
         self._shelf: Shelf[T] = Shelf()
@@ -211,7 +220,7 @@ class TableWriter(contextlib.ExitStack):
     def __init__(self, wspecifier: str) -> None:
         super().__init__()
         specifier = Specifier.parse(wspecifier)
-        self.binary = "t" not in specifier.flags
+        self.binary, self._permissive = "t" not in specifier.flags, "p" in specifier.flags
         self._script: dict[str, str] | None = None
         self._names = [specifier.name]
         self._outputs: list[Output] = []
@@ -234,6 +243,9 @@ class TableWriter(contextlib.ExitStack):
         if not key or " " in key or _CONTROL.search(key):
             raise KevError(f"{self._names[0]}: {key!r} cannot be a table key; use a name without white space")
         if self._script is not None:
+            if key not in self._script and self._permissive:
+                logger.warning("Not writing %s, as the 'p' flag asks: %s has no line for it", key, self._names[0])
+                return 0
             if key not in self._script:
                 raise KevError(f"{self._names[0]}: no line for {key!r}; add one that names its output file")
             write_file(self._script[key], content)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.errors import KevError, NothingDoneError
 from kaldi_kev.kaldi.inputs import PathName, fields, read_lines
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.reader import Reader, decode, encode
@@ -23,6 +23,11 @@ def read_words(reader: Reader) -> list[str]:
 def read_spk2utt(rspecifier: str) -> dict[str, list[str]]:
     """Speakers and their utterances, both in byte order, which is the order that Kaldi needs."""
     table = read_dict(rspecifier, read_words)
+    if not table or (not any(table.values()) and all("," in speaker for speaker in table)):
+        remedy = "write 'speaker utterance utterance ...' on each line"
+        if table:
+            raise KevError(f"{rspecifier}: commas separate its fields, and only spaces can; {remedy}")
+        raise NothingDoneError(f"{rspecifier}: it is empty; {remedy}")
     owner: dict[str, str] = {}
     for speaker, utterances in table.items():
         for utterance in utterances:

@@ -72,6 +72,13 @@ class Transitions:
         return self.target_of == self.state_of
 
     @cached_property
+    def loop_of(self) -> Array:
+        """The self-loop of the state that each transition leaves; 0 if it has none."""
+        loops = np.zeros(len(self.tuples), np.int64)
+        loops[self.tuple_of[self.is_loop]] = np.flatnonzero(self.is_loop)
+        return loops[self.tuple_of]
+
+    @cached_property
     def pdf_of(self) -> Array:
         return self.tuples[self.tuple_of, 2 + self.is_loop]
 

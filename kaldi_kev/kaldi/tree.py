@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -42,12 +42,16 @@ class Tree:
     def pdf(self, event: Mapping[int, int]) -> int | None:
         node = self.root
         while isinstance(node, Split | Table):
-            value = event[node.key]
+            value = event.get(node.key, -1)
             if isinstance(node, Split):
                 node = node.yes if value in node.values else node.no
             else:
                 node = node.children[value] if 0 <= value < len(node.children) else None
         return node
+
+    def pdf_in(self, phones: Sequence[int], pdf_class: int) -> int | None:
+        """For a window of `width` phones."""
+        return self.pdf({PDF_CLASS: pdf_class, **dict(enumerate(phones))})
 
     def pdfs(self) -> set[int]:
         found, pending = set(), [self.root]

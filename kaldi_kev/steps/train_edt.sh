@@ -7,13 +7,15 @@
 # <dir> becomes an ordinary experiment folder, with final.space for kev/decode.sh and kev/adapt.sh.
 # It takes the features of <ali-dir>, without fMLLR.
 
+# shellcheck disable=SC2034,SC2154  # plan reads the options, and sets the other variables.
+
 # Options.
-cmd=run.pl           # how to run jobs
-nj=4                 # jobs that compute features; the result does not depend on it
-stage=0              # 0 features, 1 training
-num_eigenvoices=10   # dimensions of the eigenspace
-edt_opts=            # more options for kaldi-kev train-edt
-num_threads=1        # threads in each job
+cmd=run.pl          # how to run jobs
+nj=4                # jobs that compute features; the result does not depend on it
+stage=0             # 0 features, 1 training
+num_eigenvoices=10  # dimensions of the eigenspace
+edt_opts=           # more options for kaldi-kev train-edt
+num_threads=1       # threads in each job
 
 # shellcheck source=kaldi_kev/steps/common.sh
 . "$(dirname "$0")/common.sh"
@@ -22,43 +24,28 @@ echo "$0 $*"
 # shellcheck source=/dev/null
 . parse_options.sh || exit 1
 begin $# 6
-data=$3 lang=$4 ali_dir=$5 dir=${6%/}
+data=$3 lang=$4 src_dir=$5 dir=${6%/}
+method_opts="--num-leaves=$1 --num-gaussians=$2 --num-eigenvoices=$num_eigenvoices $edt_opts"
 
-require "$ali_dir/final.mdl" "$lang"/phones/{silence.csl,sets.int,extra_questions.int}
-same_phones "$lang/phones.txt" "$ali_dir/phones.txt"
-prepare "$lang" "$ali_dir"
-use_features "$ali_dir" ""
-split_data --needs-text=false
-copy_setup "$ali_dir"
-job_files "$ali_dir" ali. .gz
-alignment_files=("${parts[@]}")
-read -ra edt_args <<<"--num-leaves=$1 --num-gaussians=$2 --num-eigenvoices=$num_eigenvoices $edt_opts"
-edt_args+=("--num-threads=$num_threads" "--silence-phones=$(words_of "$lang/phones/silence.csl")"
-  "--phone-sets=$lang/phones/sets.int" "--extra-questions=$lang/phones/extra_questions.int")
-exported+=(alignment_files edt_args ali_dir)
+plan train_edt method_opts
 
-store() {
-  features | copy-feats ark:- "ark,scp:$dir/feats.$job.ark,$dir/feats.$job.scp.part"
-  landed "$dir/feats.$job.scp"
-}
-
-alignments() { gunzip -c "${alignment_files[@]}"; }
-
-learn() {
-  "$kev" train-edt "${edt_args[@]}" "--spk2utt=ark:$dir/spk2utt" \
-    "$ali_dir/final.mdl" "scp:$dir/feats.scp" "$(from alignments)" "$dir"
-}
-
-if [ "$stage" -le 0 ]; then
+if due 0; then
   note "computing features"
-  run_jobs features store
+  run features "$nj" "${feats[@]}" \| copy-feats ark:- "ark,scp:$work/feats.JOB.ark,$work/feats.JOB.scp"
+  done_with features
 fi
-if [ "$stage" -le 1 ]; then
+
+if due 1; then
   note "training"
-  job_files "$dir" feats. .scp
-  cat "${parts[@]}" >"$dir/feats.scp"
-  for n in $(seq "$nj"); do cat "$dir/split/$n/key2utt"; done >"$dir/spk2utt"
-  run_jobs train_edt learn 1
-  rm "$dir"/feats.* "$dir/spk2utt"
+  for job in $(seq "$nj"); do cat "$work/feats.$job.scp"; done >"$work/feats.scp"
+  for job in $(seq "$nj"); do cat "$work/$job/pieces"; done >"$work/spk2utt"
+  rm -rf "$work/edt"
+  # shellcheck disable=SC2086  # Several options.
+  run train_edt 1 gunzip -c "${ali_files[@]}" \| "$kev" train-edt $method_opts "--num-threads=$num_threads" \
+    "--silence-phones=$silence" "--phone-sets=$lang/phones/sets.int" "--spk2utt=ark:$work/spk2utt" \
+    "--extra-questions=$lang/phones/extra_questions.int" "$model" "scp:$work/feats.scp" ark:- "$work/edt"
+  done_with learn
 fi
+
+finish
 note "done: $(xargs <"$dir/edt_info")"

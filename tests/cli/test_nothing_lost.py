@@ -1,6 +1,7 @@
 """Failures, full disks and kills leave no partial output, and harm no other file."""
 
 import contextlib
+import gzip
 import os
 import resource
 import shutil
@@ -21,6 +22,7 @@ from tests.support import (
     SPACE,
     SPK2UTT,
     capped,
+    models,
 )
 
 pytestmark = pytest.mark.usefixtures("files")
@@ -116,3 +118,34 @@ def test_inputs_are_never_overwritten(kev, tmp_path, victim):
     arguments = [f"--space={tmp_path}/space", tmp_path / "final.mdl", FEATS, f"ark:cat {tmp_path}/p*.ark |"]
     assert "overwrite an input" in kev("adapt", *arguments, f"ark:{tmp_path / victim}", status=255).lines("ERROR")[0]
     assert (tmp_path / victim).read_bytes() == before
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_cut_archive_gives_its_whole_entries_only_if_asked(kev, tmp_path, pack):
+    content = pack(Path(FEATS[4:]).read_bytes())
+    (tmp_path / "cut").write_bytes(content[: len(content) // 2])
+    arguments = (f":{tmp_path}/cut", POST, f"ark:{tmp_path}/out")
+    kev("adapt", "--method=map", MODEL, "ark" + arguments[0], *arguments[1:], status=255)
+    assert (
+        "whole entries"
+        in kev("adapt", "--method=map", MODEL, "ark,p" + arguments[0], *arguments[1:]).lines("WARNING")[0]
+    )
+    assert list(models(tmp_path / "out")) == ["spkX-0", "spkX-1", "spkX-2"]
+
+
+def test_parallel_jobs_share_one_spk2mdl(tmp_path):
+    keys = [f"spk{who}-{number}" for who in "XY" for number in range(3)]
+    common = [*PROGRAM, "adapt", "--method=map", "--output=mdl"]
+    jobs = [
+        subprocess.Popen([*common, f"--spk2utt=ark:echo {key} {key} |", MODEL, FEATS, POST, tmp_path]) for key in keys
+    ]
+    assert not any(job.wait() for job in jobs)
+    assert (tmp_path / "spk2mdl").read_text() == "".join(f"{key} {tmp_path}/{key}/final.mdl\n" for key in keys)
+
+
+@pytest.mark.parametrize("line", ["spkX,spkX-0,spkX-1", "spkX spkX-0,spkX-1", ""])
+def test_a_comma_separated_or_empty_spk2utt_is_named(refused, tmp_path, line):
+    (tmp_path / "s").write_text(line)
+    assert ("commas" if line else "empty") in refused(
+        "adapt", f"--spk2utt=ark:{tmp_path}/s", MODEL, FEATS, POST, status=(1, 255)
+    )

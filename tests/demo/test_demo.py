@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import sys
 import wave
 
 import lhotse
@@ -13,22 +12,9 @@ import kaldi_kev
 from kaldi_kev.demo.synthesis import DIGITS, Synthesiser, Voice
 from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.texts import read_spk2utt
-from tests.support import matrices, models
+from tests.support import demo, matrices, models
 
-SMALL = ["--num-train-speakers=12", "--num-test-speakers=4", "--num-utterances=12"]
 RATE = 8000
-
-
-def demo(folder):
-    command = [sys.executable, "-m", "kaldi_kev", "demo", *SMALL, folder]
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
-
-
-@pytest.fixture(scope="module")
-def home(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("demo")
-    assert "synthetic" in demo(folder)
-    return folder
 
 
 def test_the_demo_adapts_and_repeats_itself(home):
@@ -38,7 +24,7 @@ def test_the_demo_adapts_and_repeats_itself(home):
     demo(home)
     assert (home / "exp/models.ark").read_bytes() == before
     assert json.loads((home / "report/results.json").read_text()) == results
-    assert kaldi_kev.load_model(home / "exp/speakers/test000/final.mdl").means.shape == (180, 13)
+    assert kaldi_kev.load_model(home / "adapted/test000/final.mdl").means.shape == (180, 13)
 
 
 def test_the_demo_keeps_out_of_other_folders(kev, tmp_path):
@@ -80,7 +66,7 @@ def manifests(tmp_path_factory):
             )
     lhotse.RecordingSet.from_recordings(recordings).to_file(folder / "recordings.jsonl.gz")
     lhotse.SupervisionSet.from_segments(supervisions).to_file(folder / "supervisions.jsonl.gz")
-    (folder / "mfcc.conf").write_text(f"--sample-frequency={RATE}\n--use-energy=true\n")
+    (folder / "mfcc.conf").write_text(f"--sample-frequency={RATE}\n--use-energy=true\n--dither=0\n")
     return folder
 
 
@@ -104,7 +90,6 @@ def test_train_adapt_and_evaluate_from_manifests(kev, home, manifests, tmp_path)
     export(kev, manifests, data := tmp_path / "data")
     speakers = read_spk2utt(f"ark:{data}/spk2utt")
     assert list(speakers) == [f"voice_{n}" for n in (6, 7, 8, 9)] and (data / "spk2gender").read_text().count(" f") == 2
-    # The demo's model wants energies less their peak, and these are not: a mismatch to adapt to.
     model = kaldi_kev.load_model(home / "exp/final.mdl")
     space = kaldi_kev.train(model, kaldi_kev.align_speakers(home / "exp", data), method="ev", silence_phones=[1, 2])
     adapter = kaldi_kev.Adapter(model, space)

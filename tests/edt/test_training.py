@@ -98,6 +98,7 @@ def test_the_command_writes_a_consistent_folder(files, kev, tmp_path, training):
         "--num-leaves=16",
         "--num-gaussians=30",
         "--min-count=20",
+        "--num-realignments=0",
         "--num-eigenvoices=3",
         *training[1:],
         tmp_path,

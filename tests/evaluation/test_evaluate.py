@@ -101,3 +101,20 @@ def test_paired_intervals_follow_the_normal_approximation():
     margin = 1.96 * change.std() / np.sqrt(200)
     assert found["interval"] == pytest.approx([change.mean() - margin, change.mean() + margin], abs=0.03)
     assert found["worse"] == (change > 0).mean()
+
+
+def test_a_list_may_have_several_ids_on_a_line_or_be_a_table(evaluate, tmp_path):
+    expected = evaluate("--methods=map").results
+    for text in ("spkX-2 spkX-3\nspkY-2\tspkY-3\n", "spkX-2 spkX\nspkX-3 spkX\nspkY-2 spkY\nspkY-3 spkY\n"):
+        (tmp_path / "eval").write_text(text)
+        assert (run := evaluate("--methods=map")).results == expected and not run.lines("WARNING")
+    (tmp_path / "eval").write_text("spkX-2 spkX-33\n")
+    assert "spkX-33" in evaluate("--methods=map").lines("WARNING")[0]
+
+
+def test_a_sat_system_is_compared_with_kaldis_two_passes(evaluate, monkeypatch):
+    monkeypatch.setattr("kaldi_kev.evaluation.rounds._LEAST_FRAMES", 20)
+    run = evaluate("--train-data=data/train", "--methods=steps:fit-steps=5", "--unsupervised", exp="exp/tri3")
+    assert len(run.results["spaces"]) == 2
+    for condition in run.results["conditions"]:
+        assert condition["systems"]["steps:fit-steps=5"]["versus_kaldi"]["system"] == "two-pass"

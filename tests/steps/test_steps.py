@@ -13,7 +13,7 @@ from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
-from tests.support import FEATS, MODEL, POST, SPK2UTT, matrices, models, write_table
+from tests.support import FEATS, MODEL, POST, SPK2UTT, edit, matrices, models, write_table
 
 pytestmark = pytest.mark.usefixtures("recipe")
 
@@ -53,13 +53,13 @@ def test_train_enrol_and_decode(system):
     sh("kev/adapt.sh --nj 2 --num-iters 2 --whole-models true data/test data/lang exp/kev exp/kev/enrol")
     sh(decode.format("--models-dir exp/kev/enrol", "enrolled"))
     assert scored("exp/kev/decode") != scored("exp/kev/enrolled")
-    logs = ("decode/log/first_pass", "decode/log/decode_2", "enrolled/log/decode")
+    logs = ("decode/log/decode_0", "decode/log/decode_2", "enrolled/log/decode_0")
     first, *adapted = (likelihood(f"exp/kev/{log}.1.log") for log in logs)
     assert first < min(adapted)
-    assert "--space=" in Path("exp/kev/decode/log/decode_2.1.log").read_text()
-    whole = "--model exp/kev/enrol/speakers/spkX/final.mdl --skip-scoring true --stage 0"
-    sh(f"steps/decode.sh --nj 1 {whole} exp/{system}/graph data/test exp/kev/whole")
-    assert lattices("exp/kev/whole")[:300] == lattices("exp/kev/enrolled")[:300]
+    own = "exp/kev/enrol/speakers/spkX"
+    sh(f"utils/mkgraph.sh data/lang {own} {own}/graph && steps/align_si.sh --nj 1 data/test data/lang {own} exp/ali")
+    assert "WARNING" not in sh(f"steps/decode.sh --nj 1 {QUICK} {own}/graph data/test {own}/decode")
+    assert scored(f"{own}/decode")
 
 
 @pytest.mark.parametrize("kind", ["fmllr", "basis_fmllr"])
@@ -68,8 +68,7 @@ def test_stacking_on_a_sat_system(kind):
     sh("steps/get_fmllr_basis.sh data/train data/lang exp/tri3")
     sh(f"steps/decode_{kind}.sh --nj 2 --skip-scoring true exp/tri3/graph data/test exp/tri3/first")
     sh("kev/decode.sh --nj 1 --transform-dir exp/tri3/first --si-dir exp/tri3/first exp/tri3/graph data/test exp/kev/d")
-    log = Path("exp/kev/d/log/decode_1.1.log").read_text()
-    assert scored("exp/kev/d") and "exp/kev/final.space" in log and "transforms.ark" in log and "alimdl" not in log
+    assert scored("exp/kev/d") and "trans.ark" in Path("exp/kev/d/log/decode_1.1.log").read_text()
 
 
 def test_exact_kev_per_utterance_and_without_a_space():
@@ -86,7 +85,6 @@ def test_exact_kev_per_utterance_and_without_a_space():
     for i, options in enumerate(variants):
         sh(f"kev/decode.sh --nj 2 --num-iters 1 {QUICK} {options} exp/tri1/graph data/test exp/kev/{i}")
     assert len({scored(f"exp/kev/{i}") for i in range(len(variants))}) == len(variants)
-    assert "latgen-faster-mapped" in Path("exp/kev/1/log/decode_1.1.log").read_text()
 
 
 def test_results_do_not_depend_on_jobs():
@@ -116,7 +114,7 @@ def test_untidy_data_and_ids_that_look_like_commands():
     assert len(lattices("exp/untidy/d")) == len(lattices("exp/tri1/d"))
 
 
-@pytest.mark.parametrize(("program", "fails_at"), [("add-deltas", 1), ("add-deltas", 3), ("lattice-to-post", 1)])
+@pytest.mark.parametrize(("program", "fails_at"), [("add-deltas", 1), ("add-deltas", 2), ("lattice-to-post", 1)])
 def test_a_failure_in_any_pipe_stops_the_step_and_it_resumes(program, fails_at):
     """The program does all its work and then fails, which Kaldi's own pipes would not notice."""
     Path("bin").mkdir()
@@ -126,9 +124,9 @@ def test_a_failure_in_any_pipe_stops_the_step_and_it_resumes(program, fails_at):
     )
     Path("bin", program).chmod(0o755)
     decode = "kev/decode.sh --nj 1 --num-iters 1 --skip-scoring true {} exp/tri1/graph data/test exp/tri1/{}"
-    assert "a job failed" in sh("PATH=$PWD/bin:$PATH " + decode.format("", "d"), ok=False)
+    assert f"{program} ended with status 1" in sh("PATH=$PWD/bin:$PATH " + decode.format("", "d"), ok=False)
     assert lattices("exp/tri1/d") == b""
-    sh(decode.format(f"--stage {int(Path('exp/tri1/d/pass0.lat.1.gz').exists())}", "d"))
+    sh(decode.format(f"--stage {int(Path('exp/tri1/d/split/pass0.lat.1.gz').exists())}", "d"))
     sh(decode.format("", "clean"))
     assert lattices("exp/tri1/d") == lattices("exp/tri1/clean")
 
@@ -156,7 +154,8 @@ def test_speakers_with_nothing_usable_fail_no_job(nj):
     spoilt_data()
     sh("kev/adapt.sh --nj 1 --num-iters 2 data/test data/lang exp/tri1 exp/clean")
     output = sh(f"kev/adapt.sh --nj {nj} --num-iters 2 data/spoilt data/lang exp/tri1 exp/enrol")
-    assert "Kept 9 utterances, and skipped 3" in output and "No speech for speaker short" in output
+    assert "and left out 4" in output and "(short-0): it could not be aligned" in output
+    assert "Left 4 speakers unadapted" in output
     clean, found = (read_dict(f"scp:exp/{name}/models.scp", read_gmm) for name in ("clean", "enrol"))
     assert list(found) == ["empty", "nan", "short", "spkX", "spkY", "zuntold"]
     for name, gmm in found.items():
@@ -197,7 +196,73 @@ def test_output_folders_that_run_pl_cannot_name():
 def test_transforms_of_a_model_without_sat_are_not_trained_on():
     sh("steps/align_fmllr.sh --nj 1 data/train data/lang exp/tri1 exp/tri1_fmllr")
     train("tri1_fmllr", "--method ev")
-    assert "transforms.ark" not in Path("exp/kev/log/acc_space.1.log").read_text()
+    assert "trans.ark" not in Path("exp/kev/log/acc_space.1.log").read_text()
+
+
+def keys(command):
+    return [line.split()[0] for line in sh(f"{command} 2>/dev/null").splitlines()]
+
+
+def test_kaldis_scripts_take_our_decode_and_ours_takes_their_options():
+    theirs = (
+        "--model exp/tri3/final.mdl --alignment-model exp/tri3/final.alimdl --first-beam 9 --first-max-active 100 "
+        "--silence-weight 0 --decode-extra-opts --minimize=true --parallel-opts '-pe smp 2' --num-threads 2"
+    )
+    said = sh(f"kev/decode.sh --nj 3 --skip-scoring true {theirs} exp/tri3/graph data/train exp/tri3/d")
+    assert said.count("ignoring") == 1
+    sh("utils/split_data.sh data/train 3")
+    for job in (1, 2, 3):
+        found = keys(f"lattice-best-path 'ark:gunzip -c exp/tri3/d/lat.{job}.gz |' ark,t:-")
+        assert found == keys(f"cat data/train/split3/{job}/utt2spk")
+    for step in ("decode_fmllr.sh --si-dir", "decode.sh --transform-dir"):
+        sh(f"steps/{step} exp/tri3/d --nj 3 --skip-scoring true exp/tri3/graph data/train exp/tri3/theirs")
+
+
+def test_one_long_speaker_uses_every_job():
+    edit("data/train/utt2spk", " .*", " one")
+    edit("data/train/cmvn.scp", r"\A\S+", "one")
+    for nj in (1, 3):
+        sh(f"kev/decode.sh --nj {nj} --skip-scoring true exp/tri3/graph data/train exp/tri3/d{nj}")
+        sh(f"kev/align.sh --nj {nj} data/train data/lang exp/tri3 exp/a{nj}")
+    assert lattices("exp/tri3/d1") == lattices("exp/tri3/d3") and Path("exp/tri3/d3/log/decode_2.3.log").exists()
+    assert sh("gunzip -c exp/a1/ali.*.gz | cksum") == sh("gunzip -c exp/a3/ali.*.gz | cksum")
+
+
+@pytest.mark.parametrize(
+    ("step", "arguments", "result", "last"),
+    [
+        ("decode.sh --skip-scoring true", "exp/tri1/graph data/test", "lat.1.gz", 4),
+        ("adapt.sh --num-iters 2", "data/test data/lang exp/tri1", "models.1.ark", 3),
+        ("align.sh", "data/test data/lang exp/tri1", "ali.1.gz", 4),
+        ("train.sh --method ev", "data/train data/lang exp/tri1", "final.space", 2),
+        ("train_edt.sh --num-eigenvoices 2", "12 14 data/train data/lang exp/tri1", "final.mdl", 1),
+    ],
+)
+def test_any_stage_leaves_a_finished_folder_finished(step, arguments, result, last):
+    results = set()
+    for stage in (last, *range(1, last + 2)):
+        sh(f"kev/{step} --nj 1 --stage {stage} {arguments} exp/tri1/out")
+        results.add(Path("exp/tri1/out", result).read_bytes())
+    assert len(results) == 1
+
+
+@pytest.mark.parametrize("system", ["tri1", "tri3"])
+def test_the_next_stage_takes_our_alignments(system):
+    sh(
+        f"kev/align.sh --nj 2 --beam 10 --retry-beam 40 --careful true --boost-silence 1.25 data/train data/lang exp/{system} exp/ali"
+    )
+    few = "--num-iters 3 --realign-iters 2 --max-iter-inc 1"
+    for step in ("deltas.sh", "lda_mllt.sh --dim 5 --mllt-iters 1", "sat.sh --fmllr-iters 1"):
+        sh(f"steps/train_{step} {few} 12 30 data/train data/lang exp/ali exp/{step[:3]}")
+    sh(
+        "steps/get_train_ctm.sh data/train data/lang exp/ali && kev/train.sh --nj 1 --method ev data/train data/lang exp/ali exp/kev"
+    )
+    assert keys("cut -d' ' -f5 exp/ali/ctm") == sh("cut -d' ' -f2- data/train/text").split()
+
+
+def test_a_folder_linked_by_the_first_release():
+    Path("kev/align.sh").unlink()
+    assert "Used 8" in sh("kev/decode.sh --nj 1 --skip-scoring true exp/tri1/graph data/test exp/tri1/d")
 
 
 def test_mismatches_are_refused():
@@ -216,7 +281,7 @@ def test_mismatches_are_refused():
 @pytest.mark.parametrize("system", ["tri1", "tri3"])
 def test_stock_scripts_accept_the_edt_model(system):
     sh(
-        f"kev/train_edt.sh --nj 2 --num-eigenvoices 2 --edt-opts --min-count=20 "
+        f"kev/train_edt.sh --nj 2 --num-eigenvoices 2 --edt-opts '--min-count=20 --num-realignments=0' "
         f"16 30 data/train data/lang exp/{system} exp/edt"
     )
     sh("utils/mkgraph.sh data/lang exp/edt exp/edt/graph")

@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from kaldi_kev.core.arrays import Array, blocks, ranges, run_starts
 from kaldi_kev.core.stats import Stats
@@ -123,6 +123,15 @@ def _inverse_factor(matrix: Array) -> Array:
     return lapack.strtri(factor, lower=True, overwrite_c=True)[0]
 
 
+def _inner_products(voices: Array) -> Array:
+    """(K, K), of voices (n, K, D). A block at a time stays in the cache while it is transposed."""
+    result = np.zeros((voices.shape[1],) * 2)
+    for rows in blocks(len(voices), 128):
+        flat = voices[rows].transpose(1, 0, 2).reshape(len(result), -1)
+        result += flat @ flat.T
+    return result
+
+
 class _Blocks:
     """The covariance of local terms and noise among the seen units, which come in block order."""
 
@@ -216,15 +225,13 @@ class Posterior:
         gram = features.T @ features
         gram[np.diag_indices_from(gram)] += 1
         # With F these features, the whitened covariance I + F F' has the inverse I - Q Q'.
-        self._features = blas.strmm(1.0, _inverse_factor(gram), features.T, lower=True, overwrite_b=True).T
+        self._features, self._root = features, _inverse_factor(gram)  # Q is F times this one's transpose.
         count, size, dim = self._seen.voices.shape
         if size:
             whitened = self._blocks.whiten(self._seen.voices.reshape(count, -1))
             self._voices = whitened.reshape(count, size, dim)
-            self._cross = (self._features.T @ whitened).reshape(-1, size, dim)
-            own, explained = (
-                (x @ x.transpose(0, 2, 1)).sum(axis=0, dtype=np.float64) for x in (self._voices, self._cross)
-            )
+            self._cross = (self._root @ (features.T @ whitened)).reshape(-1, size, dim)
+            own, explained = map(_inner_products, (self._voices, self._cross))
             outer = np.outer(roots["voices"], roots["voices"])
             values, vectors = np.linalg.eigh(outer * (own - explained))
             self._voice_inverse = (outer * ((vectors / (1 + np.maximum(values, 0))) @ vectors.T)).astype(np.float32)
@@ -232,7 +239,7 @@ class Posterior:
     def _precondition(self, values: Array) -> Array:
         """Apply the inverse covariance of all terms but the coupled ones."""
         rest = self._blocks.whiten(values)
-        shared = _times(self._features.T, rest)
+        shared = self._root @ _times(self._features.T, rest)
         if self._seen.voices.shape[1]:
             along = (self._voices @ rest[:, :, None]).sum(axis=(0, 2)) - (self._cross @ shared[:, :, None]).sum(
                 axis=(0, 2)
@@ -240,7 +247,7 @@ class Posterior:
             weights = self._voice_inverse @ along
             rest -= weights @ self._voices
             shared -= weights @ self._cross
-        rest -= _times(self._features, shared)
+        rest -= _times(self._features, self._root.T @ shared)
         return self._blocks.whiten(rest, transposed=True)
 
     def _solve(self, values: Array) -> Array:

@@ -1,0 +1,116 @@
+"""What became of the speech: who and what was used, and what was left out and why."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from kaldi_kev.core.errors import BadUtteranceError, NothingDoneError
+
+logger = logging.getLogger(__name__)
+
+FILE = "account.txt"
+_EXAMPLES = 3
+_COMMONEST = 8
+_WIDTH = 300  # of an example
+
+
+def some(names: Sequence[str]) -> str:
+    """The first few, for a message."""
+    return ", ".join(name[:_WIDTH] for name in names[:_EXAMPLES]) + ", ..." * (len(names) > _EXAMPLES)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+@dataclass
+class Account:
+    """A cause is a clause with its remedy, and is the same for everything that it applies to."""
+
+    left_out: dict[str, list[str]] = field(default_factory=dict)  # utterances or files, by cause
+    unadapted: dict[str, list[str]] = field(default_factory=dict)  # speakers, by cause
+    remarks: dict[str, list[str]] = field(default_factory=dict)  # anything else, by its description
+    unknown_words: dict[str, int] = field(default_factory=dict)
+    other_case: dict[str, str] = field(default_factory=dict)  # the lexicon's spelling of unknown words
+    word_list: str = "the lexicon"
+
+    def leave_out(self, name: str, cause: str) -> None:
+        self.left_out.setdefault(cause, []).append(name)
+
+    def refuse(self, name: str, error: BadUtteranceError) -> None:
+        self.leave_out(f"{name} ({error.detail})" if error.detail else name, str(error))
+
+    def leave_unadapted(self, speaker: str, cause: str) -> None:
+        self.unadapted.setdefault(cause, []).append(speaker)
+
+    def remark(self, name: str, description: str) -> None:
+        self.remarks.setdefault(description, []).append(name)
+
+    def add(self, other: Account) -> None:
+        for own, theirs in zip(self._lists(), other._lists(), strict=True):
+            for cause, names in theirs.items():
+                own.setdefault(cause, []).extend(names)
+        self.unknown_words = dict(Counter(self.unknown_words) + Counter(other.unknown_words))
+        self.other_case |= other.other_case
+
+    def _lists(self) -> tuple[dict[str, list[str]], ...]:
+        return self.left_out, self.unadapted, self.remarks
+
+    def _words(self) -> Iterator[str]:
+        counts = Counter(self.unknown_words)
+        if counts:
+            commonest = ", ".join(f"{word[:40]} ({count})" for word, count in counts.most_common(_COMMONEST))
+            amount = f"{counted(len(counts), 'word')}, said {counted(counts.total(), 'time')}"
+            yield f"Not in {self.word_list}: {amount}: {commonest}"
+        if self.other_case:
+            word = max(self.other_case, key=counts.__getitem__)
+            yield (
+                f"Letter case explains {len(self.other_case)} of them: the text has {word}, and {self.word_list} "
+                f"{self.other_case[word]}; convert the text to the same case"
+            )
+
+    def warnings(self) -> Iterator[str]:
+        for cause, names in self.left_out.items():
+            yield f"Left out {len(names)} ({some(names)}): {cause}"
+        yield from self._words()
+        for cause, names in self.unadapted.items():
+            yield f"Left {counted(len(names), 'speaker')} unadapted ({some(names)}): {cause}"
+        for description, names in self.remarks.items():
+            yield f"{description}: {len(names)} ({some(names)})"
+
+    def _headline(self, speakers: Collection[str], utterances: Collection[str]) -> str:
+        used = f"{counted(len(utterances), 'utterance')} of {counted(len(speakers), 'speaker')}"
+        return f"Used {used}, and left out {sum(map(len, self.left_out.values()))}"
+
+    def show(self, speakers: Collection[str], utterances: Collection[str], file: object = None) -> None:
+        """Log the short form. `file` is where the caller keeps the full one."""
+        lines = list(self.warnings())
+        for line in lines:
+            logger.warning("%s", line)
+        logger.info(
+            "%s%s", self._headline(speakers, utterances), f"; the full lists are in {file}" * bool(file and lines)
+        )
+
+    def in_full(self, speakers: Collection[str], utterances: Collection[str]) -> str:
+        sections = {f"Left out: {cause}": names for cause, names in self.left_out.items()}
+        if self.unknown_words:
+            words = Counter(self.unknown_words).most_common()
+            sections[f"Not in {self.word_list}"] = [f"{word} {count}" for word, count in words]
+        sections |= {f"Left unadapted: {cause}": names for cause, names in self.unadapted.items()} | self.remarks
+        lines = [line for title, names in sections.items() for line in ("", f"# {title}", *names)]
+        return "\n".join([self._headline(speakers, utterances), *lines, ""])
+
+    def nothing_usable(self, source: object) -> NothingDoneError:
+        """The error for when nothing is left, which names the commonest cause."""
+        for line in self.warnings():
+            logger.warning("%s", line)
+        if not self.left_out:
+            return NothingDoneError(f"{source}: there is no usable utterance, since it is empty; check the path")
+        cause, names = max(self.left_out.items(), key=lambda item: len(item[1]))
+        total = sum(map(len, self.left_out.values()))
+        return NothingDoneError(
+            f"{source}: there is no usable utterance. For {len(names)} of {total}, such as {names[0]}, {cause}"
+        )

@@ -1,0 +1,55 @@
+"""The demo's synthetic speech: data folders, a model, and a few recordings of each new speaker."""
+
+from __future__ import annotations
+
+import io
+import logging
+import wave
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.progress import report
+from kaldi_kev.demo import digits
+from kaldi_kev.demo.synthesis import DIGITS, GROUPS, Synthesiser, Voice
+from kaldi_kev.experiment.data import Utterance, write_data_folder
+from kaldi_kev.kaldi.outputs import make_folder, write_file
+
+logger = logging.getLogger(__name__)
+
+_RATE = 8000
+
+
+def _write_recording(stem: Path, samples: Array, words: list[str]) -> None:
+    with wave.open(content := io.BytesIO(), "wb") as audio:
+        audio.setparams((1, 2, _RATE, 0, "NONE", ""))
+        audio.writeframes(samples.astype("<i2").tobytes())
+    make_folder(stem.parent)
+    write_file(stem.with_suffix(".wav"), content.getvalue())
+    write_file(stem.with_suffix(".lab"), " ".join(words).capitalize() + ".\n")
+
+
+def write_corpus(folder: Path, speakers: dict[str, int], count: int, enrolment: int) -> None:
+    """Each of the `speakers` says `count` utterances. A test speaker's first `enrolment` have five digits."""
+    synthesiser, random = Synthesiser(), np.random.default_rng(0)
+    for part, voices in speakers.items():
+        utterances = []
+        for number in range(voices):
+            group = GROUPS[number % len(GROUPS)]
+            speaker, voice = f"{part}{number:03}", Voice.draw(group, random)
+            traits = {"gender": "m" if group in ("man", "boy") else "f"}
+            for index in range(count):
+                length = 5 if part == "test" and index < enrolment else random.integers(1, 8)
+                words = [str(word) for word in random.choice(DIGITS, length)]
+                samples = synthesiser.speak(voice, words, _RATE, random)
+                features = digits.features_of(samples, _RATE)
+                if part == "test" and not index:
+                    _write_recording(folder / "recordings" / speaker / "digits", samples, words)
+                utterances.append(Utterance(f"{speaker}-{index:03}", speaker, features, words, traits))
+            report(f"{part} voices", number + 1, voices)
+        write_data_folder(folder / "data" / part, utterances)
+        if part == "train":
+            logger.info("Training whole-word models on %d synthetic voices", voices)
+            digits.WholeWords(DIGITS).train(utterances, folder / "exp")
+    write_file(folder / "exp" / "mfcc.conf", f"--sample-frequency={_RATE}\n")

@@ -1,0 +1,105 @@
+"""Audio files, and the commands in `wav.scp`, read through libsndfile."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.extras import require
+from kaldi_kev.kaldi import pipes
+from kaldi_kev.kaldi.inputs import split_offset
+
+ENDINGS = (".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aiff", ".aif", ".sph", ".au", ".caf", ".w64")
+
+_OVERSHOOT = 0.5  # seconds, as in extract-segments
+_RATES = (1000, 768000)
+
+
+def fitted_end(start: float, end: float, length: float) -> float:
+    """The end of a segment of a recording. As in Kaldi, one that runs a little past it is cut to fit."""
+    if not 0 <= start < end:
+        raise BadUtteranceError("it starts before 0, or its duration is not positive; correct its times")
+    if start >= length or end > length + _OVERSHOOT:
+        raise BadUtteranceError(f"it ends over {_OVERSHOOT} s after its recording; correct its times, or the audio")
+    return min(end, length)
+
+
+def _with_true_sizes(content: bytes) -> bytes:
+    """A program that writes WAV into a pipe cannot go back to fill in its length, and may leave 0 there."""
+    at = content.find(b"data", 12, 4096) + 4
+    if content[:4] == b"RIFF" and at > 4 and content[at : at + 4] == bytes(4):
+        return content[:at] + b"\xff\xff\xff\x7f" + content[at + 4 :]
+    return content
+
+
+class Audio:
+    """Keeps the last recording open, since its segments come in a row. Only a string can be a command."""
+
+    def __init__(self) -> None:
+        self._soundfile = require("soundfile", "host")
+        self._open: tuple[Path | str, Any] | None = None
+
+    def _source(self, name: Path | str) -> Any:
+        if isinstance(name, str) and name.rstrip().endswith("|"):
+            with pipes.reading(name.rstrip()[:-1]) as stream:
+                return io.BytesIO(_with_true_sizes(stream.read()))
+        path, offset = split_offset(name) if isinstance(name, str) and not os.path.exists(name) else (name, None)
+        if not os.path.isfile(path):
+            raise KevError("no such file")
+        if offset is None:
+            return os.fsencode(path)
+        with open(path, "rb") as archive:  # as wav-copy writes
+            archive.seek(offset)
+            head = archive.read(8)
+            return io.BytesIO(head + archive.read(int.from_bytes(head[4:], "little")))
+
+    @contextlib.contextmanager
+    def _file(self, name: Path | str) -> Iterator[Any]:
+        try:
+            if self._open is None or self._open[0] != name:
+                self.close()
+                self._open = name, self._soundfile.SoundFile(self._source(name))
+            if not _RATES[0] <= self._open[1].samplerate <= _RATES[1]:
+                raise KevError(f"{self._open[1].samplerate} samples a second")
+            yield self._open[1]
+        except BadUtteranceError:
+            raise
+        except (KevError, OSError, RuntimeError, ValueError, OverflowError) as error:
+            self.close()
+            cause = str(getattr(error, "error_string", error)).partition(";")[0]
+            raise BadUtteranceError(
+                "its audio cannot be read; check the path or command, or convert it to WAV or FLAC", f"{name}: {cause}"
+            ) from None
+
+    def seconds(self, name: Path | str) -> float:
+        with self._file(name) as file:
+            return file.frames / file.samplerate
+
+    def read(self, name: Path | str, start: float = 0, end: float | None = None) -> tuple[Array, int]:
+        """(channels, samples) on the 16-bit scale, and the rate."""
+        with self._file(name) as file:
+            if not file.frames:
+                raise BadUtteranceError("its audio is empty; record or convert it again")
+            rate, length = file.samplerate, file.frames / file.samplerate
+            first, last = round(start * rate), round(fitted_end(start, length if end is None else end, length) * rate)
+            if first or file.tell():
+                file.seek(first)
+            parts = [np.zeros((0, file.channels), np.float32)]
+            while first < last and len(part := file.read(min(last - first, 1 << 20), "float32", always_2d=True)):
+                first += len(part)  # In blocks, since a header may claim any length.
+                parts.append(part)
+            with np.errstate(all="ignore"):
+                return 32768 * np.concatenate(parts).T, rate
+
+    def close(self) -> None:
+        if self._open:
+            self._open[1].close()
+        self._open = None

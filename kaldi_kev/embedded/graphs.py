@@ -1,0 +1,117 @@
+"""From a graph of phones to one of transitions, by the tree and the topology."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.embedded.lexicon import Arc, PhoneGraph
+from kaldi_kev.kaldi.transitions import Transitions
+from kaldi_kev.kaldi.tree import Tree
+
+LOOP_SCALE = 0.1  # Kaldi's --self-loop-scale; its --transition-scale is 1
+_MOST_EPSILONS = 50  # in a row
+
+Hmm = tuple[int, list[tuple[int, int, int, float]]]  # its states; each arc's source, target, id and cost
+
+
+@dataclass(frozen=True)
+class AlignmentGraph:
+    """Arcs are (source, target, input, output, cost), and state 0 is the start.
+
+    Input i stands for `ids[i - 1]`, so that only those need scores. Output j enters `phones[j - 1]`.
+    A state's self-loops come before the arc that leaves it.
+    """
+
+    size: int
+    arcs: list[tuple[int, int, int, int, float]]
+    finals: dict[int, float]
+    ids: Array
+    owners: Array  # for each input, the phone that first used it, as an index into `phones`
+    phones: list[Arc]
+
+
+def _closure(graph: PhoneGraph, state: int, cost: float = 0.0, depth: int = 0) -> Iterator[tuple[int, float]]:
+    if depth > _MOST_EPSILONS:
+        raise KevError("L.fst: it has a cycle of epsilons; run utils/prepare_lang.sh again")
+    yield state, cost
+    for arc in graph.arcs[state]:
+        if not arc.phone:
+            yield from _closure(graph, arc.target, cost + arc.cost, depth + 1)
+
+
+class GraphCompiler:
+    def __init__(self, tree: Tree, transitions: Transitions) -> None:
+        self._tree, self._transitions = tree, transitions
+        firsts = 1 + np.searchsorted(transitions.tuple_of[1:], np.arange(len(transitions.tuples)))
+        self._first_id = dict(zip(map(tuple, transitions.tuples.tolist()), firsts.tolist(), strict=True))
+        # As in Kaldi, the scale of self-loops applies to the choice between staying and leaving.
+        log_probs, loops = transitions.log_probs.astype(np.float64), transitions.is_loop
+        staying = np.bincount(transitions.tuple_of[1:], (np.exp(log_probs) * loops)[1:])[transitions.tuple_of]
+        leaving = np.log(np.maximum(1 - staying, 1e-10))
+        self._costs = (-np.where(loops, LOOP_SCALE * log_probs, log_probs + (LOOP_SCALE - 1) * leaving)).tolist()
+        self._hmm = functools.lru_cache(1 << 13)(self._make_hmm)
+
+    def _make_hmm(self, window: tuple[int, ...]) -> Hmm:
+        phone, arcs = window[self._tree.centre], []
+        states = self._transitions.topology.states(phone)
+        for index, state in enumerate(states):
+            first = 0
+            if state.forward_class >= 0:
+                pdfs = (self._tree.pdf_in(window, kind) for kind in (state.forward_class, state.loop_class))
+                if not (first := self._first_id.get((phone, index, *pdfs), 0)):
+                    raise KevError(f"tree: it gives phone {phone} a pdf that the model lacks; use the model's own tree")
+            for number, (target, probability) in enumerate(state.arcs):
+                cost = self._costs[first + number] if first else -math.log(max(probability, 1e-30))
+                arcs.append((index, target, first and first + number, cost))
+        return len(states), arcs
+
+    def compile(self, graph: PhoneGraph, shared: bool = True) -> AlignmentGraph:
+        """Unless `shared`, each occurrence of a phone gets inputs of its own."""
+        delay = self._tree.width - 1 - self._tree.centre
+        edge = Arc(-1, 0, 0.0, 0)  # what follows the end, until the last phone has its right context
+        # A junction is a state of `graph`, the phones before, and those read but waiting for their context.
+        pending: list[tuple[int, tuple[int, ...], tuple[Arc, ...]]] = [(0, (0,) * self._tree.centre, ())]
+        junctions, size = {pending[0]: 0}, 1
+        arcs, finals, phones = list[tuple[int, int, int, int, float]](), dict[int, float](), list[Arc]()
+        inputs: dict[tuple[int, int], int] = {}
+        owners: list[int] = []
+        for junction in pending:
+            (state, before, waiting), here = junction, junctions[junction]
+            choices = [(edge, 0.0)] if state < 0 else []
+            for reached, cost in _closure(graph, state) if state >= 0 else ():
+                choices += [(arc, cost + arc.cost) for arc in graph.arcs[reached] if arc.phone]
+                choices += [(edge, cost + graph.finals[reached])] if reached in graph.finals else []
+            for arc, cost in choices:
+                if arc is edge and not any(one.phone for one in waiting):
+                    finals[here] = min(cost, finals.get(here, math.inf))
+                    continue
+                queue = (*waiting, arc)
+                window = (*before, *(one.phone for one in queue))
+                ready = len(queue) > delay
+                after = (arc.target, window[1 : 1 + len(before)], queue[1:]) if ready else (arc.target, before, queue)
+                if after not in junctions:
+                    junctions[after], size = size, size + 1
+                    pending.append(after)
+                if not ready:
+                    arcs.append((here, junctions[after], 0, 0, cost))
+                    continue
+                count, inner = self._hmm(window)
+                phones.append(queue[0])
+                arcs.append((here, size, 0, len(phones), cost))
+                for source, target, identifier, own in inner:
+                    if identifier and (key := (identifier, 0 if shared else len(phones))) not in inputs:
+                        inputs[key] = len(inputs) + 1
+                        owners.append(len(phones) - 1)
+                    end = junctions[after] if target == count - 1 else size + target
+                    arcs.append((size + source, end, identifier and inputs[key], 0, own))
+                size += count - 1
+        return AlignmentGraph(
+            size, arcs, finals, np.array([key[0] for key in inputs], int), np.array(owners, int), phones
+        )

@@ -1,0 +1,220 @@
+"""The ways to say a transcript, as a graph of phones: from `L.fst`, or from a pronunciation dictionary."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_kev.adaptation.model import AcousticModel
+from kaldi_kev.core.account import Account
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.experiment.lang import Lang
+from kaldi_kev.experiment.vocabulary import RESERVED
+
+PAUSE = -1
+_POSITION = re.compile(r"_[BEIS]$")
+_SILENCES = ("sil", "sp", "spn", "nsn", "lau", "noise", "<sil>", "garbage", "gbg", "oov", "unk", "<unk>")
+
+
+class Arc(NamedTuple):
+    target: int
+    phone: int  # 0 for none
+    cost: float
+    word: int  # its place in the transcript, or PAUSE
+
+
+@dataclass
+class PhoneGraph:
+    """State 0 is the start."""
+
+    arcs: list[list[Arc]] = field(default_factory=lambda: [[]])  # by the state that they leave
+    finals: dict[int, float] = field(default_factory=dict)
+
+    def new_state(self) -> int:
+        self.arcs.append([])
+        return len(self.arcs) - 1
+
+    def add_chain(self, source: int, phones: Sequence[int], cost: float, word: int) -> int:
+        """Returns the state at its end."""
+        for phone in phones:
+            self.arcs[source].append(Arc(target := self.new_state(), phone, cost, word))
+            source, cost = target, 0.0
+        return source
+
+
+@dataclass(frozen=True)
+class Phones:
+    """A model's phones by name. Word-position variants end in _B, _E, _I and _S."""
+
+    names: Mapping[int, str]
+    silences: tuple[int, ...]
+    pause: int  # the optional silence
+    unknown: int  # what a word outside the lexicon is taken for
+
+    @classmethod
+    def guess(cls, names: Mapping[int, str], source: object, pause: str = "sil", unknown: str = "spn") -> Phones:
+        """Without a lang folder, silence is known by its usual names, or by having no word position."""
+        bare = {name: number for number, name in names.items() if not _POSITION.search(name)}
+        quiet = {name for name in bare if name in (pause, unknown) or name.lower() in _SILENCES}
+        if len(bare) < len(names) / 2:
+            quiet = set(bare)
+        elif "SIL" in quiet or "sil" in quiet:  # Silence comes first, so a later "sp" is a sound of the language.
+            first_spoken = min((number for name, number in bare.items() if name not in quiet), default=math.inf)
+            quiet = {name for name in quiet if bare[name] < first_spoken or name.lower() in ("sil", "spn")}
+        if not quiet:
+            raise KevError(f"{source}: no phone is named as silence is (sil, SIL); give --lang, which lists them")
+
+        def named(*choices: str) -> int:
+            found = (bare[name] for choice in choices for name in sorted(quiet) if name.lower() == choice.lower())
+            return next(found, min(bare[name] for name in quiet))
+
+        silences = tuple(sorted(number for number, name in names.items() if _POSITION.sub("", name) in quiet))
+        return cls(names, silences, named(pause), named(unknown, "oov", "unk", "garbage", "gbg", pause))
+
+    @functools.cached_property
+    def numbers(self) -> dict[str, int]:
+        return {name: number for number, name in self.names.items()}
+
+    def plain_name(self, number: int) -> str:
+        return _POSITION.sub("", self.names.get(number, str(number)))
+
+    def spell(self, names: Sequence[str]) -> tuple[int, ...]:
+        """A word's phones, in their word-position variants if the model has them. KeyError names one that it lacks."""
+        places = "S" if len(names) == 1 else "B" + "I" * (len(names) - 2) + "E"
+        return tuple(
+            self.numbers.get(f"{name}_{place}") or self.numbers[name]
+            for name, place in zip(names, places, strict=False)
+        )
+
+
+class Lexicon(ABC):
+    name: str
+    words: Collection[str]
+    phones: Phones
+
+    @abstractmethod
+    def graph(self, words: Sequence[str]) -> PhoneGraph:
+        """With optional silence and every pronunciation. Words that it lacks become its unknown word."""
+
+
+class LangLexicon(Lexicon):
+    """`L.fst`, composed with the transcript."""
+
+    def __init__(self, lang: Lang, model: AcousticModel, names: Mapping[int, str]) -> None:
+        self._fst, self._lang = lang.lexicon(model), lang
+        self._modelled = model.transitions.topology.entry_of
+        self.name, self.words = str(lang.path / "words.txt"), lang.numbers
+        self._arcs = self._fst.arcs[np.lexsort((self._fst.arcs["output"], self._fst.sources))]
+        self._keys = self._fst.sources << 32 | self._arcs["output"]
+        self._leaving = functools.lru_cache(1 << 16)(self._search)
+        oov = self._arcs["input"][self._arcs["output"] == lang.oov]
+        pause = (*lang.phone_list("optional_silence"), 0)[0]
+        self.phones = Phones(names, lang.silence_phones, pause, int(oov[0]) if len(oov) else pause)
+
+    def _search(self, state: int, word: int) -> list[tuple[int, int, float, int]]:
+        first, last = np.searchsorted(self._keys, [state << 32 | word, (state << 32 | word) + 1])
+        return self._arcs[first:last].tolist()
+
+    def graph(self, words: Sequence[str]) -> PhoneGraph:
+        numbers = [
+            self._lang.oov if word in RESERVED else self._lang.numbers.get(word, self._lang.oov) for word in words
+        ]
+        graph, pending = PhoneGraph(), [(self._fst.start, 0)]
+        states = {pending[0]: 0}
+        for state, said in pending:
+            here = states[state, said]
+            if said == len(numbers) and math.isfinite(final := float(self._fst.finals[state])):
+                graph.finals[here] = final
+            for wanted in (0, *numbers[said : said + 1]):
+                for phone, word, cost, target in self._leaving(state, wanted):
+                    if (there := (target, said + bool(word))) not in states:
+                        states[there] = graph.new_state()
+                        pending.append(there)
+                    place = PAUSE if phone == self.phones.pause and not word else there[1] - 1
+                    graph.arcs[here].append(Arc(states[there], phone * (phone in self._modelled), cost, place))
+        return graph
+
+
+class Pronunciation(NamedTuple):
+    phones: tuple[int, ...]
+    probability: float = 1.0
+    pause_after: float | None = None  # a probability
+    after_pause: float = 1.0  # this and the next are factors
+    after_word: float = 1.0
+
+
+@dataclass(frozen=True)
+class Pauses:
+    """Probabilities of silence between words and at the start, and factors on ending with and without it."""
+
+    between: float = 0.5
+    initial: float = 0.5
+    final_with: float = 1.0
+    final_without: float = 1.0
+
+
+def _cost(probability: float) -> float:
+    return -math.log(max(probability, 1e-6))
+
+
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"[0-9]{0,9}\.?[0-9]+([eE]-?[0-9]{1,2})?", text))
+
+
+class Dictionary(Lexicon):
+    """Lines of a word, optionally its probability and three of silence, and its phones."""
+
+    def __init__(self, lines: Iterable[str], name: str, phones: Phones, pauses: Pauses, account: Account) -> None:
+        self.name, self.phones, self._pauses = name, phones, pauses
+        self._entries: dict[str, dict[tuple[int, ...], Pronunciation]] = {}
+        self.words, lacking, count = self._entries, dict[str, str](), 0
+        for line in lines:
+            if not (parts := line.partition(" # ")[0].split()) or parts[0].startswith(";;;"):
+                continue
+            word, names, numbers = re.sub(r"(?<=.)\([0-9]+\)$", "", parts[0]), parts[1:], list[float]()
+            while len(names) > 1 and len(numbers) < 4 and _is_number(names[0]) and not self._is_phone(names[0]):
+                numbers.append(float(names.pop(0)))
+            count += 1
+            try:
+                spelt = phones.spell(names or ["(none)"])
+            except KeyError as error:
+                lacking.setdefault(error.args[0], word)
+                account.remark(f"{word} ({error.args[0]})", f"Entries of {name} with a phone that the model lacks")
+                continue
+            self._entries.setdefault(word, {}).setdefault(spelt, Pronunciation(spelt, *numbers))
+        if (2 * sum(map(len, self._entries.values())) < count and lacking) or not count:
+            examples = ", ".join(f"{phone} (in {word})" for phone, word in list(lacking.items())[:5]) or "it is empty"
+            raise KevError(
+                f"{name}: most of it has phones that the model lacks: {examples}; give the model's dictionary"
+            )
+
+    def _is_phone(self, name: str) -> bool:
+        return name in self.phones.numbers or f"{name}_B" in self.phones.numbers
+
+    def graph(self, words: Sequence[str]) -> PhoneGraph:
+        graph, pauses, phones = PhoneGraph(), self._pauses, self.phones
+        unknown = Pronunciation(phones.spell([phones.plain_name(phones.unknown)]))
+        ends = [(0, pauses.initial)]
+        for place, word in enumerate([*words, None]):
+            direct, before, paused = graph.new_state(), graph.new_state(), graph.new_state()
+            graph.arcs[before].append(Arc(paused, phones.pause, 0.0, PAUSE))
+            for end, chance in ends:
+                graph.arcs[end] += [Arc(direct, 0, _cost(1 - chance), PAUSE), Arc(before, 0, _cost(chance), PAUSE)]
+            if word is None:
+                graph.finals = {direct: _cost(pauses.final_without), paused: _cost(pauses.final_with)}
+                break
+            ends = []
+            for way in self._entries[word].values() if word in self._entries else [unknown]:
+                first = graph.new_state()
+                graph.arcs[direct].append(Arc(first, 0, _cost(way.after_word), place))
+                graph.arcs[paused].append(Arc(first, 0, _cost(way.after_pause), place))
+                end = graph.add_chain(first, way.phones, _cost(max(way.probability, 0.01)), place)
+                ends.append((end, way.pause_after or pauses.between))
+        return graph

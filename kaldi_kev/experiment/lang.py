@@ -1,0 +1,97 @@
+"""A lang folder, or the part of one that a graph folder keeps."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_kev.adaptation.model import AcousticModel
+from kaldi_kev.core.account import some
+from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.experiment.system import System, require
+from kaldi_kev.experiment.vocabulary import RESERVED
+from kaldi_kev.kaldi.fst import Fst, read_fst
+from kaldi_kev.kaldi.inputs import PathName, fields, read_lines, read_object
+from kaldi_kev.kaldi.options import parse_phones
+from kaldi_kev.kaldi.texts import read_symbols
+
+
+def read_phones(path: Path) -> dict[int, str]:
+    """`phones.txt`, without the empty and the disambiguation symbols."""
+    return {number: name for number, name in read_symbols(path).items() if number and not name.startswith("#")}
+
+
+class Lang:
+    def __init__(self, path: PathName) -> None:
+        self.path = Path(path)
+
+    @cached_property
+    def words(self) -> dict[int, str]:
+        return read_symbols(self.path / "words.txt")
+
+    @cached_property
+    def numbers(self) -> dict[str, int]:
+        return {word: number for number, word in self.words.items()}
+
+    def phone_list(self, name: str) -> tuple[int, ...]:
+        """From `phones/NAME.csl`."""
+        require(path := self.path / "phones" / f"{name}.csl")
+        try:
+            return parse_phones("".join(read_lines(path)))
+        except UsageError:
+            raise KevError(f"{path}: it is not a list of phone numbers; write them as 1:2:3") from None
+
+    @cached_property
+    def silence_phones(self) -> tuple[int, ...]:
+        return self.phone_list("silence")
+
+    @cached_property
+    def oov(self) -> int:
+        """The word that stands for unknown ones."""
+        text = "".join(read_lines(self.path / "oov.int"))
+        if not (text.isascii() and text.isdigit() and int(text[:12]) in self.words):
+            raise KevError(f"{self.path / 'oov.int'}: it is not the number of a word; run utils/prepare_lang.sh again")
+        return int(text)
+
+    def check_phones(self, system: System) -> None:
+        own, theirs = self.path / "phones.txt", system.path / "phones.txt"
+        if not own.exists():
+            return
+        phones, remedy = read_phones(own), "use the lang folder that the model was trained with"
+        if theirs.exists() and phones != read_phones(theirs):
+            raise KevError(f"{own}: its phones differ from {theirs}; {remedy}")
+        if phones.keys() != (modelled := system.final.transitions.topology.entry_of).keys():
+            raise KevError(
+                f"{own}: its {len(phones)} phones are not the {len(modelled)} of {system.final.name}; {remedy}"
+            )
+
+    def lexicon(self, model: AcousticModel) -> Fst:
+        """`L.fst`, checked against the word list and the model."""
+        path, remedy = self.path / "L.fst", "run utils/prepare_lang.sh again, and take both from the same run"
+        fst = read_object(path, read_fst)
+        spoken = set(np.unique(fst.arcs["output"]).tolist()) - {0}
+        if strangers := spoken - self.words.keys():
+            raise KevError(f"{path}: its word {min(strangers)} is not in {self.path / 'words.txt'}; {remedy}")
+        listed = {number for number, word in self.words.items() if word not in RESERVED and not word.startswith("#")}
+        if mute := sorted(self.words[number] for number in listed - spoken - {0}):
+            raise KevError(f"{path}: it has no pronunciation of {some(mute)}, from {self.path / 'words.txt'}; {remedy}")
+        if self._renumbered():
+            raise KevError(f"{self.path / 'words.txt'}: its numbers are not those of the lexicon, L.fst; {remedy}")
+        allowed = {0, *model.transitions.topology.entry_of, *self._disambiguation()}
+        if phones := set(np.unique(fst.arcs["input"]).tolist()) - allowed:
+            raise KevError(f"{path}: {model.name} has no phone {min(phones)}; use the model's own lang folder")
+        return fst
+
+    def _disambiguation(self) -> set[int]:
+        path = self.path / "phones" / "disambig.int"
+        return {int(line) for line in read_lines(path) if line.isdecimal()} if path.exists() else set()
+
+    def _renumbered(self) -> bool:
+        """prepare_lang.sh leaves the lexicon in words and in numbers, which shows what numbers it used."""
+        paths = [self.path / "phones" / f"align_lexicon.{form}" for form in ("txt", "int")]
+        if not all(map(Path.exists, paths)):
+            return False
+        pairs = zip(*map(read_lines, paths), strict=False)
+        return any(str(self.numbers.get(fields(word, 1)[0])) != fields(number, 1)[0] for word, number in pairs)

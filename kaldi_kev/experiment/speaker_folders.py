@@ -1,0 +1,32 @@
+"""What stands beside an adapted `final.mdl`, to make a folder that Kaldi's steps take."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from kaldi_kev.experiment.system import SET_UP, TREE_FILES, System
+
+NOTE = "features.txt"
+
+_PLAIN = """\
+final.mdl is {model}, adapted to this speaker.
+It wants this folder's features without fMLLR, as steps/decode.sh and steps/align_si.sh give them.
+Scripts that add fMLLR, such as steps/decode_fmllr.sh, may be used too: they estimate it for this model.
+"""
+_TRANSFORMED = """\
+final.mdl is {model}, adapted to this speaker. It wants features after the fMLLR transforms
+in {transforms}, so give that folder as --transform-dir.
+final.alimdl is the unadapted model, and wants features without fMLLR.
+"""
+
+
+def companions(system: System, lang: Path | None, transform_dir: str = "", name: object = None) -> dict[str, bytes]:
+    """The files, by name. `name` is what the note calls the model."""
+    files = system.files([*SET_UP, *TREE_FILES])
+    if "phones.txt" not in files and lang and (lang / "phones.txt").exists():
+        files["phones.txt"] = (lang / "phones.txt").read_bytes()
+    files.setdefault("cmvn_opts", b"")
+    if transform_dir:
+        files["final.alimdl"] = system.plain_path.read_bytes()
+    note = (_TRANSFORMED if transform_dir else _PLAIN).format(model=name or system.plain_path, transforms=transform_dir)
+    return files | {NOTE: note.encode(errors="replace")}

@@ -1,0 +1,166 @@
+"""What an experiment folder holds: its models, which features each of them wants, and its spaces."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_kev.adaptation.model import AcousticModel, open_model
+from kaldi_kev.adaptation.space import SpeakerSpace, open_space
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.stats import Speech, accumulate
+from kaldi_kev.experiment.pipeline import Pipeline
+from kaldi_kev.kaldi.inputs import PathName, read_lines, read_object
+from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.tables import read_table
+from kaldi_kev.kaldi.tree import Tree, read_tree
+
+# With a model, these make a folder that Kaldi's steps take.
+SET_UP = ("cmvn_opts", "delta_opts", "splice_opts", "final.mat", "full.mat", "phones.txt")
+TREE_FILES = ("tree", "final.occs")
+MODELS = ("final.mdl", "final.alimdl")
+SPACES = ("final.space", "final.alispace")
+
+
+def require(*paths: Path) -> None:
+    for path in paths:
+        if not path.is_file():
+            raise KevError(f"{path}: no such file; check the arguments, and run the stage that makes it")
+
+
+def job_files(folder: Path, pattern: str) -> list[Path]:
+    """The files of each job, for a pattern such as `ali.{}.gz`; none if the first is missing."""
+    if not (folder / pattern.format(1)).exists():
+        return []
+    count = "".join(read_lines(folder / "num_jobs"))
+    if not (count.isascii() and count.isdigit() and len(count) < 7 and int(count)):
+        raise KevError(f"{folder / 'num_jobs'}: it does not hold a number; write the number of jobs into it")
+    paths = [folder / pattern.format(job) for job in range(1, int(count) + 1)]
+    require(*paths)
+    return paths
+
+
+def read_transforms(paths: Iterable[Path]) -> dict[str, Array]:
+    return {key: matrix for path in paths for key, matrix in read_table(f"ark:{path}", Reader.matrix)}
+
+
+def has_raw_fmllr(folder: Path) -> bool:
+    return (folder / "raw_trans.1").exists()
+
+
+def transforms_in(folder: Path) -> dict[str, Array]:
+    """The fMLLR transforms of a decode or an alignment."""
+    if has_raw_fmllr(folder):
+        raise KevError(
+            f"{folder}: it holds raw fMLLR transforms (raw_trans.N), which are not supported; "
+            "leave out --transform-dir, and the model for untransformed features is adapted"
+        )
+    require(folder / "trans.1")
+    return read_transforms(job_files(folder, "trans.{}"))
+
+
+class System:
+    """`final` is the folder's own model, and `plain` the one for features without fMLLR.
+
+    They differ only on a SAT system. `model` and `alignment_model` name other files for them.
+    """
+
+    def __init__(self, path: PathName, model: PathName = "", alignment_model: PathName = "") -> None:
+        self.path = Path(path)
+        self.final_path = Path(model or self.path / "final.mdl")
+        beside = self.final_path.with_suffix(".alimdl"), self.final_path.with_name("final.alimdl")
+        self.plain_path = Path(alignment_model or next(filter(Path.exists, beside), self.final_path))
+        self._own_models = not (model or alignment_model)
+        require(self.final_path, self.plain_path)
+
+    @cached_property
+    def pipeline(self) -> Pipeline:
+        return Pipeline.of(self.path)
+
+    @cached_property
+    def final(self) -> AcousticModel:
+        return open_model(self.final_path)
+
+    @cached_property
+    def plain(self) -> AcousticModel:
+        if self.plain_path == self.final_path:
+            return self.final
+        model = open_model(self.plain_path)
+        if not model.shares_tree(self.final):
+            raise KevError(f"{model.name}: it has another tree than {self.final.name}; give two models of one system")
+        return model
+
+    @property
+    def has_two_models(self) -> bool:
+        return self.plain_path != self.final_path
+
+    @cached_property
+    def tree(self) -> Tree:
+        tree = read_object(self.path / "tree", read_tree)
+        if not tree_fits(tree, self.final):
+            raise KevError(f"{self.path / 'tree'}: it is not the tree of {self.final.name}; use the model's own")
+        return tree
+
+    @cached_property
+    def _spaces(self) -> dict[str, SpeakerSpace]:
+        return {name: open_space(self.path / name) for name in SPACES if (self.path / name).exists()}
+
+    def space(self, transformed: bool) -> SpeakerSpace | None:
+        """That of `final` on features with fMLLR, or of `plain` without."""
+        model, sat = self.final if transformed else self.plain, self.has_two_models or SPACES[1] in self._spaces
+        usual = self._spaces.get(SPACES[sat and not transformed])
+        if self._own_models:
+            if usual:
+                model.require(usual.header.model, usual.name, "run kev/train.sh again")
+            return usual
+        fitting = (
+            one for one in (usual, *self._spaces.values()) if one and not one.header.model.difference(model.fingerprint)
+        )
+        return next(fitting, None)
+
+    def check_dimension(self, raw: int, source: object) -> None:
+        if why := self.pipeline.misfit(raw, self.plain.gmm.dim):
+            raise KevError(
+                f"{source}: the features have dimension {raw}, which does not fit {self.path}: {why}; "
+                "compute them with the model's own configuration (number of cepstra, pitch)"
+            )
+
+    def files(self, names: Iterable[str]) -> dict[str, bytes]:
+        """The contents of those that exist."""
+        return {name: (self.path / name).read_bytes() for name in names if (self.path / name).is_file()}
+
+
+def tree_fits(tree: Tree, model: AcousticModel) -> bool:
+    """Whether each phone gets only pdfs that the model has for it, tried with itself as its context."""
+    transitions = model.transitions
+    if max(tree.pdfs(), default=-1) + 1 != model.gmm.num_pdfs or not 0 <= tree.centre < tree.width <= 9:
+        return False
+    known = set(map(tuple, transitions.tuples[:, :3].tolist()))
+    return all(
+        (phone, index, tree.pdf_in([phone] * tree.width, state.forward_class)) in known
+        for phone in transitions.topology.entry_of
+        for index, state in enumerate(transitions.topology.states(phone))
+        if state.forward_class >= 0
+    )
+
+
+def was_trained_on_second(model: AcousticModel, utterances: Iterable[tuple[Array, Array, Array]]) -> bool:
+    """Given alignments, each with two kinds of features: was the model trained on the second kind?
+
+    Training leaves nothing for another step of EM to gain, so its kind is the one where less is left.
+    """
+    kinds: tuple[list[Speech], list[Speech]] = ([], [])
+    for alignment, *pair in utterances:
+        for kind, features in zip(kinds, pair, strict=True):
+            frames = np.arange(len(alignment))
+            kind.append(Speech(features, frames, model.transitions.pdf_of[alignment], np.ones(len(frames), np.float32)))
+
+    def left_to_gain(speech: list[Speech]) -> float:
+        stats = accumulate(model.gmm, Speech.join(speech))
+        return float((stats.sums**2 * model.gmm.inv_vars[stats.index] / (stats.counts[:, None] + 1)).sum())
+
+    return left_to_gain(kinds[1]) <= left_to_gain(kinds[0])

@@ -1,0 +1,213 @@
+"""Acoustic models of the Montreal Forced Aligner (MFA): a zip, or its unpacked folder.
+
+A zip comes from anywhere, so it is only ever read into memory, and its names never become paths.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.core.extras import require
+from kaldi_kev.core.options import build, fields_of
+from kaldi_kev.embedded.lexicon import Pauses
+from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.kaldi.inputs import protect
+from kaldi_kev.kaldi.options import convert
+
+_MOST_BYTES, _MOST_FILES, _LARGEST_META = 1 << 30, 1000, 1 << 20
+_MOST_SHRINKING = 50  # Models shrink by a tenth, and lexicon FSTs to a tenth.
+_REMEDY = "give the zip of an MFA acoustic model"
+
+# Kaldi's option: the meta file's key, and what MFA takes where that is missing.
+_MFCC = {
+    "sample_frequency": ("sample_frequency", 16000),
+    "frame_shift": ("frame_shift", 10),
+    "frame_length": ("frame_length", 25),
+    "dither": ("dither", 0.0001),
+    "preemphasis_coefficient": ("preemphasis_coefficient", 0.97),
+    "snip_edges": ("snip_edges", True),
+    "num_mel_bins": ("num_mel_bins", 23),
+    "low_freq": ("low_frequency", 20),
+    "high_freq": ("high_frequency", 7800),
+    "num_ceps": ("num_coefficients", 13),
+    "use_energy": ("use_energy", False),
+    "energy_floor": ("energy_floor", 1.0),
+    "raw_energy": ("raw_energy", True),
+    "cepstral_lifter": ("cepstral_lifter", 22),
+}
+_PITCH = {
+    "min_f0": (50, 20, 200),
+    "max_f0": (800, 201, 1500),
+    "penalty_factor": (0.1, 0, 10),
+    "delta_pitch": (0.005, 0.001, 0.1),
+}
+
+
+def is_model(path: Path) -> bool:
+    return path.is_file() or any((path / name).exists() for name in ("meta.json", "meta.yaml"))
+
+
+def _read_zip(path: Path) -> dict[str, bytes]:
+    with zipfile.ZipFile(path) as archive:
+        entries = [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
+        size = sum(entry.file_size for entry in entries)
+        if len(entries) > _MOST_FILES or size > min(_MOST_BYTES, (1 << 24) + _MOST_SHRINKING * path.stat().st_size):
+            raise KevError(f"{path}: it claims {size} bytes in {len(entries)} files, too large for a model; {_REMEDY}")
+        named = {}
+        for entry in entries:
+            name = PurePosixPath(entry.filename.replace("\\", "/"))
+            if name.is_absolute() or ".." in name.parts or ":" in entry.filename:
+                raise KevError(f"{path}: the name {entry.filename!r} leads outside its folder; {_REMEDY}")
+            if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):  # Others inflate without bound.
+                raise KevError(
+                    f"{path}: {entry.filename!r} is compressed in an unusual way; unpack it, and give the folder"
+                )
+            named[name] = entry
+        homes = [name.parent for name in named if name.name == "final.mdl"]
+        if len(homes) != 1:
+            raise KevError(f"{path}: it holds {len(homes)} files named final.mdl, not one; {_REMEDY}")
+        files = {}
+        for name, entry in named.items():
+            if name.parent == homes[0]:
+                with archive.open(entry) as stream:
+                    files[name.name] = stream.read(entry.file_size + 1)
+        return files
+
+
+def _read_files(path: Path) -> dict[str, bytes]:
+    protect(str(path))
+    try:
+        if path.is_dir():
+            return {
+                file.name: file.read_bytes()
+                for file in sorted(path.iterdir())
+                if file.is_file() and file.suffix != ".zip"
+            }
+        return _read_zip(path)
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError) as error:
+        raise KevError(f"{path}: it is not a readable zip ({error}); {_REMEDY}, or an experiment folder") from None
+
+
+class MfaModel:
+    def __init__(self, path: Path) -> None:
+        self.path, self.files = path, _read_files(path)
+        for name in ("final.mdl", "tree"):
+            if name not in self.files:
+                raise KevError(f"{path}: it has no {name}; {_REMEDY}")
+        self._meta = self._read_meta()
+        features = self._meta.get("features", {})
+        self._features: Mapping[str, Any] = features if isinstance(features, dict) else {}
+        kind = features if isinstance(features, str) else self._setting("type", self._setting("feature_type", "mfcc"))
+        if kind not in ("mfcc", "mfcc+deltas"):
+            raise KevError(
+                f"{path}: its features are {kind[:40]}, which cannot be computed here; give a model on MFCCs"
+            )
+
+    def _read_meta(self) -> Mapping[str, Any]:
+        name = "meta.json" if "meta.json" in self.files else "meta.yaml"
+        raw, meta = self.files.get(name, b"{}"), None
+        yaml = require("yaml", "host")
+        with contextlib.suppress(ValueError, RecursionError, yaml.YAMLError):
+            if len(raw) <= _LARGEST_META:
+                # The base loader builds only strings, lists and dictionaries: no object, and no phone "no" is false.
+                meta = json.loads(raw) if name == "meta.json" else yaml.load(raw, yaml.BaseLoader)
+        if not isinstance(meta, dict):
+            raise KevError(f"{self.path}: its {name} is damaged; download the model again")
+        return meta
+
+    def _value(self, table: Mapping[str, Any], key: str, default: Any) -> Any:
+        value = table.get(key)
+        if value is None or value == "null":
+            return default
+        try:
+            if isinstance(value, list | dict):
+                raise UsageError
+            return convert(key, str(value), type(default))
+        except UsageError:
+            raise KevError(f"{self.path}: {key} has a wrong value in its meta file; download the model again") from None
+
+    def _setting(self, key: str, default: Any) -> Any:
+        return self._value(self._features, key, default)
+
+    def _pitch(self) -> dict[str, Any] | None:
+        if not self._setting("use_pitch", self._setting("pitch", False)):
+            return None
+        pitch = {name: self._setting(name, float(usual)) for name, (usual, _, _) in _PITCH.items()}
+        if not all(least <= pitch[name] <= most for name, (_, least, most) in _PITCH.items()):
+            raise KevError(f"{self.path}: its pitch options are out of range; download the model again")
+        normalised, old = self._setting("normalize_pitch", True), self._value(self._meta, "version", "") < "2.0.6"
+        return pitch | {
+            "add_pov_feature": self._setting("use_voicing", True),
+            "add_normalized_log_pitch": normalised,
+            "add_delta_pitch": old or self._setting("use_delta_pitch", False),
+            "add_raw_log_pitch": not normalised,
+        }
+
+    def front_end(self) -> FrontEnd:
+        kinds: dict[str, Any] = {name: type(field.default) for name, field in fields_of(MfccOptions).items()}
+        values = {name: self._setting(key, kinds[name](usual)) for name, (key, usual) in _MFCC.items()}
+        try:
+            return FrontEnd(build(MfccOptions, values, "MFCCs"), self._pitch())
+        except UsageError as error:
+            raise KevError(f"{self.path}: its meta file has {error}") from None
+
+    @property
+    def silence_names(self) -> tuple[str, str]:
+        """The optional silence, and the phone of unknown words."""
+        return self._value(self._meta, "optional_silence_phone", "sil"), self._value(self._meta, "oov_phone", "spn")
+
+    def pauses(self) -> Pauses:
+        keys = "silence_probability initial_silence_probability final_silence_correction final_non_silence_correction"
+        pairs = zip(keys.split(), vars(Pauses()).values(), strict=True)
+        return Pauses(*(self._value(self._meta, key, usual) or usual for key, usual in pairs))
+
+    def phone_table(self, count: int) -> bytes:
+        """`phones.txt`. A model without one numbers its silences and then its phones, each sorted."""
+        if "phones.txt" in self.files:
+            return self.files["phones.txt"]
+        listed = self._meta.get("phones")
+        spoken = (
+            sorted({phone for phone in listed if isinstance(phone, str)}) if isinstance(listed, list | dict) else []
+        )
+        for more in (["sp"], []) if "meta.yaml" in self.files else ([], ["sp"]):
+            silences = sorted({*self.silence_names, *more})
+            for places in (["_B", "_E", "_I", "_S"], [""]):
+                names = [name + place for name in silences for place in dict.fromkeys(["", *places])]
+                names += [name + place for name in spoken if name not in silences for place in places]
+                if len(names) == count:
+                    lines = (f"{name} {number}\n" for number, name in enumerate(["<eps>", *names]))
+                    return "".join(lines).encode(errors="replace")
+        raise KevError(f"{self.path}: its meta file's {len(spoken)} phones do not make the model's {count}; {_REMEDY}")
+
+    def kaldi_files(self) -> dict[str, bytes]:
+        """What Kaldi calls the same things, but for `phones.txt`. The LDA matrix decides, not `uses_splices`."""
+        files: dict[str, bytes] = {
+            name: self.files[name] for name in ("final.mdl", "final.alimdl", "final.occs", "tree") if name in self.files
+        }
+        front_end = self.front_end()
+        pitch = ":".join(map(str, range(front_end.options.num_ceps, front_end.dim)))  # MFA appends it after CMVN.
+        cmvn = f"--skip-dims={pitch}" * bool(pitch) if self._setting("uses_cmvn", True) else "--norm-means=false"
+        files["cmvn_opts"] = f"{cmvn}\n".encode()
+        if "lda.mat" in self.files:
+            left, right = (self._setting(f"splice_{side}_context", 3) for side in ("left", "right"))
+            files["final.mat"] = self.files["lda.mat"]
+            files["splice_opts"] = f"--left-context={left} --right-context={right}\n".encode()
+        return files
+
+    def zipped(self, folder: str, models: Mapping[str, bytes]) -> bytes:
+        """This model with other `models`, inside one folder, as MFA writes it."""
+        content = io.BytesIO()
+        with zipfile.ZipFile(content, "w") as archive:
+            for name, data in sorted({**self.files, **models}.items()):
+                entry = zipfile.ZipInfo(f"{folder}/{name}")
+                entry.external_attr = 0o644 << 16
+                archive.writestr(entry, data, zipfile.ZIP_STORED if name in models else zipfile.ZIP_DEFLATED, 1)
+        return content.getvalue()

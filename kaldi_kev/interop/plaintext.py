@@ -1,0 +1,45 @@
+"""Text files as editors and Praat save them."""
+
+from __future__ import annotations
+
+import codecs
+from pathlib import Path
+
+from kaldi_kev.core.account import Account
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.kaldi.inputs import protect
+
+_LARGEST = 1 << 28  # bytes
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, name in _MARKS.items():
+        if raw.startswith(mark):
+            return name
+    even, odd = raw[0:4096:2].count(0), raw[1:4096:2].count(0)
+    return "utf-8-sig" if not even + odd else "utf-16-be" if even > odd else "utf-16-le"
+
+
+def read_text(path: Path, account: Account) -> str:
+    """With `\\n` for every kind of line end. What is not Unicode is taken for Latin-1, as Praat may write."""
+    try:
+        if not path.is_file() or path.stat().st_size > _LARGEST:
+            raise KevError(f"{path}: it is missing, or not a text file of at most {_LARGEST} bytes; check the path")
+        raw = path.read_bytes()
+    except OSError as error:
+        raise KevError(f"{path}: cannot be opened ({error.strerror}); check its permissions") from None
+    protect(str(path))
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeError:
+        text = raw.decode("cp1252", "replace")
+        account.remark(str(path), "Files that are not Unicode, read as Latin-1; save them as UTF-8 if that is wrong")
+    if "\0" in text:
+        raise KevError(f"{path}: it is binary, or its text is damaged; save it as a text file in UTF-8 or UTF-16")
+    return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,77 @@
+"""Better boundaries than Viterbi's, for a given sequence of states.
+
+Two things hold Viterbi's back. It takes the single best place where the evidence is flat over several
+frames. And its models see several frames at once and know their neighbours, so a boundary may lie
+anywhere within a transition. So each boundary goes to its posterior mean, and each spoken phone also
+gets a template: its own middle, in the static features.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array, blocks, squared_distances
+
+# Scales of the model's and the templates' log-likelihoods, chosen on synthetic speech with known timings.
+_MODEL_SCALE, _TEMPLATE_SCALE = 0.07, 0.07
+_PRIOR_FRAMES = 50  # that hold the templates' covariance to its diagonal
+_SPAN = 240  # states placed at a time
+
+
+def expected_ends(scores: Array) -> Array:
+    """For (T, n) log scores of n states that each last a frame or more, in order: where each ends on average."""
+    frames, count = scores.shape
+    sums = np.zeros((count, frames + 1))
+    np.cumsum(scores.T, axis=1, out=sums[:, 1:])
+    forward, backward = np.full((2, count, frames + 1), -1e30)
+    forward[0, 1:], backward[-1, -1] = sums[0, 1:], 0
+    for state in range(1, count):
+        forward[state, 1:] = np.logaddexp.accumulate(forward[state - 1] - sums[state])[:-1] + sums[state, 1:]
+        later = count - state
+        backward[later - 1, :-1] = (
+            np.logaddexp.accumulate((backward[later] + sums[later])[::-1])[-2::-1] - sums[later, :-1]
+        )
+    return np.exp(np.maximum(forward + backward - forward[-1, -1], -60)) @ np.arange(frames + 1)
+
+
+def _whitened(static: Array, starts: Array) -> tuple[Array, Array]:
+    """The frames, and each phone's template, in units of the frames' scatter about their templates."""
+    lengths = np.diff(starts, append=len(static))
+    sums = np.vstack([np.zeros(static.shape[1]), np.cumsum(static, axis=0, dtype=np.float64)])
+    first, last = starts + lengths // 4, starts + lengths - lengths // 4
+    templates = (sums[last] - sums[first]) / (last - first)[:, None]
+    residuals = static - np.repeat(templates, lengths, axis=0)
+    scatter = residuals.T @ residuals
+    scatter += np.diag(_PRIOR_FRAMES * (np.diag(scatter) / len(static) + 1e-3 * static.var(axis=0) + 1e-10))
+    whitening = np.linalg.inv(np.linalg.cholesky(scatter / (len(static) + _PRIOR_FRAMES))).T
+    return static @ whitening, templates @ whitening
+
+
+def refine(starts: Array, phones: Array, loops: Array, columns: Array, scores: Array, static: Array) -> Array:
+    """New first frames for the states that begin at `starts`.
+
+    For each state, `phones` counts the phones before it, `loops` says if it may last longer than a frame, and
+    `columns` is its column of the log-likelihoods `scores`. `static` are the features without context.
+    """
+    points, templates = _whitened(static, starts[np.diff(phones, prepend=-1) > 0])
+    edges = np.append(starts, len(static))
+    for states in blocks(len(starts), _SPAN):
+        rows, own = slice(edges[states.start], edges[states.stop]), phones[states]
+        distances = squared_distances(points[rows], templates[own[0] : own[-1] + 1])[:, own - own[0]]
+        ends = expected_ends(_MODEL_SCALE * scores[rows][:, columns[states]] - 0.5 * _TEMPLATE_SCALE * distances)
+        edges[states.start + 1 : states.stop] = rows.start + np.floor(ends[:-1] + 0.5)
+    return _legal(edges, phones, loops, starts)
+
+
+def _legal(edges: Array, phones: Array, loops: Array, old: Array) -> Array:
+    """Give every state a frame, and what a state without a self-loop cannot hold to another of its phone."""
+    steps = np.arange(len(edges))
+    lengths = np.diff(np.minimum(np.maximum.accumulate(edges - steps), edges[-1] - steps[-1]) + steps)
+    for state in np.flatnonzero(~loops & (lengths > 1)).tolist():
+        if not loops.any():
+            return old
+        able = np.flatnonzero(loops)
+        taker = able[(np.abs(able - state) + len(loops) * (phones[able] != phones[state])).argmin()]
+        lengths[taker] += lengths[state] - 1
+        lengths[state] = 1
+    return np.cumsum(lengths) - lengths

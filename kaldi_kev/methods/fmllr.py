@@ -1,0 +1,125 @@
+"""An affine transform of the features (fMLLR; Gales, 1998), with a prior that makes any amount of speech enough."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array, blocks, sum_by
+from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.stats import Speech, Stats, gaussian_posteriors, total
+
+_LEAST_POSTERIOR = 0.005
+_SWEEPS = 15
+
+
+def _quadratics(points: Array, precisions: Array) -> Array:
+    """(D, D + 1, D + 1): the sums of the outer products of `[point, 1]`, weighted by each column of `precisions`."""
+    dim = points.shape[1]
+    rows, columns = np.triu_indices(dim + 1)
+    upper = np.zeros((len(rows), dim))
+    for part in blocks(len(points), 256):
+        extended = np.vstack([points[part].T, np.ones(part.stop - part.start, np.float32)])
+        upper += (extended[rows] * extended[columns]) @ precisions[part]
+    result = np.empty((dim, dim + 1, dim + 1), np.float32)
+    result[:, rows, columns] = result[:, columns, rows] = upper.T
+    return result
+
+
+def apply(transform: Array, features: Array) -> Array:
+    return features @ transform[:, :-1].T + transform[:, -1]
+
+
+@dataclass(frozen=True)
+class Sums:
+    """All that a transform is estimated from. Both parts are of the untransformed frames, and add up."""
+
+    stats: Stats  # here not centred: `sums` are those of the frames themselves
+    quadratics: Array
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(total([self.stats, other.stats]), self.quadratics + other.quadratics)
+
+    def about(self, gmm: Gmm, transform: Array) -> Stats:
+        """The usual statistics of the transformed frames."""
+        counts = self.stats.counts
+        sums = self.stats.sums @ transform[:, :-1].T + counts[:, None] * transform[:, -1]
+        return Stats.centred(gmm, self.stats.index, counts, sums, None)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Imagined frames, in the form that the estimate needs."""
+
+    frames: float
+    linear: Array | float
+    quadratics: Array | float
+
+
+NO_PRIOR = Prior(0.0, 0.0, 0.0)
+
+
+class Fmllr:
+    """Transforms towards `target`. `weights` (G,) say how much each Gaussian's frames count."""
+
+    def __init__(self, target: Gmm, weights: Array) -> None:
+        self._target, self._weights = target, weights.astype(np.float32)
+        shares = self._weights * target.weights * target.sizes[target.pdf_of]  # Pdfs get Gaussians by their counts.
+        self._shares = (shares / max(shares.sum(), 1e-10)).astype(np.float32)[:, None]
+
+    def prior(self, source: Gmm, frames: float) -> Prior:
+        """So many frames from `source`, a model of the untransformed features with the same Gaussians as the target."""
+        counts, diagonal = np.float32(frames) * self._shares, np.arange(source.dim)
+        precisions = counts * self._target.inv_vars
+        quadratics = _quadratics(source.means, precisions)
+        quadratics[:, diagonal, diagonal] += precisions.T @ source.variances
+        return Prior(frames, self._target.means_invvars.T @ np.hstack([counts * source.means, counts]), quadratics)
+
+    def accumulate(self, speech: Speech, scorer: Gmm, transform: Array | None = None) -> Sums:
+        """`scorer`, which sees the frames after `transform`, divides them among the Gaussians."""
+        features = speech.features
+        seen = (
+            speech
+            if transform is None
+            else Speech(apply(transform, features), speech.frames, speech.pdfs, speech.weights)
+        )
+        frames, gaussians, gammas = gaussian_posteriors(scorer, seen, _LEAST_POSTERIOR)
+        index, sums = sum_by(
+            gaussians, gammas[:, None] * np.hstack([np.ones((len(frames), 1), np.float32), features[frames]])
+        )
+        used, precisions = sum_by(
+            frames, (gammas * self._weights[gaussians])[:, None] * self._target.inv_vars[gaussians]
+        )
+        return Sums(Stats(index, sums[:, 0], sums[:, 1:]), _quadratics(features[used], precisions))
+
+    def estimate(self, sums: Sums, prior: Prior, form: str = "full", sweeps: int = _SWEEPS) -> Array:
+        """(D, D + 1), row after row. `form` is one of Kaldi's: full, diag, offset or none."""
+        stats, dim = sums.stats, self._target.dim
+        weights = self._weights[stats.index, None]
+        frames = prior.frames + float(weights[:, 0] @ stats.counts)
+        linear = prior.linear + self._target.means_invvars[stats.index].T @ (
+            weights * np.column_stack([stats.sums, stats.counts])
+        )
+        quadratics, transform = prior.quadratics + sums.quadratics.astype(np.float64), np.eye(dim, dim + 1)
+        if form in ("offset", "none"):
+            offsets = (linear[:, -1] - np.diagonal(quadratics[:, -1])) / quadratics[:, -1, -1]
+            transform[:, -1] = offsets * (form == "offset")
+            return transform.astype(np.float32)
+        if form == "diag":
+            free = transform + np.eye(dim + 1)[-1]
+            quadratics = quadratics * free[:, :, None] * free[:, None, :] + (1 - free)[:, None, :] * np.eye(dim + 1)
+            linear = linear * free
+        inverses = np.linalg.inv(quadratics)
+        plain = (inverses @ linear[:, :, None])[:, :, 0]  # each row's best, were it not for the determinant
+        for _ in range(sweeps):
+            undo = np.linalg.inv(transform[:, :dim])
+            for row in range(dim):
+                cofactors = undo[:, row].copy()
+                pull = inverses[row, :, :dim] @ cofactors
+                a, b = float(cofactors @ pull[:dim]), float(cofactors @ plain[row, :dim])
+                new = plain[row] + pull * ((max(b * b + 4 * a * frames, 0) ** 0.5 - b) / (2 * a))
+                change = (new[:dim] - transform[row, :dim]) @ undo
+                undo -= (cofactors / (1 + change[row]))[:, None] * change  # Sherman and Morrison
+                transform[row] = new
+        return transform.astype(np.float32)

@@ -1,0 +1,196 @@
+"""A step's last stage: put its results where users look for them, and give the account.
+
+Until here jobs write only into the work folder, so a step that fails leaves earlier results as they were.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import gzip
+import os
+import re
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from kaldi_kev.adaptation.model import AcousticModel
+from kaldi_kev.adaptation.writing import model_folder
+from kaldi_kev.core import account
+from kaldi_kev.core.errors import NothingDoneError
+from kaldi_kev.experiment.speaker_folders import companions
+from kaldi_kev.experiment.system import MODELS, SET_UP, SPACES, TREE_FILES
+from kaldi_kev.kaldi.inputs import fields, read_lines
+from kaldi_kev.kaldi.models import read_gmm
+from kaldi_kev.kaldi.outputs import open_output, staged_folder, write_file
+from kaldi_kev.kaldi.posteriors import read_alignment
+from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.tables import TableWriter, read_table
+from kaldi_kev.kaldi.texts import read_pairs, write_pairs
+from kaldi_kev.kaldi.writer import Writer
+from kaldi_kev.planning import logs, stages
+from kaldi_kev.planning.state import Plan
+
+_EMPTY_GZIP = gzip.compress(b"", mtime=0)
+
+
+class Finisher:
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._request, self._account = plan, plan.request, plan.account
+        self._work, self._folder, self._system = plan.request.work, Path(plan.request.dir), plan.request.system()
+        self._utt2spk = {key: name for path in self._each("{}/utt2spk") for key, name in read_pairs(path).items()}
+
+    def _each(self, pattern: str, jobs: Iterable[int] | None = None) -> list[Path]:
+        paths = (self._work / pattern.format(job) for job in (self._plan.jobs if jobs is None else jobs))
+        return list(filter(Path.exists, paths))
+
+    def _file_by_job(self, stage: Path, pattern: str, name: str) -> None:
+        """Our jobs' archives, joined as Kaldi would have split them."""
+        for number, jobs in enumerate(self._plan.filing, 1):
+            with open_output(stage / name.format(number)) as output:
+                output.write(_EMPTY_GZIP if name.endswith(".gz") and not jobs else b"")
+                for path in self._each(pattern, jobs):
+                    with path.open("rb") as source:
+                        while block := source.read(1 << 22):
+                            output.write(block)
+
+    def _copy_set_up(self, stage: Path, *names: str) -> None:
+        for name, content in self._system.files([*SET_UP, *names]).items():
+            write_file(stage / name, content)
+        if (phones := Path(self._request.lang, "phones.txt")).exists() and not (stage / "phones.txt").exists():
+            write_file(stage / "phones.txt", phones.read_bytes())
+
+    def _transforms(self, stage: Path) -> None:
+        """For final.mdl, unless --transform-dir came before them. Each of a spread speaker's jobs has the same."""
+        if self._plan.transformed or not self._each("trans.{}"):
+            return
+        for number, jobs in enumerate(self._plan.filing, 1):
+            found = {
+                key: one
+                for path in self._each("trans.{}", jobs)
+                for key, one in read_table(f"ark:{path}", Reader.matrix)
+            }
+            write_file(stage / f"trans.{number}", b"")
+            with TableWriter(f"ark:{stage}/trans.{number}") as table:
+                for key, matrix in found.items():
+                    table.write(key, Writer.matrix, matrix)
+
+    def _aligned(self, pattern: str) -> set[str]:
+        return {key for path in self._each(pattern) for key, _ in read_table(f"ark:{path}", read_alignment)}
+
+    def _used(self) -> set[str]:
+        request = self._request
+        if request.step == "decode":
+            return {fields(line, 1)[0] for path in self._each("words.{}") for line in read_lines(path)}
+        if request.aligns:
+            return self._aligned(f"ali_{request.num_iters + (request.step == 'align')}.{{}}.gz")
+        return set(self._utt2spk)
+
+    def _decode(self, stage: Path) -> None:
+        request = self._request
+        labelled = self._work / "post_1.scp"
+        if request.si_dir and labelled.exists() and not read_pairs(labelled).keys() & self._utt2spk.keys():
+            raise NothingDoneError(
+                f"{request.si_dir}: no usable utterance in common with {request.data}; give a decode of that"
+            )
+        self._file_by_job(stage, "lat.{}.gz", "lat.{}.gz")
+        self._transforms(stage)
+
+    def _align(self, stage: Path) -> None:
+        self._copy_set_up(stage, *MODELS, *TREE_FILES)
+        self._file_by_job(stage, "ali.{}.gz", "ali.{}.gz")
+        self._file_by_job(stage, "fsts.{}.gz", "fsts.{}.gz")
+        self._transforms(stage)
+
+    def _models(self) -> Iterator[tuple[str, AcousticModel]]:
+        plain = self._system.plain
+        for name, gmm in read_table(f"scp:{self._folder / 'models.scp'}", read_gmm):
+            yield name, plain.with_gmm(gmm)
+
+    def _adapt(self, stage: Path) -> None:
+        self._file_by_job(stage, f"ali_{self._request.num_iters}.{{}}.gz", "ali.{}.gz")
+        write_file(stage / "base.mdl", self._system.plain_path.read_bytes())
+        if self._plan.transformed:
+            write_file(stage / "transform_dir", f"{self._request.transform_dir}\n")
+        for table in ("models", "transformed"):
+            index: dict[str, str] = {}
+            for job in self._plan.jobs:
+                if (script := self._work / f"{table}.{job}.scp").exists():
+                    archive = f"{table}.{job}.ark"
+                    own = {
+                        key: f"{self._folder / archive}:{at.rpartition(':')[2]}"
+                        for key, at in read_pairs(script).items()
+                    }
+                    _link(self._work / archive, stage / archive)
+                    write_pairs(stage / script.name, own)
+                    index |= own
+            if index:
+                write_pairs(stage / f"{table}.scp", index)
+        for path in self._each("weights.{}"):
+            _link(path, stage / path.name)
+
+    def _train(self, stage: Path) -> None:
+        self._copy_set_up(stage, *MODELS, *TREE_FILES)
+        for name in self._plan.spaces:
+            _link(self._work / name, stage / name)
+            for path in self._each(f"{name.removeprefix('final.')}.{{}}.stats"):
+                _link(path, stage / path.name)
+
+    def _train_edt(self, stage: Path) -> None:
+        self._copy_set_up(stage)
+        for path in (self._work / "edt").iterdir():
+            _link(path, stage / path.name)
+
+    def _publish(self) -> None:
+        step = self._request.step
+        with staged_folder(self._folder) as name:
+            stage = Path(name)
+            write_file(stage / "num_jobs", f"{len(self._plan.filing)}\n")
+            getattr(self, f"_{step}")(stage)
+            fresh = {path.name for path in stage.iterdir()}
+        # Scoring reads lat.*.gz, and a final.alimdl makes a SAT system: none may be left from another run.
+        numbered = (
+            r"(lat|ali|fsts|trans|weights|models|transformed|space|alispace)(\.[0-9]+)?(\.gz|\.ark|\.scp|\.stats)?"
+        )
+        own = ("transform_dir",) if step in ("adapt", "decode") else (*SET_UP, *MODELS, *TREE_FILES, *SPACES)
+        for path in self._folder.iterdir():
+            if path.name not in fresh and path.is_file() and (path.name in own or re.fullmatch(numbered, path.name)):
+                path.unlink()
+        if self._request.whole_models:
+            shutil.rmtree(self._folder / "speakers", ignore_errors=True)
+            beside = companions(self._system, Path(self._request.lang), self._request.transform_dir)
+            with model_folder(self._folder / "speakers", True, beside) as write:
+                for speaker, model in self._models():
+                    write(speaker, model)
+
+    def _tidy(self) -> None:
+        """Remove what is large and quick to make again, and its marks, so that a resumption makes it."""
+        spent = ("post_*", "sums_*", "lat.*", "models.*", "transformed.*", "feats.*", "done/labels_*", "done/last")
+        for pattern in (*spent, "done/features"):
+            for path in self._work.glob(pattern):
+                path.unlink()
+        stages.mark(self._request, stages.PUBLISHED).touch()
+
+    def run(self) -> None:
+        used, folder = self._used(), self._folder
+        names = dict.fromkeys(read_lines(self._work / "stages_run"))
+        paths = [path for name in names for path in logs.job_logs(folder / "log", name)]
+        lost = [key for key in self._utt2spk if key not in used]
+        logs.read_warnings(paths, lost, {*self._utt2spk, *self._utt2spk.values()}, self._account)
+        if not used:
+            raise self._account.nothing_usable(self._request.data)
+        self._publish()
+        self._tidy()
+        speakers = {self._utt2spk[key] for key in used}
+        write_file(folder / account.FILE, self._account.in_full(speakers, used))
+        self._account.show(speakers, used, folder / account.FILE)
+
+
+def finish(work: Path) -> None:
+    Finisher(Plan.load(work)).run()
+
+
+def _link(source: Path, target: Path) -> None:
+    """Jobs replace their files and never change them, so a second name is as good as a copy."""
+    with contextlib.suppress(OSError):
+        return os.link(source, target)
+    shutil.copyfile(source, target)

@@ -1,0 +1,104 @@
+"""Reading jobs' logs: why a job failed, and what its programs warned of."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+
+from kaldi_kev.core.account import Account
+from kaldi_kev.kaldi.inputs import fields
+
+_MESSAGE = re.compile(r"(WARNING|ERROR|ASSERTION_FAILED|FATAL):? (?:\(([^\[:)]*)\S*\) )?(.*)")
+_TROUBLE = re.compile(
+    r"not found|No such file|No space left|Permission denied|bad_alloc|^gzip: |^\w+Error\b|^slurm.*error"
+)
+_STATUSES = {127: "was not found; check path.sh", 137: "was killed, perhaps for its memory", 139: "crashed"}
+_SIGPIPE = 141
+_UNADAPTED = {
+    re.compile(r"No speech for speaker (\S+):"): "there is no usable speech to adapt on",
+    re.compile(r"The update for speaker (\S+) is not finite"): "the update is not finite; check the features",
+    re.compile(r"No model for speaker (\S+):"): "they were not enrolled; use the same speaker ids in both",
+}
+_LOST = {
+    "Did not successfully decode": "it could not be aligned; check that its transcript is right, and not too long",
+    "Empty decoding graph": "its words have no pronunciation; check the lexicon",
+    "Failed to decode": "the decoder found no path; check the graph and the beam",
+}
+_ROUTINE = re.compile(r"determinize is set to|The pdfs for the silence phones may be shared")
+
+
+def _lines(path: Path) -> Iterator[str]:
+    with path.open(errors="surrogateescape") as log:
+        yield from (line.rstrip("\n") for line in log)
+
+
+def job_logs(folder: Path, name: str) -> list[Path]:
+    paths = (path for path in folder.glob(f"{name}.*.log") if path.suffixes[-2][1:].isdigit())
+    return sorted(paths, key=lambda path: int(path.suffixes[-2][1:]))
+
+
+def _silent_failure(lines: list[str]) -> str | None:
+    """From the command that heads the log, and the statuses of its pipe, which common.sh puts at the end."""
+    command = next((line.partition(" } ; ")[2] for line in lines if line.startswith("# set -o pipefail")), "")
+    programs = [part.removeprefix("lenient ").split()[:1] for part in command.partition(" || ")[0].split(" | ")]
+    for line in lines:
+        if match := re.fullmatch(r"# Statuses: ([0-9 ]+)", line):
+            for program, status in zip(programs, map(int, match[1].split()), strict=False):
+                if program and status not in (0, _SIGPIPE):
+                    return f"{program[0]} {_STATUSES.get(status, f'ended with status {status}')}"
+    return None
+
+
+def explain(folder: Path, name: str) -> str:
+    """Which job of a stage failed, and the line that says why."""
+    logs = {path: list(_lines(path)) for path in job_logs(folder, name)}
+    finished = re.compile(r"# (Ended \(code 0\)|Finished at .* with status 0$)")
+    for path, lines in logs.items():
+        if any(map(finished.match, lines)):
+            continue
+        said = [line for line in lines if line.strip() and not line.startswith("#")]
+        errors = [line for line in said if (match := _MESSAGE.match(line)) and match[1] != "WARNING"]
+        silent = _silent_failure(lines)
+        # A program that dies makes the next one complain of its input, so its death comes first.
+        first = [silent] if silent and "ended with" not in silent else []
+        causes = [
+            *first,
+            *errors,
+            *filter(_TROUBLE.search, said),
+            *filter(None, [silent]),
+            *said[-1:],
+            "it wrote nothing",
+        ]
+        return f"{path}: a job failed: {causes[0][:1000]}"
+    return f"{folder}/{name}.*.log: a job failed before it wrote a log; check --cmd, and the messages above"
+
+
+def read_warnings(paths: Iterable[Path], lost: Collection[str], known: Collection[str], account: Account) -> None:
+    """Count every warning, ours and Kaldi's. The `lost` utterances get the last one about them as their cause."""
+    causes = dict.fromkeys(lost, "no program said why; see the logs")
+    remarks: dict[str, dict[str, None]] = {}
+    unadapted: dict[str, str] = {}
+    for path in paths:
+        for match in filter(None, map(_MESSAGE.match, _lines(path))):
+            program, text = match[2] or "a program", match[3].strip()
+            if match[1] != "WARNING" or _ROUTINE.search(text):
+                continue
+            if speakers := {found[1]: cause for form, cause in _UNADAPTED.items() if (found := form.match(text))}:
+                unadapted |= speakers
+                continue
+            names = (name for word in fields(text) for name in (word, word.strip(",.:;'\"")) if name in known)
+            name = next(names, None)
+            general = re.sub(r"(?<![\w./])-?[0-9][0-9.e+-]*\b", "N", text.replace(name, "...") if name else text)[:300]
+            if name in causes:
+                causes[name] = next(
+                    (cause for start, cause in _LOST.items() if start in text), f"{program} says: {general}"
+                )
+            else:
+                remarks.setdefault(f'Warnings of {program}, "{general}"', {})[name or path.name] = None
+    for name, cause in causes.items():
+        account.leave_out(name, cause)
+    for name, cause in unadapted.items():
+        account.leave_unadapted(name, cause)
+    for description, named in remarks.items():
+        account.remarks[description] = list(named)

@@ -1,0 +1,284 @@
+"""Everything that a step decides before its first job. Nothing is written until all of it has been checked."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import re
+import shutil
+import zlib
+from pathlib import Path
+
+from kaldi_kev.adaptation.model import open_model
+from kaldi_kev.core.account import Account
+from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.experiment import fit
+from kaldi_kev.experiment.data import DataFolder, apply_transform
+from kaldi_kev.experiment.lang import Lang
+from kaldi_kev.experiment.personalising import label_search
+from kaldi_kev.experiment.system import (
+    MODELS,
+    SPACES,
+    System,
+    has_raw_fmllr,
+    job_files,
+    require,
+    transforms_in,
+    was_trained_on_second,
+)
+from kaldi_kev.kaldi.outputs import make_folder
+from kaldi_kev.kaldi.posteriors import read_alignment
+from kaldi_kev.kaldi.tables import read_table
+from kaldi_kev.kaldi.texts import read_pairs
+from kaldi_kev.planning import shares, stages, state
+from kaldi_kev.planning.methods import Choice, check_training_options
+from kaldi_kev.planning.request import Request
+from kaldi_kev.planning.state import Plan
+from kaldi_kev.planning.survey import Survey
+
+logger = logging.getLogger(__name__)
+
+Variables = dict[str, str | list[str]]
+
+_LABEL_LATTICE_BEAM, _LABEL_MIN_ACTIVE = 3.0, 50
+_SAMPLED = 1000  # utterances that tell which features a model was trained on
+
+
+def _read(*_: object) -> None:
+    """Reading a part of a folder checks it."""
+
+
+class Planner:
+    def __init__(self, request: Request, scratch: Path) -> None:
+        """`scratch` has a plain name, and lasts as long as the step."""
+        self._request, self._scratch, self._links = request, scratch, 0
+        self._lang, self._data = Lang(request.lang), DataFolder(request.data)
+        self._system: System = request.system()
+        self._alignments: list[Path] = []
+        self._lattices: list[Path] = []
+        self._choice: Choice | None = None
+
+    def _plain(self, path: Path | str) -> str:
+        """A name that run.pl and Kaldi's specifiers leave alone: its own, or a link beside `plain_dir`'s."""
+        if re.fullmatch(r"[A-Za-z0-9_./+][A-Za-z0-9_./+-]*", str(path)) and "JOB" not in str(path):
+            return str(path)
+        self._links += 1
+        link = self._scratch / f"input{self._links}"
+        link.unlink(missing_ok=True)
+        link.symlink_to(Path(path).resolve())
+        return str(link)
+
+    def _check_folders(self) -> None:
+        request, own = self._request, Path(self._request.dir)
+        inputs = [request.data, request.lang, request.si_dir, request.models_dir, request.transform_dir]
+        for other in filter(None, [*inputs, request.src_dir * (request.step != "decode")]):
+            if own.exists() and Path(other).exists() and own.samefile(other):
+                raise KevError(f"{own}: it is also an input; give a new folder")
+        if own.exists() and not own.is_dir():
+            raise KevError(f"{own}: it is a file; give a new folder")
+
+    def _check_decode(self) -> None:
+        request, system = self._request, self._system
+        fit.check_graph(self._lang.path, system.plain)
+        if request.si_dir and not request.models_dir:
+            self._lattices = fit.lattice_files(Path(request.si_dir), system.plain)
+        if request.exact and not (self._choice and self._choice.method == "kev" and self._choice.space):
+            raise UsageError(f"--exact: {system.path} has no space for kev; run kev/train.sh --method kev")
+        if request.models_dir:
+            folder = Path(request.models_dir)
+            require(folder / "models.scp", folder / "base.mdl")
+            if open_model(folder / "base.mdl").fingerprint.difference(system.plain.fingerprint):
+                raise KevError(f"{folder}: its models were not adapted from {system.plain.name}; enrol with that model")
+            if not read_pairs(folder / "models.scp").keys() & self._data.utt2spk.values():
+                raise KevError(f"{folder}: no speaker of {request.data} is enrolled there; use the same ids in both")
+            if (folder / "transform_dir").exists() != bool(request.transform_dir) and (folder / "account.txt").exists():
+                raise KevError(
+                    f"{folder}: it was enrolled on other features; give --transform-dir to both steps, or to neither"
+                )
+
+    def _check(self) -> None:
+        request, system, lang = self._request, self._system, self._lang
+        self._check_folders()
+        lang.check_phones(system)
+        _read(lang.silence_phones, system.pipeline, system.plain)
+        if request.step.startswith("train"):
+            self._alignments = fit.alignment_files(system.path, system.final)
+            check_training_options(request)
+            if request.step == "train_edt":
+                require(*(lang.path / "phones" / name for name in ("sets.int", "extra_questions.int")))
+            return None
+        self._choice = choice = Choice(request, system)
+        if choice.method != "gp" or choice.options.keys() - {"unsupervised"}:
+            choice.personaliser()  # It refuses options that go against the space, and a method that lacks one.
+        if choice.lacks_space and not request.models_dir:
+            logger.info(
+                "Adapting without a speaker space: %s has none for this model, and kev/train.sh makes one", system.path
+            )
+        if request.step == "decode":
+            return self._check_decode()
+        require(lang.path / "phones" / "disambig.int")
+        _read(system.tree, lang.oov, lang.phone_list("optional_silence"), lang.lexicon(system.final))
+        if request.use_graphs:
+            logger.info("Ignoring --use-graphs: the graphs are compiled again, which is quick")
+
+    def _is_sat(self, survey: Survey) -> bool:
+        """After align_fmllr.sh any system has transforms, and align_basis_fmllr.sh leaves final.alimdl behind."""
+        system = self._system
+        if system.has_two_models:
+            return True
+        sample = set(itertools.islice(survey.frames, None, None, 1 + len(survey.frames) // _SAMPLED))
+        alignments = {
+            key: ids for path in self._alignments for key, ids in read_table(f"ark:{path}", read_alignment, sample)
+        }
+        utterances = (
+            (alignments[key], plain, apply_transform(plain, survey.transforms, survey.transform_of[key], key))
+            for key, plain in self._data.features(system.pipeline, sample)
+        )
+        log = system.path / "log" / "align_pass1.1.log"  # Its command names the model of the first pass.
+        found = b"alimdl" in log.read_bytes() if log.exists() else was_trained_on_second(system.final, utterances)
+        verdict = "was trained on such features" if found else "was not trained on such features, so they are not used"
+        logger.info("%s has fMLLR transforms but no final.alimdl. Its model %s", system.path, verdict)
+        return found
+
+    def _spaces(self, survey: Survey) -> dict[str, tuple[str, bool]]:
+        request, system = self._request, self._system
+        folder = Path(request.transform_dir or system.path)
+        if (
+            request.transform_dir
+            or job_files(folder, "trans.{}")
+            or (has_raw_fmllr(folder) and not system.has_two_models)
+        ):
+            survey.check_transforms(transforms_in(folder), system.final.gmm.dim, folder)
+        elif has_raw_fmllr(folder):
+            logger.warning("%s: raw fMLLR (raw_trans.N) is not supported, so only final.alimdl gets a space", folder)
+        plain = (MODELS[system.has_two_models], False)
+        if not survey.transforms:
+            return {SPACES[system.has_two_models]: plain}
+        if request.transform_dir and not system.has_two_models:
+            return {SPACES[0]: (MODELS[0], True)}
+        return {SPACES[0]: (MODELS[0], True), SPACES[1]: plain} if self._is_sat(survey) else {SPACES[0]: plain}
+
+    def _inputs(self) -> dict[str, str]:
+        request, data, system = self._request, self._data.path, self._system
+        files = [data / name for name in ("feats.scp", "utt2spk", *["text"] * request.aligns)]
+        files += [system.plain_path, system.final_path]
+        sums = {f"file {i}": str(zlib.crc32(path.read_bytes())) for i, path in enumerate(files) if path.is_file()}
+        folders = {name: getattr(request, name) for name in ("lang", "transform_dir", "si_dir", "models_dir")}
+        named = {name: path and str(Path(path).resolve()) for name, path in folders.items()}
+        return {"step": request.step, "per_utt": str(request.per_utt), **sums, **named}
+
+    def _fresh(self) -> Plan:
+        request, system = self._request, self._system
+        plan, survey = Plan(request, self._inputs()), Survey(self._data, Account())
+        survey.check_features(system)
+        if request.aligns:
+            survey.check_text(self._lang, request.step == "align")
+        if self._alignments:
+            survey.check_alignments(self._alignments)
+        if request.step == "train":
+            plan.spaces = self._spaces(survey)
+        elif request.transform_dir:
+            survey.check_transforms(transforms_in(folder := Path(request.transform_dir)), system.final.gmm.dim, folder)
+        divisible = bool(self._choice and self._choice.is_divisible)
+        groups, numbers = shares.divide(survey, request.nj, request.per_utt, divisible), itertools.count(1)
+        plan.filing = [[next(numbers) for _ in group] for group in groups]
+        own = [share for group in groups for share in group]
+        if len(own) < request.nj:
+            logger.info("Using %d jobs, not %d: the speech cannot be shared among more", len(own), request.nj)
+        jobs_of: dict[str, list[int]] = {}
+        for job, share in enumerate(own, 1):
+            for name in dict(share):
+                jobs_of.setdefault(name, []).append(job)
+        plan.spread = {name: jobs for name, jobs in jobs_of.items() if len(jobs) > 1}
+        plan.unusable = sorted(set(self._data.utt2spk.values()) - {self._data.utt2spk[key] for key in survey.frames})
+        plan.account, plan.unlearnt, plan.transformed = survey.account, survey.unlearnt, bool(survey.transforms)
+        shutil.rmtree(request.work, ignore_errors=True)
+        make_folder(stages.mark(request, ""))
+        shares.write(survey, own, request.work)
+        return plan
+
+    def _resumed(self) -> Plan:
+        request, plan = self._request, Plan.load(self._request.work)
+        if plan.inputs != self._inputs():
+            raise KevError(
+                f"{request.dir}: its earlier stages ran on other data, models or folders; "
+                "resume with the same arguments, or start again from --stage 0"
+            )
+        if plan.spread and not (self._choice and self._choice.is_divisible):
+            raise KevError(f"{request.dir}: its jobs share speakers, which only gp allows; start again from --stage 0")
+        if plan.request.nj != request.nj:
+            logger.info("Keeping the %d jobs of the earlier stages", len(plan.jobs))
+        plan.request = request
+        return plan
+
+    def _pipes(self, plan: Plan) -> Variables:
+        system, share = self._system, f"{self._request.plain_dir}/split/JOB"
+        plain = system.pipeline.command(share, self._plain(system.path / "final.mat"))
+        last = ["|", "transform-feats", f"--utt2spk=ark:{share}/utt2trans", f"ark:{share}/trans.ark", "ark:-", "ark:-"]
+        return {"plain_feats": plain, "feats": plain + last * plan.transformed}
+
+    def _search(self) -> Variables:
+        request = self._request
+
+        def options(scale: float, beam: float, lattice_beam: float, most: int, least: int) -> list[str]:
+            limits = {
+                "beam": beam,
+                "lattice-beam": lattice_beam,
+                "max-active": most,
+                "min-active": min(least, most - 1),
+            }
+            return [f"--acoustic-scale={scale}", *(f"--{name}={round(value, 4)}" for name, value in limits.items())]
+
+        scale, beam = label_search(request.acwt, request.beam, request.first_beam, request.label_acwt)
+        return {
+            "search": options(request.acwt, request.beam, request.lattice_beam, request.max_active, 200),
+            "label_search": options(
+                scale, beam, min(request.lattice_beam, _LABEL_LATTICE_BEAM), request.first_max_active, _LABEL_MIN_ACTIVE
+            ),
+            "label_acwt": str(scale),
+            "retry_beam": str(request.retry_beam if request.retry_beam > request.beam else 0),
+        }
+
+    def _training(self, plan: Plan) -> Variables:
+        if not self._alignments:
+            return {}
+        folder, spaces = self._plain(self._system.path), plan.spaces
+        # With both, final.space only corrects what a transform leaves, and the built-in weights do as well there.
+        lighter = len(spaces) > 1 and self._request.method == "gp"
+        return {
+            "ali_files": [f"{folder}/{path.name}" for path in self._alignments],
+            "spaces": [name.removeprefix("final.") for name in spaces],
+            "models": [f"{folder}/{model}" for model, _ in spaces.values()],
+            "transformed": [str(sees).lower() for _, sees in spaces.values()],
+            "lighter": ["--fit-steps=0" * (lighter and sees) for _, sees in spaces.values()],
+        }
+
+    def run(self) -> Variables:
+        """The script's variables."""
+        request = self._request
+        planned = (request.work / state.FILE).exists()
+        names: Variables = {"data": self._plain(request.data), "lang": self._plain(request.lang)}
+        if stages.is_finished(request, planned):
+            logger.info("%s is finished, and --stage %d leaves it as it is", request.dir, request.stage)
+            return {**names, "stage": "finished"}
+        self._check()
+        if request.stage > 0 and not planned:
+            logger.info("Starting at stage 0, not %d: %s has nothing to resume from", request.stage, request.dir)
+        plan = self._resumed() if request.stage > 0 and planned else self._fresh()
+        stage = stages.resume(request) if request.stage > 0 and planned else 0
+        stages.forget_from(request, stage)
+        plan.save(request.work)
+        return {
+            **names,
+            **self._pipes(plan),
+            **self._search(),
+            **self._training(plan),
+            "si_dir": request.si_dir and self._plain(request.si_dir),
+            "si_jobs": str(len(self._lattices)),
+            "stage": str(stage),
+            "nj": str(len(plan.jobs)),
+            "spread": str(bool(plan.spread)).lower(),
+            "model": self._plain(self._system.plain_path),
+            "tree": self._plain(self._system.path / "tree"),
+            "silence": ":".join(map(str, self._lang.silence_phones)),
+        }

@@ -1,0 +1,81 @@
+"""What a step was asked to do: its arguments, and those of its options that need judgement."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.options import build, fields_of, option
+from kaldi_kev.experiment.system import System
+from kaldi_kev.kaldi.options import convert
+
+STEPS = ("train", "train_edt", "adapt", "align", "decode")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The scripts say what each one means. A number that a script leaves empty is 0 here."""
+
+    step: str = option("", "", choices=STEPS)
+    dir: str = option("", "")
+    plain_dir: str = option("", "A name for `dir` that is safe in a command line")
+    data: str = option("", "")
+    src_dir: str = option("", "The folder with the model")
+    lang: str = option("", "The lang folder, or the graph's")
+    nj: int = option(1, "", least=1, most=100000)
+    stage: int = option(0, "")
+    num_threads: int = option(1, "", least=1, most=1024)
+    num_iters: int = option(1, "", least=1, most=100)
+    method: str = option("", "")
+    method_opts: str = option("", "")
+    use_space: bool = option(True, "")
+    transform_dir: str = option("", "")
+    model: str = option("", "")
+    iter: str = option("", "")
+    alignment_model: str = option("", "")
+    models_dir: str = option("", "")
+    si_dir: str = option("", "")
+    per_utt: bool = option(False, "")
+    exact: bool = option(False, "")
+    whole_models: bool = option(False, "")
+    use_graphs: bool = option(False, "")
+    refine: bool = option(False, "")
+    fmllr_update_type: str = option("full", "", choices=("full", "diag", "offset", "none"))
+    silence_weight: float = option(0.01, "", least=0, most=1)
+    boost_silence: float = option(1.0, "", above=0)
+    acwt: float = option(0.1, "", above=0)
+    label_acwt: float = option(0.0, "", least=0)
+    beam: float = option(13.0, "", above=0)
+    lattice_beam: float = option(6.0, "", above=0)
+    first_beam: float = option(0.0, "", least=0)
+    retry_beam: float = option(0.0, "", least=0)
+    max_active: int = option(7000, "", least=2)
+    first_max_active: int = option(2000, "", least=2)
+
+    @classmethod
+    def parse(cls, words: Iterable[str]) -> Request:
+        """From `name=value` words."""
+        fields, given = fields_of(cls), (word.partition("=") for word in words)
+        values = {name: convert(name, text, type(fields[name].default)) for name, _, text in given if text}
+        return build(cls, values, "the step")
+
+    def __post_init__(self) -> None:
+        if any(character in self.dir for character in ",|\n"):
+            raise UsageError(f"{self.dir}: Kaldi cannot name tables under this folder; avoid commas and | in its name")
+        if self.models_dir and self.per_utt:
+            raise UsageError("--per-utt: enrolled models are by speaker; leave it out")
+
+    @property
+    def work(self) -> Path:
+        """Where jobs read and write. Only `finish` touches the results beside it."""
+        return Path(self.dir, "split")
+
+    @property
+    def aligns(self) -> bool:
+        return self.step in ("adapt", "align")
+
+    def system(self) -> System:
+        model = self.model or (self.iter and Path(self.src_dir, f"{self.iter}.mdl"))
+        return System(self.src_dir, model, self.alignment_model)

@@ -1,0 +1,62 @@
+"""Each job's share of the data, as the small tables that Kaldi's programs and our workers read."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from kaldi_kev.adaptation.personal import pieces
+from kaldi_kev.kaldi.inputs import fields, read_lines
+from kaldi_kev.kaldi.outputs import make_folder, write_file
+from kaldi_kev.kaldi.reader import encode
+from kaldi_kev.kaldi.tables import TableWriter
+from kaldi_kev.kaldi.texts import by_speaker, read_pairs, write_pairs
+from kaldi_kev.kaldi.writer import Writer
+from kaldi_kev.planning import jobs
+from kaldi_kev.planning.survey import Survey
+
+Piece = tuple[str, Sequence[str]]  # what is adapted to (a speaker or an utterance), and some of its utterances
+
+
+def divide(survey: Survey, count: int, per_utterance: bool, divisible: bool) -> list[list[Sequence[Piece]]]:
+    """For each of Kaldi's jobs, the pieces of each of ours. Unless `divisible`, a speaker is one piece."""
+    utterances = by_speaker(survey.frames, survey.data.utt2spk)
+
+    def own(speaker: str) -> Iterator[Piece]:
+        keys = utterances.get(speaker, [])
+        if per_utterance:
+            yield from ((key, [key]) for key in keys)
+        elif keys:
+            yield from ((speaker, run) for run in (pieces(keys, survey.frames) if divisible else [keys]))
+
+    theirs = jobs.as_kaldi_splits(survey.data.utt2spk, count)
+    groups = [[piece for speaker in sorted(speakers, key=encode) for piece in own(speaker)] for speakers in theirs]
+    return jobs.subdivide(
+        groups, [[sum(map(survey.frames.__getitem__, keys)) for _, keys in group] for group in groups], count
+    )
+
+
+def write(survey: Survey, shares: Sequence[Sequence[Piece]], work: Path) -> None:
+    data = survey.data
+    features, cmvn = read_pairs(data.path / "feats.scp"), data.attribute("cmvn.scp")
+    text = {key: " ".join(map(str, numbers)) for key, numbers in survey.transcripts.items()}
+    tables = {"feats.scp": features, "utt2spk": data.utt2spk, "text.int": text, "utt2trans": survey.transform_of}
+    for job, share in enumerate(shares, 1):
+        make_folder(folder := work / str(job))
+        keys = [key for _, own in share for key in own]
+        for name, table in tables.items():
+            if table:
+                write_file(folder / name, "".join(f"{key} {table[key]}\n" for key in keys))
+        write_file(folder / "pieces", "".join(f"{name} {' '.join(own)}\n" for name, own in share))
+        write_pairs(folder / "cmvn.scp", {who: cmvn[who] for key in keys if (who := data.utt2spk[key]) in cmvn})
+        if survey.transforms:
+            with TableWriter(f"ark:{folder / 'trans.ark'}") as archive:
+                for name in dict.fromkeys(survey.transform_of[key] for key in keys):
+                    archive.write(name, Writer.matrix, survey.transforms[name])
+
+
+def read(work: Path, job: int) -> Iterator[tuple[str, list[list[str]]]]:
+    """Each speaker of a job, with the utterances of their pieces."""
+    for name, lines in itertools.groupby(map(fields, read_lines(work / str(job) / "pieces")), lambda line: line[0]):
+        yield name, [line[1:] for line in lines]

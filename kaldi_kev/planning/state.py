@@ -1,0 +1,45 @@
+"""A step's plan, kept in its work folder: the workers and the last stage read it, and so does a later resumption."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from kaldi_kev.core.account import Account
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.planning.request import Request
+
+FILE = "plan.json"
+
+
+@dataclass
+class Plan:
+    request: Request
+    inputs: dict[str, str]  # a checksum or a name of all that the stages' output depends on
+    account: Account = field(default_factory=Account)
+    filing: list[list[int]] = field(default_factory=list)  # for each of Kaldi's jobs, ours
+    spread: dict[str, list[int]] = field(default_factory=dict)  # the jobs of each speaker who has several
+    unusable: list[str] = field(default_factory=list)  # speakers with no usable utterance
+    unlearnt: list[str] = field(default_factory=list)
+    transformed: bool = False  # whether the jobs have transforms
+    spaces: dict[str, tuple[str, bool]] = field(default_factory=dict)  # to learn: the model, and if it sees transforms
+
+    @property
+    def jobs(self) -> range:
+        return range(1, 1 + sum(map(len, self.filing)))
+
+    def save(self, work: Path) -> None:
+        write_file(work / FILE, json.dumps(dataclasses.asdict(self)))
+
+    @classmethod
+    def load(cls, work: Path) -> Plan:
+        try:
+            raw = json.loads((work / FILE).read_bytes())
+            return cls(**raw | {"request": Request(**raw["request"]), "account": Account(**raw["account"])})
+        except (ValueError, TypeError, KeyError):
+            raise KevError(
+                f"{work / FILE}: it is damaged, or from another version; run the step from --stage 0"
+            ) from None

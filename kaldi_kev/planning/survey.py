@@ -1,0 +1,127 @@
+"""Which of a data folder's utterances a step can use, and why not the others."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_kev.core.account import Account
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.experiment.data import NO_TRANSCRIPT, DataFolder
+from kaldi_kev.experiment.lang import Lang
+from kaldi_kev.experiment.system import System, require
+from kaldi_kev.experiment.vocabulary import Vocabulary
+from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.posteriors import read_alignment
+from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.tables import read_dict, read_table
+
+
+@dataclass
+class Survey:
+    """Each method narrows `frames` down, and fails if that leaves nothing."""
+
+    data: DataFolder
+    account: Account
+    frames: dict[str, int] = field(default_factory=dict)  # of each usable utterance
+    transcripts: dict[str, list[int]] = field(default_factory=dict)
+    unlearnt: list[str] = field(default_factory=list)  # aligned, but never adapted on
+    transforms: dict[str, Array] = field(default_factory=dict)
+    transform_of: dict[str, str] = field(default_factory=dict)  # by utterance
+
+    def _drop(self, key: str, cause: str) -> None:
+        del self.frames[key]
+        self.account.leave_out(key, cause)
+
+    def _check(self) -> None:
+        if not self.frames:
+            raise self.account.nothing_usable(self.data.path)
+
+    def check_features(self, system: System) -> None:
+        data, script, normalised = self.data, self.data.path / "feats.scp", system.pipeline.norm_means
+        require(script, data.path / "utt2spk", *[data.path / "cmvn.scp"] * normalised)
+        data.check_spk2utt(self.account)
+        cmvn = read_dict(f"scp:{data.path / 'cmvn.scp'}", Reader.matrix) if normalised else {}
+        seen, misfit = set(), 0
+        for key, matrix in read_table(f"scp:{script}", read_features):
+            seen.add(key)
+            sums, dim = cmvn.get(data.utt2spk.get(key, ""), np.zeros(0)), matrix.shape[1]
+            try:
+                if key not in data.utt2spk:
+                    raise BadUtteranceError("it is in feats.scp but not in utt2spk; run utils/fix_data_dir.sh")
+                if not (matrix.size and np.abs(matrix).max() < 1e15):
+                    raise BadUtteranceError("its features are empty, or hold a NaN or an infinity; compute them again")
+                if system.pipeline.misfit(dim, system.plain.gmm.dim):
+                    misfit = dim
+                    raise BadUtteranceError(f"its features have dimension {dim}, unlike the others; compute them again")
+                if normalised and not (sums.shape == (2, dim + 1) and np.isfinite(sums).all() and sums[0, -1] >= 1):
+                    raise BadUtteranceError(
+                        f"its speaker's CMVN statistics are missing, not finite or not of dimension {dim}; "
+                        "run steps/compute_cmvn_stats.sh"
+                    )
+                self.frames[key] = len(matrix)
+            except BadUtteranceError as error:
+                self.account.refuse(key, error)
+        if misfit and not self.frames:
+            system.check_dimension(misfit, script)
+        for key in sorted(data.utt2spk.keys() - seen):
+            self.account.leave_out(key, "it is in utt2spk but not in feats.scp; run utils/fix_data_dir.sh")
+        self._check()
+
+    def check_text(self, lang: Lang, align_all: bool) -> None:
+        """With `align_all`, transcripts that nothing can be learnt from are still aligned, as Kaldi aligns them."""
+        require(self.data.path / "text")
+        vocabulary, text = Vocabulary(lang.numbers), self.data.text
+        self.account.word_list, faults = str(lang.path / "words.txt"), {}
+        for key in sorted(text.keys() - self.data.utt2spk.keys()):
+            self.account.remark(key, f"Lines of {self.data.path / 'text'} for utterances that are not in utt2spk")
+        for key in list(self.frames):
+            if key not in text:
+                self._drop(key, NO_TRANSCRIPT)
+                continue
+            words = vocabulary.read(text[key], self.account)
+            self.transcripts[key] = [lang.numbers[word] if word in vocabulary else lang.oov for word in words]
+            if fault := vocabulary.fault(words):
+                faults[key] = fault
+        spared = align_all and len(faults) < len(self.frames)
+        for key, fault in faults.items():
+            if spared:
+                self.unlearnt.append(key)
+                self.account.remark(key, f"Utterances aligned but not adapted on, because {fault}")
+            else:
+                self._drop(key, fault)
+        self._check()
+
+    def check_alignments(self, paths: Sequence[Path]) -> None:
+        lengths = {key: len(ids) for path in paths for key, ids in read_table(f"ark:{path}", read_alignment)}
+        for key, frames in list(self.frames.items()):
+            if key not in lengths:
+                self._drop(key, f"{paths[0].parent} has no alignment of it; align this data")
+            elif lengths[key] != frames:
+                self._drop(key, "its alignment and its features differ in length; align it again")
+        self._check()
+
+    def check_transforms(self, transforms: Mapping[str, Array], dim: int, source: Path) -> None:
+        """A speaker without one keeps their features as they are, as Kaldi leaves one who says too little."""
+        lacking: dict[str, None] = {}
+        for key in self.frames:
+            speaker = self.data.utt2spk[key]
+            self.transform_of[key] = name = key if key in transforms and speaker not in transforms else speaker
+            if name not in transforms:
+                lacking[name] = None
+            self.transforms[name] = matrix = transforms.get(name, np.eye(dim, dim + 1))
+            if matrix.shape not in ((dim, dim), (dim, dim + 1)) or not np.isfinite(matrix).all():
+                raise KevError(
+                    f"{source}: the fMLLR transform of {name} is not finite, or its shape {matrix.shape} does not fit "
+                    f"features of dimension {dim}; use transforms that were estimated for this system"
+                )
+        if lacking.keys() == self.transforms.keys():
+            raise KevError(
+                f"{source}: it has no fMLLR transform for any speaker of {self.data.path}; estimate them on that"
+            )
+        for name in lacking:
+            self.account.remark(name, f"Speakers with no fMLLR transform in {source}, whose features stay as they are")

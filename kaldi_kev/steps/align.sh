@@ -1,0 +1,61 @@
+#!/usr/bin/env bash
+# Align, adapt to each speaker, align again, and refine the boundaries. It replaces steps/align_fmllr.sh.
+#
+# Usage: kev/align.sh [options] <data> <lang> <src-dir> <ali-dir>
+#  e.g.: kev/align.sh data/train data/lang exp/tri3 exp/tri3_ali
+#
+# <src-dir> is any experiment folder, with a space from kev/train.sh or without.
+
+# shellcheck disable=SC2034,SC2154  # plan reads the options, and sets the other variables.
+
+# Options.
+cmd=run.pl              # how to run jobs
+nj=4                    # number of jobs; the result does not depend on it
+stage=0                 # 0 graphs, 1 first pass; round N adapts at stage 2N and aligns at 2N+1
+num_iters=1             # rounds of adapting and aligning
+refine=true             # false keeps Viterbi's boundaries
+use_space=true          # false ignores the space in <src-dir>
+scale_opts="--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1" # as in Kaldi's scripts
+beam=200                # alignment beam, wide because new speakers fit badly
+retry_beam=100000       # for an utterance that fails at --beam; by default nothing is pruned then
+careful=false           # notice more alignments that end too early
+boost_silence=1.0       # factor on the likelihood of optional silence
+fmllr_update_type=full  # full, diag, offset or none
+use_graphs=false        # ignored
+num_threads=1           # threads in each job
+
+# shellcheck source=kaldi_kev/steps/common.sh
+. "$(dirname "$0")/common.sh"
+if [ "${1:-}" = --help ]; then usage 0; fi
+echo "$0 $*"
+# shellcheck source=/dev/null
+. parse_options.sh || exit 1
+begin $# 4
+data=$1 lang=$2 src_dir=$3 dir=${4%/}
+
+plan align use_space num_iters refine beam retry_beam boost_silence fmllr_update_type use_graphs
+
+if due 0; then compile_graphs; fi
+if due 1; then
+  note "first pass"
+  align 1
+fi
+for round in $(seq "$num_iters"); do
+  if due $((2 * round)); then
+    observe "$round"
+    done_with "labels_$round"
+  fi
+  if due $((2 * round + 1)); then
+    note "round $round: adapting and aligning"
+    align $((round + 1))
+  fi
+done
+
+if due $((2 * num_iters + 2)); then
+  note "placing the boundaries"
+  run refine "$nj" "${feats[@]}" \| "$kev" step refine "$work" JOB "$num_iters" \| gzip -n \> "$work/ali.JOB.gz"
+  done_with last
+fi
+
+finish
+note "done: $dir"

@@ -1,0 +1,117 @@
+"""Features and alignments, against those that Kaldi's programs wrote."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import kaldi_kev
+from kaldi_kev.adaptation.personal import Stream, log_likelihoods
+from kaldi_kev.core.account import Account
+from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.embedded import aligner
+from kaldi_kev.embedded.audio import Audio
+from kaldi_kev.embedded.lexicon import Dictionary, LangLexicon, Pauses, Phones
+from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.experiment.data import DataFolder
+from kaldi_kev.experiment.lang import Lang, read_phones
+from kaldi_kev.experiment.system import System
+from kaldi_kev.kaldi.posteriors import read_alignment
+from kaldi_kev.kaldi.tables import read_dict
+from tests.support import matrices
+
+pytestmark = pytest.mark.usefixtures("files")
+
+ENTRIES = ["ab a b", "acc a c c", "ba b a", "c c", "cab c a b"]
+
+
+@pytest.mark.parametrize("config", ["usual", "other", "channel"])
+def test_features_as_compute_mfcc_feats(config):
+    front_end, expected = (
+        FrontEnd(MfccOptions.read(f"audio/{config}.conf")),
+        matrices(f"ark:expected/mfcc.{config}.ark"),
+    )
+    assert len(expected) == (1 if config == "channel" else 3)
+    for rate, theirs in expected.items():
+        assert_allclose(front_end.features(*Audio().read(f"audio/{rate}.wav")), theirs, atol=0.02)
+
+
+def test_pitch_as_process_kaldi_pitch_feats():
+    pitch = {"max_f0": 800, "add_pov_feature": True, "add_normalized_log_pitch": True, "add_delta_pitch": False}
+    ours = FrontEnd(MfccOptions(), pitch).features(*Audio().read("audio/16000.wav"))
+    assert_allclose(ours[:, 13:], matrices("ark:expected/pitch.ark")["16000"], atol=1e-3)
+
+
+def test_digital_silence_gets_kaldis_dither_and_runs_repeat():
+    first, second = (FrontEnd(MfccOptions(use_energy=False)).features(np.zeros((1, 16000)), 16000) for _ in range(2))
+    assert_array_equal(first, second)
+    assert 26 < first[:, 0].mean() < 32  # Kaldi gives about 29, and -76 without dither.
+
+
+@pytest.mark.parametrize(
+    "line", ["--num-ceps=30", "--high-freq=9000", "--window-type=x", "--frame-length=2", "--vtln-map=a"]
+)
+def test_options_that_would_end_the_process(tmp_path, line):
+    (tmp_path / "conf").write_text(line)
+    with pytest.raises(kaldi_kev.KevError, match="conf: "):
+        MfccOptions.read(tmp_path / "conf")
+
+
+def setting(name, source):
+    system, names = System(f"exp/{name}"), read_phones(Path("data/lang/phones.txt"))
+    lexicon = LangLexicon(Lang("data/lang"), system.plain, names)
+    if source == "dictionary":
+        lexicon = Dictionary(ENTRIES, "entries", Phones.guess(names, "phones"), Pauses(), Account())
+    own, streams = aligner.Aligner(system.tree, system.plain.transitions), [Stream(system.plain.gmm)]
+
+    def align(words, features):
+        return own.align(lexicon.graph(words), features, lambda frames, pdfs: log_likelihoods(streams, frames, pdfs))
+
+    return align, dict(DataFolder("data/test").features(system.pipeline))
+
+
+@pytest.mark.parametrize("source", ["lang", "dictionary"])
+@pytest.mark.parametrize("name", ["mono", "tri1", "tri2", "tri3"])
+def test_alignments_as_gmm_align_compiled(name, source, monkeypatch):
+    monkeypatch.setattr(aligner, "_CELLS", 1000)  # A long recording is scored in blocks.
+    (align, features), text = setting(name, source), DataFolder("data/test").text
+    for key, theirs in read_dict(f"ark:expected/{name}.aligned.ark", read_alignment).items():
+        ours = align(text[key], features[key])
+        assert_array_equal(ours.ids, theirs)
+        assert len(ours.ends) == len(ours.phones) and {arc.word for arc in ours.phones} - {-1} == set(
+            range(len(text[key]))
+        )
+
+
+def test_beams_widen_until_only_length_is_in_the_way(monkeypatch):
+    align, features = setting("tri1", "lang")
+    words = ["cab"] * (len(features["spkX-1"]) // 9)
+    monkeypatch.setattr(aligner, "_BEAMS", (1.0,))
+    with pytest.raises(BadUtteranceError):
+        align(words, features["spkX-1"])
+    monkeypatch.setattr(aligner, "_BEAMS", (1.0, 1e9))
+    assert len(align(words, features["spkX-1"]).ids) == len(features["spkX-1"])
+    with pytest.raises(BadUtteranceError, match="too short"):
+        align(words * 2, features["spkX-1"])
+
+
+def test_a_dictionarys_forms_and_its_alternatives():
+    phones, account = Phones.guess(read_phones(Path("data/lang/phones.txt")), "phones"), Account()
+    lines = [";;; note", "w\t0.3\t0.2 1.1 0.9\tb a", "w(2) a c c # rare", "x 1.0 c", "y q"]
+    lexicon = Dictionary(lines, "entries", phones, Pauses(), account)
+    assert list(lexicon.words) == ["w", "x"] and "y (q)" in next(account.warnings())
+    system, features = System("exp/tri1"), matrices("ark:expected/tri1.feats.ark")["spkX-0"]
+    streams = [Stream(system.final.gmm)]
+    found = aligner.Aligner(system.tree, system.final.transitions).align(
+        lexicon.graph(["w", "w", "x", "unknown"]), features, lambda frames, pdfs: log_likelihoods(streams, frames, pdfs)
+    )
+    assert [phones.names[arc.phone] for arc in found.phones if arc.word in (0, 3)] == ["a_B", "c_I", "c_E", "SIL_S"]
+
+
+@pytest.mark.parametrize("source", [{}, {"lang": "data/lang", "graph": "absent"}])
+def test_align_speakers_needs_no_grammar(source):
+    assert [one.frames for one in kaldi_kev.align_speakers("exp/tri3", "data/test", **source)] == [
+        sum(len(ids) for key, ids in read_dict("ark:formats/ali.ark", read_alignment).items() if name in key)
+        for name in ("spkX", "spkY")
+    ]

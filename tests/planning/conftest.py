@@ -1,0 +1,54 @@
+"""The steps' Python, run as the scripts run it, with Kaldi-written files in place of Kaldi's programs."""
+
+import io
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+from kaldi_kev.experiment.data import DataFolder
+from kaldi_kev.experiment.pipeline import Pipeline
+from kaldi_kev.kaldi.writer import Writer
+from tests.support import write_table
+
+USUAL = {"data": "data/test", "lang": "data/lang", "src_dir": "exp/tri1", "dir": "exp/out", "plain_dir": "exp/out"}
+
+
+@pytest.fixture
+def plan(kev, copy):
+    """Returns the run, with the script's variables."""
+
+    def run(step, status=0, **options):
+        Path("scratch").mkdir(exist_ok=True)
+        usual = USUAL | {"train": {"data": "data/train", "method": "gp"}, "decode": {"lang": "exp/tri1/graph"}}.get(
+            step, {}
+        )
+        Path("scratch/request").write_text(
+            "".join(f"{name}={value}\0" for name, value in {"step": step, **usual, **options}.items())
+        )
+        outcome = kev("step", "plan", "scratch", status=status)
+        if not status:
+            lines = (line.split("=", 1) for line in Path("scratch/variables").read_text().splitlines())
+            outcome.variables = {name: " ".join(shlex.split(value.strip("()"))) for name, value in lines}
+        return outcome
+
+    return run
+
+
+@pytest.fixture
+def work(kev, monkeypatch):
+    """Run a worker on a job's features, and return what it wrote to its standard output."""
+
+    def run(action, job, round, exp="exp/tri1"):
+        features = dict(DataFolder(f"exp/out/split/{job}").features(Pipeline.of(Path(exp))))
+        write_table("ark:features", Writer.matrix, features)
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path("features").read_bytes())))
+            patch.setattr(sys, "stdout", io.TextIOWrapper(output := io.BytesIO()))
+            kev("step", action, "exp/out/split", job, round)
+            Path("output").write_bytes(output.getvalue())
+        Path("exp/out/split/stages_run").touch()
+        return "ark:output"
+
+    return run

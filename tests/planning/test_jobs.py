@@ -1,0 +1,158 @@
+"""The workers, the last stage, and what is read from logs."""
+
+import gzip
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import kaldi_kev
+from kaldi_kev.core.account import Account
+from kaldi_kev.experiment.system import System
+from kaldi_kev.kaldi.models import read_gmm
+from kaldi_kev.kaldi.posteriors import Posterior, read_alignment, write_posterior
+from kaldi_kev.kaldi.tables import read_dict
+from kaldi_kev.planning import logs
+from tests.support import FEATS, MODEL, edit, matrices, write_table
+
+SPLIT = Path("exp/out/split")
+ALIGNED = "expected/tri1.aligned.ark"
+
+
+def aligned(*names):
+    for name in names:
+        (SPLIT / name).write_bytes(gzip.compress(Path(ALIGNED).read_bytes()))
+
+
+def test_the_first_pass_as_gmm_compute_likes(plan, work):
+    plan("decode")
+    ours = matrices(work("score", 1, 0))
+    for key, theirs in matrices("ark:expected/tri1.loglikes.ark").items():
+        assert_allclose(ours[key], theirs, atol=2e-3, rtol=1e-5)
+
+
+def test_only_a_graphs_own_pdfs_are_scored_for_alignment(plan, work):
+    plan("align", boost_silence=2)
+    shutil.copy("formats/fsts.gz", SPLIT / "fsts.1.gz")
+    ours, transitions = matrices(work("score", 1, 0)), System("exp/tri1").final.transitions
+    for key, theirs in matrices("ark:expected/tri1.loglikes.ark").items():
+        ids = read_dict(f"ark:{ALIGNED}", read_alignment)[key]
+        path = np.arange(len(ids)), transitions.pdf_of[ids]
+        assert_allclose(ours[key][path], theirs[path] + np.log(2) * (transitions.phone_of[ids] == 1), atol=2e-3)
+    assert not ours["spkX-1"].all()
+
+
+def test_one_long_speaker_is_shared_and_gives_the_same_bytes(plan, work):
+    edit("data/train/utt2spk", " .*", " one")
+    edit("data/train/cmvn.scp", r"\A\S+", "one")
+    labels = read_dict("ark:gunzip -c exp/tri1/ali.*.gz |", read_alignment)
+    results = []
+    for nj in (1, 3):
+        found = plan("decode", data="data/train", nj=nj).variables
+        assert (found["nj"], found["spread"]) == (str(nj), str(nj > 1).lower())
+        posteriors = {key: Posterior.from_alignment(ids) for key, ids in labels.items()}
+        write_table(f"ark,scp:post.ark,{SPLIT}/post_1.scp", write_posterior, posteriors)
+        for job in range(1, nj + 1):
+            work("observe", job, 1)
+        results.append(b"".join(Path(work("score", job, 1)[4:]).read_bytes() for job in range(1, nj + 1)))
+    assert results[0] == results[1] != b""
+
+
+def enrol(plan, work, kev):
+    plan("adapt", whole_models="true")
+    aligned("ali_1.1.gz")
+    work("enrol", 1, 1)
+    return kev("step", "finish", SPLIT)
+
+
+def test_enrolled_models_are_the_apis_and_their_folders_are_whole(plan, work, kev):
+    assert "Used 8 utterances of 2 speakers" in enrol(plan, work, kev).err
+    model = kaldi_kev.load_model(MODEL)
+    speakers = kaldi_kev.read_speakers(model, FEATS, f"ark:{ALIGNED}", spk2utt="ark:data/test/spk2utt", input="ali")
+    table = read_dict("scp:exp/out/models.scp", read_gmm)
+    for speaker in speakers:
+        expected = kaldi_kev.Adapter(model, silence_phones="1:2:3:4:5").adapt(speaker).model.means
+        folder = System(f"exp/out/speakers/{speaker.name}")
+        assert_allclose(table[speaker.name].means, expected, atol=1e-3)
+        assert_array_equal(folder.final.means, table[speaker.name].means)
+        assert folder.tree == System("exp/tri1").tree and folder.pipeline == System("exp/tri1").pipeline
+
+
+def test_enrolment_raises_the_likelihood_with_or_without_its_transforms(plan, work, kev):
+    enrol(plan, work, kev)
+    shutil.move("exp/out", "exp/enrolled")
+    for name in ("models", "transformed"):
+        edit(f"exp/enrolled/{name}.scp", "exp/out", "exp/enrolled")
+    pdfs, paths = System("exp/tri1").final.transitions.pdf_of, read_dict(f"ark:{ALIGNED}", read_alignment)
+
+    def likelihood(source):
+        return np.mean([one[np.arange(len(one)), pdfs[paths[key]]].mean() for key, one in matrices(source).items()])
+
+    plan("decode", models_dir="exp/enrolled")
+    both = likelihood(work("score", 1, 0))
+    Path("exp/enrolled/transformed.scp").unlink()  # as the first release wrote the folder
+    means = likelihood(work("score", 1, 0))
+    assert both != means and min(both, means) > likelihood("ark:expected/tri1.loglikes.ark")
+
+
+def test_an_alignment_folder_is_filed_as_kaldi_splits_it_and_losses_are_named(plan, work, kev):
+    Path("exp/out/log").mkdir(parents=True)
+    Path("exp/out/ali.7.gz").touch()
+    edit("data/test/feats.scp", "^spkX.*\n", "")
+    plan("align", nj=2, refine="true")
+    kept = {key: ids for key, ids in read_dict(f"ark:{ALIGNED}", read_alignment).items() if key != "spkY-1"}
+    kept = {key: ids for key, ids in kept.items() if "Y" in key}
+    for name in ("ali_1.1.gz", "ali_2.1.gz"):
+        (SPLIT / name).write_text("".join(f"{key} {' '.join(map(str, ids))}\n" for key, ids in kept.items()))
+    (SPLIT / "ali.1.gz").write_bytes(gzip.compress(Path(work("refine", 1, 1)[4:]).read_bytes()))
+    (SPLIT / "stages_run").write_text("align_2\n")
+    Path("exp/out/log/align_2.1.log").write_text(
+        "WARNING (align-compiled-mapped[5.5]:Align():a.cc:1) Retrying utterance spkY-2 with beam 40\n"
+        "WARNING (align-compiled-mapped[5.5]:Align():a.cc:2) Did not successfully decode file spkY-1, len = 2\n"
+    )
+    said = kev("step", "finish", SPLIT).err
+    for part in ("(spkY-1): it could not be aligned", "Left out 4 (spkX-0", 'with beam N": 1 (spkY-2)', "left out 5"):
+        assert part in said
+    assert "spkX-3" in Path("exp/out/account.txt").read_text() and not Path("exp/out/ali.7.gz").exists()
+    first, second = (read_dict(f"ark:exp/out/ali.{job}.gz", read_alignment) for job in (1, 2))
+    assert (
+        not first
+        and list(second) == ["spkY-0", "spkY-2", "spkY-3"]
+        and list(matrices("ark:exp/out/trans.2")) == ["spkY"]
+    )
+    transitions = System("exp/out").final.transitions
+    for key, ids in second.items():
+        assert len(ids) == len(kept[key]) and transitions.legal_steps(ids).all()
+
+
+HEAD = '# set -o pipefail ; lenient ( ) { "$@" || [ $? -eq 1 ] ; } ; apply-cmvn a | lenient aligner b || { exit 1 ; }\n'
+
+
+@pytest.mark.parametrize(
+    ("lines", "cause"),
+    [
+        ("LOG (a) fine\nERROR (aligner[5.5]:f():a.cc:3) Dim mismatch\n# Statuses: 141 255", "Dim mismatch"),
+        ("ASSERTION_FAILED (aligner[5.5]:f():a.cc:3) Assertion failed: (x)\n[ Stack-Trace: ]", "Assertion failed: (x)"),
+        (
+            "bash: apply-cmvn: command not found\nERROR (aligner) no input\n# Statuses: 127 255",
+            "apply-cmvn was not found",
+        ),
+        ("ERROR (aligner) truncated\n# Statuses: 137 255", "apply-cmvn was killed"),
+        ("LOG (a) fine\n# Statuses: 0 3", "aligner ended with status 3"),
+        ("gzip: stdout: No space left on device\n# Statuses: 0 1", "No space left"),
+    ],
+)
+def test_a_failure_names_its_log_and_its_cause(tmp_path, lines, cause):
+    (tmp_path / "x.1.log").write_text(f"{HEAD}ERROR in a job that worked\n# Ended (code 0) at noon\n")
+    (tmp_path / "x.2.log").write_text(f"{HEAD}{lines}\n# Ended (code 1) at noon\n")
+    assert logs.explain(tmp_path, "x").startswith(f"{tmp_path}/x.2.log: a job failed: ") and cause in logs.explain(
+        tmp_path, "x"
+    )
+
+
+def test_unadapted_speakers_are_counted_once(tmp_path):
+    (log := tmp_path / "x.1.log").write_text("WARNING (kaldi-kev step[1]) No speech for speaker ann: keeping it\n" * 2)
+    logs.read_warnings([log], [], [], account := Account())
+    assert list(account.warnings()) == ["Left 1 speaker unadapted (ann): there is no usable speech to adapt on"]
