@@ -6,7 +6,9 @@ Only readers of data are fed, never a specifier or an .scp entry, which may run 
 """
 
 import collections
+import contextlib
 import gzip
+import io
 import logging
 import os
 import random
@@ -19,11 +21,14 @@ import tempfile
 import time
 import traceback
 import warnings
+import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np
 
 import kaldi_kev
 from kaldi_kev.adaptation.adapter import Estimator
@@ -31,14 +36,32 @@ from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.adaptation.reading import stream_speakers, stream_statistics
 from kaldi_kev.adaptation.space import open_space
 from kaldi_kev.cli.info import describe_file
+from kaldi_kev.core.account import Account
+from kaldi_kev.embedded.audio import Audio
+from kaldi_kev.embedded.graphs import GraphCompiler
+from kaldi_kev.embedded.lexicon import Dictionary, Pauses, Phones
+from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.enrolment.given_phones import given_chain
+from kaldi_kev.enrolment.segments import Segment
+from kaldi_kev.enrolment.tiers import segments, voices
+from kaldi_kev.experiment.lang import read_phones
+from kaldi_kev.experiment.system import System
+from kaldi_kev.experiment.vocabulary import Vocabulary
+from kaldi_kev.interop import textgrid
+from kaldi_kev.interop.mfa import MfaModel
+from kaldi_kev.interop.plaintext import read_text
+from kaldi_kev.interop.textgrid import Interval, Tier
 from kaldi_kev.kaldi import posteriors, texts
 from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.fst import read_fst
 from kaldi_kev.kaldi.inputs import read_object
+from kaldi_kev.kaldi.lattices import read_some_path
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.options import read_options
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict, read_script
 from kaldi_kev.kaldi.tree import read_tree
+from kaldi_kev.planning.enrolled import read_second
 
 FILES = Path(__file__).resolve().parent.parent / "tests/data/kaldi-files"
 MODEL = open_model(FILES / "exp/tri1/final.mdl")
@@ -73,7 +96,77 @@ def space(path: str) -> object:
     return Estimator(MODEL, open_space(f"{path}.space")).adapt(SPEAKER)
 
 
+def tiers(path: str) -> object:
+    whole, account = Segment("it", "speaker", (), Path(path), ("it",)), Account()
+    found = voices(textgrid.parse(read_text(Path(path), account), path), Path(path), account).values()
+    parts = [part for voice in found for part in segments(voice, whole, 40.0, len(found) == 1)]
+    with contextlib.suppress(KeyError):
+        return [given_chain(part, PHONES) for part in parts if part.phones]
+    return None
+
+
+def dictionary(path: str) -> object:
+    lines = read_text(Path(path), Account()).split("\n")
+    lexicon = Dictionary(lines, path, PHONES, Pauses(), Account())
+    words = Vocabulary(lexicon.words, forgiving=True).read(" ".join(lines[:9]).split()[:30], Account())
+    return COMPILER.compile(lexicon.graph(words))
+
+
+def packed(path: str) -> object:
+    model = MfaModel(Path(path))
+    return model.kaldi_files(), model.phone_table(17), model.pauses(), model.zipped("x", {})
+
+
+def zipped(name: str, meta: bytes) -> bytes:
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for file, data in {"final.mdl": b"m" * 99, "tree": b"t", "lda.mat": b"l", name: meta}.items():
+            archive.writestr(f"model/{file}", data)
+    return content.getvalue()
+
+
+def meta(name: str) -> Parser:
+    def parse(path: str) -> object:
+        Path(f"{path}.zip").write_bytes(zipped(name, Path(path).read_bytes()))
+        return packed(f"{path}.zip")
+
+    return parse
+
+
+def sound(path: str) -> object:
+    with contextlib.closing(Audio()) as audio:
+        samples, rate = audio.read(Path(path), 0.01, 0.2)
+    return FrontEnd(MfccOptions(allow_downsample=True, allow_upsample=True)).features(samples, rate)
+
+
+def mfcc_config(path: str) -> object:
+    options = MfccOptions.read(path)
+    return FrontEnd(options).features(np.ones((2, 8000)), round(options.sample_frequency))
+
+
+PHONES = Phones.guess(read_phones(FILES / "data/lang/phones.txt"), "phones.txt")
+COMPILER = GraphCompiler(System(FILES / "exp/tri1").tree, MODEL.transitions)
+SAID = [Interval(0.5, 1.0, "a"), Interval(1.0, 1.4, "b"), Interval(31, 32.5, "c")]
+META = b'{"phones": ["a", "b", "c"], "features": {"frame_shift": 10, "use_pitch": true, "min_f0": 50, "dither": 1}}'
+# Samples that are not among the test files.
+WRITTEN = {
+    "TextGrid": textgrid.render([Tier(name, SAID) for name in ("Ann", "Bob - words", "Bob - phones")], 40).encode(),
+    "dictionary": b"ab a b\nc\t0.5\t0.2 1.1 0.9\tc\ncab(2) c a b # rare\n",
+    "meta.json": META,
+    "meta.yaml": b"features:\n  frame_shift: 10\n  pitch: false\nphones: [a, b, c]\nversion: 1.0.0\n",
+    "zip": zipped("meta.json", META),
+}
+
 PARSERS: dict[str, Parser] = {
+    "TextGrid": tiers,
+    "dictionary": dictionary,
+    "meta.json": meta("meta.json"),
+    "meta.yaml": meta("meta.yaml"),
+    "zip": packed,
+    "audio/*.wav": sound,
+    "audio/*.conf": mfcc_config,
+    "formats/lat*.gz": table(read_some_path),
+    "formats/fsts.gz": table(read_fst),
+    "../released/*.transformed": table(read_second),
     "**/*mdl": lambda path: open_model(path).transitions.pdf_of,
     "**/*tree": lambda path: read_object(path, read_tree),
     "formats/feats.*": table(read_features),
@@ -128,6 +221,7 @@ def main(seconds: float, seed: int) -> int:
     resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
     signal.signal(signal.SIGVTALRM, too_slow)
     samples = {pattern: [path.read_bytes() for path in sorted(FILES.glob(pattern))] for pattern in PARSERS}
+    samples |= {name: [content] for name, content in WRITTEN.items()}
     generator, deadline = random.Random(seed), time.monotonic() + seconds
     outcomes: collections.Counter[str] = collections.Counter()
     findings = set()

@@ -15,6 +15,7 @@ KEV = [sys.executable, "-m", "kaldi_kev"]
 class Cost:
     seconds: float
     megabytes: float
+    cpu: float = 0.0  # seconds, with those of its children
 
 
 def measure(command: Sequence[object]) -> Cost:
@@ -27,4 +28,4 @@ def measure(command: Sequence[object]) -> Cost:
         if process.returncode:
             log.seek(0)
             sys.exit(f"{' '.join(map(str, command))} failed:\n{log.read().decode()[-2000:]}")
-    return Cost(seconds, usage.ru_maxrss / 1024)
+    return Cost(seconds, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime)

@@ -26,30 +26,29 @@ fi
 
 jobs=(--cmd "$decode_cmd" --nj "$nj")
 if [ $stage -le 2 ]; then
-  steps/decode.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1/decode
-  steps/decode_with_map.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1/decode_map
-  steps/decode_fmllr.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1/decode_fmllr
-  steps/decode_fmllr.sh "${jobs[@]}" exp/sat/graph data/test exp/sat/decode_fmllr
-  steps/decode_basis_fmllr.sh "${jobs[@]}" exp/sat/graph data/test exp/sat/decode_basis_fmllr
-fi
-
-if [ $stage -le 3 ]; then
   for system in tri1 sat; do
     kev/train.sh --cmd "$train_cmd" --nj "$nj" data/train data/lang exp/$system exp/${system}_kev
   done
+  steps/decode.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1/decode
+  steps/decode_with_map.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1/decode_map
+  steps/decode_fmllr.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1/decode_fmllr
   kev/decode.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1_kev/decode
   kev/decode.sh "${jobs[@]}" --per-utt true exp/tri1/graph data/test exp/tri1_kev/decode_per_utt
-  for first in fmllr basis_fmllr; do
-    kev/decode.sh "${jobs[@]}" --transform-dir exp/sat/decode_$first --si-dir exp/sat/decode_$first \
-      exp/sat/graph data/test exp/sat_kev/decode_on_$first
-  done
 fi
 
+sat=exp/sat space=exp/sat_kev test=data/test lmwt=20 decoding=("${jobs[@]}")
+# shellcheck source=/dev/null
+. ../common/contest.sh
+unsupervised
+by_utterance
+
 {
-  echo "CMU AN4, 10 test speakers: the output of run.sh. Each line has its best language-model weight."
+  echo "CMU AN4, 10 test speakers: the output of run.sh."
   echo "With 773 words, one error is 0.13 points, and differences under one point are noise."
-  echo
-  for dir in exp/{tri1,tri1_kev,sat,sat_kev}/decode*; do
+  printf '\nThe SAT system, against decode_fmllr.sh, and by utterance decode_basis_fmllr.sh, at weight %s:\n' $lmwt
+  contest_table
+  printf '\nThe triphone system, each line at its best weight:\n'
+  for dir in exp/{tri1,tri1_kev}/decode*; do
     case $dir in *.si) ;; *) grep -H WER "$dir"/wer_* | utils/best_wer.sh ;; esac
   done
 } | tee RESULTS

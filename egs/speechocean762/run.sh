@@ -7,6 +7,7 @@ url=https://github.com/jimbozhang/speechocean762
 nj=2
 stage=0
 methods=gp,map # systems for kaldi-kev evaluate
+sat=true       # also train a SAT system, and compare the steps with Kaldi's on it
 edt=false      # also run the EDT paper's experiment
 
 # shellcheck source=/dev/null
@@ -22,4 +23,5 @@ fi
 if [ $stage -le 1 ]; then train_triphones 800 6000; fi
 if [ $stage -le 2 ]; then quietly run_baselines exp/tri1 "${search[@]}"; fi
 if [ $stage -le 3 ]; then compare exp/tri1 "speechocean762, phone errors" "${search[@]}"; fi
+if $sat; then local/sat.sh --nj "$nj"; fi
 if $edt; then local/edt.sh --nj "$nj"; fi

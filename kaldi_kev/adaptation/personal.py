@@ -17,6 +17,7 @@ from typing import TypeVar
 import numpy as np
 
 from kaldi_kev.adaptation.adapter import Estimate, Estimator
+from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.gmm import Gmm
@@ -94,14 +95,27 @@ class Personal:
             Stream(against, -_CONTRAST),
         ]
 
+    def for_alignment(self) -> list[Stream]:
+        """Adapted means remember the first pass's boundaries, so here they only guide the transform."""
+        return [Stream(self.second.gmm, 1.0, self.second.transform)] if self.second else self.streams()
+
 
 class Personaliser:
-    """`final` adapts the model for transformed features. Without it, only the means of `plain`'s model move."""
+    """Without `final`, the model for transformed features, only the means of `plain`'s model move.
+
+    With `second`, an estimator for `final`, its means move too.
+    """
 
     def __init__(
-        self, plain: Estimator, final: Estimator | None = None, silence_weight: float = 0.01, form: str = "full"
+        self,
+        plain: Estimator,
+        final: AcousticModel | None = None,
+        second: Estimator | None = None,
+        silence_weight: float = 0.01,
+        form: str = "full",
     ) -> None:
-        self.plain, self._final, self._silence_weight, self._form = plain, final, silence_weight, form
+        self.plain, self._final, self._second = plain, final, second
+        self._silence_weight, self._form = silence_weight, form
 
     @property
     def has_transforms(self) -> bool:
@@ -111,19 +125,20 @@ class Personaliser:
     def _corresponding(self) -> bool:
         """Whether Gaussian i is the same one in both models, as train_sat.sh leaves them."""
         assert self._final
-        return np.array_equal(self.plain.model.gmm.bounds, self._final.model.gmm.bounds)
+        return np.array_equal(self.plain.model.gmm.bounds, self._final.gmm.bounds)
 
     @functools.cached_property
     def _fmllr(self) -> fmllr.Fmllr:
         assert self._final
         return fmllr.Fmllr(
-            self._final.model.gmm, np.where(self._final.method.acoustics.is_speech, 1, self._silence_weight)
+            self._final.gmm,
+            np.where(~self.plain.method.acoustics.silent[self._final.gmm.pdf_of], 1, self._silence_weight),
         )
 
     def _source(self, plain: Gmm) -> Gmm:
         """A model of untransformed features whose Gaussians are the final model's: `plain` if it is one."""
         assert self._final
-        return plain if self._corresponding else self._final.model.gmm
+        return plain if self._corresponding else self._final.gmm
 
     @functools.cached_property
     def _first_prior(self) -> fmllr.Prior:
@@ -141,7 +156,7 @@ class Personaliser:
             if self._is_enough(
                 stats
             ):  # Divide the frames among the Gaussians again, behind this piece's own transform.
-                sums = self._fmllr.accumulate(speech, self._final.model.gmm, self._transform(sums, self._first_prior))
+                sums = self._fmllr.accumulate(speech, self._final.gmm, self._transform(sums, self._first_prior))
         return Observed(stats, sums)
 
     def _transform(self, sums: fmllr.Sums, prior: fmllr.Prior) -> Array:
@@ -156,14 +171,14 @@ class Personaliser:
         estimate = self.plain.adapt(speaker or SpeakerData.of_stats(self.plain.model, name, observed.stats))
         if self._final is None or observed.sums is None or not estimate.frames or self._form == "none":
             return Personal(estimate)
-        final = self._final.model
+        final = self._final
         with np.errstate(all="ignore"):
             frames = float(
                 np.clip(_FADING / self.plain.method.acoustics.speech_frames(observed.stats), _WEAKEST, _STRONGEST)
             )
             transform = self._transform(observed.sums, self._fmllr.prior(self._source(estimate.model.gmm), frames))
-        if self._is_enough(observed.stats):
-            final = self._final.adapt(
+        if self._second and self._is_enough(observed.stats):
+            final = self._second.adapt(
                 SpeakerData.of_stats(final, name, observed.sums.about(final.gmm, transform))
             ).model
         return Personal(estimate, Stream(final.gmm, _SHARE, transform))

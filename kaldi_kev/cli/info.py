@@ -28,6 +28,7 @@ from kaldi_kev.kaldi.tables import is_specifier, read_entries, read_table
 from kaldi_kev.kaldi.texts import read_words
 from kaldi_kev.kaldi.topology import read_topology
 from kaldi_kev.kaldi.tree import read_tree
+from kaldi_kev.planning.enrolled import read_second
 
 Facts = dict[str, object]
 
@@ -79,6 +80,7 @@ _TAGGED: dict[bytes, Callable[[Reader], Facts]] = {
     b"<DIMENSION>": lambda reader: {"type": "adapted model", **_gmm(read_gmm(reader))},
     b"<Topology>": lambda reader: {"type": "topology", "phones": len(read_topology(reader).entry_of)},
     b"<KevStats>": _stats,
+    b"<KevTransformed>": lambda reader: {"type": "transformed model", **_gmm(read_second(reader).gmm)},
     b"ContextDependency": _tree,
 }
 

@@ -146,6 +146,12 @@ class Trainer:
         """At zero coordinates, with the delta behind each Gaussian."""
         return self.deltas.expand(self.forest.leaf_of_pdf, self.centroids[self.forest.unit_of_pdf])
 
+    def widened(self) -> Gmm:
+        """The model to decode with. Its variances are those within a speaker, whom a sentence places only roughly."""
+        gmm = self.model()[0]
+        between = np.square(self.voices).sum(axis=0)[self.forest.unit_of_pdf[gmm.pdf_of]]
+        return Gmm.from_moments(gmm.bounds, gmm.weights, gmm.means, gmm.variances + self.options.spread * between)
+
     def reestimate(self) -> float:
         """An E-step, then coordinates, eigenspace and deltas. Returns the log-likelihood per frame before."""
         gmm, delta_of = self.model()

@@ -58,7 +58,7 @@ class Grids:
 
     def _piece(self, first: Shelf[Observed], piece: Piece, _: Account) -> list[tuple[int, Tiers]]:
         speech, results = self._speech, []
-        streams = self._personaliser.fit(piece.speaker, first[piece.speaker]).streams()
+        streams = self._personaliser.fit(piece.speaker, first[piece.speaker]).for_alignment()
         for index, features, alignment in speech.align(
             piece, streams, Account()
         ):  # The first pass has counted failures.

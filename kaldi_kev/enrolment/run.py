@@ -115,10 +115,8 @@ class _Enrolment:
         self._observed: Shelf[Observed] = Shelf(_HELD)
 
     def _for_boundaries(self) -> Personaliser:
-        system, own = self._source.system, self._options.space
-        plain = self._space if self._space and self._space.method == methods.DEFAULT else None
-        final = None if own else system.space(True)
-        return personaliser(system, plain, final, self._silence, {"unsupervised": True})
+        space = self._space if self._space and self._space.method == methods.DEFAULT else None
+        return personaliser(self._source.system, space, None, self._silence, {"unsupervised": True}, aligning=True)
 
     def _observe(self, observer: Personaliser) -> None:
         for name, part in _first_pass(self._speech, observer.observe, self._used):

@@ -22,16 +22,22 @@ def personaliser(
     final_space: SpeakerSpace | None,
     silence: Iterable[int],
     options: Mapping[str, Any],
+    aligning: bool = False,
     **transform: Any,
 ) -> Personaliser:
-    """`options` are the default method's, and `transform` those of the feature transform."""
+    """`options` are the default method's, and `transform` those of the feature transform.
+
+    For `aligning`, the final model's means stay as they are.
+    """
     plain = final = Estimator(system.plain, plain_space, silence_phones=silence, **options)
+    if aligning:
+        return Personaliser(plain, system.final, **transform)
     if system.has_two_models:
         fields = fields_of(methods.find(methods.DEFAULT).Options)
         free = {name: value for name, value in options.items() if not fields[name].metadata["training"]}
         space = final_space if final_space and final_space.method == methods.DEFAULT else None
         final = Estimator(system.final, space, silence_phones=silence, **free)
-    return Personaliser(plain, final, **transform)
+    return Personaliser(plain, system.final, final, **transform)
 
 
 def label_search(scale: float, beam: float, first_beam: float = 0.0, label_scale: float = 0.0) -> tuple[float, float]:

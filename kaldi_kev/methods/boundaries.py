@@ -13,7 +13,7 @@ import numpy as np
 from kaldi_kev.core.arrays import Array, blocks, squared_distances
 
 # Scales of the model's and the templates' log-likelihoods, chosen on synthetic speech with known timings.
-_MODEL_SCALE, _TEMPLATE_SCALE = 0.07, 0.07
+_MODEL_SCALE, _TEMPLATE_SCALE = 0.06, 0.09
 _PRIOR_FRAMES = 50  # that hold the templates' covariance to its diagonal
 _SPAN = 240  # states placed at a time
 

@@ -89,5 +89,5 @@ class Choice:
                 Estimator(system.plain, self.space, method=self.method, silence_phones=silence, **self.options)
             )
         final = system.space(True) if self._uses_space and system.has_two_models else None
-        transform = {"silence_weight": request.silence_weight, "form": request.fmllr_update_type}
-        return personaliser(system, self.space, final, silence, self.options, **transform)
+        transform: dict[str, Any] = {"silence_weight": request.silence_weight, "form": request.fmllr_update_type}
+        return personaliser(system, self.space, final, silence, self.options, request.step == "align", **transform)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev.adaptation.adapter import Estimate
-from kaldi_kev.adaptation.personal import Observed, Personal, log_likelihoods
+from kaldi_kev.adaptation.personal import Observed, Personal, Personaliser, Stream, log_likelihoods
 from kaldi_kev.adaptation.placing import place_boundaries
 from kaldi_kev.adaptation.reading import Tally
 from kaldi_kev.adaptation.speaker import SpeakerData
@@ -21,10 +21,11 @@ from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.experiment.lang import Lang
+from kaldi_kev.experiment.system import read_transforms
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.fst import read_fst
 from kaldi_kev.kaldi.models import write_gmm
-from kaldi_kev.kaldi.posteriors import READERS, read_alignment, write_alignment
+from kaldi_kev.kaldi.posteriors import READERS, write_alignment
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
 from kaldi_kev.kaldi.writer import Writer
@@ -65,12 +66,18 @@ class Worker(contextlib.ExitStack):
         self._model, self._unlearnt = self._system.plain, set(plan.unlearnt)
         self._features = self.enter_context(Lookup("ark:-", read_features))
         if round:
-            self._choice = Choice(self._request, self._system)
-            self._personaliser = self._choice.personaliser()
             aligns = self._request.aligns
             source = f"ark:{work}/ali_{round}.{job}.gz" if aligns else f"scp:{work}/post_{round}.scp"
             self._labels = self.enter_context(Lookup(source, READERS["ali" if aligns else "post"]))
             self._tally = Tally("the features", source)
+
+    @functools.cached_property
+    def _choice(self) -> Choice:
+        return Choice(self._request, self._system)
+
+    @functools.cached_property
+    def _personaliser(self) -> Personaliser:
+        return self._choice.personaliser()
 
     def _speakers(self) -> Iterator[tuple[str, list[list[str]], Shelf[Array]]]:
         for name, pieces in shares.read(self._work, self._job):
@@ -127,8 +134,8 @@ class Worker(contextlib.ExitStack):
     def _scorers(self) -> Iterator[tuple[list[str], Shelf[Array], Callable[..., Array]]]:
         request, gmm = self._request, self._model.gmm
         enrolled = self.enter_context(Enrolled(Path(request.models_dir), self._system)) if request.models_dir else None
-        # As decode_fmllr.sh leaves them, for whatever is decoded on top of final.mdl's features.
-        last = request.step == "decode" and self._round == request.num_iters and not request.per_utt
+        # As Kaldi's steps leave them, for whatever comes next on final.mdl's features.
+        last = request.step != "adapt" and self._round == request.num_iters and not request.per_utt
         keep = self._transform_table() if last and self._personaliser.has_transforms else None
         for name, pieces, features in self._speakers():
             personal = Personal(Estimate(self._model, 0.0, 0.0, None))
@@ -139,16 +146,17 @@ class Worker(contextlib.ExitStack):
             if keep:
                 keep(name, personal)
             contrast = request.step == "decode" and self._round == 1 and self._personaliser.has_transforms
-            score: Callable[..., Array] = functools.partial(
-                log_likelihoods, personal.streams(gmm if contrast else None)
+            streams = (
+                personal.for_alignment() if request.step == "align" else personal.streams(gmm if contrast else None)
             )
+            score: Callable[..., Array] = functools.partial(log_likelihoods, streams)
             if request.exact and personal.estimate.weights is not None:
                 score = functools.partial(self._exact, personal.estimate.weights)
             yield [key for piece in pieces for key in piece], features, score
 
     @functools.cached_property
     def _exact(self) -> Callable[[Array, Array], Array]:
-        return Choice(self._request, self._system).personaliser().plain.exact_scorer()
+        return self._personaliser.plain.exact_scorer()
 
     def _for_alignment(self, score: Callable[..., Array], features: Array, ids: Array, boosted: Array) -> Array:
         """Only the pdfs in an utterance's own graph are scored."""
@@ -205,16 +213,17 @@ class Worker(contextlib.ExitStack):
                 weights.write(name, Writer.vector, personal.estimate.weights)
 
     def refine(self) -> None:
-        """Write the last alignments, and the transforms that the next stage of training expects."""
-        table, keep = self.enter_context(TableWriter("ark:-")), self._transform_table()
+        """Write the last alignments, given as labels, with their boundaries placed by the transformed model."""
+        table, transitions = self.enter_context(TableWriter("ark:-")), self._model.transitions
         raw = self.enter_context(Lookup(f"scp:{self._work}/{self._job}/feats.scp", read_features))
-        last = self.enter_context(Lookup(f"ark:{self._work}/ali_{self._round + 1}.{self._job}.gz", read_alignment))
+        transforms = read_transforms([self._work / f"trans.{self._job}"])
         for name, pieces, features in self._speakers():
-            keep(name, personal := self._adapt(name, pieces, features))
-            streams = personal.streams()
+            adapted = not np.array_equal(transforms[name], np.eye(*transforms[name].shape))
+            streams = [Stream(self._system.final.gmm, 1.0, transforms[name]) if adapted else Stream(self._model.gmm)]
             for key in (key for piece in pieces for key in piece):
-                if (ids := last.take(key)) is None:
+                if (labels := self._labels.take(key)) is None:
                     continue
+                ids = labels.ids
                 if self._request.refine and (static := raw.take(key)) is not None:
-                    ids = place_boundaries(ids, self._model.transitions, streams, features[key], static)
+                    ids = place_boundaries(ids, transitions, streams, features[key], static)
                 table.write(key, write_alignment, ids)

@@ -53,7 +53,7 @@ done
 
 if due $((2 * num_iters + 2)); then
   note "placing the boundaries"
-  run refine "$nj" "${feats[@]}" \| "$kev" step refine "$work" JOB "$num_iters" \| gzip -n \> "$work/ali.JOB.gz"
+  run refine "$nj" "${feats[@]}" \| "$kev" step refine "$work" JOB $((num_iters + 1)) \| gzip -n \> "$work/ali.JOB.gz"
   done_with last
 fi
 

@@ -40,7 +40,7 @@ def test_a_transform_finds_the_wider_variances_that_means_cannot():
     for _ in range(3):
         features, labels = world.utterance(0 * world.gmm.means, 1500)
         parts.append(SpeakerData(world.model).add(features @ stretch, labels))
-    personal = Personaliser(estimator, estimator).adapt("new", parts)
+    personal = Personaliser(estimator, world.model, estimator).adapt("new", parts)
     assert_allclose(personal.second.transform[:, :-1], np.linalg.inv(stretch), atol=0.08)
     streams, frames = personal.streams(), features[:9].astype(np.float32)
     assert_allclose(

@@ -106,7 +106,9 @@ def test_an_alignment_folder_is_filed_as_kaldi_splits_it_and_losses_are_named(pl
     kept = {key: ids for key, ids in kept.items() if "Y" in key}
     for name in ("ali_1.1.gz", "ali_2.1.gz"):
         (SPLIT / name).write_text("".join(f"{key} {' '.join(map(str, ids))}\n" for key, ids in kept.items()))
-    (SPLIT / "ali.1.gz").write_bytes(gzip.compress(Path(work("refine", 1, 1)[4:]).read_bytes()))
+    shutil.copy("formats/fsts.gz", SPLIT / "fsts.1.gz")
+    work("score", 1, 1)
+    (SPLIT / "ali.1.gz").write_bytes(gzip.compress(Path(work("refine", 1, 2)[4:]).read_bytes()))
     (SPLIT / "stages_run").write_text("align_2\n")
     Path("exp/out/log/align_2.1.log").write_text(
         "WARNING (align-compiled-mapped[5.5]:Align():a.cc:1) Retrying utterance spkY-2 with beam 40\n"

@@ -49,7 +49,7 @@ def likelihood(log):
 def test_train_enrol_and_decode(system):
     train(system, "--method ekev" if system == "mono" else "")
     decode = f"kev/decode.sh --nj 1 {QUICK} {{}} exp/{system}/graph data/test exp/kev/{{}}"
-    sh(decode.format("", "decode"))
+    sh(decode.format("--label-acwt 0.083333", "decode"))
     sh("kev/adapt.sh --nj 2 --num-iters 2 --whole-models true data/test data/lang exp/kev exp/kev/enrol")
     sh(decode.format("--models-dir exp/kev/enrol", "enrolled"))
     assert scored("exp/kev/decode") != scored("exp/kev/enrolled")
@@ -249,14 +249,14 @@ def test_any_stage_leaves_a_finished_folder_finished(step, arguments, result, la
 @pytest.mark.parametrize("system", ["tri1", "tri3"])
 def test_the_next_stage_takes_our_alignments(system):
     sh(
-        f"kev/align.sh --nj 2 --beam 10 --retry-beam 40 --careful true --boost-silence 1.25 data/train data/lang exp/{system} exp/ali"
+        "kev/align.sh --nj 2 --beam 10 --retry-beam 40 --careful true --boost-silence 1.25 "
+        f"data/train data/lang exp/{system} exp/ali"
     )
     few = "--num-iters 3 --realign-iters 2 --max-iter-inc 1"
     for step in ("deltas.sh", "lda_mllt.sh --dim 5 --mllt-iters 1", "sat.sh --fmllr-iters 1"):
         sh(f"steps/train_{step} {few} 12 30 data/train data/lang exp/ali exp/{step[:3]}")
-    sh(
-        "steps/get_train_ctm.sh data/train data/lang exp/ali && kev/train.sh --nj 1 --method ev data/train data/lang exp/ali exp/kev"
-    )
+    sh("steps/get_train_ctm.sh data/train data/lang exp/ali")
+    sh("kev/train.sh --nj 1 --method ev data/train data/lang exp/ali exp/kev")
     assert keys("cut -d' ' -f5 exp/ali/ctm") == sh("cut -d' ' -f2- data/train/text").split()
 
 

@@ -1,0 +1,52 @@
+# shellcheck shell=bash
+# Our steps beside Kaldi's on a SAT system, each timed as a whole. A run.sh sources this.
+# It needs $sat (the system), $space (its folder from kev/train.sh), $test (data), $lmwt and the array $decoding.
+
+# shellcheck disable=SC2154
+
+# timed DIR COMMAND...: add the command's processor seconds to DIR.cpu. With a cluster's --cmd they are not seen.
+timed() {
+  local TIMEFORMAT='%U %S'
+  { time "${@:2}" 2>&3; } 3>&2 2>>"$1.cpu"
+}
+
+# decoded DIR STEP [OPTION...]: decode $test into DIR, and keep the best paths at weight $lmwt.
+decoded() {
+  timed "$1" "${@:2}" "${decoding[@]}" --skip-scoring true "$sat/graph" "$test" "$1"
+  gunzip -c "$1"/lat.*.gz | lattice-best-path "--lm-scale=$lmwt" ark:- ark,t:- 2>/dev/null |
+    utils/int2sym.pl -f 2- "$sat/graph/words.txt" >"$1/hyp"
+}
+
+unsupervised() {
+  rm -f "$sat"/fmllr.cpu "$space"/{decode,no_space}.cpu
+  decoded "$sat/fmllr" steps/decode_fmllr.sh
+  decoded "$space/decode" kev/decode.sh
+  decoded "$space/no_space" kev/decode.sh --use-space false
+  rows+=(unsupervised "$sat/fmllr" "$space/decode" "unsupervised, no space" "$sat/fmllr" "$space/no_space")
+}
+
+# Each utterance is a speaker for adaptation, and keeps its real speaker's mean normalisation.
+by_utterance() {
+  local speakers=$test test=${test}_utt
+  rm -rf "$test" "$sat/by_utt.cpu" "$space/by_utt.cpu" && mkdir "$test"
+  cp "$speakers"/{feats.scp,text} "$test"
+  sed 's/ .*//; s/.*/& &/' "$speakers/utt2spk" | tee "$test/utt2spk" >"$test/spk2utt"
+  utils/apply_map.pl -f 2 "$speakers/cmvn.scp" <"$speakers/utt2spk" >"$test/cmvn.scp"
+  decoded "$sat/by_utt" steps/decode_basis_fmllr.sh
+  decoded "$space/by_utt" kev/decode.sh
+  rows+=("unsupervised, by utterance" "$sat/by_utt" "$space/by_utt")
+}
+
+# supervised NAME DATA ALIGN-STEP: enrol on DATA. Kaldi's side is that step, then steps/decode.sh.
+supervised() {
+  local theirs=$sat/$1 ours=$space/$1
+  rm -f "$theirs.cpu" "$ours.cpu"
+  timed "$theirs" "$3" --nj "$nj" --beam 200 --retry-beam 400 "$2" data/lang "$sat" "${theirs}_ali"
+  decoded "$theirs" steps/decode.sh --transform-dir "${theirs}_ali"
+  timed "$ours" kev/adapt.sh --nj "$nj" "$2" data/lang "$space" "${ours}_enrol"
+  decoded "$ours" kev/decode.sh --models-dir "${ours}_enrol"
+  rows+=("$1, against ${3##*/}" "$theirs" "$ours")
+}
+
+rows=()
+contest_table() { python3 "$(dirname "${BASH_SOURCE[0]}")/contest.py" "$test" "${rows[@]}"; }
