@@ -15,6 +15,7 @@ from kaldi_kev import Adapter, KevError, Speaker, load_model, load_space, read_s
 from kaldi_kev.kaldi.posteriors import Posterior, write_posterior
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict
+from kaldi_kev.planning.enrolled import read_second
 from tests.support import FEATS, MODEL, POST, ROOT, models, write_table
 from tests.support import PublicWorld as World
 
@@ -72,6 +73,13 @@ def test_stored_spaces_still_give_the_same_models(files, path):
     speaker = next(read_statistics(model, f"ark:{RELEASED}/v1.stats"))
     expected = read_dict(f"ark:{RELEASED}/means.ark", Reader.matrix)[path.name]
     assert_allclose(Adapter(model, load_space(path)).adapt(speaker).model.means, expected, atol=5e-3)
+
+
+def test_stored_transformed_models_still_open():
+    stored = read_dict(f"ark:{RELEASED}/v1.transformed", read_second)
+    found = {name: (one.weight, one.transform.sum(), one.gmm.means.sum()) for name, one in stored.items()}
+    assert list(found) == ["spkX", "spkY"]
+    assert_allclose(list(found.values()), [(0.5, 7.931183, -10.302248), (0.5, 8.047823, -10.302248)], atol=1e-4)
 
 
 def test_the_example_in_the_manual(files, tmp_path, monkeypatch, training):

@@ -48,7 +48,7 @@ class EdtOptions:
     regrow: bool = option(True, "Then grow the trees anew, on the re-estimated centroids")
     iters_per_split: int = option(6, "Re-estimations for each doubling of the Gaussians, which grow with each", least=1)
     num_realignments: int = option(3, "Times that each speaker's adapted model aligns their speech again", least=0)
-    spread: float = option(0.0, "Share of the variance between speakers that the Gaussians keep", least=0, most=10)
+    spread: float = option(2.0, "Times the variance between speakers that the Gaussians gain", least=0, most=10)
 
 
 def _sums(labels: Array, residuals: Array) -> tuple[Array, Array]:

@@ -170,6 +170,8 @@ class FrontEnd:
         if len(mono) < self.options.sample_frequency * self.options.frame_length / 1000:
             raise BadUtteranceError("it is shorter than a frame; remove it, or correct its times")
         features = self._mfcc(mono)
+        if not np.isfinite(features).all():
+            raise BadUtteranceError("its features are not finite; check the MFCC options against the model's own")
         if self.options.subtract_mean:
             features -= features.mean(axis=0)
         if self.pitch is None:

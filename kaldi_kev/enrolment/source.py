@@ -85,8 +85,8 @@ class Source:
     def files(self, model: AcousticModel, name: str, computed: bool) -> dict[str, bytes]:
         """A speaker's folder. `name` is the folder's own, and `computed` says whether the features were ours.
 
-        A SAT system's two models both become the adapted one: fMLLR on top of it does better than on top of the
-        SAT model, adapted or not.
+        A SAT system's two models both become the adapted one. With fMLLR on top it is about as good as an adapted
+        SAT model, and it also works in one pass.
         """
         content = model.serialise(binary=True)
         models = {"final.mdl": content} | ({"final.alimdl": content} if self.system.has_two_models else {})
