@@ -2,8 +2,9 @@
 
     kernel_worth.py EXP-DIR TRAIN-DATA TEST-DATA WORK-DIR SCORED-LIST ADAPT-LIST...
 
-EXP-DIR is a whole-word system with its graph and the alignments of TRAIN-DATA. Beta is chosen on every fourth
-speaker of TRAIN-DATA, with spaces from the others. The lists must be draws of one condition: NAME.1, NAME.2 and so on.
+EXP-DIR is a whole-word system with its graph and the alignments of TRAIN-DATA. Beta, and the step size for
+KEV's printed objective, are chosen on every fourth speaker of TRAIN-DATA, with spaces from the others.
+The lists must be draws of one condition: NAME.1, NAME.2 and so on.
 """
 
 import json
@@ -22,7 +23,7 @@ from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of, open_space
 from kaldi_kev.evaluation.scores import rate_with_interval
 from kaldi_kev.methods.layout import Layout
 
-BETAS = (0.0005, 0.005, 0.02, 0.05)
+BETAS, RATES = (0.0005, 0.005, 0.02, 0.05), (1e-6, 1e-5, 1e-4)
 PAPERS = "num-eigenvoices=7:supervectors=ml:weight-prior=0"
 ROWS = {
     "The papers' plain form": f"{PAPERS}:robust=false",
@@ -83,23 +84,28 @@ def without_mean(exp: Path, train: Path, work: Path) -> Path:
 def main(exp: Path, train: Path, test: Path, work: Path, scored: Path, *lists: Path) -> None:
     work.mkdir(parents=True, exist_ok=True)
     leave_out(train, work, len(lists[0].read_text().split()) // len((test / "spk2utt").read_text().splitlines()))
-    kinds = ("kev:objective=printed", "kev", "ekev")
-    tried = {kind: {beta: f"{kind}:{PAPERS}:beta={beta}" for beta in BETAS} for kind in kinds}
-    systems = [name for own in tried.values() for name in own.values()]
-    held = evaluate(systems, work / "kept", work / "beta", exp, train, work / "scored", work / "adapt")
-    rates = held["conditions"][0]["systems"]
-    best = {kind: min(BETAS, key=lambda beta: rates[tried[kind][beta]]["error"]) for kind in kinds}
+    printed = [
+        f"objective=printed:beta={beta}:learning-rate={rate}" for beta in (0.0005, 0.005, 0.05) for rate in RATES
+    ]
+    betas, (plain, robust, *_) = [f"beta={beta}" for beta in BETAS], ROWS.values()
 
-    no_mean, table = without_mean(exp, train, work), {}
+    def choose(system: str, candidates: Sequence[str]) -> str:
+        names = [f"{system}:{one}" for one in candidates]
+        held = evaluate(names, work / "kept", work / "choice", exp, train, work / "scored", work / "adapt")
+        rates = [held["conditions"][0]["systems"][name]["error"] for name in names]
+        print(f"{system}: {(best := candidates[int(np.argmin(rates))])}", flush=True)
+        return best
+
+    kernel = [choose(f"kev:exact:{options}", printed) for options in (plain, robust)]
+    kernel += [choose(f"kev:{robust}", betas)] * (len(ROWS) - 2)
+    embedded, no_mean, table = choose(f"ekev:{robust}", betas), without_mean(exp, train, work), {}
     for number, (title, options) in enumerate(ROWS.items()):
-        kind = kinds[number > 1]
         linear = f"ev:{options}" if number > 1 else f"ev:space={no_mean}:{options.partition('ml:')[2]}"
-        table[title] = linear, f"{kind}:exact:{options}:beta={best[kind]}", f"ekev:{options}:beta={best['ekev']}"
-    results = evaluate(
-        [name for row in table.values() for name in row], train, work / "test", exp, test, scored, *lists
-    )
+        table[title] = linear, f"kev:exact:{options}:{kernel[number]}", f"ekev:{options}:{embedded}"
+    systems = [name for row in table.values() for name in row]
+    results = evaluate(systems, train, work / "test", exp, test, scored, *lists)
     rows, words = results["conditions"][0]["systems"], np.array(results["words"])
-    print(f"Beta: {best}. Unadapted: {results['unadapted']['error']:.2f}\n")
+    print(f"Unadapted: {results['unadapted']['error']:.2f}\n")
     print("| | EV | KEV | eKEV | KEV less EV | eKEV less EV |\n|---|---|---|---|---|---|")
     for title, names in table.items():
         first, *others = (np.array(rows[name]["speaker_errors"]) for name in names)

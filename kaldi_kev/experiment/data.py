@@ -87,7 +87,7 @@ class DataFolder:
             return
         listed = {(key, speaker) for speaker, keys in read_spk2utt(f"ark:{path}").items() for key in keys}
         remedy = "run utils/utt2spk_to_spk2utt.pl"
-        for key, speaker in sorted(listed.symmetric_difference(self.utt2spk.items())):
+        for key, speaker in dict(sorted(listed.symmetric_difference(self.utt2spk.items()))).items():
             if "," in key + speaker and key not in self.utt2spk:
                 raise KevError(f"{path}: commas separate its fields, as in {key[:60]!r}, and only spaces can; {remedy}")
             account.remark(key, f"Utterances on which {path} differs from utt2spk, which counts ({remedy})")

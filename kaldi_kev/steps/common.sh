@@ -87,7 +87,7 @@ run() {
   rm -f "$plain_dir/log/$1".[0-9]*.log
   # shellcheck disable=SC2016,SC2086
   $cmd --num-threads "$num_threads" "JOB=1:$2" "$plain_dir/log/$1.JOB.log" \
-    set -o pipefail \; lenient \(\) \{ '"$@"' \|\| [ '$?' -eq 1 ] \; \} \; "${@:3}" \
+    set -o pipefail \; lenient \(\) \{ '"$@"' \|\| return '$(($?==1?0:$?))' \; \} \; "${@:3}" \
     \|\| \{ echo '\#' Statuses: '${PIPESTATUS[*]}' \; exit 1 \; \} ||
     { "$kev" step --print-args=false explain "$dir" "$1" || exit 1; }
   echo "$1" >>"$work/stages_run"

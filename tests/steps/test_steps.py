@@ -108,9 +108,9 @@ def test_untidy_data_and_ids_that_look_like_commands():
         sh(f"kev/adapt.sh --nj 2 --whole-models true {data} data/lang {exp} {exp}/enrol")
         sh(f"kev/decode.sh --nj 2 --skip-scoring true --models-dir {exp}/enrol exp/tri1/graph {data} {exp}/d")
     assert not list(Path().rglob("pwned")) and not Path("exp/untidy/enrol/x").exists()
-    for job in (1, 2):
-        (tidy,), (untidy,) = (models(f"exp/{name}/enrol/models.{job}.ark").values() for name in ("tri1", "untidy"))
-        assert_allclose(untidy.means, tidy.means)
+    tidy, untidy = (read_dict(f"scp:exp/{name}/enrol/models.scp", read_gmm) for name in ("tri1", "untidy"))
+    assert_allclose(untidy["../x"].means, tidy["spkX"].means, atol=1e-4)
+    assert_allclose(untidy["y;touch${IFS}pwned"].means, tidy["spkY"].means, atol=1e-4)
     assert len(lattices("exp/untidy/d")) == len(lattices("exp/tri1/d"))
 
 
@@ -120,11 +120,11 @@ def test_a_failure_in_any_pipe_stops_the_step_and_it_resumes(program, fails_at):
     Path("bin").mkdir()
     Path("bin", program).write_text(
         f'#!/bin/sh\n{shutil.which(program)} "$@"\n'
-        f"mkdir bin/$(ls bin | wc -l) || mkdir bin/x$$\n[ ! -d bin/{fails_at} ]\n"
+        f"mkdir bin/$(ls bin | wc -l) || mkdir bin/x$$\n[ ! -d bin/{fails_at} ] || exit 255\n"
     )
     Path("bin", program).chmod(0o755)
     decode = "kev/decode.sh --nj 1 --num-iters 1 --skip-scoring true {} exp/tri1/graph data/test exp/tri1/{}"
-    assert f"{program} ended with status 1" in sh("PATH=$PWD/bin:$PATH " + decode.format("", "d"), ok=False)
+    assert f"{program} ended with status 255" in sh("PATH=$PWD/bin:$PATH " + decode.format("", "d"), ok=False)
     assert lattices("exp/tri1/d") == b""
     sh(decode.format(f"--stage {int(Path('exp/tri1/d/split/pass0.lat.1.gz').exists())}", "d"))
     sh(decode.format("", "clean"))

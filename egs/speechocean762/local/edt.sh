@@ -33,7 +33,8 @@ for size in $sizes; do
     kev/train_edt.sh --cmd "$train_cmd" --nj "$nj" --num-threads "$nj" --num-eigenvoices $voices \
       "$leaves" "$gaussians" data/train data/lang exp/tri1 "$dir"
     utils/mkgraph.sh data/lang "$dir" "$dir/graph"
-    score "$dir" --space="$dir/final.space"
+    # The default method does better on this model than on an ordinary one.
+    score "$dir" --space="$dir/final.space" --train-data=data/train --methods=ev,gp
   done
 done
 
