@@ -27,7 +27,7 @@ def test_contexts_lead_kaldis_tree_to_kaldis_pdfs(files):
     inventory = Inventory(transitions, SETS, SETS[0], "sets")
     answers = read_dict("ark:expected/tri1.pdfs.txt", read_alignment)
     for key, alignment in read_dict("ark:formats/ali.ark", read_alignment).items():
-        assert [tree.pdf(event) for event in inventory.events(alignment)] == list(answers[key])
+        assert [tree.pdf_in(event[:3], event[3]) for event in inventory.events(alignment)] == list(answers[key])
 
 
 @pytest.mark.parametrize("state", [[1, 1, 2], [2, 1, 1]], ids=["loops first", "reordered"])
@@ -87,7 +87,7 @@ def test_planted_centroids_and_deltas(tmp_path):
     write_folder(trainer, (1,), tmp_path)
     tree, model = read_object(tmp_path / "tree", read_tree), open_model(tmp_path / "final.mdl")
     for phone, state in ((3, 0), (5, 2)):
-        after_two, otherwise = (model.means[tree.pdf([left, phone, 4, state])] for left in (2, 3))
+        after_two, otherwise = (model.means[tree.pdf_in([left, phone, 4], state)] for left in (2, 3))
         assert np.abs(after_two - otherwise - delta).max() < 0.25
     assert Estimator(model, open_space(tmp_path / "final.space")).method.options.num_iters == 3
 
@@ -109,7 +109,9 @@ def test_the_command_writes_a_consistent_folder(files, kev, tmp_path, training):
     for key, alignment in read_dict(training[-1], read_alignment).items():
         for table in ("phone_of", "state_of", "target_of"):
             assert_array_equal(getattr(new, table)[converted[key]], getattr(old, table)[alignment])
-        assert [tree.pdf(event) for event in inventory.events(converted[key])] == list(new.pdf_of[converted[key]])
+        assert [tree.pdf_in(event[:3], event[3]) for event in inventory.events(converted[key])] == list(
+            new.pdf_of[converted[key]]
+        )
     assert len({(pdf, state) for _, state, pdf, _ in new.tuples}) == len(tree.pdfs())  # One state a pdf.
 
     model, gains = tmp_path / "final.mdl", []
