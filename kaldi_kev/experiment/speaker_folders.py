@@ -20,11 +20,17 @@ final.alimdl is the unadapted model, and wants features without fMLLR.
 """
 
 
-def companions(system: System, lang: Path | None, transform_dir: str = "", name: object = None) -> dict[str, bytes]:
-    """The files, by name. `name` is what the note calls the model."""
-    files = system.files([*SET_UP, *TREE_FILES])
+def set_up_files(system: System, lang: Path | None, *more: str) -> dict[str, bytes]:
+    """The system's set-up files and `more`, by name. If it has no phones.txt, that of `lang` stands in."""
+    files = system.files([*SET_UP, *more])
     if "phones.txt" not in files and lang and (lang / "phones.txt").exists():
         files["phones.txt"] = (lang / "phones.txt").read_bytes()
+    return files
+
+
+def companions(system: System, lang: Path | None, transform_dir: str = "", name: object = None) -> dict[str, bytes]:
+    """The files, by name. `name` is what the note calls the model."""
+    files = set_up_files(system, lang, *TREE_FILES)
     files.setdefault("cmvn_opts", b"")
     if transform_dir:
         files["final.alimdl"] = system.plain_path.read_bytes()

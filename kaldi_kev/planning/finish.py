@@ -17,7 +17,7 @@ from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.adaptation.writing import model_folder
 from kaldi_kev.core import account
 from kaldi_kev.core.errors import NothingDoneError
-from kaldi_kev.experiment.speaker_folders import companions
+from kaldi_kev.experiment.speaker_folders import companions, set_up_files
 from kaldi_kev.experiment.system import MODELS, SET_UP, SPACES, TREE_FILES
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.models import read_gmm
@@ -50,14 +50,11 @@ class Finisher:
                 output.write(_EMPTY_GZIP if name.endswith(".gz") and not jobs else b"")
                 for path in self._each(pattern, jobs):
                     with path.open("rb") as source:
-                        while block := source.read(1 << 22):
-                            output.write(block)
+                        shutil.copyfileobj(source, output, 1 << 22)
 
     def _copy_set_up(self, stage: Path, *names: str) -> None:
-        for name, content in self._system.files([*SET_UP, *names]).items():
+        for name, content in set_up_files(self._system, Path(self._request.lang), *names).items():
             write_file(stage / name, content)
-        if (phones := Path(self._request.lang, "phones.txt")).exists() and not (stage / "phones.txt").exists():
-            write_file(stage / "phones.txt", phones.read_bytes())
 
     def _transforms(self, stage: Path) -> None:
         """For final.mdl, unless --transform-dir came before them. Each of a spread speaker's jobs has the same."""
@@ -142,10 +139,17 @@ class Finisher:
 
     def _publish(self) -> None:
         step = self._request.step
+        results = {
+            "train": self._train,
+            "train_edt": self._train_edt,
+            "adapt": self._adapt,
+            "align": self._align,
+            "decode": self._decode,
+        }
         with staged_folder(self._folder) as name:
             stage = Path(name)
             write_file(stage / "num_jobs", f"{len(self._plan.filing)}\n")
-            getattr(self, f"_{step}")(stage)
+            results[step](stage)
             fresh = {path.name for path in stage.iterdir()}
         # Scoring reads lat.*.gz, and a final.alimdl makes a SAT system: none may be left from another run.
         numbered = (

@@ -9,6 +9,7 @@ import shutil
 import zlib
 from pathlib import Path
 
+from kaldi_kev import methods
 from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError
@@ -108,7 +109,7 @@ class Planner:
                 require(*(lang.path / "phones" / name for name in ("sets.int", "extra_questions.int")))
             return None
         self._choice = choice = Choice(request, system)
-        if choice.method != "gp" or choice.options.keys() - {"unsupervised"}:
+        if choice.method != methods.DEFAULT or choice.options.keys() - {"unsupervised"}:
             choice.personaliser()  # It refuses options that go against the space, and a method that lacks one.
         if choice.lacks_space and not request.models_dir:
             logger.info(
