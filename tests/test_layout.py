@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 
 import pytest
 
@@ -57,3 +58,10 @@ def test_an_underscore_means_a_classs_own():
 def test_the_recipes_use_only_the_public_api():
     for path in [*ROOT.glob("egs/*/*.py"), *ROOT.glob("egs/*/local/*.py")]:
         assert parts_used(path) <= set(kaldi_kev.__all__), path
+
+
+def test_every_class_says_what_it_is_for_under_a_name_of_its_own():
+    nodes = (node for path in PACKAGE.rglob("*.py") for node in ast.walk(ast.parse(path.read_text())))
+    classes = [node for node in nodes if isinstance(node, ast.ClassDef)]
+    assert not [node.name for node in classes if not ast.get_docstring(node)]
+    assert not [name for name, count in Counter(node.name for node in classes).items() if count > 1]

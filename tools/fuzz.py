@@ -45,7 +45,7 @@ from kaldi_kev.enrolment.given_phones import given_chain
 from kaldi_kev.enrolment.segments import Segment
 from kaldi_kev.enrolment.tiers import segments, voices
 from kaldi_kev.experiment.lang import read_phones
-from kaldi_kev.experiment.system import System
+from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.experiment.vocabulary import Vocabulary
 from kaldi_kev.interop import textgrid
 from kaldi_kev.interop.mfa import MfaModel
@@ -144,7 +144,7 @@ def mfcc_config(path: str) -> object:
 
 
 PHONES = Phones.guess(read_phones(FILES / "data/lang/phones.txt"), "phones.txt")
-COMPILER = GraphCompiler(System(FILES / "exp/tri1").tree, MODEL.transitions)
+COMPILER = GraphCompiler(ExperimentFolder(FILES / "exp/tri1").tree, MODEL.transitions)
 SAID = [Interval(0.5, 1.0, "a"), Interval(1.0, 1.4, "b"), Interval(31, 32.5, "c")]
 META = b'{"phones": ["a", "b", "c"], "features": {"frame_shift": 10, "use_pitch": true, "min_f0": 50, "dither": 1}}'
 # Samples that are not among the test files.

@@ -52,7 +52,7 @@ class Observed:
     """The sums over a piece of speech. They add up."""
 
     stats: Stats
-    sums: fmllr.Sums | None = None
+    sums: fmllr.FmllrStats | None = None
 
     def __add__(self, other: Observed) -> Observed:
         both = self.sums + other.sums if self.sums and other.sums else self.sums or other.sums
@@ -61,6 +61,8 @@ class Observed:
 
 @dataclass(frozen=True)
 class Stream:
+    """A model whose scores count by a weight."""
+
     gmm: Gmm
     weight: float = 1.0
     transform: Array | None = None
@@ -79,6 +81,8 @@ def log_likelihoods(streams: Sequence[Stream], features: Array, pdfs: Array | No
 
 @dataclass(frozen=True)
 class Personal:
+    """A speaker's models."""
+
     estimate: Estimate  # of the plain model's means alone
     second: Stream | None = None  # the final model behind its transform
 
@@ -141,7 +145,7 @@ class Personaliser:
         return plain if self._corresponding else self._final.gmm
 
     @functools.cached_property
-    def _first_prior(self) -> fmllr.Prior:
+    def _first_prior(self) -> fmllr.TransformPrior:
         return self._fmllr.prior(self._source(self.plain.model.gmm), _WEAKEST)
 
     def _is_enough(self, stats: Stats) -> bool:
@@ -159,7 +163,7 @@ class Personaliser:
                 sums = self._fmllr.accumulate(speech, self._final.gmm, self._transform(sums, self._first_prior))
         return Observed(stats, sums)
 
-    def _transform(self, sums: fmllr.Sums, prior: fmllr.Prior) -> Array:
+    def _transform(self, sums: fmllr.FmllrStats, prior: fmllr.TransformPrior) -> Array:
         dim = self.plain.model.gmm.dim
         with contextlib.suppress(np.linalg.LinAlgError, ZeroDivisionError, OverflowError):
             if np.isfinite(transform := self._fmllr.estimate(sums, prior, self._form)).all():

@@ -40,7 +40,7 @@ class Tally:
     def add(self, speaker: SpeakerData, key: str, features: Array | None, labels: Posterior | None) -> None:
         try:
             if features is None or labels is None:
-                hint = "; in spk2utt only spaces may separate ids, not commas" * ("," in key + speaker.name)
+                hint = "; in spk2utt only spaces may separate ids, not commas" if "," in key + speaker.name else ""
                 raise BadUtteranceError(f"{self.sources[features is not None]} has no entry for it{hint}")
             speaker.add_utterance(key, features, labels, *(f"{source}, entry {key!r}" for source in self.sources))
             self.done += 1

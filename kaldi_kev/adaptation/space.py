@@ -31,7 +31,9 @@ _TOO_LITTLE = 0.1  # of the median reference speaker's speech
 
 
 @dataclasses.dataclass(frozen=True)
-class Header:
+class SpaceHeader:
+    """How a space was trained, and for which model."""
+
     method: str
     options: dict[str, Any]
     silence_phones: tuple[int, ...]
@@ -42,7 +44,7 @@ class Header:
 class SpeakerSpace:
     """What a method learned from the reference speakers."""
 
-    def __init__(self, header: Header, arrays: Mapping[str, Array | Stack], name: str = "the space") -> None:
+    def __init__(self, header: SpaceHeader, arrays: Mapping[str, Array | Stack], name: str = "the space") -> None:
         self.header = header
         self._stored = arrays
         self.name = name
@@ -73,7 +75,7 @@ def _load(path: PathName, verify: bool) -> SpeakerSpace:
             raise ValueError
         fingerprint = Fingerprint(int(model["gaussians"]), int(model["dim"]), int(model["structure"]), sketch)
         silence, speakers = tuple(map(int, raw["silence_phones"])), tuple(map(str, raw["speakers"]))
-        header = Header(str(raw["method"]), dict(raw["options"]), silence, speakers, fingerprint)
+        header = SpaceHeader(str(raw["method"]), dict(raw["options"]), silence, speakers, fingerprint)
     except (KeyError, TypeError, ValueError, OverflowError):
         raise KevError(f"{path}: the header of the space is damaged; train the space again") from None
     try:
@@ -168,5 +170,5 @@ def train(
     units = kind.units(acoustics, settings)
     arrays = {"units": units, **kind.train(Layout(acoustics, units), references, settings)}
     return SpeakerSpace(
-        Header(method, dataclasses.asdict(settings), silence, tuple(references.names), model.fingerprint), arrays
+        SpaceHeader(method, dataclasses.asdict(settings), silence, tuple(references.names), model.fingerprint), arrays
     )

@@ -19,6 +19,8 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class StoredStats:
+    """One entry of a statistics table: a speaker's sums in parts, and the model that they belong to."""
+
     model: Fingerprint
     parts: list[Stats]
 

@@ -21,12 +21,14 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(InputOptions):
+class AccStatsOptions(InputOptions):
+    """The flags of `acc-stats`."""
+
     update_flags: str = option("m", "With v, also keep the squares that MAP of variances needs")
 
 
 def main(call: Call) -> None:
-    options = call.options(Options)
+    options = call.options(AccStatsOptions)
     model, speakers, target = options.open(call)
     squares, count, frames = bool(set("va") & set(options.update_flags)), 0, 0.0
     with TableWriter(target) as table:

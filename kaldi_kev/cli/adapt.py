@@ -26,7 +26,9 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(InputOptions):
+class AdaptOptions(InputOptions):
+    """The flags of `adapt` that every method shares."""
+
     space: str = option("", "A speaker space; it brings the method, its options and the silence phones")
     method: str = option("", f"Without a space: {methods.DEFAULT} (the default), map, mllr, mllr-map or krr")
     silence_phones: str = option("", SILENCE_HELP)
@@ -34,7 +36,7 @@ class Options(InputOptions):
 
 
 def main(call: Call) -> None:
-    options, output = call.options(Options), call.options(OutputOptions, "Output")
+    options, output = call.options(AdaptOptions), call.options(OutputOptions, "Output")
     space = open_space(options.space) if options.space else None
     method = choose_method(space, options.method)
     settings = call.values(methods.find(method).Options, f"Options of {method}")

@@ -32,14 +32,16 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class ComputeLikesOptions:
+    """The flags of `compute-likes`."""
+
     utt2spk: str = option("", "Rspecifier of each utterance's speaker; without it weights are by utterance")
     objective: str = option("", "As given to adapt, if it was", choices=("", "normalised", "printed"))
     num_threads: int = option(1, THREADS_HELP, least=1, most=1024)
 
 
 def main(call: Call) -> None:
-    options = call.options(Options)
+    options = call.options(ComputeLikesOptions)
     model_path, space_path, weights_source, features_source, target = call.arguments(5)
     model = open_model(model_path)
     settings: dict[str, Any] = {"objective": options.objective} if options.objective else {}

@@ -26,7 +26,9 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(OutputOptions):
+class CopyModelsOptions(OutputOptions):
+    """The flags of `copy-models`."""
+
     spk2utt: str = option("", "Rspecifier of the speakers to write")
 
 
@@ -40,7 +42,7 @@ def _entries(source: str, spk2utt: str) -> Iterator[tuple[str, Gmm | None]]:
 
 
 def main(call: Call) -> None:
-    options = call.options(Options)
+    options = call.options(CopyModelsOptions)
     path, source, target = call.arguments(3)
     model, count = open_model(path), 0
     with options.open(target) as write:

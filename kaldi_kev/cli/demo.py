@@ -38,14 +38,16 @@ _NOTE = "Written by kaldi-kev demo. All speech here is synthetic.\n"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class DemoOptions:
+    """The flags of `demo`."""
+
     method: str = option(methods.DEFAULT, "The method whose space is learned")
     num_train_speakers: int = option(64, "Reference voices", least=4)
     num_test_speakers: int = option(24, "Unseen voices", least=1)
     num_utterances: int = option(24, "Of each voice", least=_ENROLMENT + 1)
 
 
-def _run(folder: Path, options: Options) -> None:
+def _run(folder: Path, options: DemoOptions) -> None:
     from kaldi_kev.demo.corpus import write_corpus
 
     shutil.rmtree(folder / "recordings", ignore_errors=True)
@@ -78,7 +80,7 @@ def _run(folder: Path, options: Options) -> None:
     lists = {"eval": slice(_ENROLMENT, None), "5digits": slice(1), "10digits": slice(2), "20digits": slice(4)}
     for name, share in lists.items():
         write_file(folder / "lists" / name, "".join(f"{key}\n" for keys in groups.values() for key in keys[share]))
-    settings = evaluate.Options(
+    settings = evaluate.EvaluateOptions(
         methods=f"{options.method},ekev,map,mllr",
         space=str(exp / "final.space"),
         train_data=str(folder / "data" / "train"),
@@ -93,7 +95,7 @@ def _run(folder: Path, options: Options) -> None:
 
 
 def main(call: Call) -> None:
-    options = call.options(Options)
+    options = call.options(DemoOptions)
     folder = Path(*call.arguments(0, 1) or ["demo"])
     trainable(options.method)
     note = folder / "SYNTHETIC"

@@ -26,13 +26,15 @@ from kaldi_kev.core.options import fields_of, option
 from kaldi_kev.embedded.recogniser import UNSCORED, Recogniser
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.evaluation import scores
-from kaldi_kev.evaluation.systems import TWO_PASS, System
+from kaldi_kev.evaluation.contenders import TWO_PASS, Contender
 from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.outputs import write_file
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class EvaluateOptions:
+    """The flags of `evaluate`, but for those of the decoder."""
+
     methods: str = option("", "Systems, separated by commas; by default that of --space, else gp")
     eigenvoices: str = option("", "Also run each eigenspace method with these numbers of eigenvoices, such as 1,5,10")
     train_data: str = option("", "The reference speakers' data folder, from which spaces are trained")
@@ -51,10 +53,10 @@ class Options:
     nj: int = option(1, "Processes that decode", least=1, most=1024)
 
 
-def _systems(options: Options, own: str | None) -> list[System]:
+def _systems(options: EvaluateOptions, own: str | None) -> list[Contender]:
     """`own` is the method of --space."""
     texts = [text for text in options.methods.replace(",", " ").split() or [own or methods.DEFAULT] if text != "none"]
-    for system in map(System.parse, list(texts)):
+    for system in map(Contender.parse, list(texts)):
         if (
             system.method
             and "num_eigenvoices" in fields_of(methods.find(system.method).Options)
@@ -65,13 +67,13 @@ def _systems(options: Options, own: str | None) -> list[System]:
         dataclasses.replace(system, space=options.space)
         if system.method == own and not system.space and not system.training_options
         else system
-        for system in map(System.parse, dict.fromkeys(texts))
+        for system in map(Contender.parse, dict.fromkeys(texts))
     ]
 
 
-def evaluate(options: Options, search: SearchOptions, arguments: list[str]) -> dict[str, Any]:
+def evaluate(options: EvaluateOptions, search: SearchOptions, arguments: list[str]) -> dict[str, Any]:
     from kaldi_kev.evaluation import results
-    from kaldi_kev.evaluation.protocol import Plan, Trial
+    from kaldi_kev.evaluation.protocol import Trial, TrialSetup
 
     exp, data, scored, *lists = arguments
     if not lists and not options.unsupervised:
@@ -86,8 +88,8 @@ def evaluate(options: Options, search: SearchOptions, arguments: list[str]) -> d
         Path(options.lang) if options.lang else None,
     )
     if experiment.system.has_two_models and all(system.label != TWO_PASS for system in systems):
-        systems.append(System.parse(TWO_PASS))
-    plan = Plan(
+        systems.append(Contender.parse(TWO_PASS))
+    plan = TrialSetup(
         train_data=DataFolder(options.train_data) if options.train_data else None,
         ali_dir=None if options.ali_dir == "none" else Path(options.ali_dir or exp),
         input=options.input,
@@ -108,5 +110,5 @@ def evaluate(options: Options, search: SearchOptions, arguments: list[str]) -> d
 
 
 def main(call: Call) -> None:
-    options, search = call.options(Options), call.options(SearchOptions, "Decoding")
+    options, search = call.options(EvaluateOptions), call.options(SearchOptions, "Decoding")
     evaluate(options, search, call.arguments(3, 10**6))

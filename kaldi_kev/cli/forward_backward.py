@@ -23,13 +23,15 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class ForwardBackwardOptions:
+    """The flags of `forward-backward`."""
+
     acoustic_scale: float = option(1.0, "Scale of the log-likelihoods; less gives softer posteriors", above=0)
     min_post: float = option(1e-4, "Smaller posteriors are dropped", least=0, most=1)
 
 
 def main(call: Call) -> None:
-    options = call.options(Options)
+    options = call.options(ForwardBackwardOptions)
     path, graphs, features, target = call.arguments(4)
     from kaldi_kev.interop.occupancies import forward_backward
 

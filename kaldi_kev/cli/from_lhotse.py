@@ -13,12 +13,14 @@ from kaldi_kev.interop import cuts
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class FromLhotseOptions:
+    """The flags of `from-lhotse`."""
+
     mfcc_config: str = option("", "The model's conf/mfcc.conf; without it the cuts' own features are written")
 
 
 def main(call: Call) -> None:
-    options = call.options(Options)
+    options = call.options(FromLhotseOptions)
     *paths, folder = call.arguments(2, 3)
     account = Account()
     cuts.export(cuts.of_manifests(paths, account), folder, options.mfcc_config or None, account)

@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, kw_only=True)
 class Standard:
+    """The flags that every command takes, as Kaldi's programs do."""
+
     config: str = option("", "A file of options, one a line; the command line overrides it")
     help: bool = option(False, "Print this text")
     print_args: bool = option(True, "Echo the command line to standard error")
@@ -33,7 +35,9 @@ def describe(kind: type[Any]) -> str:
     for name, field in fields_of(kind).items():
         rules, default = field.metadata, field.default
         shown = str(default).lower() if isinstance(default, bool) else default
-        notes = f" ({'|'.join(rules['choices'])})" * bool(rules["choices"]) + " [train]" * rules["training"]
+        notes = f" ({'|'.join(rules['choices'])})" if rules["choices"] else ""
+        if rules["training"]:
+            notes += " [train]"
         head = f"  {flag(name)}={shown}".ljust(29) + " "
         lines.append(textwrap.fill(rules["help"] + notes, 100, initial_indent=head, subsequent_indent=" " * 30))
     return "\n".join(lines)

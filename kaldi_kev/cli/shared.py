@@ -22,6 +22,8 @@ THREADS_HELP = "Cores to use; the result does not depend on them"
 
 @dataclass(frozen=True, kw_only=True)
 class InputOptions:
+    """The flags of commands that read speakers from Kaldi's tables."""
+
     spk2utt: str = option("", "Rspecifier of speakers' utterances; without it each utterance is a speaker")
     input: str = option(
         "post",
@@ -44,6 +46,8 @@ class InputOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class OutputOptions:
+    """The flags of commands that write adapted models."""
+
     output: str = option(
         "table", "With mdl, the last argument is a folder, which gets SPEAKER/final.mdl", choices=("table", "mdl")
     )

@@ -20,13 +20,15 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(InputOptions):
+class TrainOptions(InputOptions):
+    """The flags of `train` that every method shares."""
+
     method: str = option(methods.DEFAULT, TRAINED_HELP)
     silence_phones: str = option("", SILENCE_HELP)
 
 
 def main(call: Call) -> None:
-    options = call.options(Options)
+    options = call.options(TrainOptions)
     settings = call.values(trainable(options.method).Options, f"Options of {options.method}")
     model, speakers, path = options.open(call)
     if is_specifier(path):

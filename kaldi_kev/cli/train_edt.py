@@ -21,7 +21,7 @@ from kaldi_kev.cli.shared import SILENCE_HELP, THREADS_HELP
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import option
 from kaldi_kev.edt.contexts import Inventory
-from kaldi_kev.edt.corpus import Corpus
+from kaldi_kev.edt.corpus import TrainingSet
 from kaldi_kev.edt.export import write_folder
 from kaldi_kev.edt.training import EdtOptions, Trainer
 from kaldi_kev.kaldi.inputs import read_lines
@@ -32,7 +32,9 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class TrainEdtOptions:
+    """The flags of `train-edt` that name its inputs."""
+
     spk2utt: str = option("", "Rspecifier of speakers' utterances; required")
     silence_phones: str = option("", SILENCE_HELP)
     phone_sets: str = option("", "Phones that share a tree, as in phones/sets.int; by default those that share pdfs")
@@ -48,7 +50,7 @@ def _read_sets(path: str) -> list[list[int]]:
 
 
 def main(call: Call) -> None:
-    options, settings = call.options(Options), call.options(EdtOptions, "The model")
+    options, settings = call.options(TrainEdtOptions), call.options(EdtOptions, "The model")
     path, features, alignments, folder = call.arguments(4)
     if not options.spk2utt:
         raise UsageError("--spk2utt: EDT needs to know the speakers; give --spk2utt=ark:DATA/spk2utt")
@@ -60,7 +62,7 @@ def main(call: Call) -> None:
     sets = _read_sets(options.phone_sets) or [np.unique(tuples[groups == one, 0]).tolist() for one in np.unique(groups)]
     inventory = Inventory(model.transitions, sets, silence, options.phone_sets or path)
     questions = list(map(frozenset, _read_sets(options.extra_questions)))
-    corpus = Corpus(inventory, stream_speakers(model, features, alignments, spk2utt=options.spk2utt, input="ali"))
+    corpus = TrainingSet(inventory, stream_speakers(model, features, alignments, spk2utt=options.spk2utt, input="ali"))
     trainer = Trainer(inventory, corpus, settings, questions, options.num_threads)
     trainer.run()
     write_folder(trainer, silence, Path(folder))

@@ -21,12 +21,14 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(CorpusOptions):
+class TrainSpaceOptions(CorpusOptions):
+    """The flags of `train-space` that every method shares."""
+
     method: str = option(methods.DEFAULT, TRAINED_HELP)
 
 
 def main(call: Call) -> None:
-    options = call.options(Options)
+    options = call.options(TrainSpaceOptions)
     settings = call.values(trainable(options.method).Options, f"Options of {options.method}")
     model, corpus, path = call.arguments(3)
     check_output(path)

@@ -19,16 +19,17 @@ _WIDTH = 300  # of an example
 
 def some(names: Sequence[str]) -> str:
     """The first few, for a message."""
-    return ", ".join(name[:_WIDTH] for name in names[:_EXAMPLES]) + ", ..." * (len(names) > _EXAMPLES)
+    shown = ", ".join(name[:_WIDTH] for name in names[:_EXAMPLES])
+    return f"{shown}, ..." if len(names) > _EXAMPLES else shown
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 @dataclass
 class Account:
-    """A cause is a clause with its remedy, and is the same for everything that it applies to."""
+    """What a run left out or noticed, by cause. A cause is a clause with its remedy, the same for all that it fits."""
 
     left_out: dict[str, list[str]] = field(default_factory=dict)  # utterances or files, by cause
     unadapted: dict[str, list[str]] = field(default_factory=dict)  # speakers, by cause
@@ -91,7 +92,7 @@ class Account:
         for line in lines:
             logger.warning("%s", line)
         logger.info(
-            "%s%s", self._headline(speakers, utterances), f"; the full lists are in {file}" * bool(file and lines)
+            "%s%s", self._headline(speakers, utterances), f"; the full lists are in {file}" if file and lines else ""
         )
 
     def in_full(self, speakers: Collection[str], utterances: Collection[str]) -> str:

@@ -52,6 +52,8 @@ class _File:
 
 @dataclasses.dataclass(frozen=True)
 class _Stored:
+    """Where an array lies in a temporary file."""
+
     offset: int
     shape: tuple[int, ...]
     dtype: Any

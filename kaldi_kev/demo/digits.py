@@ -39,6 +39,8 @@ def features_of(samples: Array, rate: int) -> Array:
 
 
 class WholeWords:
+    """Trains the KEV papers' digit recogniser: one HMM a word, and one Gaussian a state."""
+
     def __init__(self, words: Sequence[str]) -> None:
         self.words = list(words)
         self._lengths = {SIL: 3, SP: 1} | dict.fromkeys(range(SP + 1, SP + 1 + len(words)), 16)

@@ -44,6 +44,8 @@ _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(ctypes.c_short), ctype
 
 @dataclass(frozen=True)
 class Voice:
+    """The settings that make one synthetic speaker."""
+
     name: str  # eSpeak's accent+variant
     pitch: int
     speed: float  # words a minute
@@ -58,7 +60,7 @@ class Voice:
 
 
 class Synthesiser:
-    """eSpeak keeps global state, so the same calls in the same order give the same sound."""
+    """Speaks words with eSpeak NG. It keeps global state, so the same calls in the same order give the same sound."""
 
     def __init__(self) -> None:
         loader = require("espeakng_loader", "demo")

@@ -20,13 +20,17 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Frames:
+    """One training speaker's features and labels, utterance after utterance."""
+
     features: Array  # (T, D)
-    events: Array  # (T,) rows of `Corpus.events`
+    events: Array  # (T,) rows of `TrainingSet.events`
     alignment: Array  # (T,)
     lengths: Array  # of the utterances
 
 
-class Corpus:
+class TrainingSet:
+    """The aligned speech that EDT is trained on, by speaker, kept on disk when it is large."""
+
     def __init__(self, inventory: Inventory, speakers: Iterable[SpeakerData]) -> None:
         self.names: list[str] = []
         self.utterances: list[list[str]] = []

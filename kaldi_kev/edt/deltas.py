@@ -16,6 +16,8 @@ _POWER = 0.25  # A leaf's share of the Gaussians follows this power of its frame
 
 @dataclass(frozen=True)
 class Deltas:
+    """Each leaf's mixture, whose means are offsets from the centroid of a phone state."""
+
     sizes: Array  # (leaves,) Gaussians in each
     weights: Array
     means: Array

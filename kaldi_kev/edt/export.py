@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev.adaptation.model import AcousticModel
-from kaldi_kev.adaptation.space import Header, SpeakerSpace
+from kaldi_kev.adaptation.space import SpaceHeader, SpeakerSpace
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.edt.contexts import convert
 from kaldi_kev.edt.training import Trainer
@@ -43,7 +43,7 @@ def _space(trainer: Trainer, model: AcousticModel, silence: tuple[int, ...]) -> 
     }
     options = EvOptions(tie="phone-state", supervectors="map", num_eigenvoices=len(trainer.voices), num_iters=3)
     return SpeakerSpace(
-        Header("ev", dataclasses.asdict(options), silence, tuple(trainer.corpus.names), model.fingerprint), arrays
+        SpaceHeader("ev", dataclasses.asdict(options), silence, tuple(trainer.corpus.names), model.fingerprint), arrays
     )
 
 

@@ -22,7 +22,7 @@ from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Speech, Stats, accumulate
 from kaldi_kev.edt import trees
 from kaldi_kev.edt.contexts import Inventory
-from kaldi_kev.edt.corpus import Corpus, Frames
+from kaldi_kev.edt.corpus import Frames, TrainingSet
 from kaldi_kev.edt.deltas import Deltas
 from kaldi_kev.edt.realignment import realign
 from kaldi_kev.methods.base import References, SpaceOptions
@@ -39,6 +39,8 @@ _TAU = 1.0  # frames that hold back a step of the eigenspace, for states that fe
 
 @dataclass(frozen=True, kw_only=True)
 class EdtOptions:
+    """The settings of EDT training."""
+
     num_eigenvoices: int = option(10, "Dimensions of the eigenspace", least=1)
     num_leaves: int = option(2000, "Leaves of all delta trees together", least=1)
     num_gaussians: int = option(10000, "Deltas in all leaves together", least=1)
@@ -56,10 +58,17 @@ def _sums(labels: Array, residuals: Array) -> tuple[Array, Array]:
 
 
 class Trainer:
-    """Centroid u of speaker s is `centroids[u] + coordinates[s] @ voices[:, u]`, in feature units."""
+    """Trains an EDT model.
+
+    Centroid u of speaker s is `centroids[u] + coordinates[s] @ voices[:, u]`, in feature units."""
 
     def __init__(
-        self, inventory: Inventory, corpus: Corpus, options: EdtOptions, extra: Sequence[frozenset[int]], threads: int
+        self,
+        inventory: Inventory,
+        corpus: TrainingSet,
+        options: EdtOptions,
+        extra: Sequence[frozenset[int]],
+        threads: int,
     ) -> None:
         self.inventory, self.corpus, self.options, self._threads = inventory, corpus, options, threads
         self._unit_of_event = inventory.units(corpus.events)

@@ -35,6 +35,8 @@ def phone_questions(inventory: Inventory, centroids: Array) -> list[frozenset[in
 
 @dataclass
 class _Node:
+    """A node of a delta tree while it grows."""
+
     rows: Array  # the events that reach it
     depth: int = 0
     question: Question | None = None

@@ -28,6 +28,8 @@ _TRESPASS = 100.0  # the cost of a frame outside its phone's given interval
 
 @dataclass(frozen=True)
 class Alignment:
+    """An utterance's best path through its transcript."""
+
     ids: Array  # transition-ids, in Kaldi's order: self-loops follow the arc that leaves their state
     phones: list[Arc]
     ends: Array  # of each phone, in frames
@@ -46,6 +48,8 @@ def _in_openfst(graph: AlignmentGraph) -> Any:
 
 
 class Aligner:
+    """Aligns frames to a graph of phones, for any model with this tree and these transitions."""
+
     def __init__(self, tree: Tree, transitions: Transitions) -> None:
         self._compiler, self._transitions = GraphCompiler(tree, transitions), transitions
 

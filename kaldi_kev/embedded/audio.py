@@ -41,7 +41,7 @@ def _with_true_sizes(content: bytes) -> bytes:
 
 
 class Audio:
-    """Keeps the last recording open, since its segments come in a row. Only a string can be a command."""
+    """Reads recordings. The last one stays open, since its segments come in a row. Only a string can be a command."""
 
     def __init__(self) -> None:
         self._soundfile = require("soundfile", "host")

@@ -24,6 +24,8 @@ _WIDE_BEAM = 16
 
 @dataclass(frozen=True)
 class Hypothesis:
+    """The best path that the decoder found."""
+
     words: list[int]
     alignment: Array  # transition-ids; empty if no path was found
     complete: bool  # whether the path ends in a final state

@@ -23,8 +23,9 @@ Hmm = tuple[int, list[tuple[int, int, int, float]]]  # its states; each arc's so
 
 @dataclass(frozen=True)
 class AlignmentGraph:
-    """Arcs are (source, target, input, output, cost), and state 0 is the start.
+    """The HMM states that one utterance may pass through.
 
+    Arcs are (source, target, input, output, cost), and state 0 is the start.
     Input i stands for `ids[i - 1]`, so that only those need scores. Output j enters `phones[j - 1]`.
     A state's self-loops come before the arc that leaves it.
     """
@@ -47,6 +48,8 @@ def _closure(graph: PhoneGraph, state: int, cost: float = 0.0, depth: int = 0) -
 
 
 class GraphCompiler:
+    """Expands phones into the HMM states that the tree gives them in their context."""
+
     def __init__(self, tree: Tree, transitions: Transitions) -> None:
         self._tree, self._transitions = tree, transitions
         firsts = 1 + np.searchsorted(transitions.tuple_of[1:], np.arange(len(transitions.tuples)))

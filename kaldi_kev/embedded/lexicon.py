@@ -24,6 +24,8 @@ _SILENCES = ("sil", "sp", "spn", "nsn", "lau", "noise", "<sil>", "garbage", "gbg
 
 
 class Arc(NamedTuple):
+    """One step in a graph of phones."""
+
     target: int
     phone: int  # 0 for none
     cost: float
@@ -32,7 +34,7 @@ class Arc(NamedTuple):
 
 @dataclass
 class PhoneGraph:
-    """State 0 is the start."""
+    """The phone sequences that a transcript allows. State 0 is the start."""
 
     arcs: list[list[Arc]] = field(default_factory=lambda: [[]])  # by the state that they leave
     finals: dict[int, float] = field(default_factory=dict)
@@ -95,6 +97,8 @@ class Phones:
 
 
 class Lexicon(ABC):
+    """Gives the pronunciations of transcripts."""
+
     name: str
     words: Collection[str]
     phones: Phones
@@ -138,11 +142,13 @@ class LangLexicon(Lexicon):
                         states[there] = graph.new_state()
                         pending.append(there)
                     place = PAUSE if phone == self.phones.pause and not word else there[1] - 1
-                    graph.arcs[here].append(Arc(states[there], phone * (phone in self._modelled), cost, place))
+                    graph.arcs[here].append(Arc(states[there], phone if phone in self._modelled else 0, cost, place))
         return graph
 
 
 class Pronunciation(NamedTuple):
+    """One way to say a word, with the probabilities of Kaldi's lexiconp_silprob.txt."""
+
     phones: tuple[int, ...]
     probability: float = 1.0
     pause_after: float | None = None  # a probability
@@ -169,7 +175,7 @@ def _is_number(text: str) -> bool:
 
 
 class Dictionary(Lexicon):
-    """Lines of a word, optionally its probability and three of silence, and its phones."""
+    """A pronunciation dictionary: lines of a word, optionally its probability and three of silence, and its phones."""
 
     def __init__(self, lines: Iterable[str], name: str, phones: Phones, pauses: Pauses, account: Account) -> None:
         self.name, self.phones, self._pauses = name, phones, pauses

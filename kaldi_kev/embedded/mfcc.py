@@ -32,7 +32,7 @@ _ZERO_CROSSINGS = 6  # on each side of Kaldi's resampling filter
 
 @dataclass(frozen=True, kw_only=True)
 class MfccOptions:
-    """Those of `compute-mfcc-feats`, with its defaults. The wheel ends the process on values out of range."""
+    """The options of `compute-mfcc-feats`, with its defaults. The wheel ends the process on values out of range."""
 
     sample_frequency: float = option(16000.0, "", least=1000, most=384000)
     frame_length: float = option(25.0, "", least=2, most=1000)
@@ -117,9 +117,8 @@ class FrontEnd:
     def time(self, frame: int) -> float:
         """In seconds: halfway between the centres of this frame and the one before."""
         options = self.options
-        return (
-            frame * options.frame_shift + options.snip_edges * (options.frame_length - options.frame_shift) / 2
-        ) / 1000
+        lead = (options.frame_length - options.frame_shift) / 2 if options.snip_edges else 0
+        return (frame * options.frame_shift + lead) / 1000
 
     def _mono(self, samples: Array, rate: int) -> Array:
         options, wanted = self.options, round(self.options.sample_frequency)

@@ -21,7 +21,7 @@ from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.experiment import fit
 from kaldi_kev.experiment.data import NO_TRANSCRIPT, DataFolder
 from kaldi_kev.experiment.lang import Lang, read_phones
-from kaldi_kev.experiment.system import System, transforms_in
+from kaldi_kev.experiment.system import ExperimentFolder, transforms_in
 from kaldi_kev.experiment.vocabulary import Vocabulary
 from kaldi_kev.kaldi.fst import read_fst
 from kaldi_kev.kaldi.inputs import fields, read_lines, read_object
@@ -47,14 +47,14 @@ class Recogniser:
     def __init__(
         self, path: Path, graph: Path, search: SearchOptions, ignored: Sequence[str], lang: Path | None = None
     ) -> None:
-        self.system, self.graph, self.search, self.ignored = System(path), graph, search, set(ignored)
+        self.system, self.graph, self.search, self.ignored = ExperimentFolder(path), graph, search, set(ignored)
         self._words, self._lang = Lang(graph), Lang(lang or graph)
         self._lang.check_phones(self.system)
         self.account = Account(word_list=str(self._lang.path / "words.txt"))  # of the transcripts
 
     def model(self, transformed: bool) -> AcousticModel:
         """The one for features with, or without, fMLLR."""
-        return self.system.final if transformed else self.system.plain
+        return self.system.final_model if transformed else self.system.si_model
 
     @property
     def silence_phones(self) -> tuple[int, ...]:
@@ -65,15 +65,15 @@ class Recogniser:
         from kaldi_kev.embedded.decoder import Decoder
 
         fst = read_object(self.graph / "HCLG.fst", read_fst)
-        decoder = Decoder(fst, self.system.final.transitions, self.search, str(self.graph))
-        fit.check_graph(self.graph, self.system.final, fst)
+        decoder = Decoder(fst, self.system.final_model.transitions, self.search, str(self.graph))
+        fit.check_graph(self.graph, self.system.final_model, fst)
         return decoder
 
     @cached_property
     def _lexicon(self) -> Lexicon | None:
         lang, listed = self._lang, self._lang.path / "phones" / "align_lexicon.txt"
         if (lang.path / "L.fst").exists():
-            return LangLexicon(lang, self.system.final, read_phones(lang.path / "phones.txt"))
+            return LangLexicon(lang, self.system.final_model, read_phones(lang.path / "phones.txt"))
         if not (listed.exists() and (self.system.path / "tree").exists()):
             return None
         pause = lang.phone_list("optional_silence")[0]
@@ -86,7 +86,7 @@ class Recogniser:
     def _aligner(self) -> Aligner:
         from kaldi_kev.embedded.aligner import Aligner
 
-        return Aligner(self.system.tree, self.system.final.transitions)
+        return Aligner(self.system.tree, self.system.final_model.transitions)
 
     @cached_property
     def _vocabulary(self) -> Vocabulary:

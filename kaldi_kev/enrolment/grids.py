@@ -17,7 +17,7 @@ from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.embedded.aligner import Alignment
 from kaldi_kev.embedded.lexicon import PAUSE
 from kaldi_kev.embedded.mfcc import FrontEnd
-from kaldi_kev.enrolment.speech import Piece, Speech
+from kaldi_kev.enrolment.speech import Piece, PreparedCorpus
 from kaldi_kev.interop import textgrid
 from kaldi_kev.interop.textgrid import Interval, Tier
 from kaldi_kev.kaldi.outputs import make_folder, write_file
@@ -38,7 +38,9 @@ def path_of(recording: Sequence[str]) -> Path:
 
 
 class Grids:
-    def __init__(self, speech: Speech, personaliser: Personaliser, front_end: FrontEnd) -> None:
+    """Writes a corpus's TextGrids."""
+
+    def __init__(self, speech: PreparedCorpus, personaliser: Personaliser, front_end: FrontEnd) -> None:
         self._speech, self._personaliser, self._front_end = speech, personaliser, front_end
         self._transitions = personaliser.plain.model.transitions
 

@@ -22,14 +22,14 @@ from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import build, option
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats, total
-from kaldi_kev.enrolment.source import Source, open_source
+from kaldi_kev.enrolment.source import PretrainedModel, open_source
 from kaldi_kev.experiment.personalising import personaliser
 from kaldi_kev.kaldi.inputs import is_protected, protecting_inputs
 from kaldi_kev.kaldi.outputs import file_name, make_folder, staged_folder, whole_folder, write_file
 from kaldi_kev.kaldi.texts import write_pairs
 
 if TYPE_CHECKING:
-    from kaldi_kev.enrolment.speech import Piece, Speech
+    from kaldi_kev.enrolment.speech import Piece, PreparedCorpus
 
 R = TypeVar("R")
 logger = logging.getLogger(__name__)
@@ -40,6 +40,8 @@ _HELD = 1 << 22  # bytes of speakers' sums in memory
 
 @dataclass(frozen=True, kw_only=True)
 class CorpusOptions:
+    """The flags of every command that reads recordings."""
+
     lang: str = option("", "A lang folder, for the pronunciations")
     lexicon: str = option("", "Or a dictionary: on each line a word, perhaps probabilities, and phones")
     mfcc_config: str = option("", "The model's conf/mfcc.conf; an MFA model has its own options")
@@ -52,6 +54,8 @@ class CorpusOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class EnrolOptions(CorpusOptions):
+    """The flags of `enrol`."""
+
     space: str = option("", "A speaker space; by default the one in MODEL if there is one, and none for none")
     pooled: bool = option(False, "Make one model for the whole corpus, OUT/pooled")
     write_textgrids: str = option("", "A folder for each recording's word and phone tiers")
@@ -80,13 +84,15 @@ def _check_output(out: Path, inputs: list[Path], overwrite: bool) -> None:
         raise KevError(f"{out}: it exists, and is not empty; give a new folder, or --overwrite=true")
 
 
-def _speech(source: Source, corpus: Path, options: CorpusOptions, account: Account) -> Speech:
-    from kaldi_kev.enrolment.speech import Speech  # It needs the host extra, and --help does not.
+def _speech(source: PretrainedModel, corpus: Path, options: CorpusOptions, account: Account) -> PreparedCorpus:
+    from kaldi_kev.enrolment.speech import PreparedCorpus  # It needs the host extra, and --help does not.
 
-    return Speech(source, source.lexicon(options.lexicon, account), corpus, options.threads, account)
+    return PreparedCorpus(source, source.lexicon(options.lexicon, account), corpus, options.threads, account)
 
 
-def _first_pass(speech: Speech, keep: Callable[[SpeakerData], R], used: dict[str, str]) -> Iterator[tuple[str, R]]:
+def _first_pass(
+    speech: PreparedCorpus, keep: Callable[[SpeakerData], R], used: dict[str, str]
+) -> Iterator[tuple[str, R]]:
     """What to `keep` of each piece, once the unadapted model has aligned it. `used` gets each utterance's speaker."""
 
     def one(piece: Piece, account: Account) -> tuple[list[int], R]:
@@ -102,15 +108,17 @@ def _first_pass(speech: Speech, keep: Callable[[SpeakerData], R], used: dict[str
 
 
 class _Enrolment:
-    def __init__(self, source: Source, corpus: Path, options: EnrolOptions) -> None:
+    """One run of `enrol`."""
+
+    def __init__(self, source: PretrainedModel, corpus: Path, options: EnrolOptions) -> None:
         self._source, self._corpus, self._options, self._account = source, corpus, options, Account()
         system, named = source.system, options.space
         self._space = None if named == "none" else spaces.open_space(named) if named else system.space(False)
         if self._space:
-            system.plain.require(self._space.header.model, self._space.name, "give a space for that model")
+            system.si_model.require(self._space.header.model, self._space.name, "give a space for that model")
         self._speech = _speech(source, corpus, options, self._account)
         self._silence = self._speech.lexicon.phones.silences
-        self._estimator = Estimator(system.plain, self._space, silence_phones=self._silence)
+        self._estimator = Estimator(system.si_model, self._space, silence_phones=self._silence)
         self._used: dict[str, str] = {}
         self._observed: Shelf[Observed] = Shelf(_HELD)
 
@@ -150,7 +158,7 @@ class _Enrolment:
 
         for path in (folder / path_of(recording) for recording in self._speech.lengths):
             if is_protected(str(path)) or (path.exists() and not self._options.overwrite):
-                remedy = "give a new folder" + ", or --overwrite=true" * (not is_protected(str(path)))
+                remedy = "give a new folder" if is_protected(str(path)) else "give a new folder, or --overwrite=true"
                 raise KevError(f"{path}: it exists, and would be replaced; {remedy}")
 
     def run(self, out: Path) -> dict[str, Enrolled]:

@@ -19,6 +19,8 @@ class Stored:
 
 @dataclass(frozen=True)
 class Segment:
+    """One utterance of a corpus: who says what, and where its sound is."""
+
     key: str
     speaker: str
     tokens: Sequence[str]  # as the transcript has them

@@ -16,8 +16,8 @@ from kaldi_kev.core.options import fields_of
 from kaldi_kev.embedded.lexicon import Dictionary, LangLexicon, Lexicon, Pauses, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.experiment.lang import Lang, read_phones
-from kaldi_kev.experiment.speaker_folders import companions
-from kaldi_kev.experiment.system import System, require
+from kaldi_kev.experiment.speaker_folders import model_side_files
+from kaldi_kev.experiment.system import ExperimentFolder, require
 from kaldi_kev.interop import mfa
 from kaldi_kev.interop.plaintext import read_text
 from kaldi_kev.kaldi.options import flag
@@ -26,10 +26,12 @@ from kaldi_kev.kaldi.outputs import write_file
 logger = logging.getLogger(__name__)
 
 
-class Source:
+class PretrainedModel:
     """`system` is the model as an experiment folder. For an MFA model, that is a temporary one."""
 
-    def __init__(self, path: Path, system: System, packaged: mfa.MfaModel | None, lang: str, config: str) -> None:
+    def __init__(
+        self, path: Path, system: ExperimentFolder, packaged: mfa.MfaModel | None, lang: str, config: str
+    ) -> None:
         self.path, self.system, self._mfa = path, system, packaged
         self._lang = Lang(lang) if lang else None
         # A model's features are its recipe's, two folders up.
@@ -44,7 +46,7 @@ class Source:
 
     def check_front_end(self) -> None:
         """Call it if features are to be computed."""
-        dim, wanted, pipeline = self.front_end.dim, self.system.plain.gmm.dim, self.system.pipeline
+        dim, wanted, pipeline = self.front_end.dim, self.system.si_model.gmm.dim, self.system.pipeline
         if not self._mfa and pipeline.misfit(dim, wanted) and not pipeline.misfit(dim + 3, wanted):
             raise KevError(
                 f"{self.path}: it takes features of dimension {dim + 3}, so probably MFCCs and pitch; "
@@ -69,7 +71,7 @@ class Source:
             require(lang.path / "L.fst", lang.path / "words.txt", lang.path / "phones.txt")
             lang.check_phones(system)
             self._lang = lang
-            return LangLexicon(lang, system.final, read_phones(lang.path / "phones.txt"))
+            return LangLexicon(lang, system.final_model, read_phones(lang.path / "phones.txt"))
         if not (table := system.path / "phones.txt").exists():
             raise KevError(f"{self.path}: it has no phones.txt to name its phones; copy that there, or give --lang")
         Lang(system.path).check_phones(system)
@@ -90,8 +92,8 @@ class Source:
         """
         content = model.serialise(binary=True)
         models = {"final.mdl": content} | ({"final.alimdl": content} if self.system.has_two_models else {})
-        origin = f"{self.system.plain_path.name} of {self.path}"
-        files = companions(self.system, self._lang.path if self._lang else None, name=origin)
+        origin = f"{self.system.si_path.name} of {self.path}"
+        files = model_side_files(self.system, self._lang.path if self._lang else None, name=origin)
         if computed or self._config:
             files["mfcc.conf"] = self._mfcc_config()
         if self._mfa is None:
@@ -103,12 +105,12 @@ class Source:
 
 
 @contextlib.contextmanager
-def open_source(path: Path, lang: str, config: str) -> Iterator[Source]:
+def open_source(path: Path, lang: str, config: str) -> Iterator[PretrainedModel]:
     if not path.exists():
         raise KevError(f"{path}: no such model; give an experiment folder, or the zip of an MFA model")
     if not mfa.is_model(path):
         require(path / "final.mdl", path / "tree")
-        yield Source(path, System(path), None, lang, config)
+        yield PretrainedModel(path, ExperimentFolder(path), None, lang, config)
         return
     packaged = mfa.MfaModel(path)
     with tempfile.TemporaryDirectory() as scratch:
@@ -117,6 +119,6 @@ def open_source(path: Path, lang: str, config: str) -> Iterator[Source]:
                 write_file(Path(scratch, name), content)
             count = len(open_model(Path(scratch, "final.mdl")).transitions.topology.entry_of)
             write_file(Path(scratch, "phones.txt"), packaged.phone_table(count))
-            yield Source(path, System(scratch), packaged, lang, config)
+            yield PretrainedModel(path, ExperimentFolder(scratch), packaged, lang, config)
         except KevError as error:
             raise type(error)(str(error).replace(scratch, str(path))) from None

@@ -27,7 +27,7 @@ from kaldi_kev.embedded.lexicon import Lexicon, PhoneGraph
 from kaldi_kev.enrolment.corpus import read_corpus
 from kaldi_kev.enrolment.given_phones import given_chain
 from kaldi_kev.enrolment.segments import Segment, Stored
-from kaldi_kev.enrolment.source import Source
+from kaldi_kev.enrolment.source import PretrainedModel
 from kaldi_kev.experiment.pipeline import cmvn_statistics
 from kaldi_kev.experiment.vocabulary import Vocabulary
 from kaldi_kev.interop.cuts import Supervised
@@ -45,6 +45,8 @@ _LOUDER = 2.0  # times the first channel's energy
 
 @dataclass(frozen=True)
 class Piece:
+    """Some of one speaker's utterances, which a worker takes together."""
+
     speaker: str
     members: Sequence[int]  # indices of segments
 
@@ -56,11 +58,13 @@ def _chosen_channel(samples: Array) -> Array:
     return samples[[int(energies.argmax())]]
 
 
-class Speech:
-    def __init__(self, source: Source, lexicon: Lexicon, corpus: Path, threads: int, account: Account) -> None:
+class PreparedCorpus:
+    """A corpus with its features computed and its transcripts looked up."""
+
+    def __init__(self, source: PretrainedModel, lexicon: Lexicon, corpus: Path, threads: int, account: Account) -> None:
         self._source, self.lexicon, self._threads, self._account = source, lexicon, threads, account
-        self.model = source.system.plain
-        self._aligner = Aligner(source.system.tree, source.system.plain.transitions)
+        self.model = source.system.si_model
+        self._aligner = Aligner(source.system.tree, source.system.si_model.transitions)
         found = read_corpus(corpus, source.prefers_stored_features, account)
         self.segments = sorted(found, key=lambda one: (encode(one.speaker), one.recording, one.start, encode(one.key)))
         self.speakers = list(dict.fromkeys(one.speaker for one in self.segments))

@@ -27,7 +27,7 @@ _LONGEST = 30.0  # seconds: then any gap does
 
 
 @dataclass
-class Voice:
+class SpeakerTiers:
     """One speaker's tiers."""
 
     text: Sequence[Interval] = ()
@@ -35,16 +35,16 @@ class Voice:
     phones: Sequence[Interval] = ()
 
 
-def voices(tiers: Sequence[Tier], source: Path, account: Account) -> dict[str, Voice]:
+def voices(tiers: Sequence[Tier], source: Path, account: Account) -> dict[str, SpeakerTiers]:
     """By speaker: `Ann`, `Ann - words` and `Ann - phones` are Ann's. Tiers that name nobody are under ""."""
-    found: dict[str, Voice] = {}
+    found: dict[str, SpeakerTiers] = {}
     for tier in (tier for tier in tiers if tier.intervals):
         match = _NAME.fullmatch(tier.name)
         speaker, role = (match["speaker"] or "", match.lastgroup) if match else (tier.name, "text")
         if role in (None, "other"):
             account.remark(f"{source}, tier {tier.name}", "Tiers that are not speech")
             continue
-        voice, intervals = found.setdefault(speaker, Voice()), tier.intervals
+        voice, intervals = found.setdefault(speaker, SpeakerTiers()), tier.intervals
         if role != "text":
             intervals = [one for one in intervals if one.text.lower() not in _PAUSES]
         setattr(voice, role or "", sorted([*getattr(voice, role or ""), *intervals]))
@@ -71,7 +71,7 @@ def _within(intervals: Sequence[Interval], start: float, end: float) -> Sequence
     return intervals[first:last]
 
 
-def segments(voice: Voice, whole: Segment, seconds: float, alone: bool) -> Iterator[Segment]:
+def segments(voice: SpeakerTiers, whole: Segment, seconds: float, alone: bool) -> Iterator[Segment]:
     """The utterances within the recording `whole`. Unless the speaker is `alone`, pauses may be others' speech."""
     if voice.text and not voice.phones:
         spans = [(one.start, one.end, one.text) for one in voice.text]
@@ -88,5 +88,5 @@ def segments(voice: Voice, whole: Segment, seconds: float, alone: bool) -> Itera
     for start, end, text in spans:
         words, phones = _within(voice.words, start, end), _within(voice.phones, start, end)
         tokens = (text or " ".join(one.text for one in words)).split()
-        key = f"{whole.key} at {start:.2f} s" + f" ({whole.speaker})" * (not alone)
+        key = f"{whole.key} at {start:.2f} s" + ("" if alone else f" ({whole.speaker})")
         yield Segment(key, whole.speaker, tokens, whole.source, whole.recording, start, end, words, phones)

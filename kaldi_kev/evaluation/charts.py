@@ -15,6 +15,8 @@ _WIDTH, _HEIGHT, _LEFT, _TOP, _BOTTOM = 520, 360, 58, 34, 48
 
 @dataclass(frozen=True)
 class Point:
+    """One measurement in a chart."""
+
     x: float
     y: float
     note: str = ""
@@ -23,6 +25,8 @@ class Point:
 
 @dataclass(frozen=True)
 class Series:
+    """The points of a chart that share a name and a colour."""
+
     name: str
     colour: str
     points: Sequence[Point] = field(default_factory=list)
@@ -32,6 +36,8 @@ class Series:
 
 
 class _Axis:
+    """Maps values to places along one side of a chart."""
+
     def __init__(self, values: Sequence[float], start: float, stop: float, log: bool) -> None:
         self._scale = (lambda value: math.log10(max(value, 1e-12))) if log else float
         low, high = min(map(self._scale, values), default=0.0), max(map(self._scale, values), default=1.0)

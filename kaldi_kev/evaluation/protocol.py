@@ -26,7 +26,7 @@ from kaldi_kev.core.progress import report
 from kaldi_kev.embedded.recogniser import Recogniser
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.evaluation import rounds
-from kaldi_kev.evaluation.systems import TWO_PASS, System
+from kaldi_kev.evaluation.contenders import TWO_PASS, Contender
 from kaldi_kev.experiment.data import DataFolder, apply_transform
 from kaldi_kev.experiment.personalising import personaliser
 from kaldi_kev.experiment.system import job_files, read_transforms
@@ -55,7 +55,9 @@ class Draw:
 
 
 @dataclass(frozen=True)
-class Plan:
+class TrialSetup:
+    """Where a trial finds its training data, alignments, transforms and spaces."""
+
     train_data: DataFolder | None
     ali_dir: Path | None
     alignments: str  # an rspecifier, or empty to align here
@@ -97,9 +99,11 @@ def _read_list(path: str, data: DataFolder) -> list[str]:
 
 
 class Trial:
-    """Holds the features in memory: test sets are small, and each is decoded many times."""
+    """Scores contenders on one test set. The features stay in memory, since each is decoded many times."""
 
-    def __init__(self, experiment: Recogniser, data: DataFolder, scored: str, lists: Sequence[str], plan: Plan) -> None:
+    def __init__(
+        self, experiment: Recogniser, data: DataFolder, scored: str, lists: Sequence[str], plan: TrialSetup
+    ) -> None:
         self.experiment, self.data, self.plan = experiment, data, plan
         scored_keys, listed = _read_list(scored, data), {path: _read_list(path, data) for path in lists}
         for path, keys in listed.items():
@@ -109,7 +113,8 @@ class Trial:
             raise KevError(f"{data.path / 'text'}: no line for {untold[0]!r}; add it, or take it off {scored}")
         self.scored = by_speaker(scored_keys, data.utt2spk)
         self.draws = [Draw(Path(path).name, by_speaker(keys, data.utt2spk)) for path, keys in listed.items()]
-        self.draws += [Draw(UNSUPERVISED, None)] * plan.unsupervised
+        if plan.unsupervised:
+            self.draws.append(Draw(UNSUPERVISED, None))
         if len({draw.name for draw in self.draws}) < len(self.draws):
             raise UsageError("two adaptation lists have the same file name; rename one")
         enrolled = {key for keys in listed.values() for key in keys}
@@ -189,7 +194,7 @@ class Trial:
             raise UsageError(f"+{name}: there are no stored transforms; give --transforms")
         return self.plan.transforms / f"{name}.{draw.name}.trans"
 
-    def space(self, system: System, transformed: bool | None = None) -> SpeakerSpace | None:
+    def space(self, system: Contender, transformed: bool | None = None) -> SpeakerSpace | None:
         """Of the model for features with or without fMLLR: by default the one that `system` adapts."""
         assert system.method
         if system.space == "none" or not issubclass(kind := methods.find(system.method), SpaceMethod):
@@ -233,7 +238,7 @@ class Trial:
             errors += kaldialign.edit_distance(reference, words)["total"] if reference else len(words)
         return errors, paths
 
-    def _procedure(self, system: System, model: AcousticModel, unsupervised: bool) -> rounds.Procedure | None:
+    def _procedure(self, system: Contender, model: AcousticModel, unsupervised: bool) -> rounds.Procedure | None:
         folder, silence = self.experiment.system, self.experiment.silence_phones
         options = {"unsupervised": unsupervised, **system.options}
         if system.procedure == TWO_PASS:
@@ -252,7 +257,7 @@ class Trial:
             Estimator(model, self.space(system), method=system.method, silence_phones=silence, **options), system.exact
         )
 
-    def errors(self, system: System, draw: Draw) -> list[int]:
+    def errors(self, system: Contender, draw: Draw) -> list[int]:
         """Each scored speaker's errors."""
         model, unsupervised = (
             self.experiment.model(bool(system.transform) and not system.procedure),
@@ -264,7 +269,7 @@ class Trial:
             return self._first_passes[system.transform].errors
         transforms = read_transforms([self.transform_path(system.transform, draw)]) if system.transform else None
         if procedure and unsupervised and not procedure.labels:
-            self.errors(System("first pass", transform=system.transform), draw)
+            self.errors(Contender("first pass", transform=system.transform), draw)
 
         def one(name: str) -> tuple[int, dict[str, Posterior]]:
             own = self.scored[name] if draw.utterances is None else draw.utterances.get(name, [])

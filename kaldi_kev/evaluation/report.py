@@ -85,7 +85,7 @@ def _speakers(results: Results) -> Iterator[str]:
             [who, *(f"{value:.1f}" for value in values)]
             for who, *values in zip(ids, before, *after.values(), strict=True)
         ]
-        yield f"<details{' open' * (index == 0)}><summary>{escape(name)}</summary>"
+        yield f"<details{'' if index else ' open'}><summary>{escape(name)}</summary>"
         yield chart(f"Each speaker with {name}", ("errors before (%)", "errors after (%)"), [*series, diagonal])
         yield "<details><summary>As a table</summary>" + _table([["speaker", "unadapted", *after], *lines])
         yield "</details></details>"

@@ -13,8 +13,8 @@ import numpy as np
 from kaldi_kev import __version__
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.evaluation import report, scores
+from kaldi_kev.evaluation.contenders import UNADAPTED, Contender
 from kaldi_kev.evaluation.protocol import UNSUPERVISED, Draw, Trial
-from kaldi_kev.evaluation.systems import UNADAPTED, System
 from kaldi_kev.kaldi.outputs import staged_folder, write_file
 
 logger = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 FORMAT = 1
 
 
-def stored_transforms(trial: Trial) -> list[System]:
+def stored_transforms(trial: Trial) -> list[Contender]:
     """A system for each NAME with a file NAME.LIST.trans."""
     folder = trial.plan.transforms
     if folder is None:
@@ -33,7 +33,7 @@ def stored_transforms(trial: Trial) -> list[System]:
     }
     if not names:
         raise KevError(f"{folder}: it has no transforms for these lists; name them NAME.LIST.trans")
-    return [System(name, transform=name) for name in sorted(names)]
+    return [Contender(name, transform=name) for name in sorted(names)]
 
 
 def _spaces(trial: Trial) -> list[dict[str, Any]]:
@@ -55,7 +55,7 @@ def _spaces(trial: Trial) -> list[dict[str, Any]]:
     return described
 
 
-def measure(trial: Trial, systems: Sequence[System], title: str) -> dict[str, Any]:
+def measure(trial: Trial, systems: Sequence[Contender], title: str) -> dict[str, Any]:
     for system in systems:  # First what can fail, then the hours of decoding.
         if system.transform and not any(trial.transform_path(system.transform, draw).exists() for draw in trial.draws):
             raise KevError(

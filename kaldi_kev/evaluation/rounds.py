@@ -17,7 +17,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.stats import Speech
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.experiment.personalising import label_search
-from kaldi_kev.experiment.system import System
+from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.methods.fmllr import NO_PRIOR, Fmllr
 
 Scorer = Callable[[Array], Array]
@@ -51,9 +51,9 @@ def of_steps(personaliser: Personaliser, search: SearchOptions, unsupervised: bo
 class KaldiFmllr:
     """`decode_fmllr.sh`: a transform from the plain model's posteriors, and in later rounds from the final one's."""
 
-    def __init__(self, system: System, silence: Iterable[int]) -> None:
-        self._plain, self._final = system.plain.gmm, system.final.gmm
-        speech = acoustics_of(system.final, silence).is_speech
+    def __init__(self, system: ExperimentFolder, silence: Iterable[int]) -> None:
+        self._plain, self._final = system.si_model.gmm, system.final_model.gmm
+        speech = acoustics_of(system.final_model, silence).is_speech
         self._weights = np.where(speech, 1, _SILENCE_WEIGHT)
         self._fmllr = Fmllr(self._final, self._weights)
         self._transform: Array | None = None  # of the round before

@@ -25,6 +25,8 @@ NO_TRANSCRIPT = "it has no transcript; add one to the file text"
 
 @dataclass(frozen=True)
 class Utterance:
+    """What a data folder holds of one utterance."""
+
     key: str
     speaker: str
     features: Array
@@ -62,6 +64,8 @@ def write_data_folder(folder: Path, utterances: Iterable[Utterance]) -> None:
 
 
 class DataFolder:
+    """A Kaldi data folder, whose tables are read when they are first needed."""
+
     def __init__(self, path: PathName) -> None:
         self.path = Path(path)
 

@@ -45,7 +45,8 @@ def _walk(graph: Fst) -> Iterable[Array]:
     for _ in range(_WALK):
         if bounds[state] < bounds[state + 1]:
             label, _, _, state = graph.arcs[generator.randrange(bounds[state], bounds[state + 1])].tolist()
-            labels += [label] * bool(label)
+            if label:
+                labels.append(label)
         else:
             yield np.array(labels, int)
             state, labels = graph.start, []

@@ -10,7 +10,7 @@ import numpy as np
 from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.core.account import some
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.experiment.system import System, require
+from kaldi_kev.experiment.system import ExperimentFolder, require
 from kaldi_kev.experiment.vocabulary import RESERVED
 from kaldi_kev.kaldi.fst import Fst, read_fst
 from kaldi_kev.kaldi.inputs import PathName, fields, read_lines, read_object
@@ -24,6 +24,8 @@ def read_phones(path: Path) -> dict[int, str]:
 
 
 class Lang:
+    """A Kaldi lang folder: words, phones and the lexicon."""
+
     def __init__(self, path: PathName) -> None:
         self.path = Path(path)
 
@@ -55,16 +57,16 @@ class Lang:
             raise KevError(f"{self.path / 'oov.int'}: it is not the number of a word; run utils/prepare_lang.sh again")
         return int(text)
 
-    def check_phones(self, system: System) -> None:
+    def check_phones(self, system: ExperimentFolder) -> None:
         own, theirs = self.path / "phones.txt", system.path / "phones.txt"
         if not own.exists():
             return
         phones, remedy = read_phones(own), "use the lang folder that the model was trained with"
         if theirs.exists() and phones != read_phones(theirs):
             raise KevError(f"{own}: its phones differ from {theirs}; {remedy}")
-        if phones.keys() != (modelled := system.final.transitions.topology.entry_of).keys():
+        if phones.keys() != (modelled := system.final_model.transitions.topology.entry_of).keys():
             raise KevError(
-                f"{own}: its {len(phones)} phones are not the {len(modelled)} of {system.final.name}; {remedy}"
+                f"{own}: its {len(phones)} phones are not the {len(modelled)} of {system.final_model.name}; {remedy}"
             )
 
     def lexicon(self, model: AcousticModel) -> Fst:

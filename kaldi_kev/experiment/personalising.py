@@ -10,14 +10,14 @@ from kaldi_kev.adaptation.adapter import Estimator
 from kaldi_kev.adaptation.personal import Personaliser
 from kaldi_kev.adaptation.space import SpeakerSpace
 from kaldi_kev.core.options import fields_of
-from kaldi_kev.experiment.system import System
+from kaldi_kev.experiment.system import ExperimentFolder
 
 _LABEL_SCALE, _NARROWEST = 0.06, 0.5
 _FIRST_BEAM = 10 / 13  # of the last one, as in Kaldi
 
 
 def personaliser(
-    system: System,
+    system: ExperimentFolder,
     plain_space: SpeakerSpace | None,
     final_space: SpeakerSpace | None,
     silence: Iterable[int],
@@ -29,15 +29,15 @@ def personaliser(
 
     For `aligning`, the final model's means stay as they are.
     """
-    plain = final = Estimator(system.plain, plain_space, silence_phones=silence, **options)
+    plain = final = Estimator(system.si_model, plain_space, silence_phones=silence, **options)
     if aligning:
-        return Personaliser(plain, system.final, **transform)
+        return Personaliser(plain, system.final_model, **transform)
     if system.has_two_models:
         fields = fields_of(methods.find(methods.DEFAULT).Options)
         free = {name: value for name, value in options.items() if not fields[name].metadata["training"]}
         space = final_space if final_space and final_space.method == methods.DEFAULT else None
-        final = Estimator(system.final, space, silence_phones=silence, **free)
-    return Personaliser(plain, system.final, final, **transform)
+        final = Estimator(system.final_model, space, silence_phones=silence, **free)
+    return Personaliser(plain, system.final_model, final, **transform)
 
 
 def label_search(scale: float, beam: float, first_beam: float = 0.0, label_scale: float = 0.0) -> tuple[float, float]:

@@ -69,14 +69,14 @@ def _read_settings(path: Path, known: tuple[str, ...]) -> dict[str, Any]:
         if option == "skip_dims":
             if not re.fullmatch(r"([0-9]{1,4}(:[0-9]{1,4})*)?", value):
                 raise KevError(f"{path}: --skip-dims={text} is not a list of dimensions; write them as 13:14:15")
-        elif not (option == "delta_window") <= value <= _MAX_CONTEXT:
+        elif not (1 if option == "delta_window" else 0) <= value <= _MAX_CONTEXT:
             raise KevError(f"{path}: {flag(option)}={text} is out of range; use at most {_MAX_CONTEXT}")
     return settings
 
 
 @dataclass(frozen=True)
 class Pipeline:
-    """CMVN, then splicing and `final.mat` if there is one, else deltas. Defaults are Kaldi's."""
+    """Turns raw features into the model's: CMVN, then splicing and `final.mat` if there is one, else deltas."""
 
     norm_means: bool = True
     norm_vars: bool = False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from kaldi_kev.experiment.system import SET_UP, TREE_FILES, System
+from kaldi_kev.experiment.system import SET_UP, TREE_FILES, ExperimentFolder
 
 NOTE = "features.txt"
 
@@ -20,7 +20,7 @@ final.alimdl is the unadapted model, and wants features without fMLLR.
 """
 
 
-def set_up_files(system: System, lang: Path | None, *more: str) -> dict[str, bytes]:
+def set_up_files(system: ExperimentFolder, lang: Path | None, *more: str) -> dict[str, bytes]:
     """The system's set-up files and `more`, by name. If it has no phones.txt, that of `lang` stands in."""
     files = system.files([*SET_UP, *more])
     if "phones.txt" not in files and lang and (lang / "phones.txt").exists():
@@ -28,11 +28,13 @@ def set_up_files(system: System, lang: Path | None, *more: str) -> dict[str, byt
     return files
 
 
-def companions(system: System, lang: Path | None, transform_dir: str = "", name: object = None) -> dict[str, bytes]:
+def model_side_files(
+    system: ExperimentFolder, lang: Path | None, transform_dir: str = "", name: object = None
+) -> dict[str, bytes]:
     """The files, by name. `name` is what the note calls the model."""
     files = set_up_files(system, lang, *TREE_FILES)
     files.setdefault("cmvn_opts", b"")
     if transform_dir:
-        files["final.alimdl"] = system.plain_path.read_bytes()
-    note = (_TRANSFORMED if transform_dir else _PLAIN).format(model=name or system.plain_path, transforms=transform_dir)
+        files["final.alimdl"] = system.si_path.read_bytes()
+    note = (_TRANSFORMED if transform_dir else _PLAIN).format(model=name or system.si_path, transforms=transform_dir)
     return files | {NOTE: note.encode(errors="replace")}

@@ -63,9 +63,10 @@ def transforms_in(folder: Path) -> dict[str, Array]:
     return read_transforms(job_files(folder, "trans.{}"))
 
 
-class System:
-    """`final` is the folder's own model, and `plain` the one for features without fMLLR.
+class ExperimentFolder:
+    """A Kaldi experiment folder, such as `exp/tri3`.
 
+    `final_model` is the folder's own model, and `si_model` the one for features without fMLLR.
     They differ only on a SAT system. `model` and `alignment_model` name other files for them.
     """
 
@@ -73,36 +74,38 @@ class System:
         self.path = Path(path)
         self.final_path = Path(model or self.path / "final.mdl")
         beside = self.final_path.with_suffix(".alimdl"), self.final_path.with_name("final.alimdl")
-        self.plain_path = Path(alignment_model or next(filter(Path.exists, beside), self.final_path))
+        self.si_path = Path(alignment_model or next(filter(Path.exists, beside), self.final_path))
         self._own_models = not (model or alignment_model)
-        require(self.final_path, self.plain_path)
+        require(self.final_path, self.si_path)
 
     @cached_property
     def pipeline(self) -> Pipeline:
         return Pipeline.of(self.path)
 
     @cached_property
-    def final(self) -> AcousticModel:
+    def final_model(self) -> AcousticModel:
         return open_model(self.final_path)
 
     @cached_property
-    def plain(self) -> AcousticModel:
-        if self.plain_path == self.final_path:
-            return self.final
-        model = open_model(self.plain_path)
-        if not model.shares_tree(self.final):
-            raise KevError(f"{model.name}: it has another tree than {self.final.name}; give two models of one system")
+    def si_model(self) -> AcousticModel:
+        if self.si_path == self.final_path:
+            return self.final_model
+        model = open_model(self.si_path)
+        if not model.shares_tree(self.final_model):
+            raise KevError(
+                f"{model.name}: it has another tree than {self.final_model.name}; give two models of one system"
+            )
         return model
 
     @property
     def has_two_models(self) -> bool:
-        return self.plain_path != self.final_path
+        return self.si_path != self.final_path
 
     @cached_property
     def tree(self) -> Tree:
         tree = read_object(self.path / "tree", read_tree)
-        if not tree_fits(tree, self.final):
-            raise KevError(f"{self.path / 'tree'}: it is not the tree of {self.final.name}; use the model's own")
+        if not tree_fits(tree, self.final_model):
+            raise KevError(f"{self.path / 'tree'}: it is not the tree of {self.final_model.name}; use the model's own")
         return tree
 
     @cached_property
@@ -110,8 +113,11 @@ class System:
         return {name: open_space(self.path / name) for name in SPACES if (self.path / name).exists()}
 
     def space(self, transformed: bool) -> SpeakerSpace | None:
-        """That of `final` on features with fMLLR, or of `plain` without."""
-        model, sat = self.final if transformed else self.plain, self.has_two_models or SPACES[1] in self._spaces
+        """That of `final_model` on features with fMLLR, or of `si_model` without."""
+        model, sat = (
+            self.final_model if transformed else self.si_model,
+            self.has_two_models or SPACES[1] in self._spaces,
+        )
         usual = self._spaces.get(SPACES[sat and not transformed])
         if self._own_models:
             if usual:
@@ -123,7 +129,7 @@ class System:
         return next(fitting, None)
 
     def check_dimension(self, raw: int, source: object) -> None:
-        if why := self.pipeline.misfit(raw, self.plain.gmm.dim):
+        if why := self.pipeline.misfit(raw, self.si_model.gmm.dim):
             raise KevError(
                 f"{source}: the features have dimension {raw}, which does not fit {self.path}: {why}; "
                 "compute them with the model's own configuration (number of cepstra, pitch)"

@@ -97,6 +97,8 @@ def _read_files(path: Path) -> dict[str, bytes]:
 
 
 class MfaModel:
+    """An MFA acoustic model, read into memory."""
+
     def __init__(self, path: Path) -> None:
         self.path, self.files = path, _read_files(path)
         for name in ("final.mdl", "tree"):
@@ -194,7 +196,9 @@ class MfaModel:
         }
         front_end = self.front_end()
         pitch = ":".join(map(str, range(front_end.options.num_ceps, front_end.dim)))  # MFA appends it after CMVN.
-        cmvn = f"--skip-dims={pitch}" * bool(pitch) if self._setting("uses_cmvn", True) else "--norm-means=false"
+        cmvn = f"--skip-dims={pitch}" if pitch else ""
+        if not self._setting("uses_cmvn", True):
+            cmvn = "--norm-means=false"
         files["cmvn_opts"] = f"{cmvn}\n".encode()
         if "lda.mat" in self.files:
             left, right = (self._setting(f"splice_{side}_context", 3) for side in ("left", "right"))

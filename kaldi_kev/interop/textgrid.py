@@ -19,6 +19,8 @@ _NUMBER = re.compile(r"[-+]?\.?[0-9][0-9.eE+-]*")
 
 
 class Interval(NamedTuple):
+    """A labelled stretch of time, in seconds."""
+
     start: float
     end: float
     text: str
@@ -26,6 +28,8 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Tier:
+    """A named row of intervals."""
+
     name: str
     intervals: Sequence[Interval]  # only those with a label, in order
 
@@ -81,9 +85,11 @@ def _tiled(intervals: Sequence[Interval], seconds: float) -> Iterator[Interval]:
     for start, end, text in sorted(intervals):
         start, end = max(round(start, 5), reached), min(round(end, 5), seconds)
         if start < end:
-            yield from [Interval(reached, start, "")] * (reached < start)
+            if reached < start:
+                yield Interval(reached, start, "")
             yield Interval(start, reached := end, text)
-    yield from [Interval(reached, seconds, "")] * (reached < seconds)
+    if reached < seconds:
+        yield Interval(reached, seconds, "")
 
 
 def render(tiers: Sequence[Tier], seconds: float) -> str:

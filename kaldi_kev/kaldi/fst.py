@@ -19,6 +19,8 @@ _HAS_SYMBOLS, _ALIGNED = 3, 4
 
 @dataclass(frozen=True)
 class Fst:
+    """A weighted transducer, as arrays."""
+
     start: int
     finals: Array  # cost of ending in each state; infinite if it is not final
     sources: Array  # the state that each arc leaves, in order
@@ -30,7 +32,9 @@ def _string(reader: Reader) -> bytes:
 
 
 @dataclass(frozen=True)
-class Header:
+class FstHeader:
+    """The start of an OpenFst file."""
+
     kind: bytes
     arc_type: bytes
     start: int
@@ -39,7 +43,7 @@ class Header:
     is_plain: bool  # whether `read_fst` can read the rest
 
 
-def read_header(reader: Reader) -> Header:
+def read_header(reader: Reader) -> FstHeader:
     if reader.array("u1", 4).tobytes() != MAGIC:
         reader.fail("this is not in OpenFst's binary form", "give the file as Kaldi's scripts wrote it")
     kind, arc_type = _string(reader), _string(reader)
@@ -47,7 +51,7 @@ def read_header(reader: Reader) -> Header:
     _, start, num_states, num_arcs = reader.array("<i8", 4).tolist()
     aligned = kind == b"const" and (flags & _ALIGNED or version == 1)
     plain = kind in (b"const", b"vector") and arc_type == b"standard" and not (flags & _HAS_SYMBOLS or aligned)
-    return Header(kind, arc_type, start, num_states, num_arcs, plain)
+    return FstHeader(kind, arc_type, start, num_states, num_arcs, plain)
 
 
 def _read_vector_states(reader: Reader, count: int) -> tuple[Array, Array, Array]:

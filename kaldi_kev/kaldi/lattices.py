@@ -26,7 +26,7 @@ def read_some_path(reader: Reader) -> Array:
         for arc in range(reader.checked(int(reader.array("<i8", 1)[0]))):
             label, ids, target = int(reader.array("<i4", 2)[0]), weight(), int(reader.array("<i4", 1)[0])
             if not arc:
-                steps[-1] = (ids if compact else [label] * bool(label), target)
+                steps[-1] = (ids if compact else [label] if label else [], target)
     path, state = [], header.start
     for _ in steps:
         if not 0 <= state < len(steps):

@@ -22,11 +22,7 @@ _REMEDY = "set --input=post, ali or gpost to say what the table holds"
 
 @dataclass(frozen=True)
 class Posterior:
-    """Entry i gives `weights[i]` to `ids[i]` at `frames[i]`. A frame may have no entry.
-
-    Ids are transition-ids. In Gaussian posteriors they are pdf-ids, and entry i has `sizes[i]`
-    weights, one for each Gaussian of its pdf.
-    """
+    """An utterance's soft labels: entry i gives `weights[i]` to `ids[i]` at `frames[i]`. A frame may have none."""
 
     num_frames: int
     frames: Array

@@ -28,6 +28,8 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 @dataclass(frozen=True)
 class Specifier:
+    """An rspecifier or a wspecifier, such as `ark,t:file`, taken apart."""
+
     flags: tuple[str, ...]
     name: str
 

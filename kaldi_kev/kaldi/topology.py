@@ -16,7 +16,7 @@ MAX_STATES = 2**12  # in one HMM, and arcs from one state
 
 @dataclass(frozen=True)
 class State:
-    """Classes are -1 in a state that emits nothing. Arcs are (next state, probability)."""
+    """One state of an HMM. Classes are -1 if it emits nothing. Arcs are (next state, probability)."""
 
     forward_class: int
     loop_class: int
@@ -25,6 +25,8 @@ class State:
 
 @dataclass(frozen=True)
 class Topology:
+    """The shape of each phone's HMM."""
+
     entries: tuple[tuple[State, ...], ...]
     entry_of: dict[int, int]  # by phone
 

@@ -18,7 +18,7 @@ MAX_TUPLES = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Transitions:
-    """Transition-ids count from 1, by tuple and then by arc. Arrays over them have a dummy at 0."""
+    """Kaldi's transition model. Ids count from 1, by tuple and then by arc; arrays over them have a dummy at 0."""
 
     topology: Topology
     tuples: Array  # (n, 4): phone, HMM state, forward pdf, self-loop pdf

@@ -18,6 +18,8 @@ PDF_CLASS = -1  # The key that asks about the state; keys from 0 are positions i
 
 @dataclass(frozen=True)
 class Split:
+    """A node that asks whether a phone, or the pdf class, is among some values."""
+
     key: int
     values: frozenset[int]
     yes: Node
@@ -26,6 +28,8 @@ class Split:
 
 @dataclass(frozen=True)
 class Table:
+    """A node with a child for each value of a phone, or of the pdf class."""
+
     key: int
     children: tuple[Node, ...]
 
@@ -35,6 +39,8 @@ Node: TypeAlias = Split | Table | int | None  # An integer is a pdf.
 
 @dataclass(frozen=True)
 class Tree:
+    """Kaldi's phonetic decision tree, which gives the pdf of an HMM state in its context."""
+
     width: int
     centre: int
     root: Node

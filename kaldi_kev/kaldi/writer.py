@@ -18,7 +18,7 @@ def _texts(values: Array) -> list[str]:
 
 
 class Writer:
-    """Collects one object. It starts with the binary marker if it is binary."""
+    """Serialises one of Kaldi's objects. It starts with the binary marker if it is binary."""
 
     def __init__(self, binary: bool) -> None:
         self.binary = binary

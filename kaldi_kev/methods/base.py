@@ -24,6 +24,8 @@ FAINT = 0.02  # frames: less of a Gaussian costs time and tells nothing
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
+    """The settings that every method has."""
+
     num_iters: int = option(
         1, "EM iterations; each divides the frames of a state among its Gaussians anew", least=1, most=100
     )
@@ -32,7 +34,7 @@ class Options:
 
 @dataclass(frozen=True, kw_only=True)
 class SpaceOptions(Options):
-    """Of every method that learns from reference speakers."""
+    """The settings of every method that learns from reference speakers."""
 
     supervectors: str = option(
         "smooth",
@@ -67,6 +69,8 @@ class References:
 
 @dataclass(frozen=True)
 class Update:
+    """What a method makes of one speaker's statistics."""
+
     gmm: Gmm
     weights: Array | None = None  # the speaker's coordinates, where the method has any
 
@@ -75,7 +79,7 @@ OptionsT = TypeVar("OptionsT", bound=Options)
 
 
 class Method(ABC, Generic[OptionsT]):
-    """An instance is built once and adapts any number of speakers, from any thread."""
+    """A way to adapt a model's means. An instance is built once and adapts any number of speakers, from any thread."""
 
     Options: ClassVar[type[Any]]
     needs_space: ClassVar[bool] = False

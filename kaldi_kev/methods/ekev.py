@@ -27,6 +27,8 @@ from kaldi_kev.methods.subspace.kernel_pca import (
 
 @dataclass(frozen=True, kw_only=True)
 class EkevOptions(KernelOptions):
+    """The settings of `ekev`."""
+
     num_eigenvoices: int = option(0, VOICES_HELP.format(7), training=True, least=0)
     beta: float = option(0.0005, BETA_HELP, training=True, above=0)
     num_references: int = option(5, "How many of the most likely reference speakers span the pre-image", least=1)
@@ -67,6 +69,8 @@ class PreImage:
 
 
 class EmbeddedKernelEigenvoices(SpaceMethod[EkevOptions]):
+    """eKEV: searches the kernel eigenspace through a pre-image, which is an ordinary model."""
+
     Options = EkevOptions
 
     @classmethod

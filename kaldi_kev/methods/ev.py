@@ -21,11 +21,15 @@ _MOST_SI = 0.99  # At 1 the other weights would be undefined.
 
 @dataclass(frozen=True, kw_only=True)
 class EvOptions(LinearOptions):
+    """The settings of `ev`."""
+
     weight_prior: float = option(20.0, PRIOR_HELP, least=0)
     robust: bool = option(False, ROBUST_HELP)
 
 
 class Eigenvoices(SpaceMethod[EvOptions]):
+    """EV: a speaker is a weighted sum of the reference speakers' principal directions."""
+
     Options = EvOptions
 
     @classmethod
@@ -63,6 +67,8 @@ class Eigenvoices(SpaceMethod[EvOptions]):
 
 @dataclass(frozen=True, kw_only=True)
 class EvMapOptions(EvOptions):
+    """The settings of `ev-map`."""
+
     mean_tau: float = option(20.0, "Prior frames for each unit's offset", above=0)
 
 
@@ -80,6 +86,8 @@ class EigenvoicesThenMap(Eigenvoices):
 
 @dataclass(frozen=True, kw_only=True)
 class EvMllrOptions(MllrOptions, EvOptions):
+    """The settings of `ev-mllr`."""
+
     frames_per_parameter: float = option(200.0, "Frames that each parameter of a row needs", least=0)
     adapt_silence: bool = option(False, "Put silence into the supervector, and give it a transform", training=True)
 

@@ -32,14 +32,14 @@ def apply(transform: Array, features: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Sums:
+class FmllrStats:
     """All that a transform is estimated from. Both parts are of the untransformed frames, and add up."""
 
     stats: Stats  # here not centred: `sums` are those of the frames themselves
     quadratics: Array
 
-    def __add__(self, other: Sums) -> Sums:
-        return Sums(total([self.stats, other.stats]), self.quadratics + other.quadratics)
+    def __add__(self, other: FmllrStats) -> FmllrStats:
+        return FmllrStats(total([self.stats, other.stats]), self.quadratics + other.quadratics)
 
     def about(self, gmm: Gmm, transform: Array) -> Stats:
         """The usual statistics of the transformed frames."""
@@ -49,7 +49,7 @@ class Sums:
 
 
 @dataclass(frozen=True)
-class Prior:
+class TransformPrior:
     """Imagined frames, in the form that the estimate needs."""
 
     frames: float
@@ -57,26 +57,28 @@ class Prior:
     quadratics: Array | float
 
 
-NO_PRIOR = Prior(0.0, 0.0, 0.0)
+NO_PRIOR = TransformPrior(0.0, 0.0, 0.0)
 
 
 class Fmllr:
-    """Transforms towards `target`. `weights` (G,) say how much each Gaussian's frames count."""
+    """Estimates feature transforms towards `target`. `weights` (G,) say how much each Gaussian's frames count."""
 
     def __init__(self, target: Gmm, weights: Array) -> None:
         self._target, self._weights = target, weights.astype(np.float32)
         shares = self._weights * target.weights * target.sizes[target.pdf_of]  # Pdfs get Gaussians by their counts.
         self._shares = (shares / max(shares.sum(), 1e-10)).astype(np.float32)[:, None]
 
-    def prior(self, source: Gmm, frames: float) -> Prior:
+    def prior(self, source: Gmm, frames: float) -> TransformPrior:
         """So many frames from `source`, a model of the untransformed features with the same Gaussians as the target."""
         counts, diagonal = np.float32(frames) * self._shares, np.arange(source.dim)
         precisions = counts * self._target.inv_vars
         quadratics = _quadratics(source.means, precisions)
         quadratics[:, diagonal, diagonal] += precisions.T @ source.variances
-        return Prior(frames, self._target.means_invvars.T @ np.hstack([counts * source.means, counts]), quadratics)
+        return TransformPrior(
+            frames, self._target.means_invvars.T @ np.hstack([counts * source.means, counts]), quadratics
+        )
 
-    def accumulate(self, speech: Speech, scorer: Gmm, transform: Array | None = None) -> Sums:
+    def accumulate(self, speech: Speech, scorer: Gmm, transform: Array | None = None) -> FmllrStats:
         """`scorer`, which sees the frames after `transform`, divides them among the Gaussians."""
         features = speech.features
         seen = (
@@ -91,9 +93,9 @@ class Fmllr:
         used, precisions = sum_by(
             frames, (gammas * self._weights[gaussians])[:, None] * self._target.inv_vars[gaussians]
         )
-        return Sums(Stats(index, sums[:, 0], sums[:, 1:]), _quadratics(features[used], precisions))
+        return FmllrStats(Stats(index, sums[:, 0], sums[:, 1:]), _quadratics(features[used], precisions))
 
-    def estimate(self, sums: Sums, prior: Prior, form: str = "full", sweeps: int = _SWEEPS) -> Array:
+    def estimate(self, sums: FmllrStats, prior: TransformPrior, form: str = "full", sweeps: int = _SWEEPS) -> Array:
         """(D, D + 1), row after row. `form` is one of Kaldi's: full, diag, offset or none."""
         stats, dim = sums.stats, self._target.dim
         weights = self._weights[stats.index, None]
@@ -102,9 +104,9 @@ class Fmllr:
             weights * np.column_stack([stats.sums, stats.counts])
         )
         quadratics, transform = prior.quadratics + sums.quadratics.astype(np.float64), np.eye(dim, dim + 1)
+        if form == "offset":
+            transform[:, -1] = (linear[:, -1] - np.diagonal(quadratics[:, -1])) / quadratics[:, -1, -1]
         if form in ("offset", "none"):
-            offsets = (linear[:, -1] - np.diagonal(quadratics[:, -1])) / quadratics[:, -1, -1]
-            transform[:, -1] = offsets * (form == "offset")
             return transform.astype(np.float32)
         if form == "diag":
             free = transform + np.eye(dim + 1)[-1]

@@ -42,6 +42,8 @@ _LEAST_POSTERIOR = 1e-3
 
 @dataclass(frozen=True, kw_only=True)
 class KevOptions(KernelOptions):
+    """The settings of `kev`."""
+
     num_iters: int = option(2, "Iterations of generalised EM over the Gaussian posteriors", least=1, most=100)
     beta: float = option(0.02, BETA_HELP, training=True, above=0)
     objective: str = option(
@@ -97,6 +99,8 @@ class Samples:
 
 
 class KernelEigenvoices(SpaceMethod[KevOptions]):
+    """KEV: a speaker is a point in the kernel principal subspace of the reference speakers."""
+
     Options = KevOptions
 
     @classmethod
@@ -144,7 +148,9 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
             products = np.einsum("ned,ed->ne", self.supervectors.take(units[rows], axis=1), points)
             tables[rows, :-1] = expm1(2 * beta * (products - self.halves[:, units[rows]])).T @ self.recipes
         seen, unit = np.unique(units, return_inverse=True)
-        norms = self.norms[seen].astype(np.float64) * (self.options.objective == "normalised")
+        norms = self.norms[seen].astype(np.float64)
+        if self.options.objective != "normalised":
+            norms[:] = 0
         return Samples(tables, norms, unit, group, gammas.astype(np.float64), beta)
 
     def _climb(self, objective: Objective, point: Array) -> Array:
@@ -201,7 +207,9 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
             raise KevError(f"these are not {size} finite weights, with or without an SI weight; adapt with this space")
         mixture = _mixture(np.append(weights, 0)[: size + 1])
         shares = (self.recipes @ mixture[:-1]).astype(np.float32)
-        norms = log_floored(self.norms @ mixture @ mixture)[0] * (self.options.objective == "normalised")
+        norms = log_floored(self.norms @ mixture @ mixture)[0]
+        if self.options.objective != "normalised":
+            norms[:] = 0
         moments = expand(features)
         scores = gmm.natural @ moments.T
         for rows in blocks(len(layout.members), 2**17 // (len(shares) * max(len(features), gmm.dim))):

@@ -19,6 +19,8 @@ Kernel = Callable[[Array, Array], Array]
 
 @dataclass(frozen=True, kw_only=True)
 class KrrOptions(Options):
+    """The settings of `krr`."""
+
     kernel: str = option("rbf", "The kernel between means and regressors", choices=("rbf", "linear", "polynomial"))
     degree: int = option(2, "Of the polynomial kernel", least=1, most=10)
     width: float = option(1.0, "Of the RBF kernel, in mean squared distances between means and regressors", above=0)
@@ -29,6 +31,8 @@ class KrrOptions(Options):
 
 
 class KernelRidgeRegression(Method[KrrOptions]):
+    """KRR: the means move by a smooth nonlinear function of where they are."""
+
     Options = KrrOptions
 
     def prepare(self) -> None:

@@ -15,6 +15,8 @@ from kaldi_kev.methods.base import Method, Options, Update
 
 @dataclass(frozen=True, kw_only=True)
 class MapOptions(Options):
+    """The settings of `map`, which are those of `gmm-adapt-map`."""
+
     update_flags: str = option("mw", "What to update: any of m (means), v (variances), w (weights), or a for all")
     mean_tau: float = option(10.0, "Prior frames for each mean", least=0)
     variance_tau: float = option(50.0, "Prior frames for each variance", least=0)
@@ -34,6 +36,8 @@ def refine_means(original: Gmm, prior: Gmm, stats: Stats, tau: float) -> Gmm:
 
 
 class Map(Method[MapOptions]):
+    """MAP: each Gaussian moves towards its own frames."""
+
     Options = MapOptions
     uses_silence = True
 

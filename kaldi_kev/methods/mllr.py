@@ -18,6 +18,8 @@ from kaldi_kev.methods.regression.equations import Regression, solve_each
 
 @dataclass(frozen=True, kw_only=True)
 class MllrOptions(Options):
+    """The settings of `mllr`."""
+
     form: str = option("full", "The richest transform allowed", choices=("full", "block", "diagonal", "offset"))
     num_blocks: int = option(3, "Blocks of the block-diagonal form, such as statics and two orders of deltas", least=1)
     num_classes: int = option(
@@ -44,6 +46,8 @@ def regression_tree(points: Array, leaves: int) -> list[Array]:
 
 
 class Mllr(Method[MllrOptions]):
+    """MLLR: the means of each regression class move by one affine map."""
+
     Options = MllrOptions
 
     def prepare(self) -> None:
@@ -96,10 +100,14 @@ class Mllr(Method[MllrOptions]):
 
 @dataclass(frozen=True, kw_only=True)
 class MllrMapOptions(MllrOptions):
+    """The settings of `mllr-map`."""
+
     mean_tau: float = option(20.0, "Prior frames for each mean", above=0)
 
 
 class MllrThenMap(Mllr):
+    """MLLR, whose result is then the prior of MAP."""
+
     Options = MllrMapOptions
     options: MllrMapOptions
 

@@ -24,6 +24,8 @@ _LEAST_NOISE = 1e-3  # With as many eigenvoices as speakers nothing is left over
 
 @dataclass(frozen=True, kw_only=True)
 class PpcaOptions(LinearOptions):
+    """The settings of `ppca`."""
+
     num_eigenvoices: int = option(0, VOICES_HELP.format(8), training=True, least=0)
     em_iters: int = option(0, "Iterations of EM training; 0 for the closed form", training=True, least=0, most=10**6)
     weight_prior: float = option(10.0, PRIOR_HELP, least=0)
@@ -53,6 +55,8 @@ def em_steps(variances: Array, size: int, dim: int) -> Iterator[tuple[Array, flo
 
 
 class Ppca(SpaceMethod[PpcaOptions]):
+    """PPCA: eigenvoices plus noise as a prior, so that the means tend to the speaker's own."""
+
     Options = PpcaOptions
 
     @classmethod

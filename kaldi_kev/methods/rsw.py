@@ -16,11 +16,15 @@ from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, LinearOptions, com
 
 @dataclass(frozen=True, kw_only=True)
 class RswOptions(LinearOptions):
+    """The settings of `rsw`."""
+
     num_references: int = option(20, "How many of the most likely reference speakers are weighted", least=1)
     weight_prior: float = option(10.0, PRIOR_HELP, least=0)
 
 
 class ReferenceSpeakerWeighting(SpaceMethod[RswOptions]):
+    """RSW: a speaker is a weighted sum of the nearest reference speakers."""
+
     Options = RswOptions
 
     @classmethod

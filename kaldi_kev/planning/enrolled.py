@@ -13,7 +13,7 @@ from kaldi_kev.adaptation.adapter import Estimate
 from kaldi_kev.adaptation.personal import Personal, Stream
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.experiment.system import System
+from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.kaldi.models import read_gmm, write_gmm
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, read_table
@@ -43,8 +43,10 @@ def read_second(reader: Reader) -> Stream:
     return Stream(gmm, weight, transform.astype(np.float32))
 
 
-class Enrolled(contextlib.ExitStack):
-    def __init__(self, folder: Path, system: System) -> None:
+class EnrolledModels(contextlib.ExitStack):
+    """Reads each speaker's models from such a folder."""
+
+    def __init__(self, folder: Path, system: ExperimentFolder) -> None:
         super().__init__()
         self._folder, self._system = folder, system
         self._models = self.enter_context(Lookup(f"scp:{folder / 'models.scp'}", read_gmm))
@@ -58,7 +60,7 @@ class Enrolled(contextlib.ExitStack):
         }
 
     def take(self, name: str) -> Personal:
-        model, gmm = self._system.plain, self._models.take(name)
+        model, gmm = self._system.si_model, self._models.take(name)
         if gmm is None:
             logger.warning("No model for speaker %s: using the unadapted one", name)
             return Personal(Estimate(model, 0.0, 0.0, None))

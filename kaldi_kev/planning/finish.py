@@ -17,7 +17,7 @@ from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.adaptation.writing import model_folder
 from kaldi_kev.core import account
 from kaldi_kev.core.errors import NothingDoneError
-from kaldi_kev.experiment.speaker_folders import companions, set_up_files
+from kaldi_kev.experiment.speaker_folders import model_side_files, set_up_files
 from kaldi_kev.experiment.system import MODELS, SET_UP, SPACES, TREE_FILES
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.models import read_gmm
@@ -34,6 +34,8 @@ _EMPTY_GZIP = gzip.compress(b"", mtime=0)
 
 
 class Finisher:
+    """Publishes one step's results."""
+
     def __init__(self, plan: Plan) -> None:
         self._plan, self._request, self._account = plan, plan.request, plan.account
         self._work, self._folder, self._system = plan.request.work, Path(plan.request.dir), plan.request.system()
@@ -99,13 +101,13 @@ class Finisher:
         self._transforms(stage)
 
     def _models(self) -> Iterator[tuple[str, AcousticModel]]:
-        plain = self._system.plain
+        plain = self._system.si_model
         for name, gmm in read_table(f"scp:{self._folder / 'models.scp'}", read_gmm):
             yield name, plain.with_gmm(gmm)
 
     def _adapt(self, stage: Path) -> None:
         self._file_by_job(stage, f"ali_{self._request.num_iters}.{{}}.gz", "ali.{}.gz")
-        write_file(stage / "base.mdl", self._system.plain_path.read_bytes())
+        write_file(stage / "base.mdl", self._system.si_path.read_bytes())
         if self._plan.transformed:
             write_file(stage / "transform_dir", f"{self._request.transform_dir}\n")
         for table in ("models", "transformed"):
@@ -161,7 +163,7 @@ class Finisher:
                 path.unlink()
         if self._request.whole_models:
             shutil.rmtree(self._folder / "speakers", ignore_errors=True)
-            beside = companions(self._system, Path(self._request.lang), self._request.transform_dir)
+            beside = model_side_files(self._system, Path(self._request.lang), self._request.transform_dir)
             with model_folder(self._folder / "speakers", True, beside) as write:
                 for speaker, model in self._models():
                     write(speaker, model)

@@ -33,7 +33,8 @@ def as_kaldi_splits(utt2spk: Mapping[str, str], jobs: int) -> list[list[str]]:
         left, here, right = borders[border - 1 : border + 2]
         middle = before[left] + before[right]
         better = left <= here + step <= right and abs(2 * before[here + step] - middle) < abs(2 * before[here] - middle)
-        borders[border] += step * better
+        if better:
+            borders[border] += step
         return better
 
     moves = [(border, step) for job in range(jobs) for border, step in ((job + 1, -1), (job, 1)) if 0 < border < jobs]

@@ -11,7 +11,7 @@ from kaldi_kev.adaptation.space import SpeakerSpace, open_space, trainable
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.experiment.lang import Lang
 from kaldi_kev.experiment.personalising import personaliser
-from kaldi_kev.experiment.system import System
+from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.kaldi.options import convert, read_options, split_options
 from kaldi_kev.methods.base import SpaceMethod
 from kaldi_kev.planning.request import Request
@@ -56,10 +56,10 @@ def check_training_options(request: Request) -> None:
         _typed(EdtOptions, given, "train-edt")
 
 
-class Choice:
+class MethodConfig:
     """The method, its options and its spaces. Making one checks them, and costs little."""
 
-    def __init__(self, request: Request, system: System) -> None:
+    def __init__(self, request: Request, system: ExperimentFolder) -> None:
         self._request, self._system, given = request, system, _given(request)
         path, named = given.pop("space", None), given.pop("method", None)
         name = request.method or named
@@ -86,7 +86,7 @@ class Choice:
         request, system, silence = self._request, self._system, Lang(self._request.lang).silence_phones
         if self.method != methods.DEFAULT:
             return Personaliser(
-                Estimator(system.plain, self.space, method=self.method, silence_phones=silence, **self.options)
+                Estimator(system.si_model, self.space, method=self.method, silence_phones=silence, **self.options)
             )
         final = system.space(True) if self._uses_space and system.has_two_models else None
         transform: dict[str, Any] = {"silence_weight": request.silence_weight, "form": request.fmllr_update_type}

@@ -20,7 +20,7 @@ from kaldi_kev.experiment.personalising import label_search
 from kaldi_kev.experiment.system import (
     MODELS,
     SPACES,
-    System,
+    ExperimentFolder,
     has_raw_fmllr,
     job_files,
     require,
@@ -32,7 +32,7 @@ from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_table
 from kaldi_kev.kaldi.texts import read_pairs
 from kaldi_kev.planning import shares, stages, state
-from kaldi_kev.planning.methods import Choice, check_training_options
+from kaldi_kev.planning.methods import MethodConfig, check_training_options
 from kaldi_kev.planning.request import Request
 from kaldi_kev.planning.state import Plan
 from kaldi_kev.planning.survey import Survey
@@ -50,14 +50,16 @@ def _read(*_: object) -> None:
 
 
 class Planner:
+    """Checks a step's inputs, shares its data among jobs, and works out its script's variables."""
+
     def __init__(self, request: Request, scratch: Path) -> None:
         """`scratch` has a plain name, and lasts as long as the step."""
         self._request, self._scratch, self._links = request, scratch, 0
         self._lang, self._data = Lang(request.lang), DataFolder(request.data)
-        self._system: System = request.system()
+        self._system: ExperimentFolder = request.system()
         self._alignments: list[Path] = []
         self._lattices: list[Path] = []
-        self._choice: Choice | None = None
+        self._choice: MethodConfig | None = None
 
     def _plain(self, path: Path | str) -> str:
         """A name that run.pl and Kaldi's specifiers leave alone: its own, or a link beside `plain_dir`'s."""
@@ -72,7 +74,9 @@ class Planner:
     def _check_folders(self) -> None:
         request, own = self._request, Path(self._request.dir)
         inputs = [request.data, request.lang, request.si_dir, request.models_dir, request.transform_dir]
-        for other in filter(None, [*inputs, request.src_dir * (request.step != "decode")]):
+        if request.step != "decode":
+            inputs.append(request.src_dir)
+        for other in filter(None, inputs):
             if own.exists() and Path(other).exists() and own.samefile(other):
                 raise KevError(f"{own}: it is also an input; give a new folder")
         if own.exists() and not own.is_dir():
@@ -80,16 +84,18 @@ class Planner:
 
     def _check_decode(self) -> None:
         request, system = self._request, self._system
-        fit.check_graph(self._lang.path, system.plain)
+        fit.check_graph(self._lang.path, system.si_model)
         if request.si_dir and not request.models_dir:
-            self._lattices = fit.lattice_files(Path(request.si_dir), system.plain)
+            self._lattices = fit.lattice_files(Path(request.si_dir), system.si_model)
         if request.exact and not (self._choice and self._choice.method == "kev" and self._choice.space):
             raise UsageError(f"--exact: {system.path} has no space for kev; run kev/train.sh --method kev")
         if request.models_dir:
             folder = Path(request.models_dir)
             require(folder / "models.scp", folder / "base.mdl")
-            if open_model(folder / "base.mdl").fingerprint.difference(system.plain.fingerprint):
-                raise KevError(f"{folder}: its models were not adapted from {system.plain.name}; enrol with that model")
+            if open_model(folder / "base.mdl").fingerprint.difference(system.si_model.fingerprint):
+                raise KevError(
+                    f"{folder}: its models were not adapted from {system.si_model.name}; enrol with that model"
+                )
             if not read_pairs(folder / "models.scp").keys() & self._data.utt2spk.values():
                 raise KevError(f"{folder}: no speaker of {request.data} is enrolled there; use the same ids in both")
             if (folder / "transform_dir").exists() != bool(request.transform_dir) and (folder / "account.txt").exists():
@@ -101,14 +107,14 @@ class Planner:
         request, system, lang = self._request, self._system, self._lang
         self._check_folders()
         lang.check_phones(system)
-        _read(lang.silence_phones, system.pipeline, system.plain)
+        _read(lang.silence_phones, system.pipeline, system.si_model)
         if request.step.startswith("train"):
-            self._alignments = fit.alignment_files(system.path, system.final)
+            self._alignments = fit.alignment_files(system.path, system.final_model)
             check_training_options(request)
             if request.step == "train_edt":
                 require(*(lang.path / "phones" / name for name in ("sets.int", "extra_questions.int")))
             return None
-        self._choice = choice = Choice(request, system)
+        self._choice = choice = MethodConfig(request, system)
         if choice.method != methods.DEFAULT or choice.options.keys() - {"unsupervised"}:
             choice.personaliser()  # It refuses options that go against the space, and a method that lacks one.
         if choice.lacks_space and not request.models_dir:
@@ -118,7 +124,7 @@ class Planner:
         if request.step == "decode":
             return self._check_decode()
         require(lang.path / "phones" / "disambig.int")
-        _read(system.tree, lang.oov, lang.phone_list("optional_silence"), lang.lexicon(system.final))
+        _read(system.tree, lang.oov, lang.phone_list("optional_silence"), lang.lexicon(system.final_model))
         if request.use_graphs:
             logger.info("Ignoring --use-graphs: the graphs are compiled again, which is quick")
 
@@ -136,7 +142,7 @@ class Planner:
             for key, plain in self._data.features(system.pipeline, sample)
         )
         log = system.path / "log" / "align_pass1.1.log"  # Its command names the model of the first pass.
-        found = b"alimdl" in log.read_bytes() if log.exists() else was_trained_on_second(system.final, utterances)
+        found = b"alimdl" in log.read_bytes() if log.exists() else was_trained_on_second(system.final_model, utterances)
         verdict = "was trained on such features" if found else "was not trained on such features, so they are not used"
         logger.info("%s has fMLLR transforms but no final.alimdl. Its model %s", system.path, verdict)
         return found
@@ -149,7 +155,7 @@ class Planner:
             or job_files(folder, "trans.{}")
             or (has_raw_fmllr(folder) and not system.has_two_models)
         ):
-            survey.check_transforms(transforms_in(folder), system.final.gmm.dim, folder)
+            survey.check_transforms(transforms_in(folder), system.final_model.gmm.dim, folder)
         elif has_raw_fmllr(folder):
             logger.warning("%s: raw fMLLR (raw_trans.N) is not supported, so only final.alimdl gets a space", folder)
         plain = (MODELS[system.has_two_models], False)
@@ -161,8 +167,10 @@ class Planner:
 
     def _inputs(self) -> dict[str, str]:
         request, data, system = self._request, self._data.path, self._system
-        files = [data / name for name in ("feats.scp", "utt2spk", *["text"] * request.aligns)]
-        files += [system.plain_path, system.final_path]
+        files = [data / "feats.scp", data / "utt2spk"]
+        if request.aligns:
+            files.append(data / "text")
+        files += [system.si_path, system.final_path]
         sums = {f"file {i}": str(zlib.crc32(path.read_bytes())) for i, path in enumerate(files) if path.is_file()}
         folders = {name: getattr(request, name) for name in ("lang", "transform_dir", "si_dir", "models_dir")}
         named = {name: path and str(Path(path).resolve()) for name, path in folders.items()}
@@ -179,7 +187,9 @@ class Planner:
         if request.step == "train":
             plan.spaces = self._spaces(survey)
         elif request.transform_dir:
-            survey.check_transforms(transforms_in(folder := Path(request.transform_dir)), system.final.gmm.dim, folder)
+            survey.check_transforms(
+                transforms_in(folder := Path(request.transform_dir)), system.final_model.gmm.dim, folder
+            )
         divisible = bool(self._choice and self._choice.is_divisible)
         groups, numbers = shares.divide(survey, request.nj, request.per_utt, divisible), itertools.count(1)
         plan.filing = [[next(numbers) for _ in group] for group in groups]
@@ -216,7 +226,7 @@ class Planner:
         system, share = self._system, f"{self._request.plain_dir}/split/JOB"
         plain = system.pipeline.command(share, self._plain(system.path / "final.mat"))
         last = ["|", "transform-feats", f"--utt2spk=ark:{share}/utt2trans", f"ark:{share}/trans.ark", "ark:-", "ark:-"]
-        return {"plain_feats": plain, "feats": plain + last * plan.transformed}
+        return {"plain_feats": plain, "feats": plain + last if plan.transformed else plain}
 
     def _search(self) -> Variables:
         request = self._request
@@ -251,7 +261,7 @@ class Planner:
             "spaces": [name.removeprefix("final.") for name in spaces],
             "models": [f"{folder}/{model}" for model, _ in spaces.values()],
             "transformed": [str(sees).lower() for _, sees in spaces.values()],
-            "lighter": ["--fit-steps=0" * (lighter and sees) for _, sees in spaces.values()],
+            "lighter": ["--fit-steps=0" if lighter and sees else "" for _, sees in spaces.values()],
         }
 
     def run(self) -> Variables:
@@ -279,7 +289,7 @@ class Planner:
             "stage": str(stage),
             "nj": str(len(plan.jobs)),
             "spread": str(bool(plan.spread)).lower(),
-            "model": self._plain(self._system.plain_path),
+            "model": self._plain(self._system.si_path),
             "tree": self._plain(self._system.path / "tree"),
             "silence": ":".join(map(str, self._lang.silence_phones)),
         }

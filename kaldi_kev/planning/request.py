@@ -8,7 +8,7 @@ from pathlib import Path
 
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import build, fields_of, option
-from kaldi_kev.experiment.system import System
+from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.kaldi.options import convert
 
 STEPS = ("train", "train_edt", "adapt", "align", "decode")
@@ -76,6 +76,6 @@ class Request:
     def aligns(self) -> bool:
         return self.step in ("adapt", "align")
 
-    def system(self) -> System:
+    def system(self) -> ExperimentFolder:
         model = self.model or (self.iter and Path(self.src_dir, f"{self.iter}.mdl"))
-        return System(self.src_dir, model, self.alignment_model)
+        return ExperimentFolder(self.src_dir, model, self.alignment_model)

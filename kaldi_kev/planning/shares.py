@@ -16,14 +16,14 @@ from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.planning import jobs
 from kaldi_kev.planning.survey import Survey
 
-Piece = tuple[str, Sequence[str]]  # what is adapted to (a speaker or an utterance), and some of its utterances
+JobPiece = tuple[str, Sequence[str]]  # what is adapted to (a speaker or an utterance), and some of its utterances
 
 
-def divide(survey: Survey, count: int, per_utterance: bool, divisible: bool) -> list[list[Sequence[Piece]]]:
+def divide(survey: Survey, count: int, per_utterance: bool, divisible: bool) -> list[list[Sequence[JobPiece]]]:
     """For each of Kaldi's jobs, the pieces of each of ours. Unless `divisible`, a speaker is one piece."""
     utterances = by_speaker(survey.frames, survey.data.utt2spk)
 
-    def own(speaker: str) -> Iterator[Piece]:
+    def own(speaker: str) -> Iterator[JobPiece]:
         keys = utterances.get(speaker, [])
         if per_utterance:
             yield from ((key, [key]) for key in keys)
@@ -37,7 +37,7 @@ def divide(survey: Survey, count: int, per_utterance: bool, divisible: bool) -> 
     )
 
 
-def write(survey: Survey, shares: Sequence[Sequence[Piece]], work: Path) -> None:
+def write(survey: Survey, shares: Sequence[Sequence[JobPiece]], work: Path) -> None:
     data = survey.data
     features, cmvn = read_pairs(data.path / "feats.scp"), data.attribute("cmvn.scp")
     text = {key: " ".join(map(str, numbers)) for key, numbers in survey.transcripts.items()}

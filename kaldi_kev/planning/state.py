@@ -17,6 +17,8 @@ FILE = "plan.json"
 
 @dataclass
 class Plan:
+    """What the planner decided, for the jobs and the last stage."""
+
     request: Request
     inputs: dict[str, str]  # a checksum or a name of all that the stages' output depends on
     account: Account = field(default_factory=Account)

@@ -13,7 +13,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.experiment.data import NO_TRANSCRIPT, DataFolder
 from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.system import System, require
+from kaldi_kev.experiment.system import ExperimentFolder, require
 from kaldi_kev.experiment.vocabulary import Vocabulary
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.posteriors import read_alignment
@@ -23,7 +23,7 @@ from kaldi_kev.kaldi.tables import read_dict, read_table
 
 @dataclass
 class Survey:
-    """Each method narrows `frames` down, and fails if that leaves nothing."""
+    """The usable utterances of a data folder. Each check narrows `frames` down, and fails if that leaves nothing."""
 
     data: DataFolder
     account: Account
@@ -41,9 +41,11 @@ class Survey:
         if not self.frames:
             raise self.account.nothing_usable(self.data.path)
 
-    def check_features(self, system: System) -> None:
+    def check_features(self, system: ExperimentFolder) -> None:
         data, script, normalised = self.data, self.data.path / "feats.scp", system.pipeline.norm_means
-        require(script, data.path / "utt2spk", *[data.path / "cmvn.scp"] * normalised)
+        require(script, data.path / "utt2spk")
+        if normalised:
+            require(data.path / "cmvn.scp")
         data.check_spk2utt(self.account)
         cmvn = read_dict(f"scp:{data.path / 'cmvn.scp'}", Reader.matrix) if normalised else {}
         seen, misfit = set(), 0
@@ -55,7 +57,7 @@ class Survey:
                     raise BadUtteranceError("it is in feats.scp but not in utt2spk; run utils/fix_data_dir.sh")
                 if not (matrix.size and np.abs(matrix).max() < 1e15):
                     raise BadUtteranceError("its features are empty, or hold a NaN or an infinity; compute them again")
-                if system.pipeline.misfit(dim, system.plain.gmm.dim):
+                if system.pipeline.misfit(dim, system.si_model.gmm.dim):
                     misfit = dim
                     raise BadUtteranceError(f"its features have dimension {dim}, unlike the others; compute them again")
                 if normalised and not (sums.shape == (2, dim + 1) and np.isfinite(sums).all() and sums[0, -1] >= 1):

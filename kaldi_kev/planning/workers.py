@@ -29,10 +29,10 @@ from kaldi_kev.kaldi.posteriors import READERS, write_alignment
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.methods.fmllr import Sums
+from kaldi_kev.methods.fmllr import FmllrStats
 from kaldi_kev.planning import shares
-from kaldi_kev.planning.enrolled import Enrolled, write_second
-from kaldi_kev.planning.methods import Choice
+from kaldi_kev.planning.enrolled import EnrolledModels, write_second
+from kaldi_kev.planning.methods import MethodConfig
 from kaldi_kev.planning.state import Plan
 
 logger = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ _FAINT = 0.01  # A smaller posterior of a pdf costs as much time as any, and tel
 
 
 def _write_observed(writer: Writer, observed: Observed) -> None:
-    sums = observed.sums or Sums(Stats.empty(1), np.zeros((1, 0, 0)))
+    sums = observed.sums or FmllrStats(Stats.empty(1), np.zeros((1, 0, 0)))
     for stats in (observed.stats, sums.stats):
         writer.integers(stats.index)
         writer.matrix(np.column_stack([stats.counts, stats.sums]))
@@ -52,7 +52,7 @@ def _read_observed(reader: Reader, dim: int) -> Observed:
     parts = [(reader.integers().astype(np.int64), reader.matrix().reshape(-1, 1 + dim)) for _ in range(2)]
     plain, final = (Stats(index, rows[:, 0], rows[:, 1:]) for index, rows in parts)
     quadratics = reader.matrix()
-    return Observed(plain, Sums(final, quadratics.reshape(dim, dim + 1, -1)) if quadratics.size else None)
+    return Observed(plain, FmllrStats(final, quadratics.reshape(dim, dim + 1, -1)) if quadratics.size else None)
 
 
 class Worker(contextlib.ExitStack):
@@ -63,7 +63,7 @@ class Worker(contextlib.ExitStack):
         self._plan = plan = Plan.load(work)
         self._work, self._job, self._round, self._request = work, job, round, plan.request
         self._system = self._request.system()
-        self._model, self._unlearnt = self._system.plain, set(plan.unlearnt)
+        self._model, self._unlearnt = self._system.si_model, set(plan.unlearnt)
         self._features = self.enter_context(Lookup("ark:-", read_features))
         if round:
             aligns = self._request.aligns
@@ -72,8 +72,8 @@ class Worker(contextlib.ExitStack):
             self._tally = Tally("the features", source)
 
     @functools.cached_property
-    def _choice(self) -> Choice:
-        return Choice(self._request, self._system)
+    def _choice(self) -> MethodConfig:
+        return MethodConfig(self._request, self._system)
 
     @functools.cached_property
     def _personaliser(self) -> Personaliser:
@@ -133,7 +133,9 @@ class Worker(contextlib.ExitStack):
 
     def _scorers(self) -> Iterator[tuple[list[str], Shelf[Array], Callable[..., Array]]]:
         request, gmm = self._request, self._model.gmm
-        enrolled = self.enter_context(Enrolled(Path(request.models_dir), self._system)) if request.models_dir else None
+        enrolled = (
+            self.enter_context(EnrolledModels(Path(request.models_dir), self._system)) if request.models_dir else None
+        )
         # As Kaldi's steps leave them, for whatever comes next on final.mdl's features.
         last = request.step != "adapt" and self._round == request.num_iters and not request.per_utt
         keep = self._transform_table() if last and self._personaliser.has_transforms else None
@@ -219,7 +221,9 @@ class Worker(contextlib.ExitStack):
         transforms = read_transforms([self._work / f"trans.{self._job}"])
         for name, pieces, features in self._speakers():
             adapted = not np.array_equal(transforms[name], np.eye(*transforms[name].shape))
-            streams = [Stream(self._system.final.gmm, 1.0, transforms[name]) if adapted else Stream(self._model.gmm)]
+            streams = [
+                Stream(self._system.final_model.gmm, 1.0, transforms[name]) if adapted else Stream(self._model.gmm)
+            ]
             for key in (key for piece in pieces for key in piece):
                 if (labels := self._labels.take(key)) is None:
                     continue

@@ -10,7 +10,7 @@ from kaldi_kev.adaptation.reading import stream_speakers
 from kaldi_kev.adaptation.space import open_space
 from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.edt.contexts import Inventory
-from kaldi_kev.edt.corpus import Corpus
+from kaldi_kev.edt.corpus import TrainingSet
 from kaldi_kev.edt.export import write_folder
 from kaldi_kev.edt.training import EdtOptions, Trainer
 from kaldi_kev.kaldi.inputs import read_object
@@ -42,7 +42,9 @@ def test_contexts_in_both_orders_of_self_loops(state):
 def test_the_likelihood_never_falls(files, training):
     model = open_model(MODEL)
     inventory = Inventory(model.transitions, SETS, SETS[0], "sets")
-    corpus = Corpus(inventory, stream_speakers(model, *training[-2:], spk2utt="ark:data/train/spk2utt", input="ali"))
+    corpus = TrainingSet(
+        inventory, stream_speakers(model, *training[-2:], spk2utt="ark:data/train/spk2utt", input="ali")
+    )
     trainer = Trainer(inventory, corpus, EdtOptions(num_eigenvoices=2, num_leaves=14, min_count=20), [], 1)
 
     def likelihood():
@@ -78,7 +80,7 @@ def test_planted_centroids_and_deltas(tmp_path):
         return result
 
     inventory = Inventory(world.model.transitions, [[phone] for phone in range(1, 6)], [1], "sets")
-    corpus = Corpus(inventory, [speaker(f"s{i}", 2 * world.offsets(), 12) for i in range(20)])
+    corpus = TrainingSet(inventory, [speaker(f"s{i}", 2 * world.offsets(), 12) for i in range(20)])
     corpus.utterances = [[f"{name}-{i}" for i in range(12)] for name in corpus.names]
     trainer = Trainer(inventory, corpus, EdtOptions(num_eigenvoices=1, num_leaves=9, num_gaussians=9), [], 1)
     trainer.run()

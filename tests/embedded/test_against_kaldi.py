@@ -16,7 +16,7 @@ from kaldi_kev.embedded.lexicon import Dictionary, LangLexicon, Pauses, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.experiment.lang import Lang, read_phones
-from kaldi_kev.experiment.system import System
+from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
 from tests.support import matrices
@@ -59,11 +59,11 @@ def test_options_that_would_end_the_process(tmp_path, line):
 
 
 def setting(name, source):
-    system, names = System(f"exp/{name}"), read_phones(Path("data/lang/phones.txt"))
-    lexicon = LangLexicon(Lang("data/lang"), system.plain, names)
+    system, names = ExperimentFolder(f"exp/{name}"), read_phones(Path("data/lang/phones.txt"))
+    lexicon = LangLexicon(Lang("data/lang"), system.si_model, names)
     if source == "dictionary":
         lexicon = Dictionary(ENTRIES, "entries", Phones.guess(names, "phones"), Pauses(), Account())
-    own, streams = aligner.Aligner(system.tree, system.plain.transitions), [Stream(system.plain.gmm)]
+    own, streams = aligner.Aligner(system.tree, system.si_model.transitions), [Stream(system.si_model.gmm)]
 
     def align(words, features):
         return own.align(lexicon.graph(words), features, lambda frames, pdfs: log_likelihoods(streams, frames, pdfs))
@@ -101,9 +101,9 @@ def test_a_dictionarys_forms_and_its_alternatives():
     lines = [";;; note", "w\t0.3\t0.2 1.1 0.9\tb a", "w(2) a c c # rare", "x 1.0 c", "y q"]
     lexicon = Dictionary(lines, "entries", phones, Pauses(), account)
     assert list(lexicon.words) == ["w", "x"] and "y (q)" in next(account.warnings())
-    system, features = System("exp/tri1"), matrices("ark:expected/tri1.feats.ark")["spkX-0"]
-    streams = [Stream(system.final.gmm)]
-    found = aligner.Aligner(system.tree, system.final.transitions).align(
+    system, features = ExperimentFolder("exp/tri1"), matrices("ark:expected/tri1.feats.ark")["spkX-0"]
+    streams = [Stream(system.final_model.gmm)]
+    found = aligner.Aligner(system.tree, system.final_model.transitions).align(
         lexicon.graph(["w", "w", "x", "unknown"]), features, lambda frames, pdfs: log_likelihoods(streams, frames, pdfs)
     )
     assert [phones.names[arc.phone] for arc in found.phones if arc.word in (0, 3)] == ["a_B", "c_I", "c_E", "SIL_S"]

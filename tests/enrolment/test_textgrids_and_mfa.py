@@ -61,9 +61,9 @@ def test_whose_tiers_they_are():
     names = ["Ann Lee", "Ann Lee - words", "Ann Lee - phones", "Bob_phones", "Edwords", "notes"]
     found = tiers.voices([Tier(name, said) for name in names], Path("x"), Account())
     assert found == {
-        "Ann Lee": tiers.Voice(said, said, said),
-        "Bob": tiers.Voice(phones=said),
-        "Edwords": tiers.Voice(said),
+        "Ann Lee": tiers.SpeakerTiers(said, said, said),
+        "Bob": tiers.SpeakerTiers(phones=said),
+        "Edwords": tiers.SpeakerTiers(said),
     }
 
 

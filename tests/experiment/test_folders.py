@@ -12,7 +12,7 @@ from kaldi_kev.experiment import fit
 from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.experiment.lang import Lang
 from kaldi_kev.experiment.pipeline import Pipeline
-from kaldi_kev.experiment.system import System
+from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.experiment.vocabulary import Vocabulary
 from tests.support import World, edit, matrices
 
@@ -23,10 +23,10 @@ SYSTEMS = ["mono", "tri1", "tri2", "tri3"]
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_a_system_fits_its_own_parts_only(name):
-    system = System(f"exp/{name}")
-    assert system.plain_path.name == ("final.alimdl" if name == "tri3" else "final.mdl") and system.tree
-    fit.check_graph(system.path / "graph", system.final)
-    assert len(fit.alignment_files(system.path, system.final)) == 2
+    system = ExperimentFolder(f"exp/{name}")
+    assert system.si_path.name == ("final.alimdl" if name == "tri3" else "final.mdl") and system.tree
+    fit.check_graph(system.path / "graph", system.final_model)
+    assert len(fit.alignment_files(system.path, system.final_model)) == 2
     (system.path / "graph/num_pdfs").unlink()  # The numbers themselves must tell.
     for check, folder in ((fit.check_graph, system.path / "graph"), (fit.alignment_files, system.path)):
         with pytest.raises(KevError, match="another tree"):
@@ -38,7 +38,7 @@ def test_lattices_tell_their_tree(sample):
     (folder := Path("elsewhere/decode")).mkdir(parents=True)
     shutil.copy(f"formats/{sample}", folder / "lat.1.gz")
     (folder / "num_jobs").write_text("1\n")
-    assert fit.lattice_files(folder, System("exp/tri1").final) == [folder / "lat.1.gz"]
+    assert fit.lattice_files(folder, ExperimentFolder("exp/tri1").final_model) == [folder / "lat.1.gz"]
     with pytest.raises(KevError, match="another tree"):
         fit.lattice_files(folder, World(phones=40).model)
 
@@ -46,15 +46,15 @@ def test_lattices_tell_their_tree(sample):
 def test_the_tree_of_another_model():
     shutil.copy("exp/mono/tree", "exp/tri1")
     with pytest.raises(KevError, match="not the tree of"):
-        assert System("exp/tri1").tree
+        assert ExperimentFolder("exp/tri1").tree
 
 
 def test_other_models_by_name():
     shutil.copy("exp/tri3/final.mdl", "exp/tri3/7.mdl")
-    assert System("exp/tri3", "exp/tri3/7.mdl").plain_path == Path("exp/tri3/final.alimdl")
-    assert not System("exp/tri3", "exp/tri3/final.alimdl").has_two_models
+    assert ExperimentFolder("exp/tri3", "exp/tri3/7.mdl").si_path == Path("exp/tri3/final.alimdl")
+    assert not ExperimentFolder("exp/tri3", "exp/tri3/final.alimdl").has_two_models
     with pytest.raises(KevError, match="another tree"):
-        assert System("exp/tri1", alignment_model="exp/mono/final.mdl").plain
+        assert ExperimentFolder("exp/tri1", alignment_model="exp/mono/final.mdl").si_model
 
 
 def test_skipped_and_truncated_dimensions_as_apply_cmvn_and_add_deltas():
@@ -78,7 +78,7 @@ def test_skipped_and_truncated_dimensions_as_apply_cmvn_and_add_deltas():
 def test_the_word_list_against_the_lexicon(old, new, cause):
     edit("data/lang/words.txt", old, new)
     with pytest.raises(KevError, match=cause):
-        Lang("data/lang").lexicon(System("exp/tri1").final)
+        Lang("data/lang").lexicon(ExperimentFolder("exp/tri1").final_model)
 
 
 def test_invisible_differences_are_not_unknown_words():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_kev
 from kaldi_kev.core.account import Account
-from kaldi_kev.experiment.system import System
+from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
@@ -36,7 +36,7 @@ def test_the_first_pass_as_gmm_compute_likes(plan, work):
 def test_only_a_graphs_own_pdfs_are_scored_for_alignment(plan, work):
     plan("align", boost_silence=2)
     shutil.copy("formats/fsts.gz", SPLIT / "fsts.1.gz")
-    ours, transitions = matrices(work("score", 1, 0)), System("exp/tri1").final.transitions
+    ours, transitions = matrices(work("score", 1, 0)), ExperimentFolder("exp/tri1").final_model.transitions
     for key, theirs in matrices("ark:expected/tri1.loglikes.ark").items():
         ids = read_dict(f"ark:{ALIGNED}", read_alignment)[key]
         path = np.arange(len(ids)), transitions.pdf_of[ids]
@@ -74,10 +74,13 @@ def test_enrolled_models_are_the_apis_and_their_folders_are_whole(plan, work, ke
     table = read_dict("scp:exp/out/models.scp", read_gmm)
     for speaker in speakers:
         expected = kaldi_kev.Adapter(model, silence_phones="1:2:3:4:5").adapt(speaker).model.means
-        folder = System(f"exp/out/speakers/{speaker.name}")
+        folder = ExperimentFolder(f"exp/out/speakers/{speaker.name}")
         assert_allclose(table[speaker.name].means, expected, atol=1e-3)
-        assert_array_equal(folder.final.means, table[speaker.name].means)
-        assert folder.tree == System("exp/tri1").tree and folder.pipeline == System("exp/tri1").pipeline
+        assert_array_equal(folder.final_model.means, table[speaker.name].means)
+        assert (
+            folder.tree == ExperimentFolder("exp/tri1").tree
+            and folder.pipeline == ExperimentFolder("exp/tri1").pipeline
+        )
 
 
 def test_enrolment_raises_the_likelihood_with_or_without_its_transforms(plan, work, kev):
@@ -85,7 +88,10 @@ def test_enrolment_raises_the_likelihood_with_or_without_its_transforms(plan, wo
     shutil.move("exp/out", "exp/enrolled")
     for name in ("models", "transformed"):
         edit(f"exp/enrolled/{name}.scp", "exp/out", "exp/enrolled")
-    pdfs, paths = System("exp/tri1").final.transitions.pdf_of, read_dict(f"ark:{ALIGNED}", read_alignment)
+    pdfs, paths = (
+        ExperimentFolder("exp/tri1").final_model.transitions.pdf_of,
+        read_dict(f"ark:{ALIGNED}", read_alignment),
+    )
 
     def likelihood(source):
         return np.mean([one[np.arange(len(one)), pdfs[paths[key]]].mean() for key, one in matrices(source).items()])
@@ -124,7 +130,7 @@ def test_an_alignment_folder_is_filed_as_kaldi_splits_it_and_losses_are_named(pl
         and list(second) == ["spkY-0", "spkY-2", "spkY-3"]
         and list(matrices("ark:exp/out/trans.2")) == ["spkY"]
     )
-    transitions = System("exp/out").final.transitions
+    transitions = ExperimentFolder("exp/out").final_model.transitions
     for key, ids in second.items():
         assert len(ids) == len(kept[key]) and transitions.legal_steps(ids).all()
 

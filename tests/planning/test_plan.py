@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kaldi_kev.experiment.system import System
+from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import read_alignment, write_alignment
 from kaldi_kev.kaldi.tables import read_dict, serialise
@@ -169,7 +169,10 @@ def test_which_spaces_a_sat_system_gets(plan, change, spaces, transformed):
 
 @pytest.mark.parametrize("trained_on_them", [False, True])
 def test_the_model_tells_whether_it_was_trained_on_the_transforms(plan, trained_on_them):
-    warp, lda = np.eye(5) + 0.2 * np.random.default_rng(0).normal(size=(5, 5)), System("exp/tri2").pipeline.matrix
+    warp, lda = (
+        np.eye(5) + 0.2 * np.random.default_rng(0).normal(size=(5, 5)),
+        ExperimentFolder("exp/tri2").pipeline.matrix,
+    )
     if trained_on_them:
         write_file("exp/tri2/final.mat", serialise(Writer.matrix, np.linalg.solve(warp, lda)))
     for name in ("trans.1", "trans.2"):

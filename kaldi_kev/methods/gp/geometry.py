@@ -45,6 +45,8 @@ def _rbf(distances: Array) -> Array:
 
 
 class Geometry:
+    """The similarities among a model's Gaussians that the prior's terms are built from."""
+
     def __init__(self, layout: Layout) -> None:
         acoustics, gmm, pdf = layout.acoustics, layout.gmm, layout.pdf_of_unit()
         self.size, self.dim = layout.shape

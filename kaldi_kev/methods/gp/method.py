@@ -17,7 +17,7 @@ from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.methods.base import Learned, References, SpaceMethod, Update
 from kaldi_kev.methods.gp import prior, rehearsal
 from kaldi_kev.methods.gp.geometry import Geometry
-from kaldi_kev.methods.gp.prior import TERMS, Prior
+from kaldi_kev.methods.gp.prior import TERMS, GpPrior
 from kaldi_kev.methods.gp.process import FLOOR, Process
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors
@@ -34,6 +34,8 @@ _ENOUGH_LEFT_OUT = 100  # speakers
 
 @dataclass(frozen=True, kw_only=True)
 class GpOptions(LinearOptions):
+    """The settings of `gp`."""
+
     num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0)
     fit_steps: int = option(240, "Rehearsals that fit the prior; 0 keeps the default weights", training=True, least=0)
     adapt_silence: bool = option(True, "Put silence into the supervector too", training=True)
@@ -111,6 +113,8 @@ def _embolden(offsets: Array, evidence: Evidence, silent: Array) -> float:
 
 
 class GaussianProcess(SpaceMethod[GpOptions]):
+    """The default method: a speaker's means are the posterior mean of a Gaussian process."""
+
     Options = GpOptions
     needs_space = False
 
@@ -125,7 +129,7 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         size = len(space.voices)
         episodes = _left_out_episodes(layout, references, stack, gram, base, pool, size) if options.fit_steps else []
 
-        def fit(name: str) -> tuple[Prior, float]:
+        def fit(name: str) -> tuple[GpPrior, float]:
             steps, distrust = (
                 (options.fit_steps, 0.0) if name == "supervised" else (-(-options.fit_steps // 2), DISTRUST)
             )
@@ -158,13 +162,13 @@ class GaussianProcess(SpaceMethod[GpOptions]):
             groups, voices = self.learned("groups", features.shape[1]), self.learned("voices", size, None, dim)
             self.process = Process(Geometry(self.layout), features, groups, voices)
             name = "unsupervised" if self.options.unsupervised else "supervised"
-            fitted = Prior.from_array(self.learned(name, 1 + len(TERMS), 2))
+            fitted = GpPrior.from_array(self.learned(name, 1 + len(TERMS), 2))
             self.mean = mean if (mean := self.learned("mean", size, dim)).any() else None
         else:
             self.process = Process.of_model(self.layout)
             fitted = prior.UNSUPERVISED if self.options.unsupervised else prior.SUPERVISED
         levels = fitted.levels - np.log(self.options.weight_prior) * np.char.startswith(TERMS, "voices")
-        self.prior = Prior(levels, fitted.slopes, fitted.span)
+        self.prior = GpPrior(levels, fitted.slopes, fitted.span)
 
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         evidence = self.layout.evidence(stats, FLOOR)

@@ -21,20 +21,20 @@ _PIVOT = 1000.0  # frames
 
 
 @dataclass(frozen=True)
-class Prior:
-    """A term's weight is `exp(level + slope * amount)`; the amount is held to what was rehearsed."""
+class GpPrior:
+    """The weight of each term, `exp(level + slope * amount)`. The amount of speech is held to what was rehearsed."""
 
     levels: Array  # by TERMS
     slopes: Array
     span: tuple[float, float]  # frames of speech
 
     @classmethod
-    def from_table(cls, table: dict[str, tuple[float, float]], span: tuple[float, float]) -> Prior:
+    def from_table(cls, table: dict[str, tuple[float, float]], span: tuple[float, float]) -> GpPrior:
         weights, slopes = np.array([table[term] for term in TERMS]).T
         return cls(np.log(weights), slopes, span)
 
     @classmethod
-    def from_array(cls, array: Array) -> Prior:
+    def from_array(cls, array: Array) -> GpPrior:
         return cls(array[1:, 0], array[1:, 1], (float(array[0, 0]), float(array[0, 1])))
 
     def to_array(self) -> Array:
@@ -49,7 +49,7 @@ class Prior:
 
 # (weight at 1,000 frames, slope), from tools/fit_default_priors.py. They serve where there is no
 # space, and as the starting point of every fit.
-SUPERVISED = Prior.from_table(
+SUPERVISED = GpPrior.from_table(
     {
         "linear": (0.19, 0.01),
         "smooth": (0.47, -0.03),
@@ -75,7 +75,7 @@ SUPERVISED = Prior.from_table(
     },
     (136, 5116),
 )
-UNSUPERVISED = Prior.from_table(
+UNSUPERVISED = GpPrior.from_table(
     {
         "linear": (0.52, 0.27),
         "smooth": (0.26, 0.81),

@@ -18,7 +18,7 @@ from scipy.linalg import lapack
 from kaldi_kev.core.arrays import Array, blocks, ranges, run_starts
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.methods.gp.geometry import Geometry
-from kaldi_kev.methods.gp.prior import LOCAL, SHARED, SUPERVISED, VOICES, Prior
+from kaldi_kev.methods.gp.prior import LOCAL, SHARED, SUPERVISED, VOICES, GpPrior
 from kaldi_kev.methods.layout import Evidence, Layout
 
 FLOOR = 0.15  # frames: Gaussians with less are left out of the evidence
@@ -80,7 +80,7 @@ class Basis:
 
 
 class Process:
-    """`groups` gives the term of each column of `features`, as an index into SHARED."""
+    """The prior's terms for one model. `groups` gives each column of `features` its term, an index into SHARED."""
 
     def __init__(self, geometry: Geometry, features: Array, groups: Array, voices: Array | None = None) -> None:
         self.geometry = geometry
@@ -108,9 +108,9 @@ class Process:
     def speech_frames(self, evidence: Evidence) -> float:
         return max(float(evidence.counts[~self.geometry.silent[evidence.units]].sum()), 1.0)
 
-    def condition(self, prior: Prior, evidence: Evidence, without: tuple[str, ...] = ()) -> Posterior:
+    def condition(self, prior: GpPrior, evidence: Evidence, without: tuple[str, ...] = ()) -> GpPosterior:
         weights = prior.weights(self.speech_frames(evidence)) | dict.fromkeys(without, 0.0)
-        return Posterior(self, weights, evidence)
+        return GpPosterior(self, weights, evidence)
 
 
 def _inverse_factor(matrix: Array) -> Array:
@@ -173,7 +173,7 @@ class _Blocks:
         return np.concatenate([(left[rows] @ right[rows].T).ravel() for rows, _ in self._factors])
 
 
-class Posterior:
+class GpPosterior:
     """The process given one speaker's evidence. `mean` is the adapted supervector (U, D)."""
 
     def __init__(self, process: Process, weights: Weights, evidence: Evidence) -> None:

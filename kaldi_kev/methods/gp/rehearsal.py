@@ -15,7 +15,7 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.stats import Stats, total
 from kaldi_kev.methods.base import References
-from kaldi_kev.methods.gp.prior import FROM_SPEAKERS, TERMS, Prior
+from kaldi_kev.methods.gp.prior import FROM_SPEAKERS, TERMS, GpPrior
 from kaldi_kev.methods.gp.process import FLOOR, Process
 from kaldi_kev.methods.layout import Evidence, Layout
 
@@ -28,6 +28,8 @@ _REACH = 5.0  # how far a log weight may move from where it starts
 
 @dataclass(frozen=True)
 class Episode:
+    """One rehearsal: the speech to adapt on, and the same speaker's other speech to score."""
+
     process: Process
     known: Evidence
     unknown: Evidence
@@ -105,12 +107,12 @@ def _score(process: Process, evidence: Evidence, mean: Array) -> tuple[float, Ar
 
 
 def fit(
-    start: Prior,
+    start: GpPrior,
     episodes: Sequence[Planned],
     steps: int,
     distrust: float = 0.0,
     progress: Callable[[int], None] = lambda _done: None,
-) -> tuple[Prior, float]:
+) -> tuple[GpPrior, float]:
     """The fitted prior, and its mean gain per frame over the last episodes.
 
     What adaptation gains on the very frames that it saw, beyond its gain on others, is memory
@@ -119,12 +121,12 @@ def fit(
     """
     sizes = [frames for frames, _ in episodes]
     span = (float(np.quantile(sizes, 0.05)), float(np.quantile(sizes, 0.95)))
-    centre = Prior(start.levels, start.slopes, span).amount(np.sqrt(span[0] * span[1]))
+    centre = GpPrior(start.levels, start.slopes, span).amount(np.sqrt(span[0] * span[1]))
     first = np.array([start.levels + centre * start.slopes, start.slopes])  # about the centre, the two are independent
     point, momentum, energy = first.copy(), np.zeros_like(first), np.zeros_like(first)
     order, gains = np.random.default_rng(0).permutation(len(episodes)), []
     for step in range(steps):
-        prior = Prior(point[0] - centre * point[1], point[1], span)
+        prior = GpPrior(point[0] - centre * point[1], point[1], span)
         episode = episodes[order[step % len(order)]][1]()
         posterior = episode.process.condition(prior, episode.known)
         gain, slope = _score(episode.process, episode.unknown, posterior.mean)
@@ -133,11 +135,12 @@ def fit(
             slope += distrust * (slope - _score(episode.process, episode.known, posterior.mean)[1])
         derivatives = posterior.gradient(slope)
         amount = prior.amount(episode.process.speech_frames(episode.known)) - centre
-        gradient = np.nan_to_num(np.outer([1, amount], [derivatives[term] * (term in episode.terms) for term in TERMS]))
+        informed = [derivatives[term] if term in episode.terms else 0.0 for term in TERMS]
+        gradient = np.nan_to_num(np.outer([1, amount], informed))
         momentum += 0.3 * (gradient - momentum)  # Adam, with a rate that falls to zero
         energy += 0.03 * (gradient**2 - energy)
         rates = np.array([[_LEVEL_RATE], [_SLOPE_RATE]]) * (1 - step / steps)
         point += rates * momentum / np.sqrt(energy / (1 - 0.97 ** (step + 1)) + 1e-12)
         point = np.array([np.clip(point[0], first[0] - _REACH, first[0] + _REACH), np.clip(point[1], -1, 1)])
         progress(step + 1)
-    return Prior(point[0] - centre * point[1], point[1], span), float(np.mean(gains[steps // 2 :]))
+    return GpPrior(point[0] - centre * point[1], point[1], span), float(np.mean(gains[steps // 2 :]))

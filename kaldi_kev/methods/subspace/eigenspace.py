@@ -22,6 +22,8 @@ PRIOR_HELP = "Strength, in frames, of the prior on a speaker's weights; 0 for ma
 
 @dataclass(frozen=True, kw_only=True)
 class LinearOptions(SpaceOptions):
+    """The settings of methods that learn a linear eigenspace."""
+
     num_eigenvoices: int = option(0, VOICES_HELP.format(40), training=True, least=0)
     mles_iters: int = option(0, "Iterations of MLES after PCA", training=True, least=0, most=1000)
     mles_tau: float = option(10.0, "Frames that hold each MLES step back", training=True, above=0)

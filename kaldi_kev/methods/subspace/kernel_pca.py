@@ -27,6 +27,8 @@ FLOOR = 1e-3  # A sum of kernels with negative weights can reach zero; its logar
 
 @dataclass(frozen=True, kw_only=True)
 class KernelOptions(SpaceOptions):
+    """The settings of methods that learn a kernel eigenspace."""
+
     num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0)
     weight_prior: float = option(20.0, PRIOR_HELP, least=0)
     robust: bool = option(True, ROBUST_HELP)

@@ -10,7 +10,7 @@ from kaldi_kev.adaptation.adapter import Estimator
 from kaldi_kev.adaptation.space import train
 from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.methods.gp import prior, process
-from kaldi_kev.methods.gp.process import Posterior
+from kaldi_kev.methods.gp.process import GpPosterior
 from tests.support import World
 
 
@@ -70,14 +70,14 @@ def test_mean_is_that_of_the_dense_process(setting):
     alpha = np.linalg.solve(
         (signal + passing)[np.ix_(seen, seen)] + alike(noise), (evidence.sums / evidence.precision).ravel()
     )
-    assert_allclose(Posterior(gp, weights, evidence).mean.ravel(), signal[:, seen] @ alpha, atol=1e-3)
+    assert_allclose(GpPosterior(gp, weights, evidence).mean.ravel(), signal[:, seen] @ alpha, atol=1e-3)
 
 
 def test_gradient_as_finite_differences(setting):
     gp, evidence, weights = setting
     slope = np.random.default_rng(0).normal(size=gp.basis.bias.shape).astype(np.float32)
-    for name, ours in Posterior(gp, weights, evidence).gradient(slope).items():
-        up, down = (Posterior(gp, weights | {name: weights[name] * np.exp(h)}, evidence).mean for h in (0.03, -0.03))
+    for name, ours in GpPosterior(gp, weights, evidence).gradient(slope).items():
+        up, down = (GpPosterior(gp, weights | {name: weights[name] * np.exp(h)}, evidence).mean for h in (0.03, -0.03))
         assert ours == pytest.approx(np.vdot(slope, up - down) / 0.06, rel=0.02, abs=3e-3), name
 
 

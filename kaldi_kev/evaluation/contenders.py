@@ -14,7 +14,9 @@ STEPS, TWO_PASS = "steps", "two-pass"
 
 
 @dataclass(frozen=True)
-class System:
+class Contender:
+    """One row of the comparison: a way to adapt."""
+
     label: str
     method: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
@@ -24,7 +26,7 @@ class System:
     procedure: str | None = None  # STEPS or TWO_PASS
 
     @classmethod
-    def parse(cls, text: str) -> System:
+    def parse(cls, text: str) -> Contender:
         """From `METHOD[:option=value...][+TRANSFORM]`."""
         if text == TWO_PASS:
             return cls(text, procedure=TWO_PASS)
@@ -56,4 +58,4 @@ class System:
         return {name: value for name, value in self.options.items() if fields[name].metadata["training"]}
 
 
-UNADAPTED = System("unadapted")
+UNADAPTED = Contender("unadapted")
