@@ -10,23 +10,22 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from kaldi_kev.api import (
+    from kaldi_kev.api.corpora import enrol, enroll, train_space
+    from kaldi_kev.api.models import (
         Adaptation,
         Adapter,
         Model,
         Space,
         Speaker,
         align_speakers,
-        enrol,
-        enroll,
         load_model,
         load_space,
         read_speakers,
         read_statistics,
         save_models,
         train,
-        train_space,
     )
+    from kaldi_kev.api.system import AdaptedSpeaker, Alignment, System, load_system
     from kaldi_kev.core.errors import KevError
     from kaldi_kev.enrolment.run import Enrolled
     from kaldi_kev.interop.cuts import export_cuts
@@ -34,18 +33,22 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Adaptation",
+    "AdaptedSpeaker",
     "Adapter",
+    "Alignment",
     "Enrolled",
     "KevError",
     "Model",
     "Space",
     "Speaker",
+    "System",
     "align_speakers",
     "enrol",
     "enroll",
     "export_cuts",
     "load_model",
     "load_space",
+    "load_system",
     "read_speakers",
     "read_statistics",
     "save_models",
@@ -53,14 +56,20 @@ __all__ = [
     "train_space",
 ]
 
-_HOMES = {"KevError": "core.errors", "export_cuts": "interop.cuts"}  # The others are in `api`.
+_HOMES = {  # The others are in `api.models`.
+    "KevError": "core.errors",
+    "Enrolled": "enrolment.run",
+    "export_cuts": "interop.cuts",
+    **dict.fromkeys(("enrol", "enroll", "train_space"), "api.corpora"),
+    **dict.fromkeys(("AdaptedSpeaker", "Alignment", "System", "load_system"), "api.system"),
+}
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         """Import on first use: the command line must limit BLAS threads before NumPy loads."""
         if name in __all__:
-            return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+            return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'api.models')}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -10,6 +10,8 @@ import pytest
 from kaldi_kev.cli.main import main
 from tests.support import FILES, SILENCE, demo
 
+pytest_plugins = ["tests.recordings", "tests.step_fixtures"]
+
 # Read before the tests are collected: importing kaldi_io sets it to a path of its own.
 KALDI_ROOT = os.environ.get("KALDI_ROOT")
 

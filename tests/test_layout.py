@@ -12,8 +12,8 @@ from tests.support import ROOT
 PACKAGE = ROOT / "kaldi_kev"
 # From the bottom up.
 LAYERS = [
-    *("core", "kaldi", "methods", "adaptation", "experiment", "embedded", "edt", "interop", "enrolment"),
-    *("evaluation", "demo", "planning", "steps", "api", "cli"),
+    *("core", "kaldi", "methods", "adaptation", "experiment", "procedure", "embedded", "edt", "interop"),
+    *("enrolment", "evaluation", "demo", "planning", "jobs", "steps", "api", "cli"),
 ]
 
 

@@ -44,13 +44,13 @@ from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.enrolment.given_phones import given_chain
 from kaldi_kev.enrolment.segments import Segment
 from kaldi_kev.enrolment.tiers import segments, voices
-from kaldi_kev.experiment.lang import read_phones
-from kaldi_kev.experiment.system import ExperimentFolder
+from kaldi_kev.experiment.system import ExperimentFolder, read_phones
 from kaldi_kev.experiment.vocabulary import Vocabulary
 from kaldi_kev.interop import textgrid
 from kaldi_kev.interop.mfa import MfaModel
 from kaldi_kev.interop.plaintext import read_text
 from kaldi_kev.interop.textgrid import Interval, Tier
+from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi import posteriors, texts
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.fst import read_fst
@@ -61,7 +61,6 @@ from kaldi_kev.kaldi.options import read_options
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict, read_script
 from kaldi_kev.kaldi.tree import read_tree
-from kaldi_kev.planning.enrolled import read_second
 
 FILES = Path(__file__).resolve().parent.parent / "tests/data/kaldi-files"
 MODEL = open_model(FILES / "exp/tri1/final.mdl")
@@ -166,7 +165,7 @@ PARSERS: dict[str, Parser] = {
     "audio/*.conf": mfcc_config,
     "formats/lat*.gz": table(read_some_path),
     "formats/fsts.gz": table(read_fst),
-    "../released/*.transformed": table(read_second),
+    "../released/*.transformed": table(read_transformed),
     "**/*mdl": lambda path: open_model(path).transitions.pdf_of,
     "**/*tree": lambda path: read_object(path, read_tree),
     "formats/feats.*": table(read_features),

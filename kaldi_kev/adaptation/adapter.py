@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import functools
+import copy
+import dataclasses
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import build, fields_of
+from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.kaldi.models import is_sound
 from kaldi_kev.kaldi.options import flag
 from kaldi_kev.methods.base import Method
@@ -105,41 +107,42 @@ class Estimator:
             raise UsageError("only kev has an implicit model to decode exactly; use a kev space, or decode as usual")
         return self.method.log_likelihoods
 
-    def scorer(self, speaker: SpeakerData, exact: bool = False) -> Callable[[Array], Array]:
-        """Log-likelihoods of features, as adapted to `speaker`."""
-        result = self.adapt(speaker)
-        if exact and result.weights is not None:
-            return functools.partial(self.exact_scorer(), result.weights)
-        return result.model.gmm.log_likelihoods
+    def for_first_pass(self) -> Estimator:
+        """This estimator, for labels that come from a first pass. The two share their preparation."""
+        twin = copy.copy(self)
+        twin.method = copy.copy(self.method)
+        twin.method.options = dataclasses.replace(self.method.options, unsupervised=True)
+        return twin
 
     def adapt(self, speaker: SpeakerData) -> Estimate:
         """The model for all that `speaker` has said so far. Call it again after adding more."""
+        speaker.require(self.model)
+        return self.adapt_to(speaker.name, speaker.stats(self.method.needs_squares), speaker.speech())
+
+    def adapt_to(self, name: str, stats: Stats, speech: Speech | None = None) -> Estimate:
+        """The model for these statistics. Some methods do better with the `speech` behind them."""
         model, method = self.model, self.method
-        speaker.require(model)
-        stats = speaker.stats(method.needs_squares)
         if method.needs_squares and stats.squares is None:
             raise KevError(
-                f"speaker {speaker.name!r}: the statistics hold no variances; accumulate them with --update-flags=mv"
+                f"speaker {name!r}: the statistics hold no variances; accumulate them with --update-flags=mv"
             )
         if (stats.frames if method.uses_silence else method.acoustics.speech_frames(stats)) < _LEAST_FRAMES:
-            logger.warning("No speech for speaker %s: keeping the unadapted model", speaker.name)
+            logger.warning("No speech for speaker %s: keeping the unadapted model", name)
             return Estimate(model, 0.0, 0.0, None)
         with np.errstate(all="ignore"):
             try:
-                update = method.adapt(stats, speaker.speech())
+                update = method.adapt(stats, speech)
             except np.linalg.LinAlgError:
                 update = None
             if update is None or not is_sound(update.gmm):
-                logger.warning("The update for speaker %s is not finite: keeping the unadapted model", speaker.name)
+                logger.warning("The update for speaker %s is not finite: keeping the unadapted model", name)
                 return Estimate(model, 0.0, 0.0, None)
         gain = stats.gain(model.gmm, update.gmm) / stats.frames
-        logger.info(
-            "Speaker %s gains %.4f in log-likelihood per frame over %.0f frames", speaker.name, gain, stats.frames
-        )
+        logger.info("Speaker %s gains %.4f in log-likelihood per frame over %.0f frames", name, gain, stats.frames)
         # New speakers gain 0.1 to 0.3 for each dimension, and features that lack their CMVN about 2.
         if gain > model.gmm.dim and stats.frames >= 100:
             logger.warning(
                 "Speaker %s is very far from %s; check that the features have the system's own CMVN and deltas or LDA",
-                *(speaker.name, model.name),
+                *(name, model.name),
             )
         return Estimate(model.with_gmm(update.gmm), stats.frames, gain, update.weights)

@@ -50,12 +50,6 @@ class SpeakerData:
         self._cached: Stats | None = None
         self._num_cached = 0
 
-    @classmethod
-    def of_stats(cls, model: AcousticModel, name: str, stats: Stats) -> SpeakerData:
-        speaker = cls(model, name)
-        speaker.add_parts([Stats.empty(model.gmm.dim)] * (NUM_PARTS - 1) + [stats])
-        return speaker
-
     @property
     def frames(self) -> float:
         """The total weight of the frames so far, silence included."""

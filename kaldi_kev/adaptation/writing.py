@@ -62,18 +62,25 @@ def _update_index(folder: PathName, models: dict[str, str]) -> None:
 
 
 @contextlib.contextmanager
-def model_folder(folder: PathName, binary: bool, beside: Mapping[str, bytes] | None = None) -> Iterator[Sink]:
-    """`SPEAKER/final.mdl` with the files `beside` it, and `spk2mdl`, which says where each one is."""
+def speaker_folders(folder: PathName) -> Iterator[Callable[[str, Mapping[str, bytes]], None]]:
+    """Writes each speaker's files into `SPEAKER/`, and then `spk2mdl`, which says where each final.mdl is."""
     models = {}
     with staged_folder(folder) as stage:
 
-        def put(speaker: str, content: bytes) -> None:
+        def put(speaker: str, files: Mapping[str, bytes]) -> None:
             make_folder(own := os.path.join(stage, name := folder_name(speaker)))
-            for file, data in {**(beside or {}), "final.mdl": content}.items():
-                write_file(os.path.join(own, file), data)
+            for file, content in files.items():
+                write_file(os.path.join(own, file), content)
             models[speaker] = os.path.join(folder, name, "final.mdl")
 
-        yield Sink(lambda model: model.serialise(binary), put)
+        yield put
         check_output(os.path.join(folder, "spk2mdl"))
     if models:
         _update_index(folder, models)
+
+
+@contextlib.contextmanager
+def model_folder(folder: PathName, binary: bool) -> Iterator[Sink]:
+    """`SPEAKER/final.mdl`, with nothing beside it."""
+    with speaker_folders(folder) as put:
+        yield Sink(lambda model: model.serialise(binary), lambda name, content: put(name, {"final.mdl": content}))

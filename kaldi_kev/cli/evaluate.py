@@ -29,6 +29,7 @@ from kaldi_kev.evaluation import scores
 from kaldi_kev.evaluation.contenders import TWO_PASS, Contender
 from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.procedure.settings import ROUNDS, Task
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +47,7 @@ class EvaluateOptions:
     input: str = option("ali", "What --ali holds", choices=("ali", "post"))
     transforms: str = option("", "A folder of stored fMLLR transforms, NAME.LIST.trans, to score and to stack on")
     unsupervised: bool = option(False, "Also adapt on the first pass of the scored speech; its LIST is 'unsupervised'")
-    num_passes: int = option(2, "Rounds of adapting and decoding when unsupervised", least=1)
+    num_passes: int = option(ROUNDS[Task.DECODE], "Rounds of adapting and decoding when unsupervised", least=1)
     ignore_words: str = option(",".join(UNSCORED), "Words that are not scored, separated by commas")
     output_dir: str = option("", "A folder for results.json, results.txt, report.html and errors.svg")
     title: str = option("", "The report's title")

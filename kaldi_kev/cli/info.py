@@ -17,6 +17,7 @@ from kaldi_kev.adaptation import container, stats_tables
 from kaldi_kev.adaptation.space import verified_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi import fst, posteriors
 from kaldi_kev.kaldi.accumulators import read_accumulators
 from kaldi_kev.kaldi.inputs import open_input
@@ -28,7 +29,6 @@ from kaldi_kev.kaldi.tables import is_specifier, read_entries, read_table
 from kaldi_kev.kaldi.texts import read_words
 from kaldi_kev.kaldi.topology import read_topology
 from kaldi_kev.kaldi.tree import read_tree
-from kaldi_kev.planning.enrolled import read_second
 
 Facts = dict[str, object]
 
@@ -80,7 +80,7 @@ _TAGGED: dict[bytes, Callable[[Reader], Facts]] = {
     b"<DIMENSION>": lambda reader: {"type": "adapted model", **_gmm(read_gmm(reader))},
     b"<Topology>": lambda reader: {"type": "topology", "phones": len(read_topology(reader).entry_of)},
     b"<KevStats>": _stats,
-    b"<KevTransformed>": lambda reader: {"type": "transformed model", **_gmm(read_second(reader).gmm)},
+    b"<KevTransformed>": lambda reader: {"type": "transformed model", **_gmm(read_transformed(reader).gmm)},
     b"ContextDependency": _tree,
 }
 

@@ -1,6 +1,7 @@
 """The recipe steps' judgement, and their jobs' work. Private: it serves the scripts, and changes with them.
 
 Usage: kaldi-kev step plan SCRATCH-DIR
+   or: kaldi-kev step defaults STEP
    or: kaldi-kev step observe|score|enrol|refine WORK-DIR JOB ROUND
    or: kaldi-kev step explain STEP-DIR STAGE-NAME
    or: kaldi-kev step finish WORK-DIR
@@ -34,16 +35,22 @@ def main(call: Call) -> None:
     action, folder, *rest = call.arguments(2, 4)
     if action == "plan":
         _plan(Path(folder))
+    elif action == "defaults":
+        from kaldi_kev.planning.request import Request
+
+        write_file(
+            "-", "".join(f"{name}={value} " for name, value in Request.parse([f"step={folder}"]).defaults().items())
+        )
     elif action == "explain" and len(rest) == 1:
-        from kaldi_kev.planning.logs import explain
+        from kaldi_kev.jobs.logs import explain
 
         raise KevError(f"{explain(Path(folder, 'log'), *rest)}; fix that, and resume with --stage")
     elif action == "finish":
-        from kaldi_kev.planning.finish import finish
+        from kaldi_kev.jobs.finish import finish
 
         finish(Path(folder))
     elif action in ("observe", "score", "enrol", "refine") and len(rest) == 2 and all(map(str.isdecimal, rest)):
-        from kaldi_kev.planning.workers import Worker
+        from kaldi_kev.jobs.worker import Worker
 
         with Worker(Path(folder), *map(int, rest)) as worker:
             getattr(worker, action)()

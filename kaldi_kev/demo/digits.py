@@ -5,6 +5,7 @@ Each word has 16 states of one Gaussian. `sil` has three states, and `sp`, a sho
 
 from __future__ import annotations
 
+import contextlib
 import gzip
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,9 +14,11 @@ import numpy as np
 
 from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.progress import report
 from kaldi_kev.core.stats import Speech, accumulate
+from kaldi_kev.embedded.aligner import align
 from kaldi_kev.embedded.decoder import Decoder
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.embedded.search import SearchOptions
@@ -28,6 +31,7 @@ from kaldi_kev.kaldi.tables import serialise
 from kaldi_kev.kaldi.topology import Topology
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import PDF_CLASS, Table, Tree, write_tree
+from kaldi_kev.procedure.model import SpeakerModel
 
 SIL, SP = 1, 2  # Word w is phone w + 2.
 _LOOP_SCALE = 0.1  # mkgraph.sh's --self-loop-scale
@@ -105,9 +109,15 @@ class WholeWords:
                     np.concatenate(list(alignments.values())), minlength=len(self.transitions.log_probs)
                 )
                 self.transitions = self.transitions.trained(counts)
-            decoder = Decoder(self.graph(), self.transitions, SearchOptions())
-            paths = {key: decoder.align(gmm.log_likelihoods(features[key]), numbers[key]) for key in sorted(features)}
-            alignments = {key: path for key, path in paths.items() if path is not None}
+            decoder, scorer = (
+                Decoder(self.graph(), self.transitions, SearchOptions()),
+                SpeakerModel(gmm).log_likelihoods,
+            )
+            alignments = {}
+            for key in sorted(features):
+                if graph := decoder.paths_saying(numbers[key]):
+                    with contextlib.suppress(BadUtteranceError):
+                        alignments[key] = align(graph, features[key], scorer, self.transitions).ids
             report("training", iteration + 1, iterations)
         self._write(folder, AcousticModel(self.transitions, gmm), alignments)
 

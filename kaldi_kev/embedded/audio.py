@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import numbers
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +16,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.extras import require
 from kaldi_kev.kaldi import pipes
-from kaldi_kev.kaldi.inputs import split_offset
+from kaldi_kev.kaldi.inputs import PathName, split_offset
 
 ENDINGS = (".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aiff", ".aif", ".sph", ".au", ".caf", ".w64")
 
@@ -103,3 +104,23 @@ class Audio:
         if self._open:
             self._open[1].close()
         self._open = None
+
+
+def samples_of(audio: Array | PathName, rate: int | None) -> tuple[Array, int]:
+    """A caller's file, or samples with their rate, as `Audio.read` gives a file."""
+    if isinstance(audio, str | os.PathLike):
+        with contextlib.closing(Audio()) as reader:
+            return reader.read(Path(audio))
+    if not (isinstance(rate, numbers.Real) and _RATES[0] <= rate <= _RATES[1]):
+        raise BadUtteranceError(f"rate={rate} is no sampling rate; give the samples a second, such as rate=16000")
+    samples = np.asarray(audio)
+    if samples.ndim not in (1, 2) or samples.dtype.kind not in "fi" or not samples.size:
+        raise BadUtteranceError("they are not an array of numbers; give a float or a signed integer for each instant")
+    samples = samples.reshape(len(samples), -1)
+    samples = samples.T if len(samples) > samples.shape[1] else samples
+    peak = float(np.abs(samples.astype(np.float64)).max())
+    if samples.dtype.kind == "f":
+        scale: float = 32768 if peak <= 16 else 1  # Larger floats are on the 16-bit scale already, as Kaldi's are.
+    else:
+        scale = 1 if peak <= 32768 else 2**-16
+    return (samples * float(scale)).astype(np.float32), int(rate)

@@ -1,4 +1,4 @@
-"""Best-path decoding and alignment with Kaldi's own `FasterDecoder`, embedded."""
+"""Best-path decoding with Kaldi's own `FasterDecoder`, embedded."""
 
 from __future__ import annotations
 
@@ -10,15 +10,12 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.extras import require
+from kaldi_kev.embedded.aligner import SearchGraph
 from kaldi_kev.embedded.search import SearchOptions
+from kaldi_kev.embedded.wheels import UNLIMITED, kaldi_decoder, kaldifst
 from kaldi_kev.kaldi.fst import Fst
 from kaldi_kev.kaldi.transitions import Transitions
 
-kaldifst = require("kaldifst", "host")
-kaldi_decoder = require("kaldi_decoder", "host")
-
-_UNLIMITED = 2**31 - 1
 _WIDE_BEAM = 16
 
 
@@ -28,7 +25,6 @@ class Hypothesis:
 
     words: list[int]
     alignment: Array  # transition-ids; empty if no path was found
-    complete: bool  # whether the path ends in a final state
 
 
 def to_openfst(fst: Fst) -> Any:
@@ -44,13 +40,13 @@ def to_openfst(fst: Fst) -> Any:
     return graph
 
 
-def best_path(graph: Any, scores: Array, beam: float, max_active: int = _UNLIMITED) -> Hypothesis:
+def best_path(graph: Any, scores: Array, beam: float, max_active: int) -> Hypothesis:
     """Column j of `scores` belongs to input label j + 1. The decoder checks no bounds.
 
     Limits on the number of active states cost a partial sort at every frame, which doubles the
     time on small graphs. So with a wide beam, Kaldi's lower limit applies only if no path ends well.
     """
-    most = max_active if graph.num_states > max_active else _UNLIMITED
+    most = max_active if graph.num_states > max_active else UNLIMITED
     for least in (0, 200) if beam >= _WIDE_BEAM else (200,):
         options = kaldi_decoder.FasterDecoderOptions(beam=beam, max_active=most, min_active=least)
         decoder = kaldi_decoder.FasterDecoder(graph, options)
@@ -59,9 +55,9 @@ def best_path(graph: Any, scores: Array, beam: float, max_active: int = _UNLIMIT
             break
     found, path = decoder.get_best_path()
     if not found:
-        return Hypothesis([], np.zeros(0, np.int32), False)
+        return Hypothesis([], np.zeros(0, np.int32))
     _, labels, words, _ = kaldifst.get_linear_symbol_sequence(path)
-    return Hypothesis(words, np.array(labels, np.int32), decoder.reached_final())
+    return Hypothesis(words, np.array(labels, np.int32))
 
 
 class Decoder:
@@ -75,21 +71,16 @@ class Decoder:
         self._columns = transitions.pdf_of[1:]
         self._options = options
 
-    def _scores(self, log_likelihoods: Array, options: SearchOptions) -> Array:
-        return (log_likelihoods * np.float32(options.acoustic_scale)).take(self._columns, axis=1)
-
     def decode(self, log_likelihoods: Array, options: SearchOptions | None = None) -> Hypothesis:
         options = options or self._options
-        return best_path(self._graph, self._scores(log_likelihoods, options), options.beam, options.max_active)
+        scores = (log_likelihoods * np.float32(options.acoustic_scale)).take(self._columns, axis=1)
+        return best_path(self._graph, scores, options.beam, options.max_active)
 
-    def align(self, log_likelihoods: Array, words: Sequence[int], optional: Collection[int] = ()) -> Array | None:
-        """The best path that says `words`, with `optional` ones anywhere; None if there is none."""
+    def paths_saying(self, words: Sequence[int], optional: Collection[int] = ()) -> SearchGraph | None:
+        """The part of the graph that says `words`, with `optional` ones anywhere; None if there is none."""
         text = kaldifst.make_linear_acceptor(list(words))
         for state in range(len(words) + 1):
             for word in optional:
                 text.add_arc(state, kaldifst.StdArc(word, word, 0, state))
         graph = kaldifst.compose(self._graph, text)
-        if graph.num_states == 0:
-            return None
-        path = best_path(graph, self._scores(log_likelihoods, self._options), 10 * self._options.beam)
-        return path.alignment if path.complete else None
+        return SearchGraph(graph, 1 + np.arange(len(self._columns))) if graph.num_states else None

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from kaldi_kev.adaptation.model import AcousticModel
-from kaldi_kev.adaptation.personal import Stream, log_likelihoods
 from kaldi_kev.adaptation.reading import Tally
 from kaldi_kev.adaptation.speaker import SpeakerData, check_features
 from kaldi_kev.core.account import Account
@@ -20,17 +19,18 @@ from kaldi_kev.embedded.lexicon import Dictionary, LangLexicon, Lexicon, Pauses,
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.experiment import fit
 from kaldi_kev.experiment.data import NO_TRANSCRIPT, DataFolder
-from kaldi_kev.experiment.lang import Lang, read_phones
-from kaldi_kev.experiment.system import ExperimentFolder, transforms_in
+from kaldi_kev.experiment.lang import Lang
+from kaldi_kev.experiment.system import ExperimentFolder, read_phones, transforms_in
 from kaldi_kev.experiment.vocabulary import Vocabulary
 from kaldi_kev.kaldi.fst import read_fst
 from kaldi_kev.kaldi.inputs import fields, read_lines, read_object
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment
 from kaldi_kev.kaldi.tables import read_table
 from kaldi_kev.kaldi.texts import by_speaker
+from kaldi_kev.procedure.model import SpeakerModel
 
 if TYPE_CHECKING:  # They need the host extra, and --help does not.
-    from kaldi_kev.embedded.aligner import Aligner
+    from kaldi_kev.embedded.aligner import SearchGraph, TranscriptCompiler
     from kaldi_kev.embedded.decoder import Decoder
 
 logger = logging.getLogger(__name__)
@@ -39,8 +39,9 @@ UNSCORED = ("<sil>", "!SIL")
 
 
 class Recogniser:
-    """Transcripts are aligned by the lexicon of `lang`, else by the one that mkgraph.sh keeps in `graph`.
+    """Decodes with an experiment folder's graph, and aligns transcripts.
 
+    Transcripts are aligned by the lexicon of `lang`, else by the one that mkgraph.sh keeps in `graph`.
     If that has none either, they are aligned on the decoding graph, which must then accept them.
     """
 
@@ -83,10 +84,10 @@ class Recogniser:
         )
 
     @cached_property
-    def _aligner(self) -> Aligner:
-        from kaldi_kev.embedded.aligner import Aligner
+    def _compiler(self) -> TranscriptCompiler:
+        from kaldi_kev.embedded.aligner import TranscriptCompiler
 
-        return Aligner(self.system.tree, self.system.final_model.transitions)
+        return TranscriptCompiler(self.system.tree, self.system.final_model.transitions)
 
     @cached_property
     def _vocabulary(self) -> Vocabulary:
@@ -107,17 +108,22 @@ class Recogniser:
             raise BadUtteranceError(fault)
         return words
 
-    def align(self, model: AcousticModel, features: Array, words: Sequence[str]) -> Array:
+    def graph_of(self, words: Sequence[str]) -> SearchGraph:
         if self._lexicon:
-            streams, graph = [Stream(model.gmm)], self._lexicon.graph(words)
-            return self._aligner.align(graph, features, lambda frames, pdfs: log_likelihoods(streams, frames, pdfs)).ids
-        numbers, path = self._words.numbers, None
+            return self._compiler.compile(self._lexicon.graph(words))
+        numbers, graph = self._words.numbers, None
         if numbers.keys() >= set(words):
             optional = [numbers[word] for word in sorted(self.ignored) if word in numbers]
-            path = self.decoder.align(model.gmm.log_likelihoods(features), [numbers[word] for word in words], optional)
-        if path is None:
+            graph = self.decoder.paths_saying([numbers[word] for word in words], optional)
+        if graph is None:
             raise BadUtteranceError(f"{self.graph} has no path for its transcript; give a lang folder to align with")
-        return path
+        return graph
+
+    def align(self, model: AcousticModel, features: Array, words: Sequence[str]) -> Array:
+        """Transition-ids, from one pass with `model`."""
+        from kaldi_kev.embedded.aligner import align
+
+        return align(self.graph_of(words), features, SpeakerModel(model.gmm).log_likelihoods, model.transitions).ids
 
     def warn(self) -> None:
         """Of what was wrong with the transcripts since the last call."""

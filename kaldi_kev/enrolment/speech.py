@@ -1,39 +1,36 @@
-"""A corpus made ready for a model: features, transcripts and alignments, a piece of a speaker at a time.
-
-Workers take pieces, not speakers, so one long speaker uses every core. Features wait on disk.
-"""
+"""A corpus made ready for a system: transcripts looked up, and features computed and waiting on disk."""
 
 from __future__ import annotations
 
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
-from kaldi_kev.adaptation.personal import Stream, log_likelihoods, pieces
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
 from kaldi_kev.core.scratch import Shelf
-from kaldi_kev.embedded.aligner import Aligner, Alignment
+from kaldi_kev.embedded.aligner import BestPath
 from kaldi_kev.embedded.audio import Audio
-from kaldi_kev.embedded.lexicon import Lexicon, PhoneGraph
+from kaldi_kev.embedded.lexicon import PhoneGraph
+from kaldi_kev.embedded.transcribed import Transcribed
 from kaldi_kev.enrolment.corpus import read_corpus
 from kaldi_kev.enrolment.given_phones import given_chain
 from kaldi_kev.enrolment.segments import Segment, Stored
-from kaldi_kev.enrolment.source import PretrainedModel
+from kaldi_kev.enrolment.system import LoadedSystem
+from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.experiment.pipeline import cmvn_statistics
-from kaldi_kev.experiment.vocabulary import Vocabulary
 from kaldi_kev.interop.cuts import Supervised
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.reader import Reader, encode
 from kaldi_kev.kaldi.tables import Locations, read_dict
+from kaldi_kev.procedure.stats import pieces
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -41,14 +38,6 @@ R = TypeVar("R")
 _HELD = 1 << 22  # bytes of features in memory
 _BATCH = 20  # segments whose features one task computes
 _LOUDER = 2.0  # times the first channel's energy
-
-
-@dataclass(frozen=True)
-class Piece:
-    """Some of one speaker's utterances, which a worker takes together."""
-
-    speaker: str
-    members: Sequence[int]  # indices of segments
 
 
 def _chosen_channel(samples: Array) -> Array:
@@ -61,10 +50,9 @@ def _chosen_channel(samples: Array) -> Array:
 class PreparedCorpus:
     """A corpus with its features computed and its transcripts looked up."""
 
-    def __init__(self, source: PretrainedModel, lexicon: Lexicon, corpus: Path, threads: int, account: Account) -> None:
-        self._source, self.lexicon, self._threads, self._account = source, lexicon, threads, account
-        self.model = source.system.si_model
-        self._aligner = Aligner(source.system.tree, source.system.si_model.transitions)
+    def __init__(self, system: LoadedSystem, corpus: Path, threads: int, account: Account) -> None:
+        self.system, self._source, self._threads, self._account = system, system.model, threads, account
+        self.lexicon, source = system.lexicon, system.model
         found = read_corpus(corpus, source.prefers_stored_features, account)
         self.segments = sorted(found, key=lambda one: (encode(one.speaker), one.recording, one.start, encode(one.key)))
         self.speakers = list(dict.fromkeys(one.speaker for one in self.segments))
@@ -78,6 +66,7 @@ class PreparedCorpus:
         self._cmvn: dict[str, Array] = {}
         self.frames: dict[int, int] = {}
         self.lengths: dict[tuple[str, ...], float] = {}  # of the recordings, in seconds
+        self.raw_dim = 0
         self._compute()
         if not self.frames:
             raise account.nothing_usable(corpus)
@@ -85,7 +74,7 @@ class PreparedCorpus:
             stored = read_dict(f"scp:{corpus / 'cmvn.scp'}", Reader.matrix)
             self._cmvn |= {name: sums for name, sums in stored.items() if self._fits(name, sums)}
         groups = itertools.groupby(self.frames, lambda index: self.segments[index].speaker)
-        self.pieces = [Piece(name, run) for name, members in groups for run in pieces(members, self.frames)]
+        self.pieces = {name: list(pieces(members, self.frames)) for name, members in groups}
 
     def _is_stored(self, one: Segment) -> bool:
         return isinstance(one.source, Stored) or (
@@ -100,7 +89,6 @@ class PreparedCorpus:
         )
 
     def _transcripts(self) -> Iterator[tuple[int, list[str]]]:
-        vocabulary, self._account.word_list = Vocabulary(self.lexicon.words, forgiving=True), self.lexicon.name
         self._chains: dict[int, tuple[PhoneGraph, list[tuple[float, float]]]] = {}
         for index, one in enumerate(self.segments):
             if one.phones:
@@ -111,11 +99,10 @@ class PreparedCorpus:
                 except KeyError as error:
                     description = "Phone tiers with a phone that the model lacks, where the words are aligned instead"
                     self._account.remark(f"{one.key} ({error.args[0]})", description)
-            words = vocabulary.read(one.tokens, self._account)
-            if fault := vocabulary.fault(words):
-                self._account.leave_out(one.key, fault)
-            else:
-                yield index, words
+            try:
+                yield index, self.system.words(one.tokens, self._account)
+            except BadUtteranceError as error:
+                self._account.refuse(one.key, error)
 
     def map(self, task: str, function: Callable[[T, Account], R], items: Sequence[T]) -> Iterator[R]:
         """On all cores and in order. What `function` enters in its account comes back too."""
@@ -168,40 +155,28 @@ class PreparedCorpus:
         for results in self.map("features", batch, [usable[part] for part in blocks(len(usable), _BATCH)]):
             for index, features, seconds in results:
                 one = self.segments[index]
-                self._source.system.check_dimension(features.shape[1], one.key)
+                self._source.folder.check_dimension(features.shape[1], one.key)
+                self.raw_dim = features.shape[1]
                 self._raw[str(index)], self.frames[index] = features, len(features)
                 self._cmvn[one.speaker] = self._cmvn.get(one.speaker, 0) + cmvn_statistics(features)
                 self.lengths[one.recording] = max(seconds, self.lengths.get(one.recording, 0))
-
-    def static(self, index: int) -> Array:
-        return self._raw[str(index)]
-
-    def features(self, index: int) -> Array:
-        """As the model sees them."""
-        return self._source.system.pipeline.apply(self.static(index), self._cmvn[self.segments[index].speaker])
 
     def is_given(self, index: int) -> bool:
         """Whether its phones and their times come from a corrected tier."""
         return index in self._chains
 
-    def align(
-        self, piece: Piece, streams: Sequence[Stream], account: Account
-    ) -> Iterator[tuple[int, Array, Alignment]]:
-        """Each segment that aligns, with its features."""
+    def transcribed(self, index: int) -> Transcribed:
+        """A segment, ready to be aligned."""
+        static, front_end, spans = self._raw[str(index)], self._source.front_end, None
+        if self.is_given(index):
+            phones, times = self._chains[index]
+            spans = np.round((np.array(times) - front_end.time(0)) / (front_end.time(1) - front_end.time(0)))
+            spans[0, 0], spans[-1, 1] = 0, len(static)
+        else:
+            phones = self.lexicon.graph(self.words[index])
+        features = self._source.folder.pipeline.apply(static, self._cmvn[self.segments[index].speaker])
+        return Transcribed(static, features, self.system.compiler.compile(phones, spans), self.is_given(index))
 
-        def score(features: Array, pdfs: Array) -> Array:
-            return log_likelihoods(streams, features, pdfs)
-
-        front_end = self._source.front_end
-        for index in piece.members:
-            features, spans = self.features(index), None
-            if self.is_given(index):
-                graph, times = self._chains[index]
-                spans = np.round((np.array(times) - front_end.time(0)) / (front_end.time(1) - front_end.time(0)))
-                spans[0, 0], spans[-1, 1] = 0, len(features)
-            else:
-                graph = self.lexicon.graph(self.words[index])
-            try:
-                yield index, features, self._aligner.align(graph, features, score, spans)
-            except BadUtteranceError as error:
-                account.refuse(self.segments[index].key, error)
+    def timed(self, index: int, path: BestPath) -> TimedPhones:
+        transitions = self._source.folder.si_model.transitions
+        return TimedPhones.of(path, transitions, self._source.front_end, self.segments[index].start)

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.model import AcousticModel
-from kaldi_kev.adaptation.personal import pieces
 from kaldi_kev.adaptation.reading import Tally
 from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of, open_space, train
 from kaldi_kev.adaptation.speaker import SpeakerData, check_features
@@ -25,17 +24,24 @@ from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
 from kaldi_kev.embedded.recogniser import Recogniser
 from kaldi_kev.embedded.search import SearchOptions
-from kaldi_kev.evaluation import rounds
-from kaldi_kev.evaluation.contenders import TWO_PASS, Contender
+from kaldi_kev.embedded.transcribed import Transcribed, align_piece
+from kaldi_kev.evaluation.contenders import STEPS, TWO_PASS, Contender
+from kaldi_kev.evaluation.rounds import KaldiFmllr
 from kaldi_kev.experiment.data import DataFolder, apply_transform
-from kaldi_kev.experiment.personalising import personaliser
+from kaldi_kev.experiment.pipeline import Pipeline
 from kaldi_kev.experiment.system import job_files, read_transforms
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.texts import by_speaker
 from kaldi_kev.methods.base import SpaceMethod
+from kaldi_kev.procedure.model import Scorer, SpeakerModel
+from kaldi_kev.procedure.settings import LABEL_MAX_ACTIVE, ROUNDS, Settings, Task, label_search
+from kaldi_kev.procedure.speaker import AdaptingSpeaker
+from kaldi_kev.procedure.stats import pieces
+from kaldi_kev.procedure.system import AdaptableSystem, MethodConfig
 
+R = TypeVar("R")
 logger = logging.getLogger(__name__)
 kaldialign = require("kaldialign", "host")
 
@@ -71,9 +77,9 @@ class TrialSetup:
 
 @dataclass(frozen=True)
 class Pass:
-    """One decode of the scored speech."""
+    """One decode of some of the scored speech."""
 
-    errors: list[int]  # by speaker
+    errors: dict[str, int]  # this and the next by utterance
     paths: dict[str, Posterior]
 
 
@@ -119,6 +125,7 @@ class Trial:
             raise UsageError("two adaptation lists have the same file name; rename one")
         enrolled = {key for keys in listed.values() for key in keys}
         self.features = dict(self._usable(enrolled.union(scored_keys)))
+        self._transcripts: dict[str, list[str]] = {}  # of the adaptation speech, unless its alignments are given
         self.alignments = self._align(enrolled)
         self.spaces: dict[tuple[object, ...], SpeakerSpace] = {}
         self._first_passes: dict[str | None, Pass] = {}  # by transform
@@ -152,7 +159,7 @@ class Trial:
         return alignments
 
     def _align_here(self, keys: list[str]) -> dict[str, Posterior]:
-        experiment, transcripts = self.experiment, {}
+        experiment, transcripts = self.experiment, self._transcripts
         for key in keys:
             try:
                 transcripts[key] = experiment.transcript(self.data, key)
@@ -223,85 +230,140 @@ class Trial:
         return self.spaces.get(key)
 
     def _decode(
-        self, name: str, features: Mapping[str, Array], score: rounds.Scorer, search: SearchOptions | None = None
-    ) -> tuple[int, dict[str, Posterior]]:
-        errors, paths = 0, {}
-        for key in self.scored[name]:
+        self, keys: Sequence[str], features: Mapping[str, Array], scorer: Scorer, search: SearchOptions | None = None
+    ) -> Pass:
+        found = Pass({}, {})
+        for key in keys:
             words = []
             if key in features:
-                hypothesis = self.experiment.decoder.decode(score(features[key]), search)
-                words, paths[key] = (
+                hypothesis = self.experiment.decoder.decode(scorer(features[key]), search)
+                words, found.paths[key] = (
                     self.experiment.spell(hypothesis.words),
                     Posterior.from_alignment(hypothesis.alignment),
                 )
             reference = [word for word in self.data.text[key] if word not in self.experiment.ignored]
-            errors += kaldialign.edit_distance(reference, words)["total"] if reference else len(words)
-        return errors, paths
+            found.errors[key] = kaldialign.edit_distance(reference, words)["total"] if reference else len(words)
+        return found
 
-    def _procedure(self, system: Contender, model: AcousticModel, unsupervised: bool) -> rounds.Procedure | None:
+    def _adaptable(self, contender: Contender, unsupervised: bool) -> AdaptableSystem:
         folder, silence = self.experiment.system, self.experiment.silence_phones
-        options = {"unsupervised": unsupervised, **system.options}
-        if system.procedure == TWO_PASS:
-            return rounds.Procedure(rounds.KaldiFmllr(folder, silence).adapt)
-        if system.procedure:
-            second = (
-                folder.has_two_models and not system.space and job_files(self.plan.ali_dir or folder.path, "trans.{}")
-            )
-            spaces = self.space(system), self.space(system, True) if second else None
-            return rounds.of_steps(
-                personaliser(folder, *spaces, silence, options), self.experiment.search, unsupervised
-            )
-        if not system.method:
-            return None
-        return rounds.of_method(
-            Estimator(model, self.space(system), method=system.method, silence_phones=silence, **options), system.exact
+        realigns = contender.procedure == STEPS and not self.plan.alignments
+        task, rounds = (
+            (Task.DECODE, self.plan.passes) if unsupervised else (Task.ENROL, ROUNDS[Task.ENROL] if realigns else 1)
         )
+        settings = Settings(task, rounds, exact=contender.exact)
+        if contender.method is None:
+            return AdaptableSystem.of(folder, silence, MethodConfig(), settings)
+        has_fmllr_space = (
+            contender.procedure
+            and folder.has_two_models
+            and not contender.space
+            and job_files(self.plan.ali_dir or folder.path, "trans.{}")
+        )
+        spaces = self.space(contender), self.space(contender, True) if has_fmllr_space else None
+        method = MethodConfig(contender.method, contender.options, *spaces)
+        if contender.procedure:
+            return AdaptableSystem.of(folder, silence, method, settings)
+        return AdaptableSystem(self.experiment.model(bool(contender.transform)), None, silence, method, settings)
 
-    def errors(self, system: Contender, draw: Draw) -> list[int]:
+    def _labelled(
+        self,
+        speaker: AdaptingSpeaker,
+        keys: Sequence[str],
+        features: Mapping[str, Array],
+        paths: Mapping[str, Posterior],
+    ) -> SpeakerData:
+        piece = SpeakerData(speaker.system.si_model, speaker.name)
+        tally = Tally(str(self.data.path), self.plan.alignments or "the decoder")
+        for key in keys:
+            if key in features and key in paths:
+                tally.add(piece, key, features[key], paths[key])
+        return piece
+
+    def _unsupervised(self, contender: Contender, speaker: AdaptingSpeaker, features: Mapping[str, Array]) -> int:
+        """The errors of the last pass. Ours has narrow passes before it, as `kev/decode.sh` has."""
+        keys, narrow = self.scored[speaker.name], None
+        if contender.procedure == STEPS:
+            search = self.experiment.search
+            scale, beam = label_search(search.acoustic_scale, search.beam)
+            narrow = SearchOptions(acoustic_scale=scale, beam=beam, max_active=min(search.max_active, LABEL_MAX_ACTIVE))
+
+        def label(piece: Sequence[str]) -> tuple[SpeakerData, int]:
+            if narrow or speaker.round:
+                found = self._decode(piece, features, speaker.scorer, None if speaker.is_last_pass else narrow)
+            else:
+                found = self._first_passes[contender.transform]
+            return self._labelled(speaker, piece, features, found.paths), sum(found.errors[key] for key in piece)
+
+        frames = {key: len(features.get(key, ())) for key in keys}
+        return sum(speaker.run(list(pieces(keys, frames)) if narrow else [keys], label))
+
+    @functools.cached_property
+    def _static(self) -> dict[str, Array]:
+        return dict(self.data.features(Pipeline(norm_means=False, delta_order=0), self.alignments))
+
+    def _supervised(
+        self, contender: Contender, speaker: AdaptingSpeaker, features: Mapping[str, Array], keys: Sequence[str]
+    ) -> int:
+        """The errors on the scored speech, after enrolling on `keys`."""
+
+        def label(piece: Sequence[str]) -> tuple[SpeakerData, object]:
+            if speaker.system.settings.rounds == 1:
+                return self._labelled(speaker, piece, features, self.alignments), None
+            graphs = {key: self.experiment.graph_of(self._transcripts[key]) for key in piece}
+            return align_piece(speaker, (Transcribed(self._static[key], features[key], graphs[key]) for key in piece))
+
+        frames = {key: len(features[key]) for key in keys if key in features and key in self.alignments}
+        speaker.run(list(pieces(frames, frames)) if contender.procedure == STEPS else [list(frames)], label)
+        return sum(self._decode(self.scored[speaker.name], features, speaker.model_scorer()).errors.values())
+
+    def _features(self, contender: Contender, draw: Draw) -> Mapping[str, Array]:
+        """Behind the contender's stored transforms, if it has any."""
+        if not contender.transform:
+            return self.features
+        transforms = read_transforms([self.transform_path(contender.transform, draw)])
+        listed = draw.utterances or {}
+        return {
+            key: apply_transform(self.features[key], transforms, name, key)
+            for name, keys in self.scored.items()
+            for key in (*keys, *listed.get(name, ()))
+            if key in self.features
+        }
+
+    def _each_speaker(self, task: str, function: Callable[[str], R]) -> Iterator[R]:
+        for done, result in enumerate(ordered_map(function, list(self.scored), self.plan.jobs), 1):
+            report(task, done, len(self.scored))
+            yield result
+
+    def _unadapted(self, contender: Contender, draw: Draw) -> Pass:
+        """A decode with no adaptation of ours. That of the scored speech itself is kept, as a first pass."""
+        if draw.utterances is None and contender.transform in self._first_passes:
+            return self._first_passes[contender.transform]
+        features, whole = self._features(contender, draw), Pass({}, {})
+        scorer = SpeakerModel(self.experiment.model(bool(contender.transform)).gmm).log_likelihoods
+        task = f"{contender.label} {draw.name}"
+        for found in self._each_speaker(task, lambda name: self._decode(self.scored[name], features, scorer)):
+            whole.errors.update(found.errors)
+            whole.paths.update(found.paths)
+        if draw.utterances is None:
+            self._first_passes[contender.transform] = whole
+        return whole
+
+    def errors(self, contender: Contender, draw: Draw) -> list[int]:
         """Each scored speaker's errors."""
-        model, unsupervised = (
-            self.experiment.model(bool(system.transform) and not system.procedure),
-            draw.utterances is None,
-        )
-        procedure = self._procedure(system, model, unsupervised)
-        is_first_pass = unsupervised and not procedure
-        if is_first_pass and system.transform in self._first_passes:
-            return self._first_passes[system.transform].errors
-        transforms = read_transforms([self.transform_path(system.transform, draw)]) if system.transform else None
-        if procedure and unsupervised and not procedure.labels:
-            self.errors(Contender("first pass", transform=system.transform), draw)
+        if not (contender.method or contender.procedure):
+            errors = self._unadapted(contender, draw).errors
+            return [sum(errors[key] for key in keys) for keys in self.scored.values()]
+        system, features = self._adaptable(contender, draw.utterances is None), self._features(contender, draw)
+        if contender.method:
+            system.prepare()
+        if draw.utterances is None and contender.procedure != STEPS:
+            self._unadapted(contender, draw)
 
-        def one(name: str) -> tuple[int, dict[str, Posterior]]:
-            own = self.scored[name] if draw.utterances is None else draw.utterances.get(name, [])
-            features = {key: self.features[key] for key in (*own, *self.scored[name]) if key in self.features}
-            if transforms is not None:
-                features = {key: apply_transform(matrix, transforms, name, key) for key, matrix in features.items()}
-            if procedure is None:
-                return self._decode(name, features, model.gmm.log_likelihoods)
-            paths, passes = self.alignments, self.plan.passes if unsupervised else 1
-            if unsupervised and procedure.labels:
-                _, paths = self._decode(name, features, model.gmm.log_likelihoods, procedure.labels)
-            elif unsupervised:
-                paths = self._first_passes[system.transform].paths
-            for round in range(1, passes + 1):
-                frames = {key: len(features[key]) for key in own if key in features and key in paths}
-                parts, tally = [], Tally(str(self.data.path), self.plan.alignments or "the decoder")
-                for keys in pieces(frames, frames) if procedure.in_pieces else [list(frames)]:
-                    parts.append(SpeakerData(model, name))
-                    for key in keys:
-                        tally.add(parts[-1], key, features[key], paths[key])
-                errors, paths = self._decode(
-                    name, features, procedure.adapt(parts, round), procedure.labels if round < passes else None
-                )
-            return errors, paths
+        def one(name: str) -> int:
+            speaker = (KaldiFmllr if contender.procedure == TWO_PASS else AdaptingSpeaker)(system, name)
+            if draw.utterances is None:
+                return self._unsupervised(contender, speaker, features)
+            return self._supervised(contender, speaker, features, draw.utterances.get(name, []))
 
-        results = []
-        for result in ordered_map(one, list(self.scored), self.plan.jobs):
-            results.append(result)
-            report(f"{system.label} {draw.name}", len(results), len(self.scored))
-        counts = [errors for errors, _ in results]
-        if is_first_pass:
-            self._first_passes[system.transform] = Pass(
-                counts, {key: path for _, own in results for key, path in own.items()}
-            )
-        return counts
+        return list(self._each_speaker(f"{contender.label} {draw.name}", one))

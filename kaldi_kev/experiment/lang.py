@@ -10,17 +10,12 @@ import numpy as np
 from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.core.account import some
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.experiment.system import ExperimentFolder, require
+from kaldi_kev.experiment.system import ExperimentFolder, read_phones, require
 from kaldi_kev.experiment.vocabulary import RESERVED
 from kaldi_kev.kaldi.fst import Fst, read_fst
 from kaldi_kev.kaldi.inputs import PathName, fields, read_lines, read_object
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.texts import read_symbols
-
-
-def read_phones(path: Path) -> dict[int, str]:
-    """`phones.txt`, without the empty and the disambiguation symbols."""
-    return {number: name for number, name in read_symbols(path).items() if number and not name.startswith("#")}
 
 
 class Lang:
@@ -58,16 +53,8 @@ class Lang:
         return int(text)
 
     def check_phones(self, system: ExperimentFolder) -> None:
-        own, theirs = self.path / "phones.txt", system.path / "phones.txt"
-        if not own.exists():
-            return
-        phones, remedy = read_phones(own), "use the lang folder that the model was trained with"
-        if theirs.exists() and phones != read_phones(theirs):
-            raise KevError(f"{own}: its phones differ from {theirs}; {remedy}")
-        if phones.keys() != (modelled := system.final_model.transitions.topology.entry_of).keys():
-            raise KevError(
-                f"{own}: its {len(phones)} phones are not the {len(modelled)} of {system.final_model.name}; {remedy}"
-            )
+        if (own := self.path / "phones.txt").exists():
+            system.check_phones(read_phones(own), own)
 
     def lexicon(self, model: AcousticModel) -> Fst:
         """`L.fst`, checked against the word list and the model."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.kaldi.features import single
-from kaldi_kev.kaldi.inputs import read_object
+from kaldi_kev.kaldi.inputs import PathName, read_object
 from kaldi_kev.kaldi.options import convert, flag, read_options
 from kaldi_kev.kaldi.reader import Reader
 
@@ -53,7 +55,7 @@ def cmvn_statistics(features: Array) -> Array:
     return np.array([[*values.sum(axis=0), len(values)], [*np.square(values).sum(axis=0), 0]])
 
 
-def _read_settings(path: Path, known: tuple[str, ...]) -> dict[str, Any]:
+def _read_settings(path: PathName, known: tuple[str, ...]) -> dict[str, Any]:
     given, settings = read_options(path), {}
     if config := given.pop("config", None):
         given = read_options(config) | given
@@ -91,14 +93,19 @@ class Pipeline:
 
     @classmethod
     def of(cls, folder: Path) -> Pipeline:
+        return cls.read(lambda name: folder / name if (folder / name).exists() else None)
+
+    @classmethod
+    def read(cls, file: Callable[[str], PathName | None]) -> Pipeline:
+        """From the set-up files of an experiment folder; `file` gives each by its name, or None."""
         settings: dict[str, Any] = {}
         for name, known in _OPTION_FILES.items():
-            if (folder / name).exists():
-                settings |= _read_settings(folder / name, known)
+            if path := file(name):
+                settings |= _read_settings(path, known)
         if settings.get("norm_vars") and not settings.get("norm_means", True):
-            raise KevError(f"{folder / 'cmvn_opts'}: variances cannot be normalised without means; correct the file")
-        if (folder / "final.mat").exists():
-            settings["matrix"] = read_object(folder / "final.mat", Reader.matrix)
+            raise KevError(f"{file('cmvn_opts')}: variances cannot be normalised without means; correct the file")
+        if path := file("final.mat"):
+            settings["matrix"] = read_object(path, Reader.matrix)
         return cls(**settings)
 
     def options(self, file: str) -> list[str]:
@@ -147,10 +154,22 @@ class Pipeline:
             spliced = _neighbours(features, self.left_context, self.right_context)
             return transform(spliced.reshape(len(features), -1), self.matrix, "final.mat")
         features = features[:, : self.truncate or None]
-        slope = np.arange(-self.delta_window, self.delta_window + 1)
-        taps, parts = np.ones(1), [features]
-        for order in range(1, self.delta_order + 1):
-            taps = np.convolve(taps, slope / (slope @ slope))
-            reach = order * self.delta_window
-            parts.append(single(taps) @ _neighbours(features, reach, reach))
-        return np.hstack(parts)
+        deltas = (single(taps) @ _neighbours(features, len(taps) // 2, len(taps) // 2) for taps in self._delta_taps())
+        return np.hstack([features, *deltas])
+
+    def _delta_taps(self) -> list[Array]:
+        """For each order from 1, the weights of the neighbouring frames."""
+        slope, taps = np.arange(-self.delta_window, self.delta_window + 1), [np.ones(1)]
+        for _ in range(self.delta_order):
+            taps.append(np.convolve(taps[-1], slope / (slope @ slope)))
+        return taps[1:]
+
+    def followed_by(self, matrix: Array, raw_dim: int) -> Pipeline:
+        """This pipeline and then a linear transform, as splicing and one matrix. Deltas too can be made so."""
+        if self.matrix is not None:
+            return dataclasses.replace(self, matrix=single(matrix.astype(np.float64) @ self.matrix))
+        reach, kept = self.delta_order * self.delta_window, np.eye(self.truncate or raw_dim, raw_dim)
+        rows = [np.kron(np.pad(taps, reach - len(taps) // 2), kept) for taps in (np.ones(1), *self._delta_taps())]
+        return dataclasses.replace(
+            self, left_context=reach, right_context=reach, matrix=single(matrix @ np.vstack(rows))
+        )

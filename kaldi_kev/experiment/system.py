@@ -17,6 +17,7 @@ from kaldi_kev.experiment.pipeline import Pipeline
 from kaldi_kev.kaldi.inputs import PathName, read_lines, read_object
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_table
+from kaldi_kev.kaldi.texts import read_symbols
 from kaldi_kev.kaldi.tree import Tree, read_tree
 
 # With a model, these make a folder that Kaldi's steps take.
@@ -63,6 +64,11 @@ def transforms_in(folder: Path) -> dict[str, Array]:
     return read_transforms(job_files(folder, "trans.{}"))
 
 
+def read_phones(path: PathName) -> dict[int, str]:
+    """`phones.txt`, without the empty and the disambiguation symbols."""
+    return {number: name for number, name in read_symbols(path).items() if number and not name.startswith("#")}
+
+
 class ExperimentFolder:
     """A Kaldi experiment folder, such as `exp/tri3`.
 
@@ -78,19 +84,41 @@ class ExperimentFolder:
         self._own_models = not (model or alignment_model)
         require(self.final_path, self.si_path)
 
+    def file(self, name: str) -> PathName | None:
+        """What to read for the file of that name; None if there is none."""
+        return self.path / name if (self.path / name).exists() else None
+
+    def _open(self, path: Path) -> AcousticModel:
+        return open_model(path)
+
     @cached_property
     def pipeline(self) -> Pipeline:
-        return Pipeline.of(self.path)
+        return Pipeline.read(self.file)
+
+    @cached_property
+    def phones(self) -> dict[int, str] | None:
+        """Their names, if the folder has them."""
+        table = self.file("phones.txt")
+        return read_phones(table) if table else None
+
+    def check_phones(self, phones: dict[int, str], source: object) -> None:
+        remedy = "use the lang folder that the model was trained with"
+        if self.phones not in (None, phones):
+            raise KevError(f"{source}: its phones differ from {self.path / 'phones.txt'}; {remedy}")
+        if phones.keys() != (modelled := self.final_model.transitions.topology.entry_of).keys():
+            raise KevError(
+                f"{source}: its {len(phones)} phones are not the {len(modelled)} of {self.final_model.name}; {remedy}"
+            )
 
     @cached_property
     def final_model(self) -> AcousticModel:
-        return open_model(self.final_path)
+        return self._open(self.final_path)
 
     @cached_property
     def si_model(self) -> AcousticModel:
         if self.si_path == self.final_path:
             return self.final_model
-        model = open_model(self.si_path)
+        model = self._open(self.si_path)
         if not model.shares_tree(self.final_model):
             raise KevError(
                 f"{model.name}: it has another tree than {self.final_model.name}; give two models of one system"
@@ -103,14 +131,14 @@ class ExperimentFolder:
 
     @cached_property
     def tree(self) -> Tree:
-        tree = read_object(self.path / "tree", read_tree)
+        tree = read_object(self.file("tree") or self.path / "tree", read_tree)
         if not tree_fits(tree, self.final_model):
             raise KevError(f"{self.path / 'tree'}: it is not the tree of {self.final_model.name}; use the model's own")
         return tree
 
     @cached_property
     def _spaces(self) -> dict[str, SpeakerSpace]:
-        return {name: open_space(self.path / name) for name in SPACES if (self.path / name).exists()}
+        return {name: open_space(self.path / name) for name in SPACES if self.file(name)}
 
     def space(self, transformed: bool) -> SpeakerSpace | None:
         """That of `final_model` on features with fMLLR, or of `si_model` without."""

@@ -195,7 +195,7 @@ def export(found: Sequence[Supervised], folder: PathName, config: PathName | Non
             keys[supervision.id] = key = _distinct(f"{speaker}-{name.removeprefix(f'{speaker}-')}", taken)
             gender, age = str(supervision.gender or "").lower()[:1], (supervision.custom or {}).get("age")
             traits = {
-                "gender": gender * (gender in ("m", "f")),
+                "gender": gender if gender in ("m", "f") else "",
                 "age": "" if age is None else _printable(str(age), "_"),
             }
             words = [clean for word in one.words or () if (clean := _printable(word, ""))]

@@ -104,6 +104,7 @@ class MfaModel:
         for name in ("final.mdl", "tree"):
             if name not in self.files:
                 raise KevError(f"{path}: it has no {name}; {_REMEDY}")
+        self.model_names: list[str] = [name for name in ("final.mdl", "final.alimdl") if name in self.files]
         self._meta = self._read_meta()
         features = self._meta.get("features", {})
         self._features: Mapping[str, Any] = features if isinstance(features, dict) else {}
@@ -190,10 +191,8 @@ class MfaModel:
         raise KevError(f"{self.path}: its meta file's {len(spoken)} phones do not make the model's {count}; {_REMEDY}")
 
     def kaldi_files(self) -> dict[str, bytes]:
-        """What Kaldi calls the same things, but for `phones.txt`. The LDA matrix decides, not `uses_splices`."""
-        files: dict[str, bytes] = {
-            name: self.files[name] for name in ("final.mdl", "final.alimdl", "final.occs", "tree") if name in self.files
-        }
+        """What Kaldi calls the set-up files, but for `phones.txt`. The LDA matrix decides, not `uses_splices`."""
+        files: dict[str, bytes] = {name: self.files[name] for name in ("final.occs", "tree") if name in self.files}
         front_end = self.front_end()
         pitch = ":".join(map(str, range(front_end.options.num_ceps, front_end.dim)))  # MFA appends it after CMVN.
         cmvn = f"--skip-dims={pitch}" if pitch else ""
@@ -206,8 +205,12 @@ class MfaModel:
             files["splice_opts"] = f"--left-context={left} --right-context={right}\n".encode()
         return files
 
+    def take_model(self, name: str) -> bytes:
+        """One of `model_names`, once: they are large, and every zip that we write replaces them."""
+        return self.files.pop(name)
+
     def zipped(self, folder: str, models: Mapping[str, bytes]) -> bytes:
-        """This model with other `models`, inside one folder, as MFA writes it."""
+        """This model with some files replaced by `models`, inside one folder, as MFA writes it."""
         content = io.BytesIO()
         with zipfile.ZipFile(content, "w") as archive:
             for name, data in sorted({**self.files, **models}.items()):

@@ -10,6 +10,7 @@ import re
 import shlex
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import IO, TypeVar, cast
 
 from kaldi_kev.core.errors import KevError
@@ -21,6 +22,20 @@ PathName = str | os.PathLike[str]
 
 _OFFSET = re.compile(r"(.+):([0-9]{1,19})", re.DOTALL)
 _protected: set[tuple[int, int]] | None = None
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """A file's content, which can be read wherever a path can. `name` is for messages."""
+
+    name: str
+    content: bytes
+
+    def __fspath__(self) -> str:
+        return self.name
+
+    def __str__(self) -> str:
+        return self.name
 
 
 @contextlib.contextmanager
@@ -100,7 +115,9 @@ def _decoded(stream: IO[bytes], name: str) -> Reader:
 def open_input(source: PathName) -> Iterator[Reader]:
     """Read from `source`. A command that fails raises on leaving, if not before."""
     name = os.fspath(source)
-    if name in ("-", ""):
+    if isinstance(source, InMemory):
+        yield _decoded(io.BytesIO(source.content), name)
+    elif name in ("-", ""):
         yield _decoded(sys.stdin.buffer, "standard input")
     elif isinstance(source, str) and name.rstrip().endswith("|"):
         command = name.rstrip()[:-1]

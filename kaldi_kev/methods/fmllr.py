@@ -95,11 +95,15 @@ class Fmllr:
         )
         return FmllrStats(Stats(index, sums[:, 0], sums[:, 1:]), _quadratics(features[used], precisions))
 
+    def frames(self, sums: FmllrStats) -> float:
+        """The frames that count for the transform, by their weights."""
+        return float(self._weights[sums.stats.index] @ sums.stats.counts)
+
     def estimate(self, sums: FmllrStats, prior: TransformPrior, form: str = "full", sweeps: int = _SWEEPS) -> Array:
         """(D, D + 1), row after row. `form` is one of Kaldi's: full, diag, offset or none."""
         stats, dim = sums.stats, self._target.dim
         weights = self._weights[stats.index, None]
-        frames = prior.frames + float(weights[:, 0] @ stats.counts)
+        frames = prior.frames + self.frames(sums)
         linear = prior.linear + self._target.means_invvars[stats.index].T @ (
             weights * np.column_stack([stats.sums, stats.counts])
         )

@@ -1,1 +1,1 @@
-"""The recipe steps' judgement: what fits, what is usable, how jobs split, where to resume, and what to say."""
+"""What a recipe step decides before its first job: what fits, what is usable, how jobs split, where to resume."""

@@ -9,14 +9,12 @@ import shutil
 import zlib
 from pathlib import Path
 
-from kaldi_kev import methods
 from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.experiment import fit
 from kaldi_kev.experiment.data import DataFolder, apply_transform
 from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.personalising import label_search
 from kaldi_kev.experiment.system import (
     MODELS,
     SPACES,
@@ -32,10 +30,12 @@ from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_table
 from kaldi_kev.kaldi.texts import read_pairs
 from kaldi_kev.planning import shares, stages, state
-from kaldi_kev.planning.methods import MethodConfig, check_training_options
+from kaldi_kev.planning.methods import adaptable_system, check_training_options
 from kaldi_kev.planning.request import Request
 from kaldi_kev.planning.state import Plan
 from kaldi_kev.planning.survey import Survey
+from kaldi_kev.procedure.settings import label_search
+from kaldi_kev.procedure.system import MethodConfig
 
 logger = logging.getLogger(__name__)
 
@@ -56,10 +56,10 @@ class Planner:
         """`scratch` has a plain name, and lasts as long as the step."""
         self._request, self._scratch, self._links = request, scratch, 0
         self._lang, self._data = Lang(request.lang), DataFolder(request.data)
-        self._system: ExperimentFolder = request.system()
+        self._system: ExperimentFolder = request.folder()
         self._alignments: list[Path] = []
         self._lattices: list[Path] = []
-        self._choice: MethodConfig | None = None
+        self._method: MethodConfig | None = None
 
     def _plain(self, path: Path | str) -> str:
         """A name that run.pl and Kaldi's specifiers leave alone: its own, or a link beside `plain_dir`'s."""
@@ -87,7 +87,7 @@ class Planner:
         fit.check_graph(self._lang.path, system.si_model)
         if request.si_dir and not request.models_dir:
             self._lattices = fit.lattice_files(Path(request.si_dir), system.si_model)
-        if request.exact and not (self._choice and self._choice.method == "kev" and self._choice.space):
+        if request.exact and not (self._method and self._method.name == "kev" and self._method.si_space):
             raise UsageError(f"--exact: {system.path} has no space for kev; run kev/train.sh --method kev")
         if request.models_dir:
             folder = Path(request.models_dir)
@@ -108,16 +108,17 @@ class Planner:
         self._check_folders()
         lang.check_phones(system)
         _read(lang.silence_phones, system.pipeline, system.si_model)
-        if request.step.startswith("train"):
+        if not request.adapts:
             self._alignments = fit.alignment_files(system.path, system.final_model)
             check_training_options(request)
             if request.step == "train_edt":
                 require(*(lang.path / "phones" / name for name in ("sets.int", "extra_questions.int")))
             return None
-        self._choice = choice = MethodConfig(request, system)
-        if choice.method != methods.DEFAULT or choice.options.keys() - {"unsupervised"}:
-            choice.personaliser()  # It refuses options that go against the space, and a method that lacks one.
-        if choice.lacks_space and not request.models_dir:
+        adaptable = adaptable_system(request, system)
+        self._method = method = adaptable.method
+        if method.options or not method.is_default:
+            _read(adaptable.si_estimator)  # It refuses options that go against the space, and a method that lacks one.
+        if method.is_default and request.use_space and not (method.si_space or request.models_dir):
             logger.info(
                 "Adapting without a speaker space: %s has none for this model, and kev/train.sh makes one", system.path
             )
@@ -190,7 +191,7 @@ class Planner:
             survey.check_transforms(
                 transforms_in(folder := Path(request.transform_dir)), system.final_model.gmm.dim, folder
             )
-        divisible = bool(self._choice and self._choice.is_divisible)
+        divisible = bool(self._method and self._method.is_divisible)
         groups, numbers = shares.divide(survey, request.nj, request.per_utt, divisible), itertools.count(1)
         plan.filing = [[next(numbers) for _ in group] for group in groups]
         own = [share for group in groups for share in group]
@@ -203,6 +204,7 @@ class Planner:
         plan.spread = {name: jobs for name, jobs in jobs_of.items() if len(jobs) > 1}
         plan.unusable = sorted(set(self._data.utt2spk.values()) - {self._data.utt2spk[key] for key in survey.frames})
         plan.account, plan.unlearnt, plan.transformed = survey.account, survey.unlearnt, bool(survey.transforms)
+        plan.raw_dim = survey.raw_dim
         shutil.rmtree(request.work, ignore_errors=True)
         make_folder(stages.mark(request, ""))
         shares.write(survey, own, request.work)
@@ -215,7 +217,7 @@ class Planner:
                 f"{request.dir}: its earlier stages ran on other data, models or folders; "
                 "resume with the same arguments, or start again from --stage 0"
             )
-        if plan.spread and not (self._choice and self._choice.is_divisible):
+        if plan.spread and not (self._method and self._method.is_divisible):
             raise KevError(f"{request.dir}: its jobs share speakers, which only gp allows; start again from --stage 0")
         if plan.request.nj != request.nj:
             logger.info("Keeping the %d jobs of the earlier stages", len(plan.jobs))
@@ -230,6 +232,8 @@ class Planner:
 
     def _search(self) -> Variables:
         request = self._request
+        if request.step != "decode":
+            return {"retry_beam": str(request.retry_beam if request.retry_beam > request.beam else 0)}
 
         def options(scale: float, beam: float, lattice_beam: float, most: int, least: int) -> list[str]:
             limits = {
@@ -247,7 +251,6 @@ class Planner:
                 scale, beam, min(request.lattice_beam, _LABEL_LATTICE_BEAM), request.first_max_active, _LABEL_MIN_ACTIVE
             ),
             "label_acwt": str(scale),
-            "retry_beam": str(request.retry_beam if request.retry_beam > request.beam else 0),
         }
 
     def _training(self, plan: Plan) -> Variables:
@@ -268,7 +271,7 @@ class Planner:
         """The script's variables."""
         request = self._request
         planned = (request.work / state.FILE).exists()
-        names: Variables = {"data": self._plain(request.data), "lang": self._plain(request.lang)}
+        names: Variables = {"data": self._plain(request.data), "lang": self._plain(request.lang), **request.defaults()}
         if stages.is_finished(request, planned):
             logger.info("%s is finished, and --stage %d leaves it as it is", request.dir, request.stage)
             return {**names, "stage": "finished"}

@@ -10,13 +10,23 @@ from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import build, fields_of, option
 from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.kaldi.options import convert
+from kaldi_kev.procedure.settings import (
+    ALIGNMENT_BEAM,
+    FMLLR_FORMS,
+    LABEL_MAX_ACTIVE,
+    RETRY_BEAM,
+    ROUNDS,
+    SILENCE_WEIGHT,
+    Settings,
+    Task,
+)
 
 STEPS = ("train", "train_edt", "adapt", "align", "decode")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The scripts say what each one means. A number that a script leaves empty is 0 here."""
+    """A step's arguments and options. Its script says what each means, and leaves empty those with a default here."""
 
     step: str = option("", "", choices=STEPS)
     dir: str = option("", "")
@@ -27,7 +37,7 @@ class Request:
     nj: int = option(1, "", least=1, most=100000)
     stage: int = option(0, "")
     num_threads: int = option(1, "", least=1, most=1024)
-    num_iters: int = option(1, "", least=1, most=100)
+    num_iters: int = option(0, "0 for the task's usual number", least=1, most=100)
     method: str = option("", "")
     method_opts: str = option("", "")
     use_space: bool = option(True, "")
@@ -40,19 +50,20 @@ class Request:
     per_utt: bool = option(False, "")
     exact: bool = option(False, "")
     whole_models: bool = option(False, "")
+    transform: bool = option(False, "")
     use_graphs: bool = option(False, "")
-    refine: bool = option(False, "")
-    fmllr_update_type: str = option("full", "", choices=("full", "diag", "offset", "none"))
-    silence_weight: float = option(0.01, "", least=0, most=1)
+    refine: bool = option(True, "")
+    fmllr_update_type: str = option(FMLLR_FORMS[0], "", choices=FMLLR_FORMS)
+    silence_weight: float = option(SILENCE_WEIGHT, "", least=0, most=1)
     boost_silence: float = option(1.0, "", above=0)
-    acwt: float = option(0.1, "", above=0)
+    acwt: float = option(0.0, "This and the decoder's other options are Kaldi's, so the script sets them", above=0)
     label_acwt: float = option(0.0, "", least=0)
-    beam: float = option(13.0, "", above=0)
-    lattice_beam: float = option(6.0, "", above=0)
+    beam: float = option(ALIGNMENT_BEAM, "", above=0)
+    lattice_beam: float = option(0.0, "", above=0)
     first_beam: float = option(0.0, "", least=0)
-    retry_beam: float = option(0.0, "", least=0)
-    max_active: int = option(7000, "", least=2)
-    first_max_active: int = option(2000, "", least=2)
+    retry_beam: float = option(RETRY_BEAM, "", least=0)
+    max_active: int = option(0, "", least=2)
+    first_max_active: int = option(LABEL_MAX_ACTIVE, "", least=2)
 
     @classmethod
     def parse(cls, words: Iterable[str]) -> Request:
@@ -66,6 +77,10 @@ class Request:
             raise UsageError(f"{self.dir}: Kaldi cannot name tables under this folder; avoid commas and | in its name")
         if self.models_dir and self.per_utt:
             raise UsageError("--per-utt: enrolled models are by speaker; leave it out")
+        if self.transform and self.transform_dir:
+            raise UsageError(
+                "--transform: those of --transform-dir cannot be folded into a model; leave one of them out"
+            )
 
     @property
     def work(self) -> Path:
@@ -76,6 +91,28 @@ class Request:
     def aligns(self) -> bool:
         return self.step in ("adapt", "align")
 
-    def system(self) -> ExperimentFolder:
+    @property
+    def adapts(self) -> bool:
+        """Whether the step adapts to speakers, as those that train do not."""
+        return not self.step.startswith("train")
+
+    @property
+    def settings(self) -> Settings:
+        """For a step that adapts. Enrolled models need no round, and only the last pass."""
+        task = Task(self.step)
+        rounds = 0 if self.models_dir else self.num_iters or ROUNDS[task]
+        return Settings(task, rounds, self.refine, self.silence_weight, self.fmllr_update_type, self.exact)
+
+    def defaults(self) -> dict[str, str]:
+        """The values of the options that the script leaves to us."""
+        if not self.adapts:
+            return {}
+        names = ["silence_weight", "fmllr_update_type", "first_max_active"]
+        if self.aligns:
+            names = ["beam", "retry_beam", "fmllr_update_type"]
+        values = {"num_iters": self.settings.rounds} | {name: getattr(self, name) for name in names}
+        return {name: f"{value:g}" if isinstance(value, float) else str(value) for name, value in values.items()}
+
+    def folder(self) -> ExperimentFolder:
         model = self.model or (self.iter and Path(self.src_dir, f"{self.iter}.mdl"))
         return ExperimentFolder(self.src_dir, model, self.alignment_model)

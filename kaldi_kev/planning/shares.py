@@ -6,15 +6,15 @@ import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from kaldi_kev.adaptation.personal import pieces
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.kaldi.reader import encode
 from kaldi_kev.kaldi.tables import TableWriter
 from kaldi_kev.kaldi.texts import by_speaker, read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.planning import jobs
+from kaldi_kev.planning import splitting
 from kaldi_kev.planning.survey import Survey
+from kaldi_kev.procedure.stats import pieces
 
 JobPiece = tuple[str, Sequence[str]]  # what is adapted to (a speaker or an utterance), and some of its utterances
 
@@ -30,9 +30,9 @@ def divide(survey: Survey, count: int, per_utterance: bool, divisible: bool) -> 
         elif keys:
             yield from ((speaker, run) for run in (pieces(keys, survey.frames) if divisible else [keys]))
 
-    theirs = jobs.as_kaldi_splits(survey.data.utt2spk, count)
+    theirs = splitting.as_kaldi_splits(survey.data.utt2spk, count)
     groups = [[piece for speaker in sorted(speakers, key=encode) for piece in own(speaker)] for speakers in theirs]
-    return jobs.subdivide(
+    return splitting.subdivide(
         groups, [[sum(map(survey.frames.__getitem__, keys)) for _, keys in group] for group in groups], count
     )
 

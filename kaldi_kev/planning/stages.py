@@ -21,21 +21,20 @@ _RESULTS = {
 
 def stages(request: Request) -> dict[str, int]:
     """Each mark, in order, with the number of the stage that leaves it. The scripts use the same names."""
-    rounds = range(1, request.num_iters + 1)
     if request.step == "train":
         return {"index": 0, "accumulate": 1, "learn": 2}
     if request.step == "train_edt":
         return {"features": 0, "learn": 1}
+    last = request.settings.rounds
+    rounds = range(1, last + 1)
     if request.step == "adapt":
         pairs = [pair for n in rounds for pair in ((f"align_{n}", 2 * n - 2), (f"labels_{n}", 2 * n - 1))]
-        return dict([("graphs", 0), *pairs, ("last", 2 * request.num_iters - 1)])
+        return dict([("graphs", 0), *pairs, ("refine", 2 * last - 1), ("last", 2 * last - 1)])
     if request.step == "align":
         pairs = [pair for n in rounds for pair in ((f"labels_{n}", 2 * n), (f"align_{n + 1}", 2 * n + 1))]
-        return dict([("graphs", 0), ("align_1", 1), *pairs, ("last", 2 * request.num_iters + 2)])
-    if request.models_dir:
-        return {"last": 0}
+        return dict([("graphs", 0), ("align_1", 1), *pairs, ("refine", 2 * last + 2)])
     pairs = [pair for n in rounds for pair in ((f"decode_{n - 1}", 2 * n - 2), (f"labels_{n}", 2 * n - 1))]
-    return dict([*pairs[bool(request.si_dir) :], ("last", 2 * request.num_iters)])
+    return dict([*(pairs[1:] if request.si_dir else pairs), ("last", 2 * last)])
 
 
 def mark(request: Request, name: str) -> Path:

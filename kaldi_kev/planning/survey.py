@@ -28,6 +28,7 @@ class Survey:
     data: DataFolder
     account: Account
     frames: dict[str, int] = field(default_factory=dict)  # of each usable utterance
+    raw_dim: int = 0
     transcripts: dict[str, list[int]] = field(default_factory=dict)
     unlearnt: list[str] = field(default_factory=list)  # aligned, but never adapted on
     transforms: dict[str, Array] = field(default_factory=dict)
@@ -65,7 +66,7 @@ class Survey:
                         f"its speaker's CMVN statistics are missing, not finite or not of dimension {dim}; "
                         "run steps/compute_cmvn_stats.sh"
                     )
-                self.frames[key] = len(matrix)
+                self.frames[key], self.raw_dim = matrix.shape
             except BadUtteranceError as error:
                 self.account.refuse(key, error)
         if misfit and not self.frames:

@@ -16,12 +16,13 @@ stage=0                 # round N aligns at stage 2N-2 and adapts at stage 2N-1
 method=                 # by default that of the space, else gp
 adapt_opts=             # more options for the method, as kaldi-kev adapt takes them
 use_space=true          # false ignores the space in <src-dir>
-num_iters=1             # rounds; later ones align with the adapted models
+num_iters=              # rounds; all but the last serve only to align better, as in kev/align.sh
 transform_dir=          # fMLLR transforms of <data>, to adapt on top of
 whole_models=false      # also write an experiment folder for each speaker, <dir>/speakers/<speaker>
+transform=false         # write those folders with the speaker's transform in final.mat; they make fewer errors
 scale_opts="--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1" # as in Kaldi's scripts
-beam=200                # alignment beam, wide because new speakers fit badly
-retry_beam=100000       # for an utterance that fails at --beam; by default nothing is pruned then
+beam=                   # alignment beam, wide because new speakers fit badly
+retry_beam=             # for an utterance that fails at --beam; by default nothing is pruned then
 careful=false           # notice more alignments that end too early
 boost_silence=1.0       # factor on the likelihood of optional silence
 num_threads=1           # threads in each job
@@ -35,7 +36,7 @@ echo "$0 $*"
 begin $# 4
 data=$1 lang=$2 src_dir=$3 dir=${4%/} method_opts=$adapt_opts
 
-plan adapt method method_opts use_space num_iters transform_dir whole_models beam retry_beam boost_silence
+plan adapt method method_opts use_space num_iters transform_dir whole_models transform beam retry_beam boost_silence
 
 if due 0; then compile_graphs; fi
 for round in $(seq "$num_iters"); do
@@ -44,6 +45,7 @@ for round in $(seq "$num_iters"); do
     align "$round"
   fi
   if due $((2 * round - 1)); then
+    if [ "$round" -eq "$num_iters" ]; then refine_boundaries "$round"; fi
     observe "$round"
     done_with "labels_$round"
   fi

@@ -12,15 +12,15 @@
 cmd=run.pl              # how to run jobs
 nj=4                    # number of jobs; the result does not depend on it
 stage=0                 # 0 graphs, 1 first pass; round N adapts at stage 2N and aligns at 2N+1
-num_iters=1             # rounds of adapting and aligning
+num_iters=              # rounds of adapting and aligning
 refine=true             # false keeps Viterbi's boundaries
 use_space=true          # false ignores the space in <src-dir>
 scale_opts="--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1" # as in Kaldi's scripts
-beam=200                # alignment beam, wide because new speakers fit badly
-retry_beam=100000       # for an utterance that fails at --beam; by default nothing is pruned then
+beam=                   # alignment beam, wide because new speakers fit badly
+retry_beam=             # for an utterance that fails at --beam; by default nothing is pruned then
 careful=false           # notice more alignments that end too early
 boost_silence=1.0       # factor on the likelihood of optional silence
-fmllr_update_type=full  # full, diag, offset or none
+fmllr_update_type=      # full, diag, offset or none
 use_graphs=false        # ignored
 num_threads=1           # threads in each job
 
@@ -51,11 +51,7 @@ for round in $(seq "$num_iters"); do
   fi
 done
 
-if due $((2 * num_iters + 2)); then
-  note "placing the boundaries"
-  run refine "$nj" "${feats[@]}" \| "$kev" step refine "$work" JOB $((num_iters + 1)) \| gzip -n \> "$work/ali.JOB.gz"
-  done_with last
-fi
+if due $((2 * num_iters + 2)); then refine_boundaries $((num_iters + 1)); fi
 
 finish
 note "done: $dir"

@@ -23,13 +23,20 @@ die() {
 
 note() { echo "$0: $*"; }
 
-# The comment at the top of the step, then its options with their defaults.
+# The comment at the top of the step, then its options with their defaults. Those that the steps share
+# with the commands are left empty in the scripts, and come from the package.
 usage() {
+  local shared
+  shared=$("$kev" step --print-args=false defaults "$(basename "$0" .sh)" 2>/dev/null) || shared=
   sed -n '2,/^$/s/^# \{0,1\}//p' "$0" >&2
   echo "Options:" >&2
-  sed -n '/^# Options\.$/,/^$/p' "$0" | awk -F'  *# ' 'NF > 1 {
-    name = value = $1; sub(/=.*/, "", name); sub(/[^=]*=/, "", value); gsub("_", "-", name)
-    printf "  --%-30s %s\n", name " " value, $2 }' >&2
+  sed -n '/^# Options\.$/,/^$/p' "$0" | awk -F'  *# ' -v shared="$shared" '
+    BEGIN { count = split(shared, words, /[= ]/); for (i = 1; i < count; i += 2) usual[words[i]] = words[i + 1] }
+    NF > 1 {
+      name = value = $1; sub(/=.*/, "", name); sub(/[^=]*=/, "", value)
+      if (value == "") value = usual[name]
+      gsub("_", "-", name)
+      printf "  --%-30s %s\n", name " " value, $2 }' >&2
   exit "${1:-1}"
 }
 
@@ -115,6 +122,13 @@ align() {
     lenient align-compiled-mapped $scale_opts "--beam=$beam" "--retry-beam=$retry_beam" "--careful=$careful" \
     "$model" "'ark,o:gunzip" -c "$work/fsts.JOB.gz|'" ark:- ark:- \| gzip -n \> "$work/ali_$1.JOB.gz"
   done_with "align_$1"
+}
+
+# Refine the boundaries of the alignments for round $1, which are the last.
+refine_boundaries() {
+  note "placing the boundaries"
+  run refine "$nj" "${feats[@]}" \| "$kev" step refine "$work" JOB "$1" \| gzip -n \> "$work/ali.JOB.gz"
+  done_with refine
 }
 
 finish() {

@@ -17,7 +17,7 @@ models_dir=             # use what kev/adapt.sh enrolled there, in a single pass
 method=                 # by default that of the space, else gp
 adapt_opts=             # more options for the method, as kaldi-kev adapt takes them
 use_space=true          # false ignores the space
-num_iters=2             # rounds of adapting and decoding
+num_iters=              # rounds of adapting and decoding
 per_utt=false           # adapt to each utterance, not each speaker
 transform_dir=          # fMLLR or basis fMLLR transforms of <data>, to adapt on top of
 si_dir=                 # reuse the lattices of this decode as the first pass
@@ -33,9 +33,9 @@ max_active=7000         # most states that it keeps at a frame
 decode_extra_opts=      # more options for its decoder
 label_acwt=             # acoustic scale of the passes before, which give the labels; by default --acwt, up to 0.06
 first_beam=             # their beam, at the scale --acwt; by default 10/13 of --beam
-first_max_active=500    # most states that they keep at a frame
-silence_weight=0.01     # of silence in the feature transform
-fmllr_update_type=full  # its form: full, diag, offset or none
+first_max_active=       # most states that they keep at a frame
+silence_weight=         # of silence in the feature transform
+fmllr_update_type=      # its form: full, diag, offset or none
 num_threads=1           # threads in each job
 skip_scoring=false      # do not run local/score.sh
 scoring_opts=           # options for local/score.sh
@@ -71,7 +71,6 @@ decode() {
     "$model" "$lang/HCLG.fst" ark:- ark:- "ark,t:$work/words.JOB" \| gzip -n \> "$work/$3.JOB.gz"
 }
 
-if [ -n "$models_dir" ]; then num_iters=0; fi
 for round in $(seq "$num_iters"); do
   before=$((round - 1))
   if due $((2 * before)) && { [ $before -gt 0 ] || [ -z "$si_dir" ]; }; then

@@ -7,18 +7,19 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_kev
-from kaldi_kev.adaptation.personal import Stream, log_likelihoods
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.embedded import aligner
 from kaldi_kev.embedded.audio import Audio
 from kaldi_kev.embedded.lexicon import Dictionary, LangLexicon, Pauses, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.experiment.data import DataFolder
-from kaldi_kev.experiment.lang import Lang, read_phones
-from kaldi_kev.experiment.system import ExperimentFolder
+from kaldi_kev.experiment.lang import Lang
+from kaldi_kev.experiment.system import ExperimentFolder, read_phones
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
+from kaldi_kev.procedure.model import SpeakerModel
 from tests.support import matrices
 
 pytestmark = pytest.mark.usefixtures("files")
@@ -63,12 +64,13 @@ def setting(name, source):
     lexicon = LangLexicon(Lang("data/lang"), system.si_model, names)
     if source == "dictionary":
         lexicon = Dictionary(ENTRIES, "entries", Phones.guess(names, "phones"), Pauses(), Account())
-    own, streams = aligner.Aligner(system.tree, system.si_model.transitions), [Stream(system.si_model.gmm)]
+    return aligning(system, lexicon), dict(DataFolder("data/test").features(system.pipeline))
 
-    def align(words, features):
-        return own.align(lexicon.graph(words), features, lambda frames, pdfs: log_likelihoods(streams, frames, pdfs))
 
-    return align, dict(DataFolder("data/test").features(system.pipeline))
+def aligning(system, lexicon):
+    transitions, scorer = system.si_model.transitions, SpeakerModel(system.si_model.gmm).log_likelihoods
+    compiler = aligner.TranscriptCompiler(system.tree, transitions)
+    return lambda words, features: aligner.align(compiler.compile(lexicon.graph(words)), features, scorer, transitions)
 
 
 @pytest.mark.parametrize("source", ["lang", "dictionary"])
@@ -79,9 +81,7 @@ def test_alignments_as_gmm_align_compiled(name, source, monkeypatch):
     for key, theirs in read_dict(f"ark:expected/{name}.aligned.ark", read_alignment).items():
         ours = align(text[key], features[key])
         assert_array_equal(ours.ids, theirs)
-        assert len(ours.ends) == len(ours.phones) and {arc.word for arc in ours.phones} - {-1} == set(
-            range(len(text[key]))
-        )
+        assert set(ours.words) - {-1} == set(range(len(text[key])))
 
 
 def test_beams_widen_until_only_length_is_in_the_way(monkeypatch):
@@ -102,11 +102,10 @@ def test_a_dictionarys_forms_and_its_alternatives():
     lexicon = Dictionary(lines, "entries", phones, Pauses(), account)
     assert list(lexicon.words) == ["w", "x"] and "y (q)" in next(account.warnings())
     system, features = ExperimentFolder("exp/tri1"), matrices("ark:expected/tri1.feats.ark")["spkX-0"]
-    streams = [Stream(system.final_model.gmm)]
-    found = aligner.Aligner(system.tree, system.final_model.transitions).align(
-        lexicon.graph(["w", "w", "x", "unknown"]), features, lambda frames, pdfs: log_likelihoods(streams, frames, pdfs)
-    )
-    assert [phones.names[arc.phone] for arc in found.phones if arc.word in (0, 3)] == ["a_B", "c_I", "c_E", "SIL_S"]
+    path = aligning(system, lexicon)(["w", "w", "x", "unknown"], features)
+    found = TimedPhones.of(path, system.final_model.transitions, FrontEnd(MfccOptions()), 0.0)
+    spoken = found.phones[np.isin(found.words, (0, 3))]
+    assert [phones.names[phone] for phone in spoken] == ["a_B", "c_I", "c_E", "SIL_S"]
 
 
 @pytest.mark.parametrize("source", [{}, {"lang": "data/lang", "graph": "absent"}])

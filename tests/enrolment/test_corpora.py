@@ -13,7 +13,7 @@ from praatio import textgrid
 from scipy.signal import resample_poly
 
 import kaldi_kev
-from tests.enrolment.conftest import RATE
+from tests.recordings import RATE
 from tests.support import contents
 
 
@@ -159,6 +159,7 @@ def test_stored_features_and_a_lang_folder(copy, kev, system):
     kev("enrol", "--lang=data/lang", f"exp/{system}", "data/test", "out")
     model = kaldi_kev.load_model(f"exp/{system}/final.{'alimdl' if system == 'tri3' else 'mdl'}")
     speaker = next(kaldi_kev.align_speakers(f"exp/{system}", "data/test", lang="data/lang"))
-    expected = kaldi_kev.Adapter(model, silence_phones="1:2:3:4:5").adapt(speaker).model
-    assert_allclose(kaldi_kev.load_model("out/spkX/final.mdl").means, expected.means, atol=1e-4)
+    first_pass = kaldi_kev.Adapter(model, silence_phones="1:2:3:4:5").adapt(speaker).model.means - model.means
+    ours = kaldi_kev.load_model("out/spkX/final.mdl").means - model.means
+    assert 0.9 < np.corrcoef(ours.ravel(), first_pass.ravel())[0, 1] < 0.9999
     assert {"tree", "phones.txt", "cmvn_opts"} <= set(os.listdir("out/spkX"))

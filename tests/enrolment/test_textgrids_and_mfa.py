@@ -7,11 +7,11 @@ from praatio import textgrid as praat
 
 import kaldi_kev
 from kaldi_kev.core.account import Account
-from kaldi_kev.embedded.aligner import Aligner
 from kaldi_kev.enrolment import tiers
+from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.interop import mfa, textgrid
 from kaldi_kev.interop.textgrid import Interval, Tier
-from tests.enrolment.conftest import RATE
+from tests.recordings import RATE
 
 
 def means(path):
@@ -33,17 +33,11 @@ def test_a_corrected_phone_tier_is_the_alignment(enrol, takes, monkeypatch):
     given = [Interval(0.2, 0.5, "ONE"), Interval(0.5, 0.75, "two"), Interval(0.9, 1.2, "oh")]
     content = textgrid.render([Tier("words", given), Tier("phones", given)], len(takes[0].samples) / RATE)
     Path("corpus/ann/take0.TextGrid").write_text(content)
-    found, align = [], Aligner.align
-    monkeypatch.setattr(Aligner, "align", lambda *words: (found.append(align(*words)), found[-1])[1])
+    found, timed = [], TimedPhones.of
+    monkeypatch.setattr(TimedPhones, "of", lambda *words: (found.append(timed(*words)), found[-1])[1])
     enrol("--write-textgrids=grids")
-    assert found[0].ends[:5].tolist() == [19, 49, 74, 89, 119] and [arc.word for arc in found[0].phones] == [
-        -1,
-        0,
-        1,
-        -1,
-        2,
-        -1,
-    ]
+    assert_allclose(found[0].edges[1:6], [0.2, 0.5, 0.75, 0.9, 1.2], atol=0.005)
+    assert found[0].words.tolist() == [-1, 0, 1, -1, 2, -1]
     assert Path("grids/ann/take0.TextGrid").read_text() == content
     assert "it exists" in enrol("--write-textgrids=corpus", "--overwrite", status=255).err
     Path("corpus/ann/take0.TextGrid").write_text(content.replace('"oh"', '"zz"'))
@@ -74,7 +68,12 @@ def test_a_zip_in_and_a_zip_out(enrol, pack):
     with zipfile.ZipFile("model.zip") as before, zipfile.ZipFile("out/ann/ann.zip") as after:
         assert sorted(after.namelist()) == sorted(name.replace("digits", "ann") for name in before.namelist())
         assert after.read("ann/meta.json") == before.read("digits/meta.json")
-        assert after.read("ann/final.mdl") == after.read("ann/final.alimdl") == Path("out/ann/final.mdl").read_bytes()
+        enrol("--transform", model="model.zip", out="folded")
+        assert (
+            after.read("ann/final.mdl") == after.read("ann/final.alimdl") == Path("folded/ann/final.mdl").read_bytes()
+        )
+        assert after.read("ann/lda.mat") == Path("folded/ann/final.mat").read_bytes() != before.read("digits/lda.mat")
+        assert Path("out/ann/final.mat").read_bytes() == before.read("digits/lda.mat")
         before.extractall()
     enrol(model="digits", out="unpacked")
     assert Path("unpacked/ann/ann.zip").read_bytes() == Path("out/ann/ann.zip").read_bytes()

@@ -85,8 +85,8 @@ def test_adaptation_never_sees_the_text_of_scored_speech(evaluate, tmp_path, mon
     shutil.copytree("data/test", tmp_path / "data")
     lines = Path("data/test/text").read_text().splitlines()
     (tmp_path / "data/text").write_text("".join(f"{line if line[5] in '01' else line[:6] + ' c'}\n" for line in lines))
-    gains, adapt = [], Estimator.adapt
-    monkeypatch.setattr(Estimator, "adapt", lambda *both: (gains.append((result := adapt(*both)).gain), result)[1])
+    gains, adapt = [], Estimator.adapt_to
+    monkeypatch.setattr(Estimator, "adapt_to", lambda *both: (gains.append((result := adapt(*both)).gain), result)[1])
     for data in ("data/test", tmp_path / "data"):
         evaluate("--unsupervised", data=data)
     assert gains[: len(gains) // 2] == gains[len(gains) // 2 :] != []

@@ -4,12 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kaldi_kev.adaptation.adapter import Estimator
 from kaldi_kev.adaptation.model import open_model
-from kaldi_kev.adaptation.personal import Personaliser, log_likelihoods
 from kaldi_kev.adaptation.reading import stream_speakers
 from kaldi_kev.adaptation.space import acoustics_of
-from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.edt.realignment import best_starts
 from kaldi_kev.methods import boundaries, fmllr
 from tests.support import ALI, FEATS, MODEL, World, matrices
@@ -31,24 +28,6 @@ def test_the_prior_alone_gives_the_transform_that_the_means_imply():
     sums = estimator.accumulate(world.speaker(0 * world.gmm.means + shift, 1).speech(), world.gmm)
     found = estimator.estimate(sums, estimator.prior(world.gmm.shifted(0 * world.gmm.means + shift), 1e6))
     assert_allclose(found, np.column_stack([np.eye(5), -shift]), atol=1e-3)
-
-
-def test_a_transform_finds_the_wider_variances_that_means_cannot():
-    world = World(phones=10)
-    estimator, stretch = Estimator(world.model, silence_phones=[1]), np.diag([1.6, 1, 0.7, 1, 1.3])
-    parts = []
-    for _ in range(3):
-        features, labels = world.utterance(0 * world.gmm.means, 1500)
-        parts.append(SpeakerData(world.model).add(features @ stretch, labels))
-    personal = Personaliser(estimator, world.model, estimator).adapt("new", parts)
-    assert_allclose(personal.second.transform[:, :-1], np.linalg.inv(stretch), atol=0.08)
-    streams, frames = personal.streams(), features[:9].astype(np.float32)
-    assert_allclose(
-        log_likelihoods(streams, frames, np.array([7, 2])), log_likelihoods(streams, frames)[:, [7, 2]], rtol=1e-5
-    )
-    assert [sum(one.weight for one in personal.streams(against)) for against in (None, world.gmm)] == pytest.approx(
-        [1, 1]
-    )
 
 
 def every_path(scores):

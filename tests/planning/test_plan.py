@@ -12,7 +12,7 @@ from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import read_alignment, write_alignment
 from kaldi_kev.kaldi.tables import read_dict, serialise
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.planning import jobs
+from kaldi_kev.planning import splitting
 from kaldi_kev.planning.state import Plan
 from tests.support import FILES, contents, edit, matrices, write_table
 
@@ -31,13 +31,13 @@ def transforms(**by_key):
 def test_jobs_as_split_scp_makes_them(line):
     counts, sizes = (list(map(int, part.split())) for part in line.split(":"))
     utt2spk = {f"{speaker}-{number}": str(speaker) for speaker, count in enumerate(counts) for number in range(count)}
-    assert list(map(len, jobs.as_kaldi_splits(utt2spk, len(sizes)))) == sizes
+    assert list(map(len, splitting.as_kaldi_splits(utt2spk, len(sizes)))) == sizes
 
 
 def test_work_is_cut_finer_only_where_it_is_uneven():
-    assert jobs.subdivide(["abcdefgh"], [[1] * 8], 4) == [["ab", "cd", "ef", "gh"]]
-    assert jobs.subdivide(["abcdef", "g", ""], [[5] * 6, [1], []], 3) == [["abc", "def"], ["g"], []]
-    assert jobs.subdivide(["ab", "cd"], [[1, 1], [1, 2]], 2) == [["ab"], ["cd"]]
+    assert splitting.subdivide(["abcdefgh"], [[1] * 8], 4) == [["ab", "cd", "ef", "gh"]]
+    assert splitting.subdivide(["abcdef", "g", ""], [[5] * 6, [1], []], 3) == [["abc", "def"], ["g"], []]
+    assert splitting.subdivide(["ab", "cd"], [[1, 1], [1, 2]], 2) == [["ab"], ["cd"]]
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 DISTRUST = 0.5  # See rehearsal.fit. From 0.4 to 1 did about equally well on left-out reference speakers.
 _OVERSHOOT, _LONGEST, _SILENCE_TAU = 1.15, 2.0, 20.0  # See _embolden; chosen on the same speakers.
 _CORRELATED_RANK = 96
+_PRIOR_NAMES = ("supervised", "unsupervised")  # in a space
 _FOLDS = 4
 _ENOUGH_LEFT_OUT = 100  # speakers
 
@@ -161,14 +162,16 @@ class GaussianProcess(SpaceMethod[GpOptions]):
             features = self.learned("features", size, None)
             groups, voices = self.learned("groups", features.shape[1]), self.learned("voices", size, None, dim)
             self.process = Process(Geometry(self.layout), features, groups, voices)
-            name = "unsupervised" if self.options.unsupervised else "supervised"
-            fitted = GpPrior.from_array(self.learned(name, 1 + len(TERMS), 2))
+            self._priors = [GpPrior.from_array(self.learned(name, 1 + len(TERMS), 2)) for name in _PRIOR_NAMES]
             self.mean = mean if (mean := self.learned("mean", size, dim)).any() else None
         else:
-            self.process = Process.of_model(self.layout)
-            fitted = prior.UNSUPERVISED if self.options.unsupervised else prior.SUPERVISED
+            self.process, self._priors = Process.of_model(self.layout), [prior.SUPERVISED, prior.UNSUPERVISED]
+
+    @property
+    def prior(self) -> GpPrior:
+        fitted = self._priors[1] if self.options.unsupervised else self._priors[0]
         levels = fitted.levels - np.log(self.options.weight_prior) * np.char.startswith(TERMS, "voices")
-        self.prior = GpPrior(levels, fitted.slopes, fitted.span)
+        return GpPrior(levels, fitted.slopes, fitted.span)
 
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         evidence = self.layout.evidence(stats, FLOOR)

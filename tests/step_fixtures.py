@@ -13,6 +13,7 @@ from kaldi_kev.kaldi.writer import Writer
 from tests.support import write_table
 
 USUAL = {"data": "data/test", "lang": "data/lang", "src_dir": "exp/tri1", "dir": "exp/out", "plain_dir": "exp/out"}
+DECODING = {"lang": "exp/tri1/graph", "acwt": 0.1, "beam": 13, "lattice_beam": 6, "max_active": 7000}
 
 
 @pytest.fixture
@@ -21,9 +22,7 @@ def plan(kev, copy):
 
     def run(step, status=0, **options):
         Path("scratch").mkdir(exist_ok=True)
-        usual = USUAL | {"train": {"data": "data/train", "method": "gp"}, "decode": {"lang": "exp/tri1/graph"}}.get(
-            step, {}
-        )
+        usual = USUAL | {"train": {"data": "data/train", "method": "gp"}, "decode": DECODING}.get(step, {})
         Path("scratch/request").write_text(
             "".join(f"{name}={value}\0" for name, value in {"step": step, **usual, **options}.items())
         )

@@ -10,12 +10,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_kev
 from kaldi_kev.core.account import Account
+from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.experiment.system import ExperimentFolder
+from kaldi_kev.jobs import logs
+from kaldi_kev.jobs.enrolled import read_transformed, write_transformed
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
-from kaldi_kev.planning import logs
-from tests.support import FEATS, MODEL, edit, matrices, write_table
+from tests.support import FEATS, FILES, MODEL, edit, matrices, write_table
 
 SPLIT = Path("exp/out/split")
 ALIGNED = "expected/tri1.aligned.ark"
@@ -60,10 +62,10 @@ def test_one_long_speaker_is_shared_and_gives_the_same_bytes(plan, work):
     assert results[0] == results[1] != b""
 
 
-def enrol(plan, work, kev):
-    plan("adapt", whole_models="true")
-    aligned("ali_1.1.gz")
-    work("enrol", 1, 1)
+def enrol(plan, work, kev, **options):
+    plan("adapt", whole_models="true", **options)
+    aligned("ali.1.gz")
+    work("enrol", 1, 2, options.get("src_dir", "exp/tri1"))
     return kev("step", "finish", SPLIT)
 
 
@@ -83,24 +85,49 @@ def test_enrolled_models_are_the_apis_and_their_folders_are_whole(plan, work, ke
         )
 
 
+def enrolled_scores(plan, work, system="tri1"):
+    """Those that kev/decode.sh --models-dir gives the decoder, for the enrolment in exp/out."""
+    if not Path("exp/enrolled").exists():
+        shutil.move("exp/out", "exp/enrolled")
+        for name in ("models", "transformed"):
+            edit(f"exp/enrolled/{name}.scp", "exp/out", "exp/enrolled")
+    plan("decode", models_dir="exp/enrolled", src_dir=f"exp/{system}", lang=f"exp/{system}/graph")
+    return matrices(work("score", 1, 0, f"exp/{system}"))
+
+
 def test_enrolment_raises_the_likelihood_with_or_without_its_transforms(plan, work, kev):
     enrol(plan, work, kev)
-    shutil.move("exp/out", "exp/enrolled")
-    for name in ("models", "transformed"):
-        edit(f"exp/enrolled/{name}.scp", "exp/out", "exp/enrolled")
-    pdfs, paths = (
-        ExperimentFolder("exp/tri1").final_model.transitions.pdf_of,
-        read_dict(f"ark:{ALIGNED}", read_alignment),
-    )
+    pdfs = ExperimentFolder("exp/tri1").final_model.transitions.pdf_of
+    paths = read_dict(f"ark:{ALIGNED}", read_alignment)
 
-    def likelihood(source):
-        return np.mean([one[np.arange(len(one)), pdfs[paths[key]]].mean() for key, one in matrices(source).items()])
+    def likelihood(scores):
+        return np.mean([one[np.arange(len(one)), pdfs[paths[key]]].mean() for key, one in scores.items()])
 
-    plan("decode", models_dir="exp/enrolled")
-    both = likelihood(work("score", 1, 0))
+    both = likelihood(enrolled_scores(plan, work))
     Path("exp/enrolled/transformed.scp").unlink()  # as the first release wrote the folder
-    means = likelihood(work("score", 1, 0))
-    assert both != means and min(both, means) > likelihood("ark:expected/tri1.loglikes.ark")
+    means = likelihood(enrolled_scores(plan, work))
+    assert both != means and min(both, means) > likelihood(matrices("ark:expected/tri1.loglikes.ark"))
+
+
+def test_a_folder_of_the_second_release_still_averages_its_two_models(plan, work, kev):
+    enrol(plan, work, kev)
+    stored = read_dict(f"ark:{FILES.parent}/released/v1.transformed", read_transformed)
+    write_table("ark,scp:exp/out/transformed.1.ark,exp/out/transformed.scp", write_transformed, stored)
+    means, features = read_dict("scp:exp/out/models.scp", read_gmm), matrices(FEATS)
+    for key, scores in enrolled_scores(plan, work).items():
+        _, transform, gmm = stored[key[:4]]
+        behind = gmm.log_likelihoods(features[key] @ transform[:, :-1].T + transform[:, -1])
+        assert_allclose(scores, (behind + means[key[:4]].log_likelihoods(features[key])) / 2, atol=1e-3)
+
+
+def test_a_folder_with_its_transform_scores_as_the_enrolled_decode(plan, work, kev):
+    enrol(plan, work, kev, transform="true")
+    expected = enrolled_scores(plan, work)
+    for name in ("spkX", "spkY"):
+        folder = ExperimentFolder(f"exp/enrolled/speakers/{name}")
+        assert folder.pipeline.matrix is not None and not folder.file("delta_opts")
+        for key, features in DataFolder("data/test").features(folder.pipeline, [f"{name}-0", f"{name}-3"]):
+            assert_allclose(folder.final_model.gmm.log_likelihoods(features), expected[key], rtol=1e-3, atol=1e-3)
 
 
 def test_an_alignment_folder_is_filed_as_kaldi_splits_it_and_losses_are_named(plan, work, kev):

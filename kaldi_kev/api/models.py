@@ -1,8 +1,7 @@
-"""The public classes and functions. Each class wraps an inner one, and shows only what is promised to stay."""
+"""The public API on features and labels: models, speakers, spaces, and adapting means."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,10 +14,7 @@ from kaldi_kev.adaptation.adapter import Estimator
 from kaldi_kev.adaptation.model import AcousticModel, open_model
 from kaldi_kev.adaptation.speaker import Labels, SpeakerData
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.options import build
 from kaldi_kev.embedded.search import SearchOptions
-from kaldi_kev.enrolment import run
-from kaldi_kev.enrolment.run import Enrolled
 from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.inputs import PathName
 
@@ -225,55 +221,3 @@ def align_speakers(
         Path(exp), Path(graph or Path(exp, "graph")), SearchOptions(), UNSCORED, Path(lang) if lang else None
     )
     return _public(recogniser.speakers(DataFolder(data), None, transformed=False))
-
-
-def _paths(**given: PathName | None) -> dict[str, str]:
-    return {name: os.fspath(path) for name, path in given.items() if path is not None}
-
-
-def enrol(
-    model: PathName,
-    corpus: PathName,
-    out: PathName,
-    *,
-    lang: PathName | None = None,
-    lexicon: PathName | None = None,
-    mfcc_config: PathName | None = None,
-    space: PathName | None = None,
-    pooled: bool = False,
-    write_textgrids: PathName | None = None,
-    overwrite: bool = False,
-    num_threads: int = 0,
-) -> dict[str, Enrolled]:
-    """`kaldi-kev enrol`: write an adapted model for each speaker of `corpus` into `out` (`host` extra).
-
-    `model` is an experiment folder or an MFA model. Returns each speaker's folder, seconds and gain.
-    Unless `num_threads` is 1, worker processes are forked: by default one for each core.
-
-    >>> enrol("english.zip", "recordings", "adapted", lexicon="english.dict")["alice"].folder  # doctest: +SKIP
-    """
-    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, write_textgrids=write_textgrids)
-    options = build(
-        run.EnrolOptions, {**paths, "pooled": pooled, "overwrite": overwrite, "num_threads": num_threads}, "enrol"
-    )
-    return run.enrol(Path(model), Path(corpus), Path(out), options)
-
-
-enroll = enrol
-
-
-def train_space(
-    model: PathName,
-    corpus: PathName,
-    *,
-    lang: PathName | None = None,
-    lexicon: PathName | None = None,
-    mfcc_config: PathName | None = None,
-    method: str = methods.DEFAULT,
-    num_threads: int = 0,
-    **options: object,
-) -> Space:
-    """`kaldi-kev train-space`: learn a space from the speakers of `corpus`. Save it, and give `enrol` the file."""
-    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config)
-    settings = build(run.CorpusOptions, {**paths, "num_threads": num_threads}, "train_space")
-    return Space(run.train_space(Path(model), Path(corpus), settings, method, options))

@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 
 import kaldi_kev
 from kaldi_kev import Adapter, KevError, Speaker, load_model, load_space, read_speakers, read_statistics
+from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi.posteriors import Posterior, write_posterior
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict
-from kaldi_kev.planning.enrolled import read_second
 from tests.support import FEATS, MODEL, POST, ROOT, models, write_table
 from tests.support import PublicWorld as World
 
@@ -31,10 +31,18 @@ PUBLIC = {
     "Speaker": "model name",
     "Speaker.add": "self features labels",
     "align_speakers": "exp data graph lang",
-    "enrol": "model corpus out lang lexicon mfcc_config space pooled write_textgrids overwrite num_threads",
+    "enrol": "model corpus out lang lexicon mfcc_config space pooled write_textgrids overwrite num_threads transform",
     "train_space": "model corpus lang lexicon mfcc_config method num_threads options",
     "export_cuts": "cuts folder mfcc_config",
     "load_model": "path",
+    "load_system": "model lexicon lang mfcc_config space",
+    "System.speaker": "self name",
+    "AdaptedSpeaker.add": "self audio text rate",
+    "AdaptedSpeaker.add_features": "self features labels",
+    "AdaptedSpeaker.align": "self audio text rate",
+    "AdaptedSpeaker.features": "self audio rate",
+    "AdaptedSpeaker.log_likelihoods": "self features",
+    "AdaptedSpeaker.save": "self path transform overwrite",
     "load_space": "path",
     "read_speakers": "model features labels spk2utt input",
     "read_statistics": "model rspecifier spk2utt input",
@@ -46,6 +54,7 @@ PUBLIC = {
 def test_the_public_names_and_arguments():
     assert set(kaldi_kev.__all__) == {name.split(".")[0] for name in PUBLIC} | {
         "Adaptation",
+        "Alignment",
         "Enrolled",
         "KevError",
         "enroll",
@@ -76,7 +85,7 @@ def test_stored_spaces_still_give_the_same_models(files, path):
 
 
 def test_stored_transformed_models_still_open():
-    stored = read_dict(f"ark:{RELEASED}/v1.transformed", read_second)
+    stored = read_dict(f"ark:{RELEASED}/v1.transformed", read_transformed)
     found = {name: (one.weight, one.transform.sum(), one.gmm.means.sum()) for name, one in stored.items()}
     assert list(found) == ["spkX", "spkY"]
     assert_allclose(list(found.values()), [(0.5, 7.931183, -10.302248), (0.5, 8.047823, -10.302248)], atol=1e-4)

@@ -7,28 +7,33 @@ from __future__ import annotations
 
 import contextlib
 import gzip
+import logging
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
-from kaldi_kev.adaptation.model import AcousticModel
-from kaldi_kev.adaptation.writing import model_folder
+from kaldi_kev.adaptation.writing import speaker_folders
 from kaldi_kev.core import account
 from kaldi_kev.core.errors import NothingDoneError
-from kaldi_kev.experiment.speaker_folders import model_side_files, set_up_files
 from kaldi_kev.experiment.system import MODELS, SET_UP, SPACES, TREE_FILES
+from kaldi_kev.jobs import logs
+from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.outputs import open_output, staged_folder, write_file
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.reader import Reader
-from kaldi_kev.kaldi.tables import TableWriter, read_table
+from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
 from kaldi_kev.kaldi.texts import read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.planning import logs, stages
+from kaldi_kev.planning import stages
 from kaldi_kev.planning.state import Plan
+from kaldi_kev.procedure.folders import TRANSFORM_HINT, set_up_files, speaker_files
+from kaldi_kev.procedure.model import SpeakerModel
+
+logger = logging.getLogger(__name__)
 
 _EMPTY_GZIP = gzip.compress(b"", mtime=0)
 
@@ -38,7 +43,7 @@ class Finisher:
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._request, self._account = plan, plan.request, plan.account
-        self._work, self._folder, self._system = plan.request.work, Path(plan.request.dir), plan.request.system()
+        self._work, self._folder, self._system = plan.request.work, Path(plan.request.dir), plan.request.folder()
         self._utt2spk = {key: name for path in self._each("{}/utt2spk") for key, name in read_pairs(path).items()}
 
     def _each(self, pattern: str, jobs: Iterable[int] | None = None) -> list[Path]:
@@ -81,7 +86,7 @@ class Finisher:
         if request.step == "decode":
             return {fields(line, 1)[0] for path in self._each("words.{}") for line in read_lines(path)}
         if request.aligns:
-            return self._aligned(f"ali_{request.num_iters + (request.step == 'align')}.{{}}.gz")
+            return self._aligned("ali.{}.gz")
         return set(self._utt2spk)
 
     def _decode(self, stage: Path) -> None:
@@ -100,13 +105,25 @@ class Finisher:
         self._file_by_job(stage, "fsts.{}.gz", "fsts.{}.gz")
         self._transforms(stage)
 
-    def _models(self) -> Iterator[tuple[str, AcousticModel]]:
-        plain = self._system.si_model
-        for name, gmm in read_table(f"scp:{self._folder / 'models.scp'}", read_gmm):
-            yield name, plain.with_gmm(gmm)
+    def _write_speaker_folders(self) -> None:
+        request, index = self._request, self._folder / "transformed.scp"
+        shutil.rmtree(self._folder / "speakers", ignore_errors=True)
+        with contextlib.ExitStack() as stack:
+            write = stack.enter_context(speaker_folders(self._folder / "speakers"))
+            folded = (
+                request.transform and index.exists() and stack.enter_context(Lookup(f"scp:{index}", read_transformed))
+            )
+            for name, gmm in read_table(f"scp:{self._folder / 'models.scp'}", read_gmm):
+                entry = folded.take(name) if folded else None
+                model = SpeakerModel(entry.gmm, entry.transform) if entry else SpeakerModel(gmm)
+                lang = Path(request.lang)
+                write(name, speaker_files(self._system, lang, model, self._plan.raw_dim, request.transform_dir))
+        gaining = [name for path in self._each("gaining.{}") for name in read_lines(path)]
+        if gaining and not (request.transform or request.transform_dir):
+            logger.info(TRANSFORM_HINT, len(gaining), "--transform true")
 
     def _adapt(self, stage: Path) -> None:
-        self._file_by_job(stage, f"ali_{self._request.num_iters}.{{}}.gz", "ali.{}.gz")
+        self._file_by_job(stage, "ali.{}.gz", "ali.{}.gz")
         write_file(stage / "base.mdl", self._system.si_path.read_bytes())
         if self._plan.transformed:
             write_file(stage / "transform_dir", f"{self._request.transform_dir}\n")
@@ -161,12 +178,8 @@ class Finisher:
         for path in self._folder.iterdir():
             if path.name not in fresh and path.is_file() and (path.name in own or re.fullmatch(numbered, path.name)):
                 path.unlink()
-        if self._request.whole_models:
-            shutil.rmtree(self._folder / "speakers", ignore_errors=True)
-            beside = model_side_files(self._system, Path(self._request.lang), self._request.transform_dir)
-            with model_folder(self._folder / "speakers", True, beside) as write:
-                for speaker, model in self._models():
-                    write(speaker, model)
+        if self._request.whole_models or self._request.transform:
+            self._write_speaker_folders()
 
     def _tidy(self) -> None:
         """Remove what is large and quick to make again, and its marks, so that a resumption makes it."""

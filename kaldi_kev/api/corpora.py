@@ -1,0 +1,65 @@
+"""The public API on whole corpora of recordings: the commands, as functions."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from kaldi_kev import methods
+from kaldi_kev.api.models import Space
+from kaldi_kev.core.options import build
+from kaldi_kev.enrolment import run
+from kaldi_kev.enrolment.run import Enrolled
+from kaldi_kev.kaldi.inputs import PathName
+
+
+def _paths(**given: PathName | None) -> dict[str, str]:
+    return {name: os.fspath(path) for name, path in given.items() if path is not None}
+
+
+def enrol(
+    model: PathName,
+    corpus: PathName,
+    out: PathName,
+    *,
+    lang: PathName | None = None,
+    lexicon: PathName | None = None,
+    mfcc_config: PathName | None = None,
+    space: PathName | None = None,
+    pooled: bool = False,
+    write_textgrids: PathName | None = None,
+    overwrite: bool = False,
+    num_threads: int = 0,
+    transform: bool = False,
+) -> dict[str, Enrolled]:
+    """`kaldi-kev enrol`: write an adapted model for each speaker of `corpus` into `out` (`host` extra).
+
+    `model` is an experiment folder or an MFA model. Returns each speaker's folder, seconds and gain.
+    Unless `num_threads` is 1, worker processes are forked: by default one for each core.
+
+    >>> enrol("english.zip", "recordings", "adapted", lexicon="english.dict")["alice"].folder  # doctest: +SKIP
+    """
+    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, write_textgrids=write_textgrids)
+    flags = {"pooled": pooled, "overwrite": overwrite, "num_threads": num_threads, "transform": transform}
+    options = build(run.EnrolOptions, paths | flags, "enrol")
+    return run.enrol(Path(model), Path(corpus), Path(out), options)
+
+
+enroll = enrol
+
+
+def train_space(
+    model: PathName,
+    corpus: PathName,
+    *,
+    lang: PathName | None = None,
+    lexicon: PathName | None = None,
+    mfcc_config: PathName | None = None,
+    method: str = methods.DEFAULT,
+    num_threads: int = 0,
+    **options: object,
+) -> Space:
+    """`kaldi-kev train-space`: learn a space from the speakers of `corpus`. Save it, and give `enrol` the file."""
+    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config)
+    settings = build(run.CorpusOptions, {**paths, "num_threads": num_threads}, "train_space")
+    return Space(run.train_space(Path(model), Path(corpus), settings, method, options))

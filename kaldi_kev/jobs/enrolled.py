@@ -1,0 +1,90 @@
+"""The folder that `kev/adapt.sh` writes, as `kev/decode.sh --models-dir` reads it."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.kaldi.models import read_gmm, write_gmm
+from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.tables import Lookup, read_table
+from kaldi_kev.kaldi.writer import Writer
+from kaldi_kev.procedure.model import Scorer, SpeakerModel, weighted_sum
+from kaldi_kev.procedure.speaker import exact_scorer
+from kaldi_kev.procedure.system import AdaptableSystem
+
+logger = logging.getLogger(__name__)
+
+VERSION = 1
+
+
+class WeightedGmm(NamedTuple):
+    """An entry of `transformed.scp`. Its scores count by `weight`, and those of `models.scp` by the rest."""
+
+    weight: float
+    transform: Array
+    gmm: Gmm
+
+
+def write_transformed(writer: Writer, entry: WeightedGmm) -> None:
+    writer.token("<KevTransformed>")
+    writer.integer(VERSION)
+    writer.real(entry.weight)
+    writer.matrix(entry.transform)
+    write_gmm(writer, entry.gmm)
+
+
+def read_transformed(reader: Reader) -> WeightedGmm:
+    reader.expect("<KevTransformed>")
+    if (version := reader.count()) > VERSION:
+        reader.fail(f"the entry has format version {version}, newer than {VERSION}", "upgrade kaldi_kev")
+    weight, transform, gmm = reader.real(), reader.matrix(), read_gmm(reader)
+    if not (0 <= weight <= 1 and transform.shape == (gmm.dim, gmm.dim + 1) and (np.abs(transform) < 1e30).all()):
+        reader.fail("the transformed model is damaged", "run kev/adapt.sh again")
+    return WeightedGmm(weight, transform.astype(np.float32), gmm)
+
+
+class EnrolledModels(contextlib.ExitStack):
+    """Reads each speaker's models from such a folder, once."""
+
+    def __init__(self, folder: Path, system: AdaptableSystem) -> None:
+        super().__init__()
+        self._folder, self._system = folder, system
+        self._means = self.enter_context(Lookup(f"scp:{folder / 'models.scp'}", read_gmm))
+        index = folder / "transformed.scp"
+        self._transformed = self.enter_context(Lookup(f"scp:{index}", read_transformed)) if index.exists() else None
+
+    @cached_property
+    def _weights(self) -> dict[str, Array]:
+        paths = self._folder.glob("weights.*")
+        return {key: one for path in paths for key, one in read_table(f"ark:{path}", Reader.vector)}
+
+    def _checked(self, name: str, gmm: Gmm) -> Gmm:
+        model = self._system.si_model
+        if (gmm.dim, gmm.num_pdfs) != (model.gmm.dim, model.gmm.num_pdfs):
+            raise KevError(f"{self._folder}: the model of {name} was not adapted from {model.name}; enrol again")
+        return gmm
+
+    def take(self, name: str) -> tuple[Scorer, Array | None]:
+        """What scores the speaker's features, and their transform towards final.mdl if they have one."""
+        if self._system.settings.exact and name in self._weights:
+            return exact_scorer(self._system, self._weights[name]), None
+        entry = self._transformed.take(name) if self._transformed else None
+        if entry and entry.weight == 1:
+            return SpeakerModel(self._checked(name, entry.gmm), entry.transform).log_likelihoods, entry.transform
+        if (gmm := self._means.take(name)) is None:
+            logger.warning("No model for speaker %s: using the unadapted one", name)
+            return self._system.unadapted.log_likelihoods, None
+        means = SpeakerModel(self._checked(name, gmm))
+        if entry is None:
+            return means.log_likelihoods, None
+        transformed = SpeakerModel(self._checked(name, entry.gmm), entry.transform)
+        return weighted_sum([(1 - entry.weight, means), (entry.weight, transformed)]), entry.transform

@@ -1,0 +1,227 @@
+"""What runs inside a step's jobs, between Kaldi's programs. Features come on standard input, in the job's order."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_kev.adaptation.reading import Tally
+from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.parallel import ordered_map
+from kaldi_kev.core.scratch import Shelf
+from kaldi_kev.core.stats import Stats
+from kaldi_kev.experiment.lang import Lang
+from kaldi_kev.experiment.system import read_transforms
+from kaldi_kev.jobs.enrolled import EnrolledModels, WeightedGmm, write_transformed
+from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.fst import read_fst
+from kaldi_kev.kaldi.models import write_gmm
+from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.posteriors import READERS, write_alignment
+from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
+from kaldi_kev.kaldi.writer import Writer
+from kaldi_kev.methods.fmllr import FmllrStats
+from kaldi_kev.planning import shares
+from kaldi_kev.planning.methods import adaptable_system
+from kaldi_kev.planning.state import Plan
+from kaldi_kev.procedure.model import Scorer
+from kaldi_kev.procedure.speaker import AdaptingSpeaker, alignment_model
+from kaldi_kev.procedure.stats import SpeakerStats
+
+logger = logging.getLogger(__name__)
+
+_FAINT = 0.01  # A smaller posterior of a pdf costs as much time as any, and tells nothing.
+
+
+def _write_stats(writer: Writer, sums: SpeakerStats) -> None:
+    fmllr = sums.fmllr or FmllrStats(Stats.empty(1), np.zeros((1, 0, 0)))
+    for stats in (sums.means, fmllr.stats):
+        writer.integers(stats.index)
+        writer.matrix(np.column_stack([stats.counts, stats.sums]))
+    writer.matrix(fmllr.quadratics.reshape(len(fmllr.quadratics), -1))
+
+
+def _read_stats(reader: Reader, dim: int) -> SpeakerStats:
+    parts = [(reader.integers().astype(np.int64), reader.matrix().reshape(-1, 1 + dim)) for _ in range(2)]
+    means, fmllr = (Stats(index, rows[:, 0], rows[:, 1:]) for index, rows in parts)
+    quadratics = reader.matrix()
+    return SpeakerStats(means, FmllrStats(fmllr, quadratics.reshape(dim, dim + 1, -1)) if quadratics.size else None)
+
+
+@dataclass(frozen=True)
+class _Share:
+    """What one job has of one speaker."""
+
+    name: str
+    pieces: Sequence[Sequence[str]]
+    features: Shelf[Array]
+
+    @property
+    def keys(self) -> list[str]:
+        return [key for piece in self.pieces for key in piece]
+
+
+class Worker(contextlib.ExitStack):
+    """One job's work with the labels of one round. Round 0 has none."""
+
+    def __init__(self, work: Path, job: int, round: int) -> None:
+        super().__init__()
+        self._plan = plan = Plan.load(work)
+        self._work, self._job, self._round, self._request = work, job, round, plan.request
+        self._system, self._unlearnt = adaptable_system(plan.request, plan.request.folder()), set(plan.unlearnt)
+        self._features = self.enter_context(Lookup("ark:-", read_features))
+
+    @functools.cached_property
+    def _labels_source(self) -> str:
+        if not self._request.aligns:
+            return f"scp:{self._work}/post_{self._round}.scp"
+        is_refined = self._round > self._system.settings.last_pass
+        return f"ark:{self._work}/{'ali' if is_refined else f'ali_{self._round}'}.{self._job}.gz"
+
+    @functools.cached_property
+    def _labels(self) -> tuple[Lookup, Tally]:
+        table = Lookup(self._labels_source, READERS["ali" if self._request.aligns else "post"])
+        return self.enter_context(table), Tally("the features", self._labels_source)
+
+    def _shares(self) -> Iterator[_Share]:
+        for name, pieces in shares.read(self._work, self._job):
+            with contextlib.closing(Shelf[Array]()) as features:
+                share = _Share(name, pieces, features)
+                for key in share.keys:
+                    if (matrix := self._features.take(key)) is None:
+                        raise KevError(f"{key}: its features did not come through the pipe; see the lines above")
+                    features[key] = matrix
+                yield share
+
+    def _labelled(self, share: _Share, keys: Sequence[str]) -> SpeakerData:
+        model, (table, tally) = self._system.si_model, self._labels
+        piece = SpeakerData(model, share.name)
+        for key in keys:
+            if (labels := table.take(key)) is None:
+                if self._request.si_dir and self._round == 1:
+                    logger.warning("No lattice in --si-dir for %s, which is decoded but not adapted on", key)
+                continue
+            if not self._request.aligns and labels.ids.max(initial=0) <= model.transitions.num_ids:
+                labels = labels.merged(model.transitions.pdf_of, _FAINT)
+            if key not in self._unlearnt:
+                tally.add(piece, key, share.features[key], labels)
+        return piece
+
+    def _observed(self, share: _Share) -> Iterator[SpeakerStats]:
+        speaker = AdaptingSpeaker(self._system, share.name, self._round - 1)
+        return (speaker.observe(self._labelled(share, keys)) for keys in share.pieces)
+
+    def observe(self) -> None:
+        """Write the sums over this job's pieces of the speakers who are spread over several jobs."""
+        with TableWriter(f"ark:{self._work}/sums_{self._round}.{self._job}") as table:
+            for share in self._shares():
+                for stats in self._observed(share) if share.name in self._plan.spread else ():
+                    table.write(share.name, _write_stats, stats)
+
+    def _adapted(self, share: _Share) -> AdaptingSpeaker:
+        if not self._round:
+            return AdaptingSpeaker(self._system, share.name)
+        speaker = AdaptingSpeaker(self._system, share.name, self._round - 1)
+        if jobs := self._plan.spread.get(share.name):
+            read = functools.partial(_read_stats, dim=self._system.si_model.gmm.dim)
+            tables = (read_table(f"ark:{self._work}/sums_{self._round}.{job}", read, {share.name}) for job in jobs)
+            speaker.learn(stats for table in tables for _, stats in table)
+        else:
+            speaker.learn(self._observed(share))
+        return speaker
+
+    def _scorers(self) -> Iterator[tuple[_Share, Scorer]]:
+        """The last pass also leaves its transforms, as Kaldi's steps do, for whatever comes next on final.mdl."""
+        request, system, path = self._request, self._system, self._work / f"trans.{self._job}"
+        enrolled = self.enter_context(EnrolledModels(Path(request.models_dir), system)) if request.models_dir else None
+        path.unlink(missing_ok=True)
+        transforms = self.enter_context(TableWriter(f"ark:{path}"))
+        for share in self._shares():
+            if enrolled:
+                scorer, transform = enrolled.take(share.name)
+            else:
+                speaker = self._adapted(share)
+                scorer, transform = speaker.scorer, speaker.transform
+            if self._round == system.settings.last_pass and not request.per_utt:
+                transforms.write(share.name, Writer.matrix, system.identity if transform is None else transform)
+            yield share, scorer
+
+    def _score_for_alignment(self, table: TableWriter) -> None:
+        """Only the pdfs in an utterance's own graph are scored."""
+        model = self._system.si_model
+        graphs = self.enter_context(Lookup(f"ark:{self._work}/fsts.{self._job}.gz", read_fst))
+        pauses = np.isin(model.transitions.phone_of, Lang(self._request.lang).phone_list("optional_silence"))
+        boosts = np.zeros(model.gmm.num_pdfs, np.float32)
+        boosts[model.transitions.pdf_of[pauses]] = np.log(self._request.boost_silence)
+        for share, scorer in self._scorers():
+            for key in share.keys:
+                if graph := graphs.take(key):
+                    features, ids = share.features[key], graph.arcs["input"]
+                    scores = np.zeros((len(features), model.gmm.num_pdfs), np.float32)
+                    if len(pdfs := np.unique(model.transitions.pdf_of[ids[ids > 0]])):
+                        scores[:, pdfs] = scorer(features, pdfs) + boosts[pdfs]
+                    table.write(key, Writer.matrix, scores)
+
+    def score(self) -> None:
+        """Write log-likelihoods, for Kaldi to decode or align with."""
+        request, table = self._request, self.enter_context(TableWriter("ark:-"))
+        if request.aligns:
+            return self._score_for_alignment(table)
+        for share, scorer in self._scorers():
+            features = map(share.features.__getitem__, share.keys)
+            results = ordered_map(scorer, features, request.num_threads if request.exact else 1)
+            for key, scores in zip(share.keys, results, strict=True):
+                table.write(key, Writer.matrix, scores)
+
+    def refine(self) -> None:
+        """Write the alignments of the last pass, with their boundaries refined."""
+        work, system = self._work, self._system
+        table = self.enter_context(TableWriter("ark:-"))
+        alignments = self.enter_context(Lookup(f"ark:{work}/ali_{self._round}.{self._job}.gz", READERS["ali"]))
+        raw = self.enter_context(Lookup(f"scp:{work}/{self._job}/feats.scp", read_features))
+        transforms = read_transforms([work / f"trans.{self._job}"])
+        for share in self._shares():
+            speaker = AdaptingSpeaker(system, share.name, system.settings.last_pass)
+            if not np.array_equal(transforms[share.name], system.identity):
+                speaker.scorer = alignment_model(system, transforms[share.name]).log_likelihoods
+            for key in share.keys:
+                if (labels := alignments.take(key)) is not None and (static := raw.take(key)) is not None:
+                    table.write(key, write_alignment, speaker.place(labels.ids, share.features[key], static))
+
+    def _own_speakers(self) -> Iterator[AdaptingSpeaker]:
+        """A speaker belongs to the first of their jobs, and those with no speech to job 1."""
+        for share in self._shares():
+            if self._plan.spread.get(share.name, [self._job])[0] == self._job:
+                yield self._adapted(share)
+        if self._job == 1:
+            yield from (AdaptingSpeaker(self._system, name, self._round) for name in self._plan.unusable)
+
+    def enrol(self) -> None:
+        """Write each speaker's models, and list those who gain from their transform."""
+        work, job, gaining = self._work, self._job, []
+        for name in (f"weights.{job}", f"models.{job}.scp", f"transformed.{job}.scp"):
+            (work / name).unlink(missing_ok=True)
+        means, transformed = (
+            self.enter_context(TableWriter(f"ark,scp:{work}/{name}.{job}.ark,{work}/{name}.{job}.scp"))
+            for name in ("models", "transformed")
+        )
+        weights = self.enter_context(TableWriter(f"ark,t:{work}/weights.{job}"))
+        for speaker in self._own_speakers():
+            name, estimate, model = speaker.name, speaker.estimate, speaker.model
+            means.write(name, write_gmm, estimate.model.gmm)
+            if model.transform is not None:
+                transformed.write(name, write_transformed, WeightedGmm(1.0, model.transform, model.gmm))
+            if self._system.method.si_space and estimate.weights is not None:
+                weights.write(name, Writer.vector, estimate.weights)
+            if speaker.gains_from_transform:
+                gaining.append(name)
+        write_file(work / f"gaining.{job}", "".join(f"{name}\n" for name in gaining))

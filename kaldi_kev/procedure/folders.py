@@ -1,0 +1,61 @@
+"""A speaker's model as an experiment folder, which Kaldi's own steps take."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from kaldi_kev.experiment.system import SET_UP, TREE_FILES, ExperimentFolder
+from kaldi_kev.kaldi.tables import serialise
+from kaldi_kev.kaldi.writer import Writer
+from kaldi_kev.procedure.model import SpeakerModel
+
+NOTE = "features.txt"
+TRANSFORM_HINT = "The folders of %d speakers would make fewer errors with %s, which folds a transform into final.mat"
+
+_MEANS_ALONE = """\
+final.mdl is {model}, adapted to this speaker.
+It wants this folder's features without fMLLR, as steps/decode.sh and steps/align_si.sh give them.
+Scripts that add fMLLR, such as steps/decode_fmllr.sh, may be used too: they estimate it for this model.
+"""
+_FOLDED = """\
+final.mdl comes from {model}, adapted to this speaker. final.mat holds the speaker's feature transform.
+The two belong together: use this whole folder, as steps/decode.sh and steps/align_si.sh do, and give no
+--transform-dir. With any other final.mat, this final.mdl is wrong.
+"""
+_BEHIND_GIVEN_TRANSFORMS = """\
+final.mdl is {model}, adapted to this speaker. It wants features after the fMLLR transforms
+in {transforms}, so give that folder as --transform-dir.
+final.alimdl is the unadapted model, and wants features without fMLLR.
+"""
+
+
+def set_up_files(folder: ExperimentFolder, lang: Path | None, *more: str) -> dict[str, bytes]:
+    """The system's set-up files and `more`, by name. If it has no phones.txt, that of `lang` stands in."""
+    files = folder.files([*SET_UP, *more])
+    if "phones.txt" not in files and lang and (lang / "phones.txt").exists():
+        files["phones.txt"] = (lang / "phones.txt").read_bytes()
+    return files
+
+
+def speaker_files(
+    folder: ExperimentFolder, lang: Path | None, model: SpeakerModel, raw_dim: int, transform_dir: str = ""
+) -> dict[str, bytes]:
+    """The files of a speaker's folder, by name. A transform in `model` is folded into final.mat.
+
+    `raw_dim` is the dimension of a data folder's features. `transform_dir` has the transforms, if any, that the
+    speaker was adapted behind.
+    """
+    files, gmm, note = {"cmvn_opts": b""} | set_up_files(folder, lang, *TREE_FILES), model.gmm, _MEANS_ALONE
+    if model.transform is not None:
+        gmm, matrix = model.without_offset()
+        pipeline, note = folder.pipeline.followed_by(matrix, raw_dim), _FOLDED
+        files = {name: content for name, content in files.items() if name not in ("delta_opts", "full.mat")}
+        assert pipeline.matrix is not None
+        files["final.mat"] = serialise(Writer.matrix, pipeline.matrix)
+        files["splice_opts"] = (
+            f"--left-context={pipeline.left_context} --right-context={pipeline.right_context}\n".encode()
+        )
+    elif transform_dir:
+        files["final.alimdl"], note = folder.si_path.read_bytes(), _BEHIND_GIVEN_TRANSFORMS
+    files["final.mdl"] = folder.si_model.with_gmm(gmm).serialise(binary=True)
+    return files | {NOTE: note.format(model=folder.si_path, transforms=transform_dir).encode(errors="replace")}

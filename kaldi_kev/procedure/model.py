@@ -1,0 +1,65 @@
+"""What adaptation yields for a speaker: one GMM behind one feature transform."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from kaldi_kev.core.arrays import Array, blocks
+from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.methods import fmllr
+
+
+class Scorer(Protocol):
+    """Gives the log-likelihoods of features: (T, P), or (T, n) for some n `pdfs`."""
+
+    def __call__(self, features: Array, pdfs: Array | None = None) -> Array: ...
+
+
+@dataclass(frozen=True)
+class SpeakerModel:
+    """A GMM, and the affine transform (D, D + 1) that features pass through first, if there is one."""
+
+    gmm: Gmm
+    transform: Array | None = None
+
+    def log_likelihoods(self, features: Array, pdfs: Array | None = None) -> Array:
+        """As Kaldi gives them behind fMLLR: without the transform's determinant, which is the same for all pdfs."""
+        if self.transform is not None:
+            features = fmllr.apply(self.transform, features)
+        return (self.gmm if pdfs is None else self.gmm.only(pdfs)).log_likelihoods(features)
+
+    def without_offset(self) -> tuple[Gmm, Array]:
+        """The same model, as a GMM behind a linear transform (D, D). MFA's `lda.mat` cannot hold an offset."""
+        if self.transform is None:
+            return self.gmm, np.eye(self.gmm.dim, dtype=np.float32)
+        return self.gmm.shifted(-self.transform[:, -1]), self.transform[:, :-1]
+
+
+def merge(si_gmm: Gmm, fmllr_gmm: Gmm, transform: Array, share: float) -> SpeakerModel:
+    """One model that scores nearly as the weighted average of two, whose Gaussians correspond.
+
+    Each Gaussian of `si_gmm`, which takes untransformed features, is carried through the transform. It is then
+    multiplied with its partner in `fmllr_gmm`, whose density is raised to the power `share`, and its own to the rest.
+    """
+    means_invvars, inv_vars = (np.float32(share) * part for part in (fmllr_gmm.means_invvars, fmllr_gmm.inv_vars))
+    squares = np.square(transform[:, :-1]).T
+    for rows in blocks(si_gmm.num_gaussians, 4096):
+        variances = 1 / si_gmm.inv_vars[rows]
+        precisions = np.float32(1 - share) / (variances @ squares)
+        means_invvars[rows] += precisions * fmllr.apply(transform, si_gmm.means_invvars[rows] * variances)
+        inv_vars[rows] += precisions
+    return SpeakerModel(Gmm(fmllr_gmm.bounds, fmllr_gmm.weights, means_invvars, inv_vars), transform)
+
+
+def weighted_sum(terms: Sequence[tuple[float, SpeakerModel]]) -> Scorer:
+    """Scores with several models, each by its weight."""
+
+    def score(features: Array, pdfs: Array | None = None) -> Array:
+        first, *others = (np.float32(weight) * model.log_likelihoods(features, pdfs) for weight, model in terms)
+        return sum(others, first)
+
+    return score

@@ -1,0 +1,64 @@
+"""The procedure's defaults. The steps, the commands and the API all take them from here."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+
+SILENCE_WEIGHT = 0.01  # of silent frames in a transform, as in Kaldi's scripts
+FMLLR_FORMS = ("full", "diag", "offset", "none")
+ALIGNMENT_BEAM, RETRY_BEAM = 200.0, 1e5  # New speakers fit badly, and a retry prunes nothing.
+LABEL_MAX_ACTIVE = 500
+
+_LABEL_SCALE = 0.06
+_LABEL_BEAM = 10 / 13  # of the last pass's beam, as in Kaldi's scripts
+_NARROWEST = 0.5
+
+
+class Task(enum.Enum):
+    """What a speaker is adapted for. The values are the names of the steps."""
+
+    ENROL = "adapt"  # a model, from transcribed speech
+    ALIGN = "align"  # the boundaries of transcribed speech
+    DECODE = "decode"  # the words of speech without a transcript
+
+
+ROUNDS = {Task.ENROL: 2, Task.ALIGN: 1, Task.DECODE: 2}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a task is carried out.
+
+    Pass 0 labels the speech with the unadapted model. Round n learns from the labels of pass n - 1, and
+    pass n uses what it learnt. Enrolment ends with a round, and the other tasks with a pass.
+    """
+
+    task: Task
+    rounds: int
+    refine: bool = True  # whether the last alignment's boundaries are refined
+    silence_weight: float = SILENCE_WEIGHT
+    fmllr_form: str = FMLLR_FORMS[0]
+    exact: bool = False  # whether passes score with KEV's implicit model
+
+    @classmethod
+    def usual(cls, task: Task) -> Settings:
+        return cls(task, ROUNDS[task])
+
+    @property
+    def last_pass(self) -> int:
+        return self.rounds - 1 if self.task is Task.ENROL else self.rounds
+
+    def serves_alignment(self, round: int) -> bool:
+        """Whether that round's only use is to align better in the next pass."""
+        return self.task is not Task.DECODE and round <= self.last_pass
+
+
+def label_search(scale: float, beam: float, first_beam: float = 0.0, label_scale: float = 0.0) -> tuple[float, float]:
+    """The acoustic scale and the beam of decoding passes that only give labels, from those of the last pass.
+
+    Labels are better where the grammar counts for as much as it does in scoring, whatever the lattices need.
+    A beam is in scaled units, so it shrinks with the scale; but not in full, since the grammar's costs stay.
+    """
+    own = label_scale or min(scale, _LABEL_SCALE)
+    return own, (first_beam or _LABEL_BEAM * beam) * max(own / scale, _NARROWEST)

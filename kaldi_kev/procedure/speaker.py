@@ -1,0 +1,181 @@
+"""A speaker being adapted to a system: the loop of labelling, learning and labelling again.
+
+The means of the SI model move with a few seconds of speech. A transform also changes the covariances, and lets
+a SAT system use its own model, whose means are then adapted in turn. A transform has too many numbers for little
+speech, so its prior is what the adapted means imply. The two adapted models err differently, and are merged into
+one. docs/methods.md has the measurements behind the constants here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from kaldi_kev.adaptation.adapter import Estimate
+from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.stats import Stats
+from kaldi_kev.procedure.model import Scorer, SpeakerModel, merge, weighted_sum
+from kaldi_kev.procedure.placing import place_boundaries
+from kaldi_kev.procedure.settings import Task
+from kaldi_kev.procedure.stats import SpeakerStats
+from kaldi_kev.procedure.system import WEAKEST_PRIOR, AdaptableSystem
+
+P = TypeVar("P")
+R = TypeVar("R")
+Mapper: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # like `map`
+
+# The transform's prior has this many frames over the frames of speech, within limits.
+_PRIOR_TIMES_FRAMES, _STRONGEST_PRIOR = 5e5, 2000.0
+_MIN_SAT_FRAMES = 500.0  # of speech, before the fMLLR model's own Gaussians and means are worth their time
+_MOST_SHARE, _HALF_SHARE_FRAMES = 0.65, 500.0  # the fMLLR model's share in the merge, and where it has half of that
+_CONTRAST = 0.4
+
+
+class AdaptingSpeaker:
+    """Takes labelled speech round by round, and yields a transform and a GMM.
+
+    `run` goes through all passes and rounds. A job of a recipe step does just one round: it starts at the
+    `round` before, and calls `observe` and `learn`.
+    """
+
+    def __init__(self, system: AdaptableSystem, name: str, round: int = 0) -> None:
+        self.system, self.name, self.round = system, name, round
+        self.stats = SpeakerStats(Stats.empty(system.si_model.gmm.dim))
+        self.scorer: Scorer = system.unadapted.log_likelihoods  # for the pass that follows the latest round
+
+    def run(self, pieces: Sequence[P], label: Callable[[P], tuple[SpeakerData, R]], mapper: Mapper = map) -> list[R]:
+        """Do the whole task, and return each piece's result from the last pass.
+
+        `label` makes one pass over a piece with this speaker's `scorer`. `mapper` may spread pieces over cores.
+        """
+
+        def one(piece: P) -> tuple[SpeakerStats | None, R]:
+            labelled, result = label(piece)
+            return self.observe(labelled) if self.round < self.system.settings.rounds else None, result
+
+        def one_pass() -> Iterable[SpeakerStats]:
+            results.clear()
+            for stats, result in mapper(one, pieces):
+                results.append(result)
+                if stats is not None:
+                    yield stats
+
+        results: list[R] = []
+        while self.round < self.system.settings.rounds:
+            self.learn(one_pass())
+        if self.round == self.system.settings.last_pass:
+            list(one_pass())
+        return results
+
+    @property
+    def is_last_pass(self) -> bool:
+        """Whether `scorer` is that of the last pass."""
+        return self.round >= self.system.settings.last_pass
+
+    def place(self, ids: Array, features: Array, static: Array) -> Array:
+        """An alignment from the current pass, with its boundaries refined if that is the last one."""
+        if not (self.is_last_pass and self.system.settings.refine):
+            return ids
+        return place_boundaries(ids, self.system.si_model.transitions, self.scorer, features, static)
+
+    def observe(self, piece: SpeakerData) -> SpeakerStats:
+        """The sums over one labelled piece, for the next round. It changes nothing, so any process can do it."""
+        system, speech = self.system, piece.speech()
+        needs_squares = not system.method.is_default and system.si_estimator.method.needs_squares
+        means, kept = piece.stats(needs_squares), None if system.method.is_divisible else speech
+        if speech is None or not system.has_transforms:
+            return SpeakerStats(means, None, kept)
+        with np.errstate(all="ignore"):
+            sums = system.fmllr.accumulate(speech, system.counterpart(system.si_model.gmm))
+            if system.acoustics.speech_frames(means) >= _MIN_SAT_FRAMES:
+                # Divide the frames among the Gaussians again, behind a transform from this piece alone.
+                transform = system.estimate_transform(sums, system.unadapted_prior)
+                sums = system.fmllr.accumulate(speech, system.fmllr_model.gmm, transform)
+        return SpeakerStats(means, sums, kept)
+
+    def learn(self, parts: Iterable[SpeakerStats]) -> None:
+        """Do the next round, from the sums over all of the speaker's pieces."""
+        self.stats = sum(parts, SpeakerStats(Stats.empty(self.system.si_model.gmm.dim)))
+        self.round += 1
+        for outdated in ("estimate", "transform", "model"):
+            vars(self).pop(outdated, None)
+        if self.round <= self.system.settings.last_pass:
+            self.scorer = self.system.unadapted.log_likelihoods  # The old model's memory is free for the new one.
+            self.scorer = self._next_scorer()
+
+    @property
+    def speech_frames(self) -> float:
+        return self.system.acoustics.speech_frames(self.stats.means)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The SI model with its means adapted, which needs no transform."""
+        system = self.system
+        estimator = system.alignment_estimator if system.settings.serves_alignment(self.round) else system.si_estimator
+        return estimator.adapt_to(self.name, self.stats.means, self.stats.speech)
+
+    @cached_property
+    def transform(self) -> Array | None:
+        """(D, D + 1), towards the system's fMLLR model; None if there is nothing to estimate it from."""
+        system, sums = self.system, self.stats.fmllr
+        if sums is None or system.settings.fmllr_form == "none" or not self.estimate.frames:
+            return None
+        frames = float(np.clip(_PRIOR_TIMES_FRAMES / max(self.speech_frames, 1), WEAKEST_PRIOR, _STRONGEST_PRIOR))
+        with np.errstate(all="ignore"):
+            prior = system.fmllr.prior(system.counterpart(self.estimate.model.gmm), frames)
+        return system.estimate_transform(sums, prior)
+
+    @property
+    def gains_from_transform(self) -> bool:
+        """Whether `model` is clearly better than the means of `estimate` alone."""
+        return self.system.method.is_default and self.speech_frames >= _MIN_SAT_FRAMES
+
+    @cached_property
+    def model(self) -> SpeakerModel:
+        """The best model that the latest round gives. Methods other than the default move only the means."""
+        system, si_gmm = self.system, self.estimate.model.gmm
+        if not system.method.is_default or self.transform is None:
+            return SpeakerModel(si_gmm)
+        fmllr_gmm, frames = system.fmllr_model.gmm, self.speech_frames
+        if self.gains_from_transform and self.stats.fmllr:
+            transformed = self.stats.fmllr.about(fmllr_gmm, self.transform)
+            fmllr_gmm = system.fmllr_estimator.adapt_to(self.name, transformed).model.gmm
+        if system.gaussians_correspond:
+            return merge(si_gmm, fmllr_gmm, self.transform, _MOST_SHARE * frames / (frames + _HALF_SHARE_FRAMES))
+        return SpeakerModel(fmllr_gmm, self.transform) if self.gains_from_transform else SpeakerModel(si_gmm)
+
+    def model_scorer(self) -> Scorer:
+        """Scores with `model`, or with KEV's implicit one if the settings ask for that."""
+        if self.system.settings.exact and self.estimate.weights is not None:
+            return exact_scorer(self.system, self.estimate.weights)
+        return self.model.log_likelihoods
+
+    def _next_scorer(self) -> Scorer:
+        system = self.system
+        if system.settings.serves_alignment(self.round):
+            return alignment_model(system, self.transform).log_likelihoods
+        is_biased = system.settings.task is Task.DECODE and self.round == 1 and not self.is_last_pass
+        if is_biased and self.model.transform is not None:
+            # Subtract part of the first-pass model's scores, which offsets the bias towards its own errors.
+            return weighted_sum([(1 + _CONTRAST, self.model), (-_CONTRAST, system.unadapted)])
+        return self.model_scorer()
+
+
+def alignment_model(system: AdaptableSystem, transform: Array | None) -> SpeakerModel:
+    """What aligns a speaker who has this transform. Adapted means would remember the first pass's boundaries."""
+    return system.unadapted if transform is None else SpeakerModel(system.fmllr_model.gmm, transform)
+
+
+def exact_scorer(system: AdaptableSystem, weights: Array) -> Scorer:
+    """Scores with KEV's implicit model of the speaker who has these weights."""
+    log_likelihoods = system.si_estimator.exact_scorer()
+
+    def score(features: Array, pdfs: Array | None = None) -> Array:
+        scores = log_likelihoods(weights, features)
+        return scores if pdfs is None else scores[:, pdfs]
+
+    return score

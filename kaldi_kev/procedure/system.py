@@ -1,0 +1,169 @@
+"""A system made ready for adaptation: its two models, a method, and the work that all speakers share."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kaldi_kev import methods
+from kaldi_kev.adaptation.adapter import Estimator, choose_method
+from kaldi_kev.adaptation.model import AcousticModel
+from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.options import fields_of
+from kaldi_kev.experiment.system import ExperimentFolder
+from kaldi_kev.methods.base import SpaceMethod
+from kaldi_kev.methods.fmllr import Fmllr, FmllrStats, TransformPrior
+from kaldi_kev.methods.layout import Acoustics
+from kaldi_kev.procedure.model import SpeakerModel
+from kaldi_kev.procedure.settings import Settings, Task
+
+WEAKEST_PRIOR = 200.0  # frames, for the transform
+
+
+@dataclass(frozen=True)
+class MethodConfig:
+    """A method of adapting means, with its options and its spaces."""
+
+    name: str = methods.DEFAULT
+    options: Mapping[str, Any] = field(default_factory=dict)
+    si_space: SpeakerSpace | None = None
+    fmllr_space: SpeakerSpace | None = None  # for a SAT system's final.mdl
+
+    @classmethod
+    def of(
+        cls,
+        folder: ExperimentFolder,
+        name: str | None = None,
+        space: SpeakerSpace | None = None,
+        own_spaces: bool = True,
+    ) -> MethodConfig:
+        """With `space`, or else the folder's own. The method is by default the one that the space was trained for."""
+        if not (own_spaces and issubclass(methods.find(name or methods.DEFAULT), SpaceMethod)):
+            return cls(choose_method(space, name), {}, space)
+        space, fmllr_space = space or folder.space(False), folder.space(True) if folder.has_two_models else None
+        if fmllr_space and fmllr_space.method != methods.DEFAULT:
+            fmllr_space = None
+        return cls(choose_method(space, name), {}, space, fmllr_space)
+
+    @property
+    def is_default(self) -> bool:
+        return self.name == methods.DEFAULT
+
+    @property
+    def is_divisible(self) -> bool:
+        """Whether sums over the pieces of a speaker give what the whole would."""
+        return self.is_default and self.options.get("num_iters", 1) == 1
+
+
+class AdaptableSystem:
+    """`si_model` takes the system's own features, and `fmllr_model` takes them behind a speaker's transform.
+
+    The two are one model unless the system is SAT. Without `fmllr_model` no transform is estimated. Each costly
+    part is made when it is first needed, so a job pays only for its own round.
+    """
+
+    def __init__(
+        self,
+        si_model: AcousticModel,
+        fmllr_model: AcousticModel | None,
+        silence: Iterable[int],
+        method: MethodConfig,
+        settings: Settings,
+    ) -> None:
+        self.si_model, self._fmllr_model, self._silence = si_model, fmllr_model, tuple(silence)
+        self.method = MethodConfig() if settings.task is Task.ALIGN and not method.is_default else method
+        self.settings = settings
+        self.unadapted = SpeakerModel(si_model.gmm)
+
+    @classmethod
+    def of(
+        cls, folder: ExperimentFolder, silence: Iterable[int], method: MethodConfig, settings: Settings
+    ) -> AdaptableSystem:
+        return cls(folder.si_model, folder.final_model, silence, method, settings)
+
+    @property
+    def has_transforms(self) -> bool:
+        return self._fmllr_model is not None
+
+    @property
+    def fmllr_model(self) -> AcousticModel:
+        return self._fmllr_model or self.si_model
+
+    @cached_property
+    def acoustics(self) -> Acoustics:
+        return acoustics_of(self.si_model, self._silence)
+
+    @cached_property
+    def gaussians_correspond(self) -> bool:
+        """Whether Gaussian i is the same one in both models, as `train_sat.sh` and MFA leave them."""
+        return np.array_equal(self.si_model.gmm.bounds, self.fmllr_model.gmm.bounds)
+
+    @cached_property
+    def _options(self) -> dict[str, Any]:
+        return {"unsupervised": self.settings.task is not Task.ENROL, **self.method.options}
+
+    @cached_property
+    def si_estimator(self) -> Estimator:
+        """Adapts the means of `si_model`."""
+        space, name = self.method.si_space, self.method.name
+        return Estimator(self.si_model, space, method=name, silence_phones=self._silence, **self._options)
+
+    @cached_property
+    def alignment_estimator(self) -> Estimator:
+        """The same for a round that serves alignment: always the default method, wary of the first boundaries."""
+        if self.method.is_default:
+            return self.si_estimator.for_first_pass()
+        return Estimator(self.si_model, silence_phones=self._silence, unsupervised=True)
+
+    @cached_property
+    def fmllr_estimator(self) -> Estimator:
+        """Adapts the means of `fmllr_model`, by the default method."""
+        if self.fmllr_model is self.si_model:
+            return self.si_estimator
+        fields = fields_of(methods.find(methods.DEFAULT).Options)
+        free = {name: value for name, value in self._options.items() if not fields[name].metadata["training"]}
+        return Estimator(self.fmllr_model, self.method.fmllr_space, silence_phones=self._silence, **free)
+
+    @cached_property
+    def fmllr(self) -> Fmllr:
+        gmm = self.fmllr_model.gmm
+        return Fmllr(gmm, np.where(self.acoustics.silent[gmm.pdf_of], self.settings.silence_weight, 1))
+
+    def counterpart(self, si_gmm: Gmm) -> Gmm:
+        """A GMM of untransformed features with the Gaussians of `fmllr_model`: `si_gmm`, if it is one."""
+        return si_gmm if self.gaussians_correspond else self.fmllr_model.gmm
+
+    @cached_property
+    def unadapted_prior(self) -> TransformPrior:
+        """The transform's prior, before any mean has moved."""
+        return self.fmllr.prior(self.counterpart(self.si_model.gmm), WEAKEST_PRIOR)
+
+    def prepare(self) -> None:
+        """Make now the parts that the task needs, so that forked workers share them."""
+        needed = ["si_estimator"]
+        if self.settings.serves_alignment(1):
+            needed.append("alignment_estimator")
+        if self.has_transforms:
+            needed.append("unadapted_prior")
+        if self.has_transforms and self.method.is_default and self.settings.task is not Task.ALIGN:
+            needed.append("fmllr_estimator")
+        for part in needed:
+            getattr(self, part)
+
+    def estimate_transform(self, stats: FmllrStats, prior: TransformPrior) -> Array:
+        """(D, D + 1); the identity if the estimate fails."""
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, ArithmeticError):
+            if np.isfinite(transform := self.fmllr.estimate(stats, prior, self.settings.fmllr_form)).all():
+                return transform
+        return self.identity
+
+    @property
+    def identity(self) -> Array:
+        return np.eye(self.si_model.gmm.dim, self.si_model.gmm.dim + 1, dtype=np.float32)
