@@ -53,9 +53,11 @@ def test_train_enrol_and_decode(system):
     sh("kev/adapt.sh --nj 2 --num-iters 2 --whole-models true data/test data/lang exp/kev exp/kev/enrol")
     sh(decode.format("--models-dir exp/kev/enrol", "enrolled"))
     assert scored("exp/kev/decode") != scored("exp/kev/enrolled")
-    logs = ("decode/log/decode_0", "decode/log/decode_2", "enrolled/log/decode_0")
-    first, *adapted = (likelihood(f"exp/kev/{log}.1.log") for log in logs)
-    assert first < min(adapted)
+    first = likelihood("exp/kev/decode/log/decode_0.1.log")
+    for name, last in (("decode", 2), ("enrolled", 0)):
+        transforms = matrices(f"ark:exp/kev/{name}/trans.1").values() if system != "mono" else [np.eye(2, 3)]
+        log_det = np.mean([np.linalg.slogdet(one[:, :-1])[1] for one in transforms])  # Kaldi's figure leaves it out.
+        assert first < likelihood(f"exp/kev/{name}/log/decode_{last}.1.log") + log_det / 12
     own = "exp/kev/enrol/speakers/spkX"
     sh(f"utils/mkgraph.sh data/lang {own} {own}/graph && steps/align_si.sh --nj 1 data/test data/lang {own} exp/ali")
     assert "WARNING" not in sh(f"steps/decode.sh --nj 1 {QUICK} {own}/graph data/test {own}/decode")
@@ -303,3 +305,23 @@ def test_default_map_flags_and_text_output_as_kaldi_has_them(kev):
     sh("gmm-copy ours/spkY/final.mdl copy.mdl")
     for part in ("weights", "means"):
         assert_allclose(getattr(open_model("copy.mdl").gmm, part), getattr(models("theirs")["spkY"], part), atol=1e-4)
+
+
+@pytest.mark.parametrize("system", ["mono", "tri1", "tri2", "tri3"])
+def test_kaldi_alone_gets_the_enrolled_decode_from_a_folder_with_its_transform(system):
+    sh(f"kev/adapt.sh --nj 1 --whole-models true --transform true data/test data/lang exp/{system} exp/enrol")
+    sh("echo spkX > list && utils/subset_data_dir.sh --spk-list list data/test data/x")
+    own, options = "exp/enrol/speakers/spkX", f"--nj 1 --skip-scoring true exp/{system}/graph data/x"
+    sh(f"kev/decode.sh --models-dir exp/enrol {options} exp/{system}/ours")
+    sh(f"steps/decode.sh {options} {own}/theirs && steps/align_si.sh --nj 1 data/x data/lang {own} exp/ali")
+    best = "lattice-best-path --acoustic-scale=0.1 'ark:gunzip -c {}/lat.1.gz|' ark,t:- ark,t:- 2>/dev/null | sort"
+    assert sh(best.format(f"{own}/theirs")) == sh(best.format(f"exp/{system}/ours")) != ""
+
+
+def test_enrol_and_the_step_learn_the_same_models(kev):
+    sh("kev/adapt.sh --nj 2 --transform true data/test data/lang exp/tri3 exp/enrol")
+    kev("enrol", "--lang=data/lang", "--transform", "exp/tri3", "data/test", "out")
+    for name in ("spkX", "spkY"):
+        assert_allclose(
+            *(open_model(f"{top}/{name}/final.mdl").means for top in ("out", "exp/enrol/speakers")), atol=0.01
+        )
