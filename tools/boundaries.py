@@ -1,4 +1,4 @@
-"""Word and phone boundaries on TIMIT: kev/align.sh and kaldi-kev enrol beside steps/align_fmllr.sh.
+"""Word and phone boundaries on TIMIT: kev/align.sh and our models beside steps/align_fmllr.sh.
 
     boundaries.py TIMIT-DIR EXP-DIR MFCC-CONFIG WORK-DIR [BEAM RETRY-BEAM]
 
@@ -7,7 +7,6 @@ timit_standin.py wrote. EXP-DIR is an English system with the CMU dictionary's 3
 Kaldi aligns at beams 200 and 400, and we at our defaults, unless beams are given for both.
 """
 
-import resource
 import shutil
 import subprocess
 import sys
@@ -16,26 +15,13 @@ from pathlib import Path
 
 import soundfile
 import timit
+from measuring import KEV, measure
+from timit import Found
+from timit_ipa import read_textgrids
 
-from kaldi_kev.core.account import Account
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
-from kaldi_kev.evaluation.scores import rate_with_interval
-from kaldi_kev.experiment.lang import read_phones
-from kaldi_kev.interop import textgrid
-from kaldi_kev.interop.plaintext import read_text
+from kaldi_kev.experiment.system import read_phones
 from kaldi_kev.kaldi.texts import write_pairs, write_speakers
-
-Found = dict[str, dict[str, list[timit.Span]]]  # by tier and sentence
-
-
-def run(*words: object) -> float:
-    """Returns the processor seconds."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    done = subprocess.run(list(map(str, words)), capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(done.stdout + done.stderr)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
 def prepare(
@@ -51,14 +37,14 @@ def prepare(
         (work / f"dict/{name}.txt").write_text("".join(f"{line}\n" for line in lines))
     write_pairs(work / "dict/lexicon.txt", {"<sil>": "SIL", **dictionary})
     options = ["--phone-symbol-table", exp / "phones.txt", "--position-dependent-phones", str("SIL_B" in names).lower()]
-    run("utils/prepare_lang.sh", *options, work / "dict", "<sil>", work / "tmp", work / "lang")
+    measure(["utils/prepare_lang.sh", *options, work / "dict", "<sil>", work / "tmp", work / "lang"])
     for one in sentences:  # The corpus itself has SPHERE files.
         soundfile.write(work / f"wav/{one.key}.wav", *soundfile.read(one.audio, dtype="int16"))
     write_pairs(work / "data/wav.scp", {one.key: str(work / f"wav/{one.key}.wav") for one in sentences})
     write_pairs(work / "data/text", {one.key: " ".join(word for _, _, word in one.words) for one in sentences})
     write_speakers(work / "data", {one.key: one.speaker for one in sentences})
-    run("steps/make_mfcc.sh", "--nj", 1, "--mfcc-config", config, work / "data")
-    run("steps/compute_cmvn_stats.sh", work / "data")
+    measure(["steps/make_mfcc.sh", "--nj", 1, "--mfcc-config", config, work / "data"])
+    measure(["steps/compute_cmvn_stats.sh", work / "data"])
 
 
 def _phones(folder: Path, front_end: FrontEnd) -> Iterator[tuple[str, list[timit.Span]]]:
@@ -72,10 +58,10 @@ def _phones(folder: Path, front_end: FrontEnd) -> Iterator[tuple[str, list[timit
 
 
 def from_alignments(
-    folder: Path, front_end: FrontEnd, dictionary: dict[str, str], sentences: Sequence[timit.Sentence]
+    folders: Sequence[Path], front_end: FrontEnd, dictionary: dict[str, str], sentences: Sequence[timit.Sentence]
 ) -> Found:
     """Each word has one pronunciation, so counting phones finds the words."""
-    found: Found = {"phones": dict(_phones(folder, front_end)), "words": {}}
+    found: Found = {"phones": dict(pair for folder in folders for pair in _phones(folder, front_end)), "words": {}}
     for one in (one for one in sentences if one.key in found["phones"]):
         phones, found["words"][one.key] = iter(found["phones"][one.key]), []
         for _, _, word in one.words:
@@ -84,47 +70,36 @@ def from_alignments(
     return found
 
 
-def from_textgrids(folder: Path) -> Found:
-    found: Found = {"words": {}, "phones": {}}
-    for path in folder.glob("*.TextGrid"):
-        for tier in textgrid.parse(read_text(path, Account()), path):
-            found[tier.name][path.stem] = list(tier.intervals)
-    return found
-
-
 def main(corpus: str, exp: str, config: str, folder: str, beam: str = "", retry: str = "") -> None:
     work, (dictionary, sentences) = Path(folder), timit.read(Path(corpus))
     prepare(dictionary, sentences, Path(exp), config, work)
-    given = ["--beam", beam, "--retry-beam", retry] * bool(beam)
+    data, lang, front_end = work / "data", work / "lang", FrontEnd(MfccOptions.read(config))
+    given = ["--beam", beam, "--retry-beam", retry] if beam else []
+    kaldi = ["steps/align_fmllr.sh", *(given or ["--beam", "200", "--retry-beam", "400"])]
     steps = {
-        "align_fmllr.sh": ["steps/align_fmllr.sh", *(given or ["--beam", "200", "--retry-beam", "400"])],
-        "kev/align.sh --refine false": ["kev/align.sh", "--refine", "false", *given],
-        "kev/align.sh": ["kev/align.sh", *given],
+        "`align_fmllr.sh`": kaldi,
+        "`kev/align.sh --refine false`": ["kev/align.sh", "--refine", "false", *given],
+        "`kev/align.sh`": ["kev/align.sh", *given],
     }
-    results, front_end = {}, FrontEnd(MfccOptions.read(config))
+    if Path(corpus, "SYNTHETIC").exists():
+        print("SYNTHETIC speech")
+    table = timit.Table(sentences)
     for number, (name, command) in enumerate(steps.items()):
-        seconds = run(*command, "--nj", 1, work / "data", work / "lang", exp, out := work / f"ali{number}")
-        results[name] = seconds, from_alignments(out, front_end, dictionary, sentences)
-    options = [f"--lang={work}/lang", f"--mfcc-config={config}", f"--write-textgrids={work}/grids", "--overwrite"]
-    results["enrol, from audio"] = (
-        run("kev/kaldi-kev", "enrol", *options, exp, work / "data", work / "models"),
-        from_textgrids(work / "grids"),
-    )
+        cost = measure([*command, "--nj", 1, data, lang, exp, out := work / f"ali{number}"])
+        table.add(name, from_alignments([out], front_end, dictionary, sentences), cost)
 
-    print(f"{len(sentences)} sentences of {len({one.speaker for one in sentences})} speakers", end="")
-    print(", SYNTHETIC" * Path(corpus, "SYNTHETIC").exists() + "; differences from the first row, with 95% intervals\n")
-    print("| | Aligned | Words, 20 ms | Words, 50 ms | Phones, 20 ms | CPU, s |\n|---|---|---|---|---|---|")
-    first = results["align_fmllr.sh"][1]
-    for name, (seconds, found) in results.items():
-        cells = []
-        for tier, within in (("words", 0.02), ("words", 0.05), ("phones", 0.02)):
-            (own, counts), (theirs, _) = (timit.hits(sentences, one[tier], tier, within) for one in (found, first))
-            change, (low, high) = rate_with_interval(own - theirs, counts)
-            cells.append(
-                f"{100 * own.sum() / counts.sum():.1f}"
-                + f" ({change:+.1f} [{low:+.1f}, {high:+.1f}])" * (found is not first)
-            )
-        print(f"| `{name}` | {len(found['words'])} | {' | '.join(cells)} | {seconds:.1f} |")
+    speakers = sorted({one.speaker for one in sentences})
+    enrol = [*KEV, "enrol", f"--lang={lang}", f"--mfcc-config={config}", "--num-threads=1", "--overwrite"]
+    for options in ([], ["--transform=true"]):
+        cost = measure([*enrol, *options, f"--write-textgrids={work}/grids", exp, data, work / "models"])
+        if not options:
+            table.add("Our TextGrids, from audio", read_textgrids(work / "grids"), cost)
+        for name in speakers:
+            (work / "speaker").write_text(f"{name}\n")
+            measure(["utils/subset_data_dir.sh", "--spk-list", work / "speaker", data, own := work / "own" / name])
+            cost += measure([*kaldi, "--nj", 1, own, lang, work / "models" / name, work / "models" / name / "ali"])
+        found = from_alignments([work / "models" / name / "ali" for name in speakers], front_end, dictionary, sentences)
+        table.add(f"`align_fmllr.sh` with each speaker's folder from `{' '.join(['enrol', *options])}`", found, cost)
 
 
 if __name__ == "__main__":

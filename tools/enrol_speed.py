@@ -56,8 +56,7 @@ def main(exp: str, lang: str, config: str, source: str, folder: str, copies: str
         ["steps/compute_cmvn_stats.sh", work / "data"],
         ["kev/adapt.sh", "--nj", jobs, work / "data", lang, exp, work / "adapted"],
     ]
-    costs = list(map(measure, steps))
-    whole = Cost(sum(one.seconds for one in costs), max(one.megabytes for one in costs), sum(one.cpu for one in costs))
+    whole = sum(map(measure, steps), Cost(0, 0))
 
     def show(name: str, cost: Cost) -> None:
         print(f"| {name} | {cost.cpu:.1f} | {cost.seconds:.1f} | {cost.megabytes:.0f} |", flush=True)

@@ -13,9 +13,15 @@ KEV = [sys.executable, "-m", "kaldi_kev"]
 
 @dataclass(frozen=True)
 class Cost:
+    """What running a program took."""
+
     seconds: float
     megabytes: float
     cpu: float = 0.0  # seconds, with those of its children
+
+    def __add__(self, other: "Cost") -> "Cost":
+        """Of one program after the other."""
+        return Cost(self.seconds + other.seconds, max(self.megabytes, other.megabytes), self.cpu + other.cpu)
 
 
 def measure(command: Sequence[object]) -> Cost:

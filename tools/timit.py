@@ -1,15 +1,18 @@
 """A TIMIT folder, whole or NLTK's sample, as a Kaldi data folder and a dictionary; and scoring against its labels."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from measuring import Cost
 
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.evaluation.scores import rate_with_interval
 
 Span = tuple[float, float, str]
+Found = dict[str, dict[str, list[Span]]]  # by tier and sentence
 
 RATE = 16000
 # TIMIT's phones in the 39 of the CMU dictionary.
@@ -21,6 +24,8 @@ _NOT_PHONES = ("h#", "pau", "epi", "q")
 
 @dataclass(frozen=True)
 class Sentence:
+    """One recording, with its labelled words and phones."""
+
     key: str
     speaker: str
     audio: Path
@@ -75,20 +80,53 @@ def _nearest(true: Sequence[Span], found: Sequence[Span]) -> list[float]:
     pairs = kaldialign.align(*([name for _, _, name in spans] for spans in (true, found)), "")
     first, second = iter(true), iter(found)
     matched = [(next(first) if one else None, next(second) if other else None) for one, other in pairs]
-    return [abs(a[end] - b[end]) if b else np.inf for a, b in matched if a for end in (0, 1)]  # type: ignore[operator]
+    return [b[end] - a[end] if b else np.inf for a, b in matched if a for end in (0, 1)]  # type: ignore[operator]
 
 
-def hits(
-    sentences: Sequence[Sentence], found: Mapping[str, Sequence[Span]], tier: str, within: float
-) -> tuple[Array, Array]:
-    """By speaker: the starts and ends found `within` so many seconds, and how many there are.
+def errors(sentences: Sequence[Sentence], found: Found, tier: str) -> tuple[Array, Array]:
+    """In seconds, how late each start and end was found; and the number of its speaker.
 
-    Those of a sentence that was not aligned, and of a phone that the aligner does not have, are misses.
+    Those of a sentence that was not aligned, and of a phone that the aligner does not have, are infinitely late.
     """
-    speakers = sorted({one.speaker for one in sentences})
-    counts = np.zeros((2, len(speakers)))
+    speakers, late, owners = sorted({one.speaker for one in sentences}), list[float](), list[int]()
     for one in sentences:
         true = getattr(one, tier)
-        errors = np.array(_nearest(true, found[one.key]) if one.key in found else [np.inf] * 2 * len(true))
-        counts[:, speakers.index(one.speaker)] += (errors <= within + 1e-9).sum(), len(errors)
-    return counts[0], counts[1]
+        late += _nearest(true, found[tier][one.key]) if one.key in found[tier] else [np.inf] * 2 * len(true)
+        owners += [speakers.index(one.speaker)] * 2 * len(true)
+    return np.array(late), np.array(owners)
+
+
+def is_near(late: Array) -> Array:
+    return np.abs(late) <= 0.02 + 1e-9
+
+
+class Table:
+    """Prints a row for each aligner as it is added. Differences are from the first, with 95% intervals."""
+
+    def __init__(self, sentences: Sequence[Sentence]) -> None:
+        self._sentences, self._first = sentences, dict[str, Array]()
+        print(
+            f"{len(sentences)} sentences of {len({one.speaker for one in sentences})} speakers; percent within 20 ms\n"
+        )
+        print("| | Aligned | Words | Words, best shift | Phones | Mean word error, ms | CPU, s | MB |")
+        print("|---|---|---|---|---|---|---|---|")
+
+    def _cell(self, column: str, late: Array, owners: Array) -> str:
+        hits, counts = np.bincount(owners, is_near(late)), np.bincount(owners)
+        cell = f"{100 * hits.sum() / counts.sum():.1f}"
+        if (first := self._first.setdefault(column, hits)) is hits:
+            return cell
+        change, (low, high) = rate_with_interval(hits - first, counts)
+        return f"{cell} ({change:+.1f} [{low:+.1f}, {high:+.1f}])"
+
+    def add(self, name: str, found: Found, cost: Cost) -> None:
+        late, owners = errors(self._sentences, found, "words")
+        shift = max(np.arange(-30, 31) / 1000, key=lambda shift: is_near(late + shift).sum())
+        cells = [
+            str(len(found["words"])),
+            self._cell("words", late, owners),
+            self._cell("shifted", late + shift, owners),
+            self._cell("phones", *errors(self._sentences, found, "phones")),
+            f"{1000 * np.abs(late[np.isfinite(late)]).mean():.1f} | {cost.cpu:.1f} | {cost.megabytes:.0f}",
+        ]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)

@@ -1,0 +1,49 @@
+"""Boundaries on TIMIT with an English model of the Montreal Forced Aligner: ours beside MFA's own.
+
+    beside_mfa.py TIMIT-DIR MODEL-ZIP DICTIONARY WORK-DIR MFA-PROGRAM
+
+TIMIT-DIR is the whole corpus, or NLTK's sample. MFA-PROGRAM runs MFA 2. Everything uses one core.
+"""
+
+import shutil
+import sys
+from pathlib import Path
+
+import timit
+import timit_ipa
+from measuring import KEV, Cost, measure
+
+
+def main(source: str, model: str, full_dictionary: str, folder: str, program: str) -> None:
+    work, (own, sentences) = Path(folder), timit.read(Path(source))
+    corpus, dictionary = work / "corpus", work / "dictionary.txt"
+    shutil.rmtree(work, ignore_errors=True)
+    timit_ipa.write_corpus(sentences, corpus)
+    timit_ipa.write_dictionary(Path(full_dictionary), own, sentences, dictionary)
+
+    def mfa(command: str, speech: Path, using: object, out: Path) -> Cost:
+        options = ["--clean", "--no_use_postgres", "--num_jobs=1", "--no_use_mp", f"--temporary_directory={work}/tmp"]
+        return measure([program, command, *options, speech, dictionary, using, out])
+
+    def with_our_zips(out: Path) -> Cost:
+        cost = measure([*KEV, "enrol", f"--lexicon={dictionary}", "--num-threads=1", model, corpus, work / "models"])
+        for name in sorted(path.name for path in corpus.iterdir()):
+            cost += mfa("align", corpus / name, work / "models" / name / f"{name}.zip", out)
+        shutil.rmtree(work / "models")
+        return cost
+
+    rows = {
+        "`mfa align`": lambda out: mfa("align", corpus, model, out),
+        "`mfa adapt`, then `mfa align`": lambda out: (
+            mfa("adapt", corpus, model, work / "adapted.zip") + mfa("align", corpus, work / "adapted.zip", out)
+        ),
+        "`mfa align` with our zip for each speaker": with_our_zips,
+    }
+    table = timit.Table(sentences)
+    for number, (name, run) in enumerate(rows.items()):
+        cost = run(work / f"grids{number}")
+        table.add(name, timit_ipa.read_textgrids(work / f"grids{number}"), cost)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:]) if len(sys.argv) == 6 else sys.exit(__doc__)
