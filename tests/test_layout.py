@@ -13,7 +13,7 @@ PACKAGE = ROOT / "kaldi_kev"
 # From the bottom up.
 LAYERS = [
     *("core", "kaldi", "methods", "adaptation", "experiment", "procedure", "embedded", "edt", "interop"),
-    *("enrolment", "evaluation", "demo", "planning", "jobs", "steps", "api", "cli"),
+    *("corpus", "enrolment", "evaluation", "demo", "planning", "jobs", "steps", "api", "cli"),
 ]
 
 

@@ -14,6 +14,7 @@ import os
 import random
 import re
 import resource
+import shutil
 import signal
 import struct
 import sys
@@ -29,6 +30,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
+import soundfile
 
 import kaldi_kev
 from kaldi_kev.adaptation.adapter import Estimator
@@ -37,17 +39,22 @@ from kaldi_kev.adaptation.reading import stream_speakers, stream_statistics
 from kaldi_kev.adaptation.space import open_space
 from kaldi_kev.cli.info import describe_file
 from kaldi_kev.core.account import Account
+from kaldi_kev.corpus import shipped
+from kaldi_kev.corpus.marks import transcript_of
+from kaldi_kev.corpus.options import ReadingOptions
+from kaldi_kev.corpus.segments import Segment
+from kaldi_kev.corpus.sound import sound_of
+from kaldi_kev.corpus.text import TextReader
+from kaldi_kev.corpus.tiers import speaker_tiers
+from kaldi_kev.corpus.utterances import from_start_of_audio, utterances
 from kaldi_kev.embedded.audio import Audio
 from kaldi_kev.embedded.graphs import GraphCompiler
 from kaldi_kev.embedded.lexicon import Dictionary, Pauses, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
-from kaldi_kev.enrolment.given_phones import given_chain
-from kaldi_kev.enrolment.segments import Segment
-from kaldi_kev.enrolment.tiers import segments, voices
 from kaldi_kev.experiment.system import ExperimentFolder, read_phones
-from kaldi_kev.experiment.vocabulary import Vocabulary
-from kaldi_kev.interop import textgrid
+from kaldi_kev.interop import mfa, textgrid
 from kaldi_kev.interop.mfa import MfaModel
+from kaldi_kev.interop.mfa_bundle import dictionary_named_by
 from kaldi_kev.interop.plaintext import read_text
 from kaldi_kev.interop.textgrid import Interval, Tier
 from kaldi_kev.jobs.enrolled import read_transformed
@@ -96,24 +103,36 @@ def space(path: str) -> object:
 
 
 def tiers(path: str) -> object:
-    whole, account = Segment("it", "speaker", (), Path(path), ("it",)), Account()
-    found = voices(textgrid.parse(read_text(Path(path), account), path), Path(path), account).values()
-    parts = [part for voice in found for part in segments(voice, whole, 40.0, len(found) == 1)]
-    with contextlib.suppress(KeyError):
-        return [given_chain(part, PHONES) for part in parts if part.phones]
-    return None
+    whole, account = Segment("it", "speaker", "", Path(path), ("it",)), Account()
+    parsed = from_start_of_audio(textgrid.parse(read_text(Path(path), account), path), 40.0, path, account)
+    found = speaker_tiers(parsed, Path(path), 1, LEXICON, ReadingOptions(), account).values()
+    parts = [part for own in found for part in utterances(own, whole, 40.0, len(found) == 1)]
+    return [transcript_of(part, LEXICON, READER, account) for part in parts]
+
+
+def listing(path: str) -> object:
+    """As LibriSpeech's and as LJSpeech's."""
+    (wavs := Path(path).with_name("wavs")).mkdir(exist_ok=True)
+    copies = [Path(shutil.copy(path, wavs.with_name(name))) for name in ("1-2.trans.txt", "metadata.csv")]
+    return list(shipped.recognise([*copies, wavs / "x.wav", wavs.with_name("1-2-3.flac")], Account()))
 
 
 def dictionary(path: str) -> object:
     lines = read_text(Path(path), Account()).split("\n")
     lexicon = Dictionary(lines, path, PHONES, Pauses(), Account())
-    words = Vocabulary(lexicon.words, forgiving=True).read(" ".join(lines[:9]).split()[:30], Account())
+    words = TextReader(lexicon.words).words(" ".join(lines[:9]), Account())[:30]
     return COMPILER.compile(lexicon.graph(words))
 
 
 def packed(path: str) -> object:
     model = MfaModel(Path(path))
-    return model.kaldi_files(), model.phone_table(17), model.pauses(), model.zipped("x", {})
+    return (
+        model.kaldi_files(),
+        model.phone_table(17),
+        model.pauses(),
+        model.default_dialect,
+        mfa.zipped("x", model.files),
+    )
 
 
 def zipped(name: str, meta: bytes) -> bytes:
@@ -133,8 +152,18 @@ def meta(name: str) -> Parser:
 
 def sound(path: str) -> object:
     with contextlib.closing(Audio()) as audio:
-        samples, rate = audio.read(Path(path), 0.01, 0.2)
-    return FrontEnd(MfccOptions(allow_downsample=True, allow_upsample=True)).features(samples, rate)
+        audio.read(Path(path), 0.01, 0.2)
+        samples, rate = audio.read(Path(path))
+    front_end = FrontEnd(MfccOptions(allow_downsample=True, allow_upsample=True))
+    return sound_of(samples[:1, : 2 * rate], rate, 0.0, front_end, path, Account())
+
+
+def streamed(kind: str) -> bytes:
+    """A recording with digital silence in it, and no length in its header."""
+    samples = np.sin(np.arange(8000.0)) * (np.arange(8000) // 2000 != 1) / 4
+    soundfile.write(stream := io.BytesIO(), samples, 8000, format=kind)
+    content = stream.getvalue()
+    return content.replace(b"Xing", b"\0\0\0\0") if kind == "MP3" else content[:40] + bytes(4) + content[44:]
 
 
 def mfcc_config(path: str) -> object:
@@ -143,6 +172,8 @@ def mfcc_config(path: str) -> object:
 
 
 PHONES = Phones.guess(read_phones(FILES / "data/lang/phones.txt"), "phones.txt")
+LEXICON = Dictionary(["a a", "b b", "c c", "ab a b", "new cab\tc a b", "\u5c71 a"], "it", PHONES, Pauses(), Account())
+READER = TextReader(LEXICON.words)
 COMPILER = GraphCompiler(ExperimentFolder(FILES / "exp/tri1").tree, MODEL.transitions)
 SAID = [Interval(0.5, 1.0, "a"), Interval(1.0, 1.4, "b"), Interval(31, 32.5, "c")]
 META = b'{"phones": ["a", "b", "c"], "features": {"frame_shift": 10, "use_pitch": true, "min_f0": 50, "dither": 1}}'
@@ -152,6 +183,11 @@ WRITTEN = {
     "dictionary": b"ab a b\nc\t0.5\t0.2 1.1 0.9\tc\ncab(2) c a b # rare\n",
     "meta.json": META,
     "meta.yaml": b"features:\n  frame_shift: 10\n  pitch: false\nphones: [a, b, c]\nversion: 1.0.0\n",
+    "transcript": "Ab, [a note (c)] 5% \u5c71\u6c34\u3002 c'ab new cab <unk> (ab".encode(),
+    "listing": b"1-2-3 AB C\nx|Ab|ab\n",
+    "speakers.yaml": b"default: a.dict\nann: a.dict\n",
+    "streamed WAV": streamed("WAV"),
+    "streamed MP3": streamed("MP3"),
     "zip": zipped("meta.json", META),
 }
 
@@ -160,6 +196,11 @@ PARSERS: dict[str, Parser] = {
     "dictionary": dictionary,
     "meta.json": meta("meta.json"),
     "meta.yaml": meta("meta.yaml"),
+    "transcript": lambda path: READER.words(read_text(Path(path), Account()), Account()),
+    "listing": listing,
+    "speakers.yaml": lambda path: dictionary_named_by(shutil.copy(path, f"{path}.yaml")),
+    "streamed WAV": sound,
+    "streamed MP3": sound,
     "zip": packed,
     "audio/*.wav": sound,
     "audio/*.conf": mfcc_config,

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from kaldi_kev import methods
 from kaldi_kev.api.models import Space
-from kaldi_kev.core.options import build
+from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.enrolment import run
 from kaldi_kev.enrolment.run import Enrolled
 from kaldi_kev.kaldi.inputs import PathName
@@ -15,6 +16,11 @@ from kaldi_kev.kaldi.inputs import PathName
 
 def _paths(**given: PathName | None) -> dict[str, str]:
     return {name: os.fspath(path) for name, path in given.items() if path is not None}
+
+
+def _reading(options: Mapping[str, object]) -> dict[str, object]:
+    """A channel may be given as a number."""
+    return {name: str(value) if name == "channel" else value for name, value in options.items()}
 
 
 def enrol(
@@ -31,17 +37,19 @@ def enrol(
     overwrite: bool = False,
     num_threads: int = 0,
     transform: bool = False,
+    **reading: object,
 ) -> dict[str, Enrolled]:
     """`kaldi-kev enrol`: write an adapted model for each speaker of `corpus` into `out` (`host` extra).
 
     `model` is an experiment folder or an MFA model. Returns each speaker's folder, seconds and gain.
+    `reading` are the flags `speaker`, `tiers`, `channel`, `notes` and `dialect`.
     Unless `num_threads` is 1, worker processes are forked: by default one for each core.
 
     >>> enrol("english.zip", "recordings", "adapted", lexicon="english.dict")["alice"].folder  # doctest: +SKIP
     """
     paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, write_textgrids=write_textgrids)
     flags = {"pooled": pooled, "overwrite": overwrite, "num_threads": num_threads, "transform": transform}
-    options = build(run.EnrolOptions, paths | flags, "enrol")
+    options = build(run.EnrolOptions, paths | flags | _reading(reading), "enrol")
     return run.enrol(Path(model), Path(corpus), Path(out), options)
 
 
@@ -61,5 +69,6 @@ def train_space(
 ) -> Space:
     """`kaldi-kev train-space`: learn a space from the speakers of `corpus`. Save it, and give `enrol` the file."""
     paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config)
-    settings = build(run.CorpusOptions, {**paths, "num_threads": num_threads}, "train_space")
+    reading = _reading({name: options.pop(name) for name in fields_of(run.CorpusOptions) if name in options})
+    settings = build(run.CorpusOptions, {**paths, **reading, "num_threads": num_threads}, "train_space")
     return Space(run.train_space(Path(model), Path(corpus), settings, method, options))

@@ -14,6 +14,8 @@ from kaldi_kev.api.models import Model
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.options import build
+from kaldi_kev.corpus.options import AUTO, BRACKETS, ReadingOptions
 from kaldi_kev.embedded.audio import samples_of
 from kaldi_kev.enrolment.live import LiveSpeaker
 from kaldi_kev.enrolment.pretrained import PretrainedModel
@@ -133,14 +135,18 @@ def load_system(
     lang: PathName | None = None,
     mfcc_config: PathName | None = None,
     space: PathName | None = None,
+    dialect: str = "",
+    channel: int | str = AUTO,
+    notes: str = BRACKETS,
 ) -> System:
     """Load an experiment folder or an MFA model, with the options of `kaldi-kev enrol` (`host` extra).
 
     >>> system = load_system("english.zip", lexicon="english.dict")
     """
     lang, lexicon, mfcc_config, space = (os.fspath(path or "") for path in (lang, lexicon, mfcc_config, space))
-    pretrained, account = PretrainedModel(Path(model), lang, lexicon, mfcc_config), Account()
-    loaded = LoadedSystem(pretrained, space, Settings.usual(Task.ENROL), account)
+    pretrained, account = PretrainedModel(Path(model), lang, lexicon, mfcc_config, dialect), Account()
+    reading = build(ReadingOptions, {"channel": str(channel), "notes": notes}, "load_system")
+    loaded = LoadedSystem(pretrained, space, Settings.usual(Task.ENROL), reading, account)
     for line in account.warnings():
         logger.warning("%s", line)
     return System(loaded)

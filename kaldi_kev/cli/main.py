@@ -134,6 +134,8 @@ def run() -> None:
     """The program's entry point."""
     tune_process()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
     status = main(sys.argv[1:])
     try:
         sys.stdout.flush()

@@ -29,6 +29,7 @@ def _start_worker(function: Callable[[Any], Any]) -> None:
     global _task
     _task, progress.enabled = function, False
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=follow_parent, daemon=True).start()
 

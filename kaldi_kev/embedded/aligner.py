@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.embedded.graphs import AlignmentGraph, GraphCompiler
-from kaldi_kev.embedded.lexicon import PhoneGraph
+from kaldi_kev.embedded.lexicon import Arc, PhoneGraph
 from kaldi_kev.embedded.wheels import UNLIMITED, kaldi_decoder, kaldifst
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import Tree
@@ -61,13 +62,14 @@ class TranscriptCompiler:
     def __init__(self, tree: Tree, transitions: Transitions) -> None:
         self._compiler = GraphCompiler(tree, transitions)
 
-    def compile(self, phones: PhoneGraph, spans: Array | None = None) -> SearchGraph:
-        """`spans` (n, 2) holds each phone to its frames, as far as its HMM allows; `phones` is then a chain."""
-        graph = self._compiler.compile(phones, shared=spans is None)
+    def compile(self, phones: PhoneGraph, frames_of: Callable[[Arc], Sequence[float]] | None = None) -> SearchGraph:
+        """`frames_of` holds each phone between two frames, as far as the HMMs allow."""
+        graph = self._compiler.compile(phones, shared=frames_of is None)
         if not len(graph.ids):
             raise BadUtteranceError("its words have no pronunciation; check the lexicon")
         words = np.array([arc.word for arc in graph.phones])
-        return SearchGraph(_in_openfst(graph), graph.ids, words, None if spans is None else spans[graph.owners])
+        spans = np.array(list(map(frames_of, graph.phones)))[graph.owners] if frames_of else None
+        return SearchGraph(_in_openfst(graph), graph.ids, words, spans)
 
 
 def align(graph: SearchGraph, features: Array, scorer: Scorer, transitions: Transitions) -> BestPath:

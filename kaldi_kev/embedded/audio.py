@@ -15,13 +15,17 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.extras import require
+from kaldi_kev.embedded import headers
 from kaldi_kev.kaldi import pipes
 from kaldi_kev.kaldi.inputs import PathName, split_offset
 
 ENDINGS = (".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aiff", ".aif", ".sph", ".au", ".caf", ".w64")
 
 _OVERSHOOT = 0.5  # seconds, as in extract-segments
+_LOST = 0.1  # seconds: coders add and drop less than this
+_BLOCK = 60.0  # seconds read at a time
 _RATES = (1000, 768000)
+_CUT_SHORT = "its audio is shorter than its header says, so it is cut off or damaged; copy or convert it again"
 
 
 def fitted_end(start: float, end: float, length: float) -> float:
@@ -33,30 +37,29 @@ def fitted_end(start: float, end: float, length: float) -> float:
     return min(end, length)
 
 
-def _with_true_sizes(content: bytes) -> bytes:
-    """A program that writes WAV into a pipe cannot go back to fill in its length, and may leave 0 there."""
-    at = content.find(b"data", 12, 4096) + 4
-    if content[:4] == b"RIFF" and at > 4 and content[at : at + 4] == bytes(4):
-        return content[:at] + b"\xff\xff\xff\x7f" + content[at + 4 :]
-    return content
-
-
 class Audio:
     """Reads recordings. The last one stays open, since its segments come in a row. Only a string can be a command."""
 
     def __init__(self) -> None:
         self._soundfile = require("soundfile", "host")
         self._open: tuple[Path | str, Any] | None = None
+        self._peak: float | None = None
 
     def _source(self, name: Path | str) -> Any:
         if isinstance(name, str) and name.rstrip().endswith("|"):
             with pipes.reading(name.rstrip()[:-1]) as stream:
-                return io.BytesIO(_with_true_sizes(stream.read()))
+                return io.BytesIO(headers.repaired(stream.read()))
         path, offset = split_offset(name) if isinstance(name, str) and not os.path.exists(name) else (name, None)
         if not os.path.isfile(path):
             raise KevError("no such file")
         if offset is None:
-            return os.fsencode(path)
+            with open(path, "rb") as stream:
+                head = stream.read(headers.HEAD)
+                return (
+                    io.BytesIO(headers.repaired(head + stream.read()))
+                    if headers.lacks_length(head)
+                    else os.fsencode(path)
+                )
         with open(path, "rb") as archive:  # as wav-copy writes
             archive.seek(offset)
             head = archive.read(8)
@@ -67,7 +70,7 @@ class Audio:
         try:
             if self._open is None or self._open[0] != name:
                 self.close()
-                self._open = name, self._soundfile.SoundFile(self._source(name))
+                self._open, self._peak = (name, self._soundfile.SoundFile(self._source(name))), None
             if not _RATES[0] <= self._open[1].samplerate <= _RATES[1]:
                 raise KevError(f"{self._open[1].samplerate} samples a second")
             yield self._open[1]
@@ -84,6 +87,19 @@ class Audio:
         with self._file(name) as file:
             return file.frames / file.samplerate
 
+    def channels(self, name: Path | str) -> int:
+        with self._file(name) as file:
+            return file.channels
+
+    def peak(self, name: Path | str) -> float:
+        """The largest sample of the whole recording."""
+        seconds = self.seconds(name)
+        if self._peak is None:
+            starts = np.arange(0, seconds, _BLOCK).tolist()
+            parts = (self.read(name, start, min(start + _BLOCK, seconds))[0] for start in starts)
+            self._peak = max(float(np.abs(part).max(initial=0)) for part in parts)
+        return self._peak
+
     def read(self, name: Path | str, start: float = 0, end: float | None = None) -> tuple[Array, int]:
         """(channels, samples) on the 16-bit scale, and the rate."""
         with self._file(name) as file:
@@ -91,12 +107,16 @@ class Audio:
                 raise BadUtteranceError("its audio is empty; record or convert it again")
             rate, length = file.samplerate, file.frames / file.samplerate
             first, last = round(start * rate), round(fitted_end(start, length if end is None else end, length) * rate)
+            if last >= file.frames - _LOST * rate and headers.is_cut_short(file, name):
+                raise BadUtteranceError(_CUT_SHORT)
             if first or file.tell():
                 file.seek(first)
             parts = [np.zeros((0, file.channels), np.float32)]
             while first < last and len(part := file.read(min(last - first, 1 << 20), "float32", always_2d=True)):
                 first += len(part)  # In blocks, since a header may claim any length.
                 parts.append(part)
+            if last - first > _LOST * rate:
+                raise BadUtteranceError(_CUT_SHORT, f"it stops at {first / rate:.2f} of {length:.2f} s")
             with np.errstate(all="ignore"):
                 return 32768 * np.concatenate(parts).T, rate
 

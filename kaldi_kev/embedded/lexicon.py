@@ -6,7 +6,7 @@ import functools
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -19,6 +19,8 @@ from kaldi_kev.experiment.lang import Lang
 from kaldi_kev.experiment.vocabulary import RESERVED
 
 PAUSE = -1
+GARBAGE = ("spn", "oov", "unk", "<unk>", "garbage", "gbg")  # what the phone of unknown words is called
+_MOST_STEPS = 10000  # in the search for a word's pronunciations
 _POSITION = re.compile(r"_[BEIS]$")
 _SILENCES = ("sil", "sp", "spn", "nsn", "lau", "noise", "<sil>", "garbage", "gbg", "oov", "unk", "<unk>")
 
@@ -78,7 +80,7 @@ class Phones:
             return next(found, min(bare[name] for name in quiet))
 
         silences = tuple(sorted(number for number, name in names.items() if _POSITION.sub("", name) in quiet))
-        return cls(names, silences, named(pause), named(unknown, "oov", "unk", "garbage", "gbg", pause))
+        return cls(names, silences, named(pause), named(unknown, *GARBAGE, pause))
 
     @functools.cached_property
     def numbers(self) -> dict[str, int]:
@@ -86,6 +88,14 @@ class Phones:
 
     def plain_name(self, number: int) -> str:
         return _POSITION.sub("", self.names.get(number, str(number)))
+
+    @functools.cached_property
+    def plain_names(self) -> set[str]:
+        return set(map(self.plain_name, self.names))
+
+    def is_spoken(self, name: str) -> bool:
+        """Whether a phone of that name is a sound of the language."""
+        return any(self.numbers.get(form, self.pause) not in self.silences for form in (name, f"{name}_S"))
 
     def spell(self, names: Sequence[str]) -> tuple[int, ...]:
         """A word's phones, in their word-position variants if the model has them. KeyError names one that it lacks."""
@@ -106,6 +116,32 @@ class Lexicon(ABC):
     @abstractmethod
     def graph(self, words: Sequence[str]) -> PhoneGraph:
         """With optional silence and every pronunciation. Words that it lacks become its unknown word."""
+
+    def _spellings(self, word: str) -> Iterator[tuple[int, ...]]:
+        graph, pending = self.graph([word]), [(0, tuple[int, ...]())]
+        seen = set(pending)
+        for state, phones in pending:
+            if state in graph.finals:
+                yield phones
+            for arc in graph.arcs[state]:
+                step = (arc.target, (*phones, arc.phone) if arc.phone and arc.word != PAUSE else phones)
+                if step not in seen and len(seen) < _MOST_STEPS:
+                    seen.add(step)
+                    pending.append(step)
+
+    def pronunciation(self, word: str) -> list[str]:
+        """The names of the phones in the word's shortest pronunciation."""
+        return [self.phones.plain_name(phone) for phone in min(self._spellings(word), key=len, default=())]
+
+    def unmodelled(self, words: Sequence[str]) -> list[int]:
+        """The places of the unknown words, if the model has only its silence to take them for."""
+        is_silence = self.phones.plain_name(self.phones.unknown) == self.phones.plain_name(self.phones.pause)
+        return [place for place, word in enumerate(words) if is_silence and word not in self.words]
+
+    def is_spoken(self, word: str) -> bool:
+        """Whether it is a word of the language, in any case, and not just an entry for silence."""
+        forms = [form for form in (word, word.lower(), word.upper()) if form in self.words and form not in RESERVED]
+        return any(self.phones.is_spoken(name) for form in forms[:1] for name in self.pronunciation(form))
 
 
 class LangLexicon(Lexicon):
@@ -174,6 +210,16 @@ def _is_number(text: str) -> bool:
     return bool(re.fullmatch(r"[0-9]{0,9}\.?[0-9]+([eE]-?[0-9]{1,2})?", text))
 
 
+def _entry(line: str) -> list[str]:
+    """The headword and the other fields. Where a tab ends the headword, that may have spaces."""
+    line = re.split(r"\s#\s", line)[0].strip() if "#" in line else line.strip()
+    head, tab, rest = line.partition("\t")
+    if line.startswith(";;;") or not tab or " " not in head:
+        return [] if line.startswith(";;;") else line.split()
+    words = head.split()
+    return line.split() if all(map(_is_number, words[1:])) and "." in head else [" ".join(words), *rest.split()]
+
+
 class Dictionary(Lexicon):
     """A pronunciation dictionary: lines of a word, optionally its probability and three of silence, and its phones."""
 
@@ -182,7 +228,7 @@ class Dictionary(Lexicon):
         self._entries: dict[str, dict[tuple[int, ...], Pronunciation]] = {}
         self.words, lacking, count = self._entries, dict[str, str](), 0
         for line in lines:
-            if not (parts := line.partition(" # ")[0].split()) or parts[0].startswith(";;;"):
+            if not (parts := _entry(line)):
                 continue
             word, names, numbers = re.sub(r"(?<=.)\([0-9]+\)$", "", parts[0]), parts[1:], list[float]()
             while len(names) > 1 and len(numbers) < 4 and _is_number(names[0]) and not self._is_phone(names[0]):

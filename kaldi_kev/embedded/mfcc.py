@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -113,6 +113,15 @@ class FrontEnd:
     @property
     def dim(self) -> int:
         return self.options.num_ceps + sum(on for name, on in (self.pitch or {}).items() if name.startswith("add_"))
+
+    @property
+    def shift(self) -> float:
+        """Seconds from one frame to the next."""
+        return self.options.frame_shift / 1000
+
+    def of_one_channel(self) -> FrontEnd:
+        """For samples whose channel has been chosen already."""
+        return self if self.options.channel < 0 else replace(self, options=replace(self.options, channel=-1))
 
     def time(self, frame: int) -> float:
         """In seconds: halfway between the centres of this frame and the one before."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -15,7 +16,7 @@ from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.scratch import Shelf
-from kaldi_kev.embedded.lexicon import Dictionary, LangLexicon, Lexicon, Pauses, Phones
+from kaldi_kev.embedded.lexicon import GARBAGE, Dictionary, LangLexicon, Lexicon, Pauses, Phones
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.experiment import fit
 from kaldi_kev.experiment.data import NO_TRANSCRIPT, DataFolder
@@ -36,6 +37,7 @@ if TYPE_CHECKING:  # They need the host extra, and --help does not.
 logger = logging.getLogger(__name__)
 
 UNSCORED = ("<sil>", "!SIL")
+_UNKNOWN_WORDS = ("<unk>", "[unk]", "<oov>", "<spoken_noise>")
 
 
 class Recogniser:
@@ -77,11 +79,15 @@ class Recogniser:
             return LangLexicon(lang, self.system.final_model, read_phones(lang.path / "phones.txt"))
         if not (listed.exists() and (self.system.path / "tree").exists()):
             return None
-        pause = lang.phone_list("optional_silence")[0]
-        phones = Phones(read_phones(lang.path / "phones.txt"), lang.silence_phones, pause, pause)
-        return Dictionary(
-            (fields(line, 1)[-1] for line in read_lines(listed)), str(listed), phones, Pauses(), self.account
-        )
+        names, pause = read_phones(lang.path / "phones.txt"), lang.phone_list("optional_silence")[0]
+        lines = [fields(line, 1)[-1] for line in read_lines(listed)]
+        phones = Phones(names, lang.silence_phones, pause, pause)
+        # A graph folder does not record the unknown word, so it is known by its usual names, or its phone is.
+        entries = {word.lower(): rest[0] for word, *rest in map(fields, lines) if rest}
+        garbage = [entries.get(word, "") for word in _UNKNOWN_WORDS]
+        garbage += [names[number] for number in lang.silence_phones if phones.plain_name(number).lower() in GARBAGE]
+        unknown = next((phones.numbers[name] for name in garbage if name in phones.numbers), pause)
+        return Dictionary(lines, str(listed), dataclasses.replace(phones, unknown=unknown), Pauses(), self.account)
 
     @cached_property
     def _compiler(self) -> TranscriptCompiler:
@@ -125,6 +131,15 @@ class Recogniser:
 
         return align(self.graph_of(words), features, SpeakerModel(model.gmm).log_likelihoods, model.transitions).ids
 
+    def _learnable(self, model: AcousticModel, features: Array, words: Sequence[str]) -> tuple[Array, Array]:
+        """The frames and their transition-ids, without those of unknown words that silence stands in for."""
+        from kaldi_kev.embedded.aligner import align
+        from kaldi_kev.embedded.transcribed import learnable
+
+        path = align(self.graph_of(words), features, SpeakerModel(model.gmm).log_likelihoods, model.transitions)
+        kept = learnable(path, model.transitions, self._lexicon.unmodelled(words) if self._lexicon else ())
+        return features[kept], path.ids[kept]
+
     def warn(self) -> None:
         """Of what was wrong with the transcripts since the last call."""
         for line in self.account.warnings():
@@ -147,7 +162,7 @@ class Recogniser:
                 matrix, path = features.pop(key) if key in features else None, alignments.get(key)
                 if ali_dir is None and matrix is not None:
                     check_features(model, matrix, script)
-                    path = self.align(model, matrix, self.transcript(data, key))
+                    matrix, path = self._learnable(model, matrix, self.transcript(data, key))
             except BadUtteranceError as error:
                 return tally.skip(key, error)
             tally.add(speaker, key, matrix, None if path is None else Posterior.from_alignment(path))

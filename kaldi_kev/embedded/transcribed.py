@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.embedded.aligner import BestPath, SearchGraph, align
+from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.procedure.speaker import AdaptingSpeaker
 
 
@@ -21,6 +24,8 @@ class Transcribed:
     features: Array  # as the SI model sees them
     graph: SearchGraph
     is_given: bool = False  # whether its boundaries come from the user, and must stay
+    is_real: Array | None = None  # the frames that may be learnt from; by default all
+    unmodelled: Sequence[int] = ()  # the places of words that silence stands in for, and is not to learn from
 
 
 def best_path(speaker: AdaptingSpeaker, utterance: Transcribed) -> BestPath:
@@ -31,6 +36,13 @@ def best_path(speaker: AdaptingSpeaker, utterance: Transcribed) -> BestPath:
     return dataclasses.replace(path, ids=speaker.place(path.ids, utterance.features, utterance.static))
 
 
+def learnable(path: BestPath, transitions: Transitions, unmodelled: Sequence[int]) -> Array:
+    """For each frame, whether it lies outside the words at the places `unmodelled`."""
+    if not (unmodelled and len(path.words)):
+        return np.ones(len(path.ids), bool)
+    return np.repeat(~np.isin(path.words, unmodelled), np.diff(transitions.phone_edges(path.ids)))
+
+
 def align_piece(
     speaker: AdaptingSpeaker, utterances: Iterable[Transcribed]
 ) -> tuple[SpeakerData, list[BestPath | BadUtteranceError]]:
@@ -39,7 +51,10 @@ def align_piece(
     for utterance in utterances:
         try:
             path = best_path(speaker, utterance)
-            labelled.add(utterance.features, path.ids)
+            kept = learnable(path, speaker.system.si_model.transitions, utterance.unmodelled)
+            if utterance.is_real is not None:
+                kept &= utterance.is_real
+            labelled.add(utterance.features[kept], path.ids[kept])
             results.append(path)
         except BadUtteranceError as error:
             results.append(error)

@@ -50,22 +50,26 @@ class Grids:
             self._aligned[str(index)] = timed
 
     def _intervals(self, index: int) -> tuple[Sequence[Interval], Sequence[Interval]]:
-        corpus = self._corpus
-        if corpus.is_given(index):
-            return corpus.segments[index].words, corpus.segments[index].phones
-        return self._aligned[str(index)].intervals(corpus.words[index], corpus.lexicon.phones)
+        transcript = self._corpus.transcripts[index]
+        if transcript.phones:
+            return transcript.word_tier, transcript.phones
+        timed = self._aligned[str(index)].within(transcript.word_spans, transcript.has_word_boundaries)
+        return timed.intervals(transcript.words, self._corpus.system.lexicon.phones)
 
     def write(self, folder: Path) -> None:
+        """A recording keeps its speakers' tiers in their order, even those that stay empty."""
         segments = self._corpus.segments
         indices = sorted(map(int, self._aligned), key=lambda index: segments[index].recording)
         for recording, members in itertools.groupby(indices, lambda index: segments[index].recording):
-            speakers: dict[str, tuple[list[Interval], list[Interval]]] = {}
+            speakers = {name: (list[Interval](), list[Interval]()) for name in self._corpus.tiers[recording]}
+            is_named = len(speakers) > 1
             for index in members:
-                own = speakers.setdefault(segments[index].speaker, ([], []))
-                for tier, intervals in zip(own, self._intervals(index), strict=True):
+                one = segments[index]
+                is_named |= bool(one.tier)
+                for tier, intervals in zip(speakers[one.tier or one.speaker], self._intervals(index), strict=True):
                     tier.extend(intervals)
             tiers = [
-                Tier(f"{name} - {kind}" if len(speakers) > 1 else kind, intervals)
+                Tier(f"{name} - {kind}" if is_named else kind, intervals)
                 for name, own in speakers.items()
                 for kind, intervals in zip(("words", "phones"), own, strict=True)
             ]

@@ -14,6 +14,8 @@ from kaldi_kev.adaptation.speaker import Labels, SpeakerData, check_features
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.corpus.channels import one_channel
+from kaldi_kev.corpus.sound import Sound, sound_of
 from kaldi_kev.embedded.aligner import SearchGraph
 from kaldi_kev.embedded.transcribed import Transcribed, align_piece, best_path
 from kaldi_kev.enrolment.system import LoadedSystem
@@ -32,7 +34,7 @@ logger = logging.getLogger(__name__)
 class _Recording:
     """A recording's raw features and its transcript."""
 
-    static: Array
+    sound: Sound
     words: list[str]
     graph: SearchGraph
 
@@ -45,16 +47,19 @@ class LiveSpeaker:
         self._recordings: list[_Recording] = []
         self._labelled = SpeakerData(system.adaptable.si_model, name)
 
-    def _static(self, samples: Array, rate: int) -> Array:
-        self.system.model.check_front_end()
-        return self.system.model.front_end.features(samples, rate)
+    def _sound(self, samples: Array, rate: int, account: Account) -> Sound:
+        (model := self.system.model).check_front_end()
+        channel, name = model.front_end.options.channel, f"a recording of {self.name}"
+        mono = one_channel(samples, channel if channel >= 0 else None, self.system.reading.channel, name, account)
+        return sound_of(mono, rate, 0.0, model.front_end.of_one_channel(), name, account)
 
     def _recording(self, samples: Array, rate: int, text: str) -> _Recording:
-        words = self.system.words(text.split(), account := Account())
+        system, account = self.system, Account(word_list=self.system.lexicon.name)
+        system.text_reader.require_speech(words := system.text_reader.words(text, account))
+        sound = self._sound(samples, rate, account)
         for line in account.warnings():
             logger.warning("%s", line)
-        graph = self.system.compiler.compile(self.system.lexicon.graph(words))
-        return _Recording(self._static(samples, rate), words, graph)
+        return _Recording(sound, words, system.compiler.compile(system.lexicon.graph(words)))
 
     def add(self, samples: Array, rate: int, text: str) -> None:
         """`samples` are (channels, samples), on the 16-bit scale."""
@@ -65,20 +70,26 @@ class LiveSpeaker:
         self._labelled.add(features, labels)
         vars(self).pop("adapted", None)
 
-    def _normalised(self, static: Array, recordings: Sequence[_Recording]) -> Array:
-        cmvn = np.sum([cmvn_statistics(one) for one in [one.static for one in recordings] or [static]], axis=0)
-        return self.system.model.folder.pipeline.apply(static, cmvn)
+    def _cmvn(self, sounds: Sequence[Sound]) -> Array:
+        return np.sum([cmvn_statistics(one.static[one.is_real]) for one in sounds], axis=0)
+
+    def _own_cmvn(self, otherwise: Sound) -> Array:
+        return self._cmvn([one.sound for one in self._recordings] or [otherwise])
 
     def features(self, samples: Array, rate: int) -> Array:
         """As the SI model sees them, normalised by the recordings added so far, or else by this one."""
-        return self._normalised(self._static(samples, rate), self._recordings)
+        sound = self._sound(samples, rate, Account())
+        return self.system.model.folder.pipeline.apply(sound.static, self._own_cmvn(sound))
+
+    def _transcribed(self, one: _Recording, cmvn: Array) -> Transcribed:
+        features = self.system.model.folder.pipeline.apply(one.sound.static, cmvn)
+        unmodelled = self.system.lexicon.unmodelled(one.words)
+        return Transcribed(one.sound.static, features, one.graph, False, one.sound.is_real, unmodelled)
 
     def _run(self, recordings: Sequence[_Recording], speaker: AdaptingSpeaker) -> None:
-        cmvn, pipeline = sum(cmvn_statistics(one.static) for one in recordings), self.system.model.folder.pipeline
-        utterances = [
-            Transcribed(one.static, pipeline.apply(one.static, np.asarray(cmvn)), one.graph) for one in recordings
-        ]
-        frames = {index: len(one.static) for index, one in enumerate(recordings)}
+        cmvn = self._cmvn([one.sound for one in recordings])
+        utterances = [self._transcribed(one, cmvn) for one in recordings]
+        frames = {index: len(one.static) for index, one in enumerate(utterances)}
 
         def label(piece: Sequence[int] | None) -> tuple[SpeakerData, None]:
             if piece is None:
@@ -113,8 +124,8 @@ class LiveSpeaker:
             speaker = self.adapted
         else:
             self._run([one], speaker := AdaptingSpeaker(system.adaptable, self.name))
-        path = best_path(speaker, Transcribed(one.static, self._normalised(one.static, self._recordings), one.graph))
-        timed = TimedPhones.of(path, system.adaptable.si_model.transitions, system.model.front_end, 0.0)
+        path = best_path(speaker, self._transcribed(one, self._own_cmvn(one.sound)))
+        timed = TimedPhones.of(path, system.adaptable.si_model.transitions, system.model.front_end, one.sound)
         return timed.intervals(one.words, system.lexicon.phones)
 
     def save(self, path: Path, transform: bool, overwrite: bool) -> None:
@@ -132,5 +143,7 @@ class LiveSpeaker:
         with whole_folder(path) as stage:
             for name, data in files.items():
                 write_file(stage / name, data)
+            if system.model.bundle:
+                system.write_for_mfa(stage, self.adapted, transform)
         for name in {*SET_UP, *MODELS} - files.keys():  # Those of an earlier model would change the features.
             (path / name).unlink(missing_ok=True)

@@ -15,6 +15,7 @@ from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.experiment.lang import Lang
 from kaldi_kev.experiment.system import ExperimentFolder, read_phones, require
 from kaldi_kev.interop import mfa
+from kaldi_kev.interop.mfa_bundle import MfaBundle, dictionary_named_by
 from kaldi_kev.interop.mfa_folder import MfaFolder
 from kaldi_kev.interop.plaintext import read_text
 from kaldi_kev.kaldi.options import flag
@@ -27,13 +28,19 @@ logger = logging.getLogger(__name__)
 class PretrainedModel:
     """The model at `path`. `lang`, `dictionary` and `config` are the paths that the user gave, or empty."""
 
-    def __init__(self, path: Path, lang: str = "", dictionary: str = "", config: str = "") -> None:
+    def __init__(self, path: Path, lang: str = "", dictionary: str = "", config: str = "", dialect: str = "") -> None:
         if lang and dictionary:
             raise UsageError("--lang and --lexicon both give the pronunciations; leave one out")
         if not path.exists():
             raise KevError(f"{path}: no such model; give an experiment folder, or the zip of an MFA model")
-        self.path, self._dictionary = path, dictionary
-        self._mfa = packaged = mfa.MfaModel(path) if mfa.is_model(path) else None
+        self.bundle = MfaBundle(path) if MfaBundle.is_one(path) else None
+        inner = self.bundle.acoustic if self.bundle else path
+        self._mfa = packaged = mfa.MfaModel(inner) if self.bundle or mfa.is_model(path) else None
+        if dialect and (lang or dictionary or not self.bundle):
+            raise UsageError("--dialect chooses among the dictionaries in an MFA model's folder; leave it out here")
+        if self.bundle and packaged and not (lang or dictionary):
+            dictionary = self.bundle.dictionary(dialect, packaged)
+        self.path, self._dictionary = path, dictionary_named_by(dictionary)
         if not packaged:
             require(path / "final.mdl", path / "tree")
         self.folder = MfaFolder(packaged) if packaged else ExperimentFolder(path)
@@ -88,7 +95,7 @@ class PretrainedModel:
         """The model's phones, with silence known by its name. A lang folder's lexicon knows better."""
         if (names := self.folder.phones) is None:
             raise KevError(f"{self.path}: it has no phones.txt to name its phones; copy that there, or give --lang")
-        self.folder.check_phones(names, table := self.path / "phones.txt")
+        self.folder.check_phones(names, table := self.folder.path / "phones.txt")
         return Phones.guess(names, table, *(self._mfa.silence_names if self._mfa else ()))
 
     def lexicon(self, account: Account) -> Lexicon:
@@ -111,7 +118,7 @@ class PretrainedModel:
         files = speaker_files(self.folder, self._lang.path if self._lang else None, model, raw_dim)
         if self._computes_features or self._config or self._mfa:
             files["mfcc.conf"] = self._mfcc_config()
-        if self._mfa and (self.zip_holds_transform or model.transform is None):
+        if self._mfa and not self.bundle and (self.zip_holds_transform or model.transform is None):
             files |= {name: self._mfa.files[name] for name in ("meta.json", "meta.yaml") if name in self._mfa.files}
             if self.zip_holds_transform:
                 files["lda.mat"] = files["final.mat"]
@@ -122,14 +129,18 @@ class PretrainedModel:
         """MFA splices too few frames to make deltas of them, so only a model with an LDA can carry a transform."""
         return self.folder.pipeline.matrix is not None
 
-    def zipped(self, name: str, model: SpeakerModel) -> bytes:
-        """The MFA model with `model` in the place of both of its own, so that MFA's two passes both use it."""
-        if self._mfa is None:
-            raise UsageError(
-                f"{name}.zip: only an MFA model can be saved as a zip, and {self.path} is none; give a folder"
-            )
+    def mfa_files(self, model: SpeakerModel) -> dict[str, bytes]:
+        """The MFA model's files, with `model` in the place of both of its own, so that MFA's two passes both use it."""
+        assert self._mfa
         files = speaker_files(self.folder, None, model, self.front_end.dim)
         changed = dict.fromkeys(self._mfa.model_names, files["final.mdl"])
         if model.transform is not None:
             changed["lda.mat"] = files["final.mat"]
-        return self._mfa.zipped(name, changed)
+        return self._mfa.files | changed
+
+    def zipped(self, name: str, model: SpeakerModel) -> bytes:
+        if self._mfa is None:
+            raise UsageError(
+                f"{name}.zip: only an MFA model can be saved as a zip, and {self.path} is none; give a folder"
+            )
+        return mfa.zipped(name, self.mfa_files(model))

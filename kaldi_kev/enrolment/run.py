@@ -21,6 +21,7 @@ from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import build, option
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
+from kaldi_kev.corpus.options import ReadingOptions
 from kaldi_kev.enrolment.pretrained import PretrainedModel
 from kaldi_kev.enrolment.system import NO_SPACE, LoadedSystem
 from kaldi_kev.kaldi.inputs import protecting_inputs
@@ -41,11 +42,12 @@ _HELD = 1 << 22  # bytes of speakers' sums in memory
 
 
 @dataclass(frozen=True, kw_only=True)
-class CorpusOptions:
+class CorpusOptions(ReadingOptions):
     """The flags of every command that reads recordings."""
 
     lang: str = option("", "A lang folder, for the pronunciations")
     lexicon: str = option("", "Or a dictionary: on each line a word, perhaps probabilities, and phones")
+    dialect: str = option("", "Or the start of the name of a dictionary in an MFA model's folder")
     mfcc_config: str = option("", "The model's conf/mfcc.conf; an MFA model has its own options")
     num_threads: int = option(0, "Cores to use; 0 for all. The result does not depend on them", least=0, most=1024)
 
@@ -92,9 +94,9 @@ def _prepared(
 ) -> PreparedCorpus:
     from kaldi_kev.enrolment.speech import PreparedCorpus
 
-    pretrained = PretrainedModel(model, options.lang, options.lexicon, options.mfcc_config)
+    pretrained = PretrainedModel(model, options.lang, options.lexicon, options.mfcc_config, options.dialect)
     pretrained.require_pronunciations()
-    return PreparedCorpus(LoadedSystem(pretrained, space, settings, account), corpus, options.threads, account)
+    return PreparedCorpus(LoadedSystem(pretrained, space, settings, options, account), corpus, options.threads, account)
 
 
 class _Enrolment:
@@ -112,8 +114,8 @@ class _Enrolment:
         for file, content in system.folder_files(speaker, self._options.transform, self._corpus.raw_dim).items():
             write_file(stage / name / file, content)
         if system.model.is_mfa:
-            write_file(stage / name / f"{name}.zip", system.zipped(name, speaker))
-        seconds = speaker.estimate.frames * system.model.front_end.options.frame_shift / 1000
+            system.write_for_mfa(stage / name, speaker)
+        seconds = speaker.estimate.frames * self._corpus.front_end.shift
         return Enrolled(self._out / name, seconds, speaker.estimate.gain), speaker.gains_from_transform
 
     def _each_speaker(self, conclude: Any, grids: Grids | None) -> Iterator[tuple[str, Any]]:
@@ -209,7 +211,7 @@ def train_space(
             (speaker := SpeakerData(si_model, name)).add_parts(shelf.pop(name))
             yield speaker
 
-    silence = speech.lexicon.phones.silences
+    silence = speech.system.lexicon.phones.silences
     return spaces.train(
         si_model, stored(), method=method, silence_phones=silence, num_threads=options.threads, **settings
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -16,13 +17,15 @@ from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
 from kaldi_kev.core.scratch import Shelf
+from kaldi_kev.corpus.channels import one_channel
+from kaldi_kev.corpus.marks import Transcript, transcript_of
+from kaldi_kev.corpus.reading import read_corpus
+from kaldi_kev.corpus.segments import Segment, Stored
+from kaldi_kev.corpus.sound import Sound, sound_of
 from kaldi_kev.embedded.aligner import BestPath
 from kaldi_kev.embedded.audio import Audio
-from kaldi_kev.embedded.lexicon import PhoneGraph
+from kaldi_kev.embedded.lexicon import Arc
 from kaldi_kev.embedded.transcribed import Transcribed
-from kaldi_kev.enrolment.corpus import read_corpus
-from kaldi_kev.enrolment.given_phones import given_chain
-from kaldi_kev.enrolment.segments import Segment, Stored
 from kaldi_kev.enrolment.system import LoadedSystem
 from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.experiment.pipeline import cmvn_statistics
@@ -37,70 +40,65 @@ R = TypeVar("R")
 
 _HELD = 1 << 22  # bytes of features in memory
 _BATCH = 20  # segments whose features one task computes
-_LOUDER = 2.0  # times the first channel's energy
-
-
-def _chosen_channel(samples: Array) -> Array:
-    """The first, unless another is much louder: one side may be dead, or be another speaker's microphone."""
-    energies = np.square(samples, dtype=np.float64).sum(axis=1)
-    energies[0] *= _LOUDER
-    return samples[[int(energies.argmax())]]
+_FAKE_CMVN = "Speakers whose cmvn.scp asks for no normalisation in some dimensions, and who get none there"
 
 
 class PreparedCorpus:
-    """A corpus with its features computed and its transcripts looked up."""
+    """A corpus with its features computed and its transcripts looked up. Segments are known by their index."""
 
-    def __init__(self, system: LoadedSystem, corpus: Path, threads: int, account: Account) -> None:
-        self.system, self._source, self._threads, self._account = system, system.model, threads, account
-        self.lexicon, source = system.lexicon, system.model
-        found = read_corpus(corpus, source.prefers_stored_features, account)
-        self.segments = sorted(found, key=lambda one: (encode(one.speaker), one.recording, one.start, encode(one.key)))
+    def __init__(self, system: LoadedSystem, path: Path, threads: int, account: Account) -> None:
+        self.system, self._threads, self._account = system, threads, account
+        model, account.word_list = system.model, system.lexicon.name
+        corpus = read_corpus(path, model.prefers_stored_features, system.lexicon, system.reading, account)
+        self.tiers: dict[tuple[str, ...], dict[str, None]] = {}  # each recording's, in the corpus's order
+        for one in corpus.segments:
+            self.tiers.setdefault(one.recording, {})[one.tier or one.speaker] = None
+        self.segments = sorted(
+            corpus.segments, key=lambda one: (encode(one.speaker), one.recording, one.start, encode(one.key))
+        )
         self.speakers = list(dict.fromkeys(one.speaker for one in self.segments))
-        self.computed = any(not self._is_stored(one) for one in self.segments)
-        if self.computed:
-            source.check_front_end()
-        self.words = dict(self._transcripts())
-        if not self.words:
-            raise account.nothing_usable(corpus)
-        self._raw: Shelf[Array] = Shelf(_HELD)
+        self.front_end, is_computed = model.front_end, not all(one.is_stored for one in self.segments)
+        if is_computed:
+            model.check_front_end()
+        elif corpus.frame_shift:
+            options = dataclasses.replace(model.front_end.options, frame_shift=1000 * corpus.frame_shift)
+            self.front_end = dataclasses.replace(model.front_end, options=options)
+        self.transcripts = dict(self._transcripts())
+        self._sounds: Shelf[Sound] = Shelf(_HELD)
         self._cmvn: dict[str, Array] = {}
         self.frames: dict[int, int] = {}
         self.lengths: dict[tuple[str, ...], float] = {}  # of the recordings, in seconds
         self.raw_dim = 0
         self._compute()
         if not self.frames:
-            raise account.nothing_usable(corpus)
-        if not self.computed and (corpus / "cmvn.scp").exists():
-            stored = read_dict(f"scp:{corpus / 'cmvn.scp'}", Reader.matrix)
-            self._cmvn |= {name: sums for name, sums in stored.items() if self._fits(name, sums)}
+            raise account.nothing_usable(path)
+        if corpus.cmvn:
+            self._use_stored_cmvn(corpus.cmvn, is_computed)
         groups = itertools.groupby(self.frames, lambda index: self.segments[index].speaker)
         self.pieces = {name: list(pieces(members, self.frames)) for name, members in groups}
 
-    def _is_stored(self, one: Segment) -> bool:
-        return isinstance(one.source, Stored) or (
-            isinstance(one.source, Supervised) and not one.source.cut.has_recording
-        )
+    def _use_stored_cmvn(self, path: Path, is_computed: bool) -> None:
+        """Features from audio take only the fake dimensions of `compute_cmvn_stats.sh`: mean 0, variance 1."""
+        try:
+            stored = read_dict(f"scp:{path}", Reader.matrix)
+        except KevError:
+            if not is_computed:
+                raise
+            return self._account.remark(str(path), "Tables that cannot be read, so that means come from the audio")
+        for name, sums in stored.items():
+            own = self._cmvn.get(name)
+            if own is None or sums.shape != own.shape or not (np.isfinite(sums).all() and sums[0, -1] >= 1):
+                continue
+            if not is_computed:
+                self._cmvn[name] = sums
+            elif len(fake := np.flatnonzero((sums[0, :-1] == 0) & np.isclose(sums[1, :-1], sums[0, -1]))):
+                own[0, fake], own[1, fake] = 0, own[0, -1]
+                self._account.remark(name, _FAKE_CMVN)
 
-    def _fits(self, name: str, sums: Array) -> bool:
-        return (
-            name in self._cmvn
-            and sums.shape == self._cmvn[name].shape
-            and bool(np.isfinite(sums).all() and sums[0, -1] >= 1)
-        )
-
-    def _transcripts(self) -> Iterator[tuple[int, list[str]]]:
-        self._chains: dict[int, tuple[PhoneGraph, list[tuple[float, float]]]] = {}
+    def _transcripts(self) -> Iterator[tuple[int, Transcript]]:
         for index, one in enumerate(self.segments):
-            if one.phones:
-                try:
-                    self._chains[index] = given_chain(one, self.lexicon.phones)
-                    yield index, [word.text for word in one.words]
-                    continue
-                except KeyError as error:
-                    description = "Phone tiers with a phone that the model lacks, where the words are aligned instead"
-                    self._account.remark(f"{one.key} ({error.args[0]})", description)
             try:
-                yield index, self.system.words(one.tokens, self._account)
+                yield index, transcript_of(one, self.system.lexicon, self.system.text_reader, self._account)
             except BadUtteranceError as error:
                 self._account.refuse(one.key, error)
 
@@ -110,73 +108,86 @@ class PreparedCorpus:
         def run(index: int) -> tuple[R, Account]:
             return function(items[index], account := Account()), account
 
-        for done, (result, account) in enumerate(
-            ordered_map(run, range(len(items)), min(self._threads, len(items))), 1
-        ):
+        results = ordered_map(run, range(len(items)), min(self._threads, len(items)))
+        for done, (result, account) in enumerate(results, 1):
             self._account.add(account)
             report(task, done, len(items))
             yield result
 
-    def _features_of(self, one: Segment, audio: Audio, stored: Locations[Array]) -> tuple[Array, float]:
-        """With the length of its recording."""
-        front_end, source = self._source.front_end, one.source
-        if isinstance(source, Stored):
+    def _stored_sound(self, one: Segment, stored: Locations[Array]) -> Sound:
+        if isinstance(one.source, Supervised):
+            features = one.source.features()
+        else:
+            assert isinstance(one.source, Stored)
             try:
-                features = stored.get(one.key, source.location)
+                found = stored.get(one.key, one.source.location)
             except KevError as error:
-                raise BadUtteranceError(
-                    "its features cannot be read; compute them again", str(error).partition(";")[0]
-                ) from None
-            if features is None or not features.size or not np.abs(features).max() < 1e15:
+                cause = str(error).partition(";")[0]
+                raise BadUtteranceError("its features cannot be read; compute them again", cause) from None
+            if found is None or not found.size or not np.abs(found).max() < 1e15:
                 raise BadUtteranceError("its features are empty, or hold a NaN or an infinity; compute them again")
-            return features, one.end or one.start + front_end.time(len(features)) + front_end.time(0)
+            features = found
+        end = one.end or one.start + self.front_end.time(len(features)) + self.front_end.time(0)
+        return Sound(features, np.ones(len(features), bool), one.start, end)
+
+    def _computed_sound(self, one: Segment, audio: Audio, account: Account) -> tuple[Sound, float]:
+        """With the length of its recording."""
+        source, channel, front_end = one.source, one.channel, self.front_end
+        assert not isinstance(source, Stored)
         if isinstance(source, Supervised):
-            if self._is_stored(one):
-                return source.features(), one.end or 0.0
             (samples, rate), seconds = source.audio(), source.cut.recording.duration
         else:
             (samples, rate), seconds = audio.read(source, one.start, one.end), audio.seconds(source)
-        # A data folder's audio is read as Kaldi reads it.
-        free = len(samples) > 1 and front_end.options.channel < 0 and not isinstance(source, str)
-        return front_end.features(_chosen_channel(samples) if free else samples, rate), seconds
+        if channel is None and front_end.options.channel >= 0:
+            channel = front_end.options.channel
+        elif channel is None and isinstance(source, str) and len(samples) > 1:  # as Kaldi reads a data folder
+            channel = 0
+            account.remark(one.key, "Utterances with several channels, of which Kaldi's first is used; see --channel")
+        mono = one_channel(samples, channel, self.system.reading.channel, one.key, account)
+
+        def peak() -> float:
+            return 0.0 if isinstance(source, Supervised) else audio.peak(source)
+
+        return sound_of(mono, rate, one.start, front_end.of_one_channel(), one.key, account, peak), seconds
 
     def _compute(self) -> None:
-        def batch(members: Sequence[int], account: Account) -> list[tuple[int, Array, float]]:
+        def batch(members: Sequence[int], account: Account) -> list[tuple[int, Sound, float]]:
             results = []
             with contextlib.closing(Audio()) as audio, contextlib.closing(Locations(read_features, False)) as stored:
                 for index in members:
+                    one = self.segments[index]
                     try:
-                        results.append((index, *self._features_of(self.segments[index], audio, stored)))
+                        if one.is_stored:
+                            results.append((index, sound := self._stored_sound(one, stored), sound.end))
+                        else:
+                            results.append((index, *self._computed_sound(one, audio, account)))
                     except BadUtteranceError as error:
-                        account.refuse(self.segments[index].key, error)
+                        account.refuse(one.key, error)
             return results
 
-        usable = list(self.words)
+        usable = list(self.transcripts)
         for results in self.map("features", batch, [usable[part] for part in blocks(len(usable), _BATCH)]):
-            for index, features, seconds in results:
-                one = self.segments[index]
-                self._source.folder.check_dimension(features.shape[1], one.key)
-                self.raw_dim = features.shape[1]
-                self._raw[str(index)], self.frames[index] = features, len(features)
-                self._cmvn[one.speaker] = self._cmvn.get(one.speaker, 0) + cmvn_statistics(features)
+            for index, sound, seconds in results:
+                one, (self.frames[index], self.raw_dim) = self.segments[index], sound.static.shape
+                self.system.model.folder.check_dimension(self.raw_dim, one.key)
+                self._sounds[str(index)] = sound
+                self._cmvn[one.speaker] = self._cmvn.get(one.speaker, 0) + cmvn_statistics(sound.static[sound.is_real])
                 self.lengths[one.recording] = max(seconds, self.lengths.get(one.recording, 0))
-
-    def is_given(self, index: int) -> bool:
-        """Whether its phones and their times come from a corrected tier."""
-        return index in self._chains
 
     def transcribed(self, index: int) -> Transcribed:
         """A segment, ready to be aligned."""
-        static, front_end, spans = self._raw[str(index)], self._source.front_end, None
-        if self.is_given(index):
-            phones, times = self._chains[index]
-            spans = np.round((np.array(times) - front_end.time(0)) / (front_end.time(1) - front_end.time(0)))
-            spans[0, 0], spans[-1, 1] = 0, len(static)
-        else:
-            phones = self.lexicon.graph(self.words[index])
-        features = self._source.folder.pipeline.apply(static, self._cmvn[self.segments[index].speaker])
-        return Transcribed(static, features, self.system.compiler.compile(phones, spans), self.is_given(index))
+        sound, transcript, system = self._sounds[str(index)], self.transcripts[index], self.system
+
+        def frames_of(arc: Arc) -> list[float]:
+            times = np.array(transcript.span_of(arc)) - sound.start - self.front_end.time(0)
+            return np.round(times / self.front_end.shift).tolist()
+
+        phones = transcript.chain or system.lexicon.graph(transcript.words)
+        graph = system.compiler.compile(phones, frames_of if transcript.chain or transcript.word_spans else None)
+        features = system.model.folder.pipeline.apply(sound.static, self._cmvn[self.segments[index].speaker])
+        unmodelled = () if transcript.chain else system.lexicon.unmodelled(transcript.words)
+        return Transcribed(sound.static, features, graph, bool(transcript.chain), sound.is_real, unmodelled)
 
     def timed(self, index: int, path: BestPath) -> TimedPhones:
-        transitions = self._source.folder.si_model.transitions
-        return TimedPhones.of(path, transitions, self._source.front_end, self.segments[index].start)
+        transitions = self.system.adaptable.si_model.transitions
+        return TimedPhones.of(path, transitions, self.front_end, self._sounds[str(index)])

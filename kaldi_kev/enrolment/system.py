@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from kaldi_kev.adaptation.space import open_space
 from kaldi_kev.core.account import Account
-from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.corpus.options import ReadingOptions
+from kaldi_kev.corpus.text import TextReader
 from kaldi_kev.embedded.lexicon import Lexicon
 from kaldi_kev.enrolment.pretrained import PretrainedModel
-from kaldi_kev.experiment.vocabulary import Vocabulary
+from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.procedure.model import SpeakerModel
 from kaldi_kev.procedure.settings import Settings
 from kaldi_kev.procedure.speaker import AdaptingSpeaker
@@ -29,7 +30,10 @@ class LoadedSystem:
     What is wrong with the lexicon goes into `account`.
     """
 
-    def __init__(self, model: PretrainedModel, space: str, settings: Settings, account: Account) -> None:
+    def __init__(
+        self, model: PretrainedModel, space: str, settings: Settings, reading: ReadingOptions, account: Account
+    ) -> None:
+        self.reading = reading
         self.model, self._account, folder = model, account, model.folder
         given = open_space(space) if space not in ("", NO_SPACE) else None
         if given:
@@ -49,23 +53,25 @@ class LoadedSystem:
         return TranscriptCompiler(self.model.folder.tree, self.model.folder.si_model.transitions)
 
     @cached_property
-    def _vocabulary(self) -> Vocabulary:
-        return Vocabulary(self.lexicon.words, forgiving=True)
-
-    def words(self, tokens: Sequence[str], account: Account) -> list[str]:
-        """A transcript in the lexicon's spelling, if anything can be learnt from it. Unknown words are counted."""
-        account.word_list = self.lexicon.name
-        words = self._vocabulary.read(tokens, account)
-        if fault := self._vocabulary.fault(words):
-            raise BadUtteranceError(fault)
-        return words
+    def text_reader(self) -> TextReader:
+        return TextReader(self.lexicon.words, self.reading.notes)
 
     def folder_files(self, speaker: AdaptingSpeaker, transform: bool, raw_dim: int) -> dict[str, bytes]:
         """The speaker's experiment folder: with their `transform` folded in, or with adapted means alone."""
         model = speaker.model if transform else SpeakerModel(speaker.estimate.model.gmm)
         return self.model.folder_files(model, raw_dim)
 
+    def _mfa_model(self, speaker: AdaptingSpeaker, transform: bool) -> SpeakerModel:
+        folded = transform and self.model.zip_holds_transform
+        return speaker.model if folded else SpeakerModel(speaker.estimate.model.gmm)
+
     def zipped(self, name: str, speaker: AdaptingSpeaker, transform: bool = True) -> bytes:
         """The speaker's MFA model, with their `transform` if it can hold one."""
-        folded = transform and self.model.zip_holds_transform
-        return self.model.zipped(name, speaker.model if folded else SpeakerModel(speaker.estimate.model.gmm))
+        return self.model.zipped(name, self._mfa_model(speaker, transform))
+
+    def write_for_mfa(self, folder: Path, speaker: AdaptingSpeaker, transform: bool = True) -> None:
+        """Into the speaker's `folder`, in the form that the model came in: a zip, or MFA's newer folder."""
+        if self.model.bundle:
+            self.model.bundle.write(folder, self.model.mfa_files(self._mfa_model(speaker, transform)))
+        else:
+            write_file(folder / f"{folder.name}.zip", self.zipped(folder.name, speaker, transform))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.corpus.sound import Sound
 from kaldi_kev.embedded.aligner import BestPath
 from kaldi_kev.embedded.lexicon import PAUSE, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd
@@ -25,13 +26,23 @@ class TimedPhones:
     edges: Array  # (n + 1,) in seconds of the recording
 
     @classmethod
-    def of(cls, path: BestPath, transitions: Transitions, front_end: FrontEnd, start: float) -> TimedPhones:
-        """`start` is where the utterance begins in its recording."""
-        entered = np.flatnonzero(~transitions.is_loop[path.ids])
-        last = transitions.ends_phone[path.ids[entered]]
-        frames = [0, *np.append(entered[1:], len(path.ids))[last].tolist()]
-        edges = start + np.array([front_end.time(frame) for frame in frames])
-        return cls(transitions.phone_of[path.ids[entered[last]]], path.words, edges)
+    def of(cls, path: BestPath, transitions: Transitions, front_end: FrontEnd, sound: Sound) -> TimedPhones:
+        """The first phone starts with the sound and the last ends with it, so no pause is shorter than a frame."""
+        frames = transitions.phone_edges(path.ids)
+        edges = sound.start + front_end.time(0) + frames * front_end.shift
+        edges[0], edges[-1] = sound.start, max(sound.end, edges[-2] + front_end.shift / 2)
+        return cls(transitions.phone_of[path.ids[frames[:-1]]], path.words, edges)
+
+    def within(self, spans: Sequence[Interval], exactly: bool) -> TimedPhones:
+        """With each word inside its span, or stretched to fill it `exactly`."""
+        edges = self.edges.copy()
+        for place, (start, end, _) in enumerate(spans):
+            if len(own := np.flatnonzero(self.words == place)):
+                old = self.edges[own[0] : own[-1] + 2]
+                first, last = (start, end) if exactly else (max(old[0], start), min(old[-1], end))
+                if first < last:
+                    edges[own[0] : own[-1] + 2] = np.interp(old, old[[0, -1]], [first, last])
+        return TimedPhones(self.phones, self.words, np.maximum.accumulate(edges))
 
     def intervals(self, words: Sequence[str], names: Phones) -> tuple[list[Interval], list[Interval]]:
         """The words of the transcript `words`, and their phones. Pauses are the gaps between them."""

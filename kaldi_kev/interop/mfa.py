@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 import io
 import json
+import re
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -19,6 +20,7 @@ from kaldi_kev.core.extras import require
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.embedded.lexicon import Pauses
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.experiment.system import SET_UP
 from kaldi_kev.kaldi.inputs import protect
 from kaldi_kev.kaldi.options import convert
 
@@ -52,7 +54,15 @@ _PITCH = {
 
 
 def is_model(path: Path) -> bool:
-    return path.is_file() or any((path / name).exists() for name in ("meta.json", "meta.yaml"))
+    """A Kaldi folder may have a meta.json of its owner's, which has none of MFA's keys."""
+    if path.is_file():
+        return True
+    for meta in filter(Path.is_file, (path / "meta.json", path / "meta.yaml")):
+        with meta.open("rb") as stream:
+            has_keys = re.search(rb"""\b(features|phones|architecture)["']?\s*:""", stream.read(_LARGEST_META))
+        if has_keys or not any((path / name).exists() for name in SET_UP[:4]):
+            return True
+    return False
 
 
 def _read_zip(path: Path) -> dict[str, bytes]:
@@ -167,6 +177,15 @@ class MfaModel:
         """The optional silence, and the phone of unknown words."""
         return self._value(self._meta, "optional_silence_phone", "sil"), self._value(self._meta, "oov_phone", "spn")
 
+    @property
+    def default_dialect(self) -> str:
+        dictionaries = self._meta.get("dictionaries")
+        return self._value(dictionaries, "default", "") if isinstance(dictionaries, dict) else ""
+
+    @property
+    def language(self) -> str:
+        return self._value(self._meta, "language", "")
+
     def pauses(self) -> Pauses:
         keys = "silence_probability initial_silence_probability final_silence_correction final_non_silence_correction"
         pairs = zip(keys.split(), vars(Pauses()).values(), strict=True)
@@ -209,12 +228,13 @@ class MfaModel:
         """One of `model_names`, once: they are large, and every zip that we write replaces them."""
         return self.files.pop(name)
 
-    def zipped(self, folder: str, models: Mapping[str, bytes]) -> bytes:
-        """This model with some files replaced by `models`, inside one folder, as MFA writes it."""
-        content = io.BytesIO()
-        with zipfile.ZipFile(content, "w") as archive:
-            for name, data in sorted({**self.files, **models}.items()):
-                entry = zipfile.ZipInfo(f"{folder}/{name}")
-                entry.external_attr = 0o644 << 16
-                archive.writestr(entry, data, zipfile.ZIP_STORED if name in models else zipfile.ZIP_DEFLATED, 1)
-        return content.getvalue()
+
+def zipped(folder: str, files: Mapping[str, bytes]) -> bytes:
+    """A model's files inside one folder, as MFA writes them. Models hardly shrink, so they are only stored."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, data in sorted(files.items()):
+            entry = zipfile.ZipInfo(f"{folder}/{name}")
+            entry.external_attr = 0o644 << 16
+            archive.writestr(entry, data, zipfile.ZIP_STORED if name.endswith("mdl") else zipfile.ZIP_DEFLATED, 1)
+    return content.getvalue()

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from kaldi_kev.core.errors import KevError
@@ -32,6 +32,7 @@ class Tier:
 
     name: str
     intervals: Sequence[Interval]  # only those with a label, in order
+    span: tuple[float, float] = field(default=(0.0, 0.0), compare=False)  # of the TextGrid that it was read from
 
 
 def _values(text: str) -> Iterator[str | float]:
@@ -59,12 +60,12 @@ def parse(text: str, source: object) -> list[Tier]:
     try:
         if not string().startswith("ooTextFile") or string() != "TextGrid":
             raise ValueError
-        tiers, _, _ = [], number(), number()
+        tiers, span = [], (number(), number())
         for _ in range(0 if "<absent>" in text[:200] else int(number())):
             kind, name, _, _, count = string(), string(), number(), number(), int(number())
             if kind == "IntervalTier":
                 intervals = [Interval(number(), number(), string().strip()) for _ in range(count)]
-                tiers.append(Tier(name.strip(), sorted(one for one in intervals if one.text)))
+                tiers.append(Tier(name.strip(), sorted(one for one in intervals if one.text), span))
             else:
                 for _ in range(count):
                     number(), string()

@@ -87,6 +87,11 @@ class Transitions:
         last_states = np.array([len(self.topology.states(phone)) - 1 for phone in self.tuples[:, 0].tolist()])
         return self.target_of == last_states[self.tuple_of]
 
+    def phone_edges(self, alignment: Array) -> Array:
+        """The first frame of each phone, and then the length. Self-loops follow the arc that leaves their state."""
+        entered = np.flatnonzero(~self.is_loop[alignment])
+        return np.append(0, np.append(entered[1:], len(alignment))[self.ends_phone[alignment[entered]]])
+
     def legal_steps(self, alignment: Array) -> Array:
         """For each change of state, whether the HMMs allow it. Self-loops may come in either order."""
         arcs = alignment[~self.is_loop[alignment]]

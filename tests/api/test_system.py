@@ -104,7 +104,7 @@ def test_features_with_labels_need_no_lexicon(files):
         (lambda one: one.add(np.zeros(800), "one"), "no sampling rate"),
         (lambda one: one.add("absent.wav", "one"), "absent.wav"),
         (lambda one: one.add(np.zeros(8000), "zebra", rate=RATE), "none of its words"),
-        (lambda one: one.align(np.zeros(800), "one two", rate=RATE), "too short"),
+        (lambda one: one.align(np.arange(800), "one two", rate=RATE), "too short"),
         (lambda one: one.log_likelihoods(np.zeros((3, 4))), "dimension 4"),
         (lambda one: one.save("corpus"), "it exists"),
         (lambda one: one.save("exp", overwrite=True), "being adapted"),

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import kaldi_kev
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.corpus.sound import Sound
 from kaldi_kev.embedded import aligner
 from kaldi_kev.embedded.audio import Audio
 from kaldi_kev.embedded.lexicon import Dictionary, LangLexicon, Pauses, Phones
@@ -103,7 +104,7 @@ def test_a_dictionarys_forms_and_its_alternatives():
     assert list(lexicon.words) == ["w", "x"] and "y (q)" in next(account.warnings())
     system, features = ExperimentFolder("exp/tri1"), matrices("ark:expected/tri1.feats.ark")["spkX-0"]
     path = aligning(system, lexicon)(["w", "w", "x", "unknown"], features)
-    found = TimedPhones.of(path, system.final_model.transitions, FrontEnd(MfccOptions()), 0.0)
+    found = TimedPhones.of(path, system.final_model.transitions, FrontEnd(MfccOptions()), Sound(features, None, 0, 9))
     spoken = found.phones[np.isin(found.words, (0, 3))]
     assert [phones.names[phone] for phone in spoken] == ["a_B", "c_I", "c_E", "SIL_S"]
 

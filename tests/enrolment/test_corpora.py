@@ -13,6 +13,7 @@ from praatio import textgrid
 from scipy.signal import resample_poly
 
 import kaldi_kev
+from kaldi_kev.procedure.settings import Settings
 from tests.recordings import RATE
 from tests.support import contents
 
@@ -153,13 +154,15 @@ def test_the_api_a_space_and_one_model_for_all(corpus):
 
 
 @pytest.mark.parametrize("system", ["mono", "tri3"])
-def test_stored_features_and_a_lang_folder(copy, kev, system):
+def test_stored_features_and_a_lang_folder(copy, kev, system, monkeypatch):
+    monkeypatch.setattr(
+        Settings, "usual", lambda task: Settings(task, 1, refine=False)
+    )  # one pass, as `align_speakers`
     for name in ("graph", "phones.txt"):
         shutil.move(f"exp/{system}/{name}", name)
     kev("enrol", "--lang=data/lang", f"exp/{system}", "data/test", "out")
     model = kaldi_kev.load_model(f"exp/{system}/final.{'alimdl' if system == 'tri3' else 'mdl'}")
     speaker = next(kaldi_kev.align_speakers(f"exp/{system}", "data/test", lang="data/lang"))
-    first_pass = kaldi_kev.Adapter(model, silence_phones="1:2:3:4:5").adapt(speaker).model.means - model.means
-    ours = kaldi_kev.load_model("out/spkX/final.mdl").means - model.means
-    assert 0.9 < np.corrcoef(ours.ravel(), first_pass.ravel())[0, 1] < 0.9999
+    expected = kaldi_kev.Adapter(model, silence_phones="1:2:3:4:5").adapt(speaker).model
+    assert_allclose(kaldi_kev.load_model("out/spkX/final.mdl").means, expected.means, atol=1e-4)
     assert {"tree", "phones.txt", "cmvn_opts"} <= set(os.listdir("out/spkX"))

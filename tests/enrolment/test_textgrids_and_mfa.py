@@ -6,8 +6,6 @@ from numpy.testing import assert_allclose
 from praatio import textgrid as praat
 
 import kaldi_kev
-from kaldi_kev.core.account import Account
-from kaldi_kev.enrolment import tiers
 from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.interop import mfa, textgrid
 from kaldi_kev.interop.textgrid import Interval, Tier
@@ -48,17 +46,6 @@ def test_text_stays_text():
     awkward = 'a "b"\n    item [2]:\n class = "IntervalTier" ! xmin = 3 <absent>'
     written = [Tier('x" 5', [Interval(0.5, 1.0, "w"), Interval(1.0, 2.0, awkward)])]
     assert textgrid.parse(textgrid.render(written, 3.0), "it") == written
-
-
-def test_whose_tiers_they_are():
-    said = [Interval(0, 1, "a")]
-    names = ["Ann Lee", "Ann Lee - words", "Ann Lee - phones", "Bob_phones", "Edwords", "notes"]
-    found = tiers.voices([Tier(name, said) for name in names], Path("x"), Account())
-    assert found == {
-        "Ann Lee": tiers.SpeakerTiers(said, said, said),
-        "Bob": tiers.SpeakerTiers(phones=said),
-        "Edwords": tiers.SpeakerTiers(said),
-    }
 
 
 def test_a_zip_in_and_a_zip_out(enrol, pack):

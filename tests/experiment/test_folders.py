@@ -86,19 +86,3 @@ def test_invisible_differences_are_not_unknown_words():
     tokens = ["ab\u00a0ab", "cafe\u0301", "\ufeffab", "a\u00a0b", "AB", "ab,", "<s>"]
     assert vocabulary.read(tokens, account) == ["ab", "ab", "caf\u00e9", "ab", "a\u00a0b", "AB", "ab,", "<s>"]
     assert account.unknown_words == {"AB": 1, "ab,": 1, "<s>": 1} and account.other_case == {"AB": "ab"}
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("\u201cHello, Mr. World!\u201d", "HELLO MR. WORLD"),
-        ("don\u2019t - hello\u2014world...", "DON'T HELLO WORLD"),
-        ("(well-known) hello-world 'em 'hello'", "WELL-KNOWN HELLO WORLD 'EM HELLO"),
-        ("C'est [noise] [world] Zebra.", "C' EST [NOISE] WORLD Zebra"),
-    ],
-)
-def test_text_as_people_write_it(text, words):
-    vocabulary = Vocabulary(
-        ["HELLO", "WORLD", "MR.", "DON'T", "WELL-KNOWN", "'EM", "C'", "EST", "[NOISE]"], forgiving=True
-    )
-    assert vocabulary.read(text.split(), Account()) == words.split()

@@ -1,0 +1,146 @@
+"""A folder of recordings, each with a transcript or a TextGrid of the same name."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from kaldi_kev.core.account import Account
+from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.corpus import channels, shipped
+from kaldi_kev.corpus.options import ReadingOptions
+from kaldi_kev.corpus.segments import Segment
+from kaldi_kev.corpus.speakers import Place, SpeakerNames
+from kaldi_kev.corpus.tiers import SpeakerTiers, speaker_tiers
+from kaldi_kev.corpus.utterances import from_start_of_audio, utterances
+from kaldi_kev.embedded.audio import ENDINGS, Audio
+from kaldi_kev.embedded.lexicon import Lexicon
+from kaldi_kev.interop import textgrid
+from kaldi_kev.interop.plaintext import read_text
+
+_GRID, _PLAIN = ".textgrid", (".lab", ".txt")
+_UNREADABLE = (".m4a", ".aac", ".wma", ".mp4", ".webm", ".amr", ".mov")
+_PASSED_OVER = "Files passed over for another of the same name"
+
+
+@dataclass(frozen=True)
+class _Found:
+    """A recording with its transcript: plain text, or tiers."""
+
+    sound: Path
+    text: str = ""
+    tiers: dict[str, SpeakerTiers] = field(default_factory=dict)
+    known: tuple[str, str] | None = None  # its speaker and corpus, if that is a well-known one
+
+
+def _files(top: Path, account: Account) -> Iterator[Path]:
+    def unreadable(error: OSError) -> None:
+        account.leave_out(str(error.filename), "it is a folder that cannot be read; check its permissions")
+
+    seen = set()
+    for root, folders, names in os.walk(top, onerror=unreadable, followlinks=True):
+        if os.path.realpath(root) in seen:
+            account.remark(root, "Links to a folder that is read under another name")
+            folders.clear()
+            continue
+        seen.add(os.path.realpath(root))
+        folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
+        for path in (Path(root, name) for name in sorted(names) if not name.startswith(".")):
+            if os.path.exists(path):
+                yield path
+            else:
+                account.leave_out(f"{path} (to {os.readlink(path)})", "it is a link to nothing; mend it, or remove it")
+
+
+class FolderReader:
+    """Finds the utterances under `top`."""
+
+    def __init__(self, top: Path, lexicon: Lexicon, options: ReadingOptions, account: Account) -> None:
+        self._top, self._lexicon, self._options, self._account = top, lexicon, options, account
+        self._audio = Audio()
+
+    def _place(self, sound: Path) -> Place:
+        return sound.relative_to(self._top).with_suffix("").parts
+
+    def _tiers(self, sound: Path, grid: Path) -> dict[str, SpeakerTiers]:
+        account, tiers = self._account, textgrid.parse(read_text(grid, self._account), grid)
+        moved = from_start_of_audio(tiers, self._audio.seconds(sound), grid, account)
+        return speaker_tiers(moved, grid, self._audio.channels(sound), self._lexicon, self._options, account)
+
+    def _transcript(self, sound: Path, grid: Path | None, plain: Sequence[Path]) -> _Found:
+        """A TextGrid comes first. But if it lacks words of the plain transcript, it only marks parts of that."""
+        tiers = self._tiers(sound, grid) if grid else {}
+        is_whole = len(tiers) > 1 or any(one.text for one in tiers.values())
+        text = read_text(plain[0], self._account) if plain and not is_whole else ""
+        if grid and not tiers and not plain:
+            which = f"that --tiers={self._options.tiers} names" if self._options.tiers else "of speech"
+            raise KevError(f"{grid}: no interval tier {which} has any text; write the utterances into one")
+        for one in () if is_whole else tiers.values():
+            if len(text.split()) > sum(len(word.text.split()) for word in one.words):
+                one.text = [textgrid.Interval(0.0, self._audio.seconds(sound), text.strip())]
+        unused = [*plain[1:], *([] if tiers or not grid else [grid])] if text or not tiers else plain
+        for path in unused:
+            self._account.remark(str(path), _PASSED_OVER)
+        return _Found(sound, text, tiers)
+
+    def _recordings(self) -> Iterator[_Found]:
+        account, files = self._account, list(_files(self._top, self._account))
+        known = {one.sound: one for one in shipped.recognise(files, account)}
+        taken, groups = {path for one in known.values() for path in one.others}, dict[Path, dict[str, Path]]()
+        for path in (path for path in files if path not in taken):
+            groups.setdefault(path.with_suffix(""), {})[path.suffix.lower()] = path
+        for group in groups.values():
+            sounds, plain = ([group[end] for end in endings if end in group] for endings in (ENDINGS, _PLAIN))
+            texts = [*filter(None, [group.get(_GRID)]), *plain]
+            for other in sounds[1:]:
+                account.remark(str(other), _PASSED_OVER)
+            own = known.get(sounds[0]) if sounds else None
+            if sounds and texts:
+                try:
+                    found = self._transcript(sounds[0], group.get(_GRID), plain)
+                    yield dataclasses.replace(found, known=(own.speaker, own.corpus)) if own else found
+                except BadUtteranceError as error:
+                    account.refuse(str(sounds[0]), error)
+                except KevError as error:
+                    at_fault = next((path for path in texts if str(error).startswith(f"{path}: ")), texts[0])
+                    account.leave_out(str(at_fault), str(error).removeprefix(f"{at_fault}: "))
+            elif own:
+                yield _Found(own.sound, own.text, known=(own.speaker, own.corpus))
+            elif sounds:
+                account.leave_out(
+                    str(sounds[0]), "it has no .lab, .txt or .TextGrid file beside it; add its transcript"
+                )
+            elif others := [group[end] for end in _UNREADABLE if end in group]:
+                account.leave_out(str(others[0]), "its kind of audio cannot be read; convert it to WAV or FLAC")
+            elif texts and not known:  # A well-known corpus has its README.txt and such.
+                account.leave_out(str(texts[0]), "it has no audio file of the same name beside it; add the recording")
+
+    def _segments(self, found: _Found, names: SpeakerNames) -> Iterator[Segment]:
+        sound, place, alone = found.sound, self._place(found.sound), len(found.tiers) == 1
+        if not found.tiers:
+            yield Segment(str(sound), names.of(place, "", found.known), found.text, sound, place)
+            return
+        speech = {name: tiers.intervals for name, tiers in found.tiers.items()}
+        channel_of = channels.of_speakers(self._audio, sound, speech, self._options.channel, self._account)
+        for name, tiers in found.tiers.items():
+            speaker = names.of(place, name, found.known if alone else None)
+            label = "" if alone and not tiers.named_words else name or speaker
+            whole = Segment(str(sound), speaker, "", sound, place, channel=channel_of.get(name), tier=label)
+            yield from utterances(tiers, whole, self._audio.seconds(sound), alone)
+
+    def read(self) -> list[Segment]:
+        with contextlib.closing(self._audio):
+            recordings, segments = list(self._recordings()), []
+            tiers = {self._place(one.sound): list(one.tiers) for one in recordings}
+            names = SpeakerNames(self._top, self._options.speaker, tiers)
+            for one in recordings:
+                try:
+                    segments += list(self._segments(one, names))
+                except BadUtteranceError as error:
+                    self._account.refuse(str(one.sound), error)
+        names.report(self._account)
+        return segments

@@ -1,0 +1,133 @@
+"""Finding the transcribed speech in a corpus: a Kaldi data folder, folders of audio, or lhotse manifests."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from kaldi_kev.core.account import Account, counted
+from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.corpus.folders import FolderReader
+from kaldi_kev.corpus.options import AUTO, ReadingOptions
+from kaldi_kev.corpus.segments import Corpus, Segment, Stored
+from kaldi_kev.embedded.lexicon import Lexicon
+from kaldi_kev.experiment.data import NO_TRANSCRIPT, DataFolder
+from kaldi_kev.interop import cuts
+from kaldi_kev.interop.plaintext import read_text
+from kaldi_kev.kaldi.inputs import fields, open_input, read_lines
+from kaldi_kev.kaldi.texts import read_pairs
+
+logger = logging.getLogger(__name__)
+
+_MANIFESTS = (".jsonl", ".jsonl.gz", ".json", ".json.gz", ".yaml", ".yml")
+_OF_LHOTSE = re.compile(rb"""\b(sources|supervisions|recording_id|tracks)["']?\s*:""")
+
+
+def _of_data_folder(path: Path, stored: bool, account: Account) -> Iterator[Segment]:
+    data = DataFolder(path)
+    data.check_spk2utt(account)
+    table = path / ("feats.scp" if stored else "wav.scp")
+    sources, times = read_pairs(table), data.attribute("segments")
+    lines = (fields(line.strip(), 1) for line in read_text(path / "text", account).split("\n") if line.strip())
+    text: dict[str, str] = {}
+    for key, *rest in lines:
+        if key in text:
+            raise KevError(f"{path / 'text'}: the key {key!r} appears twice; remove one of the entries")
+        text[key] = "".join(rest)
+    for key in sorted({*text, *(times or sources)} - data.utt2spk.keys()):
+        account.leave_out(key, f"it is not in {path / 'utt2spk'}; run utils/fix_data_dir.sh")
+    for key, speaker in data.utt2spk.items():
+        try:
+            recording, *span = fields(times[key]) if times else (key, "0", "-1")
+            start, end = map(float, span[:2])
+            channel = int(span[2]) if span[2:] else None
+        except (KeyError, ValueError):
+            account.leave_out(
+                key, f"{path / 'segments'} has no 'utterance recording start end [channel]' for it; add that"
+            )
+            continue
+        if key not in text:
+            account.leave_out(key, NO_TRANSCRIPT)
+        elif not (source := sources.get(key if stored else recording)):
+            account.leave_out(key, f"{table} has no entry for it; run utils/fix_data_dir.sh")
+        else:
+            where = Stored(source) if stored else source
+            yield Segment(key, speaker, text[key], where, (recording,), start, None if end == -1 else end, channel)
+
+
+def _of_manifests(paths: list[Path], account: Account) -> Iterator[Segment]:
+    for one in cuts.of_manifests(paths, account):
+        if one.words is None:
+            account.leave_out(str(one.supervision.id), "its supervision has no text; add it")
+            continue
+        start, recording = one.cut.start + one.start, str(one.supervision.recording_id)
+        yield Segment(
+            str(one.supervision.id), one.speaker, " ".join(one.words), one, (recording,), start, start + one.duration
+        )
+
+
+def _frame_shift(path: Path) -> float | None:
+    """In seconds, as steps/make_mfcc.sh writes it."""
+    if not path.exists():
+        return None
+    with contextlib.suppress(ValueError):
+        if 0.001 <= (shift := float("".join(read_lines(path)))) <= 1:
+            return shift
+    raise KevError(f"{path}: it is not a frame shift in seconds; write one such as 0.01")
+
+
+def _is_manifest(path: Path) -> bool:
+    if not (path.name.endswith(_MANIFESTS) and path.is_file()):
+        return False
+    with contextlib.suppress(KevError), open_input(path) as reader:
+        head = reader.peek(1 << 14)
+        return bool(_OF_LHOTSE.search(head) and re.search(rb"\bid\b", head) and b"duration" in head)
+    return False
+
+
+def _manifests(path: Path) -> list[Path]:
+    """The manifests that `path` stands for: itself and its partner, or those in a folder."""
+    if path.is_file():
+        for own, other in (("recordings", "supervisions"), ("supervisions", "recordings")):
+            if own in path.name:
+                return sorted(
+                    [path, path.with_name(path.name.replace(own, other))], key=lambda one: "recordings" not in one.name
+                )
+        return [path]
+    named = {
+        kind: [one for one in sorted(path.glob(f"*{kind}*")) if _is_manifest(one)]
+        for kind in ("cuts", "recordings", "supervisions")
+    }
+    chosen = named["cuts"] or named["recordings"]
+    if len(chosen) > 1:
+        raise KevError(f"{path}: it holds several sets of manifests; name one, such as {chosen[0]}")
+    return chosen if named["cuts"] or not chosen else _manifests(chosen[0])
+
+
+def read_corpus(path: Path, stored: bool, lexicon: Lexicon, options: ReadingOptions, account: Account) -> Corpus:
+    """With `stored`, a data folder's own features are preferred to its audio."""
+    if not path.exists():
+        what = "it is a link to nothing" if path.is_symlink() else "no such folder"
+        raise KevError(f"{path}: {what}; give a Kaldi data folder, a folder of speakers, or lhotse manifests")
+    is_data_folder = any((path / name).is_file() for name in ("utt2spk", "wav.scp"))
+    manifests = [] if is_data_folder else _manifests(path)
+    if not (is_data_folder or manifests):
+        return Corpus(FolderReader(path, lexicon, options, account).read())
+    if options.speaker != AUTO or options.tiers:
+        raise UsageError(f"{path}: it names its own speakers, and has no tiers; leave out --speaker and --tiers")
+    if is_data_folder:
+        stored = (path / "feats.scp").exists() and (stored or not (path / "wav.scp").exists())
+        shift, cmvn = _frame_shift(path / "frame_shift") if stored else None, path / "cmvn.scp"
+        corpus = Corpus(list(_of_data_folder(path, stored, account)), shift, cmvn if cmvn.exists() else None)
+    else:
+        segments = list(_of_manifests(manifests, account))
+        shifts = (
+            one.source.cut.frame_shift for one in segments if isinstance(one.source, cuts.Supervised) and one.is_stored
+        )
+        corpus = Corpus(segments, next(shifts, None))
+    speakers = counted(len({one.speaker for one in corpus.segments}), "speaker")
+    logger.info("Found %s, named by %s", speakers, path / "utt2spk" if is_data_folder else manifests[-1])
+    return corpus

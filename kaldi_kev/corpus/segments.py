@@ -1,0 +1,49 @@
+"""A corpus as stretches of one speaker's speech, whatever form it came in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from kaldi_kev.interop.cuts import Supervised
+from kaldi_kev.interop.textgrid import Interval
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Features that exist already, at a location from `feats.scp`."""
+
+    location: str
+
+
+@dataclass(frozen=True)
+class Segment:
+    """One utterance of a corpus: who says what, and where its sound is."""
+
+    key: str
+    speaker: str
+    text: str
+    source: Path | str | Stored | Supervised  # A string is from wav.scp.
+    recording: tuple[str, ...]  # its folders and name, for the TextGrid
+    start: float = 0.0
+    end: float | None = None
+    channel: int | None = None  # None if the corpus does not say
+    tier: str = ""  # what its tiers are called in the recording's TextGrid, before " - words"
+    words: Sequence[Interval] = ()  # this and the next as the user marked them
+    phones: Sequence[Interval] = ()
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether it has features and no sound."""
+        source = self.source
+        return isinstance(source, Stored) or (isinstance(source, Supervised) and not source.cut.has_recording)
+
+
+@dataclass(frozen=True)
+class Corpus:
+    """All the utterances that were found, and what the corpus says about their features."""
+
+    segments: list[Segment]
+    frame_shift: float | None = None  # of stored features, in seconds
+    cmvn: Path | None = None  # a data folder's cmvn.scp

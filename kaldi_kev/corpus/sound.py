@@ -1,0 +1,77 @@
+"""From an utterance's samples to its features, safe from digital silence and from extreme levels.
+
+Digital silence is a run of zeros, from padding, a noise gate or a name cut out. No microphone gives it, so its
+features lie far from every model, and would drag the speaker's mean with them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_kev.core.account import Account
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.embedded.mfcc import FrontEnd
+
+_SILENCED = "Utterances with digital silence, which is taken for a pause and not learnt from"
+_AMPLIFIED = "Utterances from very quiet recordings, which were amplified"
+
+_SHORTEST_SILENCE = 0.1  # seconds
+_QUIET, _USUAL_PEAK = 256.0, 8192.0  # on the 16-bit scale, where Kaldi's dither is 1
+_QUIETEST_SHARE = 0.05  # of the frames, which stand in for digital silence
+
+
+@dataclass(frozen=True)
+class Sound:
+    """An utterance's raw features, and where they lie in its recording, in seconds."""
+
+    static: Array
+    is_real: Array  # for each frame: False in digital silence
+    start: float
+    end: float
+
+
+def _digital_silences(mono: Array, rate: int) -> Array:
+    """(n, 2) the runs of samples that are zero, or as near as dither and lossy coding leave it."""
+    levels = np.abs(mono)
+    silent = levels <= (1.0 if levels.max(initial=0) > 4 * _QUIET else 0.0)
+    runs = np.flatnonzero(np.diff(silent, prepend=False, append=False)).reshape(-1, 2)
+    return runs[runs[:, 1] - runs[:, 0] >= _SHORTEST_SILENCE * rate]
+
+
+def sound_of(
+    samples: Array,
+    rate: int,
+    start: float,
+    front_end: FrontEnd,
+    name: object,
+    account: Account,
+    recording_peak: Callable[[], float] = lambda: 0.0,
+) -> Sound:
+    """`samples` are (1, n), and begin `start` seconds into their recording. Silence at their edges is cut off."""
+    mono, peak = samples[0], float(np.abs(samples).max(initial=0))
+    if peak == 0 and len(mono):
+        raise BadUtteranceError("its audio is all zeros; check the recording, and --channel")
+    if 0 < peak < _QUIET and (peak := max(peak, recording_peak())) < _QUIET:
+        mono = (mono.astype(np.float64) * (_USUAL_PEAK / peak)).astype(np.float32)
+        account.remark(str(name), _AMPLIFIED)
+    runs, first, last = _digital_silences(mono, rate), 0, len(mono)
+    if len(runs):
+        account.remark(str(name), _SILENCED)
+        first, last = runs[0, 1] if runs[0, 0] == 0 else 0, runs[-1, 0] if runs[-1, 1] == last else last
+    static = front_end.features(mono[None, first:last], rate)
+    centres = (front_end.time(0) + front_end.time(1)) / 2 + np.arange(len(static)) * front_end.shift
+    reach, is_real = front_end.options.frame_length / 2000, np.ones(len(static), bool)
+    for begin, end in ((runs - first) / rate).tolist():
+        if begin > 0 and end < (last - first) / rate:
+            is_real[np.searchsorted(centres, begin - reach / 2) : np.searchsorted(centres, end + reach / 2)] = False
+    if not is_real.any():
+        raise BadUtteranceError("its audio is all zeros; check the recording, and --channel")
+    if not is_real.all():
+        real = static[is_real]
+        loudness = real[:, front_end.options.num_ceps - 1 if front_end.options.htk_compat else 0]
+        static[~is_real] = real[loudness <= np.quantile(loudness, _QUIETEST_SHARE)].mean(axis=0)
+    return Sound(static, is_real, start + float(first / rate), start + float(last / rate))

@@ -1,0 +1,107 @@
+"""What a TextGrid's tiers mean: which of them are speech, and whose."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from kaldi_kev.core.account import Account
+from kaldi_kev.corpus.options import ReadingOptions
+from kaldi_kev.embedded.lexicon import Lexicon
+from kaldi_kev.interop.textgrid import Interval, Tier
+
+_NOT_SPEECH = "Tiers that are not taken for speech; if one is, name the speech tiers in --tiers"
+_SAME_TIMES = "Tiers with the times of another, taken for its translation or notes; if one is speech, give --tiers"
+_MAYBE_SAME = "Tiers taken for speakers, though they have the times of another; if one is not speech, give --tiers"
+
+_ROLES = {
+    "words": r"words?|ort-mau",
+    "phones": r"phones?|phonemes?|segments?|mau",
+    "text": r"utterances?|utt|sentences?|phrases?|text|txt|transcripts?|transcription|orthography|ortho|speech|",
+}
+_NAME = re.compile(
+    r"(?:(?P<speaker>.+?)(?: - |[ _.-]))??(?:" + "|".join(f"(?P<{k}>{v})" for k, v in _ROLES.items()) + ")", re.I | re.S
+)
+# A word that marks a tier as something else, wherever it stands in the name. FLEx writes gls and segnum.
+_OTHER = re.compile(
+    r"(?<![^\W_])(notes?|comments?|remarks?|syllables?|translations?|transl|gloss(es)?|gls|segnum|morph(eme)?s?|"
+    r"gestures?|events?|noises?|kan-mau|trn)(?![^\W_])",
+    re.I,
+)
+# ELAN and Toolbox write TYPE@SPEAKER.
+_ELAN_ROLES = {"tx": "text", "t": "text", "or": "text", "orth": "text", "wd": "words", "mot": "words", "ph": "phones"}
+_ELAN_OTHER = re.compile(r"ref|id|f|ft.?|fte?n?|tf|mb|m|g|ge|gn|gl|ps|p|pos|rx|nt|not|cmt|lit|dt", re.I)
+_PAUSES = ("sil", "sp", "<eps>", "<sil>", "<p:>", "pau", "h#")
+
+
+@dataclass
+class SpeakerTiers:
+    """One speaker's tiers."""
+
+    text: Sequence[Interval] = ()
+    words: Sequence[Interval] = ()
+    phones: Sequence[Interval] = ()
+    named_words: bool = False  # whether the words or phones tier bears the speaker's name
+
+    @property
+    def intervals(self) -> Sequence[Interval]:
+        return self.text or self.words or self.phones
+
+
+def _role(name: str, chosen: bool) -> tuple[str, str | None]:
+    """The tier's speaker, or "" if it names nobody, and its role: None if it is not speech, unless it was `chosen`."""
+    kind, at, owner = name.partition("@")
+    if at:
+        known = _NAME.fullmatch(kind)
+        role = _ELAN_ROLES.get(kind.lower()) or (known.lastgroup if known else None)
+        is_other = not role and (_OTHER.search(kind) or _ELAN_OTHER.fullmatch(kind))
+        return owner, None if is_other and not chosen else role or "text"
+    if _OTHER.search(name) and not chosen:
+        return name, None
+    match = _NAME.fullmatch(re.sub(r"-txt-[\w-]+$", "", name))  # FLEx adds the language.
+    return (match["speaker"] or "", match.lastgroup) if match else (name, "text")
+
+
+def _without_pauses(intervals: Sequence[Interval], role: str, lexicon: Lexicon) -> list[Interval]:
+    """A pause mark such as sil or pau may also be a word or a phone of the language, and then it stays."""
+    is_speech = lexicon.phones.is_spoken if role == "phones" else lexicon.is_spoken
+    return [one for one in intervals if one.text.lower() not in _PAUSES or is_speech(one.text)]
+
+
+def _times(intervals: Sequence[Interval]) -> list[tuple[float, float]]:
+    return [(round(one.start, 3), round(one.end, 3)) for one in intervals]
+
+
+def speaker_tiers(
+    tiers: Sequence[Tier], source: Path, channels: int, lexicon: Lexicon, options: ReadingOptions, account: Account
+) -> dict[str, SpeakerTiers]:
+    """By speaker, in the file's order: `Ann`, `Ann - words` and `tx@Ann` are Ann's. Tiers that name nobody are under "".
+
+    `channels` are those of the recording.
+    """
+    found: dict[str, SpeakerTiers] = {}
+    for tier in tiers:
+        if not tier.intervals or (options.tiers and not options.wants_tier(tier.name)):
+            continue
+        (speaker, role), where = _role(tier.name, bool(options.tiers)), f"{source}, tier {tier.name}"
+        if role is None:
+            account.remark(where, _NOT_SPEECH)
+            continue
+        if not (intervals := _without_pauses(tier.intervals, role, lexicon)):
+            continue
+        twins = [name for name, one in found.items() if set(_times(intervals)) <= set(_times(one.text))]
+        if role == "text" and twins and not options.tiers and (speaker in twins or channels == 1):
+            if speaker in twins or len(intervals) > 1:
+                account.remark(where, _SAME_TIMES)
+                continue
+            account.remark(where, _MAYBE_SAME)
+        own = found.setdefault(speaker, SpeakerTiers())
+        setattr(own, role, sorted([*getattr(own, role), *intervals]))
+        own.named_words |= role != "text" and bool(speaker)
+    if len(found) == 2 and "" in found and not found[""].text:  # One speaker's utterances, then words and phones.
+        nameless = found.pop("")
+        (own,) = found.values()
+        own.words, own.phones = own.words or nameless.words, own.phones or nameless.phones
+    return found
