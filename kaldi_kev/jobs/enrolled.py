@@ -75,8 +75,6 @@ class EnrolledModels(contextlib.ExitStack):
 
     def take(self, name: str) -> tuple[Scorer, Array | None]:
         """What scores the speaker's features, and their transform towards final.mdl if they have one."""
-        if self._system.settings.exact and name in self._weights:
-            return exact_scorer(self._system, self._weights[name]), None
         entry = self._transformed.take(name) if self._transformed else None
         if entry and entry.weight == 1:
             return SpeakerModel(self._checked(name, entry.gmm), entry.transform).log_likelihoods, entry.transform
@@ -85,6 +83,9 @@ class EnrolledModels(contextlib.ExitStack):
             return self._system.unadapted.log_likelihoods, None
         means = SpeakerModel(self._checked(name, gmm))
         if entry is None:
-            return means.log_likelihoods, None
+            is_exact = self._system.settings.exact and name in self._weights
+            scorer = exact_scorer(self._system, self._weights[name]) if is_exact else means.log_likelihoods
+            same_gaussians = np.array_equal(gmm.bounds, self._system.si_model.gmm.bounds)
+            return scorer, self._system.implied_transform(gmm) if same_gaussians else None
         transformed = SpeakerModel(self._checked(name, entry.gmm), entry.transform)
         return weighted_sum([(1 - entry.weight, means), (entry.weight, transformed)]), entry.transform

@@ -14,17 +14,19 @@ import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
 from kaldi_kev.adaptation.writing import speaker_folders
 from kaldi_kev.core import account
+from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import NothingDoneError
-from kaldi_kev.experiment.system import MODELS, SET_UP, SPACES, TREE_FILES
+from kaldi_kev.experiment.system import MODELS, SET_UP, SPACES, TREE_FILES, read_transforms
 from kaldi_kev.jobs import logs
 from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.outputs import open_output, staged_folder, write_file
 from kaldi_kev.kaldi.posteriors import read_alignment
-from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
 from kaldi_kev.kaldi.texts import read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
@@ -63,16 +65,23 @@ class Finisher:
         for name, content in set_up_files(self._system, Path(self._request.lang), *names).items():
             write_file(stage / name, content)
 
+    def _job_transforms(self, job: int) -> dict[str, Array]:
+        """From the system's own features to those of final.mdl: any of --transform-dir, and then ours."""
+        ours = read_transforms(self._each("trans.{}", [job]))
+        if not (self._plan.transformed and ours):
+            return ours
+        given, composed = read_transforms(self._each("{}/trans.ark", [job])), {}
+        for key, name in read_pairs(self._work / str(job) / "utt2trans").items():
+            own = key if self._request.per_utt else self._utt2spk[key]
+            first = np.eye(ours[own].shape[1])
+            first[: len(given[name]), : given[name].shape[1]] = given[name]
+            composed[own if name == self._utt2spk[key] else key] = (ours[own] @ first).astype(np.float32)
+        return composed
+
     def _transforms(self, stage: Path) -> None:
-        """For final.mdl, unless --transform-dir came before them. Each of a spread speaker's jobs has the same."""
-        if self._plan.transformed or not self._each("trans.{}"):
-            return
+        """Each of a spread speaker's jobs has the same one."""
         for number, jobs in enumerate(self._plan.filing, 1):
-            found = {
-                key: one
-                for path in self._each("trans.{}", jobs)
-                for key, one in read_table(f"ark:{path}", Reader.matrix)
-            }
+            found = {key: one for job in jobs for key, one in self._job_transforms(job).items()}
             write_file(stage / f"trans.{number}", b"")
             with TableWriter(f"ark:{stage}/trans.{number}") as table:
                 for key, matrix in found.items():

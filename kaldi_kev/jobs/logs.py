@@ -13,7 +13,12 @@ _MESSAGE = re.compile(r"(WARNING|ERROR|ASSERTION_FAILED|FATAL):? (?:\(([^\[:)]*)
 _TROUBLE = re.compile(
     r"not found|No such file|No space left|Permission denied|bad_alloc|^gzip: |^\w+Error\b|^slurm.*error"
 )
-_STATUSES = {127: "was not found; check path.sh", 137: "was killed, perhaps for its memory", 139: "crashed"}
+_STATUSES = {
+    126: "cannot be run; check its permissions",
+    127: "was not found; check path.sh",
+    137: "was killed, perhaps for its memory",
+    139: "crashed",
+}
 _SIGPIPE = 141
 _UNADAPTED = {
     re.compile(r"No speech for speaker (\S+):"): "there is no usable speech to adapt on",
@@ -42,12 +47,13 @@ def _silent_failure(lines: list[str]) -> str | None:
     """From the command that heads the log, and the statuses of its pipe, which common.sh puts at the end."""
     command = next((line.partition(" } ; ")[2] for line in lines if line.startswith("# set -o pipefail")), "")
     programs = [part.removeprefix("lenient ").split()[:1] for part in command.partition(" || ")[0].split(" | ")]
-    for line in lines:
-        if match := re.fullmatch(r"# Statuses: ([0-9 ]+)", line):
-            for program, status in zip(programs, map(int, match[1].split()), strict=False):
-                if program and status not in (0, _SIGPIPE):
-                    return f"{program[0]} {_STATUSES.get(status, f'ended with status {status}')}"
-    return None
+    statuses = next((match[1] for line in lines if (match := re.fullmatch(r"# Statuses: ([0-9 ]+)", line))), "")
+    pairs = zip(programs, map(int, statuses.split()), strict=False)
+    failed = [(program[0], status) for program, status in pairs if program and status not in (0, _SIGPIPE)]
+    if not failed:
+        return None
+    name, status = min(failed, key=lambda pair: pair[1] not in _STATUSES)
+    return f"{name} {_STATUSES.get(status, f'ended with status {status}')}"
 
 
 def explain(folder: Path, name: str) -> str:
@@ -59,6 +65,9 @@ def explain(folder: Path, name: str) -> str:
             continue
         said = [line for line in lines if line.strip() and not line.startswith("#")]
         errors = [line for line in said if (match := _MESSAGE.match(line)) and match[1] != "WARNING"]
+        # When a program stops, the one before it cannot write to it. That is an effect, and comes last.
+        effects = [line for line in errors if "Broken pipe" in line]
+        errors = [line for line in errors if line not in effects]
         silent = _silent_failure(lines)
         # A program that dies makes the next one complain of its input, so its death comes first.
         first = [silent] if silent and "ended with" not in silent else []
@@ -66,6 +75,7 @@ def explain(folder: Path, name: str) -> str:
             *first,
             *errors,
             *filter(_TROUBLE.search, said),
+            *effects,
             *filter(None, [silent]),
             *said[-1:],
             "it wrote nothing",

@@ -151,7 +151,7 @@ class Worker(contextlib.ExitStack):
             else:
                 speaker = self._adapted(share)
                 scorer, transform = speaker.scorer, speaker.transform
-            if self._round == system.settings.last_pass and not request.per_utt:
+            if self._round == system.settings.last_pass:
                 transforms.write(share.name, Writer.matrix, system.identity if transform is None else transform)
             yield share, scorer
 

@@ -43,6 +43,7 @@ class Request:
     use_space: bool = option(True, "")
     transform_dir: str = option("", "")
     model: str = option("", "")
+    final_model: str = option("", "")
     iter: str = option("", "")
     alignment_model: str = option("", "")
     models_dir: str = option("", "")
@@ -114,5 +115,8 @@ class Request:
         return {name: f"{value:g}" if isinstance(value, float) else str(value) for name, value in values.items()}
 
     def folder(self) -> ExperimentFolder:
-        model = self.model or (self.iter and Path(self.src_dir, f"{self.iter}.mdl"))
-        return ExperimentFolder(self.src_dir, model, self.alignment_model)
+        """With --final-model the system keeps its own final.alimdl, as it does in decode_fmllr.sh."""
+        model = self.model or self.final_model or (self.iter and Path(self.src_dir, f"{self.iter}.mdl"))
+        own = Path(self.src_dir, "final.alimdl")
+        keeps_own = self.final_model and not self.model and own.exists()
+        return ExperimentFolder(self.src_dir, model, self.alignment_model or (own if keeps_own else ""))

@@ -17,6 +17,7 @@ from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import fields_of
+from kaldi_kev.core.stats import Stats
 from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.methods.base import SpaceMethod
 from kaldi_kev.methods.fmllr import Fmllr, FmllrStats, TransformPrior
@@ -163,6 +164,12 @@ class AdaptableSystem:
             if np.isfinite(transform := self.fmllr.estimate(stats, prior, self.settings.fmllr_form)).all():
                 return transform
         return self.identity
+
+    def implied_transform(self, si_gmm: Gmm) -> Array:
+        """The transform that adapted means alone imply, for a speaker whose speech is gone."""
+        dim = si_gmm.dim
+        nothing = FmllrStats(Stats.empty(dim), np.zeros((dim, dim + 1, dim + 1)))
+        return self.estimate_transform(nothing, self.fmllr.prior(self.counterpart(si_gmm), WEAKEST_PRIOR))
 
     @property
     def identity(self) -> Array:

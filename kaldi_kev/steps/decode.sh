@@ -24,7 +24,7 @@ si_dir=                 # reuse the lattices of this decode as the first pass
 exact=false             # decode kev's implicit model
 model=                  # a model to adapt in place of final.mdl
 iter=                   # the same, for <iter>.mdl
-final_model=            # the same as --model
+final_model=            # the same, but the system's final.alimdl stays
 alignment_model=        # the model for features without fMLLR; by default final.alimdl, if there is one
 acwt=0.083333           # acoustic scale of the last pass
 beam=13.0               # its beam
@@ -50,15 +50,15 @@ echo "$0 $*"
 # shellcheck source=/dev/null
 . parse_options.sh || exit 1
 begin $# 3
-lang=$1 data=$2 dir=${3%/} method_opts=$adapt_opts model=${model:-$final_model}
+lang=$1 data=$2 dir=${3%/} method_opts=$adapt_opts
 src_dir=$(dirname -- "$dir")
 ignore adapt_model max_fmllr_jobs parallel_opts
 if ! $skip_scoring && [ ! -x local/score.sh ]; then
   die "local/score.sh: it is missing or not executable; add it, or give --skip-scoring true"
 fi
 
-plan decode method method_opts use_space num_iters per_utt transform_dir si_dir models_dir exact model iter \
-  alignment_model acwt beam lattice_beam max_active label_acwt first_beam first_max_active silence_weight \
+plan decode method method_opts use_space num_iters per_utt transform_dir si_dir models_dir exact model final_model \
+  iter alignment_model acwt beam lattice_beam max_active label_acwt first_beam first_max_active silence_weight \
   fmllr_update_type
 
 decoder=(latgen-faster-mapped)

@@ -15,9 +15,10 @@ from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.jobs import logs
 from kaldi_kev.jobs.enrolled import read_transformed, write_transformed
 from kaldi_kev.kaldi.models import read_gmm
-from kaldi_kev.kaldi.posteriors import Posterior, read_alignment, write_posterior
+from kaldi_kev.kaldi.posteriors import READERS, Posterior, read_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
-from tests.support import FEATS, FILES, MODEL, edit, matrices, write_table
+from kaldi_kev.kaldi.writer import Writer
+from tests.support import FEATS, FILES, MODEL, POST, edit, matrices, write_table
 
 SPLIT = Path("exp/out/split")
 ALIGNED = "expected/tri1.aligned.ark"
@@ -89,8 +90,8 @@ def enrolled_scores(plan, work, system="tri1"):
     """Those that kev/decode.sh --models-dir gives the decoder, for the enrolment in exp/out."""
     if not Path("exp/enrolled").exists():
         shutil.move("exp/out", "exp/enrolled")
-        for name in ("models", "transformed"):
-            edit(f"exp/enrolled/{name}.scp", "exp/out", "exp/enrolled")
+        for index in Path("exp/enrolled").glob("*.scp"):
+            edit(index, "exp/out", "exp/enrolled")
     plan("decode", models_dir="exp/enrolled", src_dir=f"exp/{system}", lang=f"exp/{system}/graph")
     return matrices(work("score", 1, 0, f"exp/{system}"))
 
@@ -128,6 +129,39 @@ def test_a_folder_with_its_transform_scores_as_the_enrolled_decode(plan, work, k
         assert folder.pipeline.matrix is not None and not folder.file("delta_opts")
         for key, features in DataFolder("data/test").features(folder.pipeline, [f"{name}-0", f"{name}-3"]):
             assert_allclose(folder.final_model.gmm.log_likelihoods(features), expected[key], rtol=1e-3, atol=1e-3)
+
+
+def finished_decode(work, kev, round):
+    work("score", 1, round)
+    (SPLIT / "words.1").write_text("spkX-0 1\n")
+    kev("step", "finish", SPLIT)
+    return matrices("ark:exp/out/trans.1")
+
+
+@pytest.mark.parametrize("method", ["gp", "map"])
+def test_a_decode_with_enrolled_models_leaves_transforms(plan, work, kev, method):
+    enrol(plan, work, kev, method=method)
+    enrolled_scores(plan, work)
+    found = finished_decode(work, kev, 0)
+    assert list(found) == ["spkX", "spkY"] and 1e-3 < np.abs(found["spkX"] - np.eye(8, 9)).max() < 2
+
+
+@pytest.mark.parametrize(("options", "keys"), [({"per_utt": "true"}, 8), ({"method": "mllr"}, 2)])
+def test_every_other_decode_leaves_transforms(plan, work, kev, options, keys):
+    plan("decode", num_iters=1, **options)
+    write_table(f"ark,scp:post.ark,{SPLIT}/post_1.scp", write_posterior, read_dict(POST, READERS["post"]))
+    assert len(finished_decode(work, kev, 1)) == keys
+
+
+def test_given_transforms_are_part_of_those_that_a_decode_leaves(plan, work, kev):
+    Path("exp/t").mkdir()
+    Path("exp/t/num_jobs").write_text("1\n")
+    write_table("ark:exp/t/trans.1", Writer.matrix, {"spkX": 2 * np.eye(8)})
+    plan("decode", num_iters=1, transform_dir="exp/t")
+    write_table(f"ark,scp:post.ark,{SPLIT}/post_1.scp", write_posterior, read_dict(POST, READERS["post"]))
+    found, own = finished_decode(work, kev, 1), matrices(f"ark:{SPLIT}/trans.1")
+    assert_allclose(found["spkX"], own["spkX"] * ([2] * 8 + [1]))
+    assert_allclose(found["spkY"], own["spkY"])
 
 
 def test_an_alignment_folder_is_filed_as_kaldi_splits_it_and_losses_are_named(plan, work, kev):
@@ -175,6 +209,8 @@ HEAD = '# set -o pipefail ; lenient ( ) { "$@" || [ $? -eq 1 ] ; } ; apply-cmvn 
             "apply-cmvn was not found",
         ),
         ("ERROR (aligner) truncated\n# Statuses: 137 255", "apply-cmvn was killed"),
+        ("ERROR (a) cannot be written (Broken pipe)\n# Statuses: 255 127", "aligner was not found"),
+        ("ERROR (a) cannot be written (Broken pipe)\nERROR (aligner) bad graph\n# Statuses: 255 255", "bad graph"),
         ("LOG (a) fine\n# Statuses: 0 3", "aligner ended with status 3"),
         ("gzip: stdout: No space left on device\n# Statuses: 0 1", "No space left"),
     ],

@@ -53,6 +53,12 @@ def test_the_features_and_the_model(plan, system, pipe):
     assert found["model"] == f"exp/{system}/final.{'alimdl' if system == 'tri3' else 'mdl'}"
 
 
+def test_another_final_model_keeps_the_systems_alignment_model(plan):
+    shutil.copy("exp/tri3/final.mdl", "other.mdl")
+    found = plan("decode", src_dir="exp/tri3", lang="exp/tri3/graph", final_model="other.mdl").variables
+    assert found["model"] == "exp/tri3/final.alimdl"
+
+
 def test_unknown_words_and_empty_transcripts_are_counted(plan):
     edit("data/test/text", "^spkX-0 acc", "spkX-0 Acc")
     edit("data/test/text", "^spkX-1 .*", "spkX-1")
