@@ -73,7 +73,15 @@ class FolderReader:
 
     def _transcript(self, sound: Path, grid: Path | None, plain: Sequence[Path]) -> _Found:
         """A TextGrid comes first. But if it lacks words of the plain transcript, it only marks parts of that."""
-        tiers = self._tiers(sound, grid) if grid else {}
+        try:
+            tiers = self._tiers(sound, grid) if grid else {}
+        except KevError as error:
+            if not plain or isinstance(error, BadUtteranceError):
+                raise
+            self._account.remark(
+                str(error).partition(";")[0], "TextGrids that cannot be read, passed over for plain text"
+            )
+            tiers, grid = {}, None
         is_whole = len(tiers) > 1 or any(one.text for one in tiers.values())
         text = read_text(plain[0], self._account) if plain and not is_whole else ""
         if grid and not tiers and not plain:

@@ -77,9 +77,9 @@ def _times(intervals: Sequence[Interval]) -> list[tuple[float, float]]:
 def speaker_tiers(
     tiers: Sequence[Tier], source: Path, channels: int, lexicon: Lexicon, options: ReadingOptions, account: Account
 ) -> dict[str, SpeakerTiers]:
-    """By speaker, in the file's order: `Ann`, `Ann - words` and `tx@Ann` are Ann's. Tiers that name nobody are under "".
+    """By speaker, in the file's order: `Ann`, `Ann - words` and `tx@Ann` are Ann's.
 
-    `channels` are those of the recording.
+    Tiers that name nobody are under "". `channels` are those of the recording.
     """
     found: dict[str, SpeakerTiers] = {}
     for tier in tiers:

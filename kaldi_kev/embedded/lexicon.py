@@ -241,8 +241,10 @@ class Dictionary(Lexicon):
                 account.remark(f"{word} ({error.args[0]})", f"Entries of {name} with a phone that the model lacks")
                 continue
             self._entries.setdefault(word, {}).setdefault(spelt, Pronunciation(spelt, *numbers))
-        if (2 * sum(map(len, self._entries.values())) < count and lacking) or not count:
-            examples = ", ".join(f"{phone} (in {word})" for phone, word in list(lacking.items())[:5]) or "it is empty"
+        if not count:
+            raise KevError(f"{name}: it is empty; give the model's dictionary")
+        if 2 * sum(map(len, self._entries.values())) < count and lacking:
+            examples = ", ".join(f"{phone} (in {word})" for phone, word in list(lacking.items())[:5])
             raise KevError(
                 f"{name}: most of it has phones that the model lacks: {examples}; give the model's dictionary"
             )

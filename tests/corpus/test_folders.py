@@ -160,8 +160,14 @@ def test_other_peoples_files():
     write("ann/u.wav", "ab", marks=[(0, 1, "")])
     Path("recordings_info.json").write_text('{"room": "booth", "id": 3}')
     Path("bob").symlink_to("elsewhere")
+    write("ann/v.wav", "cab")
+    Path("ann/v.TextGrid").touch()
     segments, said = read()
-    assert [one.text for one in segments] == ["ab"] and "(bob (to elsewhere)): it is a link to nothing" in said
+    assert (
+        [one.text for one in segments] == ["ab", "cab"]
+        and "v.TextGrid" in said
+        and "(bob (to elsewhere)): it is a link to nothing" in said
+    )
 
 
 def test_marked_words_keep_their_intervals():
