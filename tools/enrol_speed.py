@@ -6,13 +6,14 @@ Run it in a recipe folder that has kev/, with Kaldi on PATH. DATA-DIR has about 
 in wav.scp. It is also enrolled as COPIES times as many speakers, and as one recording with a TextGrid.
 """
 
-import os
 import shutil
 import sys
 import wave
 from pathlib import Path
 
 from measuring import KEV, Cost, measure
+
+from kaldi_kev.core.parallel import usable_cores
 
 
 def table(path: Path) -> dict[str, str]:
@@ -47,7 +48,7 @@ def write_recording(data: Path, folder: Path) -> float:
 
 
 def main(exp: str, lang: str, config: str, source: str, folder: str, copies: str = "10") -> None:
-    data, work, jobs = Path(source), Path(folder), len(os.sched_getaffinity(0))
+    data, work, jobs = Path(source), Path(folder), usable_cores()
     shutil.copytree(data, work / "data")
     write_copies(data, work / "copies", int(copies))
     hours = write_recording(data, work / "recording") / 3600

@@ -15,6 +15,11 @@ R = TypeVar("R")
 _task: Callable[[Any], Any]  # in a worker
 
 
+def usable_cores() -> int:
+    """Only Linux says which cores a process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _start_worker(function: Callable[[Any], Any]) -> None:
     import multiprocessing
     import threading

@@ -43,9 +43,16 @@ class _File:
                 f"{self._folder}: cannot write a temporary file ({error.strerror}); set TMPDIR to a folder with room"
             ) from None
 
+    def _read(self, data: Array, offset: int) -> int:
+        if hasattr(os, "preadv"):  # Older Macs lack it.
+            return os.preadv(self.stream.fileno(), [data.data], offset)
+        chunk = os.pread(self.stream.fileno(), min(len(data), 1 << 24), offset)
+        data[: len(chunk)] = np.frombuffer(chunk, np.uint8)
+        return len(chunk)
+
     def read_into(self, offset: int, values: Array) -> Array:
         data = values.reshape(-1).view(np.uint8)
-        while len(data) and (done := os.preadv(self.stream.fileno(), [data.data], offset)):
+        while len(data) and (done := self._read(data, offset)):
             data, offset = data[done:], offset + done
         return values
 

@@ -54,23 +54,26 @@ ignore() {
   done
 }
 
+# A path from the root, whether it exists or not. Only GNU's realpath can do that.
+absolute() { case $1 in /*) echo "$1" ;; *) echo "$(pwd -P)/$1" ;; esac }
+
 # plan STEP VARIABLE...: hand those variables to the planner, and take over the ones that it sets.
 # run.pl and most scoring scripts leave paths unquoted, and replace JOB in them. So a folder with an
 # odd name is used through a link in $scratch, whose own name is the same when the step resumes.
 plan() {
   local name status=0
-  scratch=.kev-$(cksum <<<"$(realpath -m -- "$dir")" | tr -d ' ')
+  scratch=.kev-$(cksum <<<"$(absolute "$dir")" | tr -d ' ')
   if [ ! -w . ]; then scratch=${TMPDIR:-/tmp}/$scratch; fi
   trap 'rm -rf "$scratch"' EXIT
   rm -rf "$scratch" && mkdir "$scratch"
   plain_dir=$dir
   case $dir in -* | *JOB* | *[!A-Za-z0-9_./+-]*)
     plain_dir=$scratch/dir
-    ln -s "$(realpath -m -- "$dir")" "$plain_dir"
+    ln -s "$(absolute "$dir")" "$plain_dir"
     ;;
   esac
   case $kev in *JOB* | *[!A-Za-z0-9_./+-]*)
-    ln -s "$(realpath -- "$kev")" "$scratch/kaldi-kev"
+    ln -s "$(absolute "$kev")" "$scratch/kaldi-kev"
     kev=$scratch/kaldi-kev
     ;;
   esac

@@ -71,7 +71,7 @@ decode() {
     "$model" "$lang/HCLG.fst" ark:- ark:- "ark,t:$work/words.JOB" \| gzip -n \> "$work/$3.JOB.gz"
 }
 
-for round in $(seq "$num_iters"); do
+for ((round = 1; round <= num_iters; round++)); do
   before=$((round - 1))
   if due $((2 * before)) && { [ $before -gt 0 ] || [ -z "$si_dir" ]; }; then
     note "pass $round, for labels"
