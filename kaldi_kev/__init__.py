@@ -10,7 +10,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from kaldi_kev.api.corpora import enrol, enroll, train_space
+    from kaldi_kev.api.corpora import align, enrol, enroll, train_space
     from kaldi_kev.api.models import (
         Adaptation,
         Adapter,
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from kaldi_kev.api.system import AdaptedSpeaker, Alignment, System, load_system
     from kaldi_kev.core.errors import KevError
     from kaldi_kev.enrolment.run import Enrolled
+    from kaldi_kev.enrolment.table import UtteranceCheck
     from kaldi_kev.interop.cuts import export_cuts
 
 __version__ = "0.1.0"
@@ -42,6 +43,8 @@ __all__ = [
     "Space",
     "Speaker",
     "System",
+    "UtteranceCheck",
+    "align",
     "align_speakers",
     "enrol",
     "enroll",
@@ -59,8 +62,9 @@ __all__ = [
 _HOMES = {  # The others are in `api.models`.
     "KevError": "core.errors",
     "Enrolled": "enrolment.run",
+    "UtteranceCheck": "enrolment.table",
     "export_cuts": "interop.cuts",
-    **dict.fromkeys(("enrol", "enroll", "train_space"), "api.corpora"),
+    **dict.fromkeys(("align", "enrol", "enroll", "train_space"), "api.corpora"),
     **dict.fromkeys(("AdaptedSpeaker", "Alignment", "System", "load_system"), "api.system"),
 }
 

@@ -10,7 +10,9 @@ from kaldi_kev import methods
 from kaldi_kev.api.models import Space
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.enrolment import run
+from kaldi_kev.enrolment.options import AlignOptions, CorpusOptions, EnrolOptions
 from kaldi_kev.enrolment.run import Enrolled
+from kaldi_kev.enrolment.table import UtteranceCheck
 from kaldi_kev.kaldi.inputs import PathName
 
 
@@ -21,6 +23,31 @@ def _paths(**given: PathName | None) -> dict[str, str]:
 def _reading(options: Mapping[str, object]) -> dict[str, object]:
     """A channel may be given as a number."""
     return {name: str(value) if name == "channel" else value for name, value in options.items()}
+
+
+def align(
+    model: PathName,
+    corpus: PathName,
+    grids: PathName,
+    *,
+    lang: PathName | None = None,
+    lexicon: PathName | None = None,
+    mfcc_config: PathName | None = None,
+    space: PathName | None = None,
+    overwrite: bool = False,
+    num_threads: int = 0,
+    **reading: object,
+) -> list[UtteranceCheck]:
+    """`kaldi-kev align`: write a TextGrid for each recording of `corpus` into `grids` (`host` extra).
+
+    The arguments are those of `enrol`. Returns the rows of `utterances.csv`.
+
+    >>> rows = align("english.zip", "recordings", "grids", lexicon="english.dict", overwrite=True)
+    """
+    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space)
+    flags = {"overwrite": overwrite, "num_threads": num_threads}
+    options = build(AlignOptions, paths | flags | _reading(reading), "align")
+    return run.align(Path(model), Path(corpus), Path(grids), options)
 
 
 def enrol(
@@ -42,14 +69,14 @@ def enrol(
     """`kaldi-kev enrol`: write an adapted model for each speaker of `corpus` into `out` (`host` extra).
 
     `model` is an experiment folder or an MFA model. Returns each speaker's folder, seconds and gain.
-    `reading` are the flags `speaker`, `tiers`, `channel`, `notes` and `dialect`.
+    `reading` are the flags `speaker`, `tiers`, `channel`, `notes`, `dialect` and `keep_suspects`.
     Unless `num_threads` is 1, worker processes are forked: by default one for each core.
 
     >>> enrol("english.zip", "recordings", "adapted", lexicon="english.dict")["alice"].folder  # doctest: +SKIP
     """
     paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, write_textgrids=write_textgrids)
     flags = {"pooled": pooled, "overwrite": overwrite, "num_threads": num_threads, "transform": transform}
-    options = build(run.EnrolOptions, paths | flags | _reading(reading), "enrol")
+    options = build(EnrolOptions, paths | flags | _reading(reading), "enrol")
     return run.enrol(Path(model), Path(corpus), Path(out), options)
 
 
@@ -69,6 +96,6 @@ def train_space(
 ) -> Space:
     """`kaldi-kev train-space`: learn a space from the speakers of `corpus`. Save it, and give `enrol` the file."""
     paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config)
-    reading = _reading({name: options.pop(name) for name in fields_of(run.CorpusOptions) if name in options})
-    settings = build(run.CorpusOptions, {**paths, **reading, "num_threads": num_threads}, "train_space")
+    reading = _reading({name: options.pop(name) for name in fields_of(CorpusOptions) if name in options})
+    settings = build(CorpusOptions, {**paths, **reading, "num_threads": num_threads}, "train_space")
     return Space(run.train_space(Path(model), Path(corpus), settings, method, options))

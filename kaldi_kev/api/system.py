@@ -138,6 +138,7 @@ def load_system(
     dialect: str = "",
     channel: int | str = AUTO,
     notes: str = BRACKETS,
+    keep_suspects: bool = False,
 ) -> System:
     """Load an experiment folder or an MFA model, with the options of `kaldi-kev enrol` (`host` extra).
 
@@ -146,7 +147,7 @@ def load_system(
     lang, lexicon, mfcc_config, space = (os.fspath(path or "") for path in (lang, lexicon, mfcc_config, space))
     pretrained, account = PretrainedModel(Path(model), lang, lexicon, mfcc_config, dialect), Account()
     reading = build(ReadingOptions, {"channel": str(channel), "notes": notes}, "load_system")
-    loaded = LoadedSystem(pretrained, space, Settings.usual(Task.ENROL), reading, account)
+    loaded = LoadedSystem(pretrained, space, Settings.usual(Task.ENROL, keep_suspects), reading, account)
     for line in account.warnings():
         logger.warning("%s", line)
     return System(loaded)

@@ -26,7 +26,8 @@ from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import option
 from kaldi_kev.embedded.recogniser import Recogniser
 from kaldi_kev.embedded.search import SearchOptions
-from kaldi_kev.enrolment.run import EnrolOptions, enrol
+from kaldi_kev.enrolment.options import EnrolOptions
+from kaldi_kev.enrolment.run import enrol
 from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.kaldi.texts import by_speaker

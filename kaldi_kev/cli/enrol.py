@@ -11,7 +11,8 @@ files; or lhotse manifests. OUT gets SPEAKER/, an experiment folder, with a zip 
 from pathlib import Path
 
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.enrolment.run import EnrolOptions, enrol
+from kaldi_kev.enrolment.options import EnrolOptions
+from kaldi_kev.enrolment.run import enrol
 
 
 def main(call: Call) -> None:

@@ -18,6 +18,7 @@ from kaldi_kev.core.errors import KevError, NothingDoneError, UsageError
 logger = logging.getLogger("kaldi_kev")
 
 COMMANDS = {
+    "align": "write a TextGrid for each recording, and say which to check",
     "enrol": "write a model for each speaker, from recordings; also spelt enroll",
     "train-space": "learn a speaker space from recordings",
     "train": "learn a speaker space from reference speakers",

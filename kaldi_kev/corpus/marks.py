@@ -42,6 +42,11 @@ class Transcript:
         """Whether `word_spans` are the words' own edges, and not loose marks around them."""
         return len(set(self.word_spans)) == len(self.words) and touch(self.word_spans)
 
+    @property
+    def is_corrected(self) -> bool:
+        """Whether it gives boundaries that our own alignment of its words can be compared with."""
+        return bool(self.words) and (bool(self.phones) or self.has_word_boundaries)
+
     def span_of(self, arc: Arc) -> tuple[float, float]:
         """The seconds that a phone of the utterance's graph must lie within."""
         if self.chain:

@@ -31,7 +31,7 @@ from kaldi_kev.kaldi.tables import serialise
 from kaldi_kev.kaldi.topology import Topology
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import PDF_CLASS, Table, Tree, write_tree
-from kaldi_kev.procedure.model import SpeakerModel
+from kaldi_kev.procedure.model import SpeakerModel, UtteranceScores
 
 SIL, SP = 1, 2  # Word w is phone w + 2.
 _LOOP_SCALE = 0.1  # mkgraph.sh's --self-loop-scale
@@ -117,7 +117,7 @@ class WholeWords:
             for key in sorted(features):
                 if graph := decoder.paths_saying(numbers[key]):
                     with contextlib.suppress(BadUtteranceError):
-                        alignments[key] = align(graph, features[key], scorer, self.transitions).ids
+                        alignments[key] = align(graph, UtteranceScores(scorer, features[key]), self.transitions).ids
             report("training", iteration + 1, iterations)
         self._write(folder, AcousticModel(self.transitions, gmm), alignments)
 

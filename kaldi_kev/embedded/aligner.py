@@ -15,7 +15,7 @@ from kaldi_kev.embedded.lexicon import Arc, PhoneGraph
 from kaldi_kev.embedded.wheels import UNLIMITED, kaldi_decoder, kaldifst
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import Tree
-from kaldi_kev.procedure.model import Scorer
+from kaldi_kev.procedure.model import UtteranceScores
 from kaldi_kev.procedure.settings import ALIGNMENT_BEAM, RETRY_BEAM
 
 TOO_SHORT = "it is too short for its transcript; check that the two belong together"
@@ -72,16 +72,16 @@ class TranscriptCompiler:
         return SearchGraph(_in_openfst(graph), graph.ids, words, spans)
 
 
-def align(graph: SearchGraph, features: Array, scorer: Scorer, transitions: Transitions) -> BestPath:
-    """Only the pdfs in `graph` are scored."""
+def align(graph: SearchGraph, log_likelihoods: UtteranceScores, transitions: Transitions) -> BestPath:
+    """Only the pdfs in `graph` are asked for."""
     pdfs, columns = np.unique(transitions.pdf_of[graph.ids], return_inverse=True)
     most = _MOST_ACTIVE if graph.fst.num_states > _MOST_ACTIVE else UNLIMITED
     for beam in _BEAMS:
         options = kaldi_decoder.FasterDecoderOptions(beam=beam, max_active=most, min_active=0)
         decoder = kaldi_decoder.FasterDecoder(graph.fst, options)
         decoder.init_decoding()
-        for rows in blocks(len(features), _CELLS // len(columns)):
-            scores = (np.float32(_ACOUSTIC_SCALE) * scorer(features[rows], pdfs)).take(columns, axis=1)
+        for rows in blocks(len(log_likelihoods), _CELLS // len(columns)):
+            scores = (np.float32(_ACOUSTIC_SCALE) * log_likelihoods(rows, pdfs)).take(columns, axis=1)
             if graph.spans is not None:
                 times, (first, last) = np.arange(rows.start, rows.stop)[:, None], graph.spans.T
                 scores[(times < first) | (times >= last)] -= _TRESPASS

@@ -28,7 +28,7 @@ from kaldi_kev.kaldi.inputs import fields, read_lines, read_object
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment
 from kaldi_kev.kaldi.tables import read_table
 from kaldi_kev.kaldi.texts import by_speaker
-from kaldi_kev.procedure.model import SpeakerModel
+from kaldi_kev.procedure.model import SpeakerModel, UtteranceScores
 
 if TYPE_CHECKING:  # They need the host extra, and --help does not.
     from kaldi_kev.embedded.aligner import SearchGraph, TranscriptCompiler
@@ -62,6 +62,11 @@ class Recogniser:
     @property
     def silence_phones(self) -> tuple[int, ...]:
         return self._lang.silence_phones
+
+    @property
+    def pause(self) -> int:
+        """The phone of optional silence."""
+        return self._lexicon.phones.pause if self._lexicon else min(self.silence_phones, default=0)
 
     @cached_property
     def decoder(self) -> Decoder:
@@ -129,14 +134,18 @@ class Recogniser:
         """Transition-ids, from one pass with `model`."""
         from kaldi_kev.embedded.aligner import align
 
-        return align(self.graph_of(words), features, SpeakerModel(model.gmm).log_likelihoods, model.transitions).ids
+        return align(
+            self.graph_of(words), UtteranceScores(SpeakerModel(model.gmm).log_likelihoods, features), model.transitions
+        ).ids
 
     def _learnable(self, model: AcousticModel, features: Array, words: Sequence[str]) -> tuple[Array, Array]:
         """The frames and their transition-ids, without those of unknown words that silence stands in for."""
         from kaldi_kev.embedded.aligner import align
         from kaldi_kev.embedded.transcribed import learnable
 
-        path = align(self.graph_of(words), features, SpeakerModel(model.gmm).log_likelihoods, model.transitions)
+        path = align(
+            self.graph_of(words), UtteranceScores(SpeakerModel(model.gmm).log_likelihoods, features), model.transitions
+        )
         kept = learnable(path, model.transitions, self._lexicon.unmodelled(words) if self._lexicon else ())
         return features[kept], path.ids[kept]
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -13,7 +14,11 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.embedded.aligner import BestPath, SearchGraph, align
 from kaldi_kev.kaldi.transitions import Transitions
+from kaldi_kev.procedure.model import UtteranceScores
 from kaldi_kev.procedure.speaker import AdaptingSpeaker
+from kaldi_kev.procedure.suspects import Fit, judge
+
+K = TypeVar("K")
 
 
 @dataclass(frozen=True)
@@ -28,12 +33,26 @@ class Transcribed:
     unmodelled: Sequence[int] = ()  # the places of words that silence stands in for, and is not to learn from
 
 
-def best_path(speaker: AdaptingSpeaker, utterance: Transcribed) -> BestPath:
-    """With the speaker's current model."""
-    path = align(utterance.graph, utterance.features, speaker.scorer, speaker.system.si_model.transitions)
+@dataclass(frozen=True)
+class Aligned:
+    """What a pass found for one utterance."""
+
+    path: BestPath
+    fit: Fit
+
+
+PieceResult: TypeAlias = dict[K, Aligned | BadUtteranceError]
+
+
+def align_utterance(speaker: AdaptingSpeaker, utterance: Transcribed, pause: int, fit: Fit | None = None) -> Aligned:
+    """With the speaker's current model. Its `fit` is measured, unless an earlier pass has done so."""
+    transitions = speaker.system.si_model.transitions
+    scores = UtteranceScores(speaker.scorer, utterance.features, np.unique(transitions.pdf_of[utterance.graph.ids]))
+    path = align(utterance.graph, scores, transitions)
+    fit = fit or speaker.fit(path.ids, scores, pause)
     if utterance.is_given:
-        return path
-    return dataclasses.replace(path, ids=speaker.place(path.ids, utterance.features, utterance.static))
+        return Aligned(path, Fit(fit.score))
+    return Aligned(dataclasses.replace(path, ids=speaker.place(path.ids, scores, utterance.static)), fit)
 
 
 def learnable(path: BestPath, transitions: Transitions, unmodelled: Sequence[int]) -> Array:
@@ -44,18 +63,33 @@ def learnable(path: BestPath, transitions: Transitions, unmodelled: Sequence[int
 
 
 def align_piece(
-    speaker: AdaptingSpeaker, utterances: Iterable[Transcribed]
-) -> tuple[SpeakerData, list[BestPath | BadUtteranceError]]:
-    """The labelled speech, and for each utterance its path or why it has none."""
-    labelled, results = SpeakerData(speaker.system.si_model, speaker.name), list[BestPath | BadUtteranceError]()
-    for utterance in utterances:
+    speaker: AdaptingSpeaker,
+    prepare: Callable[[K], Transcribed],
+    pause: int,
+    piece: Sequence[K],
+    earlier: PieceResult[K] | None = None,
+) -> tuple[SpeakerData, PieceResult[K]]:
+    """The speech to learn from, and for each utterance of `piece` its alignment or why it has none.
+
+    Suspects are found in the first pass, before anything is learnt, and stay suspects. `pause` is the optional silence.
+    """
+    utterances, aligned, failed = dict[K, Transcribed](), dict[K, Aligned](), dict[K, BadUtteranceError]()
+    for key in piece:
         try:
-            path = best_path(speaker, utterance)
-            kept = learnable(path, speaker.system.si_model.transitions, utterance.unmodelled)
-            if utterance.is_real is not None:
-                kept &= utterance.is_real
-            labelled.add(utterance.features[kept], path.ids[kept])
-            results.append(path)
+            if isinstance(before := (earlier or {}).get(key), BadUtteranceError):
+                raise before
+            utterances[key] = prepare(key)
+            aligned[key] = align_utterance(speaker, utterances[key], pause, before.fit if before else None)
         except BadUtteranceError as error:
-            results.append(error)
-    return labelled, results
+            failed[key] = error
+    if earlier is None:
+        fits = judge([one.fit for one in aligned.values()])
+        aligned = {key: Aligned(one.path, fit) for (key, one), fit in zip(aligned.items(), fits, strict=True)}
+    labelled = SpeakerData(speaker.system.si_model, speaker.name)
+    for key, one in aligned.items():
+        kept = learnable(one.path, speaker.system.si_model.transitions, utterances[key].unmodelled)
+        if (is_real := utterances[key].is_real) is not None:
+            kept &= is_real
+        if speaker.trusts(one.fit) and kept.any():
+            labelled.add(utterances[key].features[kept], one.path.ids[kept])
+    return labelled, {key: aligned.get(key) or failed[key] for key in piece}

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.scratch import Shelf
+from kaldi_kev.enrolment import table
+from kaldi_kev.enrolment.corrections import Corrections
+from kaldi_kev.enrolment.passes import SpeakerResult
 from kaldi_kev.enrolment.speech import PreparedCorpus
+from kaldi_kev.enrolment.table import UtteranceCheck
 from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.interop import textgrid
 from kaldi_kev.interop.textgrid import Interval, Tier
 from kaldi_kev.kaldi.inputs import is_protected
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.kaldi.reader import encode
+from kaldi_kev.procedure.suspects import Fit
 
 _HELD = 1 << 22  # bytes of alignments in memory
 
@@ -31,33 +37,61 @@ def path_of(recording: Sequence[str]) -> Path:
 
 
 class Grids:
-    """Collects a corpus's alignments, and writes them as TextGrids."""
+    """Collects a corpus's alignments, and writes them as TextGrids, with a table of what to check."""
 
     def __init__(self, corpus: PreparedCorpus) -> None:
-        self._corpus = corpus
+        self._corpus, model = corpus, corpus.system.adaptable.si_model
         self._aligned: Shelf[TimedPhones] = Shelf(_HELD)
+        self._fits: dict[int, Fit] = {}
+        self._corrections = Corrections(model.gmm, model.transitions, corpus.system.lexicon.phones)
 
     def check(self, folder: Path, overwrite: bool) -> None:
         """Refuse now what could not be written at the end."""
-        for path in (folder / path_of(recording) for recording in self._corpus.lengths):
+        if folder.exists() and not folder.is_dir():
+            raise KevError(f"{folder}: it is a file; give a new folder")
+        for path in (*(folder / path_of(recording) for recording in self._corpus.lengths), folder / table.FILE):
             if is_protected(str(path)):
                 raise KevError(f"{path}: it exists, and would be replaced; give a new folder")
             if path.exists() and not overwrite:
                 raise KevError(f"{path}: it exists, and would be replaced; give a new folder, or --overwrite=true")
 
-    def add(self, aligned: Mapping[int, TimedPhones]) -> None:
-        for index, timed in aligned.items():
-            self._aligned[str(index)] = timed
+    def add(self, result: SpeakerResult[Any]) -> None:
+        for index, (timed, fit) in result.aligned.items():
+            self._aligned[str(index)], self._fits[index] = timed, fit
+        for index, timed in result.uncorrected.items():
+            self._corrections.add(self._corpus.segments[index].recording, timed, self._corpus.transcripts[index])
+
+    def rows(self) -> list[UtteranceCheck]:
+        """One for each utterance, even those that were left out."""
+        corpus, rows = self._corpus, []
+        for index, one in enumerate(corpus.segments):
+            where = (
+                table.audio_name(one, corpus.path),
+                one.speaker,
+                one.start,
+                one.end or corpus.lengths.get(one.recording),
+            )
+            if fit := self._fits.get(index):
+                rows.append(
+                    UtteranceCheck(*where, round(fit.score, 3), fit.is_suspect, fit.reason if fit.is_suspect else "")
+                )
+            else:
+                rows.append(UtteranceCheck(*where, None, True, f"not aligned: {corpus.left_out[index]}"))
+        return sorted(rows, key=lambda row: (row.file, row.start))
 
     def _intervals(self, index: int) -> tuple[Sequence[Interval], Sequence[Interval]]:
         transcript = self._corpus.transcripts[index]
         if transcript.phones:
             return transcript.word_tier, transcript.phones
-        timed = self._aligned[str(index)].within(transcript.word_spans, transcript.has_word_boundaries)
+        timed = self._corrections.applied_to(self._aligned[str(index)])
+        timed = timed.within(transcript.word_spans, transcript.has_word_boundaries)
         return timed.intervals(transcript.words, self._corpus.system.lexicon.phones)
 
     def write(self, folder: Path) -> None:
         """A recording keeps its speakers' tiers in their order, even those that stay empty."""
+        self._corrections.learn()
+        make_folder(folder)
+        write_file(folder / table.FILE, table.render(self.rows()))
         segments = self._corpus.segments
         indices = sorted(map(int, self._aligned), key=lambda index: segments[index].recording)
         for recording, members in itertools.groupby(indices, lambda index: segments[index].recording):

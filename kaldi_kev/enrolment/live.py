@@ -17,7 +17,7 @@ from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.corpus.channels import one_channel
 from kaldi_kev.corpus.sound import Sound, sound_of
 from kaldi_kev.embedded.aligner import SearchGraph
-from kaldi_kev.embedded.transcribed import Transcribed, align_piece, best_path
+from kaldi_kev.embedded.transcribed import PieceResult, Transcribed, align_piece, align_utterance
 from kaldi_kev.enrolment.system import LoadedSystem
 from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.experiment.pipeline import cmvn_statistics
@@ -26,6 +26,7 @@ from kaldi_kev.interop.textgrid import Interval
 from kaldi_kev.kaldi.outputs import make_folder, whole_folder, write_file
 from kaldi_kev.procedure.speaker import AdaptingSpeaker
 from kaldi_kev.procedure.stats import pieces
+from kaldi_kev.procedure.suspects import Fit
 
 logger = logging.getLogger(__name__)
 
@@ -91,16 +92,16 @@ class LiveSpeaker:
         utterances = [self._transcribed(one, cmvn) for one in recordings]
         frames = {index: len(one.static) for index, one in enumerate(utterances)}
 
-        def label(piece: Sequence[int] | None) -> tuple[SpeakerData, None]:
-            if piece is None:
-                return self._labelled, None
-            labelled, results = align_piece(speaker, map(utterances.__getitem__, piece))
-            for index, result in zip(piece, results, strict=True):
-                if isinstance(result, BadUtteranceError) and speaker.is_last_pass:
-                    logger.warning("Not learning from recording %d of speaker %s: %s", index + 1, self.name, result)
-            return labelled, None
+        def label(piece: Sequence[int], earlier: PieceResult[int] | None) -> tuple[SpeakerData, PieceResult[int]]:
+            if not piece:
+                return self._labelled, {}
+            return align_piece(speaker, utterances.__getitem__, self.system.lexicon.phones.pause, piece, earlier)
 
-        speaker.run([*pieces(frames, frames), None], label)
+        results = speaker.run([*filter(None, pieces(frames, frames)), []], label)
+        for index, result in (item for own in results for item in own.items()):
+            if isinstance(result, BadUtteranceError) or not speaker.trusts(result.fit):
+                cause = result if isinstance(result, BadUtteranceError) else result.fit.reason
+                logger.warning("Not learning from recording %d of speaker %s: %s", index + 1, self.name, cause)
 
     @cached_property
     def adapted(self) -> AdaptingSpeaker:
@@ -124,7 +125,8 @@ class LiveSpeaker:
             speaker = self.adapted
         else:
             self._run([one], speaker := AdaptingSpeaker(system.adaptable, self.name))
-        path = best_path(speaker, self._transcribed(one, self._own_cmvn(one.sound)))
+        utterance = self._transcribed(one, self._own_cmvn(one.sound))
+        path = align_utterance(speaker, utterance, system.lexicon.phones.pause, Fit(0.0)).path
         timed = TimedPhones.of(path, system.adaptable.si_model.transitions, system.model.front_end, one.sound)
         return timed.intervals(one.words, system.lexicon.phones)
 

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from kaldi_kev.adaptation.speaker import SpeakerData
-from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
-from kaldi_kev.embedded.transcribed import Transcribed, align_piece
+from kaldi_kev.embedded.transcribed import Aligned, align_piece, align_utterance
 from kaldi_kev.enrolment.speech import PreparedCorpus
 from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.procedure.speaker import AdaptingSpeaker, Mapper
+from kaldi_kev.procedure.suspects import Fit
 
 R = TypeVar("R")
 
@@ -25,51 +25,49 @@ _KEPT = 100  # utterances whose graphs wait for the next pass
 
 @dataclass(frozen=True)
 class SpeakerResult(Generic[R]):
-    """What became of one speaker."""
+    """What became of one speaker. Segments are known by their index."""
 
     name: str
-    aligned: dict[int, TimedPhones]  # by segment, from the last pass
-    account: Account
+    aligned: dict[int, tuple[TimedPhones, Fit]]
+    failed: dict[int, BadUtteranceError]
+    uncorrected: dict[int, TimedPhones]  # our own alignments of the segments that the user has corrected
     conclusion: R
 
 
-def label_piece(
-    corpus: PreparedCorpus, speaker: AdaptingSpeaker, piece: Sequence[int], prepare: Callable[[int], Transcribed]
-) -> tuple[SpeakerData, tuple[dict[int, TimedPhones], Account]]:
-    """One pass over some segments: the labelled speech, then the times of those that align and why others do not."""
-    account, ready, aligned = Account(), {}, {}
-    for index in piece:
-        try:
-            ready[index] = prepare(index)
-        except BadUtteranceError as error:
-            account.refuse(corpus.segments[index].key, error)
-    labelled, results = align_piece(speaker, ready.values())
-    for index, result in zip(ready, results, strict=True):
-        if isinstance(result, BadUtteranceError):
-            account.refuse(corpus.segments[index].key, result)
-        else:
-            aligned[index] = corpus.timed(index, result)
-    return labelled, (aligned, account)
+def _uncorrected(corpus: PreparedCorpus, speaker: AdaptingSpeaker, index: int) -> TimedPhones | None:
+    with contextlib.suppress(BadUtteranceError):
+        utterance, pause = corpus.transcribed(index, with_marks=False), corpus.system.lexicon.phones.pause
+        return corpus.timed(index, align_utterance(speaker, utterance, pause, Fit(0.0)).path)
+    return None
 
 
 def each_speaker(
-    corpus: PreparedCorpus, conclude: Callable[[AdaptingSpeaker], R], threads: int
+    corpus: PreparedCorpus, conclude: Callable[[AdaptingSpeaker], R], threads: int, compares: bool
 ) -> Iterator[SpeakerResult[R]]:
     """Adapt to each speaker in turn, and `conclude` while their models are in memory.
 
-    Workers take whole speakers. One with more than a core's share of the speech is spread over all cores instead.
+    With `compares`, corrected segments are also aligned as if they were not. Workers take whole speakers, but one
+    with much of the speech is spread over all cores instead.
     """
 
     def one(name: str, mapper: Mapper = map) -> SpeakerResult[R]:
         speaker, pieces = AdaptingSpeaker(corpus.system.adaptable, name), corpus.pieces.get(name, [])
-        aligned, account = dict[int, TimedPhones](), Account()
         prepare = functools.lru_cache(_KEPT if sum(map(len, pieces)) <= _KEPT else 0)(corpus.transcribed)
+        label = functools.partial(align_piece, speaker, prepare, corpus.system.lexicon.phones.pause)
         if not pieces:
             speaker.round = speaker.system.settings.rounds
-        for own, said in speaker.run(pieces, lambda piece: label_piece(corpus, speaker, piece, prepare), mapper):
-            aligned |= own
-            account.add(said)
-        return SpeakerResult(name, aligned, account, conclude(speaker))
+        results = {index: result for own in speaker.run(pieces, label, mapper) for index, result in own.items()}
+        prepare.cache_clear()
+        failed = {index: result for index, result in results.items() if isinstance(result, BadUtteranceError)}
+        aligned = {
+            index: (corpus.timed(index, result.path), result.fit)
+            for index, result in results.items()
+            if isinstance(result, Aligned)
+        }
+        corrected = [index for index in aligned if compares and corpus.transcripts[index].is_corrected]
+        own = mapper(functools.partial(_uncorrected, corpus, speaker), corrected)
+        uncorrected = {index: timed for index, timed in zip(corrected, own, strict=True) if timed}
+        return SpeakerResult(name, aligned, failed, uncorrected, conclude(speaker))
 
     def is_long(name: str) -> bool:
         return len(corpus.pieces.get(name, ())) > max(1, sum_of_pieces / threads / 2)

@@ -1,70 +1,48 @@
-"""The two jobs: a model for each speaker of a corpus, and a space from its speakers."""
+"""The three jobs on a corpus: TextGrids for its recordings, a model for each speaker, and a space from them all."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
 import logging
-import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from kaldi_kev.adaptation import space as spaces
 from kaldi_kev.adaptation.adapter import without_speaker_lines
 from kaldi_kev.adaptation.speaker import SpeakerData, add_parts
 from kaldi_kev.adaptation.writing import folder_name
 from kaldi_kev.core.account import FILE, Account
-from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.options import build, option
+from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.options import build
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
-from kaldi_kev.corpus.options import ReadingOptions
+from kaldi_kev.enrolment.options import AlignOptions, CorpusOptions, EnrolOptions
 from kaldi_kev.enrolment.pretrained import PretrainedModel
 from kaldi_kev.enrolment.system import NO_SPACE, LoadedSystem
+from kaldi_kev.enrolment.table import FILE as TABLE
+from kaldi_kev.enrolment.table import UtteranceCheck
 from kaldi_kev.kaldi.inputs import protecting_inputs
 from kaldi_kev.kaldi.outputs import file_name, make_folder, staged_folder, whole_folder, write_file
 from kaldi_kev.kaldi.texts import write_pairs
+from kaldi_kev.procedure import suspects
 from kaldi_kev.procedure.folders import TRANSFORM_HINT
 from kaldi_kev.procedure.settings import Settings, Task
 from kaldi_kev.procedure.speaker import AdaptingSpeaker
+from kaldi_kev.procedure.suspects import Fit
 
 if TYPE_CHECKING:  # These modules need the host extra, and --help does not; so they are imported where they are used.
     from kaldi_kev.enrolment.grids import Grids
-    from kaldi_kev.enrolment.speech import PreparedCorpus
 
+R = TypeVar("R")
 logger = logging.getLogger(__name__)
 
 POOLED = "pooled"
+_NO_SPEECH = "there is no usable speech to adapt on"
 _HELD = 1 << 22  # bytes of speakers' sums in memory
-
-
-@dataclass(frozen=True, kw_only=True)
-class CorpusOptions(ReadingOptions):
-    """The flags of every command that reads recordings."""
-
-    lang: str = option("", "A lang folder, for the pronunciations")
-    lexicon: str = option("", "Or a dictionary: on each line a word, perhaps probabilities, and phones")
-    dialect: str = option("", "Or the start of the name of a dictionary in an MFA model's folder")
-    mfcc_config: str = option("", "The model's conf/mfcc.conf; an MFA model has its own options")
-    num_threads: int = option(0, "Cores to use; 0 for all. The result does not depend on them", least=0, most=1024)
-
-    @property
-    def threads(self) -> int:
-        return self.num_threads or len(os.sched_getaffinity(0))
-
-
-@dataclass(frozen=True, kw_only=True)
-class EnrolOptions(CorpusOptions):
-    """The flags of `enrol`."""
-
-    space: str = option("", "A speaker space; by default the one in MODEL if there is one, and none for none")
-    pooled: bool = option(False, "Make one model for the whole corpus, OUT/pooled")
-    transform: bool = option(False, "Fold the speaker's feature transform into final.mat, for fewer errors")
-    write_textgrids: str = option("", "A folder for each recording's word and phone tiers")
-    overwrite: bool = option(False, "Replace models and TextGrids that exist")
 
 
 @dataclass(frozen=True)
@@ -89,27 +67,75 @@ def _check_output(out: Path, inputs: list[Path], overwrite: bool) -> None:
         raise KevError(f"{out}: it exists, and is not empty; give a new folder, or --overwrite=true")
 
 
-def _prepared(
-    model: Path, corpus: Path, options: CorpusOptions, space: str, settings: Settings, account: Account
-) -> PreparedCorpus:
-    from kaldi_kev.enrolment.speech import PreparedCorpus
+class _Run:
+    """One run over a corpus: its speech, and the account of what becomes of it."""
 
-    pretrained = PretrainedModel(model, options.lang, options.lexicon, options.mfcc_config, options.dialect)
-    pretrained.require_pronunciations()
-    return PreparedCorpus(LoadedSystem(pretrained, space, settings, options, account), corpus, options.threads, account)
+    def __init__(self, model: Path, corpus: Path, options: CorpusOptions, space: str, settings: Settings) -> None:
+        from kaldi_kev.enrolment.speech import PreparedCorpus
+
+        self.account, self._threads = Account(), options.threads
+        pretrained = PretrainedModel(model, options.lang, options.lexicon, options.mfcc_config, options.dialect)
+        pretrained.require_pronunciations()
+        self.system = LoadedSystem(pretrained, space, settings, options, self.account)
+        self.corpus = PreparedCorpus(self.system, corpus, options.threads, self.account)
+        self._used: dict[str, str] = {}  # each utterance's speaker
+        self._suspects: dict[str, float] = {}
+
+    def grids(self, folder: Path, overwrite: bool) -> Grids:
+        from kaldi_kev.enrolment.grids import Grids
+
+        (grids := Grids(self.corpus)).check(folder, overwrite)
+        return grids
+
+    def record(self, index: int, outcome: Fit | BadUtteranceError) -> None:
+        segment = self.corpus.segments[index]
+        if isinstance(outcome, BadUtteranceError):
+            return self.corpus.leave_out(index, outcome)
+        self._used[segment.key] = segment.speaker
+        if outcome.is_suspect:
+            self._suspects[segment.key] = outcome.score
+
+    def close(self) -> None:
+        """Call it once every utterance has been recorded."""
+        suspects.report(
+            self._suspects, self.system.adaptable.settings.keeps_suspects, "--keep-suspects=true", self.account
+        )
+        if not self._used:
+            raise self.account.nothing_usable(self.corpus.path)
+
+    def each_speaker(self, conclude: Callable[[AdaptingSpeaker], R], grids: Grids | None) -> Iterator[tuple[str, R]]:
+        from kaldi_kev.enrolment.passes import each_speaker
+
+        for result in each_speaker(self.corpus, conclude, self._threads, compares=grids is not None):
+            for index, (_, fit) in result.aligned.items():
+                self.record(index, fit)
+            for index, error in result.failed.items():
+                self.record(index, error)
+            if grids:
+                grids.add(result)
+            yield result.name, result.conclusion
+        self.close()
+
+    def write_account(self, folder: Path) -> None:
+        write_file(folder / FILE, self.account.in_full(set(self._used.values()), self._used))
+
+    def show_account(self, folder: Path | None = None) -> None:
+        self.account.show(set(self._used.values()), self._used, folder and folder / FILE)
 
 
 class _Enrolment:
     """One run of `enrol`."""
 
     def __init__(self, model: Path, corpus: Path, out: Path, options: EnrolOptions) -> None:
-        self._path, self._out, self._options, self._account = corpus, out, options, Account()
-        self._corpus = _prepared(model, corpus, options, options.space, Settings.usual(Task.ENROL), self._account)
-        self._used: dict[str, str] = {}  # each utterance's speaker
+        self._out, self._options = out, options
+        self._run = _Run(model, corpus, options, options.space, Settings.usual(Task.ENROL, options.keep_suspects))
+        self._corpus = self._run.corpus
 
     def _write_model(self, stage: Path, speaker: AdaptingSpeaker) -> tuple[Enrolled, bool]:
         """With whether the speaker gains from a transform."""
         system, name = self._corpus.system, folder_name(speaker.name, FILE)
+        if (stage / name).exists():  # A Mac's disk takes Ann and ann for one name.
+            raise KevError(f"{self._out / name}: another speaker has this name too, but for its case; rename one")
         make_folder(stage / name)
         for file, content in system.folder_files(speaker, self._options.transform, self._corpus.raw_dim).items():
             write_file(stage / name / file, content)
@@ -118,24 +144,12 @@ class _Enrolment:
         seconds = speaker.estimate.frames * self._corpus.front_end.shift
         return Enrolled(self._out / name, seconds, speaker.estimate.gain), speaker.gains_from_transform
 
-    def _each_speaker(self, conclude: Any, grids: Grids | None) -> Iterator[tuple[str, Any]]:
-        from kaldi_kev.enrolment.passes import each_speaker
-
-        for result in each_speaker(self._corpus, conclude, self._options.threads):
-            self._account.add(result.account)
-            self._used |= {self._corpus.segments[index].key: result.name for index in result.aligned}
-            if grids:
-                grids.add(result.aligned)
-            yield result.name, result.conclusion
-        if not self._used:
-            raise self._account.nothing_usable(self._path)
-
     def _write_models(self, stage: Path, grids: Grids | None) -> dict[str, tuple[Enrolled, bool]]:
         if not self._options.pooled:
-            return dict(self._each_speaker(functools.partial(self._write_model, stage), grids))
+            return dict(self._run.each_speaker(functools.partial(self._write_model, stage), grids))
         system = self._corpus.system.adaptable
         everyone = AdaptingSpeaker(system, POOLED, system.settings.rounds - 1)
-        everyone.learn(stats for _, stats in self._each_speaker(lambda speaker: speaker.stats, grids))
+        everyone.learn(stats for _, stats in self._run.each_speaker(lambda speaker: speaker.stats, grids))
         return {POOLED: self._write_model(stage, everyone)}
 
     def _report(self, results: dict[str, Enrolled], gaining: int) -> None:
@@ -146,14 +160,11 @@ class _Enrolment:
             logger.info(TRANSFORM_HINT, gaining, "--transform=true")
         if gaining and model.is_mfa and not model.zip_holds_transform:
             logger.info("The zips hold adapted means alone: %s has no lda.mat to fold a transform into", model.path)
-        self._account.show(set(self._used.values()), self._used, self._out / FILE)
+        self._run.show_account(self._out)
 
     def run(self) -> dict[str, Enrolled]:
-        from kaldi_kev.enrolment.grids import Grids
-
-        out, folder, account = self._out, self._options.write_textgrids, self._account
-        if grids := Grids(self._corpus) if folder else None:
-            grids.check(Path(folder), self._options.overwrite)
+        out, folder, account = self._out, self._options.write_textgrids, self._run.account
+        grids = self._run.grids(Path(folder), self._options.overwrite) if folder else None
         with contextlib.ExitStack() as stack:
             inside = Path(folder).resolve().is_relative_to(out.resolve())
             place = Path(stack.enter_context(staged_folder(folder))) if grids and not inside else None
@@ -165,9 +176,9 @@ class _Enrolment:
             for name, one in results.items():
                 index[re.sub(r"\s", lambda space: file_name(space[0]), name)] = str(one.folder / "final.mdl")
                 if not one.seconds:
-                    account.leave_unadapted(name, "there is no usable speech to adapt on")
+                    account.leave_unadapted(name, _NO_SPEECH)
             write_pairs(stage / "spk2mdl", index)
-            write_file(stage / FILE, account.in_full(set(self._used.values()), self._used))
+            self._run.write_account(stage)
         self._report(results, sum(gains for _, gains in written.values()))
         return results
 
@@ -179,39 +190,51 @@ def enrol(model: Path, corpus: Path, out: Path, options: EnrolOptions) -> dict[s
         return _Enrolment(model, corpus, out, options).run()
 
 
+def align(model: Path, corpus: Path, folder: Path, options: AlignOptions) -> list[UtteranceCheck]:
+    with protecting_inputs(), without_speaker_lines():
+        run = _Run(model, corpus, options, options.space, Settings.usual(Task.ALIGN, options.keep_suspects))
+        grids = run.grids(folder, options.overwrite)
+        for name, is_adapted in run.each_speaker(lambda speaker: speaker.transform is not None, grids):
+            if not is_adapted:
+                run.account.leave_unadapted(name, _NO_SPEECH)
+        with staged_folder(folder) as stage:
+            grids.write(Path(stage))
+            run.write_account(Path(stage))
+    run.show_account(folder)
+    logger.info("Wrote the TextGrids into %s; %s says which to check", folder, folder / TABLE)
+    return grids.rows()
+
+
 def train_space(
     model: Path, corpus: Path, options: CorpusOptions, method: str, settings: dict[str, Any]
 ) -> spaces.SpeakerSpace:
     """For the model that takes features without fMLLR, from one pass with that model."""
-    from kaldi_kev.enrolment.passes import label_piece
+    from kaldi_kev.embedded.transcribed import align_piece
 
     build(spaces.trainable(method).Options, settings, method)
-    account, used, shelf = Account(), dict[str, str](), Shelf[list[Stats]](_HELD)
-    speech = _prepared(model, corpus, options, NO_SPACE, Settings(Task.ALIGN, 0, refine=False), account)
-    si_model, work = (
-        speech.system.adaptable.si_model,
-        [(name, one) for name, own in speech.pieces.items() for one in own],
-    )
+    run = _Run(model, corpus, options, NO_SPACE, Settings(Task.ALIGN, 0, False, keeps_suspects=options.keep_suspects))
+    speech, shelf, phones = run.corpus, Shelf[list[Stats]](_HELD), run.system.lexicon.phones
+    si_model, work = run.system.adaptable.si_model, [(name, one) for name, own in speech.pieces.items() for one in own]
 
-    def observe(item: tuple[str, Sequence[int]], own: Account) -> tuple[list[int], list[Stats]]:
-        speaker = AdaptingSpeaker(speech.system.adaptable, item[0])
-        labelled, (aligned, said) = label_piece(speech, speaker, item[1], speech.transcribed)
-        own.add(said)
-        return list(aligned), labelled.parts()
+    def observe(item: tuple[str, Sequence[int]], _: Account) -> tuple[dict[int, Fit | BadUtteranceError], list[Stats]]:
+        speaker = AdaptingSpeaker(run.system.adaptable, item[0])
+        labelled, results = align_piece(speaker, speech.transcribed, phones.pause, item[1])
+        outcomes = {index: one if isinstance(one, BadUtteranceError) else one.fit for index, one in results.items()}
+        return outcomes, labelled.parts()
 
-    for (name, _), (members, parts) in zip(work, speech.map("aligning", observe, work), strict=True):
-        used |= {speech.segments[index].key: name for index in members}
+    for (name, _), (outcomes, parts) in zip(work, speech.map("aligning", observe, work), strict=True):
+        for index, outcome in outcomes.items():
+            run.record(index, outcome)
         shelf[name] = add_parts(shelf.pop(name), parts) if name in shelf else parts
-    if not used:
-        raise account.nothing_usable(corpus)
-    account.show(set(used.values()), used)
+    run.close()
+    run.show_account()
 
     def stored() -> Iterator[SpeakerData]:
         for name in list(shelf):
             (speaker := SpeakerData(si_model, name)).add_parts(shelf.pop(name))
             yield speaker
 
-    silence = speech.system.lexicon.phones.silences
+    silence = phones.silences
     return spaces.train(
         si_model, stored(), method=method, silence_phones=silence, num_threads=options.threads, **settings
     )

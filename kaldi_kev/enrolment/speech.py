@@ -47,7 +47,7 @@ class PreparedCorpus:
     """A corpus with its features computed and its transcripts looked up. Segments are known by their index."""
 
     def __init__(self, system: LoadedSystem, path: Path, threads: int, account: Account) -> None:
-        self.system, self._threads, self._account = system, threads, account
+        self.system, self.path, self._threads, self._account = system, path, threads, account
         model, account.word_list = system.model, system.lexicon.name
         corpus = read_corpus(path, model.prefers_stored_features, system.lexicon, system.reading, account)
         self.tiers: dict[tuple[str, ...], dict[str, None]] = {}  # each recording's, in the corpus's order
@@ -63,6 +63,7 @@ class PreparedCorpus:
         elif corpus.frame_shift:
             options = dataclasses.replace(model.front_end.options, frame_shift=1000 * corpus.frame_shift)
             self.front_end = dataclasses.replace(model.front_end, options=options)
+        self.left_out: dict[int, str] = {}  # with the cause
         self.transcripts = dict(self._transcripts())
         self._sounds: Shelf[Sound] = Shelf(_HELD)
         self._cmvn: dict[str, Array] = {}
@@ -100,7 +101,11 @@ class PreparedCorpus:
             try:
                 yield index, transcript_of(one, self.system.lexicon, self.system.text_reader, self._account)
             except BadUtteranceError as error:
-                self._account.refuse(one.key, error)
+                self.leave_out(index, error)
+
+    def leave_out(self, index: int, error: BadUtteranceError) -> None:
+        self.left_out[index] = str(error)
+        self._account.refuse(self.segments[index].key, error)
 
     def map(self, task: str, function: Callable[[T, Account], R], items: Sequence[T]) -> Iterator[R]:
         """On all cores and in order. What `function` enters in its account comes back too."""
@@ -151,32 +156,38 @@ class PreparedCorpus:
         return sound_of(mono, rate, one.start, front_end.of_one_channel(), one.key, account, peak), seconds
 
     def _compute(self) -> None:
-        def batch(members: Sequence[int], account: Account) -> list[tuple[int, Sound, float]]:
-            results = []
+        def batch(members: Sequence[int], account: Account) -> list[tuple[Sound, float] | BadUtteranceError]:
+            results: list[tuple[Sound, float] | BadUtteranceError] = []
             with contextlib.closing(Audio()) as audio, contextlib.closing(Locations(read_features, False)) as stored:
                 for index in members:
                     one = self.segments[index]
                     try:
                         if one.is_stored:
-                            results.append((index, sound := self._stored_sound(one, stored), sound.end))
+                            results.append((sound := self._stored_sound(one, stored), sound.end))
                         else:
-                            results.append((index, *self._computed_sound(one, audio, account)))
+                            results.append(self._computed_sound(one, audio, account))
                     except BadUtteranceError as error:
-                        account.refuse(one.key, error)
+                        results.append(error)
             return results
 
         usable = list(self.transcripts)
-        for results in self.map("features", batch, [usable[part] for part in blocks(len(usable), _BATCH)]):
-            for index, sound, seconds in results:
-                one, (self.frames[index], self.raw_dim) = self.segments[index], sound.static.shape
-                self.system.model.folder.check_dimension(self.raw_dim, one.key)
-                self._sounds[str(index)] = sound
-                self._cmvn[one.speaker] = self._cmvn.get(one.speaker, 0) + cmvn_statistics(sound.static[sound.is_real])
-                self.lengths[one.recording] = max(seconds, self.lengths.get(one.recording, 0))
+        batches = self.map("features", batch, [usable[part] for part in blocks(len(usable), _BATCH)])
+        for index, result in zip(usable, itertools.chain.from_iterable(batches), strict=True):
+            if isinstance(result, BadUtteranceError):
+                self.leave_out(index, result)
+                continue
+            (sound, seconds), one = result, self.segments[index]
+            self.frames[index], self.raw_dim = sound.static.shape
+            self.system.model.folder.check_dimension(self.raw_dim, one.key)
+            self._sounds[str(index)] = sound
+            self._cmvn[one.speaker] = self._cmvn.get(one.speaker, 0) + cmvn_statistics(sound.static[sound.is_real])
+            self.lengths[one.recording] = max(seconds, self.lengths.get(one.recording, 0))
 
-    def transcribed(self, index: int) -> Transcribed:
-        """A segment, ready to be aligned."""
+    def transcribed(self, index: int, with_marks: bool = True) -> Transcribed:
+        """A segment, ready to be aligned: within the user's marks, or by its words alone."""
         sound, transcript, system = self._sounds[str(index)], self.transcripts[index], self.system
+        if not with_marks:
+            transcript = Transcript(transcript.words)
 
         def frames_of(arc: Arc) -> list[float]:
             times = np.array(transcript.span_of(arc)) - sound.start - self.front_end.time(0)

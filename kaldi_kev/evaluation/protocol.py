@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -288,7 +288,7 @@ class Trial:
             scale, beam = label_search(search.acoustic_scale, search.beam)
             narrow = SearchOptions(acoustic_scale=scale, beam=beam, max_active=min(search.max_active, LABEL_MAX_ACTIVE))
 
-        def label(piece: Sequence[str]) -> tuple[SpeakerData, int]:
+        def label(piece: Sequence[str], _: object) -> tuple[SpeakerData, int]:
             if narrow or speaker.round:
                 found = self._decode(piece, features, speaker.scorer, None if speaker.is_last_pass else narrow)
             else:
@@ -307,11 +307,13 @@ class Trial:
     ) -> int:
         """The errors on the scored speech, after enrolling on `keys`."""
 
-        def label(piece: Sequence[str]) -> tuple[SpeakerData, object]:
+        def prepare(key: str) -> Transcribed:
+            return Transcribed(self._static[key], features[key], self.experiment.graph_of(self._transcripts[key]))
+
+        def label(piece: Sequence[str], earlier: Any) -> tuple[SpeakerData, Any]:
             if speaker.system.settings.rounds == 1:
                 return self._labelled(speaker, piece, features, self.alignments), None
-            graphs = {key: self.experiment.graph_of(self._transcripts[key]) for key in piece}
-            return align_piece(speaker, (Transcribed(self._static[key], features[key], graphs[key]) for key in piece))
+            return align_piece(speaker, prepare, self.experiment.pause, piece, earlier)
 
         frames = {key: len(features[key]) for key in keys if key in features and key in self.alignments}
         speaker.run(list(pieces(frames, frames)) if contender.procedure == STEPS else [list(frames)], label)

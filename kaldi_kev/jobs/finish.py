@@ -23,6 +23,7 @@ from kaldi_kev.core.errors import NothingDoneError
 from kaldi_kev.experiment.system import MODELS, SET_UP, SPACES, TREE_FILES, read_transforms
 from kaldi_kev.jobs import logs
 from kaldi_kev.jobs.enrolled import read_transformed
+from kaldi_kev.jobs.suspect_lists import read_scores
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.outputs import open_output, staged_folder, write_file
@@ -32,6 +33,7 @@ from kaldi_kev.kaldi.texts import read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.planning import stages
 from kaldi_kev.planning.state import Plan
+from kaldi_kev.procedure import suspects
 from kaldi_kev.procedure.folders import TRANSFORM_HINT, set_up_files, speaker_files
 from kaldi_kev.procedure.model import SpeakerModel
 
@@ -204,6 +206,7 @@ class Finisher:
         paths = [path for name in names for path in logs.job_logs(folder / "log", name)]
         lost = [key for key in self._utt2spk if key not in used]
         logs.read_warnings(paths, lost, {*self._utt2spk, *self._utt2spk.values()}, self._account)
+        suspects.report(read_scores(self._work), self._request.keep_suspects, "--keep-suspects true", self._account)
         if not used:
             raise self._account.nothing_usable(self._request.data)
         self._publish()

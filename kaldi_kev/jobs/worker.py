@@ -21,6 +21,7 @@ from kaldi_kev.core.stats import Stats
 from kaldi_kev.experiment.lang import Lang
 from kaldi_kev.experiment.system import read_transforms
 from kaldi_kev.jobs.enrolled import EnrolledModels, WeightedGmm, write_transformed
+from kaldi_kev.jobs.suspect_lists import SuspectList
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.fst import read_fst
 from kaldi_kev.kaldi.models import write_gmm
@@ -33,9 +34,10 @@ from kaldi_kev.methods.fmllr import FmllrStats
 from kaldi_kev.planning import shares
 from kaldi_kev.planning.methods import adaptable_system
 from kaldi_kev.planning.state import Plan
-from kaldi_kev.procedure.model import Scorer
+from kaldi_kev.procedure.model import Scorer, UtteranceScores
 from kaldi_kev.procedure.speaker import AdaptingSpeaker, alignment_model
 from kaldi_kev.procedure.stats import SpeakerStats
+from kaldi_kev.procedure.suspects import judge
 
 logger = logging.getLogger(__name__)
 
@@ -78,6 +80,7 @@ class Worker(contextlib.ExitStack):
         self._plan = plan = Plan.load(work)
         self._work, self._job, self._round, self._request = work, job, round, plan.request
         self._system, self._unlearnt = adaptable_system(plan.request, plan.request.folder()), set(plan.unlearnt)
+        self._suspects = self.enter_context(SuspectList(work, job, is_first_round=round == 1))
         self._features = self.enter_context(Lookup("ark:-", read_features))
 
     @functools.cached_property
@@ -102,23 +105,32 @@ class Worker(contextlib.ExitStack):
                     features[key] = matrix
                 yield share
 
-    def _labelled(self, share: _Share, keys: Sequence[str]) -> SpeakerData:
-        model, (table, tally) = self._system.si_model, self._labels
+    @functools.cached_property
+    def _pause(self) -> int:
+        return (*Lang(self._request.lang).phone_list("optional_silence"), 0)[0]
+
+    def _observe_piece(self, speaker: AdaptingSpeaker, share: _Share, keys: Sequence[str]) -> SpeakerStats:
+        model, (table, tally), request = self._system.si_model, self._labels, self._request
+        labels = {key: found for key in keys if (found := table.take(key)) is not None and key not in self._unlearnt}
+        if request.aligns and self._round == 1:
+            scores = {key: UtteranceScores(speaker.scorer, share.features[key]) for key in labels}
+            fits = judge([speaker.fit(labels[key].ids, scores[key], self._pause) for key in labels])
+            self._suspects.add(dict(zip(labels, fits, strict=True)), share.name in self._plan.spread)
         piece = SpeakerData(model, share.name)
         for key in keys:
-            if (labels := table.take(key)) is None:
-                if self._request.si_dir and self._round == 1:
+            if key not in labels:
+                if request.si_dir and self._round == 1:
                     logger.warning("No lattice in --si-dir for %s, which is decoded but not adapted on", key)
                 continue
-            if not self._request.aligns and labels.ids.max(initial=0) <= model.transitions.num_ids:
-                labels = labels.merged(model.transitions.pdf_of, _FAINT)
-            if key not in self._unlearnt:
-                tally.add(piece, key, share.features[key], labels)
-        return piece
+            if not request.aligns and labels[key].ids.max(initial=0) <= model.transitions.num_ids:
+                labels[key] = labels[key].merged(model.transitions.pdf_of, _FAINT)
+            if speaker.trusts(self._suspects.fit_of(key)):
+                tally.add(piece, key, share.features[key], labels[key])
+        return speaker.observe(piece)
 
     def _observed(self, share: _Share) -> Iterator[SpeakerStats]:
         speaker = AdaptingSpeaker(self._system, share.name, self._round - 1)
-        return (speaker.observe(self._labelled(share, keys)) for keys in share.pieces)
+        return (self._observe_piece(speaker, share, keys) for keys in share.pieces)
 
     def observe(self) -> None:
         """Write the sums over this job's pieces of the speakers who are spread over several jobs."""
@@ -195,7 +207,11 @@ class Worker(contextlib.ExitStack):
                 speaker.scorer = alignment_model(system, transforms[share.name]).log_likelihoods
             for key in share.keys:
                 if (labels := alignments.take(key)) is not None and (static := raw.take(key)) is not None:
-                    table.write(key, write_alignment, speaker.place(labels.ids, share.features[key], static))
+                    table.write(
+                        key,
+                        write_alignment,
+                        speaker.place(labels.ids, UtteranceScores(speaker.scorer, share.features[key]), static),
+                    )
 
     def _own_speakers(self) -> Iterator[AdaptingSpeaker]:
         """A speaker belongs to the first of their jobs, and those with no speech to job 1."""

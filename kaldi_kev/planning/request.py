@@ -52,6 +52,7 @@ class Request:
     exact: bool = option(False, "")
     whole_models: bool = option(False, "")
     transform: bool = option(False, "")
+    keep_suspects: bool = option(False, "")
     use_graphs: bool = option(False, "")
     refine: bool = option(True, "")
     fmllr_update_type: str = option(FMLLR_FORMS[0], "", choices=FMLLR_FORMS)
@@ -102,7 +103,9 @@ class Request:
         """For a step that adapts. Enrolled models need no round, and only the last pass."""
         task = Task(self.step)
         rounds = 0 if self.models_dir else self.num_iters or ROUNDS[task]
-        return Settings(task, rounds, self.refine, self.silence_weight, self.fmllr_update_type, self.exact)
+        return Settings(
+            task, rounds, self.refine, self.silence_weight, self.fmllr_update_type, self.keep_suspects, self.exact
+        )
 
     def defaults(self) -> dict[str, str]:
         """The values of the options that the script leaves to us."""

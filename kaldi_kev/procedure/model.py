@@ -12,6 +12,8 @@ from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.methods import fmllr
 
+_KEPT = 1 << 22  # scores
+
 
 class Scorer(Protocol):
     """Gives the log-likelihoods of features: (T, P), or (T, n) for some n `pdfs`."""
@@ -37,6 +39,23 @@ class SpeakerModel:
         if self.transform is None:
             return self.gmm, np.eye(self.gmm.dim, dtype=np.float32)
         return self.gmm.shifted(-self.transform[:, -1]), self.transform[:, :-1]
+
+
+class UtteranceScores:
+    """One utterance's log-likelihoods. With `pdfs`, all that will be asked for, a short one is scored only once."""
+
+    def __init__(self, scorer: Scorer, features: Array, pdfs: Array | None = None) -> None:
+        self._scorer, self._features = scorer, features
+        self._kept = (pdfs, scorer(features, pdfs)) if pdfs is not None and len(pdfs) * len(features) < _KEPT else None
+
+    def __len__(self) -> int:
+        return len(self._features)
+
+    def __call__(self, frames: slice, pdfs: Array) -> Array:
+        """(frames, pdfs), for ascending `pdfs`."""
+        if self._kept is None:
+            return self._scorer(self._features[frames], pdfs)
+        return self._kept[1][frames].take(np.searchsorted(self._kept[0], pdfs), axis=1)
 
 
 def merge(si_gmm: Gmm, fmllr_gmm: Gmm, transform: Array, share: float) -> SpeakerModel:

@@ -7,12 +7,12 @@ import numpy as np
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.methods import boundaries
-from kaldi_kev.procedure.model import Scorer
+from kaldi_kev.procedure.model import UtteranceScores
 
 _STATES = 3000  # scored at a time; a border between two such runs stays where it is
 
 
-def place_boundaries(ids: Array, transitions: Transitions, scorer: Scorer, features: Array, static: Array) -> Array:
+def place_boundaries(ids: Array, transitions: Transitions, log_likelihoods: UtteranceScores, static: Array) -> Array:
     """`ids` are in Kaldi's order: the arc that leaves a state, then its self-loops. `static` are the raw features."""
     starts = np.flatnonzero(~transitions.is_loop[ids])
     leaving, edges = ids[starts], np.append(starts, len(ids))
@@ -21,7 +21,7 @@ def place_boundaries(ids: Array, transitions: Transitions, scorer: Scorer, featu
     for states in blocks(len(starts), _STATES):
         first, rows = edges[states.start], slice(edges[states.start], edges[states.stop])
         pdfs, columns = np.unique(transitions.pdf_of[np.where(loops, loops, leaving)[states]], return_inverse=True)
-        scores, own = scorer(features[rows], pdfs), phones[states] - phones[states.start]
+        scores, own = log_likelihoods(rows, pdfs), phones[states] - phones[states.start]
         starts[states] = first + boundaries.refine(
             starts[states] - first, own, loops[states] > 0, columns, scores, static[rows]
         )

@@ -39,11 +39,12 @@ class Settings:
     refine: bool = True  # whether the last alignment's boundaries are refined
     silence_weight: float = SILENCE_WEIGHT
     fmllr_form: str = FMLLR_FORMS[0]
+    keeps_suspects: bool = False  # whether utterances whose transcripts seem wrong are learnt from
     exact: bool = False  # whether passes score with KEV's implicit model
 
     @classmethod
-    def usual(cls, task: Task) -> Settings:
-        return cls(task, ROUNDS[task])
+    def usual(cls, task: Task, keeps_suspects: bool = False) -> Settings:
+        return cls(task, ROUNDS[task], keeps_suspects=keeps_suspects)
 
     @property
     def last_pass(self) -> int:

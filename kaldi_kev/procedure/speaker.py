@@ -18,10 +18,11 @@ from kaldi_kev.adaptation.adapter import Estimate
 from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.stats import Stats
-from kaldi_kev.procedure.model import Scorer, SpeakerModel, merge, weighted_sum
+from kaldi_kev.procedure.model import Scorer, SpeakerModel, UtteranceScores, merge, weighted_sum
 from kaldi_kev.procedure.placing import place_boundaries
 from kaldi_kev.procedure.settings import Task
 from kaldi_kev.procedure.stats import SpeakerStats
+from kaldi_kev.procedure.suspects import Fit, measure
 from kaldi_kev.procedure.system import WEAKEST_PRIOR, AdaptableSystem
 
 P = TypeVar("P")
@@ -47,40 +48,50 @@ class AdaptingSpeaker:
         self.stats = SpeakerStats(Stats.empty(system.si_model.gmm.dim))
         self.scorer: Scorer = system.unadapted.log_likelihoods  # for the pass that follows the latest round
 
-    def run(self, pieces: Sequence[P], label: Callable[[P], tuple[SpeakerData, R]], mapper: Mapper = map) -> list[R]:
+    def run(
+        self, pieces: Sequence[P], label: Callable[[P, R | None], tuple[SpeakerData, R]], mapper: Mapper = map
+    ) -> list[R]:
         """Do the whole task, and return each piece's result from the last pass.
 
-        `label` makes one pass over a piece with this speaker's `scorer`. `mapper` may spread pieces over cores.
+        `label` makes one pass over a piece with this speaker's `scorer`, given its result from the pass before.
+        `mapper` may spread the pieces over cores.
         """
+        results: dict[int, R] = {}
 
-        def one(piece: P) -> tuple[SpeakerStats | None, R]:
-            labelled, result = label(piece)
+        def one(index: int) -> tuple[SpeakerStats | None, R]:
+            labelled, result = label(pieces[index], results.get(index))
             return self.observe(labelled) if self.round < self.system.settings.rounds else None, result
 
         def one_pass() -> Iterable[SpeakerStats]:
-            results.clear()
-            for stats, result in mapper(one, pieces):
-                results.append(result)
+            for index, (stats, result) in enumerate(mapper(one, range(len(pieces)))):
+                results[index] = result
                 if stats is not None:
                     yield stats
 
-        results: list[R] = []
         while self.round < self.system.settings.rounds:
             self.learn(one_pass())
         if self.round == self.system.settings.last_pass:
             list(one_pass())
-        return results
+        return list(results.values())
 
     @property
     def is_last_pass(self) -> bool:
         """Whether `scorer` is that of the last pass."""
         return self.round >= self.system.settings.last_pass
 
-    def place(self, ids: Array, features: Array, static: Array) -> Array:
+    def place(self, ids: Array, scores: UtteranceScores, static: Array) -> Array:
         """An alignment from the current pass, with its boundaries refined if that is the last one."""
         if not (self.is_last_pass and self.system.settings.refine):
             return ids
-        return place_boundaries(ids, self.system.si_model.transitions, self.scorer, features, static)
+        return place_boundaries(ids, self.system.si_model.transitions, scores, static)
+
+    def fit(self, ids: Array, scores: UtteranceScores, pause: int) -> Fit:
+        """How well a transcript fits, from its alignment in the first pass. `pause` is the optional silence."""
+        return measure(ids, scores, self.system.si_model.transitions, self.system.acoustics, pause)
+
+    def trusts(self, fit: Fit) -> bool:
+        """Whether to learn from an utterance, once `judge` has compared it with the others of its piece."""
+        return self.system.settings.keeps_suspects or not fit.is_suspect
 
     def observe(self, piece: SpeakerData) -> SpeakerStats:
         """The sums over one labelled piece, for the next round. It changes nothing, so any process can do it."""

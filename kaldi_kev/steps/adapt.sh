@@ -20,6 +20,7 @@ num_iters=              # rounds; all but the last serve only to align better, a
 transform_dir=          # fMLLR transforms of <data>, to adapt on top of
 whole_models=false      # also write an experiment folder for each speaker, <dir>/speakers/<speaker>
 transform=false         # write those folders with the speaker's transform in final.mat; they make fewer errors
+keep_suspects=false     # learn from an utterance even if its transcript seems wrong
 scale_opts="--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1" # as in Kaldi's scripts
 beam=                   # alignment beam, wide because new speakers fit badly
 retry_beam=             # for an utterance that fails at --beam; by default nothing is pruned then
@@ -36,10 +37,11 @@ echo "$0 $*"
 begin $# 4
 data=$1 lang=$2 src_dir=$3 dir=${4%/} method_opts=$adapt_opts
 
-plan adapt method method_opts use_space num_iters transform_dir whole_models transform beam retry_beam boost_silence
+plan adapt method method_opts use_space num_iters transform_dir whole_models transform keep_suspects beam retry_beam \
+  boost_silence
 
 if due 0; then compile_graphs; fi
-for round in $(seq "$num_iters"); do
+for ((round = 1; round <= num_iters; round++)); do
   if due $((2 * round - 2)); then
     note "round $round: aligning"
     align "$round"

@@ -15,6 +15,7 @@ stage=0                 # 0 graphs, 1 first pass; round N adapts at stage 2N and
 num_iters=              # rounds of adapting and aligning
 refine=true             # false keeps Viterbi's boundaries
 use_space=true          # false ignores the space in <src-dir>
+keep_suspects=false     # learn from an utterance even if its transcript seems wrong
 scale_opts="--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1" # as in Kaldi's scripts
 beam=                   # alignment beam, wide because new speakers fit badly
 retry_beam=             # for an utterance that fails at --beam; by default nothing is pruned then
@@ -33,14 +34,15 @@ echo "$0 $*"
 begin $# 4
 data=$1 lang=$2 src_dir=$3 dir=${4%/}
 
-plan align use_space num_iters refine beam retry_beam boost_silence fmllr_update_type use_graphs
+plan align use_space num_iters refine keep_suspects beam retry_beam \
+  boost_silence fmllr_update_type use_graphs
 
 if due 0; then compile_graphs; fi
 if due 1; then
   note "first pass"
   align 1
 fi
-for round in $(seq "$num_iters"); do
+for ((round = 1; round <= num_iters; round++)); do
   if due $((2 * round)); then
     observe "$round"
     done_with "labels_$round"

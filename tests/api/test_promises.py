@@ -30,13 +30,14 @@ PUBLIC = {
     "Space.save": "self path",
     "Speaker": "model name",
     "Speaker.add": "self features labels",
+    "align": "model corpus grids lang lexicon mfcc_config space overwrite num_threads reading",
     "align_speakers": "exp data graph lang",
     "enrol": "model corpus out lang lexicon mfcc_config space pooled write_textgrids overwrite num_threads "
     "transform reading",
     "train_space": "model corpus lang lexicon mfcc_config method num_threads options",
     "export_cuts": "cuts folder mfcc_config",
     "load_model": "path",
-    "load_system": "model lexicon lang mfcc_config space dialect channel notes",
+    "load_system": "model lexicon lang mfcc_config space dialect channel notes keep_suspects",
     "System.speaker": "self name",
     "AdaptedSpeaker.add": "self audio text rate",
     "AdaptedSpeaker.add_features": "self features labels",
@@ -58,6 +59,7 @@ def test_the_public_names_and_arguments():
         "Alignment",
         "Enrolled",
         "KevError",
+        "UtteranceCheck",
         "enroll",
     }
     for name, arguments in PUBLIC.items():

@@ -20,7 +20,7 @@ from kaldi_kev.experiment.lang import Lang
 from kaldi_kev.experiment.system import ExperimentFolder, read_phones
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
-from kaldi_kev.procedure.model import SpeakerModel
+from kaldi_kev.procedure.model import SpeakerModel, UtteranceScores
 from tests.support import matrices
 
 pytestmark = pytest.mark.usefixtures("files")
@@ -71,7 +71,9 @@ def setting(name, source):
 def aligning(system, lexicon):
     transitions, scorer = system.si_model.transitions, SpeakerModel(system.si_model.gmm).log_likelihoods
     compiler = aligner.TranscriptCompiler(system.tree, transitions)
-    return lambda words, features: aligner.align(compiler.compile(lexicon.graph(words)), features, scorer, transitions)
+    return lambda words, features: aligner.align(
+        compiler.compile(lexicon.graph(words)), UtteranceScores(scorer, features), transitions
+    )
 
 
 @pytest.mark.parametrize("source", ["lang", "dictionary"])

@@ -18,6 +18,7 @@ from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.posteriors import READERS, Posterior, read_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
+from kaldi_kev.procedure.suspects import Fit
 from tests.support import FEATS, FILES, MODEL, POST, edit, matrices, write_table
 
 SPLIT = Path("exp/out/split")
@@ -227,3 +228,21 @@ def test_unadapted_speakers_are_counted_once(tmp_path):
     (log := tmp_path / "x.1.log").write_text("WARNING (kaldi-kev step[1]) No speech for speaker ann: keeping it\n" * 2)
     logs.read_warnings([log], [], [], account := Account())
     assert list(account.warnings()) == ["Left 1 speaker unadapted (ann): there is no usable speech to adapt on"]
+
+
+@pytest.mark.parametrize("keep", ["false", "true"])
+def test_suspects_are_named_and_not_learnt_from(plan, work, kev, monkeypatch, keep):
+    """The tiny systems have too few phones for a judgement, so the first utterance of each piece is blamed."""
+    monkeypatch.setattr("kaldi_kev.jobs.worker.judge", lambda fits: [Fit(0.9, "", True), *fits[1:]])
+    plan("adapt", keep_suspects=keep)
+    aligned("ali_1.1.gz", "ali.1.gz")
+    shutil.copy("formats/fsts.gz", SPLIT / "fsts.1.gz")
+    work("score", 1, 1)
+    work("enrol", 1, 2)
+    assert "2 (spkX-0 (0.90), spkY-0 (0.90))" in kev("step", "finish", SPLIT).err
+    model, labels = kaldi_kev.load_model(MODEL), read_dict(f"ark:{ALIGNED}", read_alignment)
+    speaker = kaldi_kev.Speaker(model)
+    for key in [f"spkX-{number}" for number in range(0 if keep == "true" else 1, 4)]:
+        speaker.add(matrices(FEATS)[key], labels[key])
+    expected = kaldi_kev.Adapter(model, silence_phones="1:2:3:4:5").adapt(speaker).model.means
+    assert_allclose(read_dict("scp:exp/out/models.scp", read_gmm)["spkX"].means, expected, atol=1e-3)

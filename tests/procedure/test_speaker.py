@@ -28,7 +28,7 @@ def stretched(world, frames):
 
 def enrolled(adaptable, *pieces):
     speaker = AdaptingSpeaker(adaptable, "new")
-    speaker.run(pieces, lambda piece: (piece, None))
+    speaker.run(pieces, lambda piece, _: (piece, None))
     return speaker
 
 
@@ -92,7 +92,7 @@ def test_each_pass_has_the_model_of_the_round_before(task, passes):
     world = World()
     speaker, piece, seen = AdaptingSpeaker(system(world, task, 2), "new"), stretched(world, 900), []
 
-    def label(_):
+    def label(*_):
         seen.append((speaker.scorer(piece.speech().features[:5]), speaker.is_last_pass))
         return piece, len(seen)
 

@@ -1,0 +1,20 @@
+"""Write a TextGrid for each recording of a corpus, and say which to check. It needs the host extra, and no Kaldi.
+
+Usage: kaldi-kev align [options] MODEL CORPUS GRIDS
+ e.g.: kaldi-kev align --lexicon=english.dict english.zip recordings grids
+
+MODEL and CORPUS are as for enrol. GRIDS also gets utterances.csv, with each transcript's score.
+Corrected TextGrids in CORPUS stay as they are, and teach the others where you put boundaries.
+"""
+
+from pathlib import Path
+
+from kaldi_kev.cli.parser import Call
+from kaldi_kev.enrolment.options import AlignOptions
+from kaldi_kev.enrolment.run import align
+
+
+def main(call: Call) -> None:
+    options = call.options(AlignOptions)
+    model, corpus, grids = map(Path, call.arguments(3))
+    align(model, corpus, grids, options)

@@ -1,0 +1,142 @@
+"""What corrected TextGrids teach about the others: compare them with our own alignment, and move boundaries alike."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from kaldi_kev.core.account import counted
+from kaldi_kev.core.arrays import Array, sum_by
+from kaldi_kev.core.extras import require
+from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.corpus.marks import Transcript, model_name
+from kaldi_kev.embedded.lexicon import PAUSE, Phones
+from kaldi_kev.enrolment.timing import TimedPhones
+from kaldi_kev.interop.textgrid import Interval
+from kaldi_kev.kaldi.transitions import Transitions
+from kaldi_kev.methods.shifts import Boundaries, ShiftRegression
+
+logger = logging.getLogger(__name__)
+
+_SAME, _UNCHANGED = 1e-4, 0.75  # seconds; a file with that share of boundaries the same as ours was not corrected
+_AGREEMENT = 0.04  # seconds between a word's end and the next one's start, for both to be one boundary
+_MOST_SHIFT = 0.4  # of the phone that a boundary moves into
+_PARTS, _MOST_FOLDS, _MOST_BOUNDARIES = 5, 40, 10000
+_LEAST_GAIN = 0.1  # milliseconds
+
+
+def _matches(found: Sequence[str], given: Sequence[str]) -> Iterator[tuple[int, int]]:
+    """The places of the phones that edit distance pairs up."""
+    ours, theirs = 0, 0
+    for one, other in require("kaldialign", "host").align(list(found), list(given), ""):
+        if one and other:
+            yield ours, theirs
+        ours, theirs = ours + bool(one), theirs + bool(other)
+
+
+def _marked_words(transcript: Transcript) -> list[tuple[Interval, list[Interval]] | None]:
+    """For each word of the transcript, its corrected interval and phones; None if it has none of its own."""
+    if not transcript.phones:
+        return [(span, []) for span in transcript.word_spans]
+    if len(transcript.word_tier) != len(transcript.words):
+        return [None] * len(transcript.words)
+    return [
+        (word, [one for one in transcript.phones if word.start <= (one.start + one.end) / 2 < word.end])
+        for word in transcript.word_tier
+    ]
+
+
+def corrected_edges(timed: TimedPhones, transcript: Transcript, names: Phones) -> Array:
+    """Where the user put each edge of our own alignment `timed`; NaN where that cannot be told."""
+    as_start, as_end = np.full((2, len(timed.edges)), np.nan)
+    for place, marked in enumerate(_marked_words(transcript)):
+        if marked is None or not len(own := np.flatnonzero(timed.words == place)):
+            continue
+        (word, phones), found = marked, [names.plain_name(phone) for phone in timed.phones[own].tolist()]
+        for ours, theirs in _matches(found, [model_name(one.text, names) for one in phones]) if phones else ():
+            as_start[own[ours]], as_end[own[ours] + 1] = phones[theirs][:2]
+        as_start[own[0]], as_end[own[-1] + 1] = word[:2]
+    edges = np.where(np.isnan(as_start), as_end, np.where(np.isnan(as_end), as_start, (as_start + as_end) / 2))
+    edges[np.abs(as_start - as_end) > _AGREEMENT] = np.nan
+    return edges
+
+
+def _sounds(gmm: Gmm, transitions: Transitions, rows: Array) -> Array:
+    """(phones, D): the mean of each phone's pdfs. `rows` gives each phone number its row."""
+    _, means = sum_by(gmm.pdf_of, gmm.weights[:, None] * (gmm.means_invvars / gmm.inv_vars))
+    owners = rows[transitions.tuples[:, 0]]
+    _, sums = sum_by(owners, means[transitions.tuples[:, 2]] * np.sqrt(gmm.inv_vars.mean(axis=0)))
+    return sums / np.bincount(owners)[:, None]
+
+
+class Corrections:
+    """Learns from corrected utterances, and then moves the boundaries of the others."""
+
+    def __init__(self, gmm: Gmm, transitions: Transitions, names: Phones) -> None:
+        self._gmm, self._transitions, self._names = gmm, transitions, names
+        numbers = np.unique(transitions.tuples[:, 0])
+        self._rows = np.zeros(numbers.max() + 1, int)  # Word-position variants share one.
+        self._rows[numbers] = np.unique([names.plain_name(number) for number in numbers.tolist()], return_inverse=True)[
+            1
+        ]
+        self._files: dict[object, list[tuple[Boundaries, Array]]] = {}
+        self._learnt: tuple[ShiftRegression, Array] | None = None
+
+    def _boundaries(self, timed: TimedPhones) -> Boundaries:
+        def sides(values: Array) -> Array:
+            return np.column_stack([values[:-1], values[1:]])
+
+        between_words = (timed.words[:-1] != timed.words[1:]) | (timed.words[1:] == PAUSE)
+        return Boundaries(sides(self._rows[timed.phones]), sides(np.diff(timed.edges)), between_words)
+
+    def add(self, file: object, timed: TimedPhones, transcript: Transcript) -> None:
+        """`timed` is our own alignment of a corrected utterance, made without its marks."""
+        errors = (corrected_edges(timed, transcript, self._names) - timed.edges)[1:-1]
+        if (known := np.isfinite(errors)).any():
+            self._files.setdefault(file, []).append((self._boundaries(timed)[known], errors[known]))
+
+    def _changed_files(self) -> list[list[tuple[Boundaries, Array]]]:
+        changed = [own for own in self._files.values() if np.mean(np.abs(_errors(own)) < _SAME) < _UNCHANGED]
+        if same := len(self._files) - len(changed):
+            logger.info("Nothing to learn from %s, whose boundaries are our own", counted(same, "TextGrid"))
+        return changed[:: 1 + sum(len(_errors(own)) for own in changed) // _MOST_BOUNDARIES]
+
+    def learn(self) -> None:
+        """Report what the shifts are worth on files that are left out, and keep them if they help."""
+        if not (files := self._changed_files()):
+            return
+        regression = ShiftRegression(_sounds(self._gmm, self._transitions, self._rows))
+        design = np.vstack([regression.design(boundaries) for own in files for boundaries, _ in own])
+        errors = np.concatenate(list(map(_errors, files)))
+        folds, each = np.repeat(np.arange(len(files)), [len(_errors(own)) for own in files]), "each file"
+        if len(files) == 1:
+            folds, each = np.arange(len(errors)) * _PARTS // len(errors), f"each of its {_PARTS} parts"
+        elif len(files) > _MOST_FOLDS:
+            folds, each = folds % _MOST_FOLDS, f"each of {_MOST_FOLDS} groups of them"
+        left = errors.copy()
+        for out in (folds == fold for fold in np.unique(folds)):
+            left[out] -= design[out] @ regression.fit(design[~out], errors[~out])
+        before, after = (1000 * float(np.abs(values).mean()) for values in (errors, left))
+        if after < before - _LEAST_GAIN:
+            self._learnt = regression, regression.fit(design, errors)
+        logger.info(
+            "Corrections: %d boundaries in %s. Leaving %s out in turn, "
+            "the mean error is %.1f ms before and %.1f ms after%s",
+            *(len(errors), counted(len(files), "file"), each, before, after),
+            "" if self._learnt else "; that is no gain yet, so no boundary is moved",
+        )
+
+    def applied_to(self, timed: TimedPhones) -> TimedPhones:
+        """With the boundaries moved as the user would move them. No phone vanishes."""
+        if self._learnt is None:
+            return timed
+        (regression, weights), boundaries = self._learnt, self._boundaries(timed)
+        room = _MOST_SHIFT * boundaries.lengths
+        shifts = np.clip(regression.design(boundaries) @ weights, -room[:, 0], room[:, 1])
+        return TimedPhones(timed.phones, timed.words, timed.edges + np.pad(shifts, 1))
+
+
+def _errors(utterances: Sequence[tuple[Boundaries, Array]]) -> Array:
+    return np.concatenate([errors for _, errors in utterances])

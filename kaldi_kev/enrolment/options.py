@@ -1,0 +1,40 @@
+"""The flags of the commands that read recordings."""
+
+from dataclasses import dataclass
+
+from kaldi_kev.core.options import option
+from kaldi_kev.core.parallel import usable_cores
+from kaldi_kev.corpus.options import ReadingOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorpusOptions(ReadingOptions):
+    """The flags of every command that reads recordings."""
+
+    lang: str = option("", "A lang folder, for the pronunciations")
+    lexicon: str = option("", "Or a dictionary: on each line a word, perhaps probabilities, and phones")
+    dialect: str = option("", "Or the start of the name of a dictionary in an MFA model's folder")
+    mfcc_config: str = option("", "The model's conf/mfcc.conf; an MFA model has its own options")
+    keep_suspects: bool = option(False, "Learn from an utterance even if its transcript seems wrong")
+    num_threads: int = option(0, "Cores to use; 0 for all. The result does not depend on them", least=0, most=1024)
+
+    @property
+    def threads(self) -> int:
+        return self.num_threads or usable_cores()
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlignOptions(CorpusOptions):
+    """The flags of `align`, which `enrol` has too."""
+
+    space: str = option("", "A speaker space; by default the one in MODEL if there is one, and none for none")
+    overwrite: bool = option(False, "Replace models and TextGrids that exist")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnrolOptions(AlignOptions):
+    """The flags of `enrol`."""
+
+    pooled: bool = option(False, "Make one model for the whole corpus, OUT/pooled")
+    transform: bool = option(False, "Fold the speaker's feature transform into final.mat, for fewer errors")
+    write_textgrids: str = option("", "A folder for each recording's word and phone tiers, as align writes them")
