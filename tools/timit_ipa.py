@@ -40,6 +40,16 @@ def write_corpus(sentences: Iterable[timit.Sentence], folder: Path) -> None:
         (folder / one.speaker / f"{one.key}.lab").write_text(" ".join(word for _, _, word in one.words))
 
 
+def write_correction(one: timit.Sentence, corpus: Path) -> None:
+    """A TextGrid beside the recording, with TIMIT's own boundaries, as if a user had corrected ours."""
+    phones = []
+    for start, end, names in one.phones:  # A syllabic consonant is two phones in the CMU dictionary, and one here.
+        phones.append(textgrid.Interval(start, end, IPA[names.split()[-1]][0]))
+    tiers = [textgrid.Tier("words", [textgrid.Interval(*word) for word in one.words]), textgrid.Tier("phones", phones)]
+    seconds = soundfile.info(one.audio).duration
+    (corpus / one.speaker / f"{one.key}.TextGrid").write_text(textgrid.render(tiers, seconds), "utf-8")
+
+
 def read_textgrids(folder: Path) -> timit.Found:
     found: timit.Found = {"words": {}, "phones": {}}
     for path in folder.rglob("*.TextGrid"):
