@@ -119,6 +119,13 @@ class Estimator:
         speaker.require(self.model)
         return self.adapt_to(speaker.name, speaker.stats(self.method.needs_squares), speaker.speech())
 
+    def has_speech(self, name: str, stats: Stats) -> bool:
+        """Whether there is anything to adapt on. If not, that is logged."""
+        frames = stats.frames if self.method.uses_silence else self.method.acoustics.speech_frames(stats)
+        if frames < _LEAST_FRAMES:
+            logger.warning("No speech for speaker %s: keeping the unadapted model", name)
+        return frames >= _LEAST_FRAMES
+
     def adapt_to(self, name: str, stats: Stats, speech: Speech | None = None) -> Estimate:
         """The model for these statistics. Some methods do better with the `speech` behind them."""
         model, method = self.model, self.method
@@ -126,8 +133,7 @@ class Estimator:
             raise KevError(
                 f"speaker {name!r}: the statistics hold no variances; accumulate them with --update-flags=mv"
             )
-        if (stats.frames if method.uses_silence else method.acoustics.speech_frames(stats)) < _LEAST_FRAMES:
-            logger.warning("No speech for speaker %s: keeping the unadapted model", name)
+        if not self.has_speech(name, stats):
             return Estimate(model, 0.0, 0.0, None)
         with np.errstate(all="ignore"):
             try:

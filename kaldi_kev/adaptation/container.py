@@ -38,6 +38,9 @@ def _chunks(array: Array | Stack) -> Iterator[memoryview]:
     if isinstance(array, Stack):
         for speaker in range(len(array)):
             yield from _chunks(array[speaker])
+    elif not array.flags.c_contiguous and array.ndim > 1:
+        for rows in blocks(len(array), 1024):
+            yield from _chunks(np.ascontiguousarray(array[rows]))
     else:
         flat = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
         yield from (flat[part].data for part in blocks(len(flat), 1 << 26))

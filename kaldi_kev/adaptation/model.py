@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.kaldi.inputs import PathName, read_object
@@ -36,13 +36,16 @@ class Fingerprint:
     @classmethod
     def of(cls, gmm: Gmm) -> Fingerprint:
         sums, energy = np.zeros(SKETCH_SIZE), 1.0
-        for part in (gmm.means * np.sqrt(gmm.inv_vars), np.log(gmm.inv_vars), gmm.weights):
-            values = np.zeros(-(-part.size // SKETCH_SIZE) * SKETCH_SIZE)
-            values[: part.size] = part.ravel()
-            rows = np.arange(len(values) // SKETCH_SIZE, dtype=np.uint32)
-            signs = 1.0 - 2.0 * ((rows * rows * np.uint32(2654435761)) >> 31)
-            sums += signs @ values.reshape(-1, SKETCH_SIZE)
-            energy += float(values @ values)
+        for block in blocks(gmm.num_gaussians, 512 * SKETCH_SIZE):
+            inv_vars = gmm.inv_vars[block]
+            for part in (gmm.means_of(block) * np.sqrt(inv_vars), np.log(inv_vars), gmm.weights[block]):
+                values = np.zeros(-(-part.size // SKETCH_SIZE) * SKETCH_SIZE)
+                values[: part.size] = part.ravel()
+                first = block.start * part[0].size // SKETCH_SIZE
+                rows = np.arange(first, first + len(values) // SKETCH_SIZE, dtype=np.uint32)
+                signs = 1.0 - 2.0 * ((rows * rows * np.uint32(2654435761)) >> 31)
+                sums += signs @ values.reshape(-1, SKETCH_SIZE)
+                energy += float(values @ values)
         structure = zlib.crc32(gmm.sizes.astype("<i4").tobytes()) >> 1
         return cls(gmm.num_gaussians, gmm.dim, structure, tuple((sums / np.sqrt(energy)).round(8).tolist()))
 

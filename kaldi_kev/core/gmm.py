@@ -10,10 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldi_kev.core.arrays import Array, blocks, ranges
+from kaldi_kev.core.arrays import Array, blocks, run_starts
 
 LOG_ZERO = -1e30
 LOG_FLOOR = -40.0  # Smaller posteriors would be denormal after a product, which slows BLAS.
+_ROWS = 4096  # Gaussians handled at a time, so that a large model needs no large temporary
+_GROUP, _FRAMES, _CELLS = 2048, 64, 1 << 18  # Gaussians, least frames and scores in one product
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,79 +65,108 @@ class Gmm:
     def variances(self) -> Array:
         return 1 / self.inv_vars
 
+    def means_of(self, rows: Array | slice) -> Array:
+        """Those of some Gaussians. `means` and `variances` keep a copy of all, which a large model should avoid."""
+        return self.means_invvars[rows] / self.inv_vars[rows]
+
     @cached_property
     def log_norms(self) -> Array:
         """(G,) log of the weight times the density at the mean."""
         with np.errstate(divide="ignore"):
             log_weights = np.log(self.weights.astype(np.float64))
-        log_dets = np.log(self.inv_vars).sum(axis=1, dtype=np.float64)
-        return log_weights + 0.5 * (log_dets - self.dim * np.log(2 * np.pi))
+        parts = (np.log(self.inv_vars[rows]).sum(axis=1, dtype=np.float64) for rows in blocks(len(log_weights), _ROWS))
+        return log_weights + 0.5 * (np.concatenate(list(parts)) - self.dim * np.log(2 * np.pi))
 
     @cached_property
     def gconsts(self) -> Array:
         """(G,) log of the weight times the density at zero."""
-        squares = np.einsum("gd,gd->g", self.means_invvars, self.means)
-        return (self.log_norms - 0.5 * squares).astype(np.float32)
+        parts = (
+            np.einsum("gd,gd->g", self.means_invvars[rows], self.means_of(rows))
+            for rows in blocks(self.num_gaussians, _ROWS)
+        )
+        return (self.log_norms - 0.5 * np.concatenate(list(parts))).astype(np.float32)
 
-    @cached_property
-    def natural(self) -> Array:
-        """(G, 1 + 2D) rows whose product with `[1, x, x * x]` is the weighted log density."""
-        constants = np.maximum(self.gconsts, np.float32(LOG_ZERO))
-        return np.hstack([constants[:, None], self.means_invvars, -0.5 * self.inv_vars])
+    def natural(self, rows: Array) -> Array:
+        """(..., 1 + 2D) for the Gaussians `rows`: their product with `[1, x, x * x]` is the log density."""
+        flat, dim = rows.ravel(), self.dim
+        result = np.empty((len(flat), 1 + 2 * dim), np.float32)
+        np.maximum(self.gconsts.take(flat), np.float32(LOG_ZERO), out=result[:, 0])
+        for part in blocks(len(flat), _ROWS):
+            result[part, 1 : 1 + dim] = self.means_invvars.take(flat[part], axis=0)
+            np.multiply(self.inv_vars.take(flat[part], axis=0), np.float32(-0.5), out=result[part, 1 + dim :])
+        return result.reshape(*rows.shape, 1 + 2 * dim)
 
     def shifted(self, offsets: Array) -> Gmm:
         """This model with `offsets` (G, D) added to its means. A zero offset changes no bit."""
-        means_invvars = np.multiply(offsets, self.inv_vars, dtype=np.float32)
-        means_invvars += self.means_invvars
-        moved = Gmm(self.bounds, self.weights, means_invvars, self.inv_vars)
+        return self.with_added(np.multiply(offsets, self.inv_vars, dtype=np.float32))
+
+    def with_added(self, change: Array) -> Gmm:
+        """This model with `change` added to `means_invvars`. That array is used up."""
+        change += self.means_invvars
+        moved = Gmm(self.bounds, self.weights, change, self.inv_vars)
         vars(moved).update(log_norms=self.log_norms, sizes=self.sizes)
         return moved
 
-    def only(self, pdfs: Array) -> Gmm:
-        """A model of just these pdfs, in this order."""
-        rows = ranges(self.bounds[pdfs], self.sizes[pdfs])
-        part = Gmm(
-            np.append(0, np.cumsum(self.sizes[pdfs])), self.weights[rows], self.means_invvars[rows], self.inv_vars[rows]
-        )
-        vars(part).update(natural=self.natural[rows])
-        return part
-
     @cached_property
-    def _levels(self) -> tuple[Array, Array, Array]:
-        """Gaussians by rank in their pdf, largest pdfs first, so each rank is a prefix of pdfs."""
-        position = np.argsort(np.argsort(-self.sizes, kind="stable"))
-        rank = np.arange(self.num_gaussians) - self.bounds[self.pdf_of]
-        return np.lexsort((position[self.pdf_of], rank)), np.cumsum(np.bincount(rank))[:-1], position
-
-    def _pool_levels(self, scores: Array) -> Array:
-        _, ends, position = self._levels
-        first, *others = np.split(scores, ends)
-        if others:
-            mixed = first[: len(others[0])]
-            peak = mixed.copy()
-            for level in others:
-                np.maximum(peak[: len(level)], level, out=peak[: len(level)])
-            total = np.zeros_like(peak)
-            for level in (mixed, *others):
-                level -= peak[: len(level)]
-                total[: len(level)] += np.exp(np.clip(level, LOG_FLOOR, 0, out=level), out=level)
-            mixed[:] = peak + np.log(total)
-        return first[position]
+    def _all_pdfs(self) -> _Levels:
+        return _Levels(self, np.arange(self.num_pdfs))
 
     def pool(self, scores: Array) -> Array:
         """(P, T): the log of the sum over each pdf of the exponentials of `scores` (G, T)."""
-        return self._pool_levels(scores[self._levels[0]])
+        return self._all_pdfs.pool(scores[self._all_pdfs.gaussians])
 
     @cached_property
-    def _natural_by_level(self) -> Array:
-        return self.natural[self._levels[0]]
+    def _groups(self) -> list[tuple[Array, _Levels, Array]]:
+        """All pdfs, in groups whose scores fit the cache."""
+        order = np.argsort(-self.sizes, kind="stable")
+        groups = np.split(order, run_starts(np.cumsum(self.sizes[order]) // _GROUP)[1:])
+        return [(pdfs, levels := _Levels(self, pdfs), self.natural(levels.gaussians)) for pdfs in groups]
 
-    def log_likelihoods(self, features: Array) -> Array:
-        """(T, P) log-likelihood of each frame under each pdf."""
-        result = np.empty((len(features), self.num_pdfs), np.float32)
-        for rows in blocks(len(features), max(64, 2**20 // self.num_gaussians)):
-            result[rows] = self._pool_levels(self._natural_by_level @ expand(features[rows]).T).T
-        return result
+    def log_likelihoods(self, features: Array, pdfs: Array | None = None) -> Array:
+        """(T, P) log-likelihood of each frame under each pdf, or (T, n) under some n `pdfs`."""
+        groups = (
+            self._groups
+            if pdfs is None
+            else [(np.arange(len(pdfs)), own := _Levels(self, pdfs), self.natural(own.gaussians))]
+        )
+        result, moments = (
+            np.empty((sum(len(group[0]) for group in groups), len(features)), np.float32),
+            expand(features),
+        )
+        for places, levels, natural in groups:
+            for rows in blocks(len(features), max(_FRAMES, _CELLS // len(natural))):
+                result[places, rows] = levels.pool(natural @ moments[rows].T)
+        return np.ascontiguousarray(result.T)
+
+
+class _Levels:
+    """The Gaussians of some pdfs, by their rank in the pdf. The largest pdfs come first, so each rank is a prefix."""
+
+    def __init__(self, gmm: Gmm, pdfs: Array) -> None:
+        order = np.argsort(-gmm.sizes[pdfs], kind="stable")
+        ranks, members = np.nonzero(np.arange(gmm.sizes[pdfs].max())[:, None] < gmm.sizes[pdfs[order]])
+        self.gaussians = gmm.bounds[pdfs[order]][members] + ranks
+        self._places, counts = np.argsort(order), np.bincount(ranks)
+        # Ranks that the same pdfs have are handled in one call.
+        firsts, ends = run_starts(counts), np.append(0, np.cumsum(counts))
+        edges = ends[np.append(firsts, len(counts))].tolist()
+        self._runs = list(zip(map(slice, edges, edges[1:]), counts[firsts].tolist(), strict=True))
+
+    def pool(self, scores: Array) -> Array:
+        """(pdfs, T): the log of the sum of the exponentials of each pdf's `scores`, which are used up."""
+        if len(scores) == len(self._places):
+            return scores[self._places]
+        runs = [scores[rows].reshape(-1, count, scores.shape[1]) for rows, count in self._runs]
+        peak = runs[0].max(axis=0)
+        for run in runs[1:]:
+            np.maximum(peak[: run.shape[1]], run[0] if len(run) == 1 else run.max(axis=0), out=peak[: run.shape[1]])
+        for run in runs:
+            run -= peak[: run.shape[1]]
+        np.exp(np.maximum(scores, np.float32(LOG_FLOOR), out=scores), out=scores)
+        total = runs[0].sum(axis=0)
+        for run in runs[1:]:
+            total[: run.shape[1]] += run[0] if len(run) == 1 else run.sum(axis=0)
+        return (peak + np.log(total))[self._places]
 
 
 def expand(features: Array) -> Array:

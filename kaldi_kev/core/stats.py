@@ -35,7 +35,7 @@ class Stats:
         """From plain sums of x and x^2, as Kaldi keeps them."""
         seen = slice(None) if (counts > MIN_COUNT).all() else counts > MIN_COUNT
         index, counts, sums = index[seen], counts[seen], sums[seen]
-        means = gmm.means.take(index, axis=0)
+        means = gmm.means_of(index)
         offsets = sums - counts[:, None] * means
         if squares is not None:
             squares = (squares[seen] - means * (sums + offsets)).astype(np.float32, copy=False)
@@ -59,7 +59,7 @@ class Stats:
         """How much `new` raises EM's auxiliary function: a lower bound on the log-likelihood's rise."""
         rows, counts = self.index, self.counts[:, None]
         precision = new.inv_vars[rows]
-        shift = new.means_invvars[rows] / precision - old.means[rows]
+        shift = new.means_invvars[rows] / precision - old.means_of(rows)
         gain = float((precision * shift * (self.sums - 0.5 * counts * shift)).sum(dtype=np.float64))
         if new.weights is not old.weights or new.inv_vars is not old.inv_vars:
             gain += float(
@@ -169,7 +169,7 @@ def _score(
     gaussians = np.where(padding, -1, gmm.bounds[pdfs, None] + np.arange(width))
     if width == 1 and totals is None:
         return gaussians, weights[:, None, :]
-    natural = gmm.natural.take(gaussians, axis=0)
+    natural = gmm.natural(gaussians)
     natural[padding, 0] = LOG_ZERO
     # The Gaussian is the outer axis in memory, so that reducing over it is fast.
     scores = np.empty((width, *weights.shape), np.float32)

@@ -34,7 +34,7 @@ def realign(alignment: Array, transitions: Transitions, pdfs: Array, gmm: Gmm, f
     if len(alignment) > _LONGEST:
         return alignment, np.arange(len(alignment))
     used, columns = np.unique(pdfs[leaving], return_inverse=True)
-    scores = gmm.only(used).log_likelihoods(features)[:, columns] + transitions.log_probs[loops]
+    scores = gmm.log_likelihoods(features, used)[:, columns] + transitions.log_probs[loops]
     starts = best_starts(scores, loops > 0)
     lengths = np.diff(starts, append=len(alignment))
     new = np.repeat(loops, lengths).astype(alignment.dtype)

@@ -21,6 +21,7 @@ from kaldi_kev.experiment.vocabulary import RESERVED
 PAUSE = -1
 GARBAGE = ("spn", "oov", "unk", "<unk>", "garbage", "gbg")  # what the phone of unknown words is called
 _MOST_STEPS = 10000  # in the search for a word's pronunciations
+_VARIANT = re.compile(r"(?<=.)\([0-9]+\)$")
 _POSITION = re.compile(r"_[BEIS]$")
 _SILENCES = ("sil", "sp", "spn", "nsn", "lau", "noise", "<sil>", "garbage", "gbg", "oov", "unk", "<unk>")
 
@@ -206,6 +207,7 @@ def _cost(probability: float) -> float:
     return -math.log(max(probability, 1e-6))
 
 
+@functools.lru_cache(1 << 12)
 def _is_number(text: str) -> bool:
     return bool(re.fullmatch(r"[0-9]{0,9}\.?[0-9]+([eE]-?[0-9]{1,2})?", text))
 
@@ -225,29 +227,52 @@ class Dictionary(Lexicon):
 
     def __init__(self, lines: Iterable[str], name: str, phones: Phones, pauses: Pauses, account: Account) -> None:
         self.name, self.phones, self._pauses = name, phones, pauses
-        self._entries: dict[str, dict[tuple[int, ...], Pronunciation]] = {}
-        self.words, lacking, count = self._entries, dict[str, str](), 0
+        self._lines: dict[str, list[str]] = {}  # A corpus uses few of the words, so they are parsed as they are needed.
+        self._ways = functools.lru_cache(1 << 14)(self._parse)
+        self.words, lacking, count, usable = self._lines, dict[str, str](), 0, 0
+        anywhere = {
+            name
+            for name in phones.plain_names
+            if name in phones.numbers or all(f"{name}_{place}" in phones.numbers for place in "BEIS")
+        }
         for line in lines:
             if not (parts := _entry(line)):
                 continue
-            word, names, numbers = re.sub(r"(?<=.)\([0-9]+\)$", "", parts[0]), parts[1:], list[float]()
-            while len(names) > 1 and len(numbers) < 4 and _is_number(names[0]) and not self._is_phone(names[0]):
-                numbers.append(float(names.pop(0)))
-            count += 1
+            count, word = count + 1, _VARIANT.sub("", parts[0]) if parts[0][-1] == ")" else parts[0]
             try:
-                spelt = phones.spell(names or ["(none)"])
+                if not (fields := parts[1:]) or not anywhere.issuperset(fields[self._count_numbers(fields) :]):
+                    self._pronunciation(fields)
             except KeyError as error:
                 lacking.setdefault(error.args[0], word)
                 account.remark(f"{word} ({error.args[0]})", f"Entries of {name} with a phone that the model lacks")
                 continue
-            self._entries.setdefault(word, {}).setdefault(spelt, Pronunciation(spelt, *numbers))
+            self._lines.setdefault(word, []).append(line)
+            usable += 1
         if not count:
             raise KevError(f"{name}: it is empty; give the model's dictionary")
-        if 2 * sum(map(len, self._entries.values())) < count and lacking:
+        if 2 * usable < count:
             examples = ", ".join(f"{phone} (in {word})" for phone, word in list(lacking.items())[:5])
             raise KevError(
                 f"{name}: most of it has phones that the model lacks: {examples}; give the model's dictionary"
             )
+
+    def _pronunciation(self, fields: list[str]) -> Pronunciation:
+        """From the fields after the headword. KeyError names a phone that the model lacks."""
+        count = self._count_numbers(fields)
+        return Pronunciation(self.phones.spell(fields[count:] or ["(none)"]), *map(float, fields[:count]))
+
+    def _count_numbers(self, fields: list[str]) -> int:
+        count = 0
+        while count < min(len(fields) - 1, 4) and _is_number(fields[count]) and not self._is_phone(fields[count]):
+            count += 1
+        return count
+
+    def _parse(self, word: str) -> list[Pronunciation]:
+        ways: dict[tuple[int, ...], Pronunciation] = {}
+        for line in self._lines[word]:
+            way = self._pronunciation(_entry(line)[1:])
+            ways.setdefault(way.phones, way)
+        return list(ways.values())
 
     def _is_phone(self, name: str) -> bool:
         return name in self.phones.numbers or f"{name}_B" in self.phones.numbers
@@ -265,7 +290,7 @@ class Dictionary(Lexicon):
                 graph.finals = {direct: _cost(pauses.final_without), paused: _cost(pauses.final_with)}
                 break
             ends = []
-            for way in self._entries[word].values() if word in self._entries else [unknown]:
+            for way in self._ways(word) if word in self._lines else [unknown]:
                 first = graph.new_state()
                 graph.arcs[direct].append(Arc(first, 0, _cost(way.after_word), place))
                 graph.arcs[paused].append(Arc(first, 0, _cost(way.after_pause), place))

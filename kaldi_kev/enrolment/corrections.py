@@ -65,7 +65,7 @@ def corrected_edges(timed: TimedPhones, transcript: Transcript, names: Phones) -
 
 def _sounds(gmm: Gmm, transitions: Transitions, rows: Array) -> Array:
     """(phones, D): the mean of each phone's pdfs. `rows` gives each phone number its row."""
-    _, means = sum_by(gmm.pdf_of, gmm.weights[:, None] * (gmm.means_invvars / gmm.inv_vars))
+    _, means = sum_by(gmm.pdf_of, gmm.weights[:, None] * gmm.means_of(slice(None)))
     owners = rows[transitions.tuples[:, 0]]
     _, sums = sum_by(owners, means[transitions.tuples[:, 2]] * np.sqrt(gmm.inv_vars.mean(axis=0)))
     return sums / np.bincount(owners)[:, None]

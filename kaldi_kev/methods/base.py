@@ -115,6 +115,14 @@ class Method(ABC, Generic[OptionsT]):
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         """One M-step, always from the SI model. `speech` is None if there are only statistics."""
 
+    def share(self) -> None:
+        """Make now whatever is otherwise made for the first speaker, so that forked workers have one copy of it."""
+        return
+
+    def adapted_means(self, stats: Stats, speech: Speech | None, gaussians: Array) -> Array:
+        """Those of just some Gaussians, which a method may be able to give for less work."""
+        return self.adapt(stats, speech).gmm.means_of(gaussians)
+
     def adapt(self, stats: Stats, speech: Speech | None) -> Update:
         result = self.update(stats, speech)
         if speech is not None and self.gmm.num_gaussians > self.gmm.num_pdfs:

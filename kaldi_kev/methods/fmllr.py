@@ -12,6 +12,7 @@ from kaldi_kev.core.stats import Speech, Stats, gaussian_posteriors, total
 
 _LEAST_POSTERIOR = 0.005
 _SWEEPS = 15
+_SAMPLE = 4000  # Gaussians, which stand for those of a large model in a prior
 
 
 def _quadratics(points: Array, precisions: Array) -> Array:
@@ -66,17 +67,28 @@ class Fmllr:
     def __init__(self, target: Gmm, weights: Array) -> None:
         self._target, self._weights = target, weights.astype(np.float32)
         shares = self._weights * target.weights * target.sizes[target.pdf_of]  # Pdfs get Gaussians by their counts.
-        self._shares = (shares / max(shares.sum(), 1e-10)).astype(np.float32)[:, None]
+        shares = shares / max(shares.sum(), 1e-10)
+        self.sample = np.arange(len(shares))  # the Gaussians that a prior is imagined from
+        if len(shares) > 2 * _SAMPLE and shares.any():
+            drawn = np.searchsorted(np.cumsum(shares, dtype=np.float64), (np.arange(_SAMPLE) + 0.5) / _SAMPLE)
+            self.sample, counts = np.unique(np.minimum(drawn, len(shares) - 1), return_counts=True)
+            shares = counts.astype(np.float32) / _SAMPLE
+        self._shares = shares.astype(np.float32)[:, None]
 
-    def prior(self, source: Gmm, frames: float) -> TransformPrior:
-        """So many frames from `source`, a model of the untransformed features with the same Gaussians as the target."""
+    def prior(self, source: Gmm, frames: float, means: Array | None = None) -> TransformPrior:
+        """So many frames from `source`, a model of the untransformed features with the same Gaussians as the target.
+
+        `means`, if given, replace its own for the Gaussians of `sample`.
+        """
         counts, diagonal = np.float32(frames) * self._shares, np.arange(source.dim)
-        precisions = counts * self._target.inv_vars
-        quadratics = _quadratics(source.means, precisions)
-        quadratics[:, diagonal, diagonal] += precisions.T @ source.variances
-        return TransformPrior(
-            frames, self._target.means_invvars.T @ np.hstack([counts * source.means, counts]), quadratics
+        means, precisions = (
+            source.means_of(self.sample) if means is None else means,
+            counts * self._target.inv_vars[self.sample],
         )
+        quadratics = _quadratics(means, precisions)
+        quadratics[:, diagonal, diagonal] += precisions.T @ (1 / source.inv_vars[self.sample])
+        linear = self._target.means_invvars[self.sample].T @ np.hstack([counts * means, counts])
+        return TransformPrior(frames, linear, quadratics)
 
     def accumulate(self, speech: Speech, scorer: Gmm, transform: Array | None = None) -> FmllrStats:
         """`scorer`, which sees the frames after `transform`, divides them among the Gaussians."""

@@ -211,7 +211,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
         if self.options.objective != "normalised":
             norms[:] = 0
         moments = expand(features)
-        scores = gmm.natural @ moments.T
+        scores = gmm.natural(np.arange(gmm.num_gaussians)) @ moments.T
         for rows in blocks(len(layout.members), 2**17 // (len(shares) * max(len(features), gmm.dim))):
             gaussians = layout.members[rows]
             units = layout.unit_of[gaussians]

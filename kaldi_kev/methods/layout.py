@@ -7,13 +7,13 @@ Each of the U units is one Gaussian or, when tied, all the Gaussians of a phone 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from kaldi_kev.core.arrays import Array, sum_by
+from kaldi_kev.core.arrays import Array, blocks, sum_by
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.stats import Stats
 
@@ -93,7 +93,10 @@ class Evidence:
         return Evidence(self.units, self.precision, self.sums - self.precision * origin[self.units])
 
     def gain(self, offsets: Array) -> float:
-        seen = offsets[self.units]
+        return self.gain_of_seen(offsets[self.units])
+
+    def gain_of_seen(self, seen: Array) -> float:
+        """From the offsets (S, D) of just these units."""
         return float((seen * (self.sums - 0.5 * self.precision * seen)).sum(dtype=np.float64))
 
     def quadratic(self, basis: Array) -> tuple[Array, Array]:
@@ -115,7 +118,21 @@ class Layout:
         self.members = np.flatnonzero(unit_of >= 0)
         self.size = int(unit_of.max()) + 1
         self.tied = not np.array_equal(unit_of[self.members], np.arange(len(self.members)))
-        self.scale = np.sqrt(self.average(self.gmm.variances))
+
+    @cached_property
+    def scale(self) -> Array:
+        """(U, D) the standard deviations."""
+        return np.sqrt(self.average(1 / self.gmm.inv_vars))
+
+    def scale_of(self, units: Array) -> Array:
+        return self.scale[units] if self.tied else np.sqrt(1 / self.gmm.inv_vars[self.members[units]])
+
+    @cached_property
+    def _tied_means(self) -> Array:
+        return self.average(self.gmm.means)
+
+    def means_of(self, units: Array) -> Array:
+        return self._tied_means[units] if self.tied else self.gmm.means_of(self.members[units])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -138,16 +155,23 @@ class Layout:
         """Gaussians with no more than `floor` frames are left out, to save time."""
         stats = stats.where((self.unit_of[stats.index] >= 0) & (stats.counts > floor))
         units = self.unit_of[stats.index]
-        scale = self.scale[units]
+        scale = self.scale_of(units)
         if not self.tied:
             return Evidence(units, stats.counts[:, None], stats.sums / scale)
         ratio = scale * self.gmm.inv_vars[stats.index]
         units, sums = sum_by(units, np.hstack([stats.counts[:, None] * scale * ratio, stats.sums * ratio]))
         return Evidence(units, *np.hsplit(sums, 2))
 
+    def offsets_of(self, gaussians: Array, supervector_rows: Callable[[Array], Array]) -> Array:
+        """In the features' own units, for some Gaussians. `supervector_rows` gives the rows of some units."""
+        offsets, units = np.zeros((len(gaussians), self.gmm.dim), np.float32), self.unit_of[gaussians]
+        if (inside := units >= 0).any():
+            offsets[inside] = supervector_rows(units[inside]) * self.scale_of(units[inside])
+        return offsets
+
     def model(self, supervector: Array) -> Gmm:
-        offsets = np.multiply(supervector, self.scale, dtype=np.float32)
-        if self.tied or self.size < len(self.unit_of):
-            offsets = offsets[self.unit_of]
-            offsets[self.unit_of < 0] = 0
-        return self.gmm.shifted(offsets)
+        change = np.empty_like(self.gmm.inv_vars)
+        for rows in blocks(len(change), 4096):
+            offsets = self.offsets_of(np.arange(rows.start, rows.stop), supervector.__getitem__)
+            np.multiply(offsets, self.gmm.inv_vars[rows], out=change[rows])
+        return self.gmm.with_added(change)

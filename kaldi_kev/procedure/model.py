@@ -32,7 +32,7 @@ class SpeakerModel:
         """As Kaldi gives them behind fMLLR: without the transform's determinant, which is the same for all pdfs."""
         if self.transform is not None:
             features = fmllr.apply(self.transform, features)
-        return (self.gmm if pdfs is None else self.gmm.only(pdfs)).log_likelihoods(features)
+        return self.gmm.log_likelihoods(features, pdfs)
 
     def without_offset(self) -> tuple[Gmm, Array]:
         """The same model, as a GMM behind a linear transform (D, D). MFA's `lda.mat` cannot hold an offset."""

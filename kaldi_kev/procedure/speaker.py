@@ -8,6 +8,7 @@ one. docs/methods.md has the measurements behind the constants here.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
@@ -18,6 +19,7 @@ from kaldi_kev.adaptation.adapter import Estimate
 from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.stats import Stats
+from kaldi_kev.methods.fmllr import TransformPrior
 from kaldi_kev.procedure.model import Scorer, SpeakerModel, UtteranceScores, merge, weighted_sum
 from kaldi_kev.procedure.placing import place_boundaries
 from kaldi_kev.procedure.settings import Task
@@ -125,20 +127,35 @@ class AdaptingSpeaker:
     @cached_property
     def estimate(self) -> Estimate:
         """The SI model with its means adapted, which needs no transform."""
-        system = self.system
-        estimator = system.alignment_estimator if system.settings.serves_alignment(self.round) else system.si_estimator
-        return estimator.adapt_to(self.name, self.stats.means, self.stats.speech)
+        return self.system.si_estimator.adapt_to(self.name, self.stats.means, self.stats.speech)
+
+    def _transform_prior(self, frames: float) -> TransformPrior | None:
+        """None if there is no speech. For alignment, only the few means that the prior uses are adapted."""
+        system, stats = self.system, self.stats
+        if not system.settings.serves_alignment(self.round):
+            return (
+                system.fmllr.prior(system.counterpart(self.estimate.model.gmm), frames)
+                if self.estimate.frames
+                else None
+            )
+        if not system.alignment_estimator.has_speech(self.name, stats.means):
+            return None
+        if not system.gaussians_correspond:
+            return system.fmllr.prior(system.fmllr_model.gmm, frames)
+        means = system.alignment_estimator.method.adapted_means(stats.means, stats.speech, system.fmllr.sample)
+        return system.fmllr.prior(system.si_model.gmm, frames, means)
 
     @cached_property
     def transform(self) -> Array | None:
         """(D, D + 1), towards the system's fMLLR model; None if there is nothing to estimate it from."""
         system, sums = self.system, self.stats.fmllr
-        if sums is None or system.settings.fmllr_form == "none" or not self.estimate.frames:
+        if sums is None or system.settings.fmllr_form == "none":
             return None
         frames = float(np.clip(_PRIOR_TIMES_FRAMES / max(self.speech_frames, 1), WEAKEST_PRIOR, _STRONGEST_PRIOR))
-        with np.errstate(all="ignore"):
-            prior = system.fmllr.prior(system.counterpart(self.estimate.model.gmm), frames)
-        return system.estimate_transform(sums, prior)
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            prior = self._transform_prior(frames)
+            return None if prior is None else system.estimate_transform(sums, prior)
+        return None
 
     @property
     def gains_from_transform(self) -> bool:

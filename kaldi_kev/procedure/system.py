@@ -148,15 +148,17 @@ class AdaptableSystem:
 
     def prepare(self) -> None:
         """Make now the parts that the task needs, so that forked workers share them."""
-        needed = ["si_estimator"]
+        task, parts = self.settings.task, ["si_estimator"]
         if self.settings.serves_alignment(1):
-            needed.append("alignment_estimator")
+            parts.append("alignment_estimator")
         if self.has_transforms:
-            needed.append("unadapted_prior")
-        if self.has_transforms and self.method.is_default and self.settings.task is not Task.ALIGN:
-            needed.append("fmllr_estimator")
-        for part in needed:
+            parts.append("unadapted_prior")
+        for part in parts:
             getattr(self, part)
+        if task is not Task.ALIGN:
+            self.si_estimator.method.share()
+        if task is not Task.ALIGN and self.has_transforms and self.method.is_default:
+            self.fmllr_estimator.method.share()
 
     def estimate_transform(self, stats: FmllrStats, prior: TransformPrior) -> Array:
         """(D, D + 1); the identity if the estimate fails."""

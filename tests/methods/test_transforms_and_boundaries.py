@@ -22,7 +22,9 @@ def test_without_a_prior_as_gmm_est_fmllr(files, form, monkeypatch):
         assert_allclose(estimator.estimate(sums, fmllr.NO_PRIOR, form, sweeps=40), theirs[speaker.name], atol=2e-3)
 
 
-def test_the_prior_alone_gives_the_transform_that_the_means_imply():
+@pytest.mark.parametrize("sample", [4000, 12])
+def test_the_prior_alone_gives_the_transform_that_the_means_imply(monkeypatch, sample):
+    monkeypatch.setattr(fmllr, "_SAMPLE", sample)
     world, shift = World(), np.array([1, -2, 0, 0.5, 3])
     estimator = fmllr.Fmllr(world.gmm, np.ones(world.gmm.num_gaussians))
     sums = estimator.accumulate(world.speaker(0 * world.gmm.means + shift, 1).speech(), world.gmm)

@@ -1,12 +1,13 @@
 """What a model alone says about which units move together.
 
-Every array here grows linearly with the number of units U: far-reaching similarity is low-rank,
-and close similarity is confined to blocks of at most `BLOCK` units.
+Far-reaching similarity is low-rank, and close similarity is confined to blocks of at most `BLOCK` units. So each
+table here has a short row for each of the U units. On a large model, only the rows that a speaker needs are made.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,24 @@ from kaldi_kev.methods.layout import Layout
 
 BLOCK = 48
 SMOOTH_RANK = 160
+SMALL = 20000  # units: up to here, whole tables are kept
 _SHARPNESS = 3.0  # of the RBF kernel, per mean squared distance between two means
+_CHUNK = 1024  # rows made at a time
+_STEPS = 2**15 - 1  # to 1, for smooth features kept as 16-bit integers
+
+
+class Rows:
+    """A table with a row for each unit, made by `compute`: once if it is small, and else row by row on demand."""
+
+    def __init__(self, size: int, compute: Callable[[Array], Array]) -> None:
+        self._compute = compute
+        self._whole = self._made(np.arange(size)) if size <= SMALL else None
+
+    def _made(self, units: Array) -> Array:
+        return np.concatenate([self._compute(units[part]) for part in blocks(len(units), _CHUNK)])
+
+    def __getitem__(self, units: Array) -> Array:
+        return self._made(units) if self._whole is None else self._whole.take(units, axis=0)
 
 
 def _pack(keys: list[Array]) -> Array:
@@ -45,73 +63,111 @@ def _rbf(distances: Array) -> Array:
 
 
 class Geometry:
-    """The similarities among a model's Gaussians that the prior's terms are built from."""
+    """The similarities among a model's Gaussians that the prior's terms are built from.
+
+    `affine[units]` is (n, 2, D): the offsets that a bias, and a scaling, of each feature would cause.
+    `local[units]` is (n, 3, width): for a unit and each member of its block, whether they share a phone, how close
+    their states are, and how close their means are too.
+    """
 
     def __init__(self, layout: Layout) -> None:
-        acoustics, gmm, pdf = layout.acoustics, layout.gmm, layout.pdf_of_unit()
+        acoustics, self._layout = layout.acoustics, layout
         self.size, self.dim = layout.shape
-        self.pdf = pdf
-        self.silent = acoustics.silent[pdf]
-        speech = ~self.silent
-        typical = np.sqrt(np.square(layout.scale).mean(axis=0, where=speech[:, None], dtype=np.float64))
-        means = layout.average(gmm.means)
-        means = (
-            means - means.mean(axis=0, where=speech[:, None], dtype=np.float64).astype(np.float32)
-        ) / typical.astype(np.float32)
-        spread = np.square(means).mean(axis=0, where=speech[:, None], dtype=np.float64) + 1e-6
-        # Two points lie a squared distance of 1 apart, on average.
-        self.points = means * np.float32((2 * spread.sum()) ** -0.5)
-        # The offsets that a bias, and a scaling, of each feature would cause.
-        self.bias = typical.astype(np.float32) / layout.scale
-        self.stretch = self.bias * means * (spread**-0.5).astype(np.float32)
-
-        phone, position = acoustics.phone[pdf], acoustics.position[pdf].astype(np.float32)
-        self.phone = phone
-        self.blocks = _pack([phone, acoustics.phone_state[pdf], pdf])
-        self.filled = self.blocks >= 0
+        self.pdf = pdf = layout.pdf_of_unit()
+        self.phone, self.silent = acoustics.phone[pdf], acoustics.silent[pdf]
+        self._position = acoustics.position[pdf].astype(np.float32)
+        self._measure(np.flatnonzero(~self.silent))
+        self.blocks = _pack([self.phone, acoustics.phone_state[pdf], pdf])
+        self.width = self.blocks.shape[1]
         self.slot = np.argsort(self.blocks.ravel(), kind="stable")[-self.size :]  # where each unit sits
-        self.nearby = np.empty((*self.blocks.shape, self.blocks.shape[1]), np.float32)
-        for rows in blocks(len(self.blocks), 64):
-            points = self.points[self.blocks[rows]]
-            self.nearby[rows] = _rbf(squared_distances(points, points))
-        self.same_phone = self._same(phone)
-        self.same_pdf = self._same(pdf)
-        apart = np.abs(position[self.blocks][:, :, None] - position[self.blocks][:, None, :])
-        self.neighbours = np.exp(np.maximum(-0.5 * apart, -20, out=apart), out=apart)
-        self.neighbours *= self.same_phone
-        self.nearby *= self.neighbours
         # When a whole state shifts, frames change Gaussian in a large mixture, and little offset is left.
-        share = (np.bincount(pdf)[pdf].astype(np.float32) ** -0.5)[self.blocks]
-        self.local_kernels = {
-            "gaussian": np.broadcast_to(np.eye(self.blocks.shape[1], dtype=np.float32), self.nearby.shape),
-            "pdf": self.same_pdf,
-            "neighbours": self.neighbours * share[:, :, None] * share[:, None, :],
-            "nearby": self.nearby,
-        }
+        self._share = np.bincount(pdf)[pdf].astype(np.float32) ** -0.5
+        self.affine, self.local = Rows(self.size, self._affine), Rows(self.size, self._local)
 
-    def _same(self, labels: Array) -> Array:
-        inside = labels[self.blocks]
-        return (inside[:, :, None] == inside[:, None, :]) & self.filled[:, :, None] & self.filled[:, None, :]
+    def _measure(self, speech: Array) -> None:
+        sums = np.zeros((3, self.dim))
+        for part in blocks(len(speech), 8 * _CHUNK):
+            means = self._layout.means_of(speech[part]).astype(np.float64)
+            sums += [
+                np.square(self._layout.scale_of(speech[part])).sum(axis=0, dtype=np.float64),
+                means.sum(axis=0),
+                np.square(means).sum(axis=0),
+            ]
+        variance, centre, square = sums / len(speech)
+        spread = (square - centre**2) / variance + 1e-6
+        self._typical, self._centre = np.sqrt(variance).astype(np.float32), centre.astype(np.float32)
+        self._per_spread = (variance * spread).astype(np.float32) ** -0.5
+        self._per_distance = (variance * 2 * spread.sum()).astype(np.float32) ** -0.5
 
-    def local_covariance(self, weights: Mapping[str, float]) -> Array:
-        """(blocks, width, width): the weighted sum of the local terms."""
-        result = np.zeros_like(self.nearby)
-        for rows in blocks(len(result), 32):
-            for name, kernel in self.local_kernels.items():
-                result[rows] += np.float32(weights[name]) * kernel[rows]
-        return result
+    def _points(self, units: Array) -> Array:
+        """The means, scaled so that two lie a squared distance of 1 apart, on average."""
+        return (self._layout.means_of(units) - self._centre) * self._per_distance
 
-    def smooth_features(self) -> Array:
-        """(U, rank) Nystrom features of the RBF kernel on the means, strongest first."""
-        landmarks = self.points[np.random.default_rng(0).permutation(self.size)[: 3 * SMOOTH_RANK]]
+    def _affine(self, units: Array) -> Array:
+        bias = self._typical / self._layout.scale_of(units)
+        return np.stack([bias, bias * (self._layout.means_of(units) - self._centre) * self._per_spread], axis=1)
+
+    def members(self, units: Array) -> Array:
+        """(n, width): the units in each one's block, and -1 as padding."""
+        return self.blocks[self.slot[units] // self.width]
+
+    def _local(self, units: Array) -> Array:
+        members, (own, places) = self.members(units), np.divmod(self.slot[units], self.width)
+        used, block_of = np.unique(own, return_inverse=True)
+        points = self._points(self.blocks[used].ravel()).reshape(len(used), self.width, self.dim)
+        same_phone = (self.phone[members] == self.phone[units, None]) & (members >= 0)
+        apart = np.abs(self._position[members] - self._position[units, None])
+        neighbours = np.exp(np.maximum(-0.5 * apart, -20)) * same_phone
+        nearby = _rbf(squared_distances(points, points)[block_of, places]) * neighbours
+        return np.stack([same_phone, neighbours, nearby], axis=1, dtype=np.float32)
+
+    def local_kernels(self, units: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The local terms of the prior, and the patterns of the noise: each (n, width), against the units' `members`."""
+        members, (same_phone, neighbours, nearby) = self.members(units), self.local[units].transpose(1, 0, 2)
+        itself, same_pdf = members == units[:, None], (self.pdf[members] == self.pdf[units, None]) & (members >= 0)
+        shares = self._share[members] * self._share[units, None]
+        return (
+            {"gaussian": itself, "pdf": same_pdf, "neighbours": neighbours * shares, "nearby": nearby},
+            {"noise_frame": itself, "noise_pdf": same_pdf, "noise_neighbours": neighbours, "noise_phone": same_phone},
+        )
+
+    @cached_property
+    def _nystrom(self) -> tuple[Array, Array]:
+        landmarks = self._points(np.random.default_rng(0).permutation(self.size)[: 3 * SMOOTH_RANK])
         values, vectors = np.linalg.eigh(_rbf(squared_distances(landmarks, landmarks).astype(np.float64)))
         keep = np.flatnonzero(values > 1e-4)[::-1][:SMOOTH_RANK]
-        projection = (vectors[:, keep] / np.sqrt(values[keep])).astype(np.float32)
-        features = np.empty((self.size, len(keep)), np.float32)
-        for rows in blocks(self.size, 512):
-            features[rows] = _rbf(squared_distances(self.points[rows], landmarks)) @ projection
-        return features
+        return landmarks, (vectors[:, keep] / np.sqrt(values[keep])).astype(np.float32)
 
-    def linear_features(self) -> Array:
-        """(U, D + 1): those of an affine map of the means."""
-        return np.hstack([np.float32(np.sqrt(2)) * self.points, np.full((self.size, 1), 0.3, np.float32)])
+    @property
+    def smooth_rank(self) -> int:
+        return int(self._nystrom[1].shape[1])
+
+    def _smooth(self, units: Array) -> Array:
+        landmarks, projection = self._nystrom
+        return _rbf(squared_distances(self._points(units), landmarks)) @ projection
+
+    @cached_property
+    def kept_smooth(self) -> Array:
+        """All smooth features, which lie within 1 of zero, in half the memory."""
+        kept = np.empty((self.size, self.smooth_rank), np.int16)
+        for part in blocks(self.size, _CHUNK):
+            kept[part] = np.clip(np.rint(_STEPS * self._smooth(np.arange(part.start, part.stop))), -_STEPS, _STEPS)
+        return kept
+
+    def features(self, units: Array, from_kept: bool = False) -> Array:
+        """(n, rank + D + 2): the smooth, the linear and the silence features. `from_kept` is faster for many units.
+
+        The first are Nystrom features of the RBF kernel on the means, and the second those of an affine map of them.
+        """
+        rank = self.smooth_rank
+        result = np.empty((len(units), rank + self.dim + 2), np.float32)
+        if from_kept:
+            np.multiply(self.kept_smooth[units], np.float32(1 / _STEPS), out=result[:, :rank])
+        else:
+            result[:, :rank] = self._smooth(units)
+        result[:, rank:-2], result[:, -2], result[:, -1] = (
+            np.float32(np.sqrt(2)) * self._points(units),
+            0.3,
+            self.silent[units],
+        )
+        return result

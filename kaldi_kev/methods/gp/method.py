@@ -26,10 +26,10 @@ from kaldi_kev.methods.subspace.eigenspace import VOICES_HELP, LinearOptions
 logger = logging.getLogger(__name__)
 
 DISTRUST = 0.5  # See rehearsal.fit. From 0.4 to 1 did about equally well on left-out reference speakers.
-_OVERSHOOT, _LONGEST, _SILENCE_TAU = 1.15, 2.0, 20.0  # See _embolden; chosen on the same speakers.
+_OVERSHOOT, _LONGEST, _SILENCE_TAU = 1.15, 2.0, 20.0  # See _boldness; chosen on the same speakers.
 _CORRELATED_RANK = 96
 _PRIOR_NAMES = ("supervised", "unsupervised")  # in a space
-_FOLDS = 4
+_FOLDS, _MOST_UNITS = 4, 200000  # Each fold has a whole space in memory, so a large model uses fewer of them.
 _ENOUGH_LEFT_OUT = 100  # speakers
 
 
@@ -81,13 +81,13 @@ def _left_out_episodes(
     episodes, everyone = [], np.arange(len(stack))
     folds = min(_FOLDS, len(stack)) if len(stack) > 2 else 0
     for fold in range(folds):
-        if fold * len(stack) >= _ENOUGH_LEFT_OUT * folds:
+        if fold * len(stack) >= _ENOUGH_LEFT_OUT * folds or (fold and (fold + 1) * layout.size > _MOST_UNITS):
             break
         others = everyone[everyone % folds != fold]
         if not len(eigenspace.spectrum(gram[np.ix_(others, others)])[0]):
             continue
         space = eigenspace.principal(stack, gram, 0, size, others)
-        process = base.extended(correlated_features(stack, others), space.voices)
+        process = base.extended(correlated_features(stack, others), space.voices.transpose(1, 0, 2))
         origin = np.float32(pool.shift) * space.mean
         for speaker in everyone[fold::folds][:_ENOUGH_LEFT_OUT]:
             episodes += rehearsal.episodes_of(
@@ -96,21 +96,18 @@ def _left_out_episodes(
     return episodes
 
 
-def _embolden(offsets: Array, evidence: Evidence, silent: Array) -> float:
-    """Undo, in place, what the unsupervised prior's caution costs. Returns the factor on speech.
+def _boldness(seen: Array, evidence: Evidence, quiet: Array) -> tuple[float, Array]:
+    """How to undo what the unsupervised prior's caution costs: a factor on speech, and more offsets for `quiet` units.
 
     The prior keeps wrong labels out of the direction of the step, but also shortens it. So its
     length is set by maximum likelihood, and a little beyond, since a first pass picks labels that
     suit the SI model. That scales whatever memory is left too, hence the limit. Silence is mostly
     labelled right, so MAP refines it.
     """
-    quiet = silent[evidence.units]
-    seen = offsets[evidence.units] * ~quiet[:, None]
-    best = float(np.vdot(seen, evidence.sums)) / max(float(np.vdot(seen, evidence.precision * seen)), 1e-20)
-    factor = min(max(_OVERSHOOT * best, 1.0), _LONGEST)
-    offsets[~silent] *= factor
-    offsets[evidence.units[quiet]] += (evidence.about(offsets).sums / (evidence.precision + _SILENCE_TAU))[quiet]
-    return factor
+    speech = seen * ~quiet[:, None]
+    best = float(np.vdot(speech, evidence.sums)) / max(float(np.vdot(speech, evidence.precision * speech)), 1e-20)
+    refined = (evidence.sums - evidence.precision * seen) / (evidence.precision + _SILENCE_TAU)
+    return min(max(_OVERSHOOT * best, 1.0), _LONGEST), refined[quiet]
 
 
 class GaussianProcess(SpaceMethod[GpOptions]):
@@ -124,10 +121,8 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         base = Process.of_model(layout)
         stack = supervectors.estimate(layout, references, options, base)
         gram, pool = eigenspace.gram_matrix(stack), rehearsal.Pool(layout, references)
-        space = eigenspace.principal(stack, gram, options.num_eigenvoices, 20)
-        space = eigenspace.mles(layout, references, space, options.mles_iters, options.mles_tau)
         priors = {"supervised": prior.SUPERVISED, "unsupervised": prior.UNSUPERVISED}
-        size = len(space.voices)
+        size = eigenspace.how_many(options.num_eigenvoices, 20, len(eigenspace.spectrum(gram)[0]))
         episodes = _left_out_episodes(layout, references, stack, gram, base, pool, size) if options.fit_steps else []
 
         def fit(name: str) -> tuple[GpPrior, float]:
@@ -144,13 +139,15 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         elif options.fit_steps:
             logger.warning("Too few reference speakers or frames to fit the prior: keeping its default weights")
         del episodes[:]
-        process = base.extended(correlated_features(stack, np.arange(len(stack))), space.voices)
+        space = eigenspace.principal(stack, gram, size, size)
+        space = eigenspace.mles(layout, references, space, options.mles_iters, options.mles_tau)
+        process = base.extended(correlated_features(stack, np.arange(len(stack))), space.voices.transpose(1, 0, 2))
         return {
             **{name: fitted.to_array() for name, fitted in priors.items()},
             "mean": np.float32(pool.shift) * space.mean,
-            "features": process.basis.features,
+            "features": np.asarray(process.features),
             "groups": process.groups["shared"].astype(np.int32),
-            "voices": process.basis.voices,
+            "voices": process.voices,
             "eigenvalues": space.eigenvalues,
             "coordinates": space.coordinates,
         }
@@ -173,14 +170,43 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         levels = fitted.levels - np.log(self.options.weight_prior) * np.char.startswith(TERMS, "voices")
         return GpPrior(levels, fitted.slopes, fitted.span)
 
-    def update(self, stats: Stats, speech: Speech | None) -> Update:
-        evidence = self.layout.evidence(stats, FLOOR)
+    def share(self) -> None:
+        if self.process.keeps_smooth:
+            self.process.geometry.kept_smooth  # noqa: B018
+
+    def _supervector(self, stats: Stats, units: Array | None) -> tuple[Array, Array] | None:
+        """Its rows at ascending `units`, or all of it, and the speaker's weights. None if nothing was seen."""
+        evidence, silent = self.layout.evidence(stats, FLOOR), self.process.geometry.silent
         if not len(evidence.units):
-            return Update(self.gmm, np.zeros(self.process.basis.voices.shape[1]))
+            return None
         if self.mean is not None:
             evidence = evidence.about(self.mean)
         posterior = self.process.condition(self.prior, evidence, self.options.dropped())
-        offsets, weights = posterior.mean, posterior.voice_weights
+        offsets, weights = posterior.mean() if units is None else posterior.mean_of(units), posterior.voice_weights
+        rows = np.arange(len(silent)) if units is None else units
         if self.options.unsupervised:
-            weights = weights * _embolden(offsets, evidence, self.process.geometry.silent)
-        return Update(self.layout.model(offsets if self.mean is None else offsets + self.mean), weights)
+            quiet = silent[evidence.units]
+            factor, more = _boldness(posterior.mean_of_seen(), evidence, quiet)
+            offsets *= np.where(silent[rows], np.float32(1), np.float32(factor))[:, None]
+            _, places, among = np.intersect1d(rows, evidence.units[quiet], assume_unique=True, return_indices=True)
+            offsets[places] += more[among]
+            weights = weights * factor
+        if self.mean is not None:
+            offsets += self.mean if units is None else self.mean[units]
+        return offsets, weights
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        if (found := self._supervector(stats, None)) is None:
+            return Update(self.gmm, np.zeros(self.process.voices.shape[1]))
+        return Update(self.layout.model(found[0]), found[1])
+
+    def adapted_means(self, stats: Stats, speech: Speech | None, gaussians: Array) -> Array:
+        if self.options.num_iters > 1:
+            return super().adapted_means(stats, speech, gaussians)
+
+        def rows(units: Array) -> Array:
+            distinct, places = np.unique(units, return_inverse=True)
+            found = self._supervector(stats, distinct)
+            return found[0][places] if found else np.zeros((len(units), self.gmm.dim), np.float32)
+
+        return self.gmm.means_of(gaussians) + self.layout.offsets_of(gaussians, rows)

@@ -13,18 +13,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
-from kaldi_kev.core.arrays import Array, blocks, ranges, run_starts
+from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.stats import Stats
-from kaldi_kev.methods.gp.geometry import Geometry
+from kaldi_kev.methods.gp.geometry import SMALL, Geometry, Rows
+from kaldi_kev.methods.gp.local import SeenBlocks, inverse_factor
 from kaldi_kev.methods.gp.prior import LOCAL, SHARED, SUPERVISED, VOICES, GpPrior
 from kaldi_kev.methods.layout import Evidence, Layout
 
 FLOOR = 0.15  # frames: Gaussians with less are left out of the evidence
 _GATES = 64  # smooth features along which the eigenvoices' weights may vary
+_SWEEP = 1024  # units at a time, in a pass over all of them
 _TOLERANCE = 2e-4  # of the residual's energy
-_MOST_PRECISE = 1e4  # frames: more would only test the limits of single precision
 
 Weights = Mapping[str, float]
 Coefficients = dict[str, Array]
@@ -50,9 +50,6 @@ class Basis:
     bias: Array  # (n, D)
     stretch: Array  # (n, D)
     gates: int
-
-    def rows(self, units: Array) -> Basis:
-        return Basis(self.features[units], self.voices[units], self.bias[units], self.stretch[units], self.gates)
 
     def project(self, values: Array, shared: bool = True) -> Coefficients:
         """The transposed maps, applied to `values` (n, D)."""
@@ -80,30 +77,51 @@ class Basis:
 
 
 class Process:
-    """The prior's terms for one model. `groups` gives each column of `features` its term, an index into SHARED."""
+    """The prior's terms for one model. `groups` gives each column of `features` its term, an index into SHARED.
 
-    def __init__(self, geometry: Geometry, features: Array, groups: Array, voices: Array | None = None) -> None:
-        self.geometry = geometry
-        if voices is None:
-            voices = np.zeros((geometry.size, 0, geometry.dim), np.float32)
-        gates = min(_GATES, int((groups == SHARED.index("smooth")).sum()))
-        self.basis = Basis(features, voices, geometry.bias, geometry.stretch, gates)
-        self.groups = {"shared": groups, "voices": np.searchsorted([3, 10], np.arange(voices.shape[1]), "right")}
+    Without `features` it has only the terms that need no reference speakers. `voices` are (U, K, D).
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        features: Array | None = None,
+        groups: Array | None = None,
+        voices: Array | None = None,
+    ) -> None:
+        self.geometry, self._is_own = geometry, features is None
+        self.features = Rows(geometry.size, geometry.features) if features is None else features
+        self.voices = np.zeros((geometry.size, 0, geometry.dim), np.float32) if voices is None else voices
+        if groups is None:
+            terms = [SHARED.index(name) for name in ("smooth", "linear", "silence")]
+            groups = np.repeat(terms, [geometry.smooth_rank, geometry.dim + 1, 1])
+        self._gates = min(_GATES, int((groups == SHARED.index("smooth")).sum()))
+        self.groups = {"shared": groups, "voices": np.searchsorted([3, 10], np.arange(self.voices.shape[1]), "right")}
 
     @classmethod
     def of_model(cls, layout: Layout) -> Process:
-        """With only the terms that need no reference speakers."""
-        geometry = Geometry(layout)
-        parts = {"smooth": geometry.smooth_features(), "linear": geometry.linear_features()}
-        parts["silence"] = geometry.silent[:, None].astype(np.float32)
-        groups = np.concatenate([np.full(part.shape[1], SHARED.index(name)) for name, part in parts.items()])
-        return cls(geometry, np.hstack(list(parts.values())), groups)
+        return cls(Geometry(layout))
+
+    @property
+    def keeps_smooth(self) -> bool:
+        """Whether going over all units uses the geometry's kept features, which are made on first use."""
+        return self._is_own and self.geometry.size > SMALL
+
+    def basis(self, units: Array, is_sweep: bool = False) -> Basis:
+        """For some units. `is_sweep` says that they are one stretch of a pass over all of them."""
+        features = self.geometry.features(units, True) if is_sweep and self.keeps_smooth else self.features[units]
+        affine = self.geometry.affine[units]
+        return Basis(features, self.voices[units], affine[:, 0], affine[:, 1], self._gates)
 
     def extended(self, correlated: Array, voices: Array) -> Process:
-        """With the speakers' terms too: features (U, rank), strongest first, and voices (K, U, D)."""
+        """With the speakers' terms too: features (U, rank), strongest first, and voices (U, K, D)."""
+        own = len(self.groups["shared"])
+        features = np.empty((self.geometry.size, own + correlated.shape[1]), np.float32)
+        for part in blocks(len(features), _SWEEP):
+            features[part, :own] = self.basis(np.arange(part.start, part.stop), is_sweep=True).features
+        features[:, own:] = correlated
         groups = SHARED.index("correlated") + (np.arange(correlated.shape[1]) >= 12)
-        features, groups = np.hstack([self.basis.features, correlated]), np.append(self.groups["shared"], groups)
-        return Process(self.geometry, features, groups, np.ascontiguousarray(voices.transpose(1, 0, 2)))
+        return Process(self.geometry, features, np.append(self.groups["shared"], groups), voices)
 
     def speech_frames(self, evidence: Evidence) -> float:
         return max(float(evidence.counts[~self.geometry.silent[evidence.units]].sum()), 1.0)
@@ -111,16 +129,6 @@ class Process:
     def condition(self, prior: GpPrior, evidence: Evidence, without: tuple[str, ...] = ()) -> GpPosterior:
         weights = prior.weights(self.speech_frames(evidence)) | dict.fromkeys(without, 0.0)
         return GpPosterior(self, weights, evidence)
-
-
-def _inverse_factor(matrix: Array) -> Array:
-    """The lower triangle W for which W'W inverts a symmetric positive matrix."""
-    factor, failed = lapack.spotrf(matrix, lower=True)
-    if failed:  # Rounding made it indefinite, which takes extreme weights.
-        values, vectors = np.linalg.eigh(matrix.astype(np.float64))
-        repaired = (vectors * np.maximum(values, 1e-6 * values[-1])) @ vectors.T
-        factor = np.linalg.cholesky(repaired).astype(np.float32)
-    return lapack.strtri(factor, lower=True, overwrite_c=True)[0]
 
 
 def _inner_products(voices: Array) -> Array:
@@ -132,55 +140,14 @@ def _inner_products(voices: Array) -> Array:
     return result
 
 
-class _Blocks:
-    """The covariance of local terms and noise among the seen units, which come in block order."""
-
-    def __init__(self, geometry: Geometry, local: Array, weights: Weights, units: Array, counts: Array) -> None:
-        width, slots = geometry.blocks.shape[1], geometry.slot[units]
-        starts = run_starts(slots // width)
-        sizes = np.diff(starts, append=len(units))
-        # Every pair of units that share a block, block after block and row after row.
-        left = np.repeat(np.arange(len(units)), np.repeat(sizes, sizes))
-        right = ranges(np.repeat(starts, sizes), np.repeat(sizes, sizes))
-        pairs = (slots * width)[left] + (slots % width)[right]
-        # The frames of one token err together. How many tokens there were shows in the frames of
-        # the pdf and, less swayed by how long one state lasted, in those of the phone's pdfs.
-        pdf, phone, counts = geometry.pdf[units], geometry.phone[units], np.minimum(counts, _MOST_PRECISE)
-        by_pdf = np.bincount(pdf, counts)[pdf]
-        by_phone = np.bincount(phone, counts)[phone] / np.bincount(phone, counts / by_pdf)[phone]
-        roots = (frames.astype(np.float32) ** -0.5 for frames in (by_pdf, by_phone))
-        pdf_scale, phone_scale = (root[left] * root[right] for root in roots)
-        self.noise = {
-            "noise_frame": (left == right) / counts[left],
-            "noise_pdf": pdf_scale * geometry.same_pdf.take(pairs),
-            "noise_neighbours": phone_scale * geometry.neighbours.take(pairs),
-            "noise_phone": phone_scale * geometry.same_phone.take(pairs),
-        }
-        covariance = local.take(pairs) + sum(weights[name] * term for name, term in self.noise.items())
-        self._factors = [
-            (slice(start, start + size), _inverse_factor(covariance[end - size * size : end].reshape(size, size)))
-            for start, size, end in zip(starts.tolist(), sizes.tolist(), np.cumsum(sizes**2).tolist(), strict=True)
-        ]
-
-    def whiten(self, values: Array, transposed: bool = False) -> Array:
-        result = np.empty_like(values)
-        for rows, factor in self._factors:
-            np.dot(factor.T if transposed else factor, values[rows], out=result[rows])
-        return result
-
-    def products(self, left: Array, right: Array) -> Array:
-        """The inner product of a row of each, for every pair."""
-        return np.concatenate([(left[rows] @ right[rows].T).ravel() for rows, _ in self._factors])
-
-
 class GpPosterior:
-    """The process given one speaker's evidence. `mean` is the adapted supervector (U, D)."""
+    """The process given one speaker's evidence. Its mean is the adapted supervector."""
 
     def __init__(self, process: Process, weights: Weights, evidence: Evidence) -> None:
         geometry = process.geometry
         order = np.argsort(geometry.slot[evidence.units])
         self._process, self._weights, self._units = process, weights, evidence.units[order]
-        self._seen = process.basis.rows(self._units)
+        self._seen = process.basis(self._units)
         self._variances: dict[str, Array | float] = {
             "shared": np.array([weights[name] for name in SHARED], np.float32)[process.groups["shared"], None],
             "voices": np.array([weights[name] for name in VOICES], np.float32)[process.groups["voices"]],
@@ -189,31 +156,37 @@ class GpPosterior:
         # An utterance has offsets of its own, shaped like a speaker's. They average out with time.
         hundreds = process.speech_frames(evidence) / 100
         self._passing = {name: weights[f"noise_{name}"] / hundreds for name in ("shared", "voices")}
-        self._local = geometry.local_covariance(weights)
-        self._blocks = _Blocks(geometry, self._local, weights, self._units, evidence.counts[order])
+        self._blocks = SeenBlocks(geometry, weights, self._units, evidence.counts[order])
         self._factorise()
         self._alpha = self._solve((evidence.sums / evidence.precision)[order])
         self._projected = self._seen.project(self._alpha)
         self.voice_weights = self._variances["voices"] * self._projected["voices"]
-        self.mean = process.basis.spread(self._scaled(self._projected)) + self._apply_local(self._units, self._alpha)
+        self._coefficients, self._local_mean = self._scaled(self._projected), self._blocks.to_members(self._alpha)
+
+    def mean_of(self, units: Array, basis: Basis | None = None) -> Array:
+        """(n, D) for any units. `basis` is theirs, if the caller has it."""
+        mean, (inside, places) = (
+            (basis or self._process.basis(units)).spread(self._coefficients),
+            self._blocks.places(units),
+        )
+        mean[inside] += self._local_mean[places]
+        return mean
+
+    def mean_of_seen(self) -> Array:
+        """(S, D) for the evidence's own units."""
+        return self.mean_of(self._units, self._seen)[np.argsort(self._units)]
+
+    def mean(self) -> Array:
+        """(U, D) for all units."""
+        geometry = self._process.geometry
+        mean = np.empty((geometry.size, geometry.dim), np.float32)
+        for part in blocks(geometry.size, _SWEEP):
+            units = np.arange(part.start, part.stop)
+            mean[part] = self.mean_of(units, self._process.basis(units, is_sweep=True))
+        return mean
 
     def _scaled(self, coefficients: Coefficients) -> Coefficients:
         return {name: self._variances[name] * values for name, values in coefficients.items()}
-
-    def _in_blocks(self, units: Array, values: Array) -> Array:
-        geometry = self._process.geometry
-        wide = _widened(values)
-        table = np.zeros((geometry.blocks.size, wide.shape[1]), np.float32)
-        table[geometry.slot[units]] = wide
-        return table.reshape(*geometry.blocks.shape, -1)
-
-    def _apply_local(self, units: Array, values: Array) -> Array:
-        """(U, D): the local covariance times `values`, which are zero outside `units`."""
-        geometry = self._process.geometry
-        table = self._in_blocks(units, values)
-        for block in np.unique(geometry.slot[units] // table.shape[1]).tolist():
-            table[block] = self._local[block] @ table[block]
-        return table.reshape(-1, table.shape[2])[geometry.slot, : geometry.dim]
 
     def _factorise(self) -> None:
         """In whitened rows: the shared features, and the voices less what those can explain."""
@@ -225,7 +198,7 @@ class GpPosterior:
         gram = features.T @ features
         gram[np.diag_indices_from(gram)] += 1
         # With F these features, the whitened covariance I + F F' has the inverse I - Q Q'.
-        self._features, self._root = features, _inverse_factor(gram)  # Q is F times this one's transpose.
+        self._features, self._root = features, inverse_factor(gram)  # Q is F times this one's transpose.
         count, size, dim = self._seen.voices.shape
         if size:
             whitened = self._blocks.whiten(self._seen.voices.reshape(count, -1))
@@ -269,14 +242,11 @@ class GpPosterior:
             direction, known = step + energy / previous * direction, residual + energy / previous * known
         return solution
 
-    def gradient(self, slope: Array) -> dict[str, float]:
-        """Derivatives by each log weight of a function whose derivative by `mean` is `slope` (U, D)."""
+    def gradient(self, units: Array, slope: Array, basis: Basis | None = None) -> dict[str, float]:
+        """Derivatives by each log weight of a function whose derivative by `mean_of(units, basis)` is `slope`."""
         process, weights = self._process, self._weights
-        everywhere = np.arange(len(slope))
-        outer = process.basis.project(slope)
-        adjoint = self._solve(
-            self._seen.spread(self._scaled(outer)) + self._apply_local(everywhere, slope)[self._units]
-        )
+        outer, local_slope = (basis or process.basis(units)).project(slope), self._blocks.table(units, slope)
+        adjoint = self._solve(self._seen.spread(self._scaled(outer)) + self._blocks.from_members(local_slope))
         inner = self._seen.project(adjoint)
         result: dict[str, float] = {}
         for name, fitted in self._scaled(self._projected).items():
@@ -289,10 +259,9 @@ class GpPosterior:
                 result[f"noise_{name}"] = -passing * float(np.vdot(inner[name], fitted))
             else:
                 result[name] = float(parts.sum())
-        left = self._in_blocks(everywhere, slope) - self._in_blocks(self._units, adjoint)
-        products = left @ self._in_blocks(self._units, self._alpha).transpose(0, 2, 1)
+        products = self._blocks.against_members(self._alpha, local_slope - self._blocks.table(self._units, adjoint))
         for name in LOCAL:
-            result[name] = weights[name] * float((products * process.geometry.local_kernels[name]).sum())
+            result[name] = weights[name] * float((products * self._blocks.kernels[name]).sum())
         products = self._blocks.products(adjoint, self._alpha)
         for name, term in self._blocks.noise.items():
             result[name] = -weights[name] * float(np.vdot(products, term))
@@ -305,7 +274,9 @@ def smoother(layout: Layout, process: Process) -> Callable[[Stats], Array]:
     def estimate(stats: Stats) -> Array:
         evidence = layout.evidence(stats, FLOOR)
         return (
-            process.condition(SUPERVISED, evidence).mean if len(evidence.units) else np.zeros(layout.shape, np.float32)
+            process.condition(SUPERVISED, evidence).mean()
+            if len(evidence.units)
+            else np.zeros(layout.shape, np.float32)
         )
 
     return estimate

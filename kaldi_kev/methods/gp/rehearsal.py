@@ -48,22 +48,21 @@ class Pool:
 
     def __init__(self, layout: Layout, references: References) -> None:
         self.precision = np.zeros((layout.size, layout.gmm.dim if layout.tied else 1))
-        self.sums, squares = np.zeros(layout.shape), np.zeros(layout.shape)
+        sums, squares = np.zeros(layout.shape), np.zeros(layout.shape)
         for evidence in references.map("pooling", layout.evidence):
             self.precision[evidence.units] += evidence.precision
-            self.sums[evidence.units] += evidence.sums
+            sums[evidence.units] += evidence.sums
             squares[evidence.units] += np.square(evidence.sums)
         weights = 1 / (self.precision + 10)
-        agreement = (weights * self.sums**2).sum() / max((weights * squares).sum(), 1e-30)  # 1 by chance
+        agreement = (weights * sums**2).sum() / max((weights * squares).sum(), 1e-30)  # 1 by chance
         self.overlap = max(1 - agreement, 0.0)
         self.shift = 1 - 1 / max(agreement, 1.0)
 
     def without(self, speaker: Evidence) -> Array:
-        """(U, D): where the SI model would be, had it not been trained on this speaker."""
-        offsets = np.zeros(self.sums.shape, np.float32)
-        others = self.precision[speaker.units] - speaker.precision + 10
-        offsets[speaker.units] = -self.overlap * speaker.sums / others
-        return offsets
+        """(S, D): where the SI model would be at the speaker's units, had it not been trained on them."""
+        return (-self.overlap * speaker.sums / (self.precision[speaker.units] - speaker.precision + 10)).astype(
+            np.float32
+        )
 
 
 def episodes_of(
@@ -83,9 +82,16 @@ def episodes_of(
 
     def load(choice: int) -> Episode:
         known, unknown = split(choice)
-        centre = origin + pool.without(layout.evidence(total([known, unknown])))
-        known_evidence, unknown_evidence = (layout.evidence(stats, FLOOR).about(centre) for stats in (known, unknown))
-        return Episode(process, known_evidence, unknown_evidence, TERMS if count > 1 else FROM_SPEAKERS)
+        whole = layout.evidence(total([known, unknown]))
+        centre = origin[whole.units] + pool.without(whole)
+
+        def centred(stats: Stats) -> Evidence:
+            own = layout.evidence(stats, FLOOR)
+            return Evidence(
+                own.units, own.precision, own.sums - own.precision * centre[np.searchsorted(whole.units, own.units)]
+            )
+
+        return Episode(process, centred(known), centred(unknown), TERMS if count > 1 else FROM_SPEAKERS)
 
     count = sum(acoustics.speech_frames(part) > 0 for part in parts())
     episodes: list[Planned] = []
@@ -96,13 +102,13 @@ def episodes_of(
     return episodes
 
 
-def _score(process: Process, evidence: Evidence, mean: Array) -> tuple[float, Array]:
-    """The gain per frame of the supervector `mean`, and its derivative."""
+def _score(process: Process, evidence: Evidence, units: Array, mean: Array) -> tuple[float, Array]:
+    """The gain per frame of a supervector whose rows at `units` are `mean`, and its derivative by them."""
     weights = np.where(process.geometry.silent[evidence.units], _SILENCE_WEIGHT, 1).astype(np.float32)[:, None]
     weights /= process.speech_frames(evidence)
-    weighted = Evidence(evidence.units, evidence.precision * weights, evidence.sums * weights)
+    weighted = Evidence(np.searchsorted(units, evidence.units), evidence.precision * weights, evidence.sums * weights)
     slope = np.zeros_like(mean)
-    slope[evidence.units] = weighted.about(mean).sums
+    slope[weighted.units] = weighted.about(mean).sums
     return weighted.gain(mean), slope
 
 
@@ -129,11 +135,13 @@ def fit(
         prior = GpPrior(point[0] - centre * point[1], point[1], span)
         episode = episodes[order[step % len(order)]][1]()
         posterior = episode.process.condition(prior, episode.known)
-        gain, slope = _score(episode.process, episode.unknown, posterior.mean)
+        units = np.union1d(episode.known.units, episode.unknown.units) if distrust else episode.unknown.units
+        mean = posterior.mean_of(units, basis := episode.process.basis(units))
+        gain, slope = _score(episode.process, episode.unknown, units, mean)
         gains.append(gain)
         if distrust:
-            slope += distrust * (slope - _score(episode.process, episode.known, posterior.mean)[1])
-        derivatives = posterior.gradient(slope)
+            slope += distrust * (slope - _score(episode.process, episode.known, units, mean)[1])
+        derivatives = posterior.gradient(units, slope, basis)
         amount = prior.amount(episode.process.speech_frames(episode.known)) - centre
         informed = [derivatives[term] if term in episode.terms else 0.0 for term in TERMS]
         gradient = np.nan_to_num(np.outer([1, amount], informed))

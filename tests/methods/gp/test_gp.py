@@ -33,12 +33,13 @@ def converged(monkeypatch):
 
 def test_mean_is_that_of_the_dense_process(setting):
     gp, evidence, weights = setting
-    geometry, basis, units, counts = gp.geometry, gp.basis, evidence.units, evidence.counts
+    geometry, units, counts = gp.geometry, evidence.units, evidence.counts
     size, dim = geometry.size, geometry.dim
+    basis, (kernels, patterns) = gp.basis(every := np.arange(size)), geometry.local_kernels(every)
 
-    def dense(blocks):
+    def dense(rows):
         result = np.zeros((size + 1, size + 1))
-        result[geometry.blocks[:, :, None], geometry.blocks[:, None, :]] = blocks
+        result[every[:, None], geometry.members(every)] = rows
         return result[:size, :size]
 
     def alike(kernel):
@@ -47,12 +48,12 @@ def test_mean_is_that_of_the_dense_process(setting):
     voices, gates = basis.voices.transpose(0, 2, 1).reshape(size * dim, -1), basis.features[:, : basis.gates]
     shared = alike(basis.features * [weights[prior.SHARED[i]] for i in gp.groups["shared"]] @ basis.features.T)
     whole = voices * [weights[prior.VOICES[i]] for i in gp.groups["voices"]] @ voices.T
-    signal = shared + whole + alike(sum(weights[name] * dense(geometry.local_kernels[name]) for name in prior.LOCAL))
+    signal = shared + whole + alike(sum(weights[name] * dense(kernels[name]) for name in prior.LOCAL))
     signal += weights["voices_local"] * voices @ voices.T * np.kron(gates @ gates.T, np.ones((dim, dim)))
     for name in ("bias", "stretch"):
         signal += weights[name] * np.outer(*[getattr(basis, name)] * 2) * alike(np.ones((size, size)))
 
-    same_pdf, same_phone = (dense(x)[np.ix_(units, units)] for x in (geometry.same_pdf, geometry.same_phone))
+    same_pdf, same_phone = (dense(x)[np.ix_(units, units)] for x in (patterns["noise_pdf"], patterns["noise_phone"]))
     pdfs, phones = geometry.pdf[units], geometry.phone[units]
     by_pdf = np.array([counts[pdfs == pdf].sum() for pdf in pdfs])
     by_phone = np.array([counts[phones == phone].sum() / len(set(pdfs[phones == phone])) for phone in phones])
@@ -60,7 +61,7 @@ def test_mean_is_that_of_the_dense_process(setting):
         np.outer(by_pdf, by_pdf)
     )
     along = (
-        weights["noise_neighbours"] * dense(geometry.neighbours)[np.ix_(units, units)]
+        weights["noise_neighbours"] * dense(patterns["noise_neighbours"])[np.ix_(units, units)]
         + weights["noise_phone"] * same_phone
     )
     noise += along / np.sqrt(np.outer(by_phone, by_phone))
@@ -70,14 +71,16 @@ def test_mean_is_that_of_the_dense_process(setting):
     alpha = np.linalg.solve(
         (signal + passing)[np.ix_(seen, seen)] + alike(noise), (evidence.sums / evidence.precision).ravel()
     )
-    assert_allclose(GpPosterior(gp, weights, evidence).mean.ravel(), signal[:, seen] @ alpha, atol=1e-3)
+    assert_allclose(GpPosterior(gp, weights, evidence).mean().ravel(), signal[:, seen] @ alpha, atol=1e-3)
 
 
 def test_gradient_as_finite_differences(setting):
     gp, evidence, weights = setting
-    slope = np.random.default_rng(0).normal(size=gp.basis.bias.shape).astype(np.float32)
-    for name, ours in GpPosterior(gp, weights, evidence).gradient(slope).items():
-        up, down = (GpPosterior(gp, weights | {name: weights[name] * np.exp(h)}, evidence).mean for h in (0.03, -0.03))
+    slope = np.random.default_rng(0).normal(size=(gp.geometry.size, gp.geometry.dim)).astype(np.float32)
+    for name, ours in GpPosterior(gp, weights, evidence).gradient(np.arange(len(slope)), slope).items():
+        up, down = (
+            GpPosterior(gp, weights | {name: weights[name] * np.exp(h)}, evidence).mean() for h in (0.03, -0.03)
+        )
         assert ours == pytest.approx(np.vdot(slope, up - down) / 0.06, rel=0.02, abs=3e-3), name
 
 
@@ -135,6 +138,20 @@ def test_references_from_another_domain_move_the_prior_mean():
     space = learn(world, [world.speaker(world.offsets() + shift, 1500, f"s{i}", 15) for i in range(16)], fit_steps=40)
     offsets = world.offsets() + shift
     assert world.miss(Estimator(world.model, space).adapt(world.speaker(offsets, 40)).model, offsets) < 0.35
+
+
+@pytest.mark.parametrize("unsupervised", [False, True])
+def test_a_large_models_rows_made_on_demand_give_the_same_means(monkeypatch, unsupervised):
+    world = World(phones=30, mixtures=9, noise=0.3)
+    speaker, found = world.speaker(world.offsets(), 300), []
+    for small in (10**6, 0):
+        for module in ("geometry", "process"):
+            monkeypatch.setattr(f"kaldi_kev.methods.gp.{module}.SMALL", small)
+        estimator = Estimator(world.model, silence_phones=[1], unsupervised=unsupervised)
+        found.append(estimator.adapt(speaker).model.means)
+    assert_allclose(*found, atol=2e-3)
+    some = np.array([700, 3, 41, 3])
+    assert_allclose(estimator.method.adapted_means(speaker.stats(), None, some), found[0][some], atol=2e-3)
 
 
 def test_memory_is_far_below_a_matrix_of_gaussians_by_gaussians():

@@ -1,0 +1,94 @@
+"""The Gaussian process's local terms and its noise, which are confined to small blocks of units."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.linalg import lapack
+
+from kaldi_kev.core.arrays import Array, ranges, run_starts
+from kaldi_kev.methods.gp.geometry import Geometry
+from kaldi_kev.methods.gp.prior import LOCAL
+
+_MOST_PRECISE = 1e4  # frames: more would only test the limits of single precision
+
+
+def inverse_factor(matrix: Array) -> Array:
+    """The lower triangle W for which W'W inverts a symmetric positive matrix."""
+    factor, failed = lapack.spotrf(matrix, lower=True)
+    if failed:  # Rounding made it indefinite, which takes extreme weights.
+        values, vectors = np.linalg.eigh(matrix.astype(np.float64))
+        repaired = (vectors * np.maximum(values, 1e-6 * values[-1])) @ vectors.T
+        factor = np.linalg.cholesky(repaired).astype(np.float32)
+    return lapack.strtri(factor, lower=True, overwrite_c=True)[0]
+
+
+class SeenBlocks:
+    """The local terms and the noise, between the seen units, which come in block order, and their blocks' members."""
+
+    def __init__(self, geometry: Geometry, weights: Mapping[str, float], units: Array, counts: Array) -> None:
+        self._geometry, (own, places) = geometry, np.divmod(geometry.slot[units], geometry.width)
+        starts = run_starts(own)
+        sizes = np.diff(starts, append=len(units))
+        self._rows = [slice(start, start + size) for start, size in zip(starts.tolist(), sizes.tolist(), strict=True)]
+        self._seen_blocks = own[starts]
+        self.kernels, patterns = geometry.local_kernels(units)
+        self.local = sum((np.float32(weights[name]) * self.kernels[name] for name in LOCAL), np.zeros(1, np.float32))
+        # Every pair of seen units that share a block, block after block and row after row.
+        left = np.repeat(np.arange(len(units)), np.repeat(sizes, sizes))
+        right = ranges(np.repeat(starts, sizes), np.repeat(sizes, sizes))
+        pairs = left * geometry.width + places[right]
+        # The frames of one token err together. How many tokens there were shows in the frames of
+        # the pdf and, less swayed by how long one state lasted, in those of the phone's pdfs.
+        pdf, phone, counts = geometry.pdf[units], geometry.phone[units], np.minimum(counts, _MOST_PRECISE)
+        by_pdf = np.bincount(pdf, counts)[pdf]
+        by_phone = np.bincount(phone, counts)[phone] / np.bincount(phone, counts / by_pdf)[phone]
+        roots = (frames.astype(np.float32) ** -0.5 for frames in (by_pdf, by_phone))
+        pdf_scale, phone_scale = (root[left] * root[right] for root in roots)
+        scales = {"noise_frame": 1 / counts[left], "noise_pdf": pdf_scale}
+        self.noise = {name: scales.get(name, phone_scale) * pattern.take(pairs) for name, pattern in patterns.items()}
+        covariance = self.local.take(pairs) + sum(weights[name] * term for name, term in self.noise.items())
+        self._factors = [
+            (rows, inverse_factor(covariance[end - size * size : end].reshape(size, size)))
+            for rows, size, end in zip(self._rows, sizes.tolist(), np.cumsum(sizes**2).tolist(), strict=True)
+        ]
+
+    def places(self, units: Array) -> tuple[Array, Array]:
+        """Which of any `units` lie in the seen blocks, and the rows of those in a table (blocks * width, ...)."""
+        own, places = np.divmod(self._geometry.slot[units], self._geometry.width)
+        index = np.minimum(np.searchsorted(self._seen_blocks, own), len(self._seen_blocks) - 1)
+        inside = self._seen_blocks[index] == own
+        return inside, (index * self._geometry.width + places)[inside]
+
+    def table(self, units: Array, values: Array) -> Array:
+        """(blocks, width, D): the `values` of any units, laid out by the seen blocks, with zeros elsewhere."""
+        table = np.zeros((len(self._rows) * self._geometry.width, values.shape[1]), np.float32)
+        inside, places = self.places(units)
+        table[places] = values[inside]
+        return table.reshape(len(self._rows), self._geometry.width, -1)
+
+    def to_members(self, values: Array) -> Array:
+        """(blocks * width, D): the local covariance times the seen units' `values`."""
+        result = np.empty((len(self._rows), self._geometry.width, values.shape[1]), np.float32)
+        for block, rows in enumerate(self._rows):
+            np.dot(self.local[rows].T, values[rows], out=result[block])
+        return result.reshape(-1, values.shape[1])
+
+    def from_members(self, table: Array) -> Array:
+        """The transpose of that."""
+        return np.concatenate([self.local[rows] @ table[block] for block, rows in enumerate(self._rows)])
+
+    def against_members(self, values: Array, table: Array) -> Array:
+        """(n, width): the inner product of each seen unit's `values` with those of each member of its block."""
+        return np.concatenate([values[rows] @ table[block].T for block, rows in enumerate(self._rows)])
+
+    def whiten(self, values: Array, transposed: bool = False) -> Array:
+        result = np.empty_like(values)
+        for rows, factor in self._factors:
+            np.dot(factor.T if transposed else factor, values[rows], out=result[rows])
+        return result
+
+    def products(self, left: Array, right: Array) -> Array:
+        """The inner product of a row of each, for every pair."""
+        return np.concatenate([(left[rows] @ right[rows].T).ravel() for rows, _ in self._factors])
