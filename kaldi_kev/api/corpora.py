@@ -64,6 +64,7 @@ def enrol(
     overwrite: bool = False,
     num_threads: int = 0,
     transform: bool = False,
+    output: str = "both",
     **reading: object,
 ) -> dict[str, Enrolled]:
     """`kaldi-kev enrol`: write an adapted model for each speaker of `corpus` into `out` (`host` extra).
@@ -75,7 +76,13 @@ def enrol(
     >>> enrol("english.zip", "recordings", "adapted", lexicon="english.dict")["alice"].folder  # doctest: +SKIP
     """
     paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, write_textgrids=write_textgrids)
-    flags = {"pooled": pooled, "overwrite": overwrite, "num_threads": num_threads, "transform": transform}
+    flags = {
+        "pooled": pooled,
+        "overwrite": overwrite,
+        "num_threads": num_threads,
+        "transform": transform,
+        "output": output,
+    }
     options = build(EnrolOptions, paths | flags | _reading(reading), "enrol")
     return run.enrol(Path(model), Path(corpus), Path(out), options)
 

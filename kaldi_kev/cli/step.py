@@ -2,7 +2,7 @@
 
 Usage: kaldi-kev step plan SCRATCH-DIR
    or: kaldi-kev step defaults STEP
-   or: kaldi-kev step observe|score|enrol|refine WORK-DIR JOB ROUND
+   or: kaldi-kev step observe|transforms|score|enrol|refine WORK-DIR JOB ROUND
    or: kaldi-kev step explain STEP-DIR STAGE-NAME
    or: kaldi-kev step finish WORK-DIR
 
@@ -49,7 +49,11 @@ def main(call: Call) -> None:
         from kaldi_kev.jobs.finish import finish
 
         finish(Path(folder))
-    elif action in ("observe", "score", "enrol", "refine") and len(rest) == 2 and all(map(str.isdecimal, rest)):
+    elif (
+        action in ("observe", "transforms", "score", "enrol", "refine")
+        and len(rest) == 2
+        and all(map(str.isdecimal, rest))
+    ):
         from kaldi_kev.jobs.worker import Worker
 
         with Worker(Path(folder), *map(int, rest)) as worker:

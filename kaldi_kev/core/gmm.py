@@ -15,7 +15,7 @@ from kaldi_kev.core.arrays import Array, blocks, run_starts
 LOG_ZERO = -1e30
 LOG_FLOOR = -40.0  # Smaller posteriors would be denormal after a product, which slows BLAS.
 _ROWS = 4096  # Gaussians handled at a time, so that a large model needs no large temporary
-_GROUP, _FRAMES, _CELLS = 2048, 64, 1 << 18  # Gaussians, least frames and scores in one product
+_GROUP, _FRAMES, _CELLS = 2048, 128, 1 << 18  # Gaussians, least frames and scores in one product
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,13 +129,11 @@ class Gmm:
             if pdfs is None
             else [(np.arange(len(pdfs)), own := _Levels(self, pdfs), self.natural(own.gaussians))]
         )
-        result, moments = (
-            np.empty((sum(len(group[0]) for group in groups), len(features)), np.float32),
-            expand(features),
-        )
-        for places, levels, natural in groups:
-            for rows in blocks(len(features), max(_FRAMES, _CELLS // len(natural))):
-                result[places, rows] = levels.pool(natural @ moments[rows].T)
+        result = np.empty((sum(len(group[0]) for group in groups), len(features)), np.float32)
+        for rows in blocks(len(features), max(_FRAMES, _CELLS // len(groups[0][2]))):
+            moments = np.ascontiguousarray(expand(features[rows]).T)
+            for places, levels, natural in groups:
+                result[places, rows] = levels.pool(natural @ moments)
         return np.ascontiguousarray(result.T)
 
 
@@ -162,7 +160,7 @@ class _Levels:
             np.maximum(peak[: run.shape[1]], run[0] if len(run) == 1 else run.max(axis=0), out=peak[: run.shape[1]])
         for run in runs:
             run -= peak[: run.shape[1]]
-        np.exp(np.maximum(scores, np.float32(LOG_FLOOR), out=scores), out=scores)
+        np.exp(np.clip(scores, LOG_FLOOR, 0, out=scores), out=scores)
         total = runs[0].sum(axis=0)
         for run in runs[1:]:
             total[: run.shape[1]] += run[0] if len(run) == 1 else run.sum(axis=0)

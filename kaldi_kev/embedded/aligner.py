@@ -20,8 +20,9 @@ from kaldi_kev.procedure.settings import ALIGNMENT_BEAM, RETRY_BEAM
 
 TOO_SHORT = "it is too short for its transcript; check that the two belong together"
 _ACOUSTIC_SCALE = 0.1
-_BEAMS = (ALIGNMENT_BEAM, 1000.0, RETRY_BEAM)
+_BEAMS = (ALIGNMENT_BEAM, 200.0, 1000.0, RETRY_BEAM)
 _MOST_ACTIVE = 20000  # states: a limit only for recordings of many minutes
+_LONG = 3000  # frames
 _CELLS = 1 << 22  # scores held at a time
 _TRESPASS = 100.0  # the cost of a frame outside its phone's given interval
 
@@ -76,7 +77,9 @@ def align(graph: SearchGraph, log_likelihoods: UtteranceScores, transitions: Tra
     """Only the pdfs in `graph` are asked for."""
     pdfs, columns = np.unique(transitions.pdf_of[graph.ids], return_inverse=True)
     most = _MOST_ACTIVE if graph.fst.num_states > _MOST_ACTIVE else UNLIMITED
-    for beam in _BEAMS:
+    # A given boundary may go against the sound, and a long recording has many chances to lose its way.
+    is_hard = graph.spans is not None or len(log_likelihoods) > _LONG
+    for beam in _BEAMS[1:] if is_hard else _BEAMS:
         options = kaldi_decoder.FasterDecoderOptions(beam=beam, max_active=most, min_active=0)
         decoder = kaldi_decoder.FasterDecoder(graph.fst, options)
         decoder.init_decoding()

@@ -18,7 +18,7 @@ from kaldi_kev.kaldi.tree import Tree
 LOOP_SCALE = 0.1  # Kaldi's --self-loop-scale; its --transition-scale is 1
 _MOST_EPSILONS = 50  # in a row
 
-Hmm = tuple[int, list[tuple[int, int, int, float]]]  # its states; each arc's source, target, id and cost
+Hmm = tuple[int, tuple[tuple[int, int, int, float], ...]]  # its states; each arc's source, target, id and cost
 
 
 @dataclass(frozen=True)
@@ -67,13 +67,14 @@ class GraphCompiler:
         for index, state in enumerate(states):
             first = 0
             if state.forward_class >= 0:
-                pdfs = (self._tree.pdf_in(window, kind) for kind in (state.forward_class, state.loop_class))
-                if not (first := self._first_id.get((phone, index, *pdfs), 0)):
+                pdf = self._tree.pdf_in(window, state.forward_class)
+                loop = pdf if state.loop_class == state.forward_class else self._tree.pdf_in(window, state.loop_class)
+                if not (first := self._first_id.get((phone, index, pdf, loop), 0)):
                     raise KevError(f"tree: it gives phone {phone} a pdf that the model lacks; use the model's own tree")
             for number, (target, probability) in enumerate(state.arcs):
                 cost = self._costs[first + number] if first else -math.log(max(probability, 1e-30))
                 arcs.append((index, target, first and first + number, cost))
-        return len(states), arcs
+        return len(states), tuple(arcs)
 
     def compile(self, graph: PhoneGraph, shared: bool = True) -> AlignmentGraph:
         """Unless `shared`, each occurrence of a phone gets inputs of its own."""
@@ -85,6 +86,7 @@ class GraphCompiler:
         arcs, finals, phones = list[tuple[int, int, int, int, float]](), dict[int, float](), list[Arc]()
         inputs: dict[tuple[int, int], int] = {}
         owners: list[int] = []
+        copies: dict[object, int] = {}
         for junction in pending:
             (state, before, waiting), here = junction, junctions[junction]
             choices = [(edge, 0.0)] if state < 0 else []
@@ -107,7 +109,11 @@ class GraphCompiler:
                     continue
                 count, inner = self._hmm(window)
                 phones.append(queue[0])
-                arcs.append((here, size, 0, len(phones), cost))
+                # Many contexts give the same HMM, and one copy serves those that lead to the same place.
+                first = copies.setdefault((inner, after), size) if shared else size
+                arcs.append((here, first, 0, len(phones), cost))
+                if first < size:
+                    continue
                 for source, target, identifier, own in inner:
                     if identifier and (key := (identifier, 0 if shared else len(phones))) not in inputs:
                         inputs[key] = len(inputs) + 1

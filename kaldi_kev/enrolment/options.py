@@ -37,4 +37,9 @@ class EnrolOptions(AlignOptions):
 
     pooled: bool = option(False, "Make one model for the whole corpus, OUT/pooled")
     transform: bool = option(False, "Fold the speaker's feature transform into final.mat, for fewer errors")
+    output: str = option(
+        "both",
+        "For an MFA model, what each speaker gets: MFA's form, Kaldi's folder, or both",
+        choices=("both", "zip", "folder"),
+    )
     write_textgrids: str = option("", "A folder for each recording's word and phone tiers, as align writes them")

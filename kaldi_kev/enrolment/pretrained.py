@@ -13,7 +13,7 @@ from kaldi_kev.core.options import fields_of
 from kaldi_kev.embedded.lexicon import Dictionary, LangLexicon, Lexicon, Pauses, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.system import ExperimentFolder, read_phones, require
+from kaldi_kev.experiment.system import SET_UP, TREE_FILES, ExperimentFolder, read_phones, require
 from kaldi_kev.interop import mfa
 from kaldi_kev.interop.mfa_bundle import MfaBundle, dictionary_named_by
 from kaldi_kev.interop.mfa_folder import MfaFolder
@@ -128,6 +128,17 @@ class PretrainedModel:
     def zip_holds_transform(self) -> bool:
         """MFA splices too few frames to make deltas of them, so only a model with an LDA can carry a transform."""
         return self.folder.pipeline.matrix is not None
+
+    def size_on_disk(self, as_kaldi: bool, as_mfa: bool) -> int:
+        """About how many bytes one speaker's model takes, in either form or both."""
+        gmm, size = self.folder.si_model.gmm, 0
+        model = 8 * gmm.num_gaussians * (gmm.dim + 1) + 120 * gmm.num_pdfs
+        if as_kaldi:
+            size += model + sum(map(len, self.folder.files([*SET_UP, *TREE_FILES]).values()))
+        if as_mfa and self._mfa:
+            size += model * len(self._mfa.model_names) + sum(map(len, self._mfa.files.values()))
+            size += self.bundle.size_of_copies if self.bundle else 0
+        return size
 
     def mfa_files(self, model: SpeakerModel) -> dict[str, bytes]:
         """The MFA model's files, with `model` in the place of both of its own, so that MFA's two passes both use it."""

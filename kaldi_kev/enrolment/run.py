@@ -6,6 +6,7 @@ import contextlib
 import functools
 import logging
 import re
+import shutil
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,10 +17,11 @@ from kaldi_kev.adaptation.adapter import without_speaker_lines
 from kaldi_kev.adaptation.speaker import SpeakerData, add_parts
 from kaldi_kev.adaptation.writing import folder_name
 from kaldi_kev.core.account import FILE, Account
-from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.errors import BadUtteranceError, KevError, UsageError
 from kaldi_kev.core.options import build
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
+from kaldi_kev.corpus.reading import read_corpus
 from kaldi_kev.enrolment.options import AlignOptions, CorpusOptions, EnrolOptions
 from kaldi_kev.enrolment.pretrained import PretrainedModel
 from kaldi_kev.enrolment.system import NO_SPACE, LoadedSystem
@@ -36,6 +38,7 @@ from kaldi_kev.procedure.suspects import Fit
 
 if TYPE_CHECKING:  # These modules need the host extra, and --help does not; so they are imported where they are used.
     from kaldi_kev.enrolment.grids import Grids
+    from kaldi_kev.enrolment.speech import PreparedCorpus
 
 R = TypeVar("R")
 logger = logging.getLogger(__name__)
@@ -71,15 +74,20 @@ class _Run:
     """One run over a corpus: its speech, and the account of what becomes of it."""
 
     def __init__(self, model: Path, corpus: Path, options: CorpusOptions, space: str, settings: Settings) -> None:
-        from kaldi_kev.enrolment.speech import PreparedCorpus
-
-        self.account, self._threads = Account(), options.threads
+        self.account, self._threads, self._path = Account(), options.threads, corpus
         pretrained = PretrainedModel(model, options.lang, options.lexicon, options.mfcc_config, options.dialect)
         pretrained.require_pronunciations()
         self.system = LoadedSystem(pretrained, space, settings, options, self.account)
-        self.corpus = PreparedCorpus(self.system, corpus, options.threads, self.account)
+        self.account.word_list = self.system.lexicon.name
+        self.found = read_corpus(corpus, pretrained.prefers_stored_features, self.system.lexicon, options, self.account)
         self._used: dict[str, str] = {}  # each utterance's speaker
         self._suspects: dict[str, float] = {}
+
+    @functools.cached_property
+    def corpus(self) -> PreparedCorpus:
+        from kaldi_kev.enrolment.speech import PreparedCorpus
+
+        return PreparedCorpus(self.system, self._path, self.found, self._threads, self.account)
 
     def grids(self, folder: Path, overwrite: bool) -> Grids:
         from kaldi_kev.enrolment.grids import Grids
@@ -129,7 +137,28 @@ class _Enrolment:
     def __init__(self, model: Path, corpus: Path, out: Path, options: EnrolOptions) -> None:
         self._out, self._options = out, options
         self._run = _Run(model, corpus, options, options.space, Settings.usual(Task.ENROL, options.keep_suspects))
+        self._check_room(len({one.speaker for one in self._run.found.segments}))
         self._corpus = self._run.corpus
+
+    def _model_path(self, folder: Path) -> Path:
+        """What spk2mdl lists."""
+        if self._options.output != "zip":
+            return folder / "final.mdl"
+        return folder if self._run.system.model.bundle else folder / f"{folder.name}.zip"
+
+    def _check_room(self, speakers: int) -> None:
+        model, output = self._run.system.model, self._options.output
+        if output == "zip" and not model.is_mfa:
+            raise UsageError(f"--output=zip: {model.path} is not an MFA model; leave the option out")
+        each = model.size_on_disk(as_kaldi=output != "zip", as_mfa=model.is_mfa and output != "folder")
+        needed = each if self._options.pooled else each * speakers
+        free = shutil.disk_usage(next(filter(Path.exists, (self._out, *self._out.absolute().parents)))).free
+        if needed > free:
+            less = "--output=zip or --output=folder, " if model.is_mfa and output == "both" else ""
+            raise KevError(
+                f"{self._out}: the models need {needed / 1e6:.0f} MB, and its disk has {free / 1e6:.0f} MB free; "
+                f"give another disk, {less}or --pooled=true. For TextGrids alone, use kaldi-kev align"
+            )
 
     def _write_model(self, stage: Path, speaker: AdaptingSpeaker) -> tuple[Enrolled, bool]:
         """With whether the speaker gains from a transform."""
@@ -137,9 +166,10 @@ class _Enrolment:
         if (stage / name).exists():  # A Mac's disk takes Ann and ann for one name.
             raise KevError(f"{self._out / name}: another speaker has this name too, but for its case; rename one")
         make_folder(stage / name)
-        for file, content in system.folder_files(speaker, self._options.transform, self._corpus.raw_dim).items():
-            write_file(stage / name / file, content)
-        if system.model.is_mfa:
+        if self._options.output != "zip":
+            for file, content in system.folder_files(speaker, self._options.transform, self._corpus.raw_dim).items():
+                write_file(stage / name / file, content)
+        if system.model.is_mfa and self._options.output != "folder":
             system.write_for_mfa(stage / name, speaker)
         seconds = speaker.estimate.frames * self._corpus.front_end.shift
         return Enrolled(self._out / name, seconds, speaker.estimate.gain), speaker.gains_from_transform
@@ -156,9 +186,9 @@ class _Enrolment:
         for name, one in results.items():
             logger.info("%s: %.1f s, and a gain of %.3f in log-likelihood per frame", name, one.seconds, one.gain)
         model = self._corpus.system.model
-        if gaining and not self._options.transform:
+        if gaining and not self._options.transform and self._options.output != "zip":
             logger.info(TRANSFORM_HINT, gaining, "--transform=true")
-        if gaining and model.is_mfa and not model.zip_holds_transform:
+        if gaining and model.is_mfa and not model.zip_holds_transform and self._options.output != "folder":
             logger.info("The zips hold adapted means alone: %s has no lda.mat to fold a transform into", model.path)
         self._run.show_account(self._out)
 
@@ -174,7 +204,7 @@ class _Enrolment:
                 grids.write(place or stage / Path(folder).resolve().relative_to(out.resolve()))
             results, index = {name: one for name, (one, _) in written.items()}, {}
             for name, one in results.items():
-                index[re.sub(r"\s", lambda space: file_name(space[0]), name)] = str(one.folder / "final.mdl")
+                index[re.sub(r"\s", lambda space: file_name(space[0]), name)] = str(self._model_path(one.folder))
                 if not one.seconds:
                     account.leave_unadapted(name, _NO_SPEECH)
             write_pairs(stage / "spk2mdl", index)

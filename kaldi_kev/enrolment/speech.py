@@ -19,8 +19,7 @@ from kaldi_kev.core.progress import report
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.corpus.channels import one_channel
 from kaldi_kev.corpus.marks import Transcript, transcript_of
-from kaldi_kev.corpus.reading import read_corpus
-from kaldi_kev.corpus.segments import Segment, Stored
+from kaldi_kev.corpus.segments import Corpus, Segment, Stored
 from kaldi_kev.corpus.sound import Sound, sound_of
 from kaldi_kev.embedded.aligner import BestPath
 from kaldi_kev.embedded.audio import Audio
@@ -46,10 +45,9 @@ _FAKE_CMVN = "Speakers whose cmvn.scp asks for no normalisation in some dimensio
 class PreparedCorpus:
     """A corpus with its features computed and its transcripts looked up. Segments are known by their index."""
 
-    def __init__(self, system: LoadedSystem, path: Path, threads: int, account: Account) -> None:
+    def __init__(self, system: LoadedSystem, path: Path, corpus: Corpus, threads: int, account: Account) -> None:
         self.system, self.path, self._threads, self._account = system, path, threads, account
-        model, account.word_list = system.model, system.lexicon.name
-        corpus = read_corpus(path, model.prefers_stored_features, system.lexicon, system.reading, account)
+        model = system.model
         self.tiers: dict[tuple[str, ...], dict[str, None]] = {}  # each recording's, in the corpus's order
         for one in corpus.segments:
             self.tiers.setdefault(one.recording, {})[one.tier or one.speaker] = None

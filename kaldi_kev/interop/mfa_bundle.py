@@ -50,6 +50,11 @@ class MfaBundle:
         tops = [self.path / name for name in _COPIED]
         return [path for top in tops for path in (top, *sorted(top.rglob("*"))) if path.is_file()]
 
+    @property
+    def size_of_copies(self) -> int:
+        """The bytes that `write` copies."""
+        return sum(path.stat().st_size for path in self._copied())
+
     def write(self, folder: Path, acoustic: Mapping[str, bytes]) -> None:
         """This model in `folder`, with other files in `acoustic/`."""
         make_folder(folder / "acoustic")

@@ -23,7 +23,6 @@ from kaldi_kev.experiment.system import read_transforms
 from kaldi_kev.jobs.enrolled import EnrolledModels, WeightedGmm, write_transformed
 from kaldi_kev.jobs.suspect_lists import SuspectList
 from kaldi_kev.kaldi.features import read_features
-from kaldi_kev.kaldi.fst import read_fst
 from kaldi_kev.kaldi.models import write_gmm
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import READERS, write_alignment
@@ -34,10 +33,12 @@ from kaldi_kev.methods.fmllr import FmllrStats
 from kaldi_kev.planning import shares
 from kaldi_kev.planning.methods import adaptable_system
 from kaldi_kev.planning.state import Plan
-from kaldi_kev.procedure.model import Scorer, UtteranceScores
-from kaldi_kev.procedure.speaker import AdaptingSpeaker, alignment_model
+from kaldi_kev.procedure.model import Scorer, SpeakerModel, UtteranceScores
+from kaldi_kev.procedure.placing import place_boundaries
+from kaldi_kev.procedure.speaker import AdaptingSpeaker
 from kaldi_kev.procedure.stats import SpeakerStats
 from kaldi_kev.procedure.suspects import judge
+from kaldi_kev.procedure.system import AdaptableSystem
 
 logger = logging.getLogger(__name__)
 
@@ -79,9 +80,13 @@ class Worker(contextlib.ExitStack):
         super().__init__()
         self._plan = plan = Plan.load(work)
         self._work, self._job, self._round, self._request = work, job, round, plan.request
-        self._system, self._unlearnt = adaptable_system(plan.request, plan.request.folder()), set(plan.unlearnt)
+        self._unlearnt = set(plan.unlearnt)
         self._suspects = self.enter_context(SuspectList(work, job, is_first_round=round == 1))
         self._features = self.enter_context(Lookup("ark:-", read_features))
+
+    @functools.cached_property
+    def _system(self) -> AdaptableSystem:
+        return adaptable_system(self._request, self._request.folder())
 
     @functools.cached_property
     def _labels_source(self) -> str:
@@ -151,67 +156,55 @@ class Worker(contextlib.ExitStack):
             speaker.learn(self._observed(share))
         return speaker
 
-    def _scorers(self) -> Iterator[tuple[_Share, Scorer]]:
-        """The last pass also leaves its transforms, as Kaldi's steps do, for whatever comes next on final.mdl."""
-        request, system, path = self._request, self._system, self._work / f"trans.{self._job}"
-        enrolled = self.enter_context(EnrolledModels(Path(request.models_dir), system)) if request.models_dir else None
-        path.unlink(missing_ok=True)
-        transforms = self.enter_context(TableWriter(f"ark:{path}"))
-        for share in self._shares():
-            if enrolled:
-                scorer, transform = enrolled.take(share.name)
-            else:
-                speaker = self._adapted(share)
-                scorer, transform = speaker.scorer, speaker.transform
-            if self._round == system.settings.last_pass:
-                transforms.write(share.name, Writer.matrix, system.identity if transform is None else transform)
-            yield share, scorer
+    def _transform_table(self) -> TableWriter:
+        (path := self._work / f"trans.{self._job}").unlink(missing_ok=True)
+        return self.enter_context(TableWriter(f"ark:{path}"))
 
-    def _score_for_alignment(self, table: TableWriter) -> None:
-        """Only the pdfs in an utterance's own graph are scored."""
-        model = self._system.si_model
-        graphs = self.enter_context(Lookup(f"ark:{self._work}/fsts.{self._job}.gz", read_fst))
-        pauses = np.isin(model.transitions.phone_of, Lang(self._request.lang).phone_list("optional_silence"))
-        boosts = np.zeros(model.gmm.num_pdfs, np.float32)
-        boosts[model.transitions.pdf_of[pauses]] = np.log(self._request.boost_silence)
-        for share, scorer in self._scorers():
-            for key in share.keys:
-                if graph := graphs.take(key):
-                    features, ids = share.features[key], graph.arcs["input"]
-                    scores = np.zeros((len(features), model.gmm.num_pdfs), np.float32)
-                    if len(pdfs := np.unique(model.transitions.pdf_of[ids[ids > 0]])):
-                        scores[:, pdfs] = scorer(features, pdfs) + boosts[pdfs]
-                    table.write(key, Writer.matrix, scores)
+    def transforms(self) -> None:
+        """Write each speaker's transform, behind which Kaldi aligns them with final.mdl."""
+        table = self._transform_table()
+        for share in self._shares():
+            transform = self._adapted(share).transform
+            table.write(share.name, Writer.matrix, self._system.identity if transform is None else transform)
+
+    def _scorer(self, share: _Share, enrolled: EnrolledModels | None) -> tuple[Scorer, Array | None]:
+        if enrolled:
+            return enrolled.take(share.name)
+        speaker = self._adapted(share)
+        return speaker.scorer, speaker.transform
 
     def score(self) -> None:
-        """Write log-likelihoods, for Kaldi to decode or align with."""
-        request, table = self._request, self.enter_context(TableWriter("ark:-"))
-        if request.aligns:
-            return self._score_for_alignment(table)
-        for share, scorer in self._scorers():
-            features = map(share.features.__getitem__, share.keys)
-            results = ordered_map(scorer, features, request.num_threads if request.exact else 1)
-            for key, scores in zip(share.keys, results, strict=True):
+        """Write log-likelihoods, for Kaldi to decode with. The last pass also leaves its transforms."""
+        request, system = self._request, self._system
+        enrolled = self.enter_context(EnrolledModels(Path(request.models_dir), system)) if request.models_dir else None
+        table, transforms = self.enter_context(TableWriter("ark:-")), self._transform_table()
+        for share in self._shares():
+            scorer, transform = self._scorer(share, enrolled)
+            if self._round == system.settings.last_pass:
+                transforms.write(share.name, Writer.matrix, system.identity if transform is None else transform)
+            features, threads = map(share.features.__getitem__, share.keys), request.num_threads if request.exact else 1
+            for key, scores in zip(share.keys, ordered_map(scorer, features, threads), strict=True):
                 table.write(key, Writer.matrix, scores)
+            del scorer  # Its model's memory serves the next speaker.
 
     def refine(self) -> None:
-        """Write the alignments of the last pass, with their boundaries refined."""
-        work, system = self._work, self._system
-        table = self.enter_context(TableWriter("ark:-"))
+        """Write the alignments of the last pass, with their boundaries refined by the model that made them."""
+        work, request, table = self._work, self._request, self.enter_context(TableWriter("ark:-"))
         alignments = self.enter_context(Lookup(f"ark:{work}/ali_{self._round}.{self._job}.gz", READERS["ali"]))
         raw = self.enter_context(Lookup(f"scp:{work}/{self._job}/feats.scp", read_features))
-        transforms = read_transforms([work / f"trans.{self._job}"])
+        transforms = read_transforms([work / f"trans.{self._job}"]) if self._round > 1 else {}
+        model = request.folder().final_model if transforms else request.folder().si_model
         for share in self._shares():
-            speaker = AdaptingSpeaker(system, share.name, system.settings.last_pass)
-            if not np.array_equal(transforms[share.name], system.identity):
-                speaker.scorer = alignment_model(system, transforms[share.name]).log_likelihoods
+            scorer = SpeakerModel(model.gmm, transforms.get(share.name)).log_likelihoods
             for key in share.keys:
                 if (labels := alignments.take(key)) is not None and (static := raw.take(key)) is not None:
-                    table.write(
-                        key,
-                        write_alignment,
-                        speaker.place(labels.ids, UtteranceScores(speaker.scorer, share.features[key]), static),
+                    scores = UtteranceScores(scorer, share.features[key])
+                    ids = (
+                        place_boundaries(labels.ids, model.transitions, scores, static)
+                        if request.refine
+                        else labels.ids
                     )
+                    table.write(key, write_alignment, ids)
 
     def _own_speakers(self) -> Iterator[AdaptingSpeaker]:
         """A speaker belongs to the first of their jobs, and those with no speech to job 1."""

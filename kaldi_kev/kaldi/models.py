@@ -16,6 +16,7 @@ from kaldi_kev.kaldi.writer import Writer
 MAX_PDFS = 2**20
 MAX_DIM = 2**12
 
+_END = b"</DiagGMM> "
 _REMEDY = "give the final.mdl of a GMM-HMM system"
 _NOT_MODELS = {
     "<DiagGMM>": "a single GMM (a UBM)",
@@ -53,38 +54,53 @@ def _read_pdf(reader: Reader) -> tuple[Array, ...]:
     return weights, means_invvars, inv_vars
 
 
-def _read_usual_pdf(reader: Reader, dim: int) -> tuple[Array, ...] | None:
-    """A shortcut for a pdf laid out exactly as Kaldi writes it in binary; None for any other."""
+def _read_usual_pdfs(reader: Reader, dim: int, most: int, parts: list[bytearray]) -> list[int]:
+    """A shortcut for pdfs laid out exactly as Kaldi writes them in binary, which it appends to `parts`.
+
+    Returns their sizes, and none if the next pdf has any other form. It does not wait for bytes far beyond the model.
+    """
     size = int.from_bytes(reader.peek(28)[24:], "little")
     if not (reader.binary and 0 < size * dim <= 2**20):
-        return None
-    raw, at, parts = reader.peek(200 + 8 * size * (1 + dim)), 0, []
-    for tag, count in zip(
-        (*_binary_tags(size, dim), b"</DiagGMM> "), (size, size, size * dim, size * dim, 0), strict=True
-    ):
-        if not raw.startswith(tag, at) or at + len(tag) + 4 * count > len(raw):
-            return None
-        parts.append(np.frombuffer(raw, "<f4", count, at + len(tag)))
-        at += len(tag) + 4 * count
-    reader.skip(at)
-    return parts[1], parts[2].reshape(size, dim), parts[3].reshape(size, dim)
+        return []
+    raw, done, sizes = reader.peek(200 + 8 * (1 + dim) * max(size, min(most, 4096))), 0, list[int]()
+    view, (weights, means_invvars, inv_vars) = memoryview(raw), parts
+    while len(sizes) < most and 0 < (size := int.from_bytes(raw[done + 24 : done + 28], "little")) * dim <= 2**20:
+        first, second, third, fourth = _binary_tags(size, dim)
+        a = done + len(first) + 4 * size
+        b = a + len(second) + 4 * size
+        c = b + len(third) + 4 * size * dim
+        d = c + len(fourth) + 4 * size * dim
+        if not all(map(raw.startswith, (first, second, third, fourth, _END), (done, a, b, c, d))):
+            break
+        weights += view[a + len(second) : b]
+        means_invvars += view[b + len(third) : c]
+        inv_vars += view[c + len(fourth) : d]
+        done = d + len(_END)
+        sizes.append(size)
+    reader.skip(done)
+    return sizes
 
 
 def read_gmm(reader: Reader) -> Gmm:
     _expect_model_part(reader, "<DIMENSION>")
     dim = reader.count(MAX_DIM, "dimensions")
     reader.expect("<NUMPDFS>")
-    pdfs = []
-    for pdf in range(reader.count(MAX_PDFS, "pdfs")):
-        weights, means_invvars, inv_vars = _read_usual_pdf(reader, dim) or _read_pdf(reader)
-        if not inv_vars.size or not means_invvars.shape == inv_vars.shape == (len(weights), dim):
-            reader.fail(f"the weights, means and variances of pdf {pdf} do not agree in size")
-        pdfs.append((weights, means_invvars, inv_vars))
-    if not pdfs:
+    count, sizes, parts = reader.count(MAX_PDFS, "pdfs"), list[int](), [bytearray(), bytearray(), bytearray()]
+    if not count:
         reader.fail("the model has no pdfs", _REMEDY)
-    bounds = np.cumsum([0] + [len(weights) for weights, _, _ in pdfs])
     with np.errstate(all="ignore"):
-        gmm = Gmm(bounds, *(np.concatenate(part).astype(np.float32, copy=False) for part in zip(*pdfs, strict=True)))
+        while len(sizes) < count:
+            if usual := _read_usual_pdfs(reader, dim, count - len(sizes), parts):
+                sizes += usual
+                continue
+            own = weights, means_invvars, inv_vars = _read_pdf(reader)
+            if not inv_vars.size or not means_invvars.shape == inv_vars.shape == (len(weights), dim):
+                reader.fail(f"the weights, means and variances of pdf {len(sizes)} do not agree in size")
+            for part, values in zip(parts, own, strict=True):
+                part += values.astype("<f4").tobytes()
+            sizes.append(len(weights))
+        weights, means_invvars, inv_vars = (np.frombuffer(part, "<f4") for part in parts)
+        gmm = Gmm(np.cumsum([0, *sizes]), weights, means_invvars.reshape(-1, dim), inv_vars.reshape(-1, dim))
         if not is_sound(gmm):
             reader.fail("the model has a NaN, an infinity, or a negative weight or variance", "train it again")
     return gmm
@@ -118,7 +134,7 @@ def write_gmm(writer: Writer, gmm: Gmm) -> None:
         g, w, m, v = (np.ascontiguousarray(part, "<f4").data for part in parts)
         for a, b in spans:
             tags = _binary_tags(b - a, gmm.dim)
-            writer.raw(tags[0], g[a:b], tags[1], w[a:b], tags[2], m[a:b], tags[3], v[a:b], b"</DiagGMM> ")
+            writer.raw(tags[0], g[a:b], tags[1], w[a:b], tags[2], m[a:b], tags[3], v[a:b], _END)
         return
     for a, b in spans:
         writer.raw(b"<DiagGMM> \n")

@@ -66,7 +66,9 @@ class Fmllr:
 
     def __init__(self, target: Gmm, weights: Array) -> None:
         self._target, self._weights = target, weights.astype(np.float32)
-        shares = self._weights * target.weights * target.sizes[target.pdf_of]  # Pdfs get Gaussians by their counts.
+        shares: Array = (
+            self._weights * target.weights * target.sizes[target.pdf_of]
+        )  # Pdfs get Gaussians by their counts.
         shares = shares / max(shares.sum(), 1e-10)
         self.sample = np.arange(len(shares))  # the Gaussians that a prior is imagined from
         if len(shares) > 2 * _SAMPLE and shares.any():

@@ -232,8 +232,15 @@ class Planner:
 
     def _search(self) -> Variables:
         request = self._request
-        if request.step != "decode":
-            return {"retry_beam": str(request.retry_beam if request.retry_beam > request.beam else 0)}
+        if not request.adapts:
+            return {}
+        if request.aligns:
+            boosted = self._lang.phone_list("optional_silence") if request.boost_silence != 1 else ()
+            return {
+                "retry_beam": str(request.retry_beam if request.retry_beam > request.beam else 0),
+                "boosted_phones": ":".join(map(str, boosted)),
+                "final_model": self._plain(self._system.final_path),
+            }
 
         def options(scale: float, beam: float, lattice_beam: float, most: int, least: int) -> list[str]:
             limits = {

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 SILENCE_WEIGHT = 0.01  # of silent frames in a transform, as in Kaldi's scripts
 FMLLR_FORMS = ("full", "diag", "offset", "none")
-ALIGNMENT_BEAM, RETRY_BEAM = 200.0, 1e5  # New speakers fit badly, and a retry prunes nothing.
+# Kaldi's alignment beam of 10 loses the best path for speakers who fit a model badly. A retry prunes nothing.
+ALIGNMENT_BEAM, RETRY_BEAM = 30.0, 1e5
 LABEL_MAX_ACTIVE = 500
 
 _LABEL_SCALE = 0.06

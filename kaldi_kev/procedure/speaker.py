@@ -185,17 +185,16 @@ class AdaptingSpeaker:
     def _next_scorer(self) -> Scorer:
         system = self.system
         if system.settings.serves_alignment(self.round):
-            return alignment_model(system, self.transform).log_likelihoods
+            # Adapted means would remember the first pass's boundaries, so here they only guide the transform.
+            aligning = (
+                system.unadapted if self.transform is None else SpeakerModel(system.fmllr_model.gmm, self.transform)
+            )
+            return aligning.log_likelihoods
         is_biased = system.settings.task is Task.DECODE and self.round == 1 and not self.is_last_pass
         if is_biased and self.model.transform is not None:
             # Subtract part of the first-pass model's scores, which offsets the bias towards its own errors.
             return weighted_sum([(1 + _CONTRAST, self.model), (-_CONTRAST, system.unadapted)])
         return self.model_scorer()
-
-
-def alignment_model(system: AdaptableSystem, transform: Array | None) -> SpeakerModel:
-    """What aligns a speaker who has this transform. Adapted means would remember the first pass's boundaries."""
-    return system.unadapted if transform is None else SpeakerModel(system.fmllr_model.gmm, transform)
 
 
 def exact_scorer(system: AdaptableSystem, weights: Array) -> Scorer:

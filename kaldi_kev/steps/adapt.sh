@@ -22,7 +22,7 @@ whole_models=false      # also write an experiment folder for each speaker, <dir
 transform=false         # write those folders with the speaker's transform in final.mat; they make fewer errors
 keep_suspects=false     # learn from an utterance even if its transcript seems wrong
 scale_opts="--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1" # as in Kaldi's scripts
-beam=                   # alignment beam, wide because new speakers fit badly
+beam=                   # alignment beam, wider than Kaldi's because new speakers fit badly
 retry_beam=             # for an utterance that fails at --beam; by default nothing is pruned then
 careful=false           # notice more alignments that end too early
 boost_silence=1.0       # factor on the likelihood of optional silence
@@ -47,8 +47,12 @@ for ((round = 1; round <= num_iters; round++)); do
     align "$round"
   fi
   if due $((2 * round - 1)); then
-    if [ "$round" -eq "$num_iters" ]; then refine_boundaries "$round"; fi
-    observe "$round"
+    if [ "$round" -lt "$num_iters" ]; then
+      estimate_transforms "$round"
+    else
+      refine_boundaries "$round"
+      observe "$round"
+    fi
     done_with "labels_$round"
   fi
 done

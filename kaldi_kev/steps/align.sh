@@ -17,7 +17,7 @@ refine=true             # false keeps Viterbi's boundaries
 use_space=true          # false ignores the space in <src-dir>
 keep_suspects=false     # learn from an utterance even if its transcript seems wrong
 scale_opts="--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1" # as in Kaldi's scripts
-beam=                   # alignment beam, wide because new speakers fit badly
+beam=                   # alignment beam, wider than Kaldi's because new speakers fit badly
 retry_beam=             # for an utterance that fails at --beam; by default nothing is pruned then
 careful=false           # notice more alignments that end too early
 boost_silence=1.0       # factor on the likelihood of optional silence
@@ -44,11 +44,11 @@ if due 1; then
 fi
 for ((round = 1; round <= num_iters; round++)); do
   if due $((2 * round)); then
-    observe "$round"
+    estimate_transforms "$round"
     done_with "labels_$round"
   fi
   if due $((2 * round + 1)); then
-    note "round $round: adapting and aligning"
+    note "round $round: aligning"
     align $((round + 1))
   fi
 done

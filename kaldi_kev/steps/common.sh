@@ -118,12 +118,24 @@ compile_graphs() {
   done_with graphs
 }
 
-# Align for round $1, with the models adapted on the round before.
+# Estimate each speaker's transform from the labels of round $1.
+estimate_transforms() {
+  observe "$1"
+  run "transforms_$1" "$nj" "${feats[@]}" \| "$kev" step transforms "$work" JOB "$1"
+}
+
+# Align for round $1: first with the SI model, and later with final.mdl behind the transforms of the round before.
 align() {
+  local own=$model pipe=("${feats[@]}")
+  if [ "$1" -gt 1 ]; then
+    own=$final_model
+    pipe+=(\| transform-feats "--utt2spk=ark:$work/JOB/utt2spk" "ark:$work/trans.JOB" ark:- ark:-)
+  fi
+  if [ -n "$boosted_phones" ]; then own="gmm-boost-silence --boost=$boost_silence $boosted_phones $own - |"; fi
   # shellcheck disable=SC2086  # Several options.
-  run "align_$1" "$nj" "${feats[@]}" \| "$kev" step score "$work" JOB $(($1 - 1)) \| \
-    lenient align-compiled-mapped $scale_opts "--beam=$beam" "--retry-beam=$retry_beam" "--careful=$careful" \
-    "$model" "'ark,o:gunzip" -c "$work/fsts.JOB.gz|'" ark:- ark:- \| gzip -n \> "$work/ali_$1.JOB.gz"
+  run "align_$1" "$nj" "${pipe[@]}" \| \
+    lenient gmm-align-compiled $scale_opts "--beam=$beam" "--retry-beam=$retry_beam" "--careful=$careful" \
+    "$own" "'ark:gunzip" -c "$work/fsts.JOB.gz|'" ark,o:- ark:- \| gzip -n \> "$work/ali_$1.JOB.gz"
   done_with "align_$1"
 }
 

@@ -1,3 +1,4 @@
+import types
 import zipfile
 from pathlib import Path
 
@@ -64,6 +65,20 @@ def test_a_zip_in_and_a_zip_out(enrol, pack):
         before.extractall()
     enrol(model="digits", out="unpacked")
     assert Path("unpacked/ann/ann.zip").read_bytes() == Path("out/ann/ann.zip").read_bytes()
+
+
+def test_the_zip_or_the_folder_and_a_disk_too_small(enrol, pack, monkeypatch):
+    for output in ("both", "zip", "folder"):
+        enrol(f"--output={output}", model=pack(), out=output)
+    both, zipped, folder = ({path.name for path in Path(out, "ann").iterdir()} for out in ("both", "zip", "folder"))
+    assert (
+        zipped == {"ann.zip"} and folder == both - zipped and "ann zip/ann/ann.zip" in Path("zip/spk2mdl").read_text()
+    )
+    size = sum(path.stat().st_size for path in Path("both").rglob("*"))
+    for share, status in ((1.3, 0), (0.8, 255)):
+        monkeypatch.setattr("shutil.disk_usage", lambda _, free=share * size: types.SimpleNamespace(free=free))
+        said = enrol(model="model.zip", out=str(share), status=status).err
+    assert "MB free" in said and "--output=zip" in said and not Path("0.8").exists()
 
 
 @pytest.mark.parametrize(

@@ -37,17 +37,6 @@ def test_the_first_pass_as_gmm_compute_likes(plan, work):
         assert_allclose(ours[key], theirs, atol=2e-3, rtol=1e-5)
 
 
-def test_only_a_graphs_own_pdfs_are_scored_for_alignment(plan, work):
-    plan("align", boost_silence=2)
-    shutil.copy("formats/fsts.gz", SPLIT / "fsts.1.gz")
-    ours, transitions = matrices(work("score", 1, 0)), ExperimentFolder("exp/tri1").final_model.transitions
-    for key, theirs in matrices("ark:expected/tri1.loglikes.ark").items():
-        ids = read_dict(f"ark:{ALIGNED}", read_alignment)[key]
-        path = np.arange(len(ids)), transitions.pdf_of[ids]
-        assert_allclose(ours[key][path], theirs[path] + np.log(2) * (transitions.phone_of[ids] == 1), atol=2e-3)
-    assert not ours["spkX-1"].all()
-
-
 def test_one_long_speaker_is_shared_and_gives_the_same_bytes(plan, work):
     edit("data/train/utt2spk", " .*", " one")
     edit("data/train/cmvn.scp", r"\A\S+", "one")
@@ -174,8 +163,7 @@ def test_an_alignment_folder_is_filed_as_kaldi_splits_it_and_losses_are_named(pl
     kept = {key: ids for key, ids in kept.items() if "Y" in key}
     for name in ("ali_1.1.gz", "ali_2.1.gz"):
         (SPLIT / name).write_text("".join(f"{key} {' '.join(map(str, ids))}\n" for key, ids in kept.items()))
-    shutil.copy("formats/fsts.gz", SPLIT / "fsts.1.gz")
-    work("score", 1, 1)
+    work("transforms", 1, 1)
     (SPLIT / "ali.1.gz").write_bytes(gzip.compress(Path(work("refine", 1, 2)[4:]).read_bytes()))
     (SPLIT / "stages_run").write_text("align_2\n")
     Path("exp/out/log/align_2.1.log").write_text(
@@ -236,8 +224,7 @@ def test_suspects_are_named_and_not_learnt_from(plan, work, kev, monkeypatch, ke
     monkeypatch.setattr("kaldi_kev.jobs.worker.judge", lambda fits: [Fit(0.9, "", True), *fits[1:]])
     plan("adapt", keep_suspects=keep)
     aligned("ali_1.1.gz", "ali.1.gz")
-    shutil.copy("formats/fsts.gz", SPLIT / "fsts.1.gz")
-    work("score", 1, 1)
+    work("transforms", 1, 1)
     work("enrol", 1, 2)
     assert "2 (spkX-0 (0.90), spkY-0 (0.90))" in kev("step", "finish", SPLIT).err
     model, labels = kaldi_kev.load_model(MODEL), read_dict(f"ark:{ALIGNED}", read_alignment)

@@ -59,6 +59,10 @@ def test_another_final_model_keeps_the_systems_alignment_model(plan):
     assert found["model"] == "exp/tri3/final.alimdl"
 
 
+def test_silence_is_boosted_only_on_request(plan):
+    assert [plan("align", **options).variables["boosted_phones"] for options in ({}, {"boost_silence": 2})] == ["", "1"]
+
+
 def test_unknown_words_and_empty_transcripts_are_counted(plan):
     edit("data/test/text", "^spkX-0 acc", "spkX-0 Acc")
     edit("data/test/text", "^spkX-1 .*", "spkX-1")

@@ -122,7 +122,7 @@ class Geometry:
         return np.stack([same_phone, neighbours, nearby], axis=1, dtype=np.float32)
 
     def local_kernels(self, units: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-        """The local terms of the prior, and the patterns of the noise: each (n, width), against the units' `members`."""
+        """The local terms of the prior, and the patterns of the noise: each (n, width), against `members`."""
         members, (same_phone, neighbours, nearby) = self.members(units), self.local[units].transpose(1, 0, 2)
         itself, same_pdf = members == units[:, None], (self.pdf[members] == self.pdf[units, None]) & (members >= 0)
         shares = self._share[members] * self._share[units, None]
