@@ -20,9 +20,8 @@ from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.methods.fmllr import TransformPrior
-from kaldi_kev.procedure.model import Scorer, SpeakerModel, UtteranceScores, merge, weighted_sum
+from kaldi_kev.procedure.model import Scorer, SpeakerModel, UtteranceScores, merge
 from kaldi_kev.procedure.placing import place_boundaries
-from kaldi_kev.procedure.settings import Task
 from kaldi_kev.procedure.stats import SpeakerStats
 from kaldi_kev.procedure.suspects import Fit, measure
 from kaldi_kev.procedure.system import WEAKEST_PRIOR, AdaptableSystem
@@ -35,7 +34,6 @@ Mapper: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any
 _PRIOR_TIMES_FRAMES, _STRONGEST_PRIOR = 5e5, 2000.0
 _MIN_SAT_FRAMES = 500.0  # of speech, before the fMLLR model's own Gaussians and means are worth their time
 _MOST_SHARE, _HALF_SHARE_FRAMES = 0.65, 500.0  # the fMLLR model's share in the merge, and where it has half of that
-_CONTRAST = 0.4
 
 
 class AdaptingSpeaker:
@@ -190,10 +188,6 @@ class AdaptingSpeaker:
                 system.unadapted if self.transform is None else SpeakerModel(system.fmllr_model.gmm, self.transform)
             )
             return aligning.log_likelihoods
-        is_biased = system.settings.task is Task.DECODE and self.round == 1 and not self.is_last_pass
-        if is_biased and self.model.transform is not None:
-            # Subtract part of the first-pass model's scores, which offsets the bias towards its own errors.
-            return weighted_sum([(1 + _CONTRAST, self.model), (-_CONTRAST, system.unadapted)])
         return self.model_scorer()
 
 
