@@ -36,7 +36,7 @@ if [ $stage -le 2 ]; then
   kev/decode.sh "${jobs[@]}" --per-utt true exp/tri1/graph data/test exp/tri1_kev/decode_per_utt
 fi
 
-sat=exp/sat space=exp/sat_kev test=data/test lmwt=20 decoding=("${jobs[@]}")
+sat=exp/sat space=exp/sat_kev test=data/test weights=(12 30) decoding=("${jobs[@]}")
 # shellcheck source=/dev/null
 . ../common/contest.sh
 unsupervised
@@ -45,7 +45,7 @@ by_utterance
 {
   echo "CMU AN4, 10 test speakers: the output of run.sh."
   echo "With 773 words, one error is 0.13 points, and differences under one point are noise."
-  printf '\nThe SAT system, against decode_fmllr.sh, and by utterance decode_basis_fmllr.sh, at weight %s:\n' $lmwt
+  printf '\nThe SAT system, against decode_fmllr.sh, and by utterance decode_basis_fmllr.sh, each side at its\nbest language weight:\n'
   contest_table
   printf '\nThe triphone system, each line at its best weight:\n'
   for dir in exp/{tri1,tri1_kev}/decode*; do

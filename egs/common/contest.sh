@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # Our steps beside Kaldi's on a SAT system, each timed as a whole. A run.sh sources this.
-# It needs $sat (the system), $space (its folder from kev/train.sh), $test (data), $lmwt and the array $decoding.
+# It needs $sat (the system), $space (its folder from kev/train.sh), $test (data), $weights (the first and the last
+# language weight to try) and the array $decoding.
 
 # shellcheck disable=SC2154
 
@@ -10,12 +11,8 @@ timed() {
   { time "${@:2}" 2>&3; } 3>&2 2>>"$1.cpu"
 }
 
-# decoded DIR STEP [OPTION...]: decode $test into DIR, and keep the best paths at weight $lmwt.
-decoded() {
-  timed "$1" "${@:2}" "${decoding[@]}" --skip-scoring true "$sat/graph" "$test" "$1"
-  gunzip -c "$1"/lat.*.gz | lattice-best-path "--lm-scale=$lmwt" ark:- ark,t:- 2>/dev/null |
-    utils/int2sym.pl -f 2- "$sat/graph/words.txt" >"$1/hyp"
-}
+# decoded DIR STEP [OPTION...]: decode $test into DIR.
+decoded() { timed "$1" "${@:2}" "${decoding[@]}" --skip-scoring true "$sat/graph" "$test" "$1"; }
 
 unsupervised() {
   rm -f "$sat"/fmllr.cpu "$space"/{decode,no_space}.cpu
@@ -49,4 +46,4 @@ supervised() {
 }
 
 rows=()
-contest_table() { python3 "$(dirname "${BASH_SOURCE[0]}")/contest.py" "$test" "${rows[@]}"; }
+contest_table() { python3 "$(dirname "${BASH_SOURCE[0]}")/contest.py" "$test" "$sat/graph" "${weights[@]}" "${rows[@]}"; }

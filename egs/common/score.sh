@@ -3,7 +3,7 @@
 
 cmd=run.pl
 min_lmwt=7
-max_lmwt=25
+max_lmwt=35
 
 # shellcheck source=/dev/null
 . ./path.sh && . parse_options.sh

@@ -20,13 +20,14 @@ fi
 if [ $stage -le 1 ]; then kev/train.sh --cmd "$train_cmd" --nj "$nj" data/train data/lang exp/tri3 exp/tri3_kev; fi
 
 for list in eval adapt1.1 adapt10.1; do utils/subset_data_dir.sh --utt-list lists/dev/$list data/dev data/dev_$list; done
-sat=exp/tri3 space=exp/tri3_kev test=data/dev_eval lmwt=5 decoding=(--nj "$nj" --acwt 0.2)
+sat=exp/tri3 space=exp/tri3_kev test=data/dev_eval weights=(4 14) decoding=(--nj "$nj" --acwt 0.2)
 # shellcheck source=/dev/null
 . ../common/contest.sh
 unsupervised
 supervised 1_sentence data/dev_adapt1.1 steps/align_basis_fmllr.sh
 supervised 10_sentences data/dev_adapt10.1 steps/align_fmllr.sh
 {
-  printf 'speechocean762, phone errors on a SAT system at weight %s: the output of local/sat.sh.\n\n' $lmwt
+  printf 'speechocean762, phone errors on a SAT system, each side at its best language weight: the output of\n'
+  printf 'local/sat.sh.\n\n'
   contest_table
 } | tee RESULTS.sat
