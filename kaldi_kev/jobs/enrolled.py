@@ -13,6 +13,7 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.experiment.system import read_transforms
 from kaldi_kev.kaldi.models import read_gmm, write_gmm
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, read_table
@@ -67,6 +68,11 @@ class EnrolledModels(contextlib.ExitStack):
         paths = self._folder.glob("weights.*")
         return {key: one for path in paths for key, one in read_table(f"ark:{path}", Reader.vector)}
 
+    @cached_property
+    def _transforms(self) -> dict[str, Array]:
+        """Towards the system's final.mdl. A merged model's own transform goes only part of that way."""
+        return read_transforms(self._folder.glob("transforms.*"))
+
     def _checked(self, name: str, gmm: Gmm) -> Gmm:
         model = self._system.si_model
         if (gmm.dim, gmm.num_pdfs) != (model.gmm.dim, model.gmm.num_pdfs):
@@ -77,7 +83,8 @@ class EnrolledModels(contextlib.ExitStack):
         """What scores the speaker's features, and their transform towards final.mdl if they have one."""
         entry = self._transformed.take(name) if self._transformed else None
         if entry and entry.weight == 1:
-            return SpeakerModel(self._checked(name, entry.gmm), entry.transform).log_likelihoods, entry.transform
+            scorer = SpeakerModel(self._checked(name, entry.gmm), entry.transform).log_likelihoods
+            return scorer, self._transforms.get(name, entry.transform)
         if (gmm := self._means.take(name)) is None:
             logger.warning("No model for speaker %s: using the unadapted one", name)
             return self._system.unadapted.log_likelihoods, None
@@ -85,6 +92,8 @@ class EnrolledModels(contextlib.ExitStack):
         if entry is None:
             is_exact = self._system.settings.exact and name in self._weights
             scorer = exact_scorer(self._system, self._weights[name]) if is_exact else means.log_likelihoods
+            if name in self._transforms:
+                return scorer, self._transforms[name]
             same_gaussians = np.array_equal(gmm.bounds, self._system.si_model.gmm.bounds)
             return scorer, self._system.implied_transform(gmm) if same_gaussians else None
         transformed = SpeakerModel(self._checked(name, entry.gmm), entry.transform)

@@ -152,7 +152,7 @@ class Finisher:
                     index |= own
             if index:
                 write_pairs(stage / f"{table}.scp", index)
-        for path in self._each("weights.{}"):
+        for path in (*self._each("weights.{}"), *self._each("transforms.{}")):
             _link(path, stage / path.name)
 
     def _train(self, stage: Path) -> None:
@@ -182,9 +182,7 @@ class Finisher:
             results[step](stage)
             fresh = {path.name for path in stage.iterdir()}
         # Scoring reads lat.*.gz, and a final.alimdl makes a SAT system: none may be left from another run.
-        numbered = (
-            r"(lat|ali|fsts|trans|weights|models|transformed|space|alispace)(\.[0-9]+)?(\.gz|\.ark|\.scp|\.stats)?"
-        )
+        numbered = r"(lat|ali|fsts|trans|transforms|weights|models|transformed|space|alispace)(\.[0-9]+)?(\.gz|\.ark|\.scp|\.stats)?"
         own = ("transform_dir",) if step in ("adapt", "decode") else (*SET_UP, *MODELS, *TREE_FILES, *SPACES)
         for path in self._folder.iterdir():
             if path.name not in fresh and path.is_file() and (path.name in own or re.fullmatch(numbered, path.name)):

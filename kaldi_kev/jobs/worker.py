@@ -217,18 +217,21 @@ class Worker(contextlib.ExitStack):
     def enrol(self) -> None:
         """Write each speaker's models, and list those who gain from their transform."""
         work, job, gaining = self._work, self._job, []
-        for name in (f"weights.{job}", f"models.{job}.scp", f"transformed.{job}.scp"):
+        for name in (f"weights.{job}", f"transforms.{job}", f"models.{job}.scp", f"transformed.{job}.scp"):
             (work / name).unlink(missing_ok=True)
         means, transformed = (
             self.enter_context(TableWriter(f"ark,scp:{work}/{name}.{job}.ark,{work}/{name}.{job}.scp"))
             for name in ("models", "transformed")
         )
         weights = self.enter_context(TableWriter(f"ark,t:{work}/weights.{job}"))
+        transforms = self.enter_context(TableWriter(f"ark:{work}/transforms.{job}"))
         for speaker in self._own_speakers():
             name, estimate, model = speaker.name, speaker.estimate, speaker.model
             means.write(name, write_gmm, estimate.model.gmm)
             if model.transform is not None:
                 transformed.write(name, write_transformed, WeightedGmm(1.0, model.transform, model.gmm))
+            if speaker.transform is not None:
+                transforms.write(name, Writer.matrix, speaker.transform)
             if self._system.method.si_space and estimate.weights is not None:
                 weights.write(name, Writer.vector, estimate.weights)
             if speaker.gains_from_transform:

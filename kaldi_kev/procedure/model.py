@@ -61,17 +61,24 @@ class UtteranceScores:
 def merge(si_gmm: Gmm, fmllr_gmm: Gmm, transform: Array, share: float) -> SpeakerModel:
     """One model that scores nearly as the weighted average of two, whose Gaussians correspond.
 
-    Each Gaussian of `si_gmm`, which takes untransformed features, is carried through the transform. It is then
-    multiplied with its partner in `fmllr_gmm`, whose density is raised to the power `share`, and its own to the rest.
+    `si_gmm` takes the features as they are, and `fmllr_gmm`, which counts by `share`, takes them behind `transform`.
+    Both are carried to the features behind that share of the transform, so that neither loses much when its
+    covariances are made diagonal again. There each pair of Gaussians is multiplied, raised to their weights.
     """
-    means_invvars, inv_vars = (np.float32(share) * part for part in (fmllr_gmm.means_invvars, fmllr_gmm.inv_vars))
-    squares = np.square(transform[:, :-1]).T
-    for rows in blocks(si_gmm.num_gaussians, 4096):
-        variances = 1 / si_gmm.inv_vars[rows]
-        precisions = np.float32(1 - share) / (variances @ squares)
-        means_invvars[rows] += precisions * fmllr.apply(transform, si_gmm.means_invvars[rows] * variances)
-        inv_vars[rows] += precisions
-    return SpeakerModel(Gmm(fmllr_gmm.bounds, fmllr_gmm.weights, means_invvars, inv_vars), transform)
+    identity = np.eye(si_gmm.dim + 1)
+    whole = np.vstack([transform, identity[-1]])
+    partway = (1 - share) * identity + share * whole
+    means_invvars, inv_vars = np.zeros_like(si_gmm.inv_vars), np.zeros_like(si_gmm.inv_vars)
+    for gmm, weight, move in ((si_gmm, 1 - share, partway), (fmllr_gmm, share, partway @ np.linalg.inv(whole))):
+        affine = move[:-1].astype(np.float32)
+        for rows in blocks(gmm.num_gaussians, 4096):
+            variances = 1 / gmm.inv_vars[rows]
+            precisions = np.float32(weight) / (variances @ np.square(affine[:, :-1]).T)
+            means_invvars[rows] += precisions * fmllr.apply(affine, gmm.means_invvars[rows] * variances)
+            inv_vars[rows] += precisions
+    return SpeakerModel(
+        Gmm(fmllr_gmm.bounds, fmllr_gmm.weights, means_invvars, inv_vars), partway[:-1].astype(np.float32)
+    )
 
 
 def weighted_sum(terms: Sequence[tuple[float, SpeakerModel]]) -> Scorer:

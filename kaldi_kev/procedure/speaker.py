@@ -33,7 +33,7 @@ Mapper: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any
 # The transform's prior has this many frames over the frames of speech, within limits.
 _PRIOR_TIMES_FRAMES, _STRONGEST_PRIOR = 5e5, 2000.0
 _MIN_SAT_FRAMES = 500.0  # of speech, before the fMLLR model's own Gaussians and means are worth their time
-_MOST_SHARE, _HALF_SHARE_FRAMES = 0.65, 500.0  # the fMLLR model's share in the merge, and where it has half of that
+_MOST_SHARE, _HALF_SHARE_FRAMES = 0.45, 300.0  # the fMLLR model's share in the merge, and where it has half of that
 
 
 class AdaptingSpeaker:

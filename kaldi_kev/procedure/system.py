@@ -163,7 +163,8 @@ class AdaptableSystem:
     def estimate_transform(self, stats: FmllrStats, prior: TransformPrior) -> Array:
         """(D, D + 1); the identity if the estimate fails."""
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, ArithmeticError):
-            if np.isfinite(transform := self.fmllr.estimate(stats, prior, self.settings.fmllr_form)).all():
+            transform = self.fmllr.estimate(stats, prior, self.settings.fmllr_form)
+            if np.isfinite(transform).all() and np.linalg.slogdet(transform[:, :-1])[0]:
                 return transform
         return self.identity
 

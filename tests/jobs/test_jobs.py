@@ -131,6 +131,8 @@ def finished_decode(work, kev, round):
 @pytest.mark.parametrize("method", ["gp", "map"])
 def test_a_decode_with_enrolled_models_leaves_transforms(plan, work, kev, method):
     enrol(plan, work, kev, method=method)
+    if method == "map":
+        Path("exp/out/transforms.1").unlink()  # Earlier releases did not keep them.
     enrolled_scores(plan, work)
     found = finished_decode(work, kev, 0)
     assert list(found) == ["spkX", "spkY"] and 1e-3 < np.abs(found["spkX"] - np.eye(8, 9)).max() < 2

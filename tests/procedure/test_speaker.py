@@ -35,7 +35,7 @@ def enrolled(adaptable, *pieces):
 def test_a_transform_finds_the_wider_variances_that_means_cannot():
     world = World(phones=10)
     speaker = enrolled(system(world), *(stretched(world, 1500) for _ in range(3)))
-    assert_allclose(speaker.model.transform[:, :-1], np.linalg.inv(STRETCH), atol=0.08)
+    assert_allclose(speaker.transform[:, :-1], np.linalg.inv(STRETCH), atol=0.08)
     frames, score = stretched(world, 9).speech().features, speaker.model.log_likelihoods
     assert_allclose(score(frames, np.array([7, 2])), score(frames)[:, [7, 2]], rtol=1e-5)
 

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kaldi_kev.adaptation.model import open_model
+from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
@@ -54,10 +55,10 @@ def test_train_enrol_and_decode(system):
     sh(decode.format("--models-dir exp/kev/enrol", "enrolled"))
     assert scored("exp/kev/decode") != scored("exp/kev/enrolled")
     first = likelihood("exp/kev/decode/log/decode_0.1.log")
-    for name, last in (("decode", 2), ("enrolled", 0)):
-        transforms = matrices(f"ark:exp/kev/{name}/trans.1").values() if system != "mono" else [np.eye(2, 3)]
-        log_det = np.mean([np.linalg.slogdet(one[:, :-1])[1] for one in transforms])  # Kaldi's figure leaves it out.
-        assert first < likelihood(f"exp/kev/{name}/log/decode_{last}.1.log") + log_det / 12
+    merged = read_dict("scp:exp/kev/enrol/transformed.scp", read_transformed).values() if system != "mono" else []
+    log_det = sum(np.linalg.slogdet(one.transform[:, :-1])[1] / 2 for one in merged)  # Kaldi's figure leaves it out.
+    for log in ("decode/log/decode_2", "enrolled/log/decode_0"):
+        assert first < likelihood(f"exp/kev/{log}.1.log") + log_det / 12
     own = "exp/kev/enrol/speakers/spkX"
     sh(f"utils/mkgraph.sh data/lang {own} {own}/graph && steps/align_si.sh --nj 1 data/test data/lang {own} exp/ali")
     assert "WARNING" not in sh(f"steps/decode.sh --nj 1 {QUICK} {own}/graph data/test {own}/decode")
