@@ -21,12 +21,14 @@ def main(source: str, model: str, full_dictionary: str, folder: str, program: st
     timit_ipa.write_corpus(sentences, corpus)
     timit_ipa.write_dictionary(Path(full_dictionary), own, sentences, dictionary)
 
+    ours = [f"--lexicon={dictionary}", "--num-threads=1"]
+
     def mfa(command: str, speech: Path, using: object, out: Path) -> Cost:
         options = ["--clean", "--no_use_postgres", "--num_jobs=1", "--no_use_mp", f"--temporary_directory={work}/tmp"]
         return measure([program, command, *options, speech, dictionary, using, out])
 
     def with_our_zips(out: Path) -> Cost:
-        cost = measure([*KEV, "enrol", f"--lexicon={dictionary}", "--num-threads=1", model, corpus, work / "models"])
+        cost = measure([*KEV, "enrol", *ours, "--output=zip", model, corpus, work / "models"])
         for name in sorted(path.name for path in corpus.iterdir()):
             cost += mfa("align", corpus / name, work / "models" / name / f"{name}.zip", out)
         shutil.rmtree(work / "models")
@@ -38,6 +40,7 @@ def main(source: str, model: str, full_dictionary: str, folder: str, program: st
             mfa("adapt", corpus, model, work / "adapted.zip") + mfa("align", corpus, work / "adapted.zip", out)
         ),
         "`mfa align` with our zip for each speaker": with_our_zips,
+        "`kaldi-kev align`": lambda out: measure([*KEV, "align", *ours, model, corpus, out]),
     }
     table = timit.Table(sentences)
     for number, (name, run) in enumerate(rows.items()):
