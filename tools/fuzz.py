@@ -48,8 +48,9 @@ from kaldi_kev.corpus.text import TextReader
 from kaldi_kev.corpus.tiers import speaker_tiers
 from kaldi_kev.corpus.utterances import from_start_of_audio, utterances
 from kaldi_kev.embedded.audio import Audio
+from kaldi_kev.embedded.dictionary import Dictionary, Pauses
 from kaldi_kev.embedded.graphs import GraphCompiler
-from kaldi_kev.embedded.lexicon import Dictionary, Pauses, Phones
+from kaldi_kev.embedded.lexicon import Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.experiment.system import ExperimentFolder, read_phones
 from kaldi_kev.interop import mfa, textgrid

@@ -16,7 +16,8 @@ from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.scratch import Shelf
-from kaldi_kev.embedded.lexicon import GARBAGE, Dictionary, LangLexicon, Lexicon, Pauses, Phones
+from kaldi_kev.embedded.dictionary import Dictionary, Pauses
+from kaldi_kev.embedded.lexicon import GARBAGE, LangLexicon, Lexicon, Phones
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.experiment import fit
 from kaldi_kev.experiment.data import NO_TRANSCRIPT, DataFolder

@@ -10,7 +10,8 @@ from pathlib import Path
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import fields_of
-from kaldi_kev.embedded.lexicon import Dictionary, LangLexicon, Lexicon, Pauses, Phones
+from kaldi_kev.embedded.dictionary import Dictionary, Pauses
+from kaldi_kev.embedded.lexicon import LangLexicon, Lexicon, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.experiment.lang import Lang
 from kaldi_kev.experiment.system import SET_UP, TREE_FILES, ExperimentFolder, read_phones, require

@@ -18,7 +18,7 @@ from typing import Any
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.extras import require
 from kaldi_kev.core.options import build, fields_of
-from kaldi_kev.embedded.lexicon import Pauses
+from kaldi_kev.embedded.dictionary import Pauses
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.experiment.system import SET_UP
 from kaldi_kev.kaldi.inputs import protect

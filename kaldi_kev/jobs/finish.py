@@ -182,7 +182,8 @@ class Finisher:
             results[step](stage)
             fresh = {path.name for path in stage.iterdir()}
         # Scoring reads lat.*.gz, and a final.alimdl makes a SAT system: none may be left from another run.
-        numbered = r"(lat|ali|fsts|trans|transforms|weights|models|transformed|space|alispace)(\.[0-9]+)?(\.gz|\.ark|\.scp|\.stats)?"
+        tables = "lat|ali|fsts|trans|transforms|weights|models|transformed|space|alispace"
+        numbered = rf"({tables})(\.[0-9]+)?(\.gz|\.ark|\.scp|\.stats)?"
         own = ("transform_dir",) if step in ("adapt", "decode") else (*SET_UP, *MODELS, *TREE_FILES, *SPACES)
         for path in self._folder.iterdir():
             if path.name not in fresh and path.is_file() and (path.name in own or re.fullmatch(numbered, path.name)):

@@ -13,7 +13,8 @@ from kaldi_kev.corpus.marks import transcript_of
 from kaldi_kev.corpus.options import ReadingOptions
 from kaldi_kev.corpus.reading import read_corpus
 from kaldi_kev.corpus.text import TextReader
-from kaldi_kev.embedded.lexicon import Dictionary, Pauses, Phones
+from kaldi_kev.embedded.dictionary import Dictionary, Pauses
+from kaldi_kev.embedded.lexicon import Phones
 from kaldi_kev.interop import textgrid
 from kaldi_kev.interop.textgrid import Interval, Tier
 

@@ -12,7 +12,8 @@ from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.corpus.sound import Sound
 from kaldi_kev.embedded import aligner
 from kaldi_kev.embedded.audio import Audio
-from kaldi_kev.embedded.lexicon import Dictionary, LangLexicon, Pauses, Phones
+from kaldi_kev.embedded.dictionary import Dictionary, Pauses
+from kaldi_kev.embedded.lexicon import LangLexicon, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.experiment.data import DataFolder
