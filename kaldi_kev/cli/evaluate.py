@@ -28,6 +28,7 @@ from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.evaluation import scores
 from kaldi_kev.evaluation.contenders import TWO_PASS, Contender
 from kaldi_kev.experiment.data import DataFolder
+from kaldi_kev.kaldi.options import convert
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.procedure.settings import ROUNDS, Task
 
@@ -48,6 +49,7 @@ class EvaluateOptions:
     transforms: str = option("", "A folder of stored fMLLR transforms, NAME.LIST.trans, to score and to stack on")
     unsupervised: bool = option(False, "Also adapt on the first pass of the scored speech; its LIST is 'unsupervised'")
     num_passes: int = option(ROUNDS[Task.DECODE], "Rounds of adapting and decoding when unsupervised", least=1)
+    acoustic_scales: str = option("", "More scales for the last pass, such as 0.05,0.08; each system gets its best")
     ignore_words: str = option(",".join(UNSCORED), "Words that are not scored, separated by commas")
     output_dir: str = option("", "A folder for results.json, results.txt, report.html and errors.svg")
     title: str = option("", "The report's title")
@@ -79,6 +81,9 @@ def evaluate(options: EvaluateOptions, search: SearchOptions, arguments: list[st
     exp, data, scored, *lists = arguments
     if not lists and not options.unsupervised:
         raise UsageError("there is nothing to adapt on; give adaptation lists, or --unsupervised")
+    scales = [convert("acoustic_scales", text, float) for text in options.acoustic_scales.split(",") if text]
+    if min(scales, default=1) <= 0:
+        raise UsageError(f"--acoustic-scales={options.acoustic_scales}: not allowed; give numbers above 0")
     loaded = {options.space: open_space(options.space)} if options.space else {}
     systems = _systems(options, loaded[options.space].method if loaded else None)
     experiment = Recogniser(
@@ -103,7 +108,9 @@ def evaluate(options: EvaluateOptions, search: SearchOptions, arguments: list[st
     )
     trial = Trial(experiment, DataFolder(data), scored, lists, plan)
     with without_speaker_lines():
-        found = results.measure(trial, systems + results.stored_transforms(trial), options.title or f"{exp} on {data}")
+        found = results.measure(
+            trial, systems + results.stored_transforms(trial), options.title or f"{exp} on {data}", scales
+        )
     write_file("-", scores.as_text(found))
     if options.output_dir:
         results.save(found, Path(options.output_dir))

@@ -1,49 +1,32 @@
-"""Adapt on listed utterances, decode other ones, and count each speaker's errors."""
+"""A test set: its scored speech, its adaptation lists and their labels, and the spaces that contenders need."""
 
 from __future__ import annotations
 
-import functools
 import logging
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
 
 import numpy as np
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.reading import Tally
 from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of, open_space, train
-from kaldi_kev.adaptation.speaker import SpeakerData, check_features
+from kaldi_kev.adaptation.speaker import check_features
 from kaldi_kev.core.account import some
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError, UsageError
-from kaldi_kev.core.extras import require
 from kaldi_kev.core.parallel import ordered_map
-from kaldi_kev.core.progress import report
 from kaldi_kev.embedded.recogniser import Recogniser
-from kaldi_kev.embedded.search import SearchOptions
-from kaldi_kev.embedded.transcribed import Transcribed, align_piece
-from kaldi_kev.evaluation.contenders import STEPS, TWO_PASS, Contender
-from kaldi_kev.evaluation.rounds import KaldiFmllr
-from kaldi_kev.experiment.data import DataFolder, apply_transform
-from kaldi_kev.experiment.pipeline import Pipeline
-from kaldi_kev.experiment.system import job_files, read_transforms
+from kaldi_kev.evaluation.contenders import Contender
+from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.texts import by_speaker
 from kaldi_kev.methods.base import SpaceMethod
-from kaldi_kev.procedure.model import Scorer, SpeakerModel
-from kaldi_kev.procedure.settings import LABEL_MAX_ACTIVE, ROUNDS, Settings, Task, label_search
-from kaldi_kev.procedure.speaker import AdaptingSpeaker
-from kaldi_kev.procedure.stats import pieces
-from kaldi_kev.procedure.system import AdaptableSystem, MethodConfig
 
-R = TypeVar("R")
 logger = logging.getLogger(__name__)
-kaldialign = require("kaldialign", "host")
 
 UNSUPERVISED = "unsupervised"
 
@@ -75,14 +58,6 @@ class TrialSetup:
     loaded: Mapping[str, SpeakerSpace]  # spaces that are open already, by file name
 
 
-@dataclass(frozen=True)
-class Pass:
-    """One decode of some of the scored speech."""
-
-    errors: dict[str, int]  # this and the next by utterance
-    paths: dict[str, Posterior]
-
-
 def _read_list(path: str, data: DataFolder) -> list[str]:
     """Ids, one or more to a line. A line may also be one of a table, such as utt2spk or text."""
     listed, ignored = [], []
@@ -105,7 +80,7 @@ def _read_list(path: str, data: DataFolder) -> list[str]:
 
 
 class Trial:
-    """Scores contenders on one test set. The features stay in memory, since each is decoded many times."""
+    """One test set. The features stay in memory, since each is decoded many times."""
 
     def __init__(
         self, experiment: Recogniser, data: DataFolder, scored: str, lists: Sequence[str], plan: TrialSetup
@@ -125,10 +100,9 @@ class Trial:
             raise UsageError("two adaptation lists have the same file name; rename one")
         enrolled = {key for keys in listed.values() for key in keys}
         self.features = dict(self._usable(enrolled.union(scored_keys)))
-        self._transcripts: dict[str, list[str]] = {}  # of the adaptation speech, unless its alignments are given
+        self.transcripts: dict[str, list[str]] = {}  # of the adaptation speech, unless its alignments are given
         self.alignments = self._align(enrolled)
         self.spaces: dict[tuple[object, ...], SpeakerSpace] = {}
-        self._first_passes: dict[str | None, Pass] = {}  # by transform
 
     def _usable(self, keys: set[str]) -> Iterator[tuple[str, Array]]:
         found = dict(self.data.features(self.experiment.system.pipeline, keys))
@@ -159,7 +133,7 @@ class Trial:
         return alignments
 
     def _align_here(self, keys: list[str]) -> dict[str, Posterior]:
-        experiment, transcripts = self.experiment, self._transcripts
+        experiment, transcripts = self.experiment, self.transcripts
         for key in keys:
             try:
                 transcripts[key] = experiment.transcript(self.data, key)
@@ -187,11 +161,11 @@ class Trial:
             sum(word not in ignored for key in keys for word in self.data.text[key]) for keys in self.scored.values()
         ]
 
-    def seconds(self, draw: Draw) -> float:
+    def seconds(self, draw: Draw, first_pass: Mapping[str, Posterior]) -> float:
         """Of speech a speaker, silence left out, at 100 frames a second."""
         model = self.experiment.model(False)
         silent = acoustics_of(model, self.experiment.silence_phones).silent[model.transitions.pdf_of]
-        alignments = self._first_passes[None].paths if draw.utterances is None else self.alignments
+        alignments = first_pass if draw.utterances is None else self.alignments
         groups = self.scored if draw.utterances is None else draw.utterances
         paths = [alignments[key] for name in self.scored for key in groups.get(name, []) if key in alignments]
         return sum(float(path.weights @ ~silent.take(path.ids, mode="clip")) for path in paths) / 100 / len(self.scored)
@@ -228,144 +202,3 @@ class Trial:
             else:
                 logger.warning("%s runs without a space: there is no --train-data or --space", system.label)
         return self.spaces.get(key)
-
-    def _decode(
-        self, keys: Sequence[str], features: Mapping[str, Array], scorer: Scorer, search: SearchOptions | None = None
-    ) -> Pass:
-        found = Pass({}, {})
-        for key in keys:
-            words = []
-            if key in features:
-                hypothesis = self.experiment.decoder.decode(scorer(features[key]), search)
-                words, found.paths[key] = (
-                    self.experiment.spell(hypothesis.words),
-                    Posterior.from_alignment(hypothesis.alignment),
-                )
-            reference = [word for word in self.data.text[key] if word not in self.experiment.ignored]
-            found.errors[key] = kaldialign.edit_distance(reference, words)["total"] if reference else len(words)
-        return found
-
-    def _adaptable(self, contender: Contender, unsupervised: bool) -> AdaptableSystem:
-        folder, silence = self.experiment.system, self.experiment.silence_phones
-        realigns = contender.procedure == STEPS and not self.plan.alignments
-        task, rounds = (
-            (Task.DECODE, self.plan.passes) if unsupervised else (Task.ENROL, ROUNDS[Task.ENROL] if realigns else 1)
-        )
-        settings = Settings(task, rounds, exact=contender.exact)
-        if contender.method is None:
-            return AdaptableSystem.of(folder, silence, MethodConfig(), settings)
-        has_fmllr_space = (
-            contender.procedure
-            and folder.has_two_models
-            and not contender.space
-            and job_files(self.plan.ali_dir or folder.path, "trans.{}")
-        )
-        spaces = self.space(contender), self.space(contender, True) if has_fmllr_space else None
-        method = MethodConfig(contender.method, contender.options, *spaces)
-        if contender.procedure:
-            return AdaptableSystem.of(folder, silence, method, settings)
-        return AdaptableSystem(self.experiment.model(bool(contender.transform)), None, silence, method, settings)
-
-    def _labelled(
-        self,
-        speaker: AdaptingSpeaker,
-        keys: Sequence[str],
-        features: Mapping[str, Array],
-        paths: Mapping[str, Posterior],
-    ) -> SpeakerData:
-        piece = SpeakerData(speaker.system.si_model, speaker.name)
-        tally = Tally(str(self.data.path), self.plan.alignments or "the decoder")
-        for key in keys:
-            if key in features and key in paths:
-                tally.add(piece, key, features[key], paths[key])
-        return piece
-
-    def _unsupervised(self, contender: Contender, speaker: AdaptingSpeaker, features: Mapping[str, Array]) -> int:
-        """The errors of the last pass. Ours has narrow passes before it, as `kev/decode.sh` has."""
-        keys, narrow = self.scored[speaker.name], None
-        if contender.procedure == STEPS:
-            search = self.experiment.search
-            scale, beam = label_search(search.acoustic_scale, search.beam)
-            narrow = SearchOptions(acoustic_scale=scale, beam=beam, max_active=min(search.max_active, LABEL_MAX_ACTIVE))
-
-        def label(piece: Sequence[str], _: object) -> tuple[SpeakerData, int]:
-            if narrow or speaker.round:
-                found = self._decode(piece, features, speaker.scorer, None if speaker.is_last_pass else narrow)
-            else:
-                found = self._first_passes[contender.transform]
-            return self._labelled(speaker, piece, features, found.paths), sum(found.errors[key] for key in piece)
-
-        frames = {key: len(features.get(key, ())) for key in keys}
-        return sum(speaker.run(list(pieces(keys, frames)) if narrow else [keys], label))
-
-    @functools.cached_property
-    def _static(self) -> dict[str, Array]:
-        return dict(self.data.features(Pipeline(norm_means=False, delta_order=0), self.alignments))
-
-    def _supervised(
-        self, contender: Contender, speaker: AdaptingSpeaker, features: Mapping[str, Array], keys: Sequence[str]
-    ) -> int:
-        """The errors on the scored speech, after enrolling on `keys`."""
-
-        def prepare(key: str) -> Transcribed:
-            return Transcribed(self._static[key], features[key], self.experiment.graph_of(self._transcripts[key]))
-
-        def label(piece: Sequence[str], earlier: Any) -> tuple[SpeakerData, Any]:
-            if speaker.system.settings.rounds == 1:
-                return self._labelled(speaker, piece, features, self.alignments), None
-            return align_piece(speaker, prepare, self.experiment.pause, piece, earlier)
-
-        frames = {key: len(features[key]) for key in keys if key in features and key in self.alignments}
-        speaker.run(list(pieces(frames, frames)) if contender.procedure == STEPS else [list(frames)], label)
-        return sum(self._decode(self.scored[speaker.name], features, speaker.model_scorer()).errors.values())
-
-    def _features(self, contender: Contender, draw: Draw) -> Mapping[str, Array]:
-        """Behind the contender's stored transforms, if it has any."""
-        if not contender.transform:
-            return self.features
-        transforms = read_transforms([self.transform_path(contender.transform, draw)])
-        listed = draw.utterances or {}
-        return {
-            key: apply_transform(self.features[key], transforms, name, key)
-            for name, keys in self.scored.items()
-            for key in (*keys, *listed.get(name, ()))
-            if key in self.features
-        }
-
-    def _each_speaker(self, task: str, function: Callable[[str], R]) -> Iterator[R]:
-        for done, result in enumerate(ordered_map(function, list(self.scored), self.plan.jobs), 1):
-            report(task, done, len(self.scored))
-            yield result
-
-    def _unadapted(self, contender: Contender, draw: Draw) -> Pass:
-        """A decode with no adaptation of ours. That of the scored speech itself is kept, as a first pass."""
-        if draw.utterances is None and contender.transform in self._first_passes:
-            return self._first_passes[contender.transform]
-        features, whole = self._features(contender, draw), Pass({}, {})
-        scorer = SpeakerModel(self.experiment.model(bool(contender.transform)).gmm).log_likelihoods
-        task = f"{contender.label} {draw.name}"
-        for found in self._each_speaker(task, lambda name: self._decode(self.scored[name], features, scorer)):
-            whole.errors.update(found.errors)
-            whole.paths.update(found.paths)
-        if draw.utterances is None:
-            self._first_passes[contender.transform] = whole
-        return whole
-
-    def errors(self, contender: Contender, draw: Draw) -> list[int]:
-        """Each scored speaker's errors."""
-        if not (contender.method or contender.procedure):
-            errors = self._unadapted(contender, draw).errors
-            return [sum(errors[key] for key in keys) for keys in self.scored.values()]
-        system, features = self._adaptable(contender, draw.utterances is None), self._features(contender, draw)
-        if contender.method:
-            system.prepare()
-        if draw.utterances is None and contender.procedure != STEPS:
-            self._unadapted(contender, draw)
-
-        def one(name: str) -> int:
-            speaker = (KaldiFmllr if contender.procedure == TWO_PASS else AdaptingSpeaker)(system, name)
-            if draw.utterances is None:
-                return self._unsupervised(contender, speaker, features)
-            return self._supervised(contender, speaker, features, draw.utterances.get(name, []))
-
-        return list(self._each_speaker(f"{contender.label} {draw.name}", one))

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev import __version__
+from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.evaluation import report, scores
 from kaldi_kev.evaluation.contenders import UNADAPTED, Contender
 from kaldi_kev.evaluation.protocol import UNSUPERVISED, Draw, Trial
+from kaldi_kev.evaluation.runner import Runner
 from kaldi_kev.kaldi.outputs import staged_folder, write_file
 
 logger = logging.getLogger(__name__)
@@ -55,7 +57,8 @@ def _spaces(trial: Trial) -> list[dict[str, Any]]:
     return described
 
 
-def measure(trial: Trial, systems: Sequence[Contender], title: str) -> dict[str, Any]:
+def measure(trial: Trial, systems: Sequence[Contender], title: str, scales: Sequence[float] = ()) -> dict[str, Any]:
+    """With more acoustic `scales`, each row is that of its own best one."""
     for system in systems:  # First what can fail, then the hours of decoding.
         if system.transform and not any(trial.transform_path(system.transform, draw).exists() for draw in trial.draws):
             raise KevError(
@@ -63,21 +66,39 @@ def measure(trial: Trial, systems: Sequence[Contender], title: str) -> dict[str,
             )
         if system.method:
             trial.space(system)
-    words, unadapted = np.array(trial.reference_words()), np.array(trial.errors(UNADAPTED, Draw(UNSUPERVISED, None)))
+    runner, words, chosen = Runner(trial, scales), np.array(trial.reference_words()), dict[str, float]()
+
+    def at_best_scale(label: str, errors: Array) -> Array:
+        best = int(errors.sum(axis=0).argmin())
+        chosen[label], others = runner.scales[best], np.delete(errors.sum(axis=0), best)
+        if (
+            len(others)
+            and chosen[label] in (min(runner.scales), max(runner.scales))
+            and others.min() > errors[:, best].sum()
+        ):
+            logger.warning("%s is best at the edge of the scales, %g; widen --acoustic-scales", label, chosen[label])
+        return errors[:, best]
+
+    def scale_of(label: str) -> dict[str, float]:
+        return {"acoustic_scale": chosen[label]} if scales else {}
+
+    unadapted = at_best_scale(UNADAPTED.label, runner.errors(UNADAPTED, Draw(UNSUPERVISED, None)))
+    first_pass = runner.unadapted(UNADAPTED, Draw(UNSUPERVISED, None)).paths
     conditions = []
     for name in dict.fromkeys(draw.condition for draw in trial.draws):
         draws, errors = [draw for draw in trial.draws if draw.condition == name], {}
         for system in systems:
             if not system.transform or all(trial.transform_path(system.transform, draw).exists() for draw in draws):
-                errors[system.label] = np.mean([trial.errors(system, draw) for draw in draws], axis=0)
+                by_scale = np.mean([runner.errors(system, draw) for draw in draws], axis=0)
+                errors[system.label] = at_best_scale(system.label, by_scale)
                 logger.info(
                     "%s, %s: %.2f%% errors", name, system.label, 100 * errors[system.label].sum() / max(words.sum(), 1)
                 )
             else:
                 logger.warning("%s, %s: left out, since a transform is missing", name, system.label)
         kaldi = [system.label for system in systems if system.is_kaldi and system.label in errors]
-        seconds = round(float(np.mean([trial.seconds(draw) for draw in draws])), 2)
-        rows = scores.compare(errors, kaldi, unadapted, words)
+        seconds = round(float(np.mean([trial.seconds(draw, first_pass) for draw in draws])), 2)
+        rows = {label: row | scale_of(label) for label, row in scores.compare(errors, kaldi, unadapted, words).items()}
         conditions.append({"name": name, "seconds": seconds, "draws": len(draws), "systems": rows})
     return {
         "format": FORMAT,
@@ -86,7 +107,7 @@ def measure(trial: Trial, systems: Sequence[Contender], title: str) -> dict[str,
         "speakers": list(trial.scored),
         "words": words.tolist(),
         "systems": {system.label: {"method": system.method, "options": system.options} for system in systems},
-        "unadapted": scores.summary(unadapted, words),
+        "unadapted": scores.summary(unadapted, words) | scale_of(UNADAPTED.label),
         "conditions": sorted(conditions, key=lambda one: (one["name"] == UNSUPERVISED, one["seconds"])),
         "spaces": _spaces(trial),
     }

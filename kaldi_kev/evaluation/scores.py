@@ -67,13 +67,17 @@ def table(results: Mapping[str, Any]) -> list[list[str]]:
             )
             cells = [f"{row['error']:.2f}", _span(row["interval"]), first, f"{paired[0]['worse']:.0%}", second]
             lines.append([condition["name"], f"{condition['seconds']:.1f}", name, *cells])
+    if "acoustic_scale" in unadapted:
+        rows = [unadapted, *(row for condition in results["conditions"] for row in condition["systems"].values())]
+        for line, cell in zip(lines, ["best scale", *(f"{row['acoustic_scale']:g}" for row in rows)], strict=True):
+            line.append(cell)
     return lines
 
 
 def as_text(results: Mapping[str, Any]) -> str:
     lines = table(results)
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    sides = "<><>>>>>"
+    sides = "<><".ljust(len(widths), ">")
     return "".join(
         "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(line, sides, widths, strict=True)).rstrip()
         + "\n"

@@ -56,11 +56,15 @@ class Settings:
         return self.task is not Task.DECODE and round <= self.last_pass
 
 
+def beam_at(new_scale: float, scale: float, beam: float) -> float:
+    """A beam is in scaled units, so it follows the scale; but not far down, since the grammar's costs stay."""
+    return beam * max(new_scale / scale, _NARROWEST)
+
+
 def label_search(scale: float, beam: float, first_beam: float = 0.0, label_scale: float = 0.0) -> tuple[float, float]:
     """The acoustic scale and the beam of decoding passes that only give labels, from those of the last pass.
 
-    Labels are better where the grammar counts for as much as it does in scoring, whatever the lattices need.
-    A beam is in scaled units, so it shrinks with the scale; but not in full, since the grammar's costs stay.
+    Labels are better where the grammar counts for at least as much as it does in scoring, whatever the lattices need.
     """
     own = label_scale or min(scale, _LABEL_SCALE)
-    return own, (first_beam or _LABEL_BEAM * beam) * max(own / scale, _NARROWEST)
+    return own, beam_at(own, scale, first_beam or _LABEL_BEAM * beam)

@@ -118,3 +118,14 @@ def test_a_sat_system_is_compared_with_kaldis_two_passes(evaluate, monkeypatch):
     assert len(run.results["spaces"]) == 2
     for condition in run.results["conditions"]:
         assert condition["systems"]["steps:fit-steps=5"]["versus_kaldi"]["system"] == "two-pass"
+
+
+def test_each_system_gets_its_own_best_scale(evaluate):
+    def rows(*options):
+        results = evaluate("--methods=map,gp", "--beam=1000", *options, lists=["more"]).results
+        return [results["unadapted"], *results["conditions"][0]["systems"].values()]
+
+    alone = {scale: rows(f"--acoustic-scale={scale}") for scale in (0.1, 0.002, 5)}
+    for number, row in enumerate(rows("--acoustic-scales=0.002,5")):
+        errors = {scale: own[number]["error"] for scale, own in alone.items()}
+        assert row["error"] == errors[row["acoustic_scale"]] == min(errors.values()) < max(errors.values())
