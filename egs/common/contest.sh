@@ -34,15 +34,29 @@ by_utterance() {
   rows+=("unsupervised, by utterance" "$sat/by_utt" "$space/by_utt")
 }
 
+# in_own_folders DIR FOLDERS: Kaldi alone decodes each speaker of $test in their folder. DIR gets the lattices.
+in_own_folders() {
+  local speaker job=0 own=$1/speaker
+  rm -rf "$1" && mkdir -p "$1"
+  while read -r speaker _; do
+    utils/subset_data_dir.sh --spk-list <(echo "$speaker") "$test" "$own"
+    timed "$1" steps/decode.sh "${decoding[@]}" --nj 1 --skip-scoring true "$sat/graph" "$own" "$2/$speaker/decode"
+    mv "$2/$speaker/decode/lat.1.gz" "$1/lat.$((++job)).gz"
+    rm -r "$own"
+  done <"$test/spk2utt"
+}
+
 # supervised NAME DATA ALIGN-STEP: enrol on DATA. Kaldi's side is that step, then steps/decode.sh.
 supervised() {
   local theirs=$sat/$1 ours=$space/$1
   rm -f "$theirs.cpu" "$ours.cpu"
   timed "$theirs" "$3" --nj "$nj" --beam 200 --retry-beam 400 "$2" data/lang "$sat" "${theirs}_ali"
   decoded "$theirs" steps/decode.sh --transform-dir "${theirs}_ali"
-  timed "$ours" kev/adapt.sh --nj "$nj" "$2" data/lang "$space" "${ours}_enrol"
+  timed "$ours" kev/adapt.sh --nj "$nj" --transform true "$2" data/lang "$space" "${ours}_enrol"
+  cp "$ours.cpu" "${ours}_folders.cpu"
   decoded "$ours" kev/decode.sh --models-dir "${ours}_enrol"
-  rows+=("$1, against ${3##*/}" "$theirs" "$ours")
+  in_own_folders "${ours}_folders" "${ours}_enrol/speakers"
+  rows+=("$1, against ${3##*/}" "$theirs" "$ours" "  the same, by folders that Kaldi decodes" "$theirs" "${ours}_folders")
 }
 
 rows=()
