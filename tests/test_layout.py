@@ -43,6 +43,12 @@ def test_every_folder_is_a_layer_that_states_its_job():
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text()))
 
 
+def test_the_tests_and_the_manual_mirror_the_layers():
+    folders = {path.parent.relative_to(ROOT / "tests").parts[0] for path in ROOT.glob("tests/*/**/test_*.py")}
+    assert folders == {*LAYERS, "speech"}
+    assert re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE) == LAYERS[::-1]
+
+
 def test_an_underscore_means_a_classs_own():
     reaches = [
         f"{path.name}:{node.lineno}"

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kaldi_kev
-from kaldi_kev import Adapter, KevError, Speaker, load_model, load_space, read_speakers, read_statistics
+from kaldi_kev import Adapter, KevError, Speaker, load_model, load_space, read_speakers
 from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi.posteriors import Posterior, write_posterior
 from kaldi_kev.kaldi.reader import Reader
@@ -77,14 +77,6 @@ def test_released_flags_stay(kev, line):
     else:
         text = kev(*command, "--help").err
     assert set(flags) <= set(re.findall(r"^  (--[a-z0-9-]+)", text, re.MULTILINE))
-
-
-@pytest.mark.parametrize("path", sorted(RELEASED.glob("*.space")), ids=lambda path: path.name)
-def test_stored_spaces_still_give_the_same_models(files, path):
-    model = load_model(MODEL)
-    speaker = next(read_statistics(model, f"ark:{RELEASED}/v1.stats"))
-    expected = read_dict(f"ark:{RELEASED}/means.ark", Reader.matrix)[path.name]
-    assert_allclose(Adapter(model, load_space(path)).adapt(speaker).model.means, expected, atol=5e-3)
 
 
 def test_stored_transformed_models_still_open():

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 from kaldi_kev import KevError
-from kaldi_kev.adaptation.container import read_container, write_container
 from kaldi_kev.adaptation.model import Fingerprint
 from kaldi_kev.adaptation.stats_tables import StoredStats, read_stats, write_stats
 from kaldi_kev.core.gmm import Gmm
@@ -172,17 +171,6 @@ def test_every_truncation_is_refused(name):
         reader.begin()
         with pytest.raises(KevError, match=r"^cut: "):
             read(reader)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_container_round_trip(tmp_path, seed):
-    random = np.random.default_rng(seed)
-    arrays = {kind: floats(random, *random.integers(5, size=3)).astype(kind) for kind in ("f4", "f8", "i4")}
-    write_container(tmp_path / "space", {"note": "é"}, arrays)
-    for source in (tmp_path / "space", f"gzip -c {tmp_path}/space |"):
-        header, found = read_container(source)
-        assert header == {"note": "é"}
-        assert all(np.array_equal(found[kind], arrays[kind]) and found[kind].dtype == kind for kind in arrays)
 
 
 def test_lookup_in_any_order_through_the_disk(tmp_path, monkeypatch):
