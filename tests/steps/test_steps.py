@@ -1,6 +1,7 @@
 """The recipe steps, run by Kaldi on its four tiny systems."""
 
 import gzip
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -326,3 +327,31 @@ def test_enrol_and_the_step_learn_the_same_models(kev):
         assert_allclose(
             *(open_model(f"{top}/{name}/final.mdl").means for top in ("out", "exp/enrol/speakers")), atol=0.01
         )
+
+
+def best_paths(lattices):
+    return sh(f"lattice-best-path --acoustic-scale=0.1 '{lattices}' ark,t:- 2>/dev/null")
+
+
+def test_our_lattices_take_another_language_model():
+    sh("kev/decode.sh --nj 1 --skip-scoring true exp/tri3/graph data/test exp/tri3/ours")
+    sh("steps/lmrescore.sh --skip-scoring true data/lang data/lang data/test exp/tri3/ours exp/tri3/rescored")
+    before, after = (best_paths(f"ark:gunzip -c exp/tri3/{name}/lat.1.gz|") for name in ("ours", "rescored"))
+    assert before == after != ""
+
+
+def test_a_speakers_folder_gives_back_the_acoustic_scores_of_our_lattices():
+    sh("kev/adapt.sh --nj 1 --transform true data/test data/lang exp/tri3 exp/enrol")
+    sh("echo spkX > list && utils/subset_data_dir.sh --spk-list list data/test data/x")
+    sh("kev/decode.sh --nj 1 --skip-scoring true --models-dir exp/enrol exp/tri3/graph data/x exp/tri3/ours")
+    own, lattices = "exp/enrol/speakers/spkX", "'ark:gunzip -c exp/tri3/ours/lat.1.gz|'"
+    sh(
+        "apply-cmvn --utt2spk=ark:data/x/utt2spk scp:data/x/cmvn.scp scp:data/x/feats.scp ark:- | "
+        f"splice-feats $(cat {own}/splice_opts) ark:- ark:- | transform-feats {own}/final.mat ark:- ark:- | "
+        f"gmm-rescore-lattice {own}/final.mdl {lattices} ark,s,cs:- ark:rescored"
+    )
+    ours, theirs = (
+        float(re.search(r"\+ (\S+) \[acoustic\]", sh(f"lattice-best-path {source} ark:/dev/null"))[1])
+        for source in (lattices, "ark:rescored")
+    )
+    assert theirs == pytest.approx(ours, abs=1e-3)
