@@ -78,8 +78,10 @@ def measure(ids: Array, scores: UtteranceScores, transitions: Transitions, acous
         true, *decoys = _chain_totals(losses, _chains(phones, ~is_silent[rows][starts]))
         lost, lost_by_decoys = lost - true, lost_by_decoys - float(np.mean(decoys))
         lost_in_pauses -= float(losses[np.arange(len(columns)), columns][is_pause[rows]].sum())
-    score, spoken = float(lost / max(lost_by_decoys, 1e-3)), pdfs[~is_silent]
-    if len(set(acoustics.phone[spoken])) < _LEAST_PHONES or len(set(acoustics.phone_state[spoken])) < _LEAST_STATES:
+    score = float(lost / max(lost_by_decoys, 1e-3))
+    # The HMM's own states, since a tree may tie all the states of a phone into one of `acoustics`.
+    states = set(zip(acoustics.phone[pdfs[~is_silent]], transitions.state_of[ids[~is_silent]], strict=True))
+    if len({phone for phone, _ in states}) < _LEAST_PHONES or len(states) < _LEAST_STATES:
         return Fit(score)
     return Fit(score, UNTRANSCRIBED if 2 * lost_in_pauses > lost else MISMATCH)
 
