@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from kaldi_kev.enrolment.table import UtteranceCheck
     from kaldi_kev.interop.cuts import export_cuts
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Adaptation",
     "AdaptedSpeaker",
