@@ -28,7 +28,8 @@ for part, number in itertools.product(("train", "test"), range(speakers)):
     strings: dict[str, list[str]] = {}
     while len(strings) < utterances:
         digits = random.integers(len(DIGITS), size=(1, 2, 3, 4, 5, 5, 7, 7)[len(strings) % 8])
-        strings["".join(LETTERS[digit] for digit in digits) + random.choice(["a", "b"])] = [DIGITS[d] for d in digits]
+        take = "ab"[random.choice(2)]
+        strings["".join(LETTERS[digit] for digit in digits) + take] = [DIGITS[digit] for digit in digits]
     for index, (name, words) in enumerate(strings.items()):
         samples = synthesiser.speak(voice, words, RATE, random)
         (home / case(f"{name}.wav")).write_bytes(sphere(samples, RATE, compressed=index % 8 == 0))

@@ -189,7 +189,7 @@ def gaussian_posteriors(gmm: Gmm, speech: Speech, floor: float) -> tuple[Array, 
         sizes = gmm.sizes[speech.pdfs]
         keep = speech.within > floor
         return np.repeat(speech.frames, sizes)[keep], ranges(gmm.bounds[speech.pdfs], sizes)[keep], speech.within[keep]
-    found = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.float32))]
+    found: list[tuple[Array, ...]] = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.float32))]
     for batch in _batches(gmm, speech):
         block, member, slot = np.nonzero((batch.gammas > floor) & (batch.gaussians >= 0)[:, :, None])
         found.append((batch.frames[block, slot], batch.gaussians[block, member], batch.gammas[block, member, slot]))

@@ -159,7 +159,8 @@ class Pipeline:
 
     def _delta_taps(self) -> list[Array]:
         """For each order from 1, the weights of the neighbouring frames."""
-        slope, taps = np.arange(-self.delta_window, self.delta_window + 1), [np.ones(1)]
+        slope = np.arange(-self.delta_window, self.delta_window + 1)
+        taps: list[Array] = [np.ones(1)]
         for _ in range(self.delta_order):
             taps.append(np.convolve(taps[-1], slope / (slope @ slope)))
         return taps[1:]

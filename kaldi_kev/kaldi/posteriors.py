@@ -173,7 +173,7 @@ def _usual_gauss_posterior(reader: Reader, num_frames: int, guess: int) -> Poste
     Every byte 4 might open a count or an entry. Those that do are found by going from each to the next.
     """
     raw = reader.peek(guess)
-    words = np.ndarray(len(raw) + 13, "<i4", raw + bytes(16), strides=(1,))  # the integer at every byte
+    words: Array = np.ndarray(len(raw) + 13, "<i4", raw + bytes(16), strides=(1,))  # the integer at every byte
     starts = np.flatnonzero(np.frombuffer(raw, np.uint8) == 4)
     if not num_frames or not raw.startswith(b"\x04"):
         return None

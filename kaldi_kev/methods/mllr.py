@@ -33,7 +33,8 @@ class MllrOptions(Options):
 
 def regression_tree(points: Array, leaves: int) -> list[Array]:
     """The members of each node, parents first. The leaf with the most scatter is split in two."""
-    nodes, scatter = [np.arange(len(points))], [1.0]
+    nodes: list[Array] = [np.arange(len(points))]
+    scatter = [1.0]
     while len(nodes) < 2 * leaves - 1 and max(scatter) > 0:
         parent = int(np.argmax(scatter))
         members, scatter[parent] = nodes[parent], 0.0
