@@ -3,7 +3,7 @@
 
 cmd=run.pl
 min_lmwt=7
-max_lmwt=35
+max_lmwt=50
 
 # shellcheck source=/dev/null
 . ./path.sh && . parse_options.sh
