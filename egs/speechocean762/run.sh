@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# speechocean762 (Zhang et al., 2021), as phone recognition: the 'phones' task of the README.
+# speechocean762 (Zhang et al., 2021), as phone recognition: the 'phones' task of docs/results.md.
 
 # shellcheck disable=SC2034,SC2154  # ../common/recipe.sh reads the options and sets the commands.
 corpus= # a local copy; without one it is downloaded
@@ -12,7 +12,7 @@ edt=false      # also run the EDT paper's experiment
 
 # shellcheck source=/dev/null
 . ../common/recipe.sh
-search=(--acoustic-scale=0.2 --beam=13 --max-active=7000)
+search=(--acoustic-scale=0.09 --beam=8 --max-active=7000)
 
 if [ $stage -le 0 ]; then
   obtain_corpus
@@ -22,6 +22,8 @@ if [ $stage -le 0 ]; then
 fi
 if [ $stage -le 1 ]; then train_triphones 800 6000; fi
 if [ $stage -le 2 ]; then quietly run_baselines exp/tri1 "${search[@]}"; fi
-if [ $stage -le 3 ]; then compare exp/tri1 "speechocean762, phone errors" "${search[@]}"; fi
+if [ $stage -le 3 ]; then
+  compare exp/tri1 "speechocean762, phone errors" "${search[@]}" --acoustic-scales=0.07,0.115
+fi
 if $sat; then local/sat.sh --nj "$nj"; fi
 if $edt; then local/edt.sh --nj "$nj"; fi

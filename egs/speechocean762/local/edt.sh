@@ -4,6 +4,7 @@
 
 nj=2
 sizes="few many"
+eigenvoices="1 5 10 20"
 
 # shellcheck source=/dev/null
 . ./path.sh && . ./cmd.sh && . utils/parse_options.sh
@@ -13,8 +14,8 @@ set -euo pipefail
 leaves=$(tree-info exp/tri1/tree | awk '$1 == "num-pdfs" { print $2 }')
 
 score() {
-  kaldi-kev evaluate --nj="$nj" --acoustic-scale=0.2 --output-dir="$1/edt_report" "${@:2}" \
-    "$1" data/dev lists/dev/eval lists/dev/adapt{1,3}.1
+  kaldi-kev evaluate --nj="$nj" --acoustic-scale=0.09 --acoustic-scales=0.07,0.115 --beam=8 \
+    --output-dir="$1/edt_report" "${@:2}" "$1" data/dev lists/dev/eval lists/dev/adapt{1,3}.1
 }
 
 for size in $sizes; do
@@ -28,12 +29,11 @@ for size in $sizes; do
   fi
   score $baseline --train-data=data/train \
     --methods=ev:num-eigenvoices=10:supervectors=map,ev:num-eigenvoices=10,mllr-map
-  for voices in 1 5 10 20; do
+  for voices in $eigenvoices; do
     dir=exp/edt_${size}_$voices
-    kev/train_edt.sh --cmd "$train_cmd" --nj "$nj" --num-threads "$nj" --num-eigenvoices $voices \
+    kev/train_edt.sh --cmd "$train_cmd" --nj "$nj" --num-threads "$nj" --num-eigenvoices "$voices" \
       "$leaves" "$gaussians" data/train data/lang exp/tri1 "$dir"
     utils/mkgraph.sh data/lang "$dir" "$dir/graph"
-    # The default method does better on this model than on an ordinary one.
     score "$dir" --space="$dir/final.space" --train-data=data/train --methods=ev,gp
   done
 done
