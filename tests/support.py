@@ -23,6 +23,7 @@ from kaldi_kev.methods.layout import Layout
 
 ROOT = Path(__file__).resolve().parent.parent
 FILES = ROOT / "tests/data/kaldi-files"
+RELEASED = ROOT / "tests/data/released"
 SPEECH = ROOT.parent / "shared/speech"
 
 # The arguments of `adapt` for exp/tri1 and data/test, from inside FILES.
@@ -129,3 +130,7 @@ def edit(path, old, new):
 
 def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def floats(random, *shape):
+    return (random.normal(size=shape) * 10.0 ** random.integers(-3, 4)).astype(np.float32)

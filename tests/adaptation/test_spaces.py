@@ -8,15 +8,13 @@ from kaldi_kev import Adapter, load_model, load_space, read_statistics
 from kaldi_kev.adaptation.container import read_container, write_container
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict
-from tests.support import MODEL, ROOT
-
-RELEASED = ROOT / "tests/data/released"
+from tests.support import MODEL, RELEASED, floats
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_container_round_trip(tmp_path, seed):
     random = np.random.default_rng(seed)
-    arrays = {kind: random.normal(0, 100, random.integers(5, size=3)).astype(kind) for kind in ("f4", "f8", "i4")}
+    arrays = {kind: floats(random, *random.integers(5, size=3)).astype(kind) for kind in ("f4", "f8", "i4")}
     write_container(tmp_path / "space", {"note": "é"}, arrays)
     for source in (tmp_path / "space", f"gzip -c {tmp_path}/space |"):
         header, found = read_container(source)

@@ -16,10 +16,8 @@ from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi.posteriors import Posterior, write_posterior
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict
-from tests.support import FEATS, MODEL, POST, ROOT, models, write_table
+from tests.support import FEATS, MODEL, POST, RELEASED, ROOT, models, write_table
 from tests.support import PublicWorld as World
-
-RELEASED = ROOT / "tests/data/released"
 
 # Only ever add to this.
 PUBLIC = {

@@ -23,11 +23,7 @@ from kaldi_kev.kaldi.topology import State, Topology, read_topology, write_topol
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import Split, Table, Tree, read_tree, write_tree
 from kaldi_kev.kaldi.writer import Writer
-from tests.support import matrices, write_table
-
-
-def floats(random, *shape):
-    return (random.normal(size=shape) * 10.0 ** random.integers(-3, 4)).astype(np.float32)
+from tests.support import floats, matrices, write_table
 
 
 def a_gmm(random):

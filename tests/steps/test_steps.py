@@ -203,6 +203,12 @@ def test_transforms_of_a_model_without_sat_are_not_trained_on():
     assert "trans.ark" not in Path("exp/kev/log/acc_space.1.log").read_text()
 
 
+def best_paths(folder):
+    """The words and the alignments."""
+    source = f"'ark:gunzip -c {folder}/lat.1.gz|'"
+    return sh(f"lattice-best-path --acoustic-scale=0.1 {source} ark,t:- ark,t:- 2>/dev/null | sort")
+
+
 def keys(command):
     return [line.split()[0] for line in sh(f"{command} 2>/dev/null").splitlines()]
 
@@ -316,8 +322,7 @@ def test_kaldi_alone_gets_the_enrolled_decode_from_a_folder_with_its_transform(s
     own, options = "exp/enrol/speakers/spkX", f"--nj 1 --skip-scoring true exp/{system}/graph data/x"
     sh(f"kev/decode.sh --models-dir exp/enrol {options} exp/{system}/ours")
     sh(f"steps/decode.sh {options} {own}/theirs && steps/align_si.sh --nj 1 data/x data/lang {own} exp/ali")
-    best = "lattice-best-path --acoustic-scale=0.1 'ark:gunzip -c {}/lat.1.gz|' ark,t:- ark,t:- 2>/dev/null | sort"
-    assert sh(best.format(f"{own}/theirs")) == sh(best.format(f"exp/{system}/ours")) != ""
+    assert best_paths(f"{own}/theirs") == best_paths(f"exp/{system}/ours") != ""
 
 
 def test_enrol_and_the_step_learn_the_same_models(kev):
@@ -329,15 +334,10 @@ def test_enrol_and_the_step_learn_the_same_models(kev):
         )
 
 
-def best_paths(lattices):
-    return sh(f"lattice-best-path --acoustic-scale=0.1 '{lattices}' ark,t:- 2>/dev/null")
-
-
 def test_our_lattices_take_another_language_model():
     sh("kev/decode.sh --nj 1 --skip-scoring true exp/tri3/graph data/test exp/tri3/ours")
     sh("steps/lmrescore.sh --skip-scoring true data/lang data/lang data/test exp/tri3/ours exp/tri3/rescored")
-    before, after = (best_paths(f"ark:gunzip -c exp/tri3/{name}/lat.1.gz|") for name in ("ours", "rescored"))
-    assert before == after != ""
+    assert best_paths("exp/tri3/ours") == best_paths("exp/tri3/rescored") != ""
 
 
 def test_a_speakers_folder_gives_back_the_acoustic_scores_of_our_lattices():
