@@ -12,7 +12,6 @@ ALIGNMENT_BEAM, RETRY_BEAM = 30.0, 1e5
 LABEL_MAX_ACTIVE = 500
 
 _LABEL_SCALE = 0.06
-_LABEL_BEAM = 10 / 13  # of the last pass's beam, as in Kaldi's scripts
 _NARROWEST = 0.5
 
 
@@ -67,4 +66,4 @@ def label_search(scale: float, beam: float, first_beam: float = 0.0, label_scale
     Labels are better where the grammar counts for at least as much as it does in scoring, whatever the lattices need.
     """
     own = label_scale or min(scale, _LABEL_SCALE)
-    return own, beam_at(own, scale, first_beam or _LABEL_BEAM * beam)
+    return own, beam_at(own, scale, first_beam or beam)

@@ -59,6 +59,20 @@ def test_another_final_model_keeps_the_systems_alignment_model(plan):
     assert found["model"] == "exp/tri3/final.alimdl"
 
 
+@pytest.mark.parametrize(
+    ("options", "scale", "beam"),
+    [
+        ({"acwt": 0.08, "beam": 12}, 0.06, 9.0),
+        ({"acwt": 0.05, "beam": 12}, 0.05, 12.0),
+        ({"acwt": 0.2, "beam": 12}, 0.06, 6.0),
+        ({"acwt": 0.08, "beam": 12, "first_beam": 8, "label_acwt": 0.08}, 0.08, 8.0),
+    ],
+)
+def test_the_beam_for_labels_follows_their_scale(plan, options, scale, beam):
+    found = plan("decode", lang="exp/tri1/graph", **options).variables["label_search"]
+    assert found.split()[:2] == [f"--acoustic-scale={scale}", f"--beam={beam}"]
+
+
 def test_silence_is_boosted_only_on_request(plan):
     assert [plan("align", **options).variables["boosted_phones"] for options in ({}, {"boost_silence": 2})] == ["", "1"]
 
