@@ -2,7 +2,7 @@
 
     beside_mfa.py TIMIT-DIR MODEL-ZIP DICTIONARY WORK-DIR MFA-PROGRAM
 
-TIMIT-DIR is the whole corpus, or NLTK's sample. MFA-PROGRAM runs MFA 2. Everything uses one core.
+TIMIT-DIR is the whole corpus, or NLTK's sample. MFA-PROGRAM runs MFA 2 or 3. Everything has one core.
 """
 
 import shutil
@@ -23,9 +23,9 @@ def main(source: str, model: str, full_dictionary: str, folder: str, program: st
 
     ours = [f"--lexicon={dictionary}", "--num-threads=1"]
 
-    def mfa(command: str, speech: Path, using: object, out: Path) -> Cost:
+    def mfa(command: str, speech: Path, using: object, out: Path, *more: str) -> Cost:
         options = ["--clean", "--no_use_postgres", "--num_jobs=1", "--no_use_mp", f"--temporary_directory={work}/tmp"]
-        return measure([program, command, *options, speech, dictionary, using, out])
+        return measure([program, command, *options, *more, speech, dictionary, using, out])
 
     def with_our_zips(out: Path) -> Cost:
         cost = measure([*KEV, "enrol", *ours, "--output=zip", model, corpus, work / "models"])
@@ -36,12 +36,14 @@ def main(source: str, model: str, full_dictionary: str, folder: str, program: st
 
     rows = {
         "`mfa align`": lambda out: mfa("align", corpus, model, out),
+        "`mfa align --fine_tune`": lambda out: mfa("align", corpus, model, out, "--fine_tune"),
         "`mfa adapt`, then `mfa align`": lambda out: (
             mfa("adapt", corpus, model, work / "adapted.zip") + mfa("align", corpus, work / "adapted.zip", out)
         ),
         "`mfa align` with our zip for each speaker": with_our_zips,
         "`kaldi-kev align`": lambda out: measure([*KEV, "align", *ours, model, corpus, out]),
     }
+    mfa("align", corpus, model, work / "untimed")  # MFA's first run fills its caches, and takes twice as long.
     table = timit.Table(sentences)
     for number, (name, run) in enumerate(rows.items()):
         cost = run(work / f"grids{number}")

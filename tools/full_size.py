@@ -9,7 +9,7 @@ Run it in a recipe folder that has kev/ and these, with Kaldi on PATH:
     conf/mfcc.conf                          its features
     data/adapt10, data/eval, data/train     data folders with WAV files: to align, to decode, and for a space
 
-PROGRAM runs MFA 2. Everything is one job with default options. Memory is that of the largest process.
+PROGRAM runs MFA 2 or 3. Everything is one job with default options. Memory is that of the largest process.
 """
 
 import argparse
