@@ -23,7 +23,7 @@ fi
 if [ $stage -le 1 ]; then train_triphones 800 6000; fi
 if [ $stage -le 2 ]; then quietly run_baselines exp/tri1 "${search[@]}"; fi
 if [ $stage -le 3 ]; then
-  compare exp/tri1 "speechocean762, phone errors" "${search[@]}" --acoustic-scales=0.07,0.115
+  compare exp/tri1 "speechocean762, phone errors" "${search[@]}" --acoustic-scales=0.07,0.115,0.14
 fi
 if $sat; then local/sat.sh --nj "$nj"; fi
 if $edt; then local/edt.sh --nj "$nj"; fi

@@ -14,7 +14,7 @@ set -euo pipefail
 leaves=$(tree-info exp/tri1/tree | awk '$1 == "num-pdfs" { print $2 }')
 
 score() {
-  kaldi-kev evaluate --nj="$nj" --acoustic-scale=0.09 --acoustic-scales=0.07,0.115 --beam=8 \
+  kaldi-kev evaluate --nj="$nj" --acoustic-scale=0.09 --acoustic-scales=0.055,0.07,0.115,0.14 --beam=8 \
     --output-dir="$1/edt_report" "${@:2}" "$1" data/dev lists/dev/eval lists/dev/adapt{1,3}.1
 }
 
