@@ -12,7 +12,7 @@ ALIGNMENT_BEAM, RETRY_BEAM = 30.0, 1e5
 LABEL_MAX_ACTIVE = 500
 
 _LABEL_SCALE = 0.06
-_NARROWEST = 0.5
+_NARROWEST = 0.4  # the least share of a beam that is kept at a smaller scale
 
 
 class Task(enum.Enum):
