@@ -11,7 +11,7 @@ from pathlib import Path
 
 import timit
 import timit_ipa
-from measuring import KEV, Cost, measure
+from measuring import KEV, Cost, measure, mfa_options
 
 
 def main(source: str, model: str, full_dictionary: str, folder: str, program: str) -> None:
@@ -24,8 +24,7 @@ def main(source: str, model: str, full_dictionary: str, folder: str, program: st
     ours = [f"--lexicon={dictionary}", "--num-threads=1"]
 
     def mfa(command: str, speech: Path, using: object, out: Path, *more: str) -> Cost:
-        options = ["--clean", "--no_use_postgres", "--num_jobs=1", "--no_use_mp", f"--temporary_directory={work}/tmp"]
-        return measure([program, command, *options, *more, speech, dictionary, using, out])
+        return measure([program, command, *mfa_options(work), *more, speech, dictionary, using, out])
 
     def with_our_zips(out: Path) -> Cost:
         cost = measure([*KEV, "enrol", *ours, "--output=zip", model, corpus, work / "models"])

@@ -17,7 +17,7 @@ import shutil
 from pathlib import Path
 
 from enrol_speed import table, write_copies
-from measuring import KEV, Cost, measure
+from measuring import KEV, Cost, measure, mfa_options
 
 MODEL, DICTIONARY, SYSTEM, DATA = "english_mfa.zip", "english_us_mfa.dict", "exp/mfa", Path("data/adapt10")
 OPTIONS = [f"--lexicon={DICTIONARY}", "--num-threads=1"]
@@ -57,10 +57,9 @@ def recordings(work: Path, mfa: str) -> None:
     theirs += aligned("steps/align_fmllr.sh", work, data=data)
     show("`kaldi-kev align`", ours, "`make_mfcc.sh`, `align_fmllr.sh`", theirs)
     if mfa:
-        options = ["--clean", "--no_use_postgres", "--num_jobs=1", "--no_use_mp", f"--temporary_directory={work}/tmp"]
-        show(
-            "the same", ours, "`mfa align`", measure([mfa, "align", *options, corpus, DICTIONARY, MODEL, work / "mfa"])
-        )
+        command = [mfa, "align", *mfa_options(work), corpus, DICTIONARY, MODEL, work / "mfa"]
+        measure(command)  # MFA's first run fills its caches.
+        show("the same", ours, "`mfa align`", measure(command))
     show("`kaldi-kev enrol`", measure([*KEV, "enrol", *OPTIONS, MODEL, corpus, work / "models"]))
 
 

@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 KEV = [sys.executable, "-m", "kaldi_kev"]
 
@@ -35,3 +36,9 @@ def measure(command: Sequence[object]) -> Cost:
             log.seek(0)
             sys.exit(f"{' '.join(map(str, command))} failed:\n{log.read().decode()[-2000:]}")
     return Cost(seconds, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime)
+
+
+def mfa_options(work: Path) -> list[str]:
+    """For one job from scratch. Given a relative path for its temporary files, MFA 3 loses its alignments."""
+    scratch = work.resolve() / "tmp"
+    return ["--clean", "--no_use_postgres", "--num_jobs=1", "--no_use_mp", f"--temporary_directory={scratch}"]
