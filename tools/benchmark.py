@@ -111,8 +111,10 @@ def main(exp: str, train: str, test: str, ali: str, many: str, one: str, repeats
             ("`adapt`: `ev`", ["adapt", f"--space={work / 'ev'}", *new, out]),
             ("`train`: `gp`", ["train", silence, *known, work / "gp"]),
         ):
-            costs = [measure([*KEV, words[0], f"--num-threads={cores}", *words[1:]]) for cores in (1, 2)]
-            print(f"| {name} | {costs[0].seconds:.2f} | {costs[1].seconds:.2f} |", flush=True)
+            commands = [[*KEV, words[0], f"--num-threads={cores}", *words[1:]] for cores in (1, 2)]
+            times = [[measure(command).seconds for command in commands] for _ in range(rounds)]
+            alone, both = map(min, zip(*times, strict=True))
+            print(f"| {name} | {alone:.2f} | {both:.2f} |", flush=True)
         measure([*KEV, "train", "--method=kev", silence, *known, work / "kev"])
         latency(model, work)
 
