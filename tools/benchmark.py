@@ -24,13 +24,14 @@ def shell(pipeline: str) -> None:
     subprocess.run(["bash", "-o", "pipefail", "-c", pipeline], check=True, stderr=subprocess.DEVNULL)
 
 
+def best_costs(jobs: Sequence[Sequence[Command]], repeats: int) -> list[Cost]:
+    """The quickest run of each job, which is one or more commands. The jobs take turns."""
+    rounds = [[sum(map(measure, job), Cost(0, 0)) for job in jobs] for _ in range(repeats)]
+    return [min(costs, key=lambda cost: cost.seconds) for costs in zip(*rounds, strict=True)]
+
+
 def compare(peer: str, theirs: Sequence[Command], ours: dict[str, Command], repeats: int) -> None:
-    rounds = []
-    for _ in range(repeats):
-        steps = [measure(command) for command in theirs]
-        whole = Cost(sum(step.seconds for step in steps), max(step.megabytes for step in steps))
-        rounds.append([whole, *map(measure, ours.values())])
-    kaldi, *best = (min(costs, key=lambda cost: cost.seconds) for costs in zip(*rounds, strict=True))
+    kaldi, *best = best_costs([theirs, *([command] for command in ours.values())], repeats)
     for name, cost in zip(ours, best, strict=True):
         cells = f"{cost.seconds:.2f} | {cost.megabytes:.0f} | {peer} | {kaldi.seconds:.2f} | {kaldi.megabytes:.0f}"
         print(f"| {name} | {cells} | {cost.seconds / kaldi.seconds:.2f} |", flush=True)
@@ -112,9 +113,8 @@ def main(exp: str, train: str, test: str, ali: str, many: str, one: str, repeats
             ("`train`: `gp`", ["train", silence, *known, work / "gp"]),
         ):
             commands = [[*KEV, words[0], f"--num-threads={cores}", *words[1:]] for cores in (1, 2)]
-            times = [[measure(command).seconds for command in commands] for _ in range(rounds)]
-            alone, both = map(min, zip(*times, strict=True))
-            print(f"| {name} | {alone:.2f} | {both:.2f} |", flush=True)
+            alone, both = best_costs([[command] for command in commands], rounds)
+            print(f"| {name} | {alone.seconds:.2f} | {both.seconds:.2f} |", flush=True)
         measure([*KEV, "train", "--method=kev", silence, *known, work / "kev"])
         latency(model, work)
 
