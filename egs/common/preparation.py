@@ -31,6 +31,16 @@ def corpus_folder(*expected: str) -> Path:
     return folder
 
 
+def arabic_commands(corpus: Path) -> list[Utterance]:
+    """The recordings of Arabic Speech Commands, which are dataset/WORD/SPEAKER_NO_TAKE.wav."""
+    utterances = []
+    for path in sorted(corpus.glob("dataset/*/*.wav")):
+        number, _, take = path.stem.split("_")
+        speaker, word = f"s{int(number):02}", path.parent.name.replace(" ", "")
+        utterances.append(Utterance(f"{speaker}-{word}-{take}", speaker, path, [word]))
+    return utterances
+
+
 def write_lines(path: Path, lines: Iterable[str]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text("".join(f"{line}\n" for line in lines))
@@ -107,9 +117,9 @@ def write_bigram(utterances: Sequence[Utterance], words: Iterable[str]) -> None:
     write_grammar(arcs, finals)
 
 
-def write_lists(folder: str, lists: Mapping[str, Iterable[Utterance]]) -> None:
+def write_lists(folder: str, lists: Mapping[str, Iterable[Utterance]], split: str = "") -> None:
     for name, utterances in lists.items():
-        write_lines(Path("lists", folder, name), sorted(one.key for one in utterances))
+        write_lines(Path(f"lists{split}", folder, name), sorted(one.key for one in utterances))
 
 
 def speakers_of(utterances: Iterable[Utterance]) -> list[list[Utterance]]:

@@ -2,13 +2,17 @@
 
 import random
 
-from preparation import Utterance, corpus_folder, speakers_of, write_data, write_grammar, write_lists, write_whole_words
+from preparation import (
+    arabic_commands,
+    corpus_folder,
+    speakers_of,
+    write_data,
+    write_grammar,
+    write_lists,
+    write_whole_words,
+)
 
-utterances = []
-for path in sorted(corpus_folder("dataset/zero").glob("dataset/*/*.wav")):
-    number, _, take = path.stem.split("_")
-    speaker, word = f"s{int(number):02}", path.parent.name.replace(" ", "")
-    utterances.append(Utterance(f"{speaker}-{word}-{take}", speaker, path, [word]))
+utterances = arabic_commands(corpus_folder("dataset/zero"))
 dev = [one for one in utterances if int(one.speaker[1:]) % 3 == 0]
 write_data("train", [one for one in utterances if int(one.speaker[1:]) % 3])
 write_data("dev", dev)
