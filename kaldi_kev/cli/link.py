@@ -25,7 +25,7 @@ _HEAD = "#!/bin/sh\n# Written by kaldi-kev link.\n"
 def main(call: Call) -> None:
     recipe = Path(*call.arguments(0, 1))
     if not recipe.is_dir():
-        raise KevError(f"{recipe}: not a folder; give the Kaldi recipe folder, which has steps/ and utils/")
+        raise KevError(f"{recipe}: not a folder; give the folder that the steps will be run from")
     folder, scripts = recipe / "kev", sorted(STEPS.glob("*.sh"))
     launcher = folder / "kaldi-kev"
     theirs = [path for script in scripts if (path := folder / script.name).exists() and not path.is_symlink()]

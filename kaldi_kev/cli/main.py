@@ -101,6 +101,9 @@ def main(words: Sequence[str]) -> int:
             if name not in COMMANDS:
                 print(overview(), file=sys.stderr)
                 raise UsageError(f"{name!r} is not a command; choose one of those above")
+            if list(words[:2]) == ["step", "run"]:  # It has a syntax of its own, and must start without NumPy.
+                importlib.import_module("kaldi_kev.jobs.local").run_jobs(words[2:])
+                return 0
             return _dispatch(name, words[1:])
         except KevError as error:
             logger.error("%s", error)

@@ -2,6 +2,7 @@
 
 Usage: kaldi-kev step plan SCRATCH-DIR
    or: kaldi-kev step defaults STEP
+   or: kaldi-kev step run [--max-jobs-run N] [JOB=1:N] LOG COMMAND ...
    or: kaldi-kev step observe|transforms|score|enrol|refine WORK-DIR JOB ROUND
    or: kaldi-kev step explain STEP-DIR STAGE-NAME
    or: kaldi-kev step finish WORK-DIR

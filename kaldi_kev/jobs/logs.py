@@ -15,7 +15,7 @@ _TROUBLE = re.compile(
 )
 _STATUSES = {
     126: "cannot be run; check its permissions",
-    127: "was not found; check path.sh",
+    127: "was not found; put Kaldi's programs on the PATH, or in path.sh",
     137: "was killed, perhaps for its memory",
     139: "crashed",
 }

@@ -40,10 +40,56 @@ usage() {
   exit "${1:-1}"
 }
 
-# Called after the options are parsed, since Kaldi's parser is not written for set -u.
+# The names of the step's options, as variables.
+option_names() { sed -n '/^# Options\.$/,/^$/s/^\([a-z_]*\)=.*/\1/p' "$0"; }
+
+# set_option FLAG VALUE
+set_option() {
+  local variable=${1#--}
+  variable=${variable//-/_}
+  case $1 in *=*) die "$1: a step's options are written --name value; write ${1%%=*} ${1#*=}" ;; esac
+  case " $(option_names | xargs) " in *" $variable "*) ;; *) die "$1: no such option; see $0 --help" ;; esac
+  if [ $# -lt 2 ]; then die "$1: it needs a value; write $1 VALUE"; fi
+  case ${!variable}:$2 in
+  true:true | true:false | false:true | false:false) ;;
+  true:* | false:*) die "$1 $2: not a truth value; write true or false" ;;
+  esac
+  printf -v "$variable" %s "$2"
+}
+
+# begin COUNT WORD...: read the command line, and leave its COUNT positional arguments in $arguments.
+# As in Kaldi, a --config file is shell code that sets options, and the command line overrides it.
 begin() {
-  if [ "$1" -ne "$2" ]; then usage; fi
+  local wanted=$1 place
+  shift
+  if [ "${1:-}" = --help ] || [ "${1:-}" = -h ]; then usage 0; fi
+  echo "$0 $*"
+  arguments=("$@")
+  for ((place = 0; place < $#; place += 2)); do
+    if [ "${arguments[place]}" != --config ]; then continue; fi
+    config=${arguments[place + 1]:-}
+    if [ ! -f "$config" ] || [ ! -r "$config" ]; then die "--config $config: it cannot be read; check the path"; fi
+    # shellcheck source=/dev/null
+    . "$(absolute "$config")"
+  done
+  while [[ ${1:-} == --* ]]; do
+    case $1 in --help) usage 0 ;; --config) ;; *) set_option "${@:1:2}" ;; esac
+    shift 2
+  done
+  if [ $# -ne "$wanted" ]; then usage; fi
+  arguments=("$@")
   set -euo pipefail
+}
+
+# Check $cmd. Where Kaldi's run.pl is not installed, we run the jobs on this machine ourselves.
+find_job_runner() {
+  local runner options
+  read -r runner options <<<"$cmd"
+  if command -v "$runner" >/dev/null; then return; fi
+  if [ "${runner##*/}" != run.pl ]; then
+    die "--cmd '$cmd': no such program; put Kaldi's utils/ on the PATH, or leave the option out to run the jobs here"
+  fi
+  cmd="$kev step run $options"
 }
 
 # Options of Kaldi's scripts that mean nothing here.
@@ -77,6 +123,7 @@ plan() {
     kev=$scratch/kaldi-kev
     ;;
   esac
+  find_job_runner
   work=$plain_dir/split
   {
     printf 'step=%s\0' "$1"
@@ -114,7 +161,7 @@ observe() {
 # Compile each job's transcripts into graphs.
 compile_graphs() {
   run graphs "$nj" compile-train-graphs "--read-disambig-syms=$lang/phones/disambig.int" \
-    "$tree" "$model" "$lang/L.fst" "ark:$work/JOB/text.int" ark:- \| gzip -1n \> "$work/fsts.JOB.gz"
+    "$tree" "$model" "$lexicon" "ark:$work/JOB/text.int" ark:- \| gzip -1n \> "$work/fsts.JOB.gz"
   done_with graphs
 }
 

@@ -45,11 +45,8 @@ parallel_opts=          # ignored
 
 # shellcheck source=kaldi_kev/steps/common.sh
 . "$(dirname "$0")/common.sh"
-if [ "${1:-}" = --help ]; then usage 0; fi
-echo "$0 $*"
-# shellcheck source=/dev/null
-. parse_options.sh || exit 1
-begin $# 3
+begin 3 "$@"
+set -- "${arguments[@]}"
 lang=$1 data=$2 dir=${3%/} method_opts=$adapt_opts
 src_dir=$(dirname -- "$dir")
 ignore adapt_model max_fmllr_jobs parallel_opts

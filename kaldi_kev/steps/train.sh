@@ -20,11 +20,8 @@ num_threads=1   # threads in each job
 
 # shellcheck source=kaldi_kev/steps/common.sh
 . "$(dirname "$0")/common.sh"
-if [ "${1:-}" = --help ]; then usage 0; fi
-echo "$0 $*"
-# shellcheck source=/dev/null
-. parse_options.sh || exit 1
-begin $# 4
+begin 4 "$@"
+set -- "${arguments[@]}"
 data=$1 lang=$2 src_dir=$3 dir=${4%/} method_opts=$train_opts
 
 plan train method method_opts transform_dir

@@ -19,11 +19,8 @@ num_threads=1       # threads in each job
 
 # shellcheck source=kaldi_kev/steps/common.sh
 . "$(dirname "$0")/common.sh"
-if [ "${1:-}" = --help ]; then usage 0; fi
-echo "$0 $*"
-# shellcheck source=/dev/null
-. parse_options.sh || exit 1
-begin $# 6
+begin 6 "$@"
+set -- "${arguments[@]}"
 data=$3 lang=$4 src_dir=$5 dir=${6%/}
 method_opts="--num-leaves=$1 --num-gaussians=$2 --num-eigenvoices=$num_eigenvoices $edt_opts"
 
