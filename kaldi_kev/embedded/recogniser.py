@@ -21,7 +21,7 @@ from kaldi_kev.embedded.lexicon import GARBAGE, LangLexicon, Lexicon, Phones
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.experiment import fit
 from kaldi_kev.experiment.data import NO_TRANSCRIPT, DataFolder
-from kaldi_kev.experiment.lang import Lang
+from kaldi_kev.experiment.lang import UNKNOWN_WORDS, Lang
 from kaldi_kev.experiment.system import ExperimentFolder, read_phones, transforms_in
 from kaldi_kev.experiment.vocabulary import Vocabulary
 from kaldi_kev.kaldi.fst import read_fst
@@ -38,7 +38,6 @@ if TYPE_CHECKING:  # They need the host extra, and --help does not.
 logger = logging.getLogger(__name__)
 
 UNSCORED = ("<sil>", "!SIL")
-_UNKNOWN_WORDS = ("<unk>", "[unk]", "<oov>", "<spoken_noise>")
 
 
 class Recogniser:
@@ -90,7 +89,7 @@ class Recogniser:
         phones = Phones(names, lang.silence_phones, pause, pause)
         # A graph folder does not record the unknown word, so it is known by its usual names, or its phone is.
         entries = {word.lower(): rest[0] for word, *rest in map(fields, lines) if rest}
-        garbage = [entries.get(word, "") for word in _UNKNOWN_WORDS]
+        garbage = [entries.get(word, "") for word in UNKNOWN_WORDS]
         garbage += [names[number] for number in lang.silence_phones if phones.plain_name(number).lower() in GARBAGE]
         unknown = next((phones.numbers[name] for name in garbage if name in phones.numbers), pause)
         return Dictionary(lines, str(listed), dataclasses.replace(phones, unknown=unknown), Pauses(), self.account)

@@ -105,7 +105,7 @@ class PretrainedModel:
             lines = read_text(Path(self._dictionary), account).split("\n")
             pauses = self._mfa.pauses() if self._mfa else Pauses()
             return Dictionary(lines, self._dictionary, self.named_phones, pauses, account)
-        require(lang.path / "L.fst", lang.path / "words.txt", lang.path / "phones.txt")
+        require(lang.path / "words.txt", lang.path / "phones.txt")
         lang.check_phones(self.folder)
         return LangLexicon(lang, self.folder.final_model, read_phones(lang.path / "phones.txt"))
 

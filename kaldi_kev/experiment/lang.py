@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from pathlib import Path
 
@@ -12,14 +13,17 @@ from kaldi_kev.core.account import some
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.experiment.system import ExperimentFolder, read_phones, require
 from kaldi_kev.experiment.vocabulary import RESERVED
-from kaldi_kev.kaldi.fst import Fst, read_fst
+from kaldi_kev.kaldi.fst import ARC, Fst, read_fst
 from kaldi_kev.kaldi.inputs import PathName, fields, read_lines, read_object
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.texts import read_symbols
 
+UNKNOWN_WORDS = ("<unk>", "[unk]", "<oov>", "<spoken_noise>")
+_LISTED = "phones/align_lexicon.int"
+
 
 class Lang:
-    """A Kaldi lang folder: words, phones and the lexicon."""
+    """A Kaldi lang folder: words, phones and the lexicon. A graph folder has all of them too, in other files."""
 
     def __init__(self, path: PathName) -> None:
         self.path = Path(path)
@@ -46,7 +50,13 @@ class Lang:
 
     @cached_property
     def oov(self) -> int:
-        """The word that stands for unknown ones."""
+        """The word that stands for unknown ones. A graph folder does not record it, so there we go by its name."""
+        if self.is_graph:
+            quiet = [word for word, phones in self._pronunciations if set(phones) <= set(self.silence_phones)]
+            named = [number for number, word in self.words.items() if word.lower() in UNKNOWN_WORDS]
+            if not (named or quiet):
+                raise KevError(f"{self.path}: none of its words can stand for unknown ones; give the lang folder")
+            return (named or quiet)[0]
         text = "".join(read_lines(self.path / "oov.int"))
         if not (text.isascii() and text.isdigit() and int(text[:12]) in self.words):
             raise KevError(f"{self.path / 'oov.int'}: it is not the number of a word; run utils/prepare_lang.sh again")
@@ -56,10 +66,39 @@ class Lang:
         if (own := self.path / "phones.txt").exists():
             system.check_phones(read_phones(own), own)
 
+    @property
+    def is_graph(self) -> bool:
+        """Whether the lexicon is only the list that `mkgraph.sh` keeps beside a graph."""
+        return not (self.path / "L.fst").exists() and (self.path / _LISTED).exists()
+
+    @cached_property
+    def _pronunciations(self) -> list[tuple[int, list[int]]]:
+        """Each word of that list, with its phones."""
+        rows = list(map(fields, read_lines(self.path / _LISTED)))
+        if not all(len(row) > 2 and all(part.isdecimal() and len(part) < 10 for part in row) for row in rows):
+            raise KevError(f"{self.path / _LISTED}: it is not a list of pronunciations; run utils/mkgraph.sh again")
+        return [(int(word), list(map(int, phones))) for word, _, *phones in rows if int(word)]
+
+    def _listed_lexicon(self) -> Fst:
+        """That list as a transducer from phones to words, with an even chance of a pause around each word."""
+        start, between, pausing, size, half = 0, 1, 2, 3, math.log(2)
+        pause = (*self.phone_list("optional_silence"), 0)[0]
+        arcs = [(start, 0, 0, half, between), (start, 0, 0, half, pausing), (pausing, pause, 0, 0.0, between)]
+        for word, phones in self._pronunciations:
+            source = between
+            for phone in phones[:-1]:
+                arcs.append((source, phone, word, 0.0, size))
+                source, word, size = size, 0, size + 1
+            arcs += [(source, phones[-1], word, half, target) for target in (between, pausing)]
+        arcs.sort(key=lambda arc: arc[0])
+        finals = np.where(np.arange(size) == between, 0, np.inf).astype(np.float32)
+        return Fst(start, finals, np.array([arc[0] for arc in arcs]), np.array([arc[1:] for arc in arcs], ARC))
+
     def lexicon(self, model: AcousticModel) -> Fst:
-        """`L.fst`, checked against the word list and the model."""
-        path, remedy = self.path / "L.fst", "run utils/prepare_lang.sh again, and take both from the same run"
-        fst = read_object(path, read_fst)
+        """`L.fst`, or what a graph folder has in its place, checked against the word list and the model."""
+        path = self.path / (_LISTED if self.is_graph else "L.fst")
+        remedy = "run utils/prepare_lang.sh again, and take both from the same run"
+        fst = self._listed_lexicon() if self.is_graph else read_object(path, read_fst)
         spoken = set(np.unique(fst.arcs["output"]).tolist()) - {0}
         if strangers := spoken - self.words.keys():
             raise KevError(f"{path}: its word {min(strangers)} is not in {self.path / 'words.txt'}; {remedy}")

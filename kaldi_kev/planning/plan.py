@@ -25,7 +25,8 @@ from kaldi_kev.experiment.system import (
     transforms_in,
     was_trained_on_second,
 )
-from kaldi_kev.kaldi.outputs import make_folder
+from kaldi_kev.kaldi.fst import fst_bytes
+from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_table
 from kaldi_kev.kaldi.texts import read_pairs
@@ -208,6 +209,8 @@ class Planner:
         shutil.rmtree(request.work, ignore_errors=True)
         make_folder(stages.mark(request, ""))
         shares.write(survey, own, request.work)
+        if request.aligns and self._lang.is_graph:
+            write_file(request.work / "L.fst", fst_bytes(self._lang.lexicon(system.final_model)))
         return plan
 
     def _resumed(self) -> Plan:
@@ -236,7 +239,9 @@ class Planner:
             return {}
         if request.aligns:
             boosted = self._lang.phone_list("optional_silence") if request.boost_silence != 1 else ()
+            lexicon = f"{request.plain_dir}/split/L.fst" if self._lang.is_graph else self._lang.path / "L.fst"
             return {
+                "lexicon": self._plain(lexicon),
                 "retry_beam": str(request.retry_beam if request.retry_beam > request.beam else 0),
                 "boosted_phones": ":".join(map(str, boosted)),
                 "final_model": self._plain(self._system.final_path),
