@@ -9,7 +9,10 @@ demo: $(DEMO_VENV)/installed
 	$(DEMO_VENV)/bin/kaldi-kev demo
 
 test: lint
-	$(VENV)/bin/python -m pytest
+	$(VENV)/bin/python tools/get_kaldi.py
+	$(VENV)/bin/python -m compileall -q kaldi_kev
+	$(VENV)/bin/python -m pytest --numprocesses=auto --maxprocesses=4
+	tools/test_k2.sh
 
 lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .
@@ -28,4 +31,4 @@ $(VENV)/installed: pyproject.toml
 	touch $@
 
 clean:
-	rm -rf $(VENV) $(DEMO_VENV) demo build dist *.egg-info
+	rm -rf $(VENV) $(DEMO_VENV) .venv-k2 .kaldi demo build dist *.egg-info

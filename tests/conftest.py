@@ -10,10 +10,7 @@ import pytest
 from kaldi_kev.cli.main import main
 from tests.support import FILES, SILENCE, demo
 
-pytest_plugins = ["tests.recordings", "tests.step_fixtures"]
-
-# Read before the tests are collected: importing kaldi_io sets it to a path of its own.
-KALDI_ROOT = os.environ.get("KALDI_ROOT")
+pytest_plugins = ["tests.real_kaldi", "tests.recordings", "tests.step_fixtures"]
 
 
 @dataclass
@@ -59,33 +56,6 @@ def training(tmp_path_factory):
     table = write_table(f"ark:{tmp_path_factory.mktemp('train')}/feats.ark", Writer.matrix, features)
     options = ["--input=ali", SILENCE, "--spk2utt=ark:data/train/spk2utt"]
     return [*options, "exp/tri1/final.mdl", table, "ark:gunzip -c exp/tri1/ali.*.gz |"]
-
-
-@pytest.fixture
-def kaldi(monkeypatch):
-    """Put Kaldi's programs on PATH."""
-    if not KALDI_ROOT:
-        pytest.skip("KALDI_ROOT is not set, and this test runs Kaldi's programs")
-    root = Path(KALDI_ROOT)
-    folders = [*root.glob("src/*bin"), root / "tools/openfst/bin", root / "egs/wsj/s5/utils"]
-    monkeypatch.setenv("PATH", os.pathsep.join([*map(str, folders), os.environ["PATH"]]))
-    monkeypatch.setenv("LC_ALL", "C")
-    return root
-
-
-@pytest.fixture
-def recipe(kaldi, kev, tmp_path, monkeypatch):
-    """A Kaldi recipe folder with the four tiny systems and kev/, as the working folder."""
-    folder = tmp_path / "recipe"
-    shutil.copytree(FILES, folder)
-    for name in ("steps", "utils"):
-        (folder / name).symlink_to(kaldi / "egs/wsj/s5" / name)
-    (folder / "path.sh").touch()
-    (folder / "local").mkdir()
-    shutil.copy(FILES.parents[2] / "egs/common/score.sh", folder / "local")
-    monkeypatch.chdir(folder)
-    kev("link")
-    return folder
 
 
 @pytest.fixture

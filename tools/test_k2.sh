@@ -1,13 +1,18 @@
 #!/usr/bin/env bash
 # Make an environment that has k2, and run the k2 tests in it: tools/test_k2.sh [VENV]
-# k2 1.23.4 needs Python 3.11, torch 1.13.1 and NumPy 1 (3.5 GB), so `make test` leaves it out.
+# k2 1.23.4 needs Python 3.11, torch 1.13.1 and NumPy 1 (3.5 GB), which the other tests cannot share.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-venv=${1:-.venv-k2}
+venv=${1:-.venv-k2} python=${K2_PYTHON:-python3.11}
+
+if [ "$(uname -sm)" != "Linux x86_64" ] || ! "$python" -c '' 2>/dev/null; then
+  echo "Skipped the k2 tests: they need Linux on x86_64, and python3.11 on the PATH or in K2_PYTHON"
+  exit 0
+fi
 
 if [ ! -f "$venv/installed" ]; then
-  "${PYTHON:-python3.11}" -m venv "$venv"
-  "$venv/bin/pip" install --quiet --editable '.[k2]' pytest
+  "$python" -m venv "$venv"
+  "$venv/bin/pip" install --quiet --editable '.[k2,demo]' pytest
   # All of k2's wheels claim to suit any Python, and pip would take the one built for 3.9.
   "$venv/bin/pip" download --quiet --dest "$venv/wheels" --implementation 1 --python-version 1 --abi none \
     --platform any --ignore-requires-python --only-binary :all: --no-deps k2==1.23.4

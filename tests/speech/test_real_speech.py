@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from kaldi_kev.kaldi.texts import read_pairs, write_speakers
+from tests.real_kaldi import subset
 from tests.support import SPEECH
 
 pytestmark = pytest.mark.skipif(not SPEECH.is_dir(), reason="the real-speech tasks in ../shared/speech are absent")
@@ -57,24 +59,25 @@ def test_the_two_commands_with_gmm_latgen_map(kev, kaldi, tmp_path, monkeypatch)
         "ark:gunzip -c exp/mono/ali.*.gz |",
     ]
     kev("train", "--method=ekev", *common, *training, tmp_path / "space")
-    utils, rates = kaldi / "egs/wsj/s5/utils", []
+    utt2spk, rates = read_pairs("data/dev/utt2spk"), []
+    subset("data/dev", tmp_path / "eval", set(Path("lists/dev/eval").read_text().split()).__contains__)
     for draw in DRAWS:
-        speakers = f"--spk2utt=ark:{utils}/filter_scp.pl {draw} data/dev/utt2spk | {utils}/utt2spk_to_spk2utt.pl |"
+        write_speakers(tmp_path, {key: utt2spk[key] for key in Path(draw).read_text().split()})
         kev(
             "adapt",
             f"--space={tmp_path}/space",
             *common,
-            speakers,
+            f"--spk2utt=ark:{tmp_path}/spk2utt",
             model,
             "scp:data/dev/feats.scp",
             "ark:kaldi/dev.ali.gz",
             f"ark:{tmp_path}/m",
         )
         pipeline = (
-            f"filter_scp.pl lists/dev/eval data/dev/feats.scp | gmm-latgen-map --beam=20 --lattice-beam=0.5 "
-            f"--utt2spk=ark:data/dev/utt2spk {model} ark,s,cs:{tmp_path}/m "
-            "exp/mono/graph/HCLG.fst scp:- ark:/dev/null ark,t:- "
-            "| int2sym.pl -f 2- exp/mono/graph/words.txt | sed 's/ <sil>//g' "
+            f"gmm-latgen-map --beam=20 --lattice-beam=0.5 --utt2spk=ark:data/dev/utt2spk {model} ark,s,cs:{tmp_path}/m "
+            f"exp/mono/graph/HCLG.fst scp:{tmp_path}/eval/feats.scp ark:/dev/null ark,t:- "
+            "| awk 'NR == FNR { word[$2] = $1; next } { for (i = 2; i <= NF; i++) $i = word[$i]; print }' "
+            "exp/mono/graph/words.txt - | sed 's/ <sil>//g' "
             "| compute-wer --text --mode=present ark:data/dev/text ark:-"
         )
         out = subprocess.run(

@@ -1,9 +1,9 @@
 """The recipe steps, run by Kaldi on its four tiny systems."""
 
 import gzip
+import itertools
 import re
 import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -15,22 +15,16 @@ from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
+from tests.real_kaldi import sh, subset
 from tests.support import FEATS, MODEL, POST, SPK2UTT, edit, matrices, models, write_table
 
 pytestmark = pytest.mark.usefixtures("recipe")
 
-QUICK = "--scoring-opts '--min-lmwt 10 --max-lmwt 10'"
-
-
-def sh(command, ok=True):
-    run = subprocess.run(["bash", "-o", "pipefail", "-c", command], capture_output=True, text=True)
-    assert (run.returncode == 0) == ok, run.stdout + run.stderr
-    return run.stdout + run.stderr
-
 
 def train(system, options="", folder="exp/kev"):
+    steps = "" if "--method" in options else " --fit-steps=10"
     return sh(
-        f"kev/train.sh --nj 3 --train-opts --num-eigenvoices=3 {options} data/train data/lang exp/{system} {folder}"
+        f"kev/train.sh --nj 3 --train-opts '--num-eigenvoices=3{steps}' {options} data/train data/lang exp/{system} {folder}"
     )
 
 
@@ -50,7 +44,7 @@ def likelihood(log):
 @pytest.mark.parametrize("system", ["mono", "tri1", "tri2", "tri3"])
 def test_train_enrol_and_decode(system):
     train(system, "--method ekev" if system == "mono" else "")
-    decode = f"kev/decode.sh --nj 1 {QUICK} {{}} exp/{system}/graph data/test exp/kev/{{}}"
+    decode = f"kev/decode.sh --nj 1 {{}} exp/{system}/graph data/test exp/kev/{{}}"
     sh(decode.format("--label-acwt 0.083333", "decode"))
     sh("kev/adapt.sh --nj 2 --num-iters 2 --whole-models true data/test data/lang exp/kev exp/kev/enrol")
     sh(decode.format("--models-dir exp/kev/enrol", "enrolled"))
@@ -60,14 +54,24 @@ def test_train_enrol_and_decode(system):
     log_det = sum(np.linalg.slogdet(one.transform[:, :-1])[1] / 2 for one in merged)  # Kaldi's figure leaves it out.
     for log in ("decode/log/decode_2", "enrolled/log/decode_0"):
         assert first < likelihood(f"exp/kev/{log}.1.log") + log_det / 12
-    own = "exp/kev/enrol/speakers/spkX"
-    sh(f"utils/mkgraph.sh data/lang {own} {own}/graph && steps/align_si.sh --nj 1 data/test data/lang {own} exp/ali")
-    assert "WARNING" not in sh(f"steps/decode.sh --nj 1 {QUICK} {own}/graph data/test {own}/decode")
-    assert scored(f"{own}/decode")
+
+
+def test_kaldis_scripts_take_a_speakers_folder(kaldi_scripts):
+    subset("data/test", "data/x", lambda key: key.startswith("spkX"))
+    sh("utils/fix_data_dir.sh data/x")
+    for system, option in itertools.product(["mono", "tri1", "tri2", "tri3"], ["--whole-models", "--transform"]):
+        exp, options = f"exp/{system}", f"--nj 1 --skip-scoring true exp/{system}/graph data/x"
+        sh(f"kev/adapt.sh --nj 1 {option} true data/test data/lang {exp} {exp}/enrol{option}")
+        own = f"{exp}/enrol{option}/speakers/spkX"
+        sh(f"utils/mkgraph.sh data/lang {own} {own}/graph && steps/align_si.sh --nj 1 data/x data/lang {own} {own}/ali")
+        assert "WARNING" not in sh(f"steps/decode.sh {options} {own}/theirs")
+        if option == "--transform":
+            sh(f"kev/decode.sh --models-dir {exp}/enrol{option} {options} {exp}/ours")
+            assert best_paths(f"{own}/theirs") == best_paths(f"{exp}/ours") != ""
 
 
 @pytest.mark.parametrize("kind", ["fmllr", "basis_fmllr"])
-def test_stacking_on_a_sat_system(kind):
+def test_stacking_on_a_sat_system(kaldi_scripts, kind):
     train("tri3")
     sh("steps/get_fmllr_basis.sh data/train data/lang exp/tri3")
     sh(f"steps/decode_{kind}.sh --nj 2 --skip-scoring true exp/tri3/graph data/test exp/tri3/first")
@@ -87,7 +91,7 @@ def test_exact_kev_per_utterance_and_without_a_space():
         "--method krr",
     ]
     for i, options in enumerate(variants):
-        sh(f"kev/decode.sh --nj 2 --num-iters 1 {QUICK} {options} exp/tri1/graph data/test exp/kev/{i}")
+        sh(f"kev/decode.sh --nj 2 --num-iters 1 {options} exp/tri1/graph data/test exp/kev/{i}")
     assert len({scored(f"exp/kev/{i}") for i in range(len(variants))}) == len(variants)
 
 
@@ -179,7 +183,7 @@ def test_a_reference_speaker_without_alignments_has_a_job_of_their_own():
 
 def test_nothing_usable_in_any_job_is_an_error():
     assert "no usable utterance" in sh("kev/train.sh --nj 2 data/test data/lang exp/tri1 exp/kev", ok=False)
-    sh("steps/decode.sh --nj 1 --skip-scoring true exp/tri1/graph data/train exp/tri1/other")
+    sh("kev/decode.sh --nj 1 --skip-scoring true exp/tri1/graph data/train exp/tri1/other")
     other = "kev/decode.sh --nj 2 --num-iters 1 --si-dir exp/tri1/other exp/tri1/graph data/test exp/tri1/d"
     assert "no usable utterance" in sh(other, ok=False)
     assert lattices("exp/tri1/d") == b"" and not Path("exp/kev/final.space").exists()
@@ -190,14 +194,14 @@ def test_output_folders_that_run_pl_cannot_name():
     for data, exp in (("data/test", "exp/kev"), ("'data/my test'", "'exp/a JOB; b'")):
         train("tri1", "--method ev", exp)
         sh(f"kev/adapt.sh --nj 2 {data} data/lang {exp} {exp}/enrol")
-        sh(f"kev/decode.sh --nj 2 {QUICK} --models-dir {exp}/enrol exp/tri1/graph {data} {exp}/enrolled")
-        sh(f"kev/decode.sh --nj 2 {QUICK} exp/tri1/graph {data} {exp}/decode")
+        sh(f"kev/decode.sh --nj 2 --models-dir {exp}/enrol exp/tri1/graph {data} {exp}/enrolled")
+        sh(f"kev/decode.sh --nj 2 exp/tri1/graph {data} {exp}/decode")
     for name in ("enrolled", "decode"):
         assert scored(f"exp/a JOB; b/{name}") == scored(f"exp/kev/{name}")
     assert not list(Path().glob(".kev-*"))
 
 
-def test_transforms_of_a_model_without_sat_are_not_trained_on():
+def test_transforms_of_a_model_without_sat_are_not_trained_on(kaldi_scripts):
     sh("steps/align_fmllr.sh --nj 1 data/train data/lang exp/tri1 exp/tri1_fmllr")
     train("tri1_fmllr", "--method ev")
     assert "trans.ark" not in Path("exp/kev/log/acc_space.1.log").read_text()
@@ -209,11 +213,19 @@ def best_paths(folder):
     return sh(f"lattice-best-path --acoustic-scale=0.1 {source} ark,t:- ark,t:- 2>/dev/null | sort")
 
 
+def features_in(folder):
+    """Kaldi's pipe for the features of data/x, as a folder with a final.mat wants them."""
+    return (
+        f"apply-cmvn $(cat {folder}/cmvn_opts) --utt2spk=ark:data/x/utt2spk scp:data/x/cmvn.scp scp:data/x/feats.scp "
+        f"ark:- | splice-feats $(cat {folder}/splice_opts) ark:- ark:- | transform-feats {folder}/final.mat ark:- ark:-"
+    )
+
+
 def keys(command):
     return [line.split()[0] for line in sh(f"{command} 2>/dev/null").splitlines()]
 
 
-def test_kaldis_scripts_take_our_decode_and_ours_takes_their_options():
+def test_kaldis_scripts_take_our_decode_and_ours_takes_their_options(kaldi_scripts):
     theirs = (
         "--model exp/tri3/final.mdl --alignment-model exp/tri3/final.alimdl --first-beam 9 --first-max-active 100 "
         "--silence-weight 0 --decode-extra-opts --minimize=true --parallel-opts '-pe smp 2' --num-threads 2"
@@ -257,7 +269,7 @@ def test_any_stage_leaves_a_finished_folder_finished(step, arguments, result, la
 
 
 @pytest.mark.parametrize("system", ["tri1", "tri3"])
-def test_the_next_stage_takes_our_alignments(system):
+def test_the_next_stage_takes_our_alignments(kaldi_scripts, system):
     sh(
         "kev/align.sh --nj 2 --beam 10 --retry-beam 40 --careful true --boost-silence 1.25 "
         f"data/train data/lang exp/{system} exp/ali"
@@ -288,18 +300,27 @@ def test_mismatches_are_refused():
     assert "--num-iters 2" in sh("kev/decode.sh", ok=False)
 
 
-@pytest.mark.parametrize("system", ["tri1", "tri3"])
-def test_stock_scripts_accept_the_edt_model(system):
+def train_edt(system):
     sh(
         f"kev/train_edt.sh --nj 2 --num-eigenvoices 2 --edt-opts '--min-count=20 --num-realignments=0' "
         f"16 30 data/train data/lang exp/{system} exp/edt"
     )
+
+
+@pytest.mark.parametrize("system", ["tri1", "tri3"])
+def test_stock_scripts_accept_the_edt_model(kaldi_scripts, system):
+    train_edt(system)
     sh("utils/mkgraph.sh data/lang exp/edt exp/edt/graph")
     sh("steps/decode.sh --nj 1 exp/edt/graph data/test exp/edt/plain")
     sh("steps/align_si.sh --nj 1 data/train data/lang exp/edt exp/edt_ali")
     sh("kev/decode.sh --nj 1 exp/edt/graph data/test exp/edt/adapted")
     assert scored("exp/edt/plain") != scored("exp/edt/adapted")
     assert likelihood("exp/edt/adapted/log/decode_2.1.log") > likelihood("exp/edt/plain/log/decode.1.log")
+
+
+@pytest.mark.parametrize("system", ["tri1", "tri3"])
+def test_the_edt_models_alignments_are_those_of_convert_ali(system):
+    train_edt(system)
     theirs = sh(
         f"convert-ali exp/{system}/final.mdl exp/edt/final.mdl exp/edt/tree "
         f"'ark:gunzip -c exp/{system}/ali.*.gz|' ark,t:- 2>/dev/null"
@@ -318,11 +339,14 @@ def test_default_map_flags_and_text_output_as_kaldi_has_them(kev):
 @pytest.mark.parametrize("system", ["mono", "tri1", "tri2", "tri3"])
 def test_kaldi_alone_gets_the_enrolled_decode_from_a_folder_with_its_transform(system):
     sh(f"kev/adapt.sh --nj 1 --whole-models true --transform true data/test data/lang exp/{system} exp/enrol")
-    sh("echo spkX > list && utils/subset_data_dir.sh --spk-list list data/test data/x")
-    own, options = "exp/enrol/speakers/spkX", f"--nj 1 --skip-scoring true exp/{system}/graph data/x"
-    sh(f"kev/decode.sh --models-dir exp/enrol {options} exp/{system}/ours")
-    sh(f"steps/decode.sh {options} {own}/theirs && steps/align_si.sh --nj 1 data/x data/lang {own} exp/ali")
-    assert best_paths(f"{own}/theirs") == best_paths(f"exp/{system}/ours") != ""
+    subset("data/test", "data/x", lambda key: key.startswith("spkX"))
+    own, graph = "exp/enrol/speakers/spkX", f"exp/{system}/graph"
+    sh(f"kev/decode.sh --nj 1 --skip-scoring true --models-dir exp/enrol {graph} data/x exp/{system}/ours")
+    sh(
+        f"{features_in(own)} | gmm-latgen-faster --acoustic-scale=0.083333 --beam=13 --lattice-beam=6 "
+        f"--allow-partial=true {own}/final.mdl {graph}/HCLG.fst ark:- 'ark:|gzip >lat.1.gz'"
+    )
+    assert best_paths(".") == best_paths(f"exp/{system}/ours") != ""
 
 
 def test_enrol_and_the_step_learn_the_same_models(kev):
@@ -334,7 +358,7 @@ def test_enrol_and_the_step_learn_the_same_models(kev):
         )
 
 
-def test_our_lattices_take_another_language_model():
+def test_our_lattices_take_another_language_model(kaldi_scripts):
     sh("kev/decode.sh --nj 1 --skip-scoring true exp/tri3/graph data/test exp/tri3/ours")
     sh("steps/lmrescore.sh --skip-scoring true data/lang data/lang data/test exp/tri3/ours exp/tri3/rescored")
     assert best_paths("exp/tri3/ours") == best_paths("exp/tri3/rescored") != ""
@@ -342,14 +366,10 @@ def test_our_lattices_take_another_language_model():
 
 def test_a_speakers_folder_gives_back_the_acoustic_scores_of_our_lattices():
     sh("kev/adapt.sh --nj 1 --transform true data/test data/lang exp/tri3 exp/enrol")
-    sh("echo spkX > list && utils/subset_data_dir.sh --spk-list list data/test data/x")
+    subset("data/test", "data/x", lambda key: key.startswith("spkX"))
     sh("kev/decode.sh --nj 1 --skip-scoring true --models-dir exp/enrol exp/tri3/graph data/x exp/tri3/ours")
     own, lattices = "exp/enrol/speakers/spkX", "'ark:gunzip -c exp/tri3/ours/lat.1.gz|'"
-    sh(
-        "apply-cmvn --utt2spk=ark:data/x/utt2spk scp:data/x/cmvn.scp scp:data/x/feats.scp ark:- | "
-        f"splice-feats $(cat {own}/splice_opts) ark:- ark:- | transform-feats {own}/final.mat ark:- ark:- | "
-        f"gmm-rescore-lattice {own}/final.mdl {lattices} ark,s,cs:- ark:rescored"
-    )
+    sh(f"{features_in(own)} | gmm-rescore-lattice {own}/final.mdl {lattices} ark,s,cs:- ark:rescored")
     ours, theirs = (
         float(re.search(r"\+ (\S+) \[acoustic\]", sh(f"lattice-best-path {source} ark:/dev/null"))[1])
         for source in (lattices, "ark:rescored")

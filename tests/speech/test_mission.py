@@ -1,0 +1,63 @@
+"""From reference speakers to fewer errors, through the steps and Kaldi's decoder, on real speech."""
+
+from pathlib import Path
+
+import pytest
+
+from tests.real_kaldi import sh, subset
+from tests.support import SPEECH
+
+pytestmark = pytest.mark.skipif(not SPEECH.is_dir(), reason="the real-speech tasks in ../shared/speech are absent")
+
+SEARCH = "--acoustic-scale=0.1 --beam=20 --lattice-beam=1"
+MODEL, GRAPH = "exp/mono/final.mdl", "exp/mono/graph"
+
+
+@pytest.fixture
+def words(kaldi, kev, tmp_path, monkeypatch):
+    """Half of the reference speakers' takes; ten words from each new speaker to enrol on, and 80 to score."""
+    monkeypatch.chdir(tmp_path)
+    task = SPEECH / "words"
+    Path("exp").mkdir()
+    for name in ("mfcc", "exp/mono"):
+        Path(name).symlink_to(task / name)
+    Path("lang").symlink_to(task / "data/lang")
+    enrolled = set((task / "lists/dev/adapt10.1").read_text().split())
+    scored = set((task / "lists/dev/eval").read_text().split()[::4])
+    subset(task / "data/train", "train", lambda key: int(key[-2:]) % 2)
+    subset(task / "data/dev", "enrol", enrolled.__contains__)
+    subset(task / "data/dev", "test", scored.__contains__)
+    kev("link")
+
+
+def errors(command):
+    """How many words are wrong in the best paths that a command prints."""
+    word_of = dict(line.split()[::-1] for line in Path(GRAPH, "words.txt").read_text().splitlines())
+    said = {key: [word_of[n] for n in rest] for key, *rest in map(str.split, sh(f"{command} 2>log").splitlines())}
+    text = {key: rest for key, *rest in map(str.split, Path("test/text").read_text().splitlines())}
+    assert said.keys() == text.keys()
+    return sum([word for word in said[key] if word != "<sil>"] != text[key] for key in text)
+
+
+def unadapted():
+    return errors(f"gmm-latgen-faster {SEARCH} {MODEL} {GRAPH}/HCLG.fst scp:test/feats.scp ark:/dev/null ark,t:-")
+
+
+@pytest.mark.parametrize(("method", "share"), [("ekev", 0.85), ("gp", 0.65)])
+def test_kaldi_makes_fewer_errors_with_enrolled_models(words, method, share):
+    sh(f"kev/train.sh --nj 2 --method {method} train lang exp/mono exp/kev")
+    sh("kev/adapt.sh --nj 2 enrol lang exp/kev exp/kev/enrol")
+    adapted = errors(
+        f"gmm-latgen-map {SEARCH} --utt2spk=ark:test/utt2spk {MODEL} scp:exp/kev/enrol/models.scp "
+        f"{GRAPH}/HCLG.fst scp:test/feats.scp ark:/dev/null ark,t:-"
+    )
+    print(f"{method}: {adapted} errors, and {(before := unadapted())} unadapted")
+    assert adapted < share * before
+
+
+def test_unsupervised_decoding_makes_fewer_errors(words):
+    sh("kev/train.sh --nj 2 train lang exp/mono exp/kev")
+    sh(f"kev/decode.sh --nj 2 --acwt 0.1 --beam 20 --skip-scoring true {GRAPH} test exp/kev/decode")
+    adapted = errors("lattice-best-path --acoustic-scale=0.1 'ark:gunzip -c exp/kev/decode/lat.*.gz |' ark,t:-")
+    print(f"{adapted} errors, and {(before := unadapted())} unadapted")
+    assert adapted < 0.65 * before
