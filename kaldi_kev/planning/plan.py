@@ -9,19 +9,14 @@ import shutil
 import zlib
 from pathlib import Path
 
-from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.core.account import Account
-from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.experiment import fit
-from kaldi_kev.experiment.data import DataFolder, apply_transform
-from kaldi_kev.experiment.lang import Lang
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.experiment.data import apply_transform
 from kaldi_kev.experiment.system import (
     MODELS,
     SPACES,
-    ExperimentFolder,
     has_raw_fmllr,
     job_files,
-    require,
     transforms_in,
     was_trained_on_second,
 )
@@ -29,14 +24,12 @@ from kaldi_kev.kaldi.fst import fst_bytes
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_table
-from kaldi_kev.kaldi.texts import read_pairs
 from kaldi_kev.planning import shares, stages, state
-from kaldi_kev.planning.methods import adaptable_system, check_training_options
+from kaldi_kev.planning.checks import StepInputs
 from kaldi_kev.planning.request import Request
 from kaldi_kev.planning.state import Plan
 from kaldi_kev.planning.survey import Survey
 from kaldi_kev.procedure.settings import label_search
-from kaldi_kev.procedure.system import MethodConfig
 
 logger = logging.getLogger(__name__)
 
@@ -46,21 +39,14 @@ _LABEL_LATTICE_BEAM, _LABEL_MIN_ACTIVE = 3.0, 50
 _SAMPLED = 1000  # utterances that tell which features a model was trained on
 
 
-def _read(*_: object) -> None:
-    """Reading a part of a folder checks it."""
-
-
 class Planner:
     """Checks a step's inputs, shares its data among jobs, and works out its script's variables."""
 
     def __init__(self, request: Request, scratch: Path) -> None:
         """`scratch` has a plain name, and lasts as long as the step."""
         self._request, self._scratch, self._links = request, scratch, 0
-        self._lang, self._data = Lang(request.lang), DataFolder(request.data)
-        self._system: ExperimentFolder = request.folder()
-        self._alignments: list[Path] = []
-        self._lattices: list[Path] = []
-        self._method: MethodConfig | None = None
+        self._given = given = StepInputs(request)
+        self._lang, self._data, self._system = given.lang, given.data, given.system
 
     def _plain(self, path: Path | str) -> str:
         """A name that run.pl and Kaldi's specifiers leave alone: its own, or a link beside `plain_dir`'s."""
@@ -83,53 +69,6 @@ class Planner:
         if own.exists() and not own.is_dir():
             raise KevError(f"{own}: it is a file; give a new folder")
 
-    def _check_decode(self) -> None:
-        request, system = self._request, self._system
-        fit.check_graph(self._lang.path, system.si_model)
-        if request.si_dir and not request.models_dir:
-            self._lattices = fit.lattice_files(Path(request.si_dir), system.si_model)
-        if request.exact and not (self._method and self._method.name == "kev" and self._method.si_space):
-            raise UsageError(f"--exact: {system.path} has no space for kev; run kev/train.sh --method kev")
-        if request.models_dir:
-            folder = Path(request.models_dir)
-            require(folder / "models.scp", folder / "base.mdl")
-            if open_model(folder / "base.mdl").fingerprint.difference(system.si_model.fingerprint):
-                raise KevError(
-                    f"{folder}: its models were not adapted from {system.si_model.name}; enrol with that model"
-                )
-            if not read_pairs(folder / "models.scp").keys() & self._data.utt2spk.values():
-                raise KevError(f"{folder}: no speaker of {request.data} is enrolled there; use the same ids in both")
-            if (folder / "transform_dir").exists() != bool(request.transform_dir) and (folder / "account.txt").exists():
-                raise KevError(
-                    f"{folder}: it was enrolled on other features; give --transform-dir to both steps, or to neither"
-                )
-
-    def _check(self) -> None:
-        request, system, lang = self._request, self._system, self._lang
-        self._check_folders()
-        lang.check_phones(system)
-        _read(lang.silence_phones, system.pipeline, system.si_model)
-        if not request.adapts:
-            self._alignments = fit.alignment_files(system.path, system.final_model)
-            check_training_options(request)
-            if request.step == "train_edt":
-                require(*(lang.path / "phones" / name for name in ("sets.int", "extra_questions.int")))
-            return None
-        adaptable = adaptable_system(request, system)
-        self._method = method = adaptable.method
-        if method.options or not method.is_default:
-            _read(adaptable.si_estimator)  # It refuses options that go against the space, and a method that lacks one.
-        if method.is_default and request.use_space and not (method.si_space or request.models_dir):
-            logger.info(
-                "Adapting without a speaker space: %s has none for this model, and kev/train.sh makes one", system.path
-            )
-        if request.step == "decode":
-            return self._check_decode()
-        require(lang.path / "phones" / "disambig.int")
-        _read(system.tree, lang.oov, lang.phone_list("optional_silence"), lang.lexicon(system.final_model))
-        if request.use_graphs:
-            logger.info("Ignoring --use-graphs: the graphs are compiled again, which is quick")
-
     def _is_sat(self, survey: Survey) -> bool:
         """After align_fmllr.sh any system has transforms, and align_basis_fmllr.sh leaves final.alimdl behind."""
         system = self._system
@@ -137,7 +76,9 @@ class Planner:
             return True
         sample = set(itertools.islice(survey.frames, None, None, 1 + len(survey.frames) // _SAMPLED))
         alignments = {
-            key: ids for path in self._alignments for key, ids in read_table(f"ark:{path}", read_alignment, sample)
+            key: ids
+            for path in self._given.alignments
+            for key, ids in read_table(f"ark:{path}", read_alignment, sample)
         }
         utterances = (
             (alignments[key], plain, apply_transform(plain, survey.transforms, survey.transform_of[key], key))
@@ -184,15 +125,15 @@ class Planner:
         survey.check_features(system)
         if request.aligns:
             survey.check_text(self._lang, request.step == "align")
-        if self._alignments:
-            survey.check_alignments(self._alignments)
+        if self._given.alignments:
+            survey.check_alignments(self._given.alignments)
         if request.step == "train":
             plan.spaces = self._spaces(survey)
         elif request.transform_dir:
             survey.check_transforms(
                 transforms_in(folder := Path(request.transform_dir)), system.final_model.gmm.dim, folder
             )
-        divisible = bool(self._method and self._method.is_divisible)
+        divisible = bool(self._given.method and self._given.method.is_divisible)
         groups, numbers = shares.divide(survey, request.nj, request.per_utt, divisible), itertools.count(1)
         plan.filing = [[next(numbers) for _ in group] for group in groups]
         own = [share for group in groups for share in group]
@@ -220,7 +161,7 @@ class Planner:
                 f"{request.dir}: its earlier stages ran on other data, models or folders; "
                 "resume with the same arguments, or start again from --stage 0"
             )
-        if plan.spread and not (self._method and self._method.is_divisible):
+        if plan.spread and not (self._given.method and self._given.method.is_divisible):
             raise KevError(f"{request.dir}: its jobs share speakers, which only gp allows; start again from --stage 0")
         if plan.request.nj != request.nj:
             logger.info("Keeping the %d jobs of the earlier stages", len(plan.jobs))
@@ -266,13 +207,13 @@ class Planner:
         }
 
     def _training(self, plan: Plan) -> Variables:
-        if not self._alignments:
+        if not self._given.alignments:
             return {}
         folder, spaces = self._plain(self._system.path), plan.spaces
         # With both, final.space only corrects what a transform leaves, and the built-in weights do as well there.
         lighter = len(spaces) > 1 and self._request.method == "gp"
         return {
-            "ali_files": [f"{folder}/{path.name}" for path in self._alignments],
+            "ali_files": [f"{folder}/{path.name}" for path in self._given.alignments],
             "spaces": [name.removeprefix("final.") for name in spaces],
             "models": [f"{folder}/{model}" for model, _ in spaces.values()],
             "transformed": [str(sees).lower() for _, sees in spaces.values()],
@@ -287,7 +228,8 @@ class Planner:
         if stages.is_finished(request, planned):
             logger.info("%s is finished, and --stage %d leaves it as it is", request.dir, request.stage)
             return {**names, "stage": "finished"}
-        self._check()
+        self._check_folders()
+        self._given.check()
         if request.stage > 0 and not planned:
             logger.info("Starting at stage 0, not %d: %s has nothing to resume from", request.stage, request.dir)
         plan = self._resumed() if request.stage > 0 and planned else self._fresh()
@@ -300,7 +242,7 @@ class Planner:
             **self._search(),
             **self._training(plan),
             "si_dir": request.si_dir and self._plain(request.si_dir),
-            "si_jobs": str(len(self._lattices)),
+            "si_jobs": str(len(self._given.lattices)),
             "stage": str(stage),
             "nj": str(len(plan.jobs)),
             "spread": str(bool(plan.spread)).lower(),

@@ -22,6 +22,11 @@ from kaldi_kev.procedure.settings import (
 )
 
 STEPS = ("train", "train_edt", "adapt", "align", "decode")
+# Options that the scripts deal with: how jobs run, scoring, those that they ignore, and the parts of `method_opts`.
+_OF_SCRIPTS = (
+    *("cmd", "skip_scoring", "scoring_opts", "adapt_model", "max_fmllr_jobs", "parallel_opts"),
+    *("adapt_opts", "train_opts", "edt_opts", "num_eigenvoices"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,12 +71,19 @@ class Request:
     retry_beam: float = option(RETRY_BEAM, "", least=0)
     max_active: int = option(0, "", least=2)
     first_max_active: int = option(LABEL_MAX_ACTIVE, "", least=2)
+    scale_opts: str = option("", "This and the next two go straight to Kaldi's programs")
+    careful: bool = option(False, "")
+    decode_extra_opts: str = option("", "")
 
     @classmethod
     def parse(cls, words: Iterable[str]) -> Request:
         """From `name=value` words."""
         fields, given = fields_of(cls), (word.partition("=") for word in words)
-        values = {name: convert(name, text, type(fields[name].default)) for name, _, text in given if text}
+        values = {
+            name: convert(name, text, type(fields[name].default))
+            for name, _, text in given
+            if text and name not in _OF_SCRIPTS
+        }
         return build(cls, values, "the step")
 
     def __post_init__(self) -> None:

@@ -34,8 +34,7 @@ begin 4 "$@"
 set -- "${arguments[@]}"
 data=$1 lang=$2 src_dir=$3 dir=${4%/} method_opts=$adapt_opts
 
-plan adapt method method_opts use_space num_iters transform_dir whole_models transform keep_suspects beam retry_beam \
-  boost_silence
+plan adapt
 
 if due 0; then compile_graphs; fi
 for ((round = 1; round <= num_iters; round++)); do

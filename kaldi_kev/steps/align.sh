@@ -31,8 +31,7 @@ begin 4 "$@"
 set -- "${arguments[@]}"
 data=$1 lang=$2 src_dir=$3 dir=${4%/}
 
-plan align use_space num_iters refine keep_suspects beam retry_beam \
-  boost_silence fmllr_update_type use_graphs
+plan align
 
 if due 0; then compile_graphs; fi
 if due 1; then

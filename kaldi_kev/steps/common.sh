@@ -103,7 +103,7 @@ ignore() {
 # A path from the root, whether it exists or not. Only GNU's realpath can do that.
 absolute() { case $1 in /*) echo "$1" ;; *) echo "$(pwd -P)/$1" ;; esac }
 
-# plan STEP VARIABLE...: hand those variables to the planner, and take over the ones that it sets.
+# plan STEP: hand the arguments and every option to the planner, and take over the ones that it sets.
 # run.pl and most scoring scripts leave paths unquoted, and replace JOB in them. So a folder with an
 # odd name is used through a link in $scratch, whose own name is the same when the step resumes.
 plan() {
@@ -127,7 +127,7 @@ plan() {
   work=$plain_dir/split
   {
     printf 'step=%s\0' "$1"
-    for name in dir plain_dir data lang src_dir nj stage num_threads "${@:2}"; do printf '%s=%s\0' "$name" "${!name}"; done
+    for name in dir plain_dir data lang src_dir method_opts $(option_names); do printf '%s=%s\0' "$name" "${!name-}"; done
   } >"$scratch/request"
   # shellcheck disable=SC2086  # $cmd may hold options.
   $cmd "$scratch/plan.log" "$kev" step --print-args=false plan "$scratch" 2>"$scratch/cmd.log" || status=$?

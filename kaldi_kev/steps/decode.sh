@@ -54,9 +54,7 @@ if ! $skip_scoring && [ ! -x local/score.sh ]; then
   die "local/score.sh: it is missing or not executable; add it, or give --skip-scoring true"
 fi
 
-plan decode method method_opts use_space num_iters per_utt transform_dir si_dir models_dir exact model final_model \
-  iter alignment_model acwt beam lattice_beam max_active label_acwt first_beam first_max_active silence_weight \
-  fmllr_update_type
+plan decode
 
 decoder=(latgen-faster-mapped)
 if [ "$num_threads" -gt 1 ]; then decoder=(latgen-faster-mapped-parallel "--num-threads=$num_threads"); fi

@@ -24,7 +24,7 @@ begin 4 "$@"
 set -- "${arguments[@]}"
 data=$1 lang=$2 src_dir=$3 dir=${4%/} method_opts=$train_opts
 
-plan train method method_opts transform_dir
+plan train
 
 if due 0; then
   run index 1 gunzip -c "${ali_files[@]}" \| copy-int-vector ark:- "ark,scp:$work/ali.ark,$work/ali.scp"

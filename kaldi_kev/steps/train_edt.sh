@@ -24,7 +24,7 @@ set -- "${arguments[@]}"
 data=$3 lang=$4 src_dir=$5 dir=${6%/}
 method_opts="--num-leaves=$1 --num-gaussians=$2 --num-eigenvoices=$num_eigenvoices $edt_opts"
 
-plan train_edt method_opts
+plan train_edt
 
 if due 0; then
   note "computing features"

@@ -1,0 +1,81 @@
+"""Whether a step's inputs and options fit together. All of it is checked before the first job."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+from kaldi_kev.adaptation.model import open_model
+from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.experiment import fit
+from kaldi_kev.experiment.data import DataFolder
+from kaldi_kev.experiment.lang import Lang
+from kaldi_kev.experiment.system import ExperimentFolder, require
+from kaldi_kev.kaldi.texts import read_pairs
+from kaldi_kev.planning.methods import adaptable_system, check_training_options
+from kaldi_kev.planning.request import Request
+from kaldi_kev.procedure.system import MethodConfig
+
+logger = logging.getLogger(__name__)
+
+
+def _read(*_: object) -> None:
+    """Read some parts of a folder, which checks them."""
+
+
+class StepInputs:
+    """The folders that a step reads. Call `check` before using what it finds."""
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self.lang, self.data = Lang(request.lang), DataFolder(request.data)
+        self.system: ExperimentFolder = request.folder()
+        self.alignments: list[Path] = []  # to train on
+        self.lattices: list[Path] = []  # of --si-dir
+        self.method: MethodConfig | None = None  # of a step that adapts
+
+    def _check_decode(self) -> None:
+        request, system = self._request, self.system
+        fit.check_graph(self.lang.path, system.si_model)
+        if request.si_dir and not request.models_dir:
+            self.lattices = fit.lattice_files(Path(request.si_dir), system.si_model)
+        if request.exact and not (self.method and self.method.name == "kev" and self.method.si_space):
+            raise UsageError(f"--exact: {system.path} has no space for kev; run kev/train.sh --method kev")
+        if request.models_dir:
+            folder = Path(request.models_dir)
+            require(folder / "models.scp", folder / "base.mdl")
+            if open_model(folder / "base.mdl").fingerprint.difference(system.si_model.fingerprint):
+                raise KevError(
+                    f"{folder}: its models were not adapted from {system.si_model.name}; enrol with that model"
+                )
+            if not read_pairs(folder / "models.scp").keys() & self.data.utt2spk.values():
+                raise KevError(f"{folder}: no speaker of {request.data} is enrolled there; use the same ids in both")
+            if (folder / "transform_dir").exists() != bool(request.transform_dir) and (folder / "account.txt").exists():
+                raise KevError(
+                    f"{folder}: it was enrolled on other features; give --transform-dir to both steps, or to neither"
+                )
+
+    def check(self) -> None:
+        request, system, lang = self._request, self.system, self.lang
+        lang.check_phones(system)
+        _read(lang.silence_phones, system.pipeline, system.si_model)
+        if not request.adapts:
+            self.alignments = fit.alignment_files(system.path, system.final_model)
+            check_training_options(request)
+            if request.step == "train_edt":
+                require(*(lang.path / "phones" / name for name in ("sets.int", "extra_questions.int")))
+            return None
+        adaptable = adaptable_system(request, system)
+        self.method = method = adaptable.method
+        if method.options or not method.is_default:
+            _read(adaptable.si_estimator)  # It refuses options that go against the space, and a method that lacks one.
+        if method.is_default and request.use_space and not (method.si_space or request.models_dir):
+            logger.info(
+                "Adapting without a speaker space: %s has none for this model, and kev/train.sh makes one", system.path
+            )
+        if request.step == "decode":
+            return self._check_decode()
+        require(lang.path / "phones" / "disambig.int")
+        _read(system.tree, lang.oov, lang.phone_list("optional_silence"), lang.lexicon(system.final_model))
+        if request.use_graphs:
+            logger.info("Ignoring --use-graphs: the graphs are compiled again, which is quick")
