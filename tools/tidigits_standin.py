@@ -1,7 +1,7 @@
 """Write synthetic speech in the layout of LDC93S10: tidigits_standin.py OUT-DIR SPEAKERS-A-SIDE UTTERANCES
 
-As on the corpus's various releases, some names are in upper case and some files are compressed.
-The real corpus has 163 speakers a side, with 77 utterances each; egs/tidigits/RESULTS is from 32 and 25.
+It only tests that egs/tidigits reads that layout, and the recipe reports no figures from it. As on the corpus's
+various releases, some names are in upper case and some files are compressed.
 """
 
 import itertools

@@ -1,0 +1,54 @@
+"""Prepare TIDIGITS, in the layout of LDC93S10: its own training and test sets, and a loop of digits."""
+
+import re
+import sys
+from pathlib import Path
+
+from desphere import transcode_bytes
+from folds import write_folds
+from preparation import LOCAL, Utterance, speakers_of, write_data, write_grammar, write_lines, write_whole_words
+
+DIGITS = ("oh", "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+WORDS = dict(zip("oz123456789", DIGITS, strict=True))
+PLACE = re.compile(r"/(train|test)/(man|woman|boy|girl)/(\w+)/([oz1-9]+)([ab])\.(wav|sph)$")
+
+
+def is_in(corpus: Path) -> bool:
+    return any(PLACE.search(path.as_posix().lower()) for path in corpus.rglob("*"))
+
+
+def convert(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    content = source.read_bytes()
+    try:
+        target.write_bytes(content if content.startswith(b"RIFF") else transcode_bytes(content))
+    except Exception as error:  # The decoder has no one class for its errors.
+        sys.exit(f"ERROR {source}: it is not readable SPHERE audio ({error}); copy it from the corpus again")
+
+
+def prepare(corpus: Path) -> None:
+    parts: dict[str, list[Utterance]] = {"train": [], "test": []}
+    genders, ages = {}, {}
+    for path in sorted(corpus.rglob("*")):
+        if match := PLACE.search(path.as_posix().lower()):
+            part, group, name, string, production, _ = match.groups()
+            speaker = f"{group}_{name}"
+            key = f"{speaker}-{string}{production}"
+            convert(path, wav := Path("wav", part, f"{key}.wav").resolve())
+            parts[part].append(Utterance(key, speaker, wav, ["<sil>", *map(WORDS.__getitem__, string), "<sil>"]))
+            genders[speaker] = "m" if group in ("man", "boy") else "f"
+            ages[speaker] = "child" if group in ("boy", "girl") else "adult"
+
+    synthetic = (corpus / "SYNTHETIC").exists()
+    for part, utterances in parts.items():
+        if not utterances:
+            sys.exit(f"ERROR {corpus}: it has no {part}/man/XX/1a.wav or the like; give the top folder of LDC93S10")
+        if (count := len(speakers_of(utterances))) != 163 and not synthetic:
+            print(f"WARNING {corpus}: {part} has {count} speakers, not 163; is a disc missing?", file=sys.stderr)
+        write_data(part, utterances, gender=genders, age=ages)
+    write_folds(parts["test"])
+    write_whole_words(DIGITS, {"sil": 3, "sp": 1})
+    loop = [(source, 2, word, share / len(DIGITS)) for source, share in ((1, 1), (2, 0.5)) for word in DIGITS]
+    write_grammar([(0, 1, "<sil>", 1), *loop, (2, 3, "<sil>", 0.5)], {3: 1})
+    write_lines(LOCAL / "splits", [""])
+    write_lines(LOCAL / "source", ["Synthetic stand-in" if synthetic else "TIDIGITS"])
