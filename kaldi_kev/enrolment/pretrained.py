@@ -20,7 +20,7 @@ from kaldi_kev.interop.mfa_bundle import MfaBundle, dictionary_named_by
 from kaldi_kev.interop.mfa_folder import MfaFolder
 from kaldi_kev.interop.plaintext import read_text
 from kaldi_kev.kaldi.options import flag
-from kaldi_kev.procedure.folders import speaker_files
+from kaldi_kev.procedure.folders import set_up_files, speaker_files
 from kaldi_kev.procedure.model import SpeakerModel
 
 logger = logging.getLogger(__name__)
@@ -55,6 +55,12 @@ class PretrainedModel:
         options = MfccOptions.read(self._config) if self._config else front_end.options
         options = dataclasses.replace(options, allow_downsample=True, allow_upsample=True)
         self.front_end, self._computes_features = FrontEnd(options, front_end.pitch), False
+
+    def hold(self) -> None:
+        """Read the files that aligning and saving will need, so that the working folder no longer matters."""
+        self.folder.hold(set_up_files(self.folder, self._lang.path if self._lang else None, *TREE_FILES))
+        self.path = self.path.absolute()
+        self.bundle = self.bundle and MfaBundle(self.path)
 
     @property
     def is_mfa(self) -> bool:

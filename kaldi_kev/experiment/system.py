@@ -14,7 +14,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.stats import Speech, accumulate
 from kaldi_kev.experiment.pipeline import Pipeline
-from kaldi_kev.kaldi.inputs import PathName, read_lines, read_object
+from kaldi_kev.kaldi.inputs import InMemory, PathName, read_lines, read_object
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_table
 from kaldi_kev.kaldi.texts import read_symbols
@@ -76,6 +76,8 @@ class ExperimentFolder:
     They differ only on a SAT system. `model` and `alignment_model` name other files for them.
     """
 
+    _contents: dict[str, bytes] | None = None  # by file name, once `hold` has been called
+
     def __init__(self, path: PathName, model: PathName = "", alignment_model: PathName = "") -> None:
         self.path = Path(path)
         self.final_path = Path(model or self.path / "final.mdl")
@@ -86,7 +88,13 @@ class ExperimentFolder:
 
     def file(self, name: str) -> PathName | None:
         """What to read for the file of that name; None if there is none."""
+        if self._contents is not None:
+            return InMemory(str(self.path / name), self._contents[name]) if name in self._contents else None
         return self.path / name if (self.path / name).exists() else None
+
+    def hold(self, contents: dict[str, bytes]) -> None:
+        """From now on take `contents` for the folder's files, and leave the disk alone."""
+        self._contents = contents
 
     def _open(self, path: Path) -> AcousticModel:
         return open_model(path)
@@ -165,6 +173,8 @@ class ExperimentFolder:
 
     def files(self, names: Iterable[str]) -> dict[str, bytes]:
         """The contents of those that exist."""
+        if self._contents is not None:
+            return {name: self._contents[name] for name in names if name in self._contents}
         return {name: (self.path / name).read_bytes() for name in names if (self.path / name).is_file()}
 
 

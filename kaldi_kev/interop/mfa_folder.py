@@ -2,30 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from pathlib import Path
 
 from kaldi_kev.adaptation.model import AcousticModel, open_model
 from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.interop.mfa import MfaModel
-from kaldi_kev.kaldi.inputs import InMemory, PathName
+from kaldi_kev.kaldi.inputs import InMemory
 
 
 class MfaFolder(ExperimentFolder):
     """The files of an MFA model, under the names that Kaldi has for them."""
 
     def __init__(self, packaged: MfaModel) -> None:
-        self._packaged, self._contents = packaged, packaged.kaldi_files()
+        self._packaged, contents = packaged, packaged.kaldi_files()
         self.path, self._own_models = packaged.path, True
         self.final_path = self.path / "final.mdl"
         self.si_path = self.path / packaged.model_names[-1]
-        self._contents["phones.txt"] = packaged.phone_table(len(self.final_model.transitions.topology.entry_of))
+        contents["phones.txt"] = packaged.phone_table(len(self.final_model.transitions.topology.entry_of))
+        self.hold(contents)
 
     def _open(self, path: Path) -> AcousticModel:
         return open_model(InMemory(str(path), self._packaged.take_model(path.name)))
-
-    def file(self, name: str) -> PathName | None:
-        return InMemory(str(self.path / name), self._contents[name]) if name in self._contents else None
-
-    def files(self, names: Iterable[str]) -> dict[str, bytes]:
-        return {name: self._contents[name] for name in names if name in self._contents}
