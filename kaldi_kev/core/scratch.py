@@ -140,6 +140,10 @@ class Stack:
         self._file = _File() if speakers * units * width * 4 > STACK_BYTES else None
         self._memory = np.zeros((0, 0, 0) if self._file else self.shape, np.float32)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled copy holds the values themselves, as the file has no name to be found by."""
+        return vars(self) | {"_file": None, "_memory": self.as_array()}
+
     def __len__(self) -> int:
         return self.shape[0]
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.memo import Memo
 from kaldi_kev.embedded.lexicon import PAUSE, Arc, Lexicon, PhoneGraph, Phones
 
 _VARIANT = re.compile(r"(?<=.)\([0-9]+\)$")
@@ -61,7 +62,7 @@ class Dictionary(Lexicon):
     def __init__(self, lines: Iterable[str], name: str, phones: Phones, pauses: Pauses, account: Account) -> None:
         self.name, self.phones, self._pauses = name, phones, pauses
         self._lines: dict[str, list[str]] = {}  # A corpus uses few of the words, so they are parsed as they are needed.
-        self._ways = functools.lru_cache(1 << 14)(self._parse)
+        self._ways = Memo(self._parse, 1 << 14)
         self.words, lacking, count, usable = self._lines, dict[str, str](), 0, 0
         anywhere = {
             name

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.memo import Memo
 from kaldi_kev.embedded.lexicon import Arc, PhoneGraph
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import Tree
@@ -59,7 +59,7 @@ class GraphCompiler:
         staying = np.bincount(transitions.tuple_of[1:], (np.exp(log_probs) * loops)[1:])[transitions.tuple_of]
         leaving = np.log(np.maximum(1 - staying, 1e-10))
         self._costs = (-np.where(loops, LOOP_SCALE * log_probs, log_probs + (LOOP_SCALE - 1) * leaving)).tolist()
-        self._hmm = functools.lru_cache(1 << 13)(self._make_hmm)
+        self._hmm = Memo(self._make_hmm, 1 << 13)
 
     def _make_hmm(self, window: tuple[int, ...]) -> Hmm:
         phone, arcs = window[self._tree.centre], []

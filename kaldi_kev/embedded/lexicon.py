@@ -14,6 +14,7 @@ import numpy as np
 
 from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.memo import Memo
 from kaldi_kev.experiment.lang import Lang
 from kaldi_kev.experiment.vocabulary import RESERVED
 
@@ -152,7 +153,7 @@ class LangLexicon(Lexicon):
         self.name, self.words = str(lang.path / "words.txt"), lang.numbers
         self._arcs = self._fst.arcs[np.lexsort((self._fst.arcs["output"], self._fst.sources))]
         self._keys = self._fst.sources << 32 | self._arcs["output"]
-        self._leaving = functools.lru_cache(1 << 16)(self._search)
+        self._leaving = Memo(self._search, 1 << 16)
         oov = self._arcs["input"][self._arcs["output"] == lang.oov]
         pause = (*lang.phone_list("optional_silence"), 0)[0]
         self.phones = Phones(names, lang.silence_phones, pause, int(oov[0]) if len(oov) else pause)
