@@ -10,7 +10,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from kaldi_kev.api.corpora import align, enrol, enroll, train_space
+    from kaldi_kev.api.corpora import align, enrol, enroll, export_cuts, train_space
     from kaldi_kev.api.models import (
         Adaptation,
         Adapter,
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from kaldi_kev.core.errors import KevError
     from kaldi_kev.enrolment.run import Enrolled
     from kaldi_kev.enrolment.table import UtteranceCheck
-    from kaldi_kev.interop.cuts import export_cuts
 
 __version__ = "0.3.0"
 __all__ = [
@@ -63,8 +62,7 @@ _HOMES = {  # The others are in `api.models`.
     "KevError": "core.errors",
     "Enrolled": "enrolment.run",
     "UtteranceCheck": "enrolment.table",
-    "export_cuts": "interop.cuts",
-    **dict.fromkeys(("align", "enrol", "enroll", "train_space"), "api.corpora"),
+    **dict.fromkeys(("align", "enrol", "enroll", "export_cuts", "train_space"), "api.corpora"),
     **dict.fromkeys(("AdaptedSpeaker", "Alignment", "System", "load_system"), "api.system"),
 }
 

@@ -38,6 +38,31 @@ def check_features(model: AcousticModel, features: Array, source: str) -> None:
         raise BadUtteranceError(f"{source}: the features hold a NaN or an infinity; compute them again")
 
 
+def feature_matrix(features: Array, source: str) -> Array:
+    """A copy of a caller's features, in single precision."""
+    with np.errstate(over="ignore"):
+        matrix = np.array(features, np.float32)
+    if matrix.ndim != 2:
+        raise KevError(f"{source}: the features have shape {matrix.shape}; give a matrix with a row for each frame")
+    return matrix
+
+
+def _posterior(labels: Any, source: str) -> Posterior:
+    """From a caller's alignment, or lists of pairs."""
+    try:
+        if not (len(labels) and np.ndim(next(iter(labels)))):
+            ids = np.array(labels, None if len(labels) else int)
+            return Posterior.from_alignment(ids.astype(np.int64, casting="same_kind"))
+        pairs = np.array([(i, weight) for frame in labels for i, weight in frame]).reshape(-1, 2)
+        if np.iscomplexobj(pairs) or not all(float(i).is_integer() for i in pairs[:, 0].tolist()):
+            raise ValueError("an id is not a whole number, or a weight not a real one")
+        return Posterior.from_pairs(labels)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise KevError(
+            f"{source}: the labels are unusable ({error}); give a transition-id, or (id, weight) pairs, for each frame"
+        ) from None
+
+
 class SpeakerData:
     """One speaker's speech, collected an utterance at a time against `model`."""
 
@@ -59,20 +84,9 @@ class SpeakerData:
     def add(self, features: Array, labels: Labels) -> SpeakerData:
         """Add an utterance from a caller's own arrays or lists."""
         where = f"speaker {self.name!r}"
-        try:
-            with np.errstate(over="ignore"):
-                matrix = np.array(features, np.float32)
-            if len(labels) and np.ndim(labels[0]):
-                posterior = Posterior.from_pairs(labels)  # type: ignore[arg-type]
-            else:
-                posterior = Posterior.from_alignment(
-                    np.array(labels, None if len(labels) else int).astype(np.int64, casting="same_kind")
-                )
-            if matrix.ndim != 2:
-                raise ValueError(f"features of shape {matrix.shape}")
-        except (TypeError, ValueError) as error:
-            raise KevError(f"{where}: {error}; give a matrix, and transition-ids or (id, weight) pairs") from None
-        self.add_utterance("", matrix, posterior, where, where)
+        self.add_utterance(
+            "", feature_matrix(features, where), _posterior(labels, where), where, f"the labels of {where}"
+        )
         return self
 
     def add_utterance(

@@ -7,12 +7,16 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from kaldi_kev import methods
+from kaldi_kev.api.arguments import Cuts, Name, Threads
+from kaldi_kev.api.checking import checked
 from kaldi_kev.api.models import Space
+from kaldi_kev.core.account import Account
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.enrolment import run
 from kaldi_kev.enrolment.options import AlignOptions, CorpusOptions, EnrolOptions
 from kaldi_kev.enrolment.run import Enrolled
 from kaldi_kev.enrolment.table import UtteranceCheck
+from kaldi_kev.interop.cuts import export, of_cuts
 from kaldi_kev.kaldi.inputs import PathName
 
 
@@ -22,9 +26,10 @@ def _paths(**given: PathName | None) -> dict[str, str]:
 
 def _reading(options: Mapping[str, object]) -> dict[str, object]:
     """A channel may be given as a number."""
-    return {name: str(value) if name == "channel" else value for name, value in options.items()}
+    return {name: Name(value) if name == "channel" else value for name, value in options.items()}
 
 
+@checked
 def align(
     model: PathName,
     corpus: PathName,
@@ -35,7 +40,7 @@ def align(
     mfcc_config: PathName | None = None,
     space: PathName | None = None,
     overwrite: bool = False,
-    num_threads: int = 0,
+    num_threads: Threads = 0,
     **reading: object,
 ) -> list[UtteranceCheck]:
     """`kaldi-kev align`: write a TextGrid for each recording of `corpus` into `grids` (`host` extra).
@@ -50,6 +55,7 @@ def align(
     return run.align(Path(model), Path(corpus), Path(grids), options)
 
 
+@checked
 def enrol(
     model: PathName,
     corpus: PathName,
@@ -62,7 +68,7 @@ def enrol(
     pooled: bool = False,
     write_textgrids: PathName | None = None,
     overwrite: bool = False,
-    num_threads: int = 0,
+    num_threads: Threads = 0,
     transform: bool = False,
     output: str = "both",
     **reading: object,
@@ -90,6 +96,7 @@ def enrol(
 enroll = enrol
 
 
+@checked
 def train_space(
     model: PathName,
     corpus: PathName,
@@ -98,7 +105,7 @@ def train_space(
     lexicon: PathName | None = None,
     mfcc_config: PathName | None = None,
     method: str = methods.DEFAULT,
-    num_threads: int = 0,
+    num_threads: Threads = 0,
     **options: object,
 ) -> Space:
     """`kaldi-kev train-space`: learn a space from the speakers of `corpus`. Save it, and give `enrol` the file."""
@@ -106,3 +113,17 @@ def train_space(
     reading = _reading({name: options.pop(name) for name in fields_of(CorpusOptions) if name in options})
     settings = build(CorpusOptions, {**paths, **reading, "num_threads": num_threads}, "train_space")
     return Space(run.train_space(Path(model), Path(corpus), settings, method, options))
+
+
+@checked
+def export_cuts(cuts: Cuts, folder: PathName, *, mfcc_config: PathName | None = None) -> dict[str, str]:
+    """Write each supervision of a lhotse `CutSet` as an utterance of a Kaldi data folder.
+
+    With `mfcc_config`, the `conf/mfcc.conf` that the model was trained with, Kaldi's MFCCs are
+    computed from the audio. Without it the cuts' own features are written. A supervision that
+    cannot be used is left out, with a warning.
+
+    Returns each supervision id's utterance id, which starts with the speaker, as Kaldi needs.
+    """
+    account = Account()
+    return export(of_cuts(cuts, account), folder, mfcc_config, account)

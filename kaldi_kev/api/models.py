@@ -13,12 +13,15 @@ from kaldi_kev.adaptation import space as spaces
 from kaldi_kev.adaptation.adapter import Estimator
 from kaldi_kev.adaptation.model import AcousticModel, open_model
 from kaldi_kev.adaptation.speaker import Labels, SpeakerData
+from kaldi_kev.api.arguments import Name, Table, Threads, text
+from kaldi_kev.api.checking import checked, checked_class
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.inputs import PathName
 
 
+@checked_class("load_model")
 class Model:
     """A GMM-HMM model. Get one from `load_model` or `Adapter.adapt`; it never changes."""
 
@@ -39,10 +42,11 @@ class Model:
         self._inner.save(path, binary=binary)
 
 
+@checked_class("Speaker(model) or read_speakers")
 class Speaker:
     """One speaker's speech, collected an utterance at a time against `model`."""
 
-    def __init__(self, model: Model, name: str = "speaker") -> None:
+    def __init__(self, model: Model, name: Name = "speaker") -> None:
         self._inner = SpeakerData(_unwrap(model), name)
 
     @classmethod
@@ -56,7 +60,7 @@ class Speaker:
         return self._inner.name
 
     @name.setter
-    def name(self, name: str) -> None:
+    def name(self, name: Name) -> None:
         self._inner.name = name
 
     @property
@@ -74,6 +78,7 @@ class Speaker:
         return self
 
 
+@checked_class("load_space or train")
 class Space:
     """What a method learned from the reference speakers. Get one from `train` or `load_space`."""
 
@@ -111,6 +116,7 @@ class Adaptation:
     """The speaker's place in the space; None if the method has none, or nothing was adapted."""
 
 
+@checked_class("Adapter(model)")
 class Adapter:
     """Adapts `model` to any number of speakers. `options` are the method's flags, with `_` for `-`.
 
@@ -141,30 +147,40 @@ class Adapter:
         return Adaptation(model, found.frames, found.gain, found.weights)
 
 
+@checked
 def load_model(path: PathName) -> Model:
     """Read a Kaldi `.mdl` file, binary or text. A string may also be `-` or `command |`."""
     return Model(open_model(path))
 
 
+@checked
 def load_space(path: PathName) -> Space:
     """Open a space. Its arrays are mapped, not copied, and nothing in the file is executed."""
     return Space(spaces.open_space(path))
 
 
-def save_models(wspecifier: str, models: Mapping[str, Model] | Iterable[tuple[str, Model]]) -> None:
+@checked
+def save_models(wspecifier: Table, models: Mapping[str, Model] | Iterable[tuple[str, Model]]) -> None:
     """Write the table that `gmm-latgen-map` reads, such as "ark:models.ark", in the order given."""
     with writing.model_table(wspecifier) as write:
         for speaker, model in models.items() if isinstance(models, Mapping) else models:
             write(speaker, _unwrap(model))
 
 
+def _named(speaker: Speaker) -> SpeakerData:
+    """A space stores its speakers' names, so there they must be strings."""
+    text(speaker.name, "train: a name among the speakers")
+    return _unwrap(speaker)
+
+
+@checked
 def train(
     model: Model,
     speakers: Iterable[Speaker],
     *,
     method: str = methods.DEFAULT,
     silence_phones: Iterable[int] | str = (),
-    num_threads: int = 1,
+    num_threads: Threads = 1,
     **options: object,
 ) -> Space:
     """Learn a speaker space. `options` are the method's flags, with `_` for `-`.
@@ -172,7 +188,7 @@ def train(
     Speakers are read once, one at a time. Those with the same name add up. With `num_threads`
     above 1, that many worker processes are forked.
     """
-    inner = map(_unwrap, speakers)
+    inner = map(_named, speakers)
     return Space(
         spaces.train(
             _unwrap(model), inner, method=method, silence_phones=silence_phones, num_threads=num_threads, **options
@@ -184,8 +200,9 @@ def _public(speakers: Iterable[SpeakerData]) -> Iterator[Speaker]:
     return (Speaker._around(speaker) for speaker in speakers)
 
 
+@checked
 def read_speakers(
-    model: Model, features: str, labels: str, *, spk2utt: str | None = None, input: str = "post"
+    model: Model, features: Table, labels: Table, *, spk2utt: Table | None = None, input: str = "post"
 ) -> Iterator[Speaker]:
     """Speakers from Kaldi rspecifiers, in byte order. Without `spk2utt` each utterance is one, as it comes.
 
@@ -195,8 +212,9 @@ def read_speakers(
     return _public(reading.stream_speakers(_unwrap(model), features, labels, spk2utt=spk2utt, input=input))
 
 
+@checked
 def read_statistics(
-    model: Model, rspecifier: str, *, spk2utt: str | None = None, input: str = "stats"
+    model: Model, rspecifier: Table, *, spk2utt: Table | None = None, input: str = "stats"
 ) -> Iterator[Speaker]:
     """Speakers from a table of `acc-stats` output ("stats") or Kaldi accumulators ("accs").
 
@@ -206,6 +224,7 @@ def read_statistics(
     return _public(reading.stream_statistics(_unwrap(model), rspecifier, spk2utt=spk2utt, input=input))
 
 
+@checked
 def align_speakers(
     exp: PathName, data: PathName, *, graph: PathName | None = None, lang: PathName | None = None
 ) -> Iterator[Speaker]:

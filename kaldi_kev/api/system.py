@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_kev.adaptation.speaker import Labels
+from kaldi_kev.api.arguments import Name
+from kaldi_kev.api.checking import checked, checked_class
 from kaldi_kev.api.models import Model
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
@@ -40,6 +42,7 @@ class Alignment:
     phones: list[Interval]
 
 
+@checked_class("System.speaker")
 class AdaptedSpeaker:
     """One speaker of a `System`, adapted to all the speech added so far. Get one from `System.speaker`.
 
@@ -55,10 +58,13 @@ class AdaptedSpeaker:
         self._inner = _inner
 
     @contextlib.contextmanager
-    def _reading(self, audio: Array | PathName, rate: int | None) -> Iterator[tuple[Array, int]]:
-        source = audio if isinstance(audio, str | os.PathLike) else f"the samples of speaker {self.name!r}"
+    def _reading(self, audio: Array | PathName, rate: float | None) -> Iterator[tuple[Array, int]]:
+        source = audio if isinstance(audio, str | os.PathLike) else f"the audio of speaker {self.name!r}"
         try:
-            yield samples_of(audio, rate)
+            samples, found = samples_of(audio, rate)
+            if rate is not None and int(rate) != found:
+                logger.warning("%s has %d samples a second, so rate=%s is not used", source, found, rate)
+            yield samples, found
         except BadUtteranceError as error:
             raise KevError(f"{error.detail or source}: {error}") from None
 
@@ -66,7 +72,7 @@ class AdaptedSpeaker:
     def name(self) -> str:
         return self._inner.name
 
-    def add(self, audio: Array | PathName, text: str, *, rate: int | None = None) -> AdaptedSpeaker:
+    def add(self, audio: Array | PathName, text: str, *, rate: float | None = None) -> AdaptedSpeaker:
         """Add a recording with its transcript, and return this speaker."""
         with self._reading(audio, rate) as sound:
             self._inner.add(*sound, text)
@@ -77,7 +83,7 @@ class AdaptedSpeaker:
         self._inner.add_features(features, labels)
         return self
 
-    def align(self, audio: Array | PathName, text: str, *, rate: int | None = None) -> Alignment:
+    def align(self, audio: Array | PathName, text: str, *, rate: float | None = None) -> Alignment:
         """The times of a recording's words and phones. It is not added.
 
         If no recording has been added, the alignment is adapted to this one alone.
@@ -85,7 +91,7 @@ class AdaptedSpeaker:
         with self._reading(audio, rate) as sound:
             return Alignment(*self._inner.align(*sound, text))
 
-    def features(self, audio: Array | PathName, *, rate: int | None = None) -> Array:
+    def features(self, audio: Array | PathName, *, rate: float | None = None) -> Array:
         """(frames, dimensions): the system's features, normalised by the speaker's mean and not yet transformed."""
         with self._reading(audio, rate) as sound:
             return self._inner.features(*sound)
@@ -114,8 +120,11 @@ class AdaptedSpeaker:
         self._inner.save(Path(path), transform, overwrite)
 
 
+@checked_class("load_system")
 class System:
     """A model with its features, lexicon and space, which serves any number of speakers. See `load_system`.
+
+    It can be pickled, and so sent to a worker process.
 
     >>> alice, bob = system.speaker("alice"), system.speaker("bob")
     """
@@ -123,11 +132,12 @@ class System:
     def __init__(self, _inner: LoadedSystem) -> None:
         self._inner = _inner
 
-    def speaker(self, name: str = "speaker") -> AdaptedSpeaker:
+    def speaker(self, name: Name = "speaker") -> AdaptedSpeaker:
         """A new speaker, with no speech yet."""
         return AdaptedSpeaker(LiveSpeaker(self._inner, name))
 
 
+@checked
 def load_system(
     model: PathName,
     *,
@@ -135,7 +145,7 @@ def load_system(
     lang: PathName | None = None,
     mfcc_config: PathName | None = None,
     space: PathName | None = None,
-    dialect: str = "",
+    dialect: str | None = "",
     channel: int | str = AUTO,
     notes: str = BRACKETS,
     keep_suspects: bool = False,
@@ -145,9 +155,10 @@ def load_system(
     >>> system = load_system("english.zip", lexicon="english.dict")
     """
     lang, lexicon, mfcc_config, space = (os.fspath(path or "") for path in (lang, lexicon, mfcc_config, space))
-    pretrained, account = PretrainedModel(Path(model), lang, lexicon, mfcc_config, dialect), Account()
+    pretrained, account = PretrainedModel(Path(model), lang, lexicon, mfcc_config, dialect or ""), Account()
     reading = build(ReadingOptions, {"channel": str(channel), "notes": notes}, "load_system")
     loaded = LoadedSystem(pretrained, space, Settings.usual(Task.ENROL, keep_suspects), reading, account)
+    pretrained.hold()
     for line in account.warnings():
         logger.warning("%s", line)
     return System(loaded)

@@ -126,7 +126,7 @@ class Audio:
         self._open = None
 
 
-def samples_of(audio: Array | PathName, rate: int | None) -> tuple[Array, int]:
+def samples_of(audio: Array | PathName, rate: float | None) -> tuple[Array, int]:
     """A caller's file, or samples with their rate, as `Audio.read` gives a file."""
     if isinstance(audio, str | os.PathLike):
         with contextlib.closing(Audio()) as reader:
@@ -135,12 +135,14 @@ def samples_of(audio: Array | PathName, rate: int | None) -> tuple[Array, int]:
         raise BadUtteranceError(f"rate={rate} is no sampling rate; give the samples a second, such as rate=16000")
     samples = np.asarray(audio)
     if samples.ndim not in (1, 2) or samples.dtype.kind not in "fi" or not samples.size:
-        raise BadUtteranceError("they are not an array of numbers; give a float or a signed integer for each instant")
+        raise BadUtteranceError("it is not an array of samples; give a float or a signed integer for each instant")
     samples = samples.reshape(len(samples), -1)
     samples = samples.T if len(samples) > samples.shape[1] else samples
     peak = float(np.abs(samples.astype(np.float64)).max())
+    if not peak < 1e20:
+        raise BadUtteranceError("it holds a NaN, an infinity or a huge number; give samples between -1 and 1")
     if samples.dtype.kind == "f":
         scale: float = 32768 if peak <= 16 else 1  # Larger floats are on the 16-bit scale already, as Kaldi's are.
     else:
         scale = 1 if peak <= 32768 else 2**-16
-    return (samples * float(scale)).astype(np.float32), int(rate)
+    return (samples.astype(np.float64) * scale).astype(np.float32), int(rate)

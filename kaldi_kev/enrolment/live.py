@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from kaldi_kev.adaptation.speaker import Labels, SpeakerData, check_features
+from kaldi_kev.adaptation.speaker import Labels, SpeakerData, check_features, feature_matrix
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
@@ -48,6 +49,17 @@ class LiveSpeaker:
         self._recordings: list[_Recording] = []
         self._labelled = SpeakerData(system.adaptable.si_model, name)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """OpenFst's graphs cannot be pickled, so a copy compiles its own."""
+        return vars(self) | {"_recordings": [(one.sound, one.words) for one in self._recordings]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._recordings = [self._compiled(sound, words) for sound, words in state["_recordings"]]
+
+    def _compiled(self, sound: Sound, words: list[str]) -> _Recording:
+        return _Recording(sound, words, self.system.compiler.compile(self.system.lexicon.graph(words)))
+
     def _sound(self, samples: Array, rate: int, account: Account) -> Sound:
         (model := self.system.model).check_front_end()
         channel, name = model.front_end.options.channel, f"a recording of {self.name}"
@@ -60,7 +72,7 @@ class LiveSpeaker:
         sound = self._sound(samples, rate, account)
         for line in account.warnings():
             logger.warning("%s", line)
-        return _Recording(sound, words, system.compiler.compile(system.lexicon.graph(words)))
+        return self._compiled(sound, words)
 
     def add(self, samples: Array, rate: int, text: str) -> None:
         """`samples` are (channels, samples), on the 16-bit scale."""
@@ -109,12 +121,7 @@ class LiveSpeaker:
         return speaker
 
     def log_likelihoods(self, features: Array) -> Array:
-        try:
-            matrix = np.array(features, np.float32)
-            if matrix.ndim != 2:
-                raise ValueError(f"features of shape {matrix.shape}")
-        except (TypeError, ValueError) as error:
-            raise KevError(f"speaker {self.name!r}: {error}; give a matrix with a row for each frame") from None
+        matrix = feature_matrix(features, f"speaker {self.name!r}")
         check_features(self.system.adaptable.si_model, matrix, f"speaker {self.name!r}")
         return self.adapted.model.log_likelihoods(matrix)
 

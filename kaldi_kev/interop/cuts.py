@@ -210,16 +210,3 @@ def export(found: Sequence[Supervised], folder: PathName, config: PathName | Non
     write_file(Path(folder, FILE), account.in_full(used, taken))
     account.show(used, taken, Path(folder, FILE))
     return keys
-
-
-def export_cuts(cuts: Any, folder: PathName, *, mfcc_config: PathName | None = None) -> dict[str, str]:
-    """Write each supervision of a lhotse `CutSet` as an utterance of a Kaldi data folder.
-
-    With `mfcc_config`, the `conf/mfcc.conf` that the model was trained with, Kaldi's MFCCs are
-    computed from the audio. Without it the cuts' own features are written. A supervision that
-    cannot be used is left out, with a warning.
-
-    Returns each supervision id's utterance id, which starts with the speaker, as Kaldi needs.
-    """
-    account = Account()
-    return export(of_cuts(cuts, account), folder, mfcc_config, account)
