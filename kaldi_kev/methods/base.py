@@ -100,6 +100,11 @@ class Method(ABC, Generic[OptionsT]):
     def needs_squares(self) -> bool:
         return False
 
+    @property
+    def needs_frames(self) -> bool:
+        """Whether the frames themselves give another result than their sums do."""
+        return self.options.num_iters > 1 and self.gmm.num_gaussians > self.gmm.num_pdfs
+
     def learned(self, name: str, *shape: int | None) -> Array:
         """An array of the space, whose shape is checked; None stands for any size."""
         found = self._learned.get(name)

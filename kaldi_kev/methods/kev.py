@@ -127,6 +127,10 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
         self.variances = self.learned("eigenvalues", None)[:size]
         self.halves = np.array([0.5 * np.einsum("ud,ud->u", one, one) for one in self.supervectors])
 
+    @property
+    def needs_frames(self) -> bool:
+        return True
+
     def samples(self, stats: Stats, speech: Speech | None) -> Samples:
         """From frames; with statistics alone, each Gaussian's mean frame stands for its frames."""
         gmm, layout, beta = self.gmm, self.layout, self.options.beta

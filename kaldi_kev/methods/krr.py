@@ -39,6 +39,10 @@ class KernelRidgeRegression(Method[KrrOptions]):
         self.regression = Regression(self.acoustics, self.options.adapt_silence)
         self.points = self.regression.normalise(self.gmm.means)
 
+    @property
+    def needs_frames(self) -> bool:
+        return bool(self.options.frames_per_regressor) or super().needs_frames
+
     def regressors(self, stats: Stats, speech: Speech | None, members: Array) -> Array:
         """Clustered frames of the class; without frames, its clustered seen means."""
         options = self.options

@@ -97,7 +97,8 @@ class AdaptingSpeaker:
         """The sums over one labelled piece, for the next round. It changes nothing, so any process can do it."""
         system, speech = self.system, piece.speech()
         needs_squares = not system.method.is_default and system.si_estimator.method.needs_squares
-        means, kept = piece.stats(needs_squares), None if system.method.is_divisible else speech
+        needs_frames = not system.method.is_divisible and system.si_estimator.method.needs_frames
+        means, kept = piece.stats(needs_squares), (speech,) if speech and needs_frames else ()
         if speech is None or not system.has_transforms:
             return SpeakerStats(means, None, kept)
         with np.errstate(all="ignore"):
@@ -125,7 +126,7 @@ class AdaptingSpeaker:
     @cached_property
     def estimate(self) -> Estimate:
         """The SI model with its means adapted, which needs no transform."""
-        return self.system.si_estimator.adapt_to(self.name, self.stats.means, self.stats.speech)
+        return self.system.si_estimator.adapt_to(self.name, self.stats.means, self.stats.all_speech())
 
     def _transform_prior(self, frames: float) -> TransformPrior | None:
         """None if there is no speech. For alignment, only the few means that the prior uses are adapted."""
@@ -140,7 +141,7 @@ class AdaptingSpeaker:
             return None
         if not system.gaussians_correspond:
             return system.fmllr.prior(system.fmllr_model.gmm, frames)
-        means = system.alignment_estimator.method.adapted_means(stats.means, stats.speech, system.fmllr.sample)
+        means = system.alignment_estimator.method.adapted_means(stats.means, stats.all_speech(), system.fmllr.sample)
         return system.fmllr.prior(system.si_model.gmm, frames, means)
 
     @cached_property

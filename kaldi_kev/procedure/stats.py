@@ -32,7 +32,10 @@ class SpeakerStats:
 
     means: Stats
     fmllr: FmllrStats | None = None
-    speech: Speech | None = None  # the frames of a single piece, for the methods that can use them
+    speech: tuple[Speech, ...] = ()  # each piece's frames, kept only for a method that needs them
+
+    def all_speech(self) -> Speech | None:
+        return Speech.join(self.speech) if self.speech else None
 
     def __add__(self, other: SpeakerStats) -> SpeakerStats:
         if not len(self.means.index):
@@ -40,4 +43,5 @@ class SpeakerStats:
         if not len(other.means.index):
             return self
         fmllr = self.fmllr + other.fmllr if self.fmllr and other.fmllr else None
-        return SpeakerStats(total([self.means, other.means]), fmllr)
+        speech = self.speech + other.speech if self.speech and other.speech else ()
+        return SpeakerStats(total([self.means, other.means]), fmllr, speech)

@@ -60,7 +60,8 @@ class MethodConfig:
     @property
     def is_divisible(self) -> bool:
         """Whether sums over the pieces of a speaker give what the whole would."""
-        return self.is_default and self.options.get("num_iters", 1) == 1
+        stored = self.si_space.header.options if self.si_space else {}
+        return self.is_default and {**stored, **self.options}.get("num_iters", 1) == 1
 
 
 class AdaptableSystem:
