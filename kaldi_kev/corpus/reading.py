@@ -10,6 +10,7 @@ from pathlib import Path
 
 from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.core.unused import ignoring
 from kaldi_kev.corpus.folders import FolderReader
 from kaldi_kev.corpus.options import AUTO, ReadingOptions
 from kaldi_kev.corpus.segments import Corpus, Segment, Stored
@@ -26,11 +27,35 @@ _MANIFESTS = (".jsonl", ".jsonl.gz", ".json", ".json.gz", ".yaml", ".yml")
 _OF_LHOTSE = re.compile(rb"""\b(sources|supervisions|recording_id|tracks)["']?\s*:""")
 
 
+def _warp_table(path: Path, stored: bool) -> Path | None:
+    """The data folder's VTLN factors, chosen as steps/make_mfcc.sh chooses them."""
+    tables = [path / name for name in ("spk2warp", "utt2warp") if (path / name).is_file()]
+    used = tables[0] if tables and not stored else None
+    for table in tables:
+        if table == used:
+            logger.info("Using the VTLN factors in %s", table)
+        else:
+            ignoring(table, f"{used} comes first" if used else "the features in feats.scp are used as they are")
+    return used
+
+
+def _read_warps(table: Path) -> dict[str, float]:
+    warps = {}
+    for name, text in read_pairs(table).items():
+        try:
+            warps[name] = float(text)
+        except ValueError:
+            raise KevError(f"{table}: {name!r} has no VTLN factor, but {text!r}; write a number such as 0.95") from None
+    return warps
+
+
 def _of_data_folder(path: Path, stored: bool, account: Account) -> Iterator[Segment]:
     data = DataFolder(path)
     data.check_spk2utt(account)
     table = path / ("feats.scp" if stored else "wav.scp")
     sources, times = read_pairs(table), data.attribute("segments")
+    warp_table = _warp_table(path, stored)
+    warps = _read_warps(warp_table) if warp_table else {}
     lines = (fields(line.strip(), 1) for line in read_text(path / "text", account).split("\n") if line.strip())
     text: dict[str, str] = {}
     for key, *rest in lines:
@@ -49,13 +74,16 @@ def _of_data_folder(path: Path, stored: bool, account: Account) -> Iterator[Segm
                 key, f"{path / 'segments'} has no 'utterance recording start end [channel]' for it; add that"
             )
             continue
+        warp = warps.get(speaker if warp_table == path / "spk2warp" else key)
         if key not in text:
             account.leave_out(key, NO_TRANSCRIPT)
+        elif warp_table and warp is None:
+            account.leave_out(key, f"{warp_table} has no VTLN factor for it; add one, which is 1 for no warping")
         elif not (source := sources.get(key if stored else recording)):
             account.leave_out(key, f"{table} has no entry for it; run utils/fix_data_dir.sh")
         else:
-            where = Stored(source) if stored else source
-            yield Segment(key, speaker, text[key], where, (recording,), start, None if end == -1 else end, channel)
+            where, until = Stored(source) if stored else source, None if end == -1 else end
+            yield Segment(key, speaker, text[key], where, (recording,), start, until, channel, warp=warp)
 
 
 def _of_manifests(paths: list[Path], account: Account) -> Iterator[Segment]:

@@ -32,6 +32,7 @@ class Segment:
     tier: str = ""  # what its tiers are called in the recording's TextGrid, before " - words"
     words: Sequence[Interval] = ()  # this and the next as the user marked them
     phones: Sequence[Interval] = ()
+    warp: float | None = None  # its VTLN factor, if the corpus has such
 
     @property
     def is_stored(self) -> bool:

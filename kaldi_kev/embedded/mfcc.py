@@ -18,15 +18,7 @@ from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.options import convert, flag, read_options
 
 _WINDOWS = ("povey", "hamming", "hanning", "rectangular", "sine", "blackman")
-_WITHOUT_EFFECT = (
-    "verbose",
-    "print_args",
-    "max_feature_vectors",
-    "debug_mel",
-    "vtln_low",
-    "vtln_high",
-    "write_utt2dur",
-)
+_WITHOUT_EFFECT = ("verbose", "print_args", "max_feature_vectors", "debug_mel", "write_utt2dur")
 _ZERO_CROSSINGS = 6  # on each side of Kaldi's resampling filter
 
 
@@ -58,24 +50,43 @@ class MfccOptions:
     channel: int = option(-1, "", least=-1)
     subtract_mean: bool = option(False, "")
     min_duration: float = option(0.0, "")
-    vtln_warp: float = option(1.0, "", least=1, most=1)
+    vtln_warp: float = option(1.0, "", above=0)
+    vtln_low: float = option(100.0, "")
+    vtln_high: float = option(-500.0, "")
     output_format: str = option("kaldi", "", choices=("kaldi",))
 
     def __post_init__(self) -> None:
-        nyquist = self.sample_frequency / 2
-        high = self.high_freq if self.high_freq > 0 else nyquist + self.high_freq
-        if not self.low_freq < high <= nyquist:
+        if not self.low_freq < (high := self._in_hertz(self.high_freq)) <= self.sample_frequency / 2:
             raise UsageError(f"the band {self.low_freq:g} to {high:g} Hz does not fit the sample frequency; correct it")
         if self.num_ceps > self.num_mel_bins:
             raise UsageError(f"--num-ceps={self.num_ceps}: more than the mel bins; give at most {self.num_mel_bins}")
-        size = int(self.sample_frequency * self.frame_length / 1000)
-        size = 1 << (size - 1).bit_length() if self.round_to_power_of_two else size
-        edges = np.linspace(math.log1p(self.low_freq / 700), math.log1p(high / 700), self.num_mel_bins + 2)
-        bins = np.log1p(np.arange(size // 2) * self.sample_frequency / size / 700)
-        if size % 2 or (np.searchsorted(bins, edges[2:]) <= np.searchsorted(bins, edges[:-2], "right")).any():
+        if self.fft_size % 2 or not all(self.mel_filters(warp).any(axis=1).all() for warp in {1, self.vtln_warp}):
             raise UsageError(
                 f"--num-mel-bins={self.num_mel_bins}: the window is odd, or too short for them; give fewer"
             )
+
+    def _in_hertz(self, frequency: float) -> float:
+        """Kaldi counts a frequency of 0 or less down from the Nyquist frequency."""
+        return frequency if frequency > 0 else self.sample_frequency / 2 + frequency
+
+    @property
+    def fft_size(self) -> int:
+        size = int(self.sample_frequency * self.frame_length / 1000)
+        return 1 << (size - 1).bit_length() if self.round_to_power_of_two else size
+
+    def mel_filters(self, warp: float) -> Array:
+        """(mel bins, FFT bins) the triangular filters, on a frequency axis warped as Kaldi's VTLN warps it."""
+        low, high = self.low_freq, self._in_hertz(self.high_freq)
+        edges = np.linspace(math.log1p(low / 700), math.log1p(high / 700), self.num_mel_bins + 2)
+        if warp != 1:
+            first, last = self.vtln_low * max(1, warp), self._in_hertz(self.vtln_high) * min(1, warp)
+            if not low < self.vtln_low <= first < last <= self._in_hertz(self.vtln_high) < high:
+                raise UsageError(f"the warp {warp:g} does not fit --vtln-low, --vtln-high and the band; correct it")
+            hertz = np.interp(700 * np.expm1(edges), [low, first, last, high], [low, first / warp, last / warp, high])
+            edges = np.log1p(hertz / 700)
+        bins = np.log1p(np.arange(self.fft_size // 2) * self.sample_frequency / self.fft_size / 700)
+        left, centre, right = edges[:-2, None], edges[1:-1, None], edges[2:, None]
+        return np.maximum(np.minimum((bins - left) / (centre - left), (right - bins) / (right - centre)), 0)
 
     @classmethod
     def read(cls, path: PathName) -> MfccOptions:
@@ -103,6 +114,18 @@ def resample(samples: Array, rate: int, wanted: int) -> Array:
     return resample_poly(samples, up, down, window=taps.astype(np.float32))
 
 
+def _warped_cepstra(windows: Array, options: MfccOptions) -> Array:
+    """MFCCs with VTLN, which the wheel lacks, from its windowed frames. They have C0, and no energy."""
+    from scipy.fft import dct
+
+    power = np.abs(np.fft.rfft(windows, options.fft_size)[:, :-1]) ** 2
+    energies = np.maximum(power @ options.mel_filters(options.vtln_warp).T, np.finfo(np.float32).eps)
+    cepstra = dct(np.log(energies), norm="ortho")[:, : options.num_ceps]
+    if lifter := options.cepstral_lifter:
+        cepstra *= 1 + lifter / 2 * np.sin(np.pi * np.arange(options.num_ceps) / lifter)
+    return np.column_stack([cepstra[:, 1:], math.sqrt(2) * cepstra[:, 0]]) if options.htk_compat else cepstra
+
+
 @dataclass(frozen=True)
 class FrontEnd:
     """From samples to a data folder's features. `pitch` has attributes of Kaldi's two groups of pitch options."""
@@ -122,6 +145,13 @@ class FrontEnd:
     def of_one_channel(self) -> FrontEnd:
         """For samples whose channel has been chosen already."""
         return self if self.options.channel < 0 else replace(self, options=replace(self.options, channel=-1))
+
+    def warped(self, factor: float) -> FrontEnd:
+        """With a speaker's or an utterance's VTLN factor."""
+        try:
+            return replace(self, options=replace(self.options, vtln_warp=factor))
+        except UsageError as error:
+            raise BadUtteranceError("its VTLN factor does not fit the MFCC options; correct it", str(error)) from None
 
     def time(self, frame: int) -> float:
         """In seconds: halfway between the centres of this frame and the one before."""
@@ -156,8 +186,21 @@ class FrontEnd:
         frame, theirs.mel_opts.num_bins = theirs.frame_opts, own.num_mel_bins
         frame.frame_length_ms, frame.frame_shift_ms = own.frame_length, own.frame_shift
         frame.samp_freq, frame.preemph_coeff, frame.dither = own.sample_frequency, own.preemphasis_coefficient, 0
+        features = self._frames(fbank.OnlineMfcc(theirs), mono)
+        if own.vtln_warp == 1:
+            return features
+        unpadded, frame.round_to_power_of_two = fbank.RawAudioSamplesOptions(), False  # Padding overruns its buffer.
+        unpadded.frame_opts = frame
+        warped = _warped_cepstra(self._frames(fbank.OnlineRawAudioSamples(unpadded), mono), own).astype(np.float32)
+        if own.use_energy:
+            column = -1 if own.htk_compat else 0
+            warped[:, column] = features[:, column]
+        return warped
+
+    def _frames(self, computer: Any, mono: Array) -> Array:
+        """What one of the wheel's extractors makes of each frame."""
         # The wheel's dither cannot be seeded. Ours is, by the audio itself, so that every run repeats.
-        random, computer = np.random.default_rng(zlib.crc32(mono.tobytes())), fbank.OnlineMfcc(theirs)
+        random, own = np.random.default_rng(zlib.crc32(mono.tobytes())), self.options
         for part in blocks(len(mono), 1 << 18):
             noise = own.dither * random.standard_normal(part.stop - part.start, np.float32) if own.dither else 0
             computer.accept_waveform(own.sample_frequency, (mono[part] + noise).tolist())

@@ -135,7 +135,8 @@ class PreparedCorpus:
 
     def _computed_sound(self, one: Segment, audio: Audio, account: Account) -> tuple[Sound, float]:
         """With the length of its recording."""
-        source, channel, front_end = one.source, one.channel, self.front_end
+        source, channel = one.source, one.channel
+        front_end = self.front_end if one.warp is None else self.front_end.warped(one.warp)
         assert not isinstance(source, Stored)
         if isinstance(source, Supervised):
             (samples, rate), seconds = source.audio(), source.cut.recording.duration
