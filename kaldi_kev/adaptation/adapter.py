@@ -20,9 +20,10 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.core.stats import Speech, Stats
+from kaldi_kev.core.unused import Rules
 from kaldi_kev.kaldi.models import is_sound
 from kaldi_kev.kaldi.options import flag
-from kaldi_kev.methods.base import Method
+from kaldi_kev.methods.base import Method, Situation
 
 logger = logging.getLogger(__name__)
 
@@ -93,13 +94,18 @@ class Estimator:
                 logger.warning("%s was trained with other silence phones; using its own", space.name)
             silence = space.header.silence_phones
         settings, acoustics = _settings(kind, name, space, options), acoustics_of(model, silence)
-        self.model = model
+        self.model, self._has_space = model, space is not None
         try:
             self.method = kind(acoustics, settings, space.arrays if space else {})
         except UsageError:
             raise
         except KevError as error:
             raise KevError(f"{space.name if space else name}: {error}") from None
+
+    def unused(self, *, has_frames: bool = True) -> Rules:
+        """The method's options that do nothing here."""
+        situation = Situation(acoustics=self.method.acoustics, has_space=self._has_space, has_frames=has_frames)
+        return self.method.options.unused(situation)
 
     def exact_scorer(self) -> Callable[[Array, Array], Array]:
         """Log-likelihoods from a speaker's weights and features, for a method whose model is implicit."""

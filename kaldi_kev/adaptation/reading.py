@@ -119,7 +119,12 @@ def tallied_speakers(model: AcousticModel, tally: Tally, spk2utt: str | None, in
 
 
 def stream_statistics(
-    model: AcousticModel, rspecifier: str, *, spk2utt: str | None = None, input: str = "stats"
+    model: AcousticModel,
+    rspecifier: str,
+    *,
+    spk2utt: str | None = None,
+    input: str = "stats",
+    allow_empty: bool = False,
 ) -> Iterator[SpeakerData]:
     """Entries with the same key add up. With `spk2utt`, so do those of a speaker's utterances."""
     if input not in ("stats", "accs"):
@@ -143,7 +148,10 @@ def stream_statistics(
             shelf[name] = add_parts(shelf.pop(name), parts) if name in shelf else parts
             frames += sum(part.frames for part in parts)
         if not frames:
-            raise NothingDoneError(f"{rspecifier}: no frames for any speaker; check its keys against spk2utt")
+            message = f"{rspecifier}: no frames for any speaker; check its keys against spk2utt"
+            if not allow_empty:
+                raise NothingDoneError(message)
+            logger.warning("%s", message)
         names = sorted(groups or shelf, key=encode)
         for done, name in enumerate(names, 1):
             speaker = SpeakerData(model, name)

@@ -19,10 +19,11 @@ from kaldi_kev.core.options import build
 from kaldi_kev.core.progress import report
 from kaldi_kev.core.scratch import Shelf, Stack
 from kaldi_kev.core.stats import Stats
+from kaldi_kev.core.unused import report_unused
 from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.reader import encode
-from kaldi_kev.methods.base import References, SpaceMethod
+from kaldi_kev.methods.base import References, Situation, SpaceMethod
 from kaldi_kev.methods.layout import Acoustics, Layout
 
 logger = logging.getLogger(__name__)
@@ -166,6 +167,7 @@ def train(
     kind, silence = trainable(method), phone_numbers(silence_phones)
     settings = build(kind.Options, options, method)
     acoustics = acoustics_of(model, silence)
+    report_unused(options, settings.unused(Situation(acoustics=acoustics, has_space=True)))
     references = collect(model, acoustics, speakers, num_threads)
     units = kind.units(acoustics, settings)
     arrays = {"units": units, **kind.train(Layout(acoustics, units), references, settings)}

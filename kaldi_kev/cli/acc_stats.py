@@ -15,6 +15,7 @@ from kaldi_kev.adaptation.stats_tables import StoredStats, write_stats
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import InputOptions
 from kaldi_kev.core.options import option
+from kaldi_kev.core.unused import Rules, report_unused
 from kaldi_kev.kaldi.tables import TableWriter
 
 logger = logging.getLogger(__name__)
@@ -26,10 +27,17 @@ class AccStatsOptions(InputOptions):
 
     update_flags: str = option("m", "With v, also keep the squares that MAP of variances needs")
 
+    def unused(self) -> Rules:
+        if not self.has_frames:
+            yield "update_flags", "statistics are added up as they are, with squares only if all have them"
+        if set(self.update_flags) - set("mvwta") and not set("va") & set(self.update_flags):
+            yield "update_flags", "its letters are m, v and w"
+
 
 def main(call: Call) -> None:
     options = call.options(AccStatsOptions)
     model, speakers, target = options.open(call)
+    report_unused(call.given, options.unused())
     squares, count, frames = bool(set("va") & set(options.update_flags)), 0, 0.0
     with TableWriter(target) as table:
         for name, parts in map_speakers(lambda one: one.parts(squares), model, speakers, options.num_threads):

@@ -19,6 +19,7 @@ from kaldi_kev.cli.shared import SILENCE_HELP, InputOptions, OutputOptions
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import option
+from kaldi_kev.core.unused import report_unused
 from kaldi_kev.kaldi.tables import TableWriter
 from kaldi_kev.kaldi.writer import Writer
 
@@ -44,6 +45,7 @@ def main(call: Call) -> None:
     if options.write_weights and space is None:
         raise UsageError("--write-weights: without a space there are no weights; give --space")
     adapter = Estimator(model, space, method=method, silence_phones=options.silence_phones, **settings)
+    report_unused(call.given, [*output.unused(), *adapter.unused(has_frames=options.has_frames)])
     gain = frames = adapted = count = 0.0
     with contextlib.ExitStack() as stack:
         weights = stack.enter_context(TableWriter(options.write_weights)) if options.write_weights else None

@@ -18,6 +18,7 @@ from kaldi_kev.cli.shared import OutputOptions
 from kaldi_kev.core.errors import KevError, NothingDoneError
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
+from kaldi_kev.core.unused import report_unused
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.tables import Lookup, read_table
 from kaldi_kev.kaldi.texts import read_spk2utt
@@ -44,6 +45,7 @@ def _entries(source: str, spk2utt: str) -> Iterator[tuple[str, Gmm | None]]:
 def main(call: Call) -> None:
     options = call.options(CopyModelsOptions)
     path, source, target = call.arguments(3)
+    report_unused(call.given, options.unused())
     model, count = open_model(path), 0
     with options.open(target) as write:
         for name, gmm in _entries(source, options.spk2utt):

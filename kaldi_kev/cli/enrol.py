@@ -11,6 +11,7 @@ files; or lhotse manifests. OUT gets SPEAKER/, an experiment folder, with a zip 
 from pathlib import Path
 
 from kaldi_kev.cli.parser import Call
+from kaldi_kev.core.unused import report_unused
 from kaldi_kev.enrolment.options import EnrolOptions
 from kaldi_kev.enrolment.run import enrol
 
@@ -18,4 +19,6 @@ from kaldi_kev.enrolment.run import enrol
 def main(call: Call) -> None:
     options = call.options(EnrolOptions)
     model, corpus, out = map(Path, call.arguments(3))
+    if options.output == "zip" and not options.transform:
+        report_unused(call.given, [("transform", "a zip gets the transform whenever it can hold one")])
     enrol(model, corpus, out, options)

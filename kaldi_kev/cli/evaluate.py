@@ -19,10 +19,11 @@ from typing import Any
 
 from kaldi_kev import methods
 from kaldi_kev.adaptation.adapter import without_speaker_lines
-from kaldi_kev.adaptation.space import open_space
+from kaldi_kev.adaptation.space import acoustics_of, open_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import fields_of, option
+from kaldi_kev.core.unused import Rules, changed, report_unused
 from kaldi_kev.embedded.recogniser import UNSCORED, Recogniser
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.evaluation import scores
@@ -56,15 +57,16 @@ class EvaluateOptions:
     nj: int = option(1, "Processes that decode", least=1, most=1024)
 
 
+def _takes_eigenvoices(system: Contender) -> bool:
+    has_option = system.method and "num_eigenvoices" in fields_of(methods.find(system.method).Options)
+    return bool(has_option and not (system.space or system.transform))
+
+
 def _systems(options: EvaluateOptions, own: str | None) -> list[Contender]:
     """`own` is the method of --space."""
     texts = [text for text in options.methods.replace(",", " ").split() or [own or methods.DEFAULT] if text != "none"]
     for system in map(Contender.parse, list(texts)):
-        if (
-            system.method
-            and "num_eigenvoices" in fields_of(methods.find(system.method).Options)
-            and not (system.space or system.transform)
-        ):
+        if _takes_eigenvoices(system):
             texts += [f"{system.label}:num-eigenvoices={count}" for count in options.eigenvoices.split(",") if count]
     return [
         dataclasses.replace(system, space=options.space)
@@ -72,6 +74,26 @@ def _systems(options: EvaluateOptions, own: str | None) -> list[Contender]:
         else system
         for system in map(Contender.parse, dict.fromkeys(texts))
     ]
+
+
+def _unused(options: EvaluateOptions, systems: list[Contender], has_lists: bool) -> Rules:
+    trains = bool(options.train_data) and any(system.takes_space and not system.space for system in systems)
+    if not any(system.space == options.space for system in systems):
+        yield "space", "no system of --methods has its method, and no space or training options of its own"
+    if not any(map(_takes_eigenvoices, systems)):
+        yield "eigenvoices", "no system of --methods trains an eigenspace"
+    if not trains:
+        yield "ali_dir" if options.train_data and options.space else "ali_dir train_data", "no space is trained"
+    if not has_lists:
+        yield "ali input", "there is no adaptation list"
+    if not options.ali:
+        yield "input", "it describes --ali"
+    if (options.ali or not has_lists) and not (trains and options.ali_dir == "none"):
+        yield "lang", "nothing is aligned here"
+    if not options.unsupervised:
+        yield "num_passes", "it is for --unsupervised"
+    if not options.output_dir:
+        yield "title", "there is no report without --output-dir"
 
 
 def evaluate(options: EvaluateOptions, search: SearchOptions, arguments: list[str]) -> dict[str, Any]:
@@ -95,6 +117,10 @@ def evaluate(options: EvaluateOptions, search: SearchOptions, arguments: list[st
     )
     if experiment.system.has_two_models and all(system.label != TWO_PASS for system in systems):
         systems.append(Contender.parse(TWO_PASS))
+    report_unused(changed(options), _unused(options, systems, bool(lists)))
+    acoustics = acoustics_of(experiment.model(False), experiment.silence_phones)
+    for system in systems:
+        system.report_unused(acoustics, can_train=bool(options.train_data))
     plan = TrialSetup(
         train_data=DataFolder(options.train_data) if options.train_data else None,
         ali_dir=None if options.ali_dir == "none" else Path(options.ali_dir or exp),

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import build, fields_of, option
+from kaldi_kev.core.unused import report_unused
 from kaldi_kev.kaldi.options import convert, flag, read_options, split_options
 
 T = TypeVar("T")
@@ -59,8 +60,10 @@ class Call:
         self._left: dict[str, str | None] = {}
         for word in given:
             if (one := split_options([word])).keys() == {"config"}:
-                self._left |= read_options(convert("config", one["config"], str))
+                self._left |= (stored := read_options(path := convert("config", one["config"], str)))
+                report_unused(stored, [("config", "one file of options cannot name another")], f"in {path}")
         self._left |= split_options(given)
+        self.given = set(self._left)  # the names of the options
         self.standard = self.options(Standard, "Standard options")
 
     def values(self, kind: type[Any], title: str) -> dict[str, Any]:

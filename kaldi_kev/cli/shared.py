@@ -13,6 +13,7 @@ from kaldi_kev.adaptation.writing import Sink, model_folder, model_table
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import option
+from kaldi_kev.core.unused import Rules
 from kaldi_kev.kaldi.tables import is_specifier
 
 SILENCE_HELP = "Silence phones, such as 1:2:3; the contents of phones/silence.csl"
@@ -33,13 +34,20 @@ class InputOptions:
     allow_empty: bool = option(False, "Only warn if no utterance is usable; for a job that is one of several")
     num_threads: int = option(1, THREADS_HELP, least=1, most=1024)
 
+    @property
+    def has_frames(self) -> bool:
+        """Whether the input is features with labels, and not statistics."""
+        return self.input not in ("stats", "accs")
+
     def open(self, call: Call) -> tuple[AcousticModel, Iterator[SpeakerData], str]:
         """The model, the speakers (not yet read), and the output argument."""
-        summed = self.input in ("stats", "accs")
-        path, *tables, output = call.arguments(3 if summed else 4)
+        path, *tables, output = call.arguments(4 if self.has_frames else 3)
         model = open_model(path)
-        if summed:
-            return model, stream_statistics(model, tables[0], spk2utt=self.spk2utt, input=self.input), output
+        if not self.has_frames:
+            speakers = stream_statistics(
+                model, tables[0], spk2utt=self.spk2utt, input=self.input, allow_empty=self.allow_empty
+            )
+            return model, speakers, output
         tally = Tally(tables[0], tables[1], self.allow_empty)
         return model, tallied_speakers(model, tally, self.spk2utt, self.input), output
 
@@ -52,6 +60,10 @@ class OutputOptions:
         "table", "With mdl, the last argument is a folder, which gets SPEAKER/final.mdl", choices=("table", "mdl")
     )
     binary: bool = option(True, "Write whole models in binary; a table follows its specifier")
+
+    def unused(self) -> Rules:
+        if self.output == "table":
+            yield "binary", "a table follows its specifier, which is ark,t: for text"
 
     def open(self, target: str) -> contextlib.AbstractContextManager[Sink]:
         if self.output == "table":

@@ -13,6 +13,7 @@ from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, TRAINED_HELP, InputOptions
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import option
+from kaldi_kev.core.unused import report_unused
 from kaldi_kev.kaldi.outputs import check_output
 from kaldi_kev.kaldi.tables import is_specifier
 
@@ -33,6 +34,7 @@ def main(call: Call) -> None:
     model, speakers, path = options.open(call)
     if is_specifier(path):
         raise UsageError(f"{path}: a space is one file, not a table; leave out the ark: or scp:")
+    report_unused(call.given, [("allow_empty", "a space cannot be learnt from nothing")])
     check_output(path)
     space = train(
         model,

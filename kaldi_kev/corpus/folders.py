@@ -11,6 +11,7 @@ from pathlib import Path
 
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.unused import ignoring
 from kaldi_kev.corpus import channels, shipped
 from kaldi_kev.corpus.options import ReadingOptions
 from kaldi_kev.corpus.segments import Segment
@@ -62,12 +63,14 @@ class FolderReader:
     def __init__(self, top: Path, lexicon: Lexicon, options: ReadingOptions, account: Account) -> None:
         self._top, self._lexicon, self._options, self._account = top, lexicon, options, account
         self._audio = Audio()
+        self._tier_names: set[str] = set()  # of all TextGrids so far
 
     def _place(self, sound: Path) -> Place:
         return sound.relative_to(self._top).with_suffix("").parts
 
     def _tiers(self, sound: Path, grid: Path) -> dict[str, SpeakerTiers]:
         account, tiers = self._account, textgrid.parse(read_text(grid, self._account), grid)
+        self._tier_names.update(tier.name for tier in tiers)
         moved = from_start_of_audio(tiers, self._audio.seconds(sound), grid, account)
         return speaker_tiers(moved, grid, self._audio.channels(sound), self._lexicon, self._options, account)
 
@@ -140,6 +143,14 @@ class FolderReader:
             whole = Segment(str(sound), speaker, "", sound, place, channel=channel_of.get(name), tier=label)
             yield from utterances(tiers, whole, self._audio.seconds(sound), alone)
 
+    def _report_unused(self, recordings: Sequence[_Found]) -> None:
+        options = self._options
+        for pattern in options.tiers.split(",") if options.tiers and options.tiers not in self._tier_names else ():
+            if not any(map(dataclasses.replace(options, tiers=pattern).wants_tier, self._tier_names)):
+                ignoring(f"{pattern.strip()!r} in --tiers", f"no TextGrid in {self._top} has such a tier")
+        if options.speaker == "tier" and not any(name for one in recordings for name in one.tiers):
+            ignoring("--speaker=tier", f"no tier in {self._top} names a speaker")
+
     def read(self) -> list[Segment]:
         with contextlib.closing(self._audio):
             recordings, segments = list(self._recordings()), []
@@ -150,5 +161,6 @@ class FolderReader:
                     segments += list(self._segments(one, names))
                 except BadUtteranceError as error:
                     self._account.refuse(str(one.sound), error)
+        self._report_unused(recordings)
         names.report(self._account)
         return segments

@@ -22,7 +22,7 @@ from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.experiment import fit
 from kaldi_kev.experiment.data import NO_TRANSCRIPT, DataFolder
 from kaldi_kev.experiment.lang import UNKNOWN_WORDS, Lang
-from kaldi_kev.experiment.system import ExperimentFolder, read_phones, transforms_in
+from kaldi_kev.experiment.system import ExperimentFolder, read_phones, report_unused_files, transforms_in
 from kaldi_kev.experiment.vocabulary import Vocabulary
 from kaldi_kev.kaldi.fst import read_fst
 from kaldi_kev.kaldi.inputs import fields, read_lines, read_object
@@ -53,6 +53,7 @@ class Recogniser:
         self.system, self.graph, self.search, self.ignored = ExperimentFolder(path), graph, search, set(ignored)
         self._words, self._lang = Lang(graph), Lang(lang or graph)
         self._lang.check_phones(self.system)
+        report_unused_files(path)
         self.account = Account(word_list=str(self._lang.path / "words.txt"))  # of the transcripts
 
     def model(self, transformed: bool) -> AcousticModel:

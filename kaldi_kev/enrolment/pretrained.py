@@ -14,7 +14,15 @@ from kaldi_kev.embedded.dictionary import Dictionary, Pauses
 from kaldi_kev.embedded.lexicon import LangLexicon, Lexicon, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.system import SET_UP, TREE_FILES, ExperimentFolder, read_phones, require
+from kaldi_kev.experiment.system import (
+    SET_UP,
+    TREE_FILES,
+    ExperimentFolder,
+    read_phones,
+    report_unused_files,
+    require,
+    require_tree,
+)
 from kaldi_kev.interop import mfa
 from kaldi_kev.interop.mfa_bundle import MfaBundle, dictionary_named_by
 from kaldi_kev.interop.mfa_folder import MfaFolder
@@ -43,14 +51,16 @@ class PretrainedModel:
             dictionary = self.bundle.dictionary(dialect, packaged)
         self.path, self._dictionary = path, dictionary_named_by(dictionary)
         if not packaged:
-            require(path / "final.mdl", path / "tree")
+            require(path / "final.mdl")
+            require_tree(path)
+            report_unused_files(path)
         self.folder = MfaFolder(packaged) if packaged else ExperimentFolder(path)
         own = (Lang(place) for place in (path / "lang", path) if not dictionary and (place / "L.fst").is_file())
         self._lang = Lang(lang) if lang else next(own, None)
         # A model's features are its recipe's, two folders up.
         usual = (path / "mfcc.conf", path / "conf/mfcc.conf", path.resolve().parent.parent / "conf/mfcc.conf")
         self._config = config or ("" if packaged else next(map(str, filter(Path.is_file, usual)), ""))
-        self.prefers_stored_features = not (config or packaged)
+        self.is_config_given, self.prefers_stored_features = bool(config), not (config or packaged)
         front_end = packaged.front_end() if packaged else FrontEnd(MfccOptions(use_energy=False))
         options = MfccOptions.read(self._config) if self._config else front_end.options
         options = dataclasses.replace(options, allow_downsample=True, allow_upsample=True)

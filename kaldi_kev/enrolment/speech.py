@@ -7,7 +7,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,8 +17,10 @@ from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
 from kaldi_kev.core.scratch import Shelf
+from kaldi_kev.core.unused import ignoring
 from kaldi_kev.corpus.channels import one_channel
 from kaldi_kev.corpus.marks import Transcript, transcript_of
+from kaldi_kev.corpus.options import AUTO
 from kaldi_kev.corpus.segments import Corpus, Segment, Stored
 from kaldi_kev.corpus.sound import Sound, sound_of
 from kaldi_kev.embedded.aligner import BestPath
@@ -40,6 +42,14 @@ R = TypeVar("R")
 _HELD = 1 << 22  # bytes of features in memory
 _BATCH = 20  # segments whose features one task computes
 _FAKE_CMVN = "Speakers whose cmvn.scp asks for no normalisation in some dimensions, and who get none there"
+
+
+class _Heard(NamedTuple):
+    """A segment's sound, and what was learnt of its recording."""
+
+    sound: Sound
+    seconds: float
+    channels: int  # 0 for stored features
 
 
 class PreparedCorpus:
@@ -68,13 +78,24 @@ class PreparedCorpus:
         self.frames: dict[int, int] = {}
         self.lengths: dict[tuple[str, ...], float] = {}  # of the recordings, in seconds
         self.raw_dim = 0
+        self._channels = 0  # the most that a recording has
         self._compute()
         if not self.frames:
             raise account.nothing_usable(path)
+        self._report_unused(is_computed)
         if corpus.cmvn:
             self._use_stored_cmvn(corpus.cmvn, is_computed)
         groups = itertools.groupby(self.frames, lambda index: self.segments[index].speaker)
         self.pieces = {name: list(pieces(members, self.frames)) for name, members in groups}
+
+    def _report_unused(self, is_computed: bool) -> None:
+        channel, stored = self.system.reading.channel, f"{self.path} has stored features, and they are used"
+        if not is_computed and self.system.model.is_config_given:
+            ignoring("--mfcc-config for the features", stored)
+        if channel != AUTO and self._channels < 2:
+            ignoring("--channel", "every recording has one channel" if is_computed else stored)
+        elif channel == "tiers" and all(one.channel is None or not one.tier for one in self.segments):
+            ignoring("--channel", "no recording with several channels has the tiers of several speakers")
 
     def _use_stored_cmvn(self, path: Path, is_computed: bool) -> None:
         """Features from audio take only the fake dimensions of `compute_cmvn_stats.sh`: mean 0, variance 1."""
@@ -133,8 +154,7 @@ class PreparedCorpus:
         end = one.end or one.start + self.front_end.time(len(features)) + self.front_end.time(0)
         return Sound(features, np.ones(len(features), bool), one.start, end)
 
-    def _computed_sound(self, one: Segment, audio: Audio, account: Account) -> tuple[Sound, float]:
-        """With the length of its recording."""
+    def _computed_sound(self, one: Segment, audio: Audio, account: Account) -> _Heard:
         source, channel = one.source, one.channel
         front_end = self.front_end if one.warp is None else self.front_end.warped(one.warp)
         assert not isinstance(source, Stored)
@@ -152,17 +172,18 @@ class PreparedCorpus:
         def peak() -> float:
             return 0.0 if isinstance(source, Supervised) else audio.peak(source)
 
-        return sound_of(mono, rate, one.start, front_end.of_one_channel(), one.key, account, peak), seconds
+        sound = sound_of(mono, rate, one.start, front_end.of_one_channel(), one.key, account, peak)
+        return _Heard(sound, seconds, len(samples))
 
     def _compute(self) -> None:
-        def batch(members: Sequence[int], account: Account) -> list[tuple[Sound, float] | BadUtteranceError]:
-            results: list[tuple[Sound, float] | BadUtteranceError] = []
+        def batch(members: Sequence[int], account: Account) -> list[_Heard | BadUtteranceError]:
+            results: list[_Heard | BadUtteranceError] = []
             with contextlib.closing(Audio()) as audio, contextlib.closing(Locations(read_features, False)) as stored:
                 for index in members:
                     one = self.segments[index]
                     try:
                         if one.is_stored:
-                            results.append((sound := self._stored_sound(one, stored), sound.end))
+                            results.append(_Heard(sound := self._stored_sound(one, stored), sound.end, 0))
                         else:
                             results.append(self._computed_sound(one, audio, account))
                     except BadUtteranceError as error:
@@ -175,7 +196,8 @@ class PreparedCorpus:
             if isinstance(result, BadUtteranceError):
                 self.leave_out(index, result)
                 continue
-            (sound, seconds), one = result, self.segments[index]
+            (sound, seconds, channels), one = result, self.segments[index]
+            self._channels = max(self._channels, channels)
             self.frames[index], self.raw_dim = sound.static.shape
             self.system.model.folder.check_dimension(self.raw_dim, one.key)
             self._sounds[str(index)] = sound

@@ -8,7 +8,10 @@ from typing import Any
 from kaldi_kev import methods
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import build, fields_of
+from kaldi_kev.core.unused import ignoring, report_unused
 from kaldi_kev.kaldi.options import convert, split_options
+from kaldi_kev.methods.base import Situation, SpaceMethod
+from kaldi_kev.methods.layout import Acoustics
 
 STEPS, TWO_PASS = "steps", "two-pass"
 
@@ -56,6 +59,23 @@ class Contender:
         assert self.method
         fields = fields_of(methods.find(self.method).Options)
         return {name: value for name, value in self.options.items() if fields[name].metadata["training"]}
+
+    @property
+    def takes_space(self) -> bool:
+        return self.method is not None and issubclass(methods.find(self.method), SpaceMethod)
+
+    def report_unused(self, acoustics: Acoustics, *, can_train: bool) -> None:
+        """Warn of its options that do nothing. If it trains a space, training warns of its own options."""
+        if self.method is None:
+            return
+        trains, where = self.takes_space and can_train and not self.space, f"in {self.label}"
+        situation = Situation(acoustics=acoustics, has_space=trains or self.space not in (None, "none"))
+        given = self.options.keys() - (self.training_options if trains else ())
+        report_unused(
+            given, build(methods.find(self.method).Options, self.options, self.method).unused(situation), where
+        )
+        if self.space not in (None, "none") and not self.takes_space:
+            ignoring(f"the space {where}", f"{self.method} takes none")
 
 
 UNADAPTED = Contender("unadapted")

@@ -13,6 +13,7 @@ from kaldi_kev.adaptation.space import SpeakerSpace, open_space
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.stats import Speech, accumulate
+from kaldi_kev.core.unused import ignoring
 from kaldi_kev.experiment.pipeline import Pipeline
 from kaldi_kev.kaldi.inputs import InMemory, PathName, read_lines, read_object
 from kaldi_kev.kaldi.reader import Reader
@@ -25,12 +26,35 @@ SET_UP = ("cmvn_opts", "delta_opts", "splice_opts", "final.mat", "full.mat", "ph
 TREE_FILES = ("tree", "final.occs")
 MODELS = ("final.mdl", "final.alimdl")
 SPACES = ("final.space", "final.alispace")
+# What some of Kaldi's scripts apply when they decode with a folder, and we do not.
+_UNSUPPORTED = {
+    "final.fmpe": "fMPE is not supported, so the features lack it; the model from before fMPE fits them better",
+    "final.lvtln": "linear VTLN is not applied; each speaker's own transform takes its place",
+    "fmllr.basis": "basis fMLLR is not applied; each speaker's own transform takes its place",
+    "final.oalimdl": "it is for online CMVN, which is not applied; give the folder that the model was trained in",
+}
 
 
 def require(*paths: Path) -> None:
     for path in paths:
         if not path.is_file():
             raise KevError(f"{path}: no such file; check the arguments, and run the stage that makes it")
+
+
+def require_tree(folder: Path) -> None:
+    is_online = any((folder / name).exists() for name in ("final.oalimdl", "conf/online_decoding.conf"))
+    if is_online and not (folder / "tree").is_file():
+        raise KevError(
+            f"{folder}: it was prepared for online decoding, and such a folder has no tree; give the experiment "
+            "folder that the model was trained in, which was <src-dir> of steps/online/prepare_online_decoding.sh"
+        )
+    require(folder / "tree")
+
+
+def report_unused_files(folder: Path) -> None:
+    for name, why in _UNSUPPORTED.items():
+        if (folder / name).exists():
+            ignoring(folder / name, why)
 
 
 def job_files(folder: Path, pattern: str) -> list[Path]:
@@ -139,6 +163,8 @@ class ExperimentFolder:
 
     @cached_property
     def tree(self) -> Tree:
+        if not self.file("tree"):
+            require_tree(self.path)
         tree = read_object(self.file("tree") or self.path / "tree", read_tree)
         if not tree_fits(tree, self.final_model):
             raise KevError(f"{self.path / 'tree'}: it is not the tree of {self.final_model.name}; use the model's own")

@@ -31,6 +31,7 @@ _LOST = {
     "Failed to decode": "the decoder found no path; check the graph and the beam",
 }
 _ROUTINE = re.compile(r"determinize is set to|The pdfs for the silence phones may be shared")
+_SAID_BY_THE_PLAN = re.compile(r"Ignoring (--|.*: it is a space for )")
 
 
 def _lines(path: Path) -> Iterator[str]:
@@ -92,7 +93,7 @@ def read_warnings(paths: Iterable[Path], lost: Collection[str], known: Collectio
     for path in paths:
         for match in filter(None, map(_MESSAGE.match, _lines(path))):
             program, text = match[2] or "a program", match[3].strip()
-            if match[1] != "WARNING" or _ROUTINE.search(text):
+            if match[1] != "WARNING" or _ROUTINE.search(text) or _SAID_BY_THE_PLAN.match(text):
                 continue
             if speakers := {found[1]: cause for form, cause in _UNADAPTED.items() if (found := form.match(text))}:
                 unadapted |= speakers

@@ -14,12 +14,22 @@ from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.core.stats import Speech, Stats, accumulate, total
+from kaldi_kev.core.unused import Rules
 from kaldi_kev.methods.layout import Acoustics, Layout
 
 R = TypeVar("R")
 Learned = dict[str, Array | Stack]
 
 FAINT = 0.02  # frames: less of a Gaussian costs time and tells nothing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Situation:
+    """What a method has to work with, which decides whether some of its options do anything."""
+
+    acoustics: Acoustics
+    has_space: bool
+    has_frames: bool = True  # and not only their statistics
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +40,16 @@ class Options:
         1, "EM iterations; each divides the frames of a state among its Gaussians anew", least=1, most=100
     )
     unsupervised: bool = option(False, "The labels come from a first pass; gp then takes care not to memorise them")
+
+    def unused(self, run: Situation) -> Rules:
+        """The options that do nothing, with these values and in this situation."""
+        yield "unsupervised", "only gp treats the labels of a first pass differently"
+        if not run.has_frames:
+            yield "num_iters", "another iteration needs the frames, and there are only statistics"
+        if run.acoustics.gmm.num_gaussians == run.acoustics.gmm.num_pdfs:
+            yield "num_iters", "each state has one Gaussian, so there is nothing to divide anew"
+        if not run.acoustics.silent.any():
+            yield "adapt_silence", "no phone is named as silence; give --silence-phones"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +65,11 @@ class SpaceOptions(Options):
     supervector_tau: float = option(10.0, "Prior frames for --supervectors=map", training=True, above=0)
     adapt_silence: bool = option(False, "Put silence into the supervector too", training=True)
     tie: str = option("none", "Gaussians that move together", training=True, choices=("none", "phone-state"))
+
+    def unused(self, run: Situation) -> Rules:
+        if self.supervectors != "map":
+            yield "supervector_tau", "it is for --supervectors=map"
+        yield from super().unused(run)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,8 @@ from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import LOG_FLOOR, expand
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats, gaussian_posteriors
-from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
+from kaldi_kev.core.unused import Rules
+from kaldi_kev.methods.base import FAINT, Learned, References, Situation, SpaceMethod, Update
 from kaldi_kev.methods.layout import Layout
 from kaldi_kev.methods.subspace import supervectors
 from kaldi_kev.methods.subspace.kernel_pca import (
@@ -52,6 +53,13 @@ class KevOptions(KernelOptions):
     num_steps: int = option(20, "Gradient steps in each iteration, for --objective=printed", least=0)
     learning_rate: float = option(1e-4, "Size of those steps", above=0)
     pre_image_iters: int = option(3, "Fixed-point iterations towards each Gaussian's pre-image", least=0)
+
+    def unused(self, run: Situation) -> Rules:
+        if self.objective == "printed":  # Its gradient steps go on in each iteration, whatever the posteriors do.
+            yield from (rule for rule in super().unused(run) if rule[0] != "num_iters")
+        else:
+            yield "num_steps learning_rate", "only --objective=printed takes gradient steps"
+            yield from super().unused(run)
 
 
 def _mixture(point: Array) -> Array:

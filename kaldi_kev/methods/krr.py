@@ -10,7 +10,8 @@ import numpy as np
 from kaldi_kev.core.arrays import Array, blocks, squared_distances
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Method, Options, Update
+from kaldi_kev.core.unused import Rules
+from kaldi_kev.methods.base import FAINT, Method, Options, Situation, Update
 from kaldi_kev.methods.regression.clusters import k_means
 from kaldi_kev.methods.regression.equations import Regression, solve_each
 
@@ -28,6 +29,13 @@ class KrrOptions(Options):
     frames_per_regressor: float = option(20.0, "Frames in each cluster; 0 makes every seen mean a regressor", least=0)
     max_regressors: int = option(128, "Most regressors in a class", least=1, most=4096)
     adapt_silence: bool = option(True, "Regress silence as a second class")
+
+    def unused(self, run: Situation) -> Rules:
+        if self.kernel != "polynomial":
+            yield "degree", "it is for --kernel=polynomial"
+        if self.kernel != "rbf":
+            yield "width", "it is for --kernel=rbf"
+        yield from super().unused(run)
 
 
 class KernelRidgeRegression(Method[KrrOptions]):

@@ -10,7 +10,8 @@ from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import Method, Options, Update
+from kaldi_kev.core.unused import Rules
+from kaldi_kev.methods.base import Method, Options, Situation, Update
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +26,15 @@ class MapOptions(Options):
     def __post_init__(self) -> None:
         if set(self.update_flags) - set("mvwta"):
             raise UsageError(f"--update-flags={self.update_flags}: unknown letter; use some of m, v and w")
+
+    def unused(self, run: Situation) -> Rules:
+        for letter, name in (("m", "mean_tau"), ("v", "variance_tau"), ("w", "weight_tau")):
+            if not {letter, "a"} & set(self.update_flags):
+                yield name, f"--update-flags has no {letter}"
+        if run.acoustics.gmm.num_gaussians == run.acoustics.gmm.num_pdfs:
+            yield "weight_tau", "each state has one Gaussian"
+        yield "silence_phones", "map adapts silence as it does speech"
+        yield from super().unused(run)
 
 
 def refine_means(original: Gmm, prior: Gmm, stats: Stats, tau: float) -> Gmm:

@@ -10,7 +10,8 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Method, Options, Update
+from kaldi_kev.core.unused import Rules
+from kaldi_kev.methods.base import FAINT, Method, Options, Situation, Update
 from kaldi_kev.methods.map import refine_means
 from kaldi_kev.methods.regression.clusters import k_means
 from kaldi_kev.methods.regression.equations import Regression, solve_each
@@ -29,6 +30,13 @@ class MllrOptions(Options):
         70.0, "Frames that each parameter of a row needs; with fewer, a parent or a simpler form is used", least=0
     )
     adapt_silence: bool = option(True, "Give silence a transform of its own")
+
+    def unused(self, run: Situation) -> Rules:
+        if self.form in ("diagonal", "offset"):
+            yield "num_blocks", f"--form={self.form} has no blocks"
+        if self.form == "full" and run.acoustics.gmm.dim % self.num_blocks:
+            yield "num_blocks", f"it does not divide the dimension, {run.acoustics.gmm.dim}"
+        yield from super().unused(run)
 
 
 def regression_tree(points: Array, leaves: int) -> list[Array]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
+from kaldi_kev.core.unused import Rules
+from kaldi_kev.methods.base import FAINT, Learned, References, Situation, SpaceMethod, Update
 from kaldi_kev.methods.layout import Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors
 from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, LinearOptions, combine, solve
@@ -20,6 +21,11 @@ class RswOptions(LinearOptions):
 
     num_references: int = option(20, "How many of the most likely reference speakers are weighted", least=1)
     weight_prior: float = option(10.0, PRIOR_HELP, least=0)
+
+    def unused(self, run: Situation) -> Rules:
+        if not self.mles_iters:
+            yield "num_eigenvoices", "without --mles-iters, rsw weights the reference speakers and no eigenvoices"
+        yield from super().unused(run)
 
 
 class ReferenceSpeakerWeighting(SpaceMethod[RswOptions]):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from pathlib import Path
 
 from kaldi_kev.adaptation.model import open_model
@@ -10,13 +9,12 @@ from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.experiment import fit
 from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.system import ExperimentFolder, require
+from kaldi_kev.experiment.system import ExperimentFolder, report_unused_files, require
 from kaldi_kev.kaldi.texts import read_pairs
-from kaldi_kev.planning.methods import adaptable_system, check_training_options
+from kaldi_kev.planning import unused
+from kaldi_kev.planning.methods import adaptable_system, training_options
 from kaldi_kev.planning.request import Request
 from kaldi_kev.procedure.system import MethodConfig
-
-logger = logging.getLogger(__name__)
 
 
 def _read(*_: object) -> None:
@@ -59,23 +57,19 @@ class StepInputs:
         request, system, lang = self._request, self.system, self.lang
         lang.check_phones(system)
         _read(lang.silence_phones, system.pipeline, system.si_model)
+        report_unused_files(system.path)
         if not request.adapts:
             self.alignments = fit.alignment_files(system.path, system.final_model)
-            check_training_options(request)
+            unused.report_training(request, system, lang, training_options(request))
             if request.step == "train_edt":
                 require(*(lang.path / "phones" / name for name in ("sets.int", "extra_questions.int")))
             return None
         adaptable = adaptable_system(request, system)
         self.method = method = adaptable.method
-        if method.options or not method.is_default:
+        if request.method_opts or not method.is_default:
             _read(adaptable.si_estimator)  # It refuses options that go against the space, and a method that lacks one.
-        if method.is_default and request.use_space and not (method.si_space or request.models_dir):
-            logger.info(
-                "Adapting without a speaker space: %s has none for this model, and kev/train.sh makes one", system.path
-            )
+        unused.report_adapting(request, system, lang, adaptable)
         if request.step == "decode":
             return self._check_decode()
         require(lang.path / "phones" / "disambig.int")
         _read(system.tree, lang.oov, lang.phone_list("optional_silence"), lang.lexicon(system.final_model))
-        if request.use_graphs:
-            logger.info("Ignoring --use-graphs: the graphs are compiled again, which is quick")

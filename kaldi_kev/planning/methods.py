@@ -10,27 +10,19 @@ from kaldi_kev.adaptation.space import open_space, trainable
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.experiment.lang import Lang
 from kaldi_kev.experiment.system import ExperimentFolder
-from kaldi_kev.kaldi.options import convert, read_options, split_options
+from kaldi_kev.kaldi.options import convert
 from kaldi_kev.planning.request import Request
 from kaldi_kev.procedure.system import AdaptableSystem, MethodConfig
 
-_OF_COMMANDS = (
-    "verbose",
-    "print_args",
-    "num_threads",
-    "allow_empty",
-    "silence_phones",
-    "spk2utt",
-    "input",
-    "write_weights",
+# Options of the commands that --adapt-opts and its like may hold, but that are no method's.
+OF_COMMANDS = (
+    *("verbose", "print_args", "num_threads", "allow_empty"),
+    *("silence_phones", "spk2utt", "input", "write_weights"),
 )
 
 
 def _given(request: Request) -> dict[str, str | None]:
-    given = split_options(request.method_opts.split())
-    if config := given.pop("config", None):
-        given = read_options(config) | given
-    return {name: text for name, text in given.items() if name not in _OF_COMMANDS}
+    return {name: text for name, text in request.inner_options().items() if name not in OF_COMMANDS}
 
 
 def _typed(kind: Any, given: dict[str, str | None], owner: str) -> dict[str, Any]:
@@ -43,22 +35,25 @@ def _typed(kind: Any, given: dict[str, str | None], owner: str) -> dict[str, Any
     return values
 
 
-def check_training_options(request: Request) -> None:
+def training_options(request: Request) -> Any:
+    """The options of what train.sh or train_edt.sh trains. Any that the last stage would refuse is refused now."""
     given = _given(request)
-    given.pop("method", None)
     if request.step == "train":
-        _typed(trainable(request.method).Options, given, request.method)
+        kind, owner, foreign = trainable(request.method).Options, request.method, ["write_weights"]
+        given.pop("method", None)
     else:
         from kaldi_kev.edt.training import EdtOptions
 
-        _typed(EdtOptions, given, "train-edt")
+        kind, owner, foreign = EdtOptions, "train-edt", ["write_weights", "input", "allow_empty"]
+    given |= {name: text for name, text in request.inner_options().items() if name in foreign}
+    return build(kind, _typed(kind, given, owner), owner)
 
 
 def adaptable_system(request: Request, folder: ExperimentFolder) -> AdaptableSystem:
     """For adapt.sh, align.sh and decode.sh. Making it checks the method's options, and costs little."""
     given = _given(request)
-    path, named = given.pop("space", None), given.pop("method", None)
-    space = open_space(path) if path and not (request.use_space and folder.space(False)) else None
+    path, named = (convert(name, given.pop(name, ""), str) for name in ("space", "method"))
+    space = open_space(path) if path else None
     method = MethodConfig.of(folder, request.method or named, space, request.use_space)
     method = dataclasses.replace(method, options=_typed(methods.find(method.name).Options, given, method.name))
     return AdaptableSystem.of(folder, Lang(request.lang).silence_phones, method, request.settings)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from kaldi_kev import methods
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import build, fields_of, option
 from kaldi_kev.experiment.system import ExperimentFolder
-from kaldi_kev.kaldi.options import convert
+from kaldi_kev.kaldi.options import convert, read_options, split_options
 from kaldi_kev.procedure.settings import (
     ALIGNMENT_BEAM,
     FMLLR_FORMS,
@@ -84,7 +86,15 @@ class Request:
             for name, _, text in given
             if text and name not in _OF_SCRIPTS
         }
-        return build(cls, values, "the step")
+        request = build(cls, values, "the step")
+        if request.step != "train" or request.method:
+            return request
+        return dataclasses.replace(request, method=request.inner_options().get("method") or methods.DEFAULT)
+
+    def inner_options(self) -> dict[str, str | None]:
+        """Those in --adapt-opts, --train-opts or --edt-opts, and in a --config file there, as text."""
+        given = split_options(self.method_opts.split())
+        return read_options(config) | given if (config := given.pop("config", None)) else given
 
     def __post_init__(self) -> None:
         if any(character in self.dir for character in ",|\n"):
@@ -122,7 +132,7 @@ class Request:
     def defaults(self) -> dict[str, str]:
         """The values of the options that the script leaves to us."""
         if not self.adapts:
-            return {}
+            return {"method": self.method} if self.step == "train" else {}
         names = ["silence_weight", "fmllr_update_type", "first_max_active"]
         if self.aligns:
             names = ["beam", "retry_beam", "fmllr_update_type"]

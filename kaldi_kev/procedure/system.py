@@ -18,6 +18,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import fields_of
 from kaldi_kev.core.stats import Stats
+from kaldi_kev.core.unused import Rules, ignoring
 from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.methods.base import SpaceMethod
 from kaldi_kev.methods.fmllr import Fmllr, FmllrStats, TransformPrior
@@ -57,6 +58,11 @@ class MethodConfig:
     def is_default(self) -> bool:
         return self.name == methods.DEFAULT
 
+    def unused(self) -> Rules:
+        """The options of enrolment that do nothing with this method."""
+        if not self.is_default:
+            yield "transform", f"{self.name} moves only the means, so there is no transform to fold in"
+
     @property
     def is_divisible(self) -> bool:
         """Whether sums over the pieces of a speaker give what the whole would."""
@@ -80,8 +86,12 @@ class AdaptableSystem:
         settings: Settings,
     ) -> None:
         self.si_model, self._fmllr_model, self._silence = si_model, fmllr_model, tuple(silence)
-        self.method = MethodConfig() if settings.task is Task.ALIGN and not method.is_default else method
-        self.settings = settings
+        if settings.task is Task.ALIGN and not method.is_default:
+            if method.si_space:
+                why = f"it is a space for {method.name}, and alignment takes only one for {methods.DEFAULT}"
+                ignoring(method.si_space.name, why)
+            method = MethodConfig()
+        self.method, self.settings = method, settings
         self.unadapted = SpeakerModel(si_model.gmm)
 
     @classmethod

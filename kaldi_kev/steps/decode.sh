@@ -50,6 +50,7 @@ set -- "${arguments[@]}"
 lang=$1 data=$2 dir=${3%/} method_opts=$adapt_opts
 src_dir=$(dirname -- "$dir")
 ignore adapt_model max_fmllr_jobs parallel_opts
+if $skip_scoring && [ -n "$scoring_opts" ]; then note "ignoring --scoring-opts, since --skip-scoring is true"; fi
 if ! $skip_scoring && [ ! -x local/score.sh ]; then
   die "local/score.sh: it is missing or not executable; add it, or give --skip-scoring true"
 fi

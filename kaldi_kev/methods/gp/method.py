@@ -14,7 +14,8 @@ from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import Learned, References, SpaceMethod, Update
+from kaldi_kev.core.unused import Rules
+from kaldi_kev.methods.base import Learned, References, Situation, SpaceMethod, Update
 from kaldi_kev.methods.gp import prior, rehearsal
 from kaldi_kev.methods.gp.geometry import Geometry
 from kaldi_kev.methods.gp.prior import TERMS, GpPrior
@@ -45,6 +46,14 @@ class GpOptions(LinearOptions):
 
     def __post_init__(self) -> None:
         self.dropped()
+
+    def unused(self, run: Situation) -> Rules:
+        if not run.has_space:
+            why = "there is no speaker space"
+            yield "num_eigenvoices fit_steps supervectors supervector_tau mles_iters mles_tau weight_prior", why
+            if set(self.dropped()) <= {*prior.FROM_SPEAKERS, "noise_voices"}:
+                yield "without", f"{why}, from which those terms come"
+        yield from (rule for rule in super().unused(run) if rule[0] != "unsupervised")
 
     def dropped(self) -> tuple[str, ...]:
         known = [term for term in TERMS if term != "noise_frame"]

@@ -11,7 +11,8 @@ from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import option
 from kaldi_kev.core.scratch import Stack
-from kaldi_kev.methods.base import Learned, References, SpaceOptions
+from kaldi_kev.core.unused import Rules
+from kaldi_kev.methods.base import Learned, References, Situation, SpaceOptions
 from kaldi_kev.methods.layout import Evidence, Layout
 
 logger = logging.getLogger(__name__)
@@ -27,6 +28,11 @@ class LinearOptions(SpaceOptions):
     num_eigenvoices: int = option(0, VOICES_HELP.format(40), training=True, least=0)
     mles_iters: int = option(0, "Iterations of MLES after PCA", training=True, least=0, most=1000)
     mles_tau: float = option(10.0, "Frames that hold each MLES step back", training=True, above=0)
+
+    def unused(self, run: Situation) -> Rules:
+        if not self.mles_iters:
+            yield "mles_tau", "there is no MLES without --mles-iters"
+        yield from super().unused(run)
 
 
 @dataclass(frozen=True)
