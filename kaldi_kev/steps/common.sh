@@ -60,7 +60,7 @@ set_option() {
 # begin COUNT WORD...: read the command line, and leave its COUNT positional arguments in $arguments.
 # As in Kaldi, a --config file is shell code that sets options, and the command line overrides it.
 begin() {
-  local wanted=$1 place
+  local wanted=$1 place known='' name=''
   shift
   if [ "${1:-}" = --help ] || [ "${1:-}" = -h ]; then usage 0; fi
   echo "$0 $*"
@@ -69,8 +69,14 @@ begin() {
     if [ "${arguments[place]}" != --config ]; then continue; fi
     config=${arguments[place + 1]:-}
     if [ ! -f "$config" ] || [ ! -r "$config" ]; then die "--config $config: it cannot be read; check the path"; fi
+    known=$(compgen -v | xargs)
     # shellcheck source=/dev/null
     . "$(absolute "$config")"
+    known="$known $(compgen -e | xargs)" # What it exports is for the programs.
+    for name in $(compgen -v); do
+      case " $known " in *" $name "*) continue ;; esac
+      case $name in *[a-z]*) note "ignoring $name in $config, which is no option of this step" ;; esac
+    done
   done
   while [[ ${1:-} == --* ]]; do
     case $1 in --help) usage 0 ;; --config) ;; *) set_option "${@:1:2}" ;; esac
