@@ -21,6 +21,7 @@ from kaldi_kev.core.errors import BadUtteranceError, KevError, UsageError
 from kaldi_kev.core.options import build
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
+from kaldi_kev.core.unused import changed, report_unused
 from kaldi_kev.corpus.reading import read_corpus
 from kaldi_kev.enrolment.options import AlignOptions, CorpusOptions, EnrolOptions
 from kaldi_kev.enrolment.pretrained import PretrainedModel
@@ -137,6 +138,7 @@ class _Enrolment:
     def __init__(self, model: Path, corpus: Path, out: Path, options: EnrolOptions) -> None:
         self._out, self._options = out, options
         self._run = _Run(model, corpus, options, options.space, Settings.usual(Task.ENROL, options.keep_suspects))
+        report_unused(changed(options), self._run.system.adaptable.method.unused())
         self._check_room(len({one.speaker for one in self._run.found.segments}))
         self._corpus = self._run.corpus
 
