@@ -80,7 +80,7 @@ class MfccOptions:
         edges = np.linspace(math.log1p(low / 700), math.log1p(high / 700), self.num_mel_bins + 2)
         if warp != 1:
             first, last = self.vtln_low * max(1, warp), self._in_hertz(self.vtln_high) * min(1, warp)
-            if not low < self.vtln_low <= first < last <= self._in_hertz(self.vtln_high) < high:
+            if not (warp > 0 and low < self.vtln_low <= first < last <= self._in_hertz(self.vtln_high) < high):
                 raise UsageError(f"the warp {warp:g} does not fit --vtln-low, --vtln-high and the band; correct it")
             hertz = np.interp(700 * np.expm1(edges), [low, first, last, high], [low, first / warp, last / warp, high])
             edges = np.log1p(hertz / 700)
