@@ -16,6 +16,7 @@ from kaldi_kev.adaptation.speaker import Labels, SpeakerData
 from kaldi_kev.api.arguments import Name, Table, Threads, text
 from kaldi_kev.api.checking import checked, checked_class
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.unused import report_unused
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.inputs import PathName
@@ -139,6 +140,7 @@ class Adapter:
         self._model = model
         inner = None if space is None else _unwrap(space)
         self._inner = Estimator(_unwrap(model), inner, method=method, silence_phones=silence_phones, **options)
+        report_unused(options, self._inner.unused())
 
     def adapt(self, speaker: Speaker) -> Adaptation:
         """The model for all that `speaker` has said so far. Call it again after adding more."""
