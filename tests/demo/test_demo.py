@@ -130,7 +130,7 @@ def test_a_cut_sets_own_features(manifests, tmp_path):
     assert all(np.array_equal(written[keys[cut.supervisions[0].id]], cut.load_features()) for cut in cuts)
 
 
-def test_kaldi_finds_the_folder_valid_and_the_features_its_own(kev, manifests, recipe):
+def test_kaldi_finds_the_folder_valid_and_the_features_its_own(kev, manifests, kaldi_scripts):
     export(kev, manifests, "data/cuts")
     subprocess.run(["utils/validate_data_dir.sh", "--no-wav", "data/cuts"], check=True)
     command = ["compute-mfcc-feats", f"--config={manifests}/mfcc.conf", "--dither=0", "scp:-", "ark:theirs"]

@@ -81,7 +81,7 @@ def test_any_names_sort_as_kaldi_needs(export, tmp_path):
     )
 
 
-def test_any_names_pass_validate_data_dir(export, recipe, tmp_path):
+def test_any_names_pass_validate_data_dir(export, kaldi_scripts, tmp_path):
     odd_names(export)
     # Without a UTF-8 locale of a name that it knows, Kaldi takes every accented letter for unprintable.
     assert (

@@ -15,7 +15,7 @@ MODEL, GRAPH = "exp/mono/final.mdl", "exp/mono/graph"
 
 @pytest.fixture
 def words(kaldi, kev, tmp_path, monkeypatch):
-    """Half of the reference speakers' takes; ten words from each new speaker to enrol on, and 80 to score."""
+    """The reference speakers; and of each new speaker, ten words to enrol on and a third of the rest to score."""
     monkeypatch.chdir(tmp_path)
     task = SPEECH / "words"
     Path("exp").mkdir()
@@ -23,8 +23,8 @@ def words(kaldi, kev, tmp_path, monkeypatch):
         Path(name).symlink_to(task / name)
     Path("lang").symlink_to(task / "data/lang")
     enrolled = set((task / "lists/dev/adapt10.1").read_text().split())
-    scored = set((task / "lists/dev/eval").read_text().split()[::4])
-    subset(task / "data/train", "train", lambda key: int(key[-2:]) % 2)
+    scored = set((task / "lists/dev/eval").read_text().split()[::3])
+    Path("train").symlink_to(task / "data/train")
     subset(task / "data/dev", "enrol", enrolled.__contains__)
     subset(task / "data/dev", "test", scored.__contains__)
     kev("link")

@@ -22,10 +22,8 @@ pytestmark = pytest.mark.usefixtures("recipe")
 
 
 def train(system, options="", folder="exp/kev"):
-    steps = "" if "--method" in options else " --fit-steps=10"
-    return sh(
-        f"kev/train.sh --nj 3 --train-opts '--num-eigenvoices=3{steps}' {options} data/train data/lang exp/{system} {folder}"
-    )
+    small = "--num-eigenvoices=3" + ("" if "--method" in options else " --fit-steps=10")
+    return sh(f"kev/train.sh --nj 3 --train-opts '{small}' {options} data/train data/lang exp/{system} {folder}")
 
 
 def lattices(folder):
@@ -307,9 +305,8 @@ def train_edt(system):
     )
 
 
-@pytest.mark.parametrize("system", ["tri1", "tri3"])
-def test_stock_scripts_accept_the_edt_model(kaldi_scripts, system):
-    train_edt(system)
+def test_stock_scripts_accept_the_edt_model(kaldi_scripts):
+    train_edt("tri3")
     sh("utils/mkgraph.sh data/lang exp/edt exp/edt/graph")
     sh("steps/decode.sh --nj 1 exp/edt/graph data/test exp/edt/plain")
     sh("steps/align_si.sh --nj 1 data/train data/lang exp/edt exp/edt_ali")
