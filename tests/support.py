@@ -132,5 +132,11 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+def visible(folder):
+    """The contents of a folder's files, but for the hidden ones, by their paths from there."""
+    found = {str(path.relative_to(folder)): content for path, content in contents(folder).items()}
+    return {name: content for name, content in found.items() if not re.search(r"(^|/)\.", name)}
+
+
 def floats(random, *shape):
     return (random.normal(size=shape) * 10.0 ** random.integers(-3, 4)).astype(np.float32)

@@ -7,14 +7,18 @@ import fcntl
 import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.models import write_gmm
-from kaldi_kev.kaldi.outputs import check_output, file_name, make_folder, staged_folder, write_file
+from kaldi_kev.kaldi.output_folder import OutputFolder, claim
+from kaldi_kev.kaldi.outputs import file_name, make_folder, write_file
 from kaldi_kev.kaldi.reader import decode
 from kaldi_kev.kaldi.tables import TableWriter, serialise
-from kaldi_kev.kaldi.texts import write_pairs
+from kaldi_kev.kaldi.texts import pairs_as_text
+
+INDEX = "spk2mdl"
 
 
 @dataclass(frozen=True)
@@ -40,47 +44,41 @@ def folder_name(speaker: str, *taken: str) -> str:
     return f"%{ord(name[0]):02X}{name[1:]}" if name in taken else name
 
 
-def _update_index(folder: PathName, models: dict[str, str]) -> None:
-    """Add to `spk2mdl`, which other jobs may be doing too."""
-    index, lock = os.path.join(folder, "spk2mdl"), os.open(folder, os.O_RDONLY)
+def update_index(folder: OutputFolder, models: Mapping[str, str]) -> dict[str, str]:
+    """Add `models` to `spk2mdl`, drop the speakers whose models are gone, and return all that it lists.
+
+    Other jobs may be doing the same.
+    """
+    index, lock = folder.path / INDEX, os.open(folder.path, os.O_RDONLY)
     try:
         with contextlib.suppress(OSError):  # Some network file systems have no locks.
             fcntl.flock(lock, fcntl.LOCK_EX)
         for _ in range(10):  # There, look again to see that no other job's index has replaced ours.
-            listed = {}
-            if os.path.isfile(index):
-                with open(index, "rb") as lines:  # Not as an input, which may not be replaced.
-                    listed = dict(decode(line).rstrip("\n").partition(" ")[::2] for line in lines)
-            kept = {
-                name: path for name, path in listed.items() if os.path.isdir(os.path.join(folder, folder_name(name)))
-            }
-            if kept | models == listed:
-                return
-            write_pairs(index, kept | models)
+            lines = index.read_bytes().splitlines() if index.is_file() else []  # Not as an input, which must stay.
+            listed = dict(decode(line).partition(" ")[::2] for line in lines)
+            # The index may have been written from another working folder, or before its folder was moved.
+            places = ((name, folder.path.joinpath(*Path(path).parts[-2:])) for name, path in listed.items())
+            wanted = {name: str(path) for name, path in places if os.path.isfile(path)} | dict(models)
+            if wanted == listed:
+                break
+            folder.write(INDEX, pairs_as_text(wanted))
     finally:
         os.close(lock)
+    return wanted
 
 
 @contextlib.contextmanager
-def speaker_folders(folder: PathName) -> Iterator[Callable[[str, Mapping[str, bytes]], None]]:
-    """Writes each speaker's files into `SPEAKER/`, and then `spk2mdl`, which says where each final.mdl is."""
+def model_folder(path: PathName, binary: bool) -> Iterator[Sink]:
+    """`SPEAKER/final.mdl` with nothing beside it, and `spk2mdl`, which says where each is."""
     models = {}
-    with staged_folder(folder) as stage:
+    with claim(path, shared=True) as folder, folder.stage() as stage:
+        folder.check(INDEX)
 
-        def put(speaker: str, files: Mapping[str, bytes]) -> None:
-            make_folder(own := os.path.join(stage, name := folder_name(speaker)))
-            for file, content in files.items():
-                write_file(os.path.join(own, file), content)
-            models[speaker] = os.path.join(folder, name, "final.mdl")
+        def put(speaker: str, content: bytes) -> None:
+            make_folder(own := stage / folder_name(speaker))
+            write_file(own / "final.mdl", content)
+            models[speaker] = os.path.join(path, own.name, "final.mdl")
 
-        yield put
-        check_output(os.path.join(folder, "spk2mdl"))
-    if models:
-        _update_index(folder, models)
-
-
-@contextlib.contextmanager
-def model_folder(folder: PathName, binary: bool) -> Iterator[Sink]:
-    """`SPEAKER/final.mdl`, with nothing beside it."""
-    with speaker_folders(folder) as put:
-        yield Sink(lambda model: model.serialise(binary), lambda name, content: put(name, {"final.mdl": content}))
+        yield Sink(lambda model: model.serialise(binary), put)
+        folder.publish(stage)
+        update_index(folder, models)

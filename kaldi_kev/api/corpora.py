@@ -12,9 +12,11 @@ from kaldi_kev.api.checking import checked
 from kaldi_kev.api.models import Space
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.options import build, fields_of
-from kaldi_kev.enrolment import run
+from kaldi_kev.enrolment import align as aligning
+from kaldi_kev.enrolment import enrol as enrolling
+from kaldi_kev.enrolment import train_space as training
+from kaldi_kev.enrolment.enrol import Enrolled
 from kaldi_kev.enrolment.options import AlignOptions, CorpusOptions, EnrolOptions
-from kaldi_kev.enrolment.run import Enrolled
 from kaldi_kev.enrolment.table import UtteranceCheck
 from kaldi_kev.interop.cuts import export, of_cuts
 from kaldi_kev.kaldi.inputs import PathName
@@ -52,7 +54,7 @@ def align(
     paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space)
     flags = {"overwrite": overwrite, "num_threads": num_threads}
     options = build(AlignOptions, paths | flags | _reading(reading), "align")
-    return run.align(Path(model), Path(corpus), Path(grids), options)
+    return aligning.align(Path(model), Path(corpus), Path(grids), options)
 
 
 @checked
@@ -90,7 +92,7 @@ def enrol(
         "output": output,
     }
     options = build(EnrolOptions, paths | flags | _reading(reading), "enrol")
-    return run.enrol(Path(model), Path(corpus), Path(out), options)
+    return enrolling.enrol(Path(model), Path(corpus), Path(out), options)
 
 
 enroll = enrol
@@ -112,7 +114,7 @@ def train_space(
     paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config)
     reading = _reading({name: options.pop(name) for name in fields_of(CorpusOptions) if name in options})
     settings = build(CorpusOptions, {**paths, **reading, "num_threads": num_threads}, "train_space")
-    return Space(run.train_space(Path(model), Path(corpus), settings, method, options))
+    return Space(training.train_space(Path(model), Path(corpus), settings, method, options))
 
 
 @checked

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import logging
 import shlex
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,9 +25,10 @@ from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import option
 from kaldi_kev.embedded.recogniser import Recogniser
 from kaldi_kev.embedded.search import SearchOptions
+from kaldi_kev.enrolment.enrol import enrol
 from kaldi_kev.enrolment.options import EnrolOptions
-from kaldi_kev.enrolment.run import enrol
 from kaldi_kev.experiment.data import DataFolder
+from kaldi_kev.kaldi.output_folder import claim, files_under
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.kaldi.texts import by_speaker
 
@@ -51,7 +51,9 @@ class DemoOptions:
 def _run(folder: Path, options: DemoOptions) -> None:
     from kaldi_kev.demo.corpus import write_corpus
 
-    shutil.rmtree(folder / "recordings", ignore_errors=True)
+    with claim(folder) as out:
+        for name in files_under(folder, "recordings"):
+            out.remove(name)
     speakers = {"train": options.num_train_speakers, "test": options.num_test_speakers}
     write_corpus(folder, speakers, options.num_utterances, _ENROLMENT)
     exp, test, search = folder / "exp", DataFolder(folder / "data" / "test"), SearchOptions(beam=20)
@@ -100,9 +102,8 @@ def main(call: Call) -> None:
     folder = Path(*call.arguments(0, 1) or ["demo"])
     trainable(options.method)
     note = folder / "SYNTHETIC"
-    if folder.is_dir() and any(folder.iterdir()) and not note.exists():
-        raise KevError(f"{folder}: it holds files that the demo did not write; give a new or empty folder")
-    make_folder(folder)
-    write_file(note, _NOTE)
-    with without_speaker_lines():
+    with claim(folder) as out, without_speaker_lines():
+        if not (out.is_empty or note.exists()):
+            raise KevError(f"{folder}: it holds files that the demo did not write; give a new or empty folder")
+        write_file(note, _NOTE)
         _run(folder, options)

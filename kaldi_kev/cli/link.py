@@ -14,7 +14,8 @@ from pathlib import Path
 
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.kaldi.outputs import make_folder, write_file
+from kaldi_kev.kaldi.output_folder import claim
+from kaldi_kev.kaldi.outputs import write_file
 
 logger = logging.getLogger(__name__)
 
@@ -33,10 +34,12 @@ def main(call: Call) -> None:
         theirs.append(launcher)
     if theirs:
         raise KevError(f"{theirs[0]}: a file of your own is in the way; move it, and link again")
-    make_folder(folder)
-    for script in scripts:
-        (folder / script.name).unlink(missing_ok=True)
-        (folder / script.name).symlink_to(script)
+    with claim(folder) as out:
+        for script in scripts:
+            if (link := folder / script.name).is_symlink() and link.readlink().parts[-3:] != script.parts[-3:]:
+                out.remove(script.name)  # It leads to a script of the user's.
+            link.unlink(missing_ok=True)
+            link.symlink_to(script)
     write_file(launcher, f'{_HEAD}exec {shlex.quote(sys.executable)} -m kaldi_kev "$@"\n')
     os.chmod(launcher, 0o755)
     logger.info("Linked %s into %s", ", ".join(script.name for script in scripts), folder)

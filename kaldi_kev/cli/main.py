@@ -78,8 +78,7 @@ def _dispatch(name: str, words: Sequence[str]) -> int:
 
     command = importlib.import_module(f"kaldi_kev.cli.{name.replace('-', '_')}")
     try:
-        # The steps keep their inputs and their results in different folders, and rewrite their own files.
-        with contextlib.nullcontext() if name == "step" else protecting_inputs():
+        with protecting_inputs():
             call = Call(name, command.__doc__ or "", words)
             if call.standard.print_args and not call.standard.help:
                 print(shlex.join(["kaldi-kev", name, *words]), file=sys.stderr)
@@ -101,8 +100,8 @@ def main(words: Sequence[str]) -> int:
             if name not in COMMANDS:
                 print(overview(), file=sys.stderr)
                 raise UsageError(f"{name!r} is not a command; choose one of those above")
-            if list(words[:2]) == ["step", "run"]:  # It has a syntax of its own, and must start without NumPy.
-                importlib.import_module("kaldi_kev.jobs.local").run_jobs(words[2:])
+            if name == "step":  # It has a syntax of its own, and rewrites files that it has read.
+                importlib.import_module("kaldi_kev.cli.step").act(words[1:])
                 return 0
             return _dispatch(name, words[1:])
         except KevError as error:
@@ -115,7 +114,7 @@ def main(words: Sequence[str]) -> int:
                 "%s: %s; check the path, its permissions and free space", error.filename or "I/O", error.strerror
             )
         except KeyboardInterrupt:
-            logger.error("Interrupted; no unfinished file was kept")
+            logger.error("Interrupted; only finished files were kept")
         return 255
 
 

@@ -1,63 +1,78 @@
 """The recipe steps' judgement, and their jobs' work. Private: it serves the scripts, and changes with them.
 
-Usage: kaldi-kev step plan SCRATCH-DIR
+Usage: kaldi-kev step lock STEP-DIR DESCRIPTOR
+   or: kaldi-kev step plan SCRATCH-DIR
    or: kaldi-kev step defaults STEP
    or: kaldi-kev step run [--max-jobs-run N] [JOB=1:N] LOG COMMAND ...
    or: kaldi-kev step observe|transforms|score|enrol|refine WORK-DIR JOB ROUND
    or: kaldi-kev step explain STEP-DIR STAGE-NAME
-   or: kaldi-kev step finish WORK-DIR
+   or: kaldi-kev step finish|record WORK-DIR
 
 plan reads SCRATCH-DIR/request, name=value words that each end in a zero byte, and writes
 SCRATCH-DIR/variables for the script to source.
 """
 
+# A step starts this program many times, so each action imports only what it needs.
+
+import os
 import shlex
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 
-from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.kaldi.outputs import write_file
-from kaldi_kev.kaldi.reader import decode
+
+_OF_WORKERS = ("observe", "transforms", "score", "enrol", "refine")
 
 
 def _plan(scratch: Path) -> None:
     from kaldi_kev.planning.plan import Planner
     from kaldi_kev.planning.request import Request
 
-    request = Request.parse(decode((scratch / "request").read_bytes()).split("\0")[:-1])
+    request = Request.parse(os.fsdecode((scratch / "request").read_bytes()).split("\0")[:-1])
     lines = [
         f"{name}={shlex.quote(value) if isinstance(value, str) else f'({shlex.join(value)})'}\n"
         for name, value in Planner(request, scratch).run().items()
     ]
-    write_file(scratch / "variables", "".join(lines))
+    (scratch / "variables").write_bytes(os.fsencode("".join(lines)))
 
 
-def main(call: Call) -> None:
-    action, folder, *rest = call.arguments(2, 4)
-    if action == "plan":
-        _plan(Path(folder))
-    elif action == "defaults":
-        from kaldi_kev.planning.request import Request
+def act(words: Sequence[str]) -> None:
+    """Do what the words after `kaldi-kev step` ask for."""
+    match words:
+        case ["lock", folder, descriptor] if descriptor.isdecimal():
+            from kaldi_kev.core.record import lock
 
-        write_file(
-            "-", "".join(f"{name}={value} " for name, value in Request.parse([f"step={folder}"]).defaults().items())
-        )
-    elif action == "explain" and len(rest) == 1:
-        from kaldi_kev.jobs.logs import explain
+            lock(int(descriptor), folder)
+        case ["plan", scratch]:
+            _plan(Path(scratch))
+        case ["defaults", step]:
+            from kaldi_kev.planning.request import Request
 
-        raise KevError(f"{explain(Path(folder, 'log'), *rest)}; fix that, and resume with --stage")
-    elif action == "finish":
-        from kaldi_kev.jobs.finish import finish
+            print(*(f"{name}={value}" for name, value in Request.parse([f"step={step}"]).defaults().items()), end=" ")
+        case ["run", *rest]:
+            from kaldi_kev.jobs.local import run_jobs
 
-        finish(Path(folder))
-    elif (
-        action in ("observe", "transforms", "score", "enrol", "refine")
-        and len(rest) == 2
-        and all(map(str.isdecimal, rest))
-    ):
-        from kaldi_kev.jobs.worker import Worker
+            run_jobs(rest)
+        case [action, work, job, round] if action in _OF_WORKERS and job.isdecimal() and round.isdecimal():
+            from kaldi_kev.jobs.worker import Worker
 
-        with Worker(Path(folder), *map(int, rest)) as worker:
-            getattr(worker, action)()
-    else:
-        raise UsageError(f"{action}: not an action with these arguments; see 'kaldi-kev step --help'")
+            with Worker(Path(work), int(job), int(round)) as worker:
+                getattr(worker, action)()
+        case ["explain", folder, stage]:
+            from kaldi_kev.jobs.logs import explain
+
+            raise KevError(f"{explain(Path(folder, 'log'), stage)}; fix that, and resume with --stage")
+        case ["finish", work]:
+            from kaldi_kev.jobs.finish import finish
+
+            finish(Path(work))
+        case ["record", work]:
+            from kaldi_kev.planning.folder import StepFolder
+            from kaldi_kev.planning.state import Plan
+
+            StepFolder(Plan.load(Path(work)).request).adopt_scratch()
+        case ["--help" | "-h"]:
+            print(__doc__, file=sys.stderr)
+        case _:
+            raise UsageError(f"{shlex.join(words)}: not an action with its arguments; see 'kaldi-kev step --help'")

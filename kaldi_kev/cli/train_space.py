@@ -15,7 +15,7 @@ from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import TRAINED_HELP
 from kaldi_kev.core.options import option
 from kaldi_kev.enrolment.options import CorpusOptions
-from kaldi_kev.enrolment.run import train_space
+from kaldi_kev.enrolment.train_space import train_space
 from kaldi_kev.kaldi.outputs import check_output
 
 logger = logging.getLogger(__name__)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import gzip
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,13 +15,16 @@ from kaldi_kev.adaptation.space import SpaceHeader, SpeakerSpace
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.edt.contexts import convert
 from kaldi_kev.edt.training import Trainer
-from kaldi_kev.kaldi.outputs import open_output, staged_folder, write_file
+from kaldi_kev.kaldi.output_folder import staged_folder
+from kaldi_kev.kaldi.outputs import open_output, write_file
 from kaldi_kev.kaldi.posteriors import write_alignment
 from kaldi_kev.kaldi.reader import encode
 from kaldi_kev.kaldi.tables import serialise
 from kaldi_kev.kaldi.tree import write_tree
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.methods.ev import EvOptions
+
+_STALE = re.compile(r"ali\.[0-9]+\.gz|final\.ali(mdl|space)")  # These would belong to another tree.
 
 
 def _alignments(trainer: Trainer) -> Iterator[tuple[str, Array]]:
@@ -49,8 +53,8 @@ def _space(trainer: Trainer, model: AcousticModel, silence: tuple[int, ...]) -> 
 
 def write_folder(trainer: Trainer, silence: tuple[int, ...], folder: Path) -> None:
     forest, gmm = trainer.forest, trainer.widened()
-    with staged_folder(folder) as name:
-        stage, counts = Path(name), np.zeros(len(forest.transitions.log_probs))
+    with staged_folder(folder, _STALE.fullmatch) as stage:
+        counts = np.zeros(len(forest.transitions.log_probs))
         with open_output(stage / "ali.1.gz") as output, gzip.GzipFile("", "wb", 6, output, 0) as archive:
             for key, alignment in _alignments(trainer):
                 archive.write(encode(key) + b" " + serialise(write_alignment, alignment))

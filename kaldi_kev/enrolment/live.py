@@ -22,9 +22,10 @@ from kaldi_kev.embedded.transcribed import PieceResult, Transcribed, align_piece
 from kaldi_kev.enrolment.system import LoadedSystem
 from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.experiment.pipeline import cmvn_statistics
-from kaldi_kev.experiment.system import MODELS, SET_UP
 from kaldi_kev.interop.textgrid import Interval
-from kaldi_kev.kaldi.outputs import make_folder, whole_folder, write_file
+from kaldi_kev.kaldi.output_folder import claim
+from kaldi_kev.kaldi.outputs import make_folder, write_file
+from kaldi_kev.procedure.folders import earlier_speaker_files
 from kaldi_kev.procedure.speaker import AdaptingSpeaker
 from kaldi_kev.procedure.stats import pieces
 from kaldi_kev.procedure.suspects import Fit
@@ -149,10 +150,9 @@ class LiveSpeaker:
             return write_file(path, content)
         raw_dim = system.model.raw_dim
         files = system.folder_files(self.adapted, transform, raw_dim)
-        with whole_folder(path) as stage:
+        with claim(path) as out, out.stage() as stage:
             for name, data in files.items():
                 write_file(stage / name, data)
             if system.model.bundle:
                 system.write_for_mfa(stage, self.adapted, transform)
-        for name in {*SET_UP, *MODELS} - files.keys():  # Those of an earlier model would change the features.
-            (path / name).unlink(missing_ok=True)
+            out.publish(stage, stale=earlier_speaker_files(out))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -42,9 +42,13 @@ def _uncorrected(corpus: PreparedCorpus, speaker: AdaptingSpeaker, index: int) -
 
 
 def each_speaker(
-    corpus: PreparedCorpus, conclude: Callable[[AdaptingSpeaker], R], threads: int, compares: bool
-) -> Iterator[SpeakerResult[R]]:
-    """Adapt to each speaker in turn, and `conclude` while their models are in memory.
+    corpus: PreparedCorpus,
+    speakers: Sequence[str],
+    conclude: Callable[[AdaptingSpeaker], R],
+    threads: int,
+    compares: bool,
+) -> Generator[SpeakerResult[R], None, None]:
+    """Adapt to each of the `speakers` in turn, and `conclude` while their models are in memory.
 
     With `compares`, corrected segments are also aligned as if they were not. Workers take whole speakers, but one
     with much of the speech is spread over all cores instead.
@@ -73,7 +77,7 @@ def each_speaker(
         return len(corpus.pieces.get(name, ())) > max(1, sum_of_pieces / threads / 2)
 
     def results() -> Iterator[SpeakerResult[R]]:
-        for long, group in itertools.groupby(corpus.speakers, is_long):
+        for long, group in itertools.groupby(speakers, is_long):
             names = list(group)
             if long:
                 yield from (one(name, functools.partial(ordered_map, workers=threads)) for name in names)
@@ -84,5 +88,5 @@ def each_speaker(
     if threads > 1:
         corpus.system.adaptable.prepare()
     for done, result in enumerate(results(), 1):
-        report("adapting", done, len(corpus.speakers))
+        report("adapting", done, len(speakers))
         yield result

@@ -15,7 +15,9 @@ from kaldi_kev.embedded.lexicon import LangLexicon, Lexicon, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.experiment.lang import Lang
 from kaldi_kev.experiment.system import (
+    MODELS,
     SET_UP,
+    SPACES,
     TREE_FILES,
     ExperimentFolder,
     read_phones,
@@ -75,6 +77,14 @@ class PretrainedModel:
     @property
     def is_mfa(self) -> bool:
         return self._mfa is not None
+
+    def sources(self) -> list[Path]:
+        """The files that the model, its spaces and its pronunciations may have been read from."""
+        inner = self.bundle.acoustic if self.bundle else self.path
+        names = (*MODELS, *SET_UP, *TREE_FILES, *SPACES, "lda.mat", "meta.json", "meta.yaml")
+        lang = self._lang.path if self._lang else inner
+        words = [lang / "L.fst", lang / "words.txt", lang / "oov.int", *sorted(lang.glob("phones/*"))]
+        return [inner, *(inner / name for name in names), *words, Path(self._dictionary)]
 
     @property
     def raw_dim(self) -> int:

@@ -220,6 +220,16 @@ class PreparedCorpus:
         unmodelled = () if transcript.chain else system.lexicon.unmodelled(transcript.words)
         return Transcribed(sound.static, features, graph, bool(transcript.chain), sound.is_real, unmodelled)
 
+    def content(self, index: int) -> bytes:
+        """All that a segment's alignment depends on, to take a checksum of."""
+        one = self.segments[index]
+        said = ascii([one.key, one.speaker, one.recording, self.transcripts.get(index), self.front_end]).encode()
+        if index not in self.frames:
+            return said
+        sound = self._sounds[str(index)]
+        arrays = (sound.static, sound.is_real, np.array([sound.start, sound.end]), self._cmvn[one.speaker])
+        return said + b"".join(array.tobytes() for array in arrays)
+
     def timed(self, index: int, path: BestPath) -> TimedPhones:
         transitions = self.system.adaptable.si_model.transitions
         return TimedPhones.of(path, transitions, self.front_end, self._sounds[str(index)])

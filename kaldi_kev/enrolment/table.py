@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
+import dataclasses
 import io
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_kev.corpus.segments import Segment, Stored
 from kaldi_kev.interop.cuts import Supervised
+from kaldi_kev.kaldi.output_folder import OutputFolder
 
 FILE = "utterances.csv"
 
@@ -59,3 +63,36 @@ def render(rows: Iterable[UtteranceCheck]) -> bytes:
             [_as_text(row.file), _as_text(row.speaker), *numbers, str(row.suspect).lower(), _as_text(row.reason)]
         )
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig", "replace")
+
+
+def with_remark(row: UtteranceCheck, remark: str) -> UtteranceCheck:
+    """The row, with something added to its reason unless that says so already."""
+    reason = row.reason if remark in row.reason else "; ".join(filter(None, [row.reason, remark]))
+    return dataclasses.replace(row, reason=reason)
+
+
+def _read(path: Path) -> list[UtteranceCheck]:
+    """The rows of a table, as far as it is still as we wrote it."""
+    rows = []
+    with contextlib.suppress(OSError, ValueError, csv.Error), path.open(encoding="utf-8-sig", newline="") as lines:
+        for file, speaker, start, end, score, suspect, reason in list(csv.reader(lines))[1:]:
+            numbers = float(start), float(end) if end else None, float(score) if score else None
+            rows.append(UtteranceCheck(file, speaker, *numbers, suspect == "true", reason))
+    return rows
+
+
+def earlier_rows(folder: OutputFolder) -> dict[str, list[UtteranceCheck]]:
+    """The rows of each TextGrid that earlier runs left in `folder`.
+
+    Its record has them. Releases up to 0.3 kept none, so there a row is matched to a TextGrid by the audio's name.
+    """
+    noted, listed = {}, dict[str, list[UtteranceCheck]]()
+    for name, note in folder.record.notes().items():
+        with contextlib.suppress(TypeError):  # Only TextGrids have rows.
+            noted[name] = [UtteranceCheck(*row) for row in note]
+    for row in _read(folder.path / FILE):
+        stem = os.path.splitext(row.file)[0]
+        names = [f"{one}.TextGrid" for one in (row.file, stem, os.path.basename(stem)) if not os.path.isabs(one)]
+        if grid := next((one for one in names if os.path.isfile(folder.path / one)), None):
+            listed.setdefault(grid, []).append(row)
+    return listed | noted

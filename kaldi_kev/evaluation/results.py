@@ -17,7 +17,8 @@ from kaldi_kev.evaluation import report, scores
 from kaldi_kev.evaluation.contenders import UNADAPTED, Contender
 from kaldi_kev.evaluation.protocol import UNSUPERVISED, Draw, Trial
 from kaldi_kev.evaluation.runner import Runner
-from kaldi_kev.kaldi.outputs import staged_folder, write_file
+from kaldi_kev.kaldi.output_folder import staged_folder
+from kaldi_kev.kaldi.outputs import write_file
 
 logger = logging.getLogger(__name__)
 

@@ -14,12 +14,13 @@ from kaldi_kev.core.errors import KevError, NothingDoneError
 from kaldi_kev.experiment.pipeline import Pipeline, cmvn_statistics, transform
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.inputs import PathName, fields
-from kaldi_kev.kaldi.outputs import staged_folder
+from kaldi_kev.kaldi.output_folder import staged_folder
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import TableWriter, duplicate_key, read_dict, read_table
 from kaldi_kev.kaldi.texts import read_pairs, read_spk2utt, read_words, write_pairs, write_speakers
 from kaldi_kev.kaldi.writer import Writer
 
+_OPTIONAL = ("text", "spk2gender", "spk2age")  # tables that we write only for some data
 NO_TRANSCRIPT = "it has no transcript; add one to the file text"
 
 
@@ -39,8 +40,7 @@ def write_data_folder(folder: Path, utterances: Iterable[Utterance]) -> None:
     tables: defaultdict[str, dict[str, str]] = defaultdict(dict)
     cmvn: dict[str, Array] = {}
     home = folder.resolve()
-    with staged_folder(folder) as name:
-        stage = Path(name)
+    with staged_folder(folder, _OPTIONAL.__contains__) as stage:
         with TableWriter(f"ark:{stage / 'feats.ark'}") as archive:
             for one in utterances:
                 if one.key in tables["utt2spk"]:

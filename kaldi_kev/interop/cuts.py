@@ -26,7 +26,7 @@ from kaldi_kev.embedded.audio import fitted_end
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.experiment.data import Utterance, write_data_folder
 from kaldi_kev.kaldi.inputs import PathName
-from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.output_folder import claim
 from kaldi_kev.kaldi.reader import encode
 
 
@@ -205,8 +205,9 @@ def export(found: Sequence[Supervised], folder: PathName, config: PathName | Non
         if not keys:
             raise account.nothing_usable("the manifests")
 
-    write_data_folder(Path(folder), utterances())
-    used = {one.speaker for one in found if one.supervision.id in keys}
-    write_file(Path(folder, FILE), account.in_full(used, taken))
+    with claim(folder) as out:
+        write_data_folder(Path(folder), utterances())
+        used = {one.speaker for one in found if one.supervision.id in keys}
+        out.write(FILE, account.in_full(used, taken))
     account.show(used, taken, Path(folder, FILE))
     return keys

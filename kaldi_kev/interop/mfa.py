@@ -99,7 +99,7 @@ def _read_files(path: Path) -> dict[str, bytes]:
             return {
                 file.name: file.read_bytes()
                 for file in sorted(path.iterdir())
-                if file.is_file() and file.suffix != ".zip"
+                if file.is_file() and file.suffix != ".zip" and not file.name.startswith(".")
             }
         return _read_zip(path)
     except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError) as error:

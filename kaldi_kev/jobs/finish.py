@@ -9,29 +9,29 @@ import contextlib
 import gzip
 import logging
 import os
-import re
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adaptation.writing import speaker_folders
+from kaldi_kev.adaptation.writing import INDEX, folder_name
 from kaldi_kev.core import account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import NothingDoneError
-from kaldi_kev.experiment.system import MODELS, SET_UP, SPACES, TREE_FILES, read_transforms
+from kaldi_kev.experiment.system import MODELS, TREE_FILES, read_transforms
 from kaldi_kev.jobs import logs
 from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.jobs.suspect_lists import read_scores
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.models import read_gmm
-from kaldi_kev.kaldi.outputs import open_output, staged_folder, write_file
+from kaldi_kev.kaldi.outputs import make_folder, open_output, write_file
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
 from kaldi_kev.kaldi.texts import read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.planning import stages
+from kaldi_kev.planning.folder import StepFolder
 from kaldi_kev.planning.state import Plan
 from kaldi_kev.procedure import suspects
 from kaldi_kev.procedure.folders import TRANSFORM_HINT, set_up_files, speaker_files
@@ -116,19 +116,24 @@ class Finisher:
         self._file_by_job(stage, "fsts.{}.gz", "fsts.{}.gz")
         self._transforms(stage)
 
-    def _write_speaker_folders(self) -> None:
-        request, index = self._request, self._folder / "transformed.scp"
-        shutil.rmtree(self._folder / "speakers", ignore_errors=True)
-        with contextlib.ExitStack() as stack:
-            write = stack.enter_context(speaker_folders(self._folder / "speakers"))
-            folded = (
-                request.transform and index.exists() and stack.enter_context(Lookup(f"scp:{index}", read_transformed))
-            )
-            for name, gmm in read_table(f"scp:{self._folder / 'models.scp'}", read_gmm):
-                entry = folded.take(name) if folded else None
-                model = SpeakerModel(entry.gmm, entry.transform) if entry else SpeakerModel(gmm)
-                lang = Path(request.lang)
-                write(name, speaker_files(self._system, lang, model, self._plan.raw_dim, request.transform_dir))
+    def _write_speaker_folders(self, stage: Path) -> None:
+        request, index = self._request, {}
+        for job in self._plan.jobs:
+            scripts = [self._work / f"{table}.{job}.scp" for table in ("models", "transformed")]
+            with contextlib.ExitStack() as stack:
+                has_folded = request.transform and scripts[1].exists()
+                folded = has_folded and stack.enter_context(Lookup(f"scp:{scripts[1]}", read_transformed))
+                for name, gmm in read_table(f"scp:{scripts[0]}", read_gmm) if scripts[0].exists() else ():
+                    entry = folded.take(name) if folded else None
+                    model = SpeakerModel(entry.gmm, entry.transform) if entry else SpeakerModel(gmm)
+                    make_folder(stage / (own := Path("speakers", folder_name(name))))
+                    lang, raw_dim = Path(request.lang), self._plan.raw_dim
+                    for file, content in speaker_files(
+                        self._system, lang, model, raw_dim, request.transform_dir
+                    ).items():
+                        write_file(stage / own / file, content)
+                    index[name] = str(self._folder / own / "final.mdl")
+        write_pairs(stage / "speakers" / INDEX, index)
         gaining = [name for path in self._each("gaining.{}") for name in read_lines(path)]
         if gaining and not (request.transform or request.transform_dir):
             logger.info(TRANSFORM_HINT, len(gaining), "--transform true")
@@ -154,6 +159,8 @@ class Finisher:
                 write_pairs(stage / f"{table}.scp", index)
         for path in (*self._each("weights.{}"), *self._each("transforms.{}")):
             _link(path, stage / path.name)
+        if self._request.whole_models or self._request.transform:
+            self._write_speaker_folders(stage)
 
     def _train(self, stage: Path) -> None:
         self._copy_set_up(stage, *MODELS, *TREE_FILES)
@@ -164,10 +171,10 @@ class Finisher:
 
     def _train_edt(self, stage: Path) -> None:
         self._copy_set_up(stage)
-        for path in (self._work / "edt").iterdir():
+        for path in (self._work / "edt").glob("[!.]*"):
             _link(path, stage / path.name)
 
-    def _publish(self) -> None:
+    def _publish(self, out: StepFolder, account_text: str) -> None:
         step = self._request.step
         results = {
             "train": self._train,
@@ -176,20 +183,11 @@ class Finisher:
             "align": self._align,
             "decode": self._decode,
         }
-        with staged_folder(self._folder) as name:
-            stage = Path(name)
+        with out.stage() as stage:
             write_file(stage / "num_jobs", f"{len(self._plan.filing)}\n")
+            write_file(stage / account.FILE, account_text)
             results[step](stage)
-            fresh = {path.name for path in stage.iterdir()}
-        # Scoring reads lat.*.gz, and a final.alimdl makes a SAT system: none may be left from another run.
-        tables = "lat|ali|fsts|trans|transforms|weights|models|transformed|space|alispace"
-        numbered = rf"({tables})(\.[0-9]+)?(\.gz|\.ark|\.scp|\.stats)?"
-        own = ("transform_dir",) if step in ("adapt", "decode") else (*SET_UP, *MODELS, *TREE_FILES, *SPACES)
-        for path in self._folder.iterdir():
-            if path.name not in fresh and path.is_file() and (path.name in own or re.fullmatch(numbered, path.name)):
-                path.unlink()
-        if self._request.whole_models or self._request.transform:
-            self._write_speaker_folders()
+            out.publish(stage, stale=out.results())
 
     def _tidy(self) -> None:
         """Remove what is large and quick to make again, and its marks, so that a resumption makes it."""
@@ -208,10 +206,11 @@ class Finisher:
         suspects.report(read_scores(self._work), self._request.keep_suspects, "--keep-suspects true", self._account)
         if not used:
             raise self._account.nothing_usable(self._request.data)
-        self._publish()
-        self._tidy()
         speakers = {self._utt2spk[key] for key in used}
-        write_file(folder / account.FILE, self._account.in_full(speakers, used))
+        with StepFolder(self._request) as out:
+            self._publish(out, self._account.in_full(speakers, used))
+            self._tidy()
+            out.adopt_scratch()
         self._account.show(speakers, used, folder / account.FILE)
 
 

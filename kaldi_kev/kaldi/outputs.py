@@ -1,8 +1,12 @@
-"""Kaldi's extended output names: a file, `-` or `| command`. A file appears whole or not at all."""
+"""Kaldi's extended output names: a file, `-` or `| command`.
+
+A file appears whole or not at all. One that is in its way is set aside first, unless we wrote it ourselves.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import logging
 import os
 import re
 import sys
@@ -11,12 +15,30 @@ from pathlib import Path
 from typing import IO
 
 from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.record import PREFIX, Record
 from kaldi_kev.kaldi import pipes
 from kaldi_kev.kaldi.inputs import PathName, is_protected
 from kaldi_kev.kaldi.reader import encode
 
+logger = logging.getLogger(__name__)
+
 _LONGEST_NAME = 250  # bytes: file systems allow 255, and an ending may follow
 _unfinished: set[str] = set()  # the files being written
+
+
+def scratch_name(middle: str = "") -> str:
+    """A new name for a file or a folder that is still being written; with `middle` as *, the pattern of them all."""
+    return f"{PREFIX}{middle or os.urandom(6).hex()}.part"
+
+
+def _replace(partial: Path, target: Path) -> None:
+    """Put a finished file in place. A file in a stage is recorded later, when its folder publishes it."""
+    if not any(part.startswith(PREFIX) for part in target.parent.parts):
+        record = Record(target.parent)
+        if place := record.make_room(target.name, partial):
+            logger.warning("Set aside %s as %s: we did not write it, or it changed since", target, place)
+        record.add_lone(target.name, partial)
+    os.replace(partial, target)
 
 
 def cannot_write(name: PathName, error: OSError) -> KevError:
@@ -24,6 +46,10 @@ def cannot_write(name: PathName, error: OSError) -> KevError:
     if isinstance(error, BrokenPipeError):
         remedy = "see why the program that reads it stopped"
     return KevError(f"{name}: cannot be written ({error.strerror or error}); {remedy}")
+
+
+def _is_device(path: str) -> bool:
+    return os.path.exists(path) and (not os.path.isfile(path) or path.startswith(("/dev/std", "/dev/fd/")))
 
 
 def check_output(name: PathName) -> None:
@@ -37,6 +63,8 @@ def check_output(name: PathName) -> None:
         raise KevError(f"{path}: it is a folder; give the name of a file")
     if not os.path.isdir(os.path.dirname(path) or "."):
         raise KevError(f"{path}: its folder does not exist; make the folder first")
+    if not _is_device(path) and not os.access(os.path.dirname(os.path.realpath(path)), os.W_OK | os.X_OK):
+        raise KevError(f"{path}: its folder cannot be written; check its permissions, or choose another")
 
 
 class Output:
@@ -63,9 +91,9 @@ class Output:
 @contextlib.contextmanager
 def _file(path: str) -> Iterator[IO[bytes]]:
     check_output(path)
-    is_device = os.path.exists(path) and (not os.path.isfile(path) or path.startswith(("/dev/std", "/dev/fd/")))
+    is_device = _is_device(path)
     target = path if is_device else os.path.realpath(path)
-    partial = path if is_device else os.path.join(os.path.dirname(target), f".kev-{os.urandom(6).hex()}.part")
+    partial = path if is_device else os.path.join(os.path.dirname(target), scratch_name())
     if target in _unfinished:
         raise KevError(f"{path}: two outputs have this name; give each its own")
     try:
@@ -80,7 +108,7 @@ def _file(path: str) -> Iterator[IO[bytes]]:
         try:
             stream.close()
             if not is_device:
-                os.replace(partial, target)
+                _replace(Path(partial), Path(target))
         except OSError as error:
             raise cannot_write(path, error) from None
     finally:
@@ -116,52 +144,6 @@ def make_folder(path: PathName) -> None:
         os.makedirs(path, exist_ok=True)
     except OSError as error:
         raise cannot_write(path, error) from None
-
-
-@contextlib.contextmanager
-def staged_folder(folder: PathName) -> Iterator[str]:
-    """A scratch folder whose files move into `folder` once all of them are written."""
-    import shutil
-
-    existed = os.path.isdir(folder)
-    stage = os.path.join(folder, f".kev-{os.urandom(6).hex()}.part")
-    make_folder(stage)
-    try:
-        yield stage
-        # Subfolders first, so that an index at the top never names a file that is not there yet.
-        sources = [os.path.join(root, name) for root, _, names in os.walk(stage, topdown=False) for name in names]
-        targets = [os.path.join(folder, os.path.relpath(source, stage)) for source in sources]
-        for target in targets:
-            make_folder(os.path.dirname(target))
-            check_output(target)
-        for source, target in zip(sources, targets, strict=True):
-            os.replace(source, target)
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
-        if not existed:
-            with contextlib.suppress(OSError):  # Only if it is empty: another job may have written there.
-                os.rmdir(folder)
-
-
-@contextlib.contextmanager
-def whole_folder(folder: Path) -> Iterator[Path]:
-    """A scratch folder that becomes `folder` at once. If that exists, each entry replaces its namesake there."""
-    import shutil
-
-    existed = folder.is_dir()
-    stage = (folder if existed else folder.parent) / f".kev-{os.urandom(6).hex()}.part"
-    make_folder(stage / "new")
-    try:
-        yield stage / "new"
-        if not existed:
-            os.rename(stage / "new", folder)
-            return
-        for entry in sorted((stage / "new").iterdir(), key=Path.is_file):  # An index comes after what it lists.
-            if os.path.lexists(folder / entry.name):
-                os.rename(folder / entry.name, stage / f"old{os.urandom(6).hex()}")
-            os.rename(entry, folder / entry.name)
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
 
 
 def file_name(key: str) -> str:

@@ -51,8 +51,12 @@ def read_pairs(path: PathName) -> dict[str, str]:
     return pairs
 
 
+def pairs_as_text(pairs: Mapping[str, str]) -> str:
+    return "".join(f"{key} {pairs[key]}\n" for key in sorted(pairs, key=encode))
+
+
 def write_pairs(path: PathName, pairs: Mapping[str, str]) -> None:
-    write_file(path, "".join(f"{key} {pairs[key]}\n" for key in sorted(pairs, key=encode)))
+    write_file(path, pairs_as_text(pairs))
 
 
 def write_speakers(folder: Path, utt2spk: Mapping[str, str]) -> None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import itertools
 import logging
 import re
-import shutil
-import zlib
 from pathlib import Path
 
+from kaldi_kev import __version__
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.experiment.data import apply_transform
@@ -21,11 +22,12 @@ from kaldi_kev.experiment.system import (
     was_trained_on_second,
 )
 from kaldi_kev.kaldi.fst import fst_bytes
-from kaldi_kev.kaldi.outputs import make_folder, write_file
+from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_table
-from kaldi_kev.planning import shares, stages, state
+from kaldi_kev.planning import inputs, shares, stages, state
 from kaldi_kev.planning.checks import StepInputs
+from kaldi_kev.planning.folder import StepFolder
 from kaldi_kev.planning.request import Request
 from kaldi_kev.planning.state import Plan
 from kaldi_kev.planning.survey import Survey
@@ -60,10 +62,10 @@ class Planner:
 
     def _check_folders(self) -> None:
         request, own = self._request, Path(self._request.dir)
-        inputs = [request.data, request.lang, request.si_dir, request.models_dir, request.transform_dir]
+        folders = [request.data, request.lang, request.si_dir, request.models_dir, request.transform_dir]
         if request.step != "decode":
-            inputs.append(request.src_dir)
-        for other in filter(None, inputs):
+            folders.append(request.src_dir)
+        for other in filter(None, folders):
             if own.exists() and Path(other).exists() and own.samefile(other):
                 raise KevError(f"{own}: it is also an input; give a new folder")
         if own.exists() and not own.is_dir():
@@ -108,20 +110,10 @@ class Planner:
             return {SPACES[0]: (MODELS[0], True)}
         return {SPACES[0]: (MODELS[0], True), SPACES[1]: plain} if self._is_sat(survey) else {SPACES[0]: plain}
 
-    def _inputs(self) -> dict[str, str]:
-        request, data, system = self._request, self._data.path, self._system
-        files = [data / "feats.scp", data / "utt2spk"]
-        if request.aligns:
-            files.append(data / "text")
-        files += [system.si_path, system.final_path]
-        sums = {f"file {i}": str(zlib.crc32(path.read_bytes())) for i, path in enumerate(files) if path.is_file()}
-        folders = {name: getattr(request, name) for name in ("lang", "transform_dir", "si_dir", "models_dir")}
-        named = {name: path and str(Path(path).resolve()) for name, path in folders.items()}
-        return {"step": request.step, "per_utt": str(request.per_utt), **sums, **named}
-
-    def _fresh(self) -> Plan:
+    def _survey(self) -> tuple[Plan, Survey]:
+        """Go through the data. The plan has no jobs yet."""
         request, system = self._request, self._system
-        plan, survey = Plan(request, self._inputs()), Survey(self._data, Account())
+        plan, survey = Plan(request, {}, inputs.options(request)), Survey(self._data, Account())
         survey.check_features(system)
         if request.aligns:
             survey.check_text(self._lang, request.step == "align")
@@ -133,6 +125,12 @@ class Planner:
             survey.check_transforms(
                 transforms_in(folder := Path(request.transform_dir)), system.final_model.gmm.dim, folder
             )
+        plan.inputs = inputs.contents(request, self._given, survey)
+        return plan, survey
+
+    def _share_out(self, plan: Plan, survey: Survey) -> None:
+        """Give the plan its jobs, and write their lists."""
+        request, system = self._request, self._system
         divisible = bool(self._given.method and self._given.method.is_divisible)
         groups, numbers = shares.divide(survey, request.nj, request.per_utt, divisible), itertools.count(1)
         plan.filing = [[next(numbers) for _ in group] for group in groups]
@@ -147,26 +145,55 @@ class Planner:
         plan.unusable = sorted(set(self._data.utt2spk.values()) - {self._data.utt2spk[key] for key in survey.frames})
         plan.account, plan.unlearnt, plan.transformed = survey.account, survey.unlearnt, bool(survey.transforms)
         plan.raw_dim = survey.raw_dim
-        shutil.rmtree(request.work, ignore_errors=True)
-        make_folder(stages.mark(request, ""))
         shares.write(survey, own, request.work)
         if request.aligns and self._lang.is_graph:
             write_file(request.work / "L.fst", fst_bytes(self._lang.lexicon(system.final_model)))
-        return plan
 
-    def _resumed(self) -> Plan:
-        request, plan = self._request, Plan.load(self._request.work)
-        if plan.inputs != self._inputs():
+    def _earlier(self) -> Plan | None:
+        """The plan of the run that --stage continues; None if there is none that this version can continue."""
+        if self._request.stage > 0 and (self._request.work / state.FILE).exists():
+            with contextlib.suppress(KevError):
+                if (plan := Plan.load(self._request.work)).version == __version__:
+                    return plan
+        return None
+
+    def _changed_options(self, earlier: Plan, plan: Plan) -> list[str]:
+        """Compare two runs. Changed inputs are refused, since they are more often a slip than a wish."""
+        if changed := [name for name in plan.inputs if plan.inputs[name] != earlier.inputs.get(name)]:
             raise KevError(
-                f"{request.dir}: its earlier stages ran on other data, models or folders; "
-                "resume with the same arguments, or start again from --stage 0"
+                f"{self._request.dir}: its earlier stages ran on other data: {', and '.join(changed)} changed since; "
+                "resume with the same inputs, or start again from --stage 0"
             )
-        if plan.spread and not (self._given.method and self._given.method.is_divisible):
-            raise KevError(f"{request.dir}: its jobs share speakers, which only gp allows; start again from --stage 0")
-        if plan.request.nj != request.nj:
-            logger.info("Keeping the %d jobs of the earlier stages", len(plan.jobs))
-        plan.request = request
-        return plan
+        return [name for name in plan.options if plan.options[name] != earlier.options.get(name)]
+
+    def _start(self, folder: StepFolder) -> tuple[Plan, int] | None:
+        """Make the work folder ready, and return the plan and the first stage to run; None if all is done."""
+        request, earlier = self._request, self._earlier()
+        if not earlier and stages.skips_all(request):
+            logger.warning("%s has no record of what its results were made from, so that is not checked", request.dir)
+            return None
+        self._check_folders()
+        self._given.check()
+        plan, survey = self._survey()
+        folder.spare(inputs.paths(request, self._given))
+        changed, stage = self._changed_options(earlier, plan) if earlier else [], 0
+        if stages.skips_all(request) and not changed and stages.mark(request, stages.PUBLISHED).exists():
+            return None
+        if earlier and folder.keep_scratch():
+            stage = stages.resume(request, changed)
+        elif request.stage > 0:
+            logger.info("Starting at stage 0, not %d: %s has nothing whole to resume from", request.stage, request.dir)
+        if earlier and stage > 0:
+            if earlier.request.nj != request.nj:
+                logger.info("Keeping the %d jobs of the earlier stages", len(earlier.jobs))
+            plan = dataclasses.replace(earlier, request=request, options=plan.options)
+        else:
+            folder.clear_scratch()
+            self._share_out(plan, survey)
+        stages.forget_from(request, stage)
+        plan.save(request.work)
+        folder.adopt_scratch()
+        return plan, stage
 
     def _pipes(self, plan: Plan) -> Variables:
         system, share = self._system, f"{self._request.plain_dir}/split/JOB"
@@ -223,19 +250,13 @@ class Planner:
     def run(self) -> Variables:
         """The script's variables."""
         request = self._request
-        planned = (request.work / state.FILE).exists()
         names: Variables = {"data": self._plain(request.data), "lang": self._plain(request.lang), **request.defaults()}
-        if stages.is_finished(request, planned):
+        with StepFolder(request) as folder:
+            start = self._start(folder)
+        if start is None:
             logger.info("%s is finished, and --stage %d leaves it as it is", request.dir, request.stage)
             return {**names, "stage": "finished"}
-        self._check_folders()
-        self._given.check()
-        if request.stage > 0 and not planned:
-            logger.info("Starting at stage 0, not %d: %s has nothing to resume from", request.stage, request.dir)
-        plan = self._resumed() if request.stage > 0 and planned else self._fresh()
-        stage = stages.resume(request) if request.stage > 0 and planned else 0
-        stages.forget_from(request, stage)
-        plan.save(request.work)
+        plan, stage = start
         return {
             **names,
             **self._pipes(plan),

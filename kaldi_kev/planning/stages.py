@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterable
 from pathlib import Path
 
+from kaldi_kev.kaldi.options import flag
+from kaldi_kev.kaldi.outputs import make_folder
 from kaldi_kev.planning.request import Request
 
 logger = logging.getLogger(__name__)
@@ -17,6 +20,14 @@ _RESULTS = {
     "align": ("ali.1.gz",),
     "decode": ("lat.1.gz",),
 }
+# Options that leave the early stages as they are, with the mark of the first that they change. Only steps that train
+# have the mark "learn", and only those that adapt have the others.
+_LATE_OPTIONS = {
+    **dict.fromkeys(("method", "method_opts"), "learn"),
+    **dict.fromkeys(("whole_models", "transform", "max_active", "decode_extra_opts"), "last"),
+    "refine": "refine",
+}
+_FLAGS = {"method_opts": "the options of the method"}
 
 
 def stages(request: Request) -> dict[str, int]:
@@ -41,24 +52,34 @@ def mark(request: Request, name: str) -> Path:
     return request.work / "done" / name
 
 
-def is_finished(request: Request, planned: bool) -> bool:
-    """Whether every stage is skipped and the results are there. A folder of the first release has no plan."""
+def skips_all(request: Request) -> bool:
+    """Whether --stage is past the last stage, and there are results."""
     there = any(Path(request.dir, name).exists() for name in _RESULTS[request.step])
-    past = request.stage > max(stages(request).values())
-    return past and there and (not planned or mark(request, PUBLISHED).exists())
+    return there and request.stage > max(stages(request).values())
 
 
-def resume(request: Request) -> int:
-    """The stage to start at: the one asked for, or an earlier one whose output is missing."""
-    missing = [number for name, number in stages(request).items() if not mark(request, name).exists()]
-    stage = min([request.stage, *missing])
+def _first_affected(request: Request, option: str) -> int:
+    """The first stage whose output depends on an option."""
+    return stages(request).get(_LATE_OPTIONS.get(option, ""), 0)
+
+
+def resume(request: Request, changed: Iterable[str]) -> int:
+    """The stage to start at: the one asked for, or the first whose output is missing or used `changed` options."""
+    numbers = stages(request)
+    causes = {number: "its output is not there" for name, number in numbers.items() if not mark(request, name).exists()}
+    causes |= {_first_affected(request, name): f"{_FLAGS.get(name, flag(name))} changed" for name in changed}
+    stage = min([request.stage, *causes])
+    # All rounds write their transforms to one file, so a later round may have replaced those that an alignment needs.
+    if any(name.startswith("align_") and name != "align_1" and numbers[name] == stage for name in numbers):
+        causes[stage := stage - 1] = "the next one needs its transforms"
     if stage < request.stage:
-        logger.info("Starting at stage %d, not %d: its output is not there", stage, request.stage)
+        logger.info("Starting at stage %d, not %d: %s", stage, request.stage, causes[stage])
     return stage
 
 
 def forget_from(request: Request, stage: int) -> None:
     kept = {name for name, number in stages(request).items() if number < stage}
+    make_folder(mark(request, ""))
     for path in mark(request, "").iterdir():
         if path.name not in kept:
             path.unlink()

@@ -7,6 +7,7 @@ import json
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from kaldi_kev import __version__
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.kaldi.outputs import write_file
@@ -20,7 +21,9 @@ class Plan:
     """What the planner decided, for the jobs and the last stage."""
 
     request: Request
-    inputs: dict[str, str]  # a checksum or a name of all that the stages' output depends on
+    inputs: dict[str, str]  # this and the next as `planning/inputs.py` gives them
+    options: dict[str, str]
+    version: str = __version__
     account: Account = field(default_factory=Account)
     filing: list[list[int]] = field(default_factory=list)  # for each of Kaldi's jobs, ours
     spread: dict[str, list[int]] = field(default_factory=dict)  # the jobs of each speaker who has several

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -29,6 +30,7 @@ class Survey:
     account: Account
     frames: dict[str, int] = field(default_factory=dict)  # of each usable utterance
     raw_dim: int = 0
+    checksum: int = 0  # of their features and CMVN statistics
     transcripts: dict[str, list[int]] = field(default_factory=dict)
     unlearnt: list[str] = field(default_factory=list)  # aligned, but never adapted on
     transforms: dict[str, Array] = field(default_factory=dict)
@@ -67,6 +69,7 @@ class Survey:
                         "run steps/compute_cmvn_stats.sh"
                     )
                 self.frames[key], self.raw_dim = matrix.shape
+                self.checksum = zlib.crc32(matrix.tobytes() + sums.tobytes(), self.checksum)
             except BadUtteranceError as error:
                 self.account.refuse(key, error)
         if misfit and not self.frames:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from kaldi_kev.experiment.system import SET_UP, TREE_FILES, ExperimentFolder
+from kaldi_kev.experiment.system import MODELS, SET_UP, TREE_FILES, ExperimentFolder
+from kaldi_kev.kaldi.output_folder import OutputFolder, files_under
 from kaldi_kev.kaldi.tables import serialise
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.procedure.model import SpeakerModel
@@ -59,3 +60,12 @@ def speaker_files(
         files["final.alimdl"], note = folder.si_path.read_bytes(), _BEHIND_GIVEN_TRANSFORMS
     files["final.mdl"] = folder.si_model.with_gmm(gmm).serialise(binary=True)
     return files | {NOTE: note.format(model=folder.si_path, transforms=transform_dir).encode(errors="replace")}
+
+
+def earlier_speaker_files(out: OutputFolder, speaker: str = "") -> list[str]:
+    """The files of an earlier model in the subfolder `speaker`. Beside a new one they would pass for its own."""
+    own = Path(speaker)
+    names = [*SET_UP, *MODELS, *TREE_FILES, NOTE, "mfcc.conf", "meta.json", "meta.yaml", "lda.mat", f"{own.name}.zip"]
+    found = [str(own / name) for name in names if (out.path / own / name).is_file()]
+    of_mfa = (name for part in ("acoustic", "dictionary", "g2p") for name in files_under(out.path, str(own / part)))
+    return found + [name for name in of_mfa if name in out.record.names()]

@@ -27,7 +27,7 @@ note() { echo "$0: $*"; }
 # with the commands are left empty in the scripts, and come from the package.
 usage() {
   local shared
-  shared=$("$kev" step --print-args=false defaults "$(basename "$0" .sh)" 2>/dev/null) || shared=
+  shared=$("$kev" step defaults "$(basename "$0" .sh)" 2>/dev/null) || shared=
   sed -n '2,/^$/s/^# \{0,1\}//p' "$0" >&2
   echo "Options:" >&2
   sed -n '/^# Options\.$/,/^$/p' "$0" | awk -F'  *# ' -v shared="$shared" '
@@ -109,14 +109,38 @@ ignore() {
 # A path from the root, whether it exists or not. Only GNU's realpath can do that.
 absolute() { case $1 in /*) echo "$1" ;; *) echo "$(pwd -P)/$1" ;; esac }
 
+# Lock $dir until the step and its jobs have ended. The lock is on the record of the files that are ours.
+claim() {
+  local folder=$dir
+  made=() scratch='' unrecorded=false
+  while [ ! -e "$folder" ] && [ ! -L "$folder" ]; do made+=("$folder") && folder=$(dirname -- "$folder"); done
+  if [ -e "$dir" ] && [ ! -d "$dir" ]; then die "$dir: it is a file; give a new folder"; fi
+  if ! { mkdir -p -- "$dir" && : >>"$dir/.kev-record"; } 2>/dev/null; then
+    die "$dir: cannot be written; check the folder, its permissions and its free space"
+  fi
+  exec 9>>"$dir/.kev-record"
+  "$kev" step lock "$dir" 9 || exit 1
+  trap release EXIT
+}
+
+# However the step ends, record what its jobs wrote. If that is nothing, leave no trace.
+release() {
+  if $unrecorded; then "$kev" step record "$work" || true; fi
+  if [ -n "$scratch" ]; then rm -rf "$scratch"; fi
+  if [ ! -s "$dir/.kev-record" ]; then
+    rm -f -- "$dir/.kev-record"
+    if [ ${#made[@]} -gt 0 ]; then rmdir -- "${made[@]}" 2>/dev/null || true; fi
+  fi
+}
+
 # plan STEP: hand the arguments and every option to the planner, and take over the ones that it sets.
 # run.pl and most scoring scripts leave paths unquoted, and replace JOB in them. So a folder with an
 # odd name is used through a link in $scratch, whose own name is the same when the step resumes.
 plan() {
   local name status=0
+  claim
   scratch=.kev-$(cksum <<<"$(absolute "$dir")" | tr -d ' ')
   if [ ! -w . ]; then scratch=${TMPDIR:-/tmp}/$scratch; fi
-  trap 'rm -rf "$scratch"' EXIT
   rm -rf "$scratch" && mkdir "$scratch"
   plain_dir=$dir
   case $dir in -* | *JOB* | *[!A-Za-z0-9_./+-]*)
@@ -136,11 +160,12 @@ plan() {
     for name in dir plain_dir data lang src_dir method_opts $(option_names); do printf '%s=%s\0' "$name" "${!name-}"; done
   } >"$scratch/request"
   # shellcheck disable=SC2086  # $cmd may hold options.
-  $cmd "$scratch/plan.log" "$kev" step --print-args=false plan "$scratch" 2>"$scratch/cmd.log" || status=$?
+  $cmd "$scratch/plan.log" "$kev" step plan "$scratch" 2>"$scratch/cmd.log" || status=$?
   if [ -f "$scratch/plan.log" ]; then sed '/^#/d' "$scratch/plan.log" >&2; else cat "$scratch/cmd.log" >&2; fi
   if [ $status -ne 0 ]; then exit 1; fi
   # shellcheck source=/dev/null
   . "$scratch/variables"
+  if [ "$stage" != finished ]; then unrecorded=true; fi
 }
 
 # run NAME JOBS COMMAND...: with JOB for the job's number, and \| for a pipe.
@@ -152,7 +177,7 @@ run() {
   $cmd --num-threads "$num_threads" "JOB=1:$2" "$plain_dir/log/$1.JOB.log" \
     set -o pipefail \; lenient \(\) \{ '"$@"' \|\| return '$(($?==1?0:$?))' \; \} \; "${@:3}" \
     \|\| \{ echo '\#' Statuses: '${PIPESTATUS[*]}' \; exit 1 \; \} ||
-    { "$kev" step --print-args=false explain "$dir" "$1" || exit 1; }
+    { "$kev" step explain "$dir" "$1" || exit 1; }
   echo "$1" >>"$work/stages_run"
 }
 
@@ -200,7 +225,9 @@ refine_boundaries() {
 }
 
 finish() {
-  if [ "$stage" != finished ]; then "$kev" step --print-args=false finish "$work"; fi
+  if [ "$stage" = finished ]; then return; fi
+  "$kev" step finish "$work"
+  if ${skip_scoring:-true}; then unrecorded=false; fi
 }
 
 # Whether stage $1 is to be run.

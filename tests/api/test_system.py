@@ -17,7 +17,7 @@ from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
 from tests.recordings import RATE
-from tests.support import ALI, FEATS, ROOT, contents, matrices
+from tests.support import ALI, FEATS, ROOT, matrices, visible
 
 
 def ann(system, takes, convert=lambda samples: samples):
@@ -35,9 +35,7 @@ def system(corpus):
 def test_folders_and_times_are_those_of_enrol(enrol, system, takes):
     enrol("--transform", "--write-textgrids=grids")
     (speaker := ann(system, takes)).save("saved")
-    assert list(contents("saved").values()) and {path.name: data for path, data in contents("saved").items()} == {
-        path.name: data for path, data in contents("out/ann").items()
-    }
+    assert visible("saved") == visible("out/ann") != {}
     found, grid = speaker.align("corpus/ann/take1.wav", " ".join(takes[1].words)), "grids/ann/take1.TextGrid"
     for name in ("words", "phones"):
         written = praat.openTextgrid(grid, False).getTier(name).entries

@@ -128,8 +128,14 @@ def test_whole_models_keep_ids_as_names(kev, tmp_path):
     common = [f"--spk2utt=ark:{tmp_path}/spk2utt", MODEL, FEATS, POST]
     kev("adapt", "--output=mdl", *common, tmp_path / "out")
     kev("adapt", *common, f"ark:{tmp_path}/table")
-    assert sorted(os.listdir(tmp_path)) == ["out", "spk2utt", "table"]
-    assert sorted(os.listdir(tmp_path / "out")) == ["%2E.%2Fx", "%73pk2mdl", "a%3Bb", "spk2mdl", "说话人"]
+    assert sorted(set(os.listdir(tmp_path)) - {".kev-record"}) == ["out", "spk2utt", "table"]
+    assert sorted(name for name in os.listdir(tmp_path / "out") if name[0] != ".") == [
+        "%2E.%2Fx",
+        "%73pk2mdl",
+        "a%3Bb",
+        "spk2mdl",
+        "说话人",
+    ]
     for name, path in map(str.split, (tmp_path / "out/spk2mdl").read_text().splitlines()):
         assert_array_equal(open_model(path).means, models(tmp_path / "table")[name].means)
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from kaldi_kev import KevError
-from kaldi_kev.kaldi.outputs import staged_folder
+from kaldi_kev.kaldi.output_folder import staged_folder
 from tests.support import (
     FEATS,
     MODEL,
@@ -149,3 +149,18 @@ def test_a_comma_separated_or_empty_spk2utt_is_named(refused, tmp_path, line):
     assert ("commas" if line else "empty") in refused(
         "adapt", f"--spk2utt=ark:{tmp_path}/s", MODEL, FEATS, POST, status=(1, 255)
     )
+
+
+@pytest.mark.parametrize("has_attributes", [True, False])
+def test_a_named_output_replaces_ours_and_sets_any_other_aside(kev, tmp_path, monkeypatch, has_attributes):
+    if not has_attributes:
+        monkeypatch.delattr(os, "setxattr")
+
+    def adapt(tau):
+        return kev("adapt", "--method=map", f"--mean-tau={tau}", MODEL, FEATS, POST, f"ark:{tmp_path}/out").err
+
+    (tmp_path / "out").write_text("mine")
+    assert f"as {tmp_path}/.set-aside/1/out" in adapt(1) and "Set aside" not in adapt(2)
+    (tmp_path / "out").write_text("mine again")
+    adapt(3)
+    assert [path.read_text() for path in sorted(tmp_path.glob(".set-aside/*/out"))] == ["mine", "mine again"]

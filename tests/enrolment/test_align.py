@@ -18,7 +18,7 @@ from kaldi_kev.demo.synthesis import DIGITS, Synthesiser, Voice
 from kaldi_kev.interop import textgrid
 from kaldi_kev.interop.textgrid import Interval, Tier
 from tests.recordings import RATE
-from tests.support import contents
+from tests.support import visible
 
 
 @pytest.fixture(scope="session")
@@ -64,8 +64,8 @@ def times(folder, speaker="cy"):
 def test_textgrids_and_no_models_as_enrol_writes_them(align, enrol):
     align()
     enrol("--write-textgrids=theirs")
-    ours = {path.relative_to("grids"): data for path, data in contents("grids").items() if path.name != "account.txt"}
-    assert ours == {path.relative_to("theirs"): data for path, data in contents("theirs").items()} and len(ours) == 10
+    ours = visible("grids")
+    assert ours.pop("account.txt") and ours == visible("theirs") and len(ours) == 10
     row = rows()["ann/take0.wav"]
     assert list(row) == ["file", "speaker", "start", "end", "score", "suspect", "reason"]
     assert (row["speaker"], row["suspect"], row["reason"], float(row["start"])) == ("ann", "false", "", 0)

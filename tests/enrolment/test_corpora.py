@@ -125,7 +125,7 @@ def test_nothing_is_replaced_unasked(enrol, kev):
     assert "--overwrite=true" in enrol(status=255).err
     assert "--overwrite=true" in enrol("--write-textgrids=grids", out="new", status=255).err
     assert "holds the input" in enrol("--overwrite", out="corpus", status=255).err
-    Path("out/ann/stale").touch()
+    Path("out/ann/final.mat").touch()
     kev(
         "enroll",
         "--lexicon=exp/lexicon.txt",

@@ -38,7 +38,7 @@ def test_a_corrected_phone_tier_is_the_alignment(enrol, takes, monkeypatch):
     assert_allclose(found[0].edges[1:6], [0.2, 0.5, 0.75, 0.9, 1.2], atol=0.005)
     assert found[0].words.tolist() == [-1, 0, 1, -1, 2, -1]
     assert Path("grids/ann/take0.TextGrid").read_text() == content
-    assert "it exists" in enrol("--write-textgrids=corpus", "--overwrite", status=255).err
+    assert "overwrite an input" in enrol("--write-textgrids=corpus", "--overwrite", status=255).err
     Path("corpus/ann/take0.TextGrid").write_text(content.replace('"oh"', '"zz"'))
     assert "a phone that the model lacks" in enrol("--overwrite").err
 

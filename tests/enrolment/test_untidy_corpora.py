@@ -1,5 +1,6 @@
 """What the reading of a corpus comes to, in the models and the TextGrids."""
 
+import fcntl
 import json
 import os
 import shutil
@@ -127,19 +128,23 @@ def test_a_kaldi_folder_may_have_a_meta_file_of_its_own(enrol):
     assert "Used 9 utterances" in enrol().err and not list(Path("out").rglob("*.zip"))
 
 
-@pytest.mark.parametrize("how", [signal.SIGHUP, signal.SIGTERM])
-def test_a_closed_terminal_leaves_nothing_behind(corpus, how):
+@pytest.mark.parametrize("how", [signal.SIGHUP, signal.SIGKILL])
+def test_a_run_that_a_signal_ends_is_finished_by_the_next(enrol, how):
     for number in range(30):
         shutil.copytree("corpus/ann", f"corpus/ann{number}")
-    before = set(os.listdir())
     command = [*PROGRAM, "enrol", "--lexicon=exp/lexicon.txt", "--write-textgrids=grids", "exp", "corpus", "out"]
     with subprocess.Popen(
-        command, stderr=subprocess.DEVNULL, preexec_fn=lambda: signal.signal(how, signal.SIG_DFL)
+        command, stderr=subprocess.DEVNULL, preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)
     ) as job:
-        while not list(Path().glob(".kev-*/new/*")) and job.poll() is None:
+        while not Path("out/spk2mdl").exists() and job.poll() is None:
             time.sleep(0.005)
         job.send_signal(how)
-    assert job.returncode == 255 and set(os.listdir()) == before
+    assert job.returncode in (255, -signal.SIGKILL) and (how == signal.SIGKILL or not list(Path().rglob("*.part")))
+    for folder in ("out", "grids"):
+        with open(f"{folder}/.kev-record") as record:
+            fcntl.flock(record, fcntl.LOCK_EX)  # Wait for its workers to end.
+    assert "that an interrupted run finished" in enrol("--write-textgrids=grids").err
+    assert len(Path("out/spk2mdl").read_text().splitlines()) == 33 and not list(Path().rglob("*.part"))
 
 
 @pytest.mark.parametrize("source", [{}, {"lang": "data/lang"}])

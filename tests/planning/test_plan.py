@@ -206,20 +206,6 @@ def test_the_model_tells_whether_it_was_trained_on_the_transforms(plan, trained_
     assert ("was not trained" in run.err) != trained_on_them
 
 
-def test_resuming_starts_where_output_is_missing_and_reads_no_features(plan):
-    plan("decode", num_iters=2, nj=2)
-    for name in ("decode_0", "labels_1"):
-        Path("exp/out/split/done", name).touch()
-    Path("mfcc/test.ark").unlink()
-    found = plan("decode", num_iters=2, stage=4, nj=1).variables
-    assert (found["stage"], found["nj"]) == ("2", "2")
-    assert plan("decode", num_iters=2, stage=1).variables["stage"] == "1"
-    assert plan("decode", num_iters=2, stage=2).variables["stage"] == "1"
-    before = contents("exp")
-    assert "other data" in plan("decode", num_iters=2, stage=1, data="data/train", status=255).err
-    assert contents("exp") == before
-
-
 def test_a_decode_of_the_first_release_is_only_scored_or_done_anew(plan):
     Path("exp/out").mkdir()
     Path("exp/out/lat.1.gz").write_bytes(gzip.compress(b""))

@@ -1,0 +1,142 @@
+"""Which files in a folder are ours to replace: those that we wrote, and nobody has changed since.
+
+The record is a hidden file in the folder. Each line is a JSON list of a file's name, its checksum and a note. A line
+is added before its file is put in place, so a run that is killed leaves nothing of ours unrecorded. A lost or
+damaged line does no harm: the file then counts as the user's, and is set aside where it would be replaced.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import itertools
+import json
+import os
+import shutil
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from kaldi_kev.core.errors import KevError
+
+PREFIX = ".kev-"  # of all our hidden files
+FILE = f"{PREFIX}record"
+SET_ASIDE = ".set-aside"
+_ATTRIBUTE = "user.kaldi_kev.checksum"
+
+
+def checksum(path: Path) -> str:
+    """The size and the CRC-32 of a file."""
+    size, crc = 0, 0
+    with path.open("rb", buffering=0) as stream:
+        while chunk := stream.read(1 << 20):
+            size, crc = size + len(chunk), zlib.crc32(chunk, crc)
+    return f"{size}:{crc:08x}"
+
+
+def lock(descriptor: int, folder: object, *, shared: bool = False) -> bool:
+    """Lock a folder through its open record. Return False if the file system has no locks, as some networked ones."""
+    try:
+        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise KevError(f"{folder}: another run is writing there; wait for it to end, or give another folder") from None
+    except OSError:
+        return False
+    return True
+
+
+def _entry(line: bytes) -> tuple[str, str, Any] | None:
+    """The name, the checksum and the note on a line of a record; None if it is no such line."""
+    with contextlib.suppress(ValueError, TypeError, RecursionError):
+        name, value, note = json.loads(line)
+        if isinstance(value, str) and not (Path(name).is_absolute() or ".." in Path(name).parts):
+            return name, value, note
+    return None
+
+
+class Record:
+    """What we wrote under `folder`. Files are named by their paths from there."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._path = folder, folder / FILE
+        self._files: dict[str, dict[str, Any]] = {}  # the notes by checksum, the latest last
+        self._size = 0  # of the record, as far as it has been read
+
+    def _current(self) -> dict[str, dict[str, Any]]:
+        """The entries, with any that were added since the last call."""
+        with contextlib.suppress(OSError), self._path.open("rb") as lines:
+            lines.seek(self._size)
+            for line in itertools.takewhile(lambda line: line.endswith(b"\n"), lines):
+                self._size += len(line)
+                if entry := _entry(line):
+                    name, value, note = entry
+                    self._files.setdefault(name, {}).pop(value, None)
+                    self._files[name][value] = note
+        return self._files
+
+    def notes(self) -> dict[str, Any]:
+        """The latest note on each file that we wrote and that is still there, changed or not."""
+        files = self._current().items()
+        return {name: list(notes.values())[-1] for name, notes in files if os.path.isfile(self.folder / name)}
+
+    def names(self) -> Collection[str]:
+        """The files that we wrote, whatever became of them."""
+        return self._current().keys()
+
+    def owns(self, name: str) -> bool:
+        """Whether the file is there, as we wrote it."""
+        path, known = self.folder / name, set(self._current().get(name, ()))
+        with contextlib.suppress(OSError, AttributeError):  # Only Linux has getxattr.
+            known.add(os.getxattr(path, _ATTRIBUTE).decode(errors="replace"))
+        return bool(known) and path.is_file() and not path.is_symlink() and checksum(path) in known
+
+    def add(self, name: str, value: str, note: Any = None) -> None:
+        """Enter a file by its checksum."""
+        if self._current().get(name, {}).get(value, ()) != note:
+            with self._path.open("ab", buffering=0) as lines:
+                lines.write(b"\n%s\n" % json.dumps([name, value, note]).encode())
+
+    def add_lone(self, name: str, source: Path) -> None:
+        """Enter a file that is an output on its own, and is about to be moved from `source`.
+
+        Where the file system allows it, the file itself carries its checksum, so that no record appears beside it.
+        """
+        value = checksum(source)
+        try:
+            os.setxattr(source, _ATTRIBUTE, value.encode())
+        except (OSError, AttributeError):
+            with contextlib.suppress(OSError):
+                self.add(name, value)
+
+    def compact(self) -> None:
+        """Drop the lines of files that are gone or were replaced. Only the holder of the lock may do this."""
+        lines = [line for line in self._path.read_bytes().split(b"\n") if line and not _entry(line)]  # not ours
+        for name, notes in sorted(self._current().items()):
+            if os.path.isfile(path := self.folder / name):
+                value = checksum(path) if len(notes) > 1 else None
+                value = value if value in notes else list(notes)[-1]
+                lines.append(json.dumps([name, value, notes[value]]).encode())
+        self._path.write_bytes(b"".join(line + b"\n" for line in lines))  # In place, since the lock is on this file.
+        self._files, self._size = {}, 0
+
+    def make_room(self, name: str, successor: Path | None = None) -> Path | None:
+        """Set a file aside unless removing it loses nothing, and return where it went.
+
+        Nothing is lost with a file of our own, an empty one, or one with the same bytes as its `successor`.
+        """
+        path = self.folder / name
+        if not os.path.lexists(path) or self.owns(name):
+            return None
+        if path.is_file() and not path.is_symlink():
+            size = path.stat().st_size
+            if not size or (successor and successor.stat().st_size == size and checksum(successor) == checksum(path)):
+                return None
+        (self.folder / SET_ASIDE).mkdir(exist_ok=True)
+        for number in itertools.count(1):
+            with contextlib.suppress(FileExistsError, NotADirectoryError):
+                (place := self.folder / SET_ASIDE / str(number) / name).parent.mkdir(parents=True, exist_ok=True)
+                if not os.path.lexists(place):
+                    break
+        shutil.move(path, place)
+        return place

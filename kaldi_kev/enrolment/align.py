@@ -1,0 +1,36 @@
+"""`align`: a TextGrid for each recording of a corpus."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+from kaldi_kev.adaptation.adapter import without_speaker_lines
+from kaldi_kev.enrolment import table
+from kaldi_kev.enrolment.options import AlignOptions
+from kaldi_kev.enrolment.run import NO_SPEECH, CorpusRun
+from kaldi_kev.kaldi.inputs import protecting_inputs
+from kaldi_kev.kaldi.output_folder import claim
+from kaldi_kev.procedure.settings import Settings, Task
+
+logger = logging.getLogger(__name__)
+
+
+def align(model: Path, corpus: Path, folder: Path, options: AlignOptions) -> list[table.UtteranceCheck]:
+    """Write the TextGrids into `folder`, and return the rows of its table."""
+    from kaldi_kev.enrolment.grids import Grids
+    from kaldi_kev.enrolment.journal import Journal
+
+    with protecting_inputs(), without_speaker_lines(), claim(folder) as out:
+        journal = Journal(folder, f"align {corpus.resolve()}")
+        run = CorpusRun(model, corpus, options, options.space, Settings.usual(Task.ALIGN, options.keep_suspects))
+        with Grids(run, out, overwrite=options.overwrite or journal.is_resumed) as grids:
+            speakers = run.each_speaker(lambda speaker: speaker.transform is not None, grids, journal, lambda _: True)
+            for name, is_adapted in speakers:
+                if not is_adapted:
+                    run.account.leave_unadapted(name, NO_SPEECH)
+        run.write_account(out)
+        journal.close()
+    run.show_account(folder)
+    logger.info("Wrote the TextGrids into %s; %s says which to check", folder, folder / table.FILE)
+    return grids.rows()

@@ -1,0 +1,84 @@
+"""The speakers that a run of `align` or `enrol` has finished, so that an interrupted run can go on from there.
+
+The journal is a hidden file of JSON lines in the output folder, and goes when the run ends well. Its first line says
+which run it is. Each other line has one speaker's result, under a checksum of all that the result depends on.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.core.record import PREFIX
+from kaldi_kev.enrolment.passes import SpeakerResult
+from kaldi_kev.enrolment.timing import TimedPhones
+from kaldi_kev.procedure.suspects import Fit
+
+FILE = f"{PREFIX}unfinished"
+
+
+def _lists(timed: TimedPhones) -> list[list[float]]:
+    return [timed.phones.tolist(), timed.words.tolist(), timed.edges.tolist()]
+
+
+def _timed(lists: Sequence[Sequence[float]]) -> TimedPhones:
+    return TimedPhones(*map(np.array, lists))
+
+
+class Journal:
+    """The journal in `folder` of the run that `title` describes. That of another run counts as none."""
+
+    def __init__(self, folder: Path, title: str) -> None:
+        self._path, self._title = folder / FILE, json.dumps(title).encode() + b"\n"
+        self._places: dict[str, int] = {}  # of each speaker's line, by its checksum
+        self.is_resumed = False
+        with contextlib.suppress(FileNotFoundError), self._path.open("rb") as lines:
+            self.is_resumed = lines.readline() == self._title
+            while self.is_resumed and (line := lines.readline()):
+                self._places[line.partition(b" ")[0].decode(errors="replace")] = lines.tell() - len(line)
+        self._is_open = self.is_resumed
+
+    def open(self) -> None:
+        """Mark the folder as this run's. Call it before the first result is published."""
+        if not self._is_open:
+            self._path.write_bytes(self._title)
+            self._is_open = True
+
+    def add(self, checksum: str, result: SpeakerResult[Any], first: int) -> None:
+        """Enter a speaker whose first segment has the index `first`. Their conclusion must be fit for JSON."""
+        entry = [
+            [
+                (index - first, _lists(timed), dataclasses.astuple(fit))
+                for index, (timed, fit) in result.aligned.items()
+            ],
+            [(index - first, str(error), error.detail) for index, error in result.failed.items()],
+            [(index - first, _lists(timed)) for index, timed in result.uncorrected.items()],
+            result.conclusion,
+        ]
+        with self._path.open("ab") as lines:
+            lines.write(f"\n{checksum} {json.dumps(entry)}\n".encode())
+
+    def find(self, checksum: str, name: str, first: int) -> SpeakerResult[Any] | None:
+        """The result that the interrupted run entered under this checksum; None if there is no whole one."""
+        with contextlib.suppress(KeyError, ValueError, TypeError), contextlib.ExitStack() as stack:
+            place = self._places[checksum]
+            (lines := stack.enter_context(self._path.open("rb"))).seek(place)
+            aligned, failed, uncorrected, conclusion = json.loads(lines.readline().partition(b" ")[2])
+            return SpeakerResult(
+                name,
+                {first + index: (_timed(lists), Fit(*fit)) for index, lists, fit in aligned},
+                {first + index: BadUtteranceError(cause, detail) for index, cause, detail in failed},
+                {first + index: _timed(lists) for index, lists in uncorrected},
+                conclusion,
+            )
+        return None
+
+    def close(self) -> None:
+        self._path.unlink(missing_ok=True)

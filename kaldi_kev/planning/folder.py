@@ -1,0 +1,88 @@
+"""Which files in a step's output folder are the step's: its results, the scores made from them, and its scratch."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from kaldi_kev.core import account
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.experiment.system import MODELS, SET_UP, SPACES, TREE_FILES
+from kaldi_kev.kaldi.output_folder import OutputFolder, files_under
+from kaldi_kev.planning import stages
+from kaldi_kev.planning.request import Request
+from kaldi_kev.procedure.folders import earlier_speaker_files
+
+_TABLES = re.compile(
+    r"(lat|ali|fsts|trans|transforms|weights|models|transformed|space|alispace)(\.[0-9]+)?(\.gz|\.ark|\.scp|\.stats)?"
+)
+_STAGE_LOG = re.compile(
+    r"log/(index|graphs|refine|features|train_edt|(acc|train)_(ali)?space"
+    r"|(align|adapt|decode|post|observe|transforms)_[0-9]+)\.[0-9]+\.log"
+)
+_SCORES = re.compile(r"[wc]er_.*|scoring(_\w+)?|score_[0-9][0-9._]*")  # as Kaldi's scoring scripts name them
+
+
+class StepFolder(OutputFolder):
+    """A step's output folder. The script holds its lock."""
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(Path(request.dir))
+        self._request = request
+
+    def _top(self) -> list[str]:
+        return sorted(os.listdir(self.path)) if self.path.is_dir() else []
+
+    def scratch(self) -> list[str]:
+        """The work folder's files, and the logs of our stages."""
+        return [*files_under(self.path, "split"), *filter(_STAGE_LOG.fullmatch, files_under(self.path, "log"))]
+
+    def _scores(self) -> list[str]:
+        tops = filter(_SCORES.fullmatch, self._top()) if self._request.step == "decode" else ()
+        return [name for top in tops for name in (files_under(self.path, top) if (self.path / top).is_dir() else [top])]
+
+    def results(self) -> list[str]:
+        """What an earlier run left that must not pass for new.
+
+        Scoring reads every lat.*.gz, and a final.alimdl makes a SAT system, whoever wrote them.
+        """
+        step, names = self._request.step, {"num_jobs", account.FILE}
+        if step in ("adapt", "decode"):
+            names |= {"transform_dir", "base.mdl"}
+        else:
+            names |= {*SET_UP, *MODELS, *TREE_FILES, *SPACES, "edt_info"}
+        found = [name for name in self._top() if name in names or _TABLES.fullmatch(name)]
+        if step == "adapt" and (self.path / "speakers").is_dir():
+            for speaker in sorted(os.listdir(self.path / "speakers")):
+                found += earlier_speaker_files(self, f"speakers/{speaker}")
+            found.append("speakers/spk2mdl")
+        return [name for name in found + self._scores() if (self.path / name).is_file()]
+
+    def spare(self, inputs: Iterable[Path]) -> None:
+        """Refuse to run if one of the `inputs` is a file that the step would replace."""
+        real, top = set(map(os.path.realpath, inputs)), os.path.realpath(self.path)
+        for name in (*self.results(), *self.scratch()):
+            if os.path.join(top, name) in real:
+                raise KevError(f"{self.path / name}: it is an input, and the step would replace it; give a new folder")
+        for name in ("split/plan.json", "log/plan.log") if self.path.is_dir() else ():
+            self.check(name)
+
+    def keep_scratch(self) -> bool:
+        """Set aside what is not ours among the scratch files, and return whether all of ours are unchanged."""
+        ours = set(filter(self.record.owns, self.scratch()))
+        for name in set(self.scratch()) - ours:
+            self.remove(name)
+        return ours.issuperset(name for name in self.record.names() if name.startswith("split/"))
+
+    def clear_scratch(self) -> None:
+        for name in self.scratch():
+            self.remove(name)
+
+    def adopt_scratch(self) -> None:
+        """Record what the jobs wrote, and after them local/score.sh. The plan cleared those places of other files."""
+        self.adopt(self.scratch())
+        if stages.mark(self._request, stages.PUBLISHED).exists():
+            self.adopt(self._scores())
+        self.record.compact()

@@ -1,0 +1,84 @@
+"""All that a step's results depend on, so that a resumed run can be held against the one that it continues."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import zlib
+from pathlib import Path
+
+from kaldi_kev.core.record import checksum
+from kaldi_kev.experiment.system import SET_UP, SPACES
+from kaldi_kev.kaldi.inputs import split_offset
+from kaldi_kev.kaldi.texts import read_pairs
+from kaldi_kev.planning.checks import StepInputs
+from kaldi_kev.planning.request import Request
+from kaldi_kev.planning.survey import Survey
+
+# Options that change no result, and those that only name an input, whose content is compared instead.
+_NEUTRAL = ("dir", "plain_dir", "nj", "stage", "num_threads")
+_NAMING = ("data", "src_dir", "lang", "transform_dir", "model", "final_model", "iter", "alignment_model")
+
+
+def _archives(script: Path) -> list[Path]:
+    """The files that the lines of an scp file point into."""
+    places = read_pairs(script).values() if script.is_file() else ()
+    return sorted({Path(split_offset(place.partition("[")[0])[0]) for place in places})
+
+
+def _named_in(value: object) -> list[Path]:
+    """The files that options inside an option name, as in `--space=FILE`."""
+    return [Path(path) for word in str(value).split() if os.path.isfile(path := word.partition("=")[2])]
+
+
+def _files(request: Request, given: StepInputs) -> dict[str, list[Path]]:
+    system, lang, enrolled = given.system, given.lang.path, Path(request.models_dir)
+    tables = ("HCLG.fst",) if request.step == "decode" else ("L.fst", "oov.int")
+    groups = {
+        "the model": [system.si_path, system.final_path, system.path / "tree"],
+        "the set-up of the features": [system.path / name for name in SET_UP],
+        "the speaker spaces": [system.path / name for name in SPACES if request.adapts and request.use_space],
+        "the graph or lang folder": [*(lang / name for name in ("words.txt", *tables)), *sorted(lang.glob("phones/*"))],
+        "the alignments": given.alignments,
+        "the lattices of --si-dir": given.lattices,
+        "the enrolled models": [
+            *(path for name in ("models", "transformed") for path in _archives(enrolled / f"{name}.scp")),
+            *sorted(path for pattern in ("*.scp", "weights.*", "transforms.*") for path in enrolled.glob(pattern)),
+        ]
+        if request.models_dir
+        else [],
+    }
+    return {name: [path for path in paths if os.path.isfile(path)] for name, paths in groups.items()}
+
+
+def paths(request: Request, given: StepInputs) -> list[Path]:
+    """The files that the step reads."""
+    data = given.data.path
+    listed = [path for group in _files(request, given).values() for path in group]
+    named = [path for value in vars(request).values() for path in _named_in(value)]
+    return [*listed, *named, *data.glob("*"), *_archives(data / "feats.scp"), *_archives(data / "cmvn.scp")]
+
+
+def contents(request: Request, given: StepInputs, survey: Survey) -> dict[str, str]:
+    """A checksum of each kind of input, by a name for messages."""
+    found: dict[str, object] = {
+        name: [(path.suffix, checksum(path)) for path in group] for name, group in _files(request, given).items()
+    }
+    found |= {
+        "the step": request.step,
+        "the features or their CMVN": (survey.checksum, survey.frames),
+        "the speakers": given.data.utt2spk,
+        "the transcripts": (survey.transcripts, survey.unlearnt),
+        "the fMLLR transforms": [(name, zlib.crc32(one.tobytes())) for name, one in survey.transforms.items()],
+    }
+    return {name: f"{zlib.crc32(ascii(value).encode()):08x}" for name, value in found.items()}
+
+
+def options(request: Request) -> dict[str, str]:
+    """The value of each option that may change a result. A new option counts as one unless it is listed above."""
+    values = dataclasses.asdict(request) | {"models_dir": bool(request.models_dir), "si_dir": bool(request.si_dir)}
+    return {
+        name: " ".join([str(value), *map(checksum, _named_in(value))])
+        for name, value in values.items()
+        if name not in (*_NEUTRAL, *_NAMING)
+    }
