@@ -12,6 +12,7 @@ kev/decode.sh do, and 'two-pass' is Kaldi's fMLLR, which a SAT system always get
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +31,7 @@ from kaldi_kev.evaluation import scores
 from kaldi_kev.evaluation.contenders import TWO_PASS, Contender
 from kaldi_kev.experiment.data import DataFolder
 from kaldi_kev.kaldi.options import convert
+from kaldi_kev.kaldi.output_folder import claim
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.procedure.settings import ROUNDS, Task
 
@@ -145,4 +147,6 @@ def evaluate(options: EvaluateOptions, search: SearchOptions, arguments: list[st
 
 def main(call: Call) -> None:
     options, search = call.options(EvaluateOptions), call.options(SearchOptions, "Decoding")
-    evaluate(options, search, call.arguments(3, 10**6))
+    arguments = call.arguments(3, 10**6)
+    with claim(options.output_dir) if options.output_dir else contextlib.nullcontext():
+        evaluate(options, search, arguments)

@@ -26,7 +26,7 @@ from kaldi_kev.edt.export import write_folder
 from kaldi_kev.edt.training import EdtOptions, Trainer
 from kaldi_kev.kaldi.inputs import read_lines
 from kaldi_kev.kaldi.options import parse_phones
-from kaldi_kev.kaldi.outputs import check_output
+from kaldi_kev.kaldi.output_folder import claim
 
 logger = logging.getLogger(__name__)
 
@@ -55,15 +55,15 @@ def main(call: Call) -> None:
     if not options.spk2utt:
         raise UsageError("--spk2utt: EDT needs to know the speakers; give --spk2utt=ark:DATA/spk2utt")
     model, silence = open_model(path), parse_phones(options.silence_phones)
-    if Path(folder).is_dir():
-        check_output(Path(folder, "final.mdl"))
     tuples = model.transitions.tuples
     groups = acoustics_of(model, silence).phone[tuples[:, 2]]
     sets = _read_sets(options.phone_sets) or [np.unique(tuples[groups == one, 0]).tolist() for one in np.unique(groups)]
     inventory = Inventory(model.transitions, sets, silence, options.phone_sets or path)
     questions = list(map(frozenset, _read_sets(options.extra_questions)))
-    corpus = TrainingSet(inventory, stream_speakers(model, features, alignments, spk2utt=options.spk2utt, input="ali"))
-    trainer = Trainer(inventory, corpus, settings, questions, options.num_threads)
-    trainer.run()
-    write_folder(trainer, silence, Path(folder))
+    with claim(folder) as out:
+        out.check("final.mdl")
+        speakers = stream_speakers(model, features, alignments, spk2utt=options.spk2utt, input="ali")
+        trainer = Trainer(inventory, TrainingSet(inventory, speakers), settings, questions, options.num_threads)
+        trainer.run()
+        write_folder(trainer, silence, Path(folder))
     logger.info("Wrote the model to %s", folder)

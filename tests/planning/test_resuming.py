@@ -117,7 +117,7 @@ def test_a_file_that_an_option_names_counts_as_part_of_it(plan, ran):
 def test_only_the_options_that_change_no_result_or_name_an_input_are_not_compared():
     others = {field.name for field in dataclasses.fields(Request)} - inputs.options(Request(step="decode")).keys()
     paths = "dir plain_dir data src_dir lang transform_dir model final_model iter alignment_model"
-    assert others - {"given", "unknown"} == {*paths.split(), "nj", "stage", "num_threads"}
+    assert others == {*paths.split(), "nj", "stage", "num_threads"}
 
 
 def test_an_alignment_is_not_redone_behind_a_later_rounds_transforms(plan, ran):
