@@ -45,8 +45,8 @@ def kev(capfd):
 @pytest.fixture(scope="session")
 def training(tmp_path_factory):
     """The arguments of `train` for exp/tri1 and data/train, but for the output."""
-    from kaldi_kev.experiment.data import DataFolder
-    from kaldi_kev.experiment.pipeline import Pipeline
+    from kaldi_kev.kaldi.folders.data import DataFolder
+    from kaldi_kev.kaldi.folders.pipeline import Pipeline
     from kaldi_kev.kaldi.writer import Writer
     from tests.support import write_table
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from kaldi_kev.experiment.data import DataFolder
-from kaldi_kev.experiment.pipeline import Pipeline
+from kaldi_kev.kaldi.folders.data import DataFolder
+from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.kaldi.writer import Writer
 from tests.support import write_table
 

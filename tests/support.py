@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 import kaldi_kev
-from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.adaptation.space import acoustics_of
 from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.tables import TableWriter, read_dict

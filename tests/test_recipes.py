@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from desphere import transcode_bytes
 
-from kaldi_kev.experiment.data import DataFolder
+from kaldi_kev.kaldi.folders.data import DataFolder
 from tests.support import ROOT
 
 LOCAL = ROOT / "egs/tidigits/local"

@@ -20,7 +20,7 @@ from timit import Found
 from timit_ipa import read_textgrids
 
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
-from kaldi_kev.experiment.system import read_phones
+from kaldi_kev.kaldi.folders.experiment import read_phones
 from kaldi_kev.kaldi.texts import write_pairs, write_speakers
 
 

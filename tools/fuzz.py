@@ -34,7 +34,6 @@ import soundfile
 
 import kaldi_kev
 from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.adaptation.reading import stream_speakers, stream_statistics
 from kaldi_kev.adaptation.space import open_space
 from kaldi_kev.cli.info import describe_file
@@ -52,7 +51,6 @@ from kaldi_kev.embedded.dictionary import Dictionary, Pauses
 from kaldi_kev.embedded.graphs import GraphCompiler
 from kaldi_kev.embedded.lexicon import Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
-from kaldi_kev.experiment.system import ExperimentFolder, read_phones
 from kaldi_kev.interop import mfa, textgrid
 from kaldi_kev.interop.mfa import MfaModel
 from kaldi_kev.interop.mfa_bundle import dictionary_named_by
@@ -60,7 +58,9 @@ from kaldi_kev.interop.plaintext import read_text
 from kaldi_kev.interop.textgrid import Interval, Tier
 from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi import posteriors, texts
+from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones
 from kaldi_kev.kaldi.fst import read_fst
 from kaldi_kev.kaldi.inputs import read_object
 from kaldi_kev.kaldi.lattices import read_some_path

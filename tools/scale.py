@@ -20,8 +20,8 @@ def generate(folder: Path, gaussians: int, speakers: int, frames: int, seed: int
     """final.mdl (the same for any seed), and speakers who differ by affine maps of the means."""
     import numpy as np
 
-    from kaldi_kev.adaptation.model import AcousticModel
     from kaldi_kev.core.gmm import Gmm
+    from kaldi_kev.kaldi.acoustic_model import AcousticModel
     from kaldi_kev.kaldi.posteriors import write_alignment
     from kaldi_kev.kaldi.tables import TableWriter
     from kaldi_kev.kaldi.topology import Topology

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of, phone_numbers
 from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.core.arrays import Array
@@ -21,6 +20,7 @@ from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.core.unused import Rules
+from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.models import is_sound
 from kaldi_kev.kaldi.options import flag
 from kaldi_kev.methods.base import Method, Situation

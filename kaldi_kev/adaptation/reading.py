@@ -7,7 +7,6 @@ import logging
 import re
 from collections.abc import Iterable, Iterator
 
-from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.adaptation.speaker import SpeakerData, add_parts
 from kaldi_kev.adaptation.stats_tables import from_accumulators, read_stats
 from kaldi_kev.core.arrays import Array
@@ -16,6 +15,7 @@ from kaldi_kev.core.progress import report
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.kaldi.accumulators import read_accumulators
+from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
 from kaldi_kev.kaldi.reader import Reader, encode

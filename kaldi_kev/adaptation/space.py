@@ -11,7 +11,6 @@ import numpy as np
 
 from kaldi_kev import methods
 from kaldi_kev.adaptation.container import read_container, write_container
-from kaldi_kev.adaptation.model import SKETCH_SIZE, AcousticModel, Fingerprint
 from kaldi_kev.adaptation.speaker import SpeakerData, add_parts, map_speakers
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, NothingDoneError, UsageError
@@ -20,6 +19,7 @@ from kaldi_kev.core.progress import report
 from kaldi_kev.core.scratch import Shelf, Stack
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.core.unused import report_unused
+from kaldi_kev.kaldi.acoustic_model import SKETCH_SIZE, AcousticModel, Fingerprint
 from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.reader import encode

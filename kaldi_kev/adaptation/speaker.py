@@ -8,11 +8,11 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.stats import Speech, Stats, accumulate, total
+from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.posteriors import Posterior
 
 R = TypeVar("R")

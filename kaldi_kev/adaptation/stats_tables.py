@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.adaptation.model import SKETCH_SIZE, AcousticModel, Fingerprint
 from kaldi_kev.adaptation.speaker import NUM_PARTS
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.kaldi.accumulators import Accumulators
+from kaldi_kev.kaldi.acoustic_model import SKETCH_SIZE, AcousticModel, Fingerprint
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.writer import Writer
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from kaldi_kev.adaptation.model import AcousticModel
+from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.models import write_gmm
 from kaldi_kev.kaldi.output_folder import OutputFolder, claim

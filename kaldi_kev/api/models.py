@@ -11,14 +11,14 @@ from kaldi_kev import methods
 from kaldi_kev.adaptation import reading, writing
 from kaldi_kev.adaptation import space as spaces
 from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.model import AcousticModel, open_model
 from kaldi_kev.adaptation.speaker import Labels, SpeakerData
 from kaldi_kev.api.arguments import Name, Table, Threads, text
 from kaldi_kev.api.checking import checked, checked_class
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.unused import report_unused
 from kaldi_kev.embedded.search import SearchOptions
-from kaldi_kev.experiment.data import DataFolder
+from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
+from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.inputs import PathName
 
 

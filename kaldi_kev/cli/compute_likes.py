@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.adaptation.space import open_space
 from kaldi_kev.adaptation.speaker import check_features
 from kaldi_kev.cli.parser import Call
@@ -22,6 +21,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError
 from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import ordered_map
+from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import TableWriter, read_dict, read_table

@@ -16,7 +16,6 @@ from pathlib import Path
 
 from kaldi_kev import methods
 from kaldi_kev.adaptation.adapter import without_speaker_lines
-from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.adaptation.space import train, trainable
 from kaldi_kev.adaptation.writing import model_folder, model_table
 from kaldi_kev.cli import evaluate
@@ -27,7 +26,8 @@ from kaldi_kev.embedded.recogniser import Recogniser
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.enrolment.enrol import enrol
 from kaldi_kev.enrolment.options import EnrolOptions
-from kaldi_kev.experiment.data import DataFolder
+from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.output_folder import claim, files_under
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.kaldi.texts import by_speaker

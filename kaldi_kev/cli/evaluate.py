@@ -29,7 +29,7 @@ from kaldi_kev.embedded.recogniser import UNSCORED, Recogniser
 from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.evaluation import scores
 from kaldi_kev.evaluation.contenders import TWO_PASS, Contender
-from kaldi_kev.experiment.data import DataFolder
+from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.options import convert
 from kaldi_kev.kaldi.output_folder import claim
 from kaldi_kev.kaldi.outputs import write_file

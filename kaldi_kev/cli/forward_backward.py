@@ -9,11 +9,11 @@ compile-train-graphs --transition-scale=1 --self-loop-scale=1 do.
 import logging
 from dataclasses import dataclass
 
-from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.adaptation.speaker import check_features
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError
 from kaldi_kev.core.options import option
+from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.fst import read_fst
 from kaldi_kev.kaldi.posteriors import write_posterior

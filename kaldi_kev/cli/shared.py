@@ -6,7 +6,6 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from kaldi_kev.adaptation.model import AcousticModel, open_model
 from kaldi_kev.adaptation.reading import Tally, stream_statistics, tallied_speakers
 from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.adaptation.writing import Sink, model_folder, model_table
@@ -14,6 +13,7 @@ from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import option
 from kaldi_kev.core.unused import Rules
+from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
 from kaldi_kev.kaldi.tables import is_specifier
 
 SILENCE_HELP = "Silence phones, such as 1:2:3; the contents of phones/silence.csl"

@@ -13,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.adaptation.reading import stream_speakers
 from kaldi_kev.adaptation.space import acoustics_of
 from kaldi_kev.cli.parser import Call
@@ -24,6 +23,7 @@ from kaldi_kev.edt.contexts import Inventory
 from kaldi_kev.edt.corpus import TrainingSet
 from kaldi_kev.edt.export import write_folder
 from kaldi_kev.edt.training import EdtOptions, Trainer
+from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.inputs import read_lines
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.output_folder import claim

@@ -15,9 +15,9 @@ from kaldi_kev.corpus.folders import FolderReader
 from kaldi_kev.corpus.options import AUTO, ReadingOptions
 from kaldi_kev.corpus.segments import Corpus, Segment, Stored
 from kaldi_kev.embedded.lexicon import Lexicon
-from kaldi_kev.experiment.data import NO_TRANSCRIPT, DataFolder
 from kaldi_kev.interop import cuts
 from kaldi_kev.interop.plaintext import read_text
+from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
 from kaldi_kev.kaldi.inputs import fields, open_input, read_lines
 from kaldi_kev.kaldi.texts import read_pairs
 

@@ -10,7 +10,7 @@ from functools import cached_property
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.corpus.options import BRACKETS
-from kaldi_kev.experiment.vocabulary import APOSTROPHES, EMPTY, INVISIBLE, RESERVED, Vocabulary
+from kaldi_kev.kaldi.folders.vocabulary import APOSTROPHES, EMPTY, INVISIBLE, RESERVED, Vocabulary
 
 _NOTES = "Notes in brackets, aligned as noise; if they were spoken, leave their brackets out of --notes"
 _UNSPACED = "Text without spaces, split into the lexicon's words; put in spaces to split it yourself"

@@ -13,7 +13,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.progress import report
 from kaldi_kev.demo import digits
 from kaldi_kev.demo.synthesis import DIGITS, GROUPS, Synthesiser, Voice
-from kaldi_kev.experiment.data import Utterance, write_data_folder
+from kaldi_kev.kaldi.folders.data import Utterance, write_data_folder
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 
 logger = logging.getLogger(__name__)

@@ -12,7 +12,6 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.gmm import Gmm
@@ -22,7 +21,8 @@ from kaldi_kev.embedded.aligner import align
 from kaldi_kev.embedded.decoder import Decoder
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.embedded.search import SearchOptions
-from kaldi_kev.experiment.data import Utterance
+from kaldi_kev.kaldi.acoustic_model import AcousticModel
+from kaldi_kev.kaldi.folders.data import Utterance
 from kaldi_kev.kaldi.fst import ARC, Fst, fst_bytes
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.kaldi.posteriors import write_alignment

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.adaptation.space import SpaceHeader, SpeakerSpace
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.edt.contexts import convert
 from kaldi_kev.edt.training import Trainer
+from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.output_folder import staged_folder
 from kaldi_kev.kaldi.outputs import open_output, write_file
 from kaldi_kev.kaldi.posteriors import write_alignment

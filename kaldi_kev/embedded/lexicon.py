@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.memo import Memo
-from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.vocabulary import RESERVED
+from kaldi_kev.kaldi.acoustic_model import AcousticModel
+from kaldi_kev.kaldi.folders.lang import Lang
+from kaldi_kev.kaldi.folders.vocabulary import RESERVED
 
 PAUSE = -1
 GARBAGE = ("spn", "oov", "unk", "<unk>", "garbage", "gbg")  # what the phone of unknown words is called

@@ -9,7 +9,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.adaptation.reading import Tally
 from kaldi_kev.adaptation.speaker import SpeakerData, check_features
 from kaldi_kev.core.account import Account
@@ -19,11 +18,12 @@ from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.embedded.dictionary import Dictionary, Pauses
 from kaldi_kev.embedded.lexicon import GARBAGE, LangLexicon, Lexicon, Phones
 from kaldi_kev.embedded.search import SearchOptions
-from kaldi_kev.experiment import fit
-from kaldi_kev.experiment.data import NO_TRANSCRIPT, DataFolder
-from kaldi_kev.experiment.lang import UNKNOWN_WORDS, Lang
-from kaldi_kev.experiment.system import ExperimentFolder, read_phones, report_unused_files, transforms_in
-from kaldi_kev.experiment.vocabulary import Vocabulary
+from kaldi_kev.kaldi.acoustic_model import AcousticModel
+from kaldi_kev.kaldi.folders import matching as fit
+from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones, report_unused_files, transforms_in
+from kaldi_kev.kaldi.folders.lang import UNKNOWN_WORDS, Lang
+from kaldi_kev.kaldi.folders.vocabulary import Vocabulary
 from kaldi_kev.kaldi.fst import read_fst
 from kaldi_kev.kaldi.inputs import fields, read_lines, read_object
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment

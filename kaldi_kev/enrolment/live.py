@@ -21,8 +21,8 @@ from kaldi_kev.embedded.aligner import SearchGraph
 from kaldi_kev.embedded.transcribed import PieceResult, Transcribed, align_piece, align_utterance
 from kaldi_kev.enrolment.system import LoadedSystem
 from kaldi_kev.enrolment.timing import TimedPhones
-from kaldi_kev.experiment.pipeline import cmvn_statistics
 from kaldi_kev.interop.textgrid import Interval
+from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 from kaldi_kev.kaldi.output_folder import claim
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.procedure.folders import earlier_speaker_files

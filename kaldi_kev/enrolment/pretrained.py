@@ -13,8 +13,11 @@ from kaldi_kev.core.options import fields_of
 from kaldi_kev.embedded.dictionary import Dictionary, Pauses
 from kaldi_kev.embedded.lexicon import LangLexicon, Lexicon, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
-from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.system import (
+from kaldi_kev.interop import mfa
+from kaldi_kev.interop.mfa_bundle import MfaBundle, dictionary_named_by
+from kaldi_kev.interop.mfa_folder import MfaFolder
+from kaldi_kev.interop.plaintext import read_text
+from kaldi_kev.kaldi.folders.experiment import (
     MODELS,
     SET_UP,
     SPACES,
@@ -25,10 +28,7 @@ from kaldi_kev.experiment.system import (
     require,
     require_tree,
 )
-from kaldi_kev.interop import mfa
-from kaldi_kev.interop.mfa_bundle import MfaBundle, dictionary_named_by
-from kaldi_kev.interop.mfa_folder import MfaFolder
-from kaldi_kev.interop.plaintext import read_text
+from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.options import flag
 from kaldi_kev.procedure.folders import set_up_files, speaker_files
 from kaldi_kev.procedure.model import SpeakerModel

@@ -29,9 +29,9 @@ from kaldi_kev.embedded.lexicon import Arc
 from kaldi_kev.embedded.transcribed import Transcribed
 from kaldi_kev.enrolment.system import LoadedSystem
 from kaldi_kev.enrolment.timing import TimedPhones
-from kaldi_kev.experiment.pipeline import cmvn_statistics
 from kaldi_kev.interop.cuts import Supervised
 from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 from kaldi_kev.kaldi.reader import Reader, encode
 from kaldi_kev.kaldi.tables import Locations, read_dict
 from kaldi_kev.procedure.stats import pieces

@@ -19,7 +19,7 @@ from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError,
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.embedded.recogniser import Recogniser
 from kaldi_kev.evaluation.contenders import Contender
-from kaldi_kev.experiment.data import DataFolder
+from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
 from kaldi_kev.kaldi.tables import read_dict

@@ -21,9 +21,9 @@ from kaldi_kev.embedded.transcribed import Transcribed, align_piece
 from kaldi_kev.evaluation.contenders import STEPS, TWO_PASS, Contender
 from kaldi_kev.evaluation.protocol import Draw, Trial
 from kaldi_kev.evaluation.rounds import KaldiFmllr
-from kaldi_kev.experiment.data import apply_transform
-from kaldi_kev.experiment.pipeline import Pipeline
-from kaldi_kev.experiment.system import job_files, read_transforms
+from kaldi_kev.kaldi.folders.data import apply_transform
+from kaldi_kev.kaldi.folders.experiment import job_files, read_transforms
+from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.kaldi.posteriors import Posterior
 from kaldi_kev.procedure.model import Scorer, SpeakerModel
 from kaldi_kev.procedure.settings import LABEL_MAX_ACTIVE, ROUNDS, Settings, Task, beam_at, label_search

@@ -24,7 +24,7 @@ from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.extras import require
 from kaldi_kev.embedded.audio import fitted_end
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
-from kaldi_kev.experiment.data import Utterance, write_data_folder
+from kaldi_kev.kaldi.folders.data import Utterance, write_data_folder
 from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.output_folder import claim
 from kaldi_kev.kaldi.reader import encode

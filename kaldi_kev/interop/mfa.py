@@ -20,7 +20,7 @@ from kaldi_kev.core.extras import require
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.embedded.dictionary import Pauses
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
-from kaldi_kev.experiment.system import SET_UP
+from kaldi_kev.kaldi.folders.experiment import SET_UP
 from kaldi_kev.kaldi.inputs import protect
 from kaldi_kev.kaldi.options import convert
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from kaldi_kev.adaptation.model import AcousticModel, open_model
-from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.interop.mfa import MfaModel
+from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.inputs import InMemory
 
 

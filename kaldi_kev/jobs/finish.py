@@ -19,10 +19,10 @@ from kaldi_kev.adaptation.writing import INDEX, folder_name
 from kaldi_kev.core import account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import NothingDoneError
-from kaldi_kev.experiment.system import MODELS, TREE_FILES, read_transforms
 from kaldi_kev.jobs import logs
 from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.jobs.suspect_lists import read_scores
+from kaldi_kev.kaldi.folders.experiment import MODELS, TREE_FILES, read_transforms
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.outputs import make_folder, open_output, write_file

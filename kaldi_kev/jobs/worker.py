@@ -18,11 +18,11 @@ from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
-from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.system import read_transforms
 from kaldi_kev.jobs.enrolled import EnrolledModels, WeightedGmm, write_transformed
 from kaldi_kev.jobs.suspect_lists import SuspectList
 from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.folders.experiment import read_transforms
+from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.models import write_gmm
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import READERS, write_alignment

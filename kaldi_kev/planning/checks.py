@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.experiment import fit
-from kaldi_kev.experiment.data import DataFolder
-from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.system import ExperimentFolder, report_unused_files, require
+from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.kaldi.folders import matching as fit
+from kaldi_kev.kaldi.folders.data import DataFolder
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, report_unused_files, require
+from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.texts import read_pairs
 from kaldi_kev.planning import unused
 from kaldi_kev.planning.methods import adaptable_system, training_options

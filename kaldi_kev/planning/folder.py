@@ -9,7 +9,7 @@ from pathlib import Path
 
 from kaldi_kev.core import account
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.experiment.system import MODELS, SET_UP, SPACES, TREE_FILES
+from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, SPACES, TREE_FILES
 from kaldi_kev.kaldi.output_folder import OutputFolder, files_under
 from kaldi_kev.planning import stages
 from kaldi_kev.planning.request import Request

@@ -8,7 +8,7 @@ import zlib
 from pathlib import Path
 
 from kaldi_kev.core.record import checksum
-from kaldi_kev.experiment.system import SET_UP, SPACES
+from kaldi_kev.kaldi.folders.experiment import SET_UP, SPACES
 from kaldi_kev.kaldi.inputs import split_offset
 from kaldi_kev.kaldi.texts import read_pairs
 from kaldi_kev.planning.checks import StepInputs

@@ -8,8 +8,8 @@ from typing import Any
 from kaldi_kev import methods
 from kaldi_kev.adaptation.space import open_space, trainable
 from kaldi_kev.core.options import build, fields_of
-from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.system import ExperimentFolder
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
+from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.options import convert
 from kaldi_kev.planning.request import Request
 from kaldi_kev.procedure.system import AdaptableSystem, MethodConfig

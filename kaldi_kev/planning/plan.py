@@ -12,8 +12,8 @@ from pathlib import Path
 from kaldi_kev import __version__
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.experiment.data import apply_transform
-from kaldi_kev.experiment.system import (
+from kaldi_kev.kaldi.folders.data import apply_transform
+from kaldi_kev.kaldi.folders.experiment import (
     MODELS,
     SPACES,
     has_raw_fmllr,

@@ -10,7 +10,7 @@ from pathlib import Path
 from kaldi_kev import methods
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import build, fields_of, option
-from kaldi_kev.experiment.system import ExperimentFolder
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.options import convert, read_options, split_options
 from kaldi_kev.procedure.settings import (
     ALIGNMENT_BEAM,

@@ -12,11 +12,11 @@ import numpy as np
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
-from kaldi_kev.experiment.data import NO_TRANSCRIPT, DataFolder
-from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.system import ExperimentFolder, require
-from kaldi_kev.experiment.vocabulary import Vocabulary
 from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, require
+from kaldi_kev.kaldi.folders.lang import Lang
+from kaldi_kev.kaldi.folders.vocabulary import Vocabulary
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict, read_table

@@ -9,8 +9,8 @@ from typing import Any
 from kaldi_kev import methods
 from kaldi_kev.adaptation.space import acoustics_of
 from kaldi_kev.core.unused import Rules, changed, ignoring, report_unused
-from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.system import SPACES, ExperimentFolder
+from kaldi_kev.kaldi.folders.experiment import SPACES, ExperimentFolder
+from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.options import read_options, split_options
 from kaldi_kev.methods.base import Situation, SpaceMethod
 from kaldi_kev.planning.methods import OF_COMMANDS

@@ -12,14 +12,14 @@ import numpy as np
 
 from kaldi_kev import methods
 from kaldi_kev.adaptation.adapter import Estimator, choose_method
-from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import fields_of
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.core.unused import Rules, ignoring
-from kaldi_kev.experiment.system import ExperimentFolder
+from kaldi_kev.kaldi.acoustic_model import AcousticModel
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.methods.base import SpaceMethod
 from kaldi_kev.methods.fmllr import Fmllr, FmllrStats, TransformPrior
 from kaldi_kev.methods.layout import Acoustics

@@ -13,7 +13,7 @@ from praatio import textgrid as praat
 
 import kaldi_kev
 from kaldi_kev.api import system as module
-from kaldi_kev.experiment.system import ExperimentFolder
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
 from tests.recordings import RATE

@@ -10,7 +10,7 @@ import pytest
 
 import kaldi_kev
 from kaldi_kev.demo.synthesis import DIGITS, Synthesiser, Voice
-from kaldi_kev.experiment.data import DataFolder
+from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.texts import read_spk2utt
 from tests.support import demo, matrices, models
 

@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.adaptation.reading import stream_speakers
 from kaldi_kev.adaptation.space import open_space
 from kaldi_kev.adaptation.speaker import SpeakerData
@@ -13,6 +12,7 @@ from kaldi_kev.edt.contexts import Inventory
 from kaldi_kev.edt.corpus import TrainingSet
 from kaldi_kev.edt.export import write_folder
 from kaldi_kev.edt.training import EdtOptions, Trainer
+from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.inputs import read_object
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict

@@ -16,9 +16,9 @@ from kaldi_kev.embedded.dictionary import Dictionary, Pauses
 from kaldi_kev.embedded.lexicon import LangLexicon, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.enrolment.timing import TimedPhones
-from kaldi_kev.experiment.data import DataFolder
-from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.system import ExperimentFolder, read_phones
+from kaldi_kev.kaldi.folders.data import DataFolder
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones
+from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.procedure.model import SpeakerModel, UtteranceScores

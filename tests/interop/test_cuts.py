@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from kaldi_kev.experiment.data import DataFolder
+from kaldi_kev.kaldi.folders.data import DataFolder
 from tests.support import matrices
 
 NAMES = ["a", "a-b", "a+b", "a b", "a_b", "a\u00a0b", "A", "\u00e9", "a-", 7, "10", "#0", "x\x01"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kaldi_kev.adaptation.model import open_model
+from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.fst import ARC, Fst, fst_bytes, read_fst
 from kaldi_kev.kaldi.inputs import read_object
 from kaldi_kev.kaldi.posteriors import read_posterior

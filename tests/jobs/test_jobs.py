@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_kev
 from kaldi_kev.core.account import Account
-from kaldi_kev.experiment.data import DataFolder
-from kaldi_kev.experiment.system import ExperimentFolder
 from kaldi_kev.jobs import logs
 from kaldi_kev.jobs.enrolled import read_transformed, write_transformed
+from kaldi_kev.kaldi.folders.data import DataFolder
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.posteriors import READERS, Posterior, read_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict

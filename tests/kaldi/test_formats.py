@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kaldi_kev.adaptation.model import open_model
-from kaldi_kev.experiment.data import DataFolder
-from kaldi_kev.experiment.pipeline import Pipeline
-from kaldi_kev.experiment.system import job_files, read_transforms
 from kaldi_kev.kaldi.accumulators import read_accumulators
+from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.kaldi.folders.data import DataFolder
+from kaldi_kev.kaldi.folders.experiment import job_files, read_transforms
+from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.kaldi.inputs import read_object
 from kaldi_kev.kaldi.posteriors import read_alignment, read_gauss_posterior, read_posterior
 from kaldi_kev.kaldi.tables import read_dict, serialise

@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 from kaldi_kev import KevError
-from kaldi_kev.adaptation.model import Fingerprint
 from kaldi_kev.adaptation.stats_tables import StoredStats, read_stats, write_stats
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.kaldi import fst, posteriors
 from kaldi_kev.kaldi.accumulators import Accumulators, read_accumulators
+from kaldi_kev.kaldi.acoustic_model import Fingerprint
 from kaldi_kev.kaldi.models import read_gmm, read_model, write_gmm, write_model
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, read_dict, serialise

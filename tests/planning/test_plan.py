@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kaldi_kev.experiment.system import ExperimentFolder
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import read_alignment, write_alignment
 from kaldi_kev.kaldi.tables import read_dict, serialise

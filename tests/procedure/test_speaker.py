@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 from kaldi_kev.adaptation.speaker import SpeakerData
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.experiment.pipeline import Pipeline
+from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.procedure.model import SpeakerModel, merge
 from kaldi_kev.procedure.settings import Settings, Task
 from kaldi_kev.procedure.speaker import AdaptingSpeaker

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kaldi_kev.adaptation.model import open_model
 from kaldi_kev.jobs.enrolled import read_transformed
+from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer

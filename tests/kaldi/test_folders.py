@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 
 from kaldi_kev import KevError
 from kaldi_kev.core.account import Account
-from kaldi_kev.experiment import fit
-from kaldi_kev.experiment.data import DataFolder
-from kaldi_kev.experiment.lang import Lang
-from kaldi_kev.experiment.pipeline import Pipeline
-from kaldi_kev.experiment.system import ExperimentFolder
-from kaldi_kev.experiment.vocabulary import Vocabulary
+from kaldi_kev.kaldi.folders import matching as fit
+from kaldi_kev.kaldi.folders.data import DataFolder
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
+from kaldi_kev.kaldi.folders.lang import Lang
+from kaldi_kev.kaldi.folders.pipeline import Pipeline
+from kaldi_kev.kaldi.folders.vocabulary import Vocabulary
 from tests.support import World, edit, matrices
 
 pytestmark = pytest.mark.usefixtures("copy")

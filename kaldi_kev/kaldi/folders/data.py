@@ -11,8 +11,8 @@ from pathlib import Path
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, NothingDoneError
-from kaldi_kev.experiment.pipeline import Pipeline, cmvn_statistics, transform
 from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.folders.pipeline import Pipeline, cmvn_statistics, transform
 from kaldi_kev.kaldi.inputs import PathName, fields
 from kaldi_kev.kaldi.output_folder import staged_folder
 from kaldi_kev.kaldi.reader import Reader

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adaptation.model import AcousticModel, open_model
 from kaldi_kev.adaptation.space import SpeakerSpace, open_space
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.stats import Speech, accumulate
 from kaldi_kev.core.unused import ignoring
-from kaldi_kev.experiment.pipeline import Pipeline
+from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
+from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.kaldi.inputs import InMemory, PathName, read_lines, read_object
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_table

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adaptation.model import AcousticModel
 from kaldi_kev.core.account import some
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.experiment.system import ExperimentFolder, read_phones, require
-from kaldi_kev.experiment.vocabulary import RESERVED
+from kaldi_kev.kaldi.acoustic_model import AcousticModel
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones, require
+from kaldi_kev.kaldi.folders.vocabulary import RESERVED
 from kaldi_kev.kaldi.fst import ARC, Fst, read_fst
 from kaldi_kev.kaldi.inputs import PathName, fields, read_lines, read_object
 from kaldi_kev.kaldi.options import parse_phones

@@ -13,10 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adaptation.model import AcousticModel, open_model
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.experiment.system import job_files, require
+from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
+from kaldi_kev.kaldi.folders.experiment import job_files, require
 from kaldi_kev.kaldi.fst import Fst, read_fst, read_header
 from kaldi_kev.kaldi.inputs import read_lines, read_object
 from kaldi_kev.kaldi.lattices import read_some_path
