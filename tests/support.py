@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import kaldi_kev
-from kaldi_kev.adaptation.space import acoustics_of
-from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.space import acoustics_of
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.features import read_features

@@ -11,8 +11,8 @@ import sys
 
 import numpy as np
 
-from kaldi_kev.adaptation.reading import stream_statistics
-from kaldi_kev.adaptation.space import acoustics_of, collect
+from kaldi_kev.adapt.files.speech_tables import stream_statistics
+from kaldi_kev.adapt.space import acoustics_of, collect
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.methods.gp import method as gp

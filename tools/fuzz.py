@@ -33,9 +33,9 @@ import numpy as np
 import soundfile
 
 import kaldi_kev
-from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.reading import stream_speakers, stream_statistics
-from kaldi_kev.adaptation.space import open_space
+from kaldi_kev.adapt.estimator import Estimator
+from kaldi_kev.adapt.files.speech_tables import stream_speakers, stream_statistics
+from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.info import describe_file
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus import shipped

@@ -18,7 +18,7 @@ import numpy as np
 from measuring import KEV
 
 import kaldi_kev
-from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of, open_space
+from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, open_space
 from kaldi_kev.evaluation.scores import rate_with_interval
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.methods.layout import Layout

@@ -18,7 +18,7 @@ from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
-from kaldi_kev.adaptation.speaker import Labels
+from kaldi_kev.adapt.labelled_speech import Labels
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.kaldi.inputs import PathName

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation import reading, writing
-from kaldi_kev.adaptation import space as spaces
-from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.speaker import Labels, SpeakerData
+from kaldi_kev.adapt import space as spaces
+from kaldi_kev.adapt.estimator import Estimator
+from kaldi_kev.adapt.files import model_tables as writing
+from kaldi_kev.adapt.files import speech_tables as reading
+from kaldi_kev.adapt.labelled_speech import Labels, SpeakerData
 from kaldi_kev.api.arguments import Name, Table, Threads, text
 from kaldi_kev.api.checking import checked, checked_class
 from kaldi_kev.core.arrays import Array

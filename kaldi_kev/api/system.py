@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from kaldi_kev.adaptation.speaker import Labels
+from kaldi_kev.adapt.labelled_speech import Labels
+from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.api.arguments import Name
 from kaldi_kev.api.checking import checked, checked_class
 from kaldi_kev.api.models import Model
@@ -24,7 +25,6 @@ from kaldi_kev.enrolment.pretrained import PretrainedModel
 from kaldi_kev.enrolment.system import LoadedSystem
 from kaldi_kev.interop.textgrid import Interval
 from kaldi_kev.kaldi.inputs import PathName
-from kaldi_kev.procedure.settings import Settings, Task
 
 logger = logging.getLogger(__name__)
 

@@ -10,8 +10,8 @@ the output of several jobs. The second form writes those sums.
 import logging
 from dataclasses import dataclass
 
-from kaldi_kev.adaptation.speaker import map_speakers
-from kaldi_kev.adaptation.stats_tables import StoredStats, write_stats
+from kaldi_kev.adapt.files.stats_tables import StoredStats, write_stats
+from kaldi_kev.adapt.labelled_speech import map_speakers
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import InputOptions
 from kaldi_kev.core.options import option

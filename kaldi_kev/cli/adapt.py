@@ -11,9 +11,9 @@ import logging
 from dataclasses import dataclass
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.adapter import Estimator, choose_method
-from kaldi_kev.adaptation.space import open_space
-from kaldi_kev.adaptation.speaker import SpeakerData, map_speakers
+from kaldi_kev.adapt.estimator import Estimator, choose_method
+from kaldi_kev.adapt.labelled_speech import SpeakerData, map_speakers
+from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, InputOptions, OutputOptions
 from kaldi_kev.core.arrays import Array

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.space import open_space
-from kaldi_kev.adaptation.speaker import check_features
+from kaldi_kev.adapt.estimator import Estimator
+from kaldi_kev.adapt.labelled_speech import check_features
+from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import THREADS_HELP
 from kaldi_kev.core.arrays import Array

@@ -15,9 +15,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.adapter import without_speaker_lines
-from kaldi_kev.adaptation.space import train, trainable
-from kaldi_kev.adaptation.writing import model_folder, model_table
+from kaldi_kev.adapt.estimator import without_speaker_lines
+from kaldi_kev.adapt.files.model_tables import model_folder, model_table
+from kaldi_kev.adapt.space import train, trainable
 from kaldi_kev.cli import evaluate
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import KevError

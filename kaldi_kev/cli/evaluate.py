@@ -19,8 +19,9 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.adapter import without_speaker_lines
-from kaldi_kev.adaptation.space import acoustics_of, open_space
+from kaldi_kev.adapt.estimator import without_speaker_lines
+from kaldi_kev.adapt.settings import ROUNDS, Task
+from kaldi_kev.adapt.space import acoustics_of, open_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import fields_of, option
@@ -33,7 +34,6 @@ from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.options import convert
 from kaldi_kev.kaldi.output_folder import claim
 from kaldi_kev.kaldi.outputs import write_file
-from kaldi_kev.procedure.settings import ROUNDS, Task
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ compile-train-graphs --transition-scale=1 --self-loop-scale=1 do.
 import logging
 from dataclasses import dataclass
 
-from kaldi_kev.adaptation.speaker import check_features
+from kaldi_kev.adapt.labelled_speech import check_features
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError
 from kaldi_kev.core.options import option

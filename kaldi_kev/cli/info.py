@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from kaldi_kev.adaptation import container, stats_tables
-from kaldi_kev.adaptation.space import verified_space
+from kaldi_kev.adapt.files import container, stats_tables
+from kaldi_kev.adapt.space import verified_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.jobs.enrolled import read_transformed

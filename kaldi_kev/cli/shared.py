@@ -6,9 +6,9 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from kaldi_kev.adaptation.reading import Tally, stream_statistics, tallied_speakers
-from kaldi_kev.adaptation.speaker import SpeakerData
-from kaldi_kev.adaptation.writing import Sink, model_folder, model_table
+from kaldi_kev.adapt.files.model_tables import Sink, model_folder, model_table
+from kaldi_kev.adapt.files.speech_tables import Tally, stream_statistics, tallied_speakers
+from kaldi_kev.adapt.labelled_speech import SpeakerData
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import option

@@ -8,7 +8,7 @@ import logging
 from dataclasses import dataclass
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.space import train, trainable
+from kaldi_kev.adapt.space import train, trainable
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, TRAINED_HELP, InputOptions
 from kaldi_kev.core.errors import UsageError

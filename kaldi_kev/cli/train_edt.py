@@ -13,16 +13,16 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adaptation.reading import stream_speakers
-from kaldi_kev.adaptation.space import acoustics_of
+from kaldi_kev.adapt.edt.contexts import Inventory
+from kaldi_kev.adapt.edt.export import write_folder
+from kaldi_kev.adapt.edt.training import EdtOptions, Trainer
+from kaldi_kev.adapt.edt.training_set import TrainingSet
+from kaldi_kev.adapt.files.speech_tables import stream_speakers
+from kaldi_kev.adapt.space import acoustics_of
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, THREADS_HELP
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import option
-from kaldi_kev.edt.contexts import Inventory
-from kaldi_kev.edt.corpus import TrainingSet
-from kaldi_kev.edt.export import write_folder
-from kaldi_kev.edt.training import EdtOptions, Trainer
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.inputs import read_lines
 from kaldi_kev.kaldi.options import parse_phones

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.space import trainable
+from kaldi_kev.adapt.space import trainable
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import TRAINED_HELP
 from kaldi_kev.core.options import option

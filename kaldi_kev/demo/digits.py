@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.gmm import Gmm
@@ -31,7 +32,6 @@ from kaldi_kev.kaldi.tables import serialise
 from kaldi_kev.kaldi.topology import Topology
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import PDF_CLASS, Table, Tree, write_tree
-from kaldi_kev.procedure.model import SpeakerModel, UtteranceScores
 
 SIL, SP = 1, 2  # Word w is phone w + 2.
 _LOOP_SCALE = 0.1  # mkgraph.sh's --self-loop-scale

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_kev.adapt.settings import ALIGNMENT_BEAM, RETRY_BEAM
+from kaldi_kev.adapt.speaker_model import UtteranceScores
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.embedded.graphs import AlignmentGraph, GraphCompiler
@@ -15,8 +17,6 @@ from kaldi_kev.embedded.lexicon import Arc, PhoneGraph
 from kaldi_kev.embedded.wheels import UNLIMITED, kaldi_decoder, kaldifst
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import Tree
-from kaldi_kev.procedure.model import UtteranceScores
-from kaldi_kev.procedure.settings import ALIGNMENT_BEAM, RETRY_BEAM
 
 TOO_SHORT = "it is too short for its transcript; check that the two belong together"
 _ACOUSTIC_SCALE = 0.1

@@ -9,8 +9,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from kaldi_kev.adaptation.reading import Tally
-from kaldi_kev.adaptation.speaker import SpeakerData, check_features
+from kaldi_kev.adapt.files.speech_tables import Tally
+from kaldi_kev.adapt.labelled_speech import SpeakerData, check_features
+from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
@@ -29,7 +30,6 @@ from kaldi_kev.kaldi.inputs import fields, read_lines, read_object
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment
 from kaldi_kev.kaldi.tables import read_table
 from kaldi_kev.kaldi.texts import by_speaker
-from kaldi_kev.procedure.model import SpeakerModel, UtteranceScores
 
 if TYPE_CHECKING:  # They need the host extra, and --help does not.
     from kaldi_kev.embedded.aligner import SearchGraph, TranscriptCompiler

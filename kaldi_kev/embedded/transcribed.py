@@ -9,14 +9,14 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.speaker_model import UtteranceScores
+from kaldi_kev.adapt.suspects import Fit, judge
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.embedded.aligner import BestPath, SearchGraph, align
 from kaldi_kev.kaldi.transitions import Transitions
-from kaldi_kev.procedure.model import UtteranceScores
-from kaldi_kev.procedure.speaker import AdaptingSpeaker
-from kaldi_kev.procedure.suspects import Fit, judge
 
 K = TypeVar("K")
 

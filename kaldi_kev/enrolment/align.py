@@ -5,13 +5,13 @@ from __future__ import annotations
 import logging
 from pathlib import Path
 
-from kaldi_kev.adaptation.adapter import without_speaker_lines
+from kaldi_kev.adapt.estimator import without_speaker_lines
+from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.enrolment import table
 from kaldi_kev.enrolment.options import AlignOptions
 from kaldi_kev.enrolment.run import NO_SPEECH, CorpusRun
 from kaldi_kev.kaldi.inputs import protecting_inputs
 from kaldi_kev.kaldi.output_folder import claim
-from kaldi_kev.procedure.settings import Settings, Task
 
 logger = logging.getLogger(__name__)
 

@@ -13,8 +13,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kaldi_kev.adaptation.adapter import without_speaker_lines
-from kaldi_kev.adaptation.writing import INDEX, folder_name
+from kaldi_kev.adapt.estimator import without_speaker_lines
+from kaldi_kev.adapt.files.model_tables import INDEX, folder_name
+from kaldi_kev.adapt.files.speaker_folder import TRANSFORM_HINT, earlier_speaker_files
+from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.core.account import FILE
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.record import checksum
@@ -25,9 +28,6 @@ from kaldi_kev.kaldi.inputs import protecting_inputs
 from kaldi_kev.kaldi.output_folder import OutputFolder, claim, files_under
 from kaldi_kev.kaldi.outputs import file_name, make_folder, write_file
 from kaldi_kev.kaldi.texts import pairs_as_text
-from kaldi_kev.procedure.folders import TRANSFORM_HINT, earlier_speaker_files
-from kaldi_kev.procedure.settings import Settings, Task
-from kaldi_kev.procedure.speaker import AdaptingSpeaker
 
 if TYPE_CHECKING:  # These modules need the host extra, and --help does not; so they are imported where they are used.
     from kaldi_kev.enrolment.grids import Grids

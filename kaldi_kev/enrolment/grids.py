@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.enrolment import table
@@ -22,7 +23,6 @@ from kaldi_kev.interop import textgrid
 from kaldi_kev.interop.textgrid import Interval, Tier
 from kaldi_kev.kaldi.output_folder import OutputFolder
 from kaldi_kev.kaldi.reader import encode
-from kaldi_kev.procedure.suspects import Fit
 
 _HELD = 1 << 22  # bytes of alignments in memory
 _CHANGED = "TextGrids that were changed since we wrote them, and are kept (remove one to have it aligned again)"

@@ -15,11 +15,11 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.record import PREFIX
 from kaldi_kev.enrolment.passes import SpeakerResult
 from kaldi_kev.enrolment.timing import TimedPhones
-from kaldi_kev.procedure.suspects import Fit
 
 FILE = f"{PREFIX}unfinished"
 

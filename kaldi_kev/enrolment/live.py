@@ -11,7 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_kev.adaptation.speaker import Labels, SpeakerData, check_features, feature_matrix
+from kaldi_kev.adapt.files.speaker_folder import earlier_speaker_files
+from kaldi_kev.adapt.labelled_speech import Labels, SpeakerData, check_features, feature_matrix
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.speaker_stats import pieces
+from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
@@ -25,10 +29,6 @@ from kaldi_kev.interop.textgrid import Interval
 from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 from kaldi_kev.kaldi.output_folder import claim
 from kaldi_kev.kaldi.outputs import make_folder, write_file
-from kaldi_kev.procedure.folders import earlier_speaker_files
-from kaldi_kev.procedure.speaker import AdaptingSpeaker
-from kaldi_kev.procedure.stats import pieces
-from kaldi_kev.procedure.suspects import Fit
 
 logger = logging.getLogger(__name__)
 

@@ -7,6 +7,8 @@ import logging
 from functools import cached_property
 from pathlib import Path
 
+from kaldi_kev.adapt.files.speaker_folder import set_up_files, speaker_files
+from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import fields_of
@@ -30,8 +32,6 @@ from kaldi_kev.kaldi.folders.experiment import (
 )
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.options import flag
-from kaldi_kev.procedure.folders import set_up_files, speaker_files
-from kaldi_kev.procedure.model import SpeakerModel
 
 logger = logging.getLogger(__name__)
 

@@ -11,6 +11,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from kaldi_kev import __version__
+from kaldi_kev.adapt import suspects
+from kaldi_kev.adapt.settings import Settings
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.account import FILE, Account, counted
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.record import checksum
@@ -19,10 +23,6 @@ from kaldi_kev.enrolment.options import CorpusOptions
 from kaldi_kev.enrolment.pretrained import PretrainedModel
 from kaldi_kev.enrolment.system import LoadedSystem
 from kaldi_kev.kaldi.output_folder import OutputFolder
-from kaldi_kev.procedure import suspects
-from kaldi_kev.procedure.settings import Settings
-from kaldi_kev.procedure.speaker import AdaptingSpeaker
-from kaldi_kev.procedure.suspects import Fit
 
 if TYPE_CHECKING:  # These modules need the host extra, and --help does not; so they are imported where they are used.
     from kaldi_kev.enrolment.grids import Grids

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from kaldi_kev.adapt.speaker_stats import pieces
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import BadUtteranceError, KevError
@@ -34,7 +35,6 @@ from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 from kaldi_kev.kaldi.reader import Reader, encode
 from kaldi_kev.kaldi.tables import Locations, read_dict
-from kaldi_kev.procedure.stats import pieces
 
 T = TypeVar("T")
 R = TypeVar("R")

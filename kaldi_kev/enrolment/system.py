@@ -6,17 +6,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from kaldi_kev.adaptation.space import open_space
+from kaldi_kev.adapt.settings import Settings
+from kaldi_kev.adapt.space import open_space
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.speaker_model import SpeakerModel
+from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus.options import ReadingOptions
 from kaldi_kev.corpus.text import TextReader
 from kaldi_kev.embedded.lexicon import Lexicon
 from kaldi_kev.enrolment.pretrained import PretrainedModel
 from kaldi_kev.kaldi.outputs import write_file
-from kaldi_kev.procedure.model import SpeakerModel
-from kaldi_kev.procedure.settings import Settings
-from kaldi_kev.procedure.speaker import AdaptingSpeaker
-from kaldi_kev.procedure.system import AdaptableSystem, MethodConfig
 
 if TYPE_CHECKING:  # It needs the host extra, and --help does not.
     from kaldi_kev.embedded.aligner import TranscriptCompiler

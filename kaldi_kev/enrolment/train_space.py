@@ -6,8 +6,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from kaldi_kev.adaptation import space as spaces
-from kaldi_kev.adaptation.speaker import SpeakerData, add_parts
+from kaldi_kev.adapt import space as spaces
+from kaldi_kev.adapt.labelled_speech import SpeakerData, add_parts
+from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.options import build
@@ -16,9 +19,6 @@ from kaldi_kev.core.stats import Stats
 from kaldi_kev.enrolment.options import CorpusOptions
 from kaldi_kev.enrolment.run import CorpusRun
 from kaldi_kev.enrolment.system import NO_SPACE
-from kaldi_kev.procedure.settings import Settings, Task
-from kaldi_kev.procedure.speaker import AdaptingSpeaker
-from kaldi_kev.procedure.suspects import Fit
 
 _HELD = 1 << 22  # bytes of speakers' sums in memory
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of, open_space, train
-from kaldi_kev.adaptation.speaker import check_features
+from kaldi_kev.adapt.labelled_speech import check_features
+from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, open_space, train
 from kaldi_kev.core.account import some
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError, UsageError

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
+from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.methods.fmllr import NO_PRIOR
-from kaldi_kev.procedure.model import Scorer, SpeakerModel
-from kaldi_kev.procedure.speaker import AdaptingSpeaker
-from kaldi_kev.procedure.stats import SpeakerStats
 
 _LEAST_FRAMES, _SWEEPS = 500, 40  # gmm-est-fmllr's defaults
 

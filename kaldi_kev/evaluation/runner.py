@@ -10,8 +10,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from kaldi_kev.adaptation.reading import Tally
-from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adapt.files.speech_tables import Tally
+from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.settings import LABEL_MAX_ACTIVE, ROUNDS, Settings, Task, beam_at, label_search
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
+from kaldi_kev.adapt.speaker_stats import pieces
+from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.extras import require
 from kaldi_kev.core.parallel import ordered_map
@@ -25,11 +30,6 @@ from kaldi_kev.kaldi.folders.data import apply_transform
 from kaldi_kev.kaldi.folders.experiment import job_files, read_transforms
 from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.kaldi.posteriors import Posterior
-from kaldi_kev.procedure.model import Scorer, SpeakerModel
-from kaldi_kev.procedure.settings import LABEL_MAX_ACTIVE, ROUNDS, Settings, Task, beam_at, label_search
-from kaldi_kev.procedure.speaker import AdaptingSpeaker
-from kaldi_kev.procedure.stats import pieces
-from kaldi_kev.procedure.system import AdaptableSystem, MethodConfig
 
 R = TypeVar("R")
 kaldialign = require("kaldialign", "host")

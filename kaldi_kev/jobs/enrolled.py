@@ -10,6 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kaldi_kev.adapt.speaker import exact_scorer
+from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, weighted_sum
+from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import Gmm
@@ -18,9 +21,6 @@ from kaldi_kev.kaldi.models import read_gmm, write_gmm
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, read_table
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.procedure.model import Scorer, SpeakerModel, weighted_sum
-from kaldi_kev.procedure.speaker import exact_scorer
-from kaldi_kev.procedure.system import AdaptableSystem
 
 logger = logging.getLogger(__name__)
 

@@ -15,7 +15,10 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adaptation.writing import INDEX, folder_name
+from kaldi_kev.adapt import suspects
+from kaldi_kev.adapt.files.model_tables import INDEX, folder_name
+from kaldi_kev.adapt.files.speaker_folder import TRANSFORM_HINT, set_up_files, speaker_files
+from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core import account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import NothingDoneError
@@ -33,9 +36,6 @@ from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.planning import stages
 from kaldi_kev.planning.folder import StepFolder
 from kaldi_kev.planning.state import Plan
-from kaldi_kev.procedure import suspects
-from kaldi_kev.procedure.folders import TRANSFORM_HINT, set_up_files, speaker_files
-from kaldi_kev.procedure.model import SpeakerModel
 
 logger = logging.getLogger(__name__)
 

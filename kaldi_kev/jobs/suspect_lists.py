@@ -6,8 +6,8 @@ import contextlib
 from collections.abc import Mapping
 from pathlib import Path
 
+from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.kaldi.texts import read_pairs, write_pairs
-from kaldi_kev.procedure.suspects import Fit
 
 
 def read_scores(work: Path, job: int | str = "*") -> dict[str, float]:

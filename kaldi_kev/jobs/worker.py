@@ -11,8 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adaptation.reading import Tally
-from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adapt.files.speech_tables import Tally
+from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.refining import place_boundaries
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, UtteranceScores
+from kaldi_kev.adapt.speaker_stats import SpeakerStats
+from kaldi_kev.adapt.suspects import judge
+from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.parallel import ordered_map
@@ -33,12 +39,6 @@ from kaldi_kev.methods.fmllr import FmllrStats
 from kaldi_kev.planning import shares
 from kaldi_kev.planning.methods import adaptable_system
 from kaldi_kev.planning.state import Plan
-from kaldi_kev.procedure.model import Scorer, SpeakerModel, UtteranceScores
-from kaldi_kev.procedure.placing import place_boundaries
-from kaldi_kev.procedure.speaker import AdaptingSpeaker
-from kaldi_kev.procedure.stats import SpeakerStats
-from kaldi_kev.procedure.suspects import judge
-from kaldi_kev.procedure.system import AdaptableSystem
 
 logger = logging.getLogger(__name__)
 

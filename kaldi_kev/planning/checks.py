@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from kaldi_kev.adapt.system import MethodConfig
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.folders import matching as fit
@@ -14,7 +15,6 @@ from kaldi_kev.kaldi.texts import read_pairs
 from kaldi_kev.planning import unused
 from kaldi_kev.planning.methods import adaptable_system, training_options
 from kaldi_kev.planning.request import Request
-from kaldi_kev.procedure.system import MethodConfig
 
 
 def _read(*_: object) -> None:

@@ -7,13 +7,13 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+from kaldi_kev.adapt.files.speaker_folder import earlier_speaker_files
 from kaldi_kev.core import account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, SPACES, TREE_FILES
 from kaldi_kev.kaldi.output_folder import OutputFolder, files_under
 from kaldi_kev.planning import stages
 from kaldi_kev.planning.request import Request
-from kaldi_kev.procedure.folders import earlier_speaker_files
 
 _TABLES = re.compile(
     r"(lat|ali|fsts|trans|transforms|weights|models|transformed|space|alispace)(\.[0-9]+)?(\.gz|\.ark|\.scp|\.stats)?"

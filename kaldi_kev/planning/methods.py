@@ -6,13 +6,13 @@ import dataclasses
 from typing import Any
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.space import open_space, trainable
+from kaldi_kev.adapt.space import open_space, trainable
+from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.options import convert
 from kaldi_kev.planning.request import Request
-from kaldi_kev.procedure.system import AdaptableSystem, MethodConfig
 
 # Options of the commands that --adapt-opts and its like may hold, but that are no method's.
 OF_COMMANDS = (
@@ -42,7 +42,7 @@ def training_options(request: Request) -> Any:
         kind, owner, foreign = trainable(request.method).Options, request.method, ["write_weights"]
         given.pop("method", None)
     else:
-        from kaldi_kev.edt.training import EdtOptions
+        from kaldi_kev.adapt.edt.training import EdtOptions
 
         kind, owner, foreign = EdtOptions, "train-edt", ["write_weights", "input", "allow_empty"]
     given |= {name: text for name, text in request.inner_options().items() if name in foreign}

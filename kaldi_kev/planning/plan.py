@@ -10,6 +10,7 @@ import re
 from pathlib import Path
 
 from kaldi_kev import __version__
+from kaldi_kev.adapt.settings import label_search
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.kaldi.folders.data import apply_transform
@@ -31,7 +32,6 @@ from kaldi_kev.planning.folder import StepFolder
 from kaldi_kev.planning.request import Request
 from kaldi_kev.planning.state import Plan
 from kaldi_kev.planning.survey import Survey
-from kaldi_kev.procedure.settings import label_search
 
 logger = logging.getLogger(__name__)
 

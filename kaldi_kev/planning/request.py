@@ -8,11 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_kev import methods
-from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import build, fields_of, option
-from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
-from kaldi_kev.kaldi.options import convert, read_options, split_options
-from kaldi_kev.procedure.settings import (
+from kaldi_kev.adapt.settings import (
     ALIGNMENT_BEAM,
     FMLLR_FORMS,
     LABEL_MAX_ACTIVE,
@@ -22,6 +18,10 @@ from kaldi_kev.procedure.settings import (
     Settings,
     Task,
 )
+from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.options import build, fields_of, option
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
+from kaldi_kev.kaldi.options import convert, read_options, split_options
 
 STEPS = ("train", "train_edt", "adapt", "align", "decode")
 # Options that the scripts deal with: how jobs run, scoring, those that they ignore, and the parts of `method_opts`.

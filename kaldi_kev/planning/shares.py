@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from kaldi_kev.adapt.speaker_stats import pieces
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 from kaldi_kev.kaldi.reader import encode
@@ -14,7 +15,6 @@ from kaldi_kev.kaldi.texts import by_speaker, read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.planning import splitting
 from kaldi_kev.planning.survey import Survey
-from kaldi_kev.procedure.stats import pieces
 
 JobPiece = tuple[str, Sequence[str]]  # what is adapted to (a speaker or an utterance), and some of its utterances
 

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.space import acoustics_of
+from kaldi_kev.adapt.space import acoustics_of
+from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.unused import Rules, changed, ignoring, report_unused
 from kaldi_kev.kaldi.folders.experiment import SPACES, ExperimentFolder
 from kaldi_kev.kaldi.folders.lang import Lang
@@ -15,7 +16,6 @@ from kaldi_kev.kaldi.options import read_options, split_options
 from kaldi_kev.methods.base import Situation, SpaceMethod
 from kaldi_kev.planning.methods import OF_COMMANDS
 from kaldi_kev.planning.request import Request
-from kaldi_kev.procedure.system import AdaptableSystem
 
 logger = logging.getLogger(__name__)
 

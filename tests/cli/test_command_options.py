@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 import soundfile
 
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.cli import parser
 from kaldi_kev.cli.main import COMMANDS
 from kaldi_kev.core.options import fields_of
@@ -18,8 +20,6 @@ from kaldi_kev.embedded import transcribed
 from kaldi_kev.kaldi.options import flag
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.methods.base import Options
-from kaldi_kev.procedure.speaker import AdaptingSpeaker
-from kaldi_kev.procedure.suspects import Fit
 from tests.options import Seen, other_value, verdict
 from tests.support import ALI, FEATS, MODEL, POST, RELEASED, SILENCE, SPACE, SPK2UTT, contents, write_table
 

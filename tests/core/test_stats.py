@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 from scipy.stats import norm
 
-from kaldi_kev.adaptation.reading import stream_speakers
+from kaldi_kev.adapt.files.speech_tables import stream_speakers
 from kaldi_kev.core.stats import accumulate, total
 from kaldi_kev.kaldi.accumulators import read_accumulators
 from kaldi_kev.kaldi.acoustic_model import open_model

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_kev
+from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.corpus.sound import Sound
@@ -21,7 +22,6 @@ from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
-from kaldi_kev.procedure.model import SpeakerModel, UtteranceScores
 from tests.support import matrices
 
 pytestmark = pytest.mark.usefixtures("files")

@@ -13,7 +13,7 @@ from praatio import textgrid
 from scipy.signal import resample_poly
 
 import kaldi_kev
-from kaldi_kev.procedure.settings import Settings
+from kaldi_kev.adapt.settings import Settings
 from tests.recordings import RATE
 from tests.support import contents
 

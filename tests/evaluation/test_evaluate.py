@@ -80,7 +80,7 @@ def test_processes_change_nothing_and_sat_systems_work(evaluate):
 
 
 def test_adaptation_never_sees_the_text_of_scored_speech(evaluate, tmp_path, monkeypatch):
-    from kaldi_kev.adaptation.adapter import Estimator
+    from kaldi_kev.adapt.estimator import Estimator
 
     shutil.copytree("data/test", tmp_path / "data")
     lines = Path("data/test/text").read_text().splitlines()

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_kev
+from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.account import Account
 from kaldi_kev.jobs import logs
 from kaldi_kev.jobs.enrolled import read_transformed, write_transformed
@@ -18,7 +19,6 @@ from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.posteriors import READERS, Posterior, read_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.procedure.suspects import Fit
 from tests.support import FEATS, FILES, MODEL, POST, edit, matrices, write_table
 
 SPLIT = Path("exp/out/split")

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from kaldi_kev import KevError
-from kaldi_kev.adaptation.stats_tables import StoredStats, read_stats, write_stats
+from kaldi_kev.adapt.files.stats_tables import StoredStats, read_stats, write_stats
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.kaldi import fst, posteriors

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.space import acoustics_of, train
-from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adapt.estimator import Estimator
+from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.space import acoustics_of, train
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.methods.base import SpaceMethod
 from tests.support import FILES, World

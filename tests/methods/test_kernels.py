@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 from sklearn.decomposition import KernelPCA
 
-from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.space import train
+from kaldi_kev.adapt.estimator import Estimator
+from kaldi_kev.adapt.space import train
 from kaldi_kev.methods.ekev import PreImage
 from kaldi_kev.methods.subspace.kernel_pca import with_prior
 from tests.support import World, finite_differences

@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 from sklearn.decomposition import PCA
 
-from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.space import train
+from kaldi_kev.adapt.estimator import Estimator
+from kaldi_kev.adapt.space import train
 from kaldi_kev.methods import ppca
 from kaldi_kev.methods.subspace.supervectors import most_likely
 from tests.support import World

@@ -6,9 +6,9 @@ import logging
 import pytest
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.space import train
-from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adapt.estimator import Estimator
+from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.space import train
 from kaldi_kev.core.options import fields_of
 from kaldi_kev.core.unused import report_unused
 from kaldi_kev.methods.base import SpaceMethod

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.kernel_ridge import KernelRidge
 
-from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adapt.estimator import Estimator
+from kaldi_kev.adapt.labelled_speech import SpeakerData
 from tests.support import World
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kaldi_kev.adaptation.reading import stream_speakers
-from kaldi_kev.adaptation.space import acoustics_of
-from kaldi_kev.edt.realignment import best_starts
+from kaldi_kev.adapt.edt.realignment import best_starts
+from kaldi_kev.adapt.files.speech_tables import stream_speakers
+from kaldi_kev.adapt.space import acoustics_of
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.methods import boundaries, fmllr
 from tests.support import ALI, FEATS, MODEL, World, matrices

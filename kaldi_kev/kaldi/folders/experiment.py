@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adaptation.space import SpeakerSpace, open_space
+from kaldi_kev.adapt.space import SpeakerSpace, open_space
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.stats import Speech, accumulate

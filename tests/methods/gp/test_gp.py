@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.space import train
-from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adapt.estimator import Estimator
+from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.space import train
 from kaldi_kev.methods.gp import prior, process
 from kaldi_kev.methods.gp.process import GpPosterior
 from tests.support import World

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kaldi_kev.adapt.speaker_model import UtteranceScores
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.methods.layout import Acoustics
-from kaldi_kev.procedure.model import UtteranceScores
 
 MISMATCH = "the words do not match the sound"
 UNTRANSCRIBED = "there is sound that the transcript lacks"

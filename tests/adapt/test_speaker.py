@@ -5,13 +5,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
-from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.speaker_model import SpeakerModel, merge
+from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.kaldi.folders.pipeline import Pipeline
-from kaldi_kev.procedure.model import SpeakerModel, merge
-from kaldi_kev.procedure.settings import Settings, Task
-from kaldi_kev.procedure.speaker import AdaptingSpeaker
-from kaldi_kev.procedure.system import AdaptableSystem, MethodConfig
 from tests.support import World
 
 STRETCH = np.diag([1.6, 1, 0.7, 1, 1.3])

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.adapter import Estimator, choose_method
-from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of
+from kaldi_kev.adapt.estimator import Estimator, choose_method
+from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of
+from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import fields_of
@@ -23,8 +25,6 @@ from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.methods.base import SpaceMethod
 from kaldi_kev.methods.fmllr import Fmllr, FmllrStats, TransformPrior
 from kaldi_kev.methods.layout import Acoustics
-from kaldi_kev.procedure.model import SpeakerModel
-from kaldi_kev.procedure.settings import Settings, Task
 
 WEAKEST_PRIOR = 200.0  # frames, for the transform
 

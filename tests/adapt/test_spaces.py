@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kaldi_kev import Adapter, load_model, load_space, read_statistics
-from kaldi_kev.adaptation.container import read_container, write_container
+from kaldi_kev.adapt.files.container import read_container, write_container
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict
 from tests.support import MODEL, RELEASED, floats

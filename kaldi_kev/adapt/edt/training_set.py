@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adapt.edt.contexts import Inventory
+from kaldi_kev.adapt.labelled_speech import SpeakerData
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, NothingDoneError
 from kaldi_kev.core.scratch import Shelf
-from kaldi_kev.edt.contexts import Inventory
 
 logger = logging.getLogger(__name__)
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, TREE_FILES, ExperimentFolder
 from kaldi_kev.kaldi.output_folder import OutputFolder, files_under
 from kaldi_kev.kaldi.tables import serialise
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.procedure.model import SpeakerModel
 
 NOTE = "features.txt"
 TRANSFORM_HINT = "The folders of %d speakers would make fewer errors with %s, which folds a transform into final.mat"

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from kaldi_kev.adaptation.adapter import Estimator
-from kaldi_kev.adaptation.reading import stream_speakers
-from kaldi_kev.adaptation.space import open_space
-from kaldi_kev.adaptation.speaker import SpeakerData
-from kaldi_kev.edt.contexts import Inventory
-from kaldi_kev.edt.corpus import TrainingSet
-from kaldi_kev.edt.export import write_folder
-from kaldi_kev.edt.training import EdtOptions, Trainer
+from kaldi_kev.adapt.edt.contexts import Inventory
+from kaldi_kev.adapt.edt.export import write_folder
+from kaldi_kev.adapt.edt.training import EdtOptions, Trainer
+from kaldi_kev.adapt.edt.training_set import TrainingSet
+from kaldi_kev.adapt.estimator import Estimator
+from kaldi_kev.adapt.files.speech_tables import stream_speakers
+from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.space import open_space
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.inputs import read_object
 from kaldi_kev.kaldi.posteriors import read_alignment

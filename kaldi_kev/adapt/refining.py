@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from kaldi_kev.adapt.speaker_model import UtteranceScores
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.methods import boundaries
-from kaldi_kev.procedure.model import UtteranceScores
 
 _STATES = 3000  # scored at a time; a border between two such runs stays where it is
 

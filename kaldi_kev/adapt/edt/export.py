@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adaptation.space import SpaceHeader, SpeakerSpace
+from kaldi_kev.adapt.edt.contexts import convert
+from kaldi_kev.adapt.edt.training import Trainer
+from kaldi_kev.adapt.space import SpaceHeader, SpeakerSpace
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.edt.contexts import convert
-from kaldi_kev.edt.training import Trainer
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.output_folder import staged_folder
 from kaldi_kev.kaldi.outputs import open_output, write_file

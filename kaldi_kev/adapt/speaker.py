@@ -15,16 +15,16 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from kaldi_kev.adaptation.adapter import Estimate
-from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adapt.estimator import Estimate
+from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.refining import place_boundaries
+from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, UtteranceScores, merge
+from kaldi_kev.adapt.speaker_stats import SpeakerStats
+from kaldi_kev.adapt.suspects import Fit, measure
+from kaldi_kev.adapt.system import WEAKEST_PRIOR, AdaptableSystem
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.methods.fmllr import TransformPrior
-from kaldi_kev.procedure.model import Scorer, SpeakerModel, UtteranceScores, merge
-from kaldi_kev.procedure.placing import place_boundaries
-from kaldi_kev.procedure.stats import SpeakerStats
-from kaldi_kev.procedure.suspects import Fit, measure
-from kaldi_kev.procedure.system import WEAKEST_PRIOR, AdaptableSystem
 
 P = TypeVar("P")
 R = TypeVar("R")

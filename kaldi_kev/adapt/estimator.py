@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.space import SpeakerSpace, acoustics_of, phone_numbers
-from kaldi_kev.adaptation.speaker import SpeakerData
+from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, phone_numbers
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import build, fields_of

@@ -4,9 +4,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from kaldi_kev.procedure import suspects
-from kaldi_kev.procedure.model import UtteranceScores
-from kaldi_kev.procedure.suspects import MISMATCH, Fit
+from kaldi_kev.adapt import suspects
+from kaldi_kev.adapt.speaker_model import UtteranceScores
+from kaldi_kev.adapt.suspects import MISMATCH, Fit
 from tests.support import World
 
 

@@ -7,8 +7,8 @@ import logging
 import re
 from collections.abc import Iterable, Iterator
 
-from kaldi_kev.adaptation.speaker import SpeakerData, add_parts
-from kaldi_kev.adaptation.stats_tables import from_accumulators, read_stats
+from kaldi_kev.adapt.files.stats_tables import from_accumulators, read_stats
+from kaldi_kev.adapt.labelled_speech import SpeakerData, add_parts
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, NothingDoneError, UsageError
 from kaldi_kev.core.progress import report

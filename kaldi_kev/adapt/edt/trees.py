@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kaldi_kev.adapt.edt.contexts import CENTRE, KEYS, Inventory
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.edt.contexts import CENTRE, KEYS, Inventory
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import PDF_CLASS, Node, Split, Table, Tree
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev import methods
-from kaldi_kev.adaptation.container import read_container, write_container
-from kaldi_kev.adaptation.speaker import SpeakerData, add_parts, map_speakers
+from kaldi_kev.adapt.files.container import read_container, write_container
+from kaldi_kev.adapt.labelled_speech import SpeakerData, add_parts, map_speakers
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, NothingDoneError, UsageError
 from kaldi_kev.core.options import build

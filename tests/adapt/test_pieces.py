@@ -3,11 +3,11 @@
 import pytest
 from numpy.testing import assert_allclose
 
-from kaldi_kev.adaptation.space import train
-from kaldi_kev.adaptation.speaker import SpeakerData
-from kaldi_kev.procedure.settings import Settings, Task
-from kaldi_kev.procedure.speaker import AdaptingSpeaker
-from kaldi_kev.procedure.system import AdaptableSystem, MethodConfig
+from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.space import train
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from tests.support import World
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.adaptation.speaker import NUM_PARTS
+from kaldi_kev.adapt.labelled_speech import NUM_PARTS
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.kaldi.accumulators import Accumulators

@@ -13,6 +13,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from kaldi_kev.adapt.edt import trees
+from kaldi_kev.adapt.edt.contexts import Inventory
+from kaldi_kev.adapt.edt.deltas import Deltas
+from kaldi_kev.adapt.edt.realignment import realign
+from kaldi_kev.adapt.edt.training_set import Frames, TrainingSet
 from kaldi_kev.core.arrays import Array, sum_by
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
@@ -20,11 +25,6 @@ from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Speech, Stats, accumulate
-from kaldi_kev.edt import trees
-from kaldi_kev.edt.contexts import Inventory
-from kaldi_kev.edt.corpus import Frames, TrainingSet
-from kaldi_kev.edt.deltas import Deltas
-from kaldi_kev.edt.realignment import realign
 from kaldi_kev.methods.base import References, SpaceOptions
 from kaldi_kev.methods.layout import Acoustics, Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors

@@ -1,0 +1,1 @@
+"""A speaker being adapted to a system, with their statistics and the speaker space that guides them."""

@@ -1,0 +1,1 @@
+"""The files that hold speakers: their labelled speech, statistics, models and spaces."""

@@ -1,1 +1,0 @@
-"""Methods joined to models and files: the model, a speaker, a space, and the estimator that uses them."""
