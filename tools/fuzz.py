@@ -39,6 +39,10 @@ from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.info import describe_file
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus import shipped
+from kaldi_kev.corpus.formats import textgrid
+from kaldi_kev.corpus.formats.audio import Audio
+from kaldi_kev.corpus.formats.plaintext import read_text
+from kaldi_kev.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.corpus.marks import transcript_of
 from kaldi_kev.corpus.options import ReadingOptions
 from kaldi_kev.corpus.segments import Segment
@@ -46,16 +50,13 @@ from kaldi_kev.corpus.sound import sound_of
 from kaldi_kev.corpus.text import TextReader
 from kaldi_kev.corpus.tiers import speaker_tiers
 from kaldi_kev.corpus.utterances import from_start_of_audio, utterances
-from kaldi_kev.embedded.audio import Audio
 from kaldi_kev.embedded.dictionary import Dictionary, Pauses
 from kaldi_kev.embedded.graphs import GraphCompiler
 from kaldi_kev.embedded.lexicon import Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
-from kaldi_kev.interop import mfa, textgrid
+from kaldi_kev.interop import mfa
 from kaldi_kev.interop.mfa import MfaModel
 from kaldi_kev.interop.mfa_bundle import dictionary_named_by
-from kaldi_kev.interop.plaintext import read_text
-from kaldi_kev.interop.textgrid import Interval, Tier
 from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi import posteriors, texts
 from kaldi_kev.kaldi.acoustic_model import open_model

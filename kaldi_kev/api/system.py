@@ -18,12 +18,12 @@ from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.options import build
+from kaldi_kev.corpus.formats.audio import samples_of
+from kaldi_kev.corpus.formats.textgrid import Interval
 from kaldi_kev.corpus.options import AUTO, BRACKETS, ReadingOptions
-from kaldi_kev.embedded.audio import samples_of
 from kaldi_kev.enrolment.live import LiveSpeaker
 from kaldi_kev.enrolment.pretrained import PretrainedModel
 from kaldi_kev.enrolment.system import LoadedSystem
-from kaldi_kev.interop.textgrid import Interval
 from kaldi_kev.kaldi.inputs import PathName
 
 logger = logging.getLogger(__name__)

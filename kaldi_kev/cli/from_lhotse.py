@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.options import option
-from kaldi_kev.interop import cuts
+from kaldi_kev.corpus.formats import cuts
 
 
 @dataclass(frozen=True, kw_only=True)

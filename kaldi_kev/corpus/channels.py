@@ -10,9 +10,9 @@ import numpy as np
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.corpus.formats.audio import Audio
+from kaldi_kev.corpus.formats.textgrid import Interval
 from kaldi_kev.corpus.options import AUTO
-from kaldi_kev.embedded.audio import Audio
-from kaldi_kev.interop.textgrid import Interval
 
 _ONE_OF_SEVERAL = "Recordings whose channels differ, of which one was used; --channel chooses another, or mix"
 _BY_LOUDNESS = "Conversations in which each speaker got the channel that they are loudest on; --channel says otherwise"

@@ -13,15 +13,15 @@ from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.unused import ignoring
 from kaldi_kev.corpus import channels, shipped
+from kaldi_kev.corpus.formats import textgrid
+from kaldi_kev.corpus.formats.audio import ENDINGS, Audio
+from kaldi_kev.corpus.formats.plaintext import read_text
 from kaldi_kev.corpus.options import ReadingOptions
 from kaldi_kev.corpus.segments import Segment
 from kaldi_kev.corpus.speakers import Place, SpeakerNames
 from kaldi_kev.corpus.tiers import SpeakerTiers, speaker_tiers
 from kaldi_kev.corpus.utterances import from_start_of_audio, utterances
-from kaldi_kev.embedded.audio import ENDINGS, Audio
 from kaldi_kev.embedded.lexicon import Lexicon
-from kaldi_kev.interop import textgrid
-from kaldi_kev.interop.plaintext import read_text
 
 _GRID, _PLAIN = ".textgrid", (".lab", ".txt")
 _UNREADABLE = (".m4a", ".aac", ".wma", ".mp4", ".webm", ".amr", ".mov")

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.extras import require
+from kaldi_kev.corpus.formats.textgrid import Interval
 from kaldi_kev.corpus.segments import Segment
 from kaldi_kev.corpus.text import TextReader
 from kaldi_kev.corpus.utterances import touch
 from kaldi_kev.embedded.lexicon import PAUSE, Arc, Lexicon, PhoneGraph, Phones
-from kaldi_kev.interop.textgrid import Interval
 
 _LACKING = "Phone tiers with a phone that the model lacks, where the words are aligned instead"
 _SOME_PHONES = "Phone tiers that mark only part of the transcript, which is aligned instead"

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from kaldi_kev.interop.cuts import Supervised
-from kaldi_kev.interop.textgrid import Interval
+from kaldi_kev.corpus.formats.cuts import Supervised
+from kaldi_kev.corpus.formats.textgrid import Interval
 
 
 @dataclass(frozen=True)

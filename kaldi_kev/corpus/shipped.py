@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_kev.core.account import Account
-from kaldi_kev.embedded.audio import ENDINGS
-from kaldi_kev.interop.plaintext import read_text
+from kaldi_kev.corpus.formats.audio import ENDINGS
+from kaldi_kev.corpus.formats.plaintext import read_text
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 from kaldi_kev.core.account import Account
+from kaldi_kev.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.corpus.segments import Segment
 from kaldi_kev.corpus.tiers import SpeakerTiers
-from kaldi_kev.interop.textgrid import Interval, Tier
 
 _SHIFTED = "TextGrids that start after 0, read as if their recording began there, as an extracted part does"
 

@@ -13,14 +13,14 @@ from typing import Any
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.scratch import Shelf
+from kaldi_kev.corpus.formats import textgrid
+from kaldi_kev.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.enrolment import table
 from kaldi_kev.enrolment.corrections import Corrections
 from kaldi_kev.enrolment.passes import SpeakerResult
 from kaldi_kev.enrolment.run import CorpusRun
 from kaldi_kev.enrolment.table import UtteranceCheck
 from kaldi_kev.enrolment.timing import TimedPhones
-from kaldi_kev.interop import textgrid
-from kaldi_kev.interop.textgrid import Interval, Tier
 from kaldi_kev.kaldi.output_folder import OutputFolder
 from kaldi_kev.kaldi.reader import encode
 

@@ -12,13 +12,13 @@ from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import fields_of
+from kaldi_kev.corpus.formats.plaintext import read_text
 from kaldi_kev.embedded.dictionary import Dictionary, Pauses
 from kaldi_kev.embedded.lexicon import LangLexicon, Lexicon, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.interop import mfa
 from kaldi_kev.interop.mfa_bundle import MfaBundle, dictionary_named_by
 from kaldi_kev.interop.mfa_folder import MfaFolder
-from kaldi_kev.interop.plaintext import read_text
 from kaldi_kev.kaldi.folders.experiment import (
     MODELS,
     SET_UP,

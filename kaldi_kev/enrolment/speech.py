@@ -20,17 +20,17 @@ from kaldi_kev.core.progress import report
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.unused import ignoring
 from kaldi_kev.corpus.channels import one_channel
+from kaldi_kev.corpus.formats.audio import Audio
+from kaldi_kev.corpus.formats.cuts import Supervised
 from kaldi_kev.corpus.marks import Transcript, transcript_of
 from kaldi_kev.corpus.options import AUTO
 from kaldi_kev.corpus.segments import Corpus, Segment, Stored
 from kaldi_kev.corpus.sound import Sound, sound_of
 from kaldi_kev.embedded.aligner import BestPath
-from kaldi_kev.embedded.audio import Audio
 from kaldi_kev.embedded.lexicon import Arc
 from kaldi_kev.embedded.transcribed import Transcribed
 from kaldi_kev.enrolment.system import LoadedSystem
 from kaldi_kev.enrolment.timing import TimedPhones
-from kaldi_kev.interop.cuts import Supervised
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 from kaldi_kev.kaldi.reader import Reader, encode

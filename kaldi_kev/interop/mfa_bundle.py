@@ -11,8 +11,8 @@ from pathlib import Path
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.extras import require
+from kaldi_kev.corpus.formats.plaintext import read_text
 from kaldi_kev.interop.mfa import MfaModel
-from kaldi_kev.interop.plaintext import read_text
 from kaldi_kev.kaldi.outputs import make_folder, write_file
 
 logger = logging.getLogger(__name__)

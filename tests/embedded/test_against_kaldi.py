@@ -10,9 +10,9 @@ import kaldi_kev
 from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.corpus.formats.audio import Audio
 from kaldi_kev.corpus.sound import Sound
 from kaldi_kev.embedded import aligner
-from kaldi_kev.embedded.audio import Audio
 from kaldi_kev.embedded.dictionary import Dictionary, Pauses
 from kaldi_kev.embedded.lexicon import LangLexicon, Phones
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions

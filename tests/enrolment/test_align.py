@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose
 
 import kaldi_kev
 from kaldi_kev.core.scratch import Shelf
+from kaldi_kev.corpus.formats import textgrid
+from kaldi_kev.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.demo.synthesis import DIGITS, Synthesiser, Voice
-from kaldi_kev.interop import textgrid
-from kaldi_kev.interop.textgrid import Interval, Tier
 from tests.recordings import RATE
 from tests.support import visible
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 
-from kaldi_kev.embedded.audio import Audio
+from kaldi_kev.corpus.formats.audio import Audio
 from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from tests.real_kaldi import sh
 from tests.support import matrices

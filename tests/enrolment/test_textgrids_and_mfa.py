@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from praatio import textgrid as praat
 
 import kaldi_kev
+from kaldi_kev.corpus.formats import textgrid
+from kaldi_kev.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.enrolment.timing import TimedPhones
-from kaldi_kev.interop import mfa, textgrid
-from kaldi_kev.interop.textgrid import Interval, Tier
+from kaldi_kev.interop import mfa
 from tests.recordings import RATE
 
 

@@ -17,8 +17,8 @@ from numpy.testing import assert_allclose
 from praatio import textgrid as praat
 
 import kaldi_kev
-from kaldi_kev.interop import textgrid
-from kaldi_kev.interop.textgrid import Interval, Tier
+from kaldi_kev.corpus.formats import textgrid
+from kaldi_kev.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.kaldi.writer import Writer
 from tests.recordings import RATE
 from tests.support import PROGRAM, edit, write_table

@@ -15,7 +15,7 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.extras import require
-from kaldi_kev.embedded import headers
+from kaldi_kev.corpus.formats import audio_headers as headers
 from kaldi_kev.kaldi import pipes
 from kaldi_kev.kaldi.inputs import PathName, split_offset
 
