@@ -36,6 +36,10 @@ import kaldi_kev
 from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.files.speech_tables import stream_speakers, stream_statistics
 from kaldi_kev.adapt.space import open_space
+from kaldi_kev.aligner.dictionary import Dictionary, Pauses
+from kaldi_kev.aligner.graphs import GraphCompiler
+from kaldi_kev.aligner.lexicon import Phones
+from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.cli.info import describe_file
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus import shipped
@@ -50,10 +54,6 @@ from kaldi_kev.corpus.sound import sound_of
 from kaldi_kev.corpus.text import TextReader
 from kaldi_kev.corpus.tiers import speaker_tiers
 from kaldi_kev.corpus.utterances import from_start_of_audio, utterances
-from kaldi_kev.embedded.dictionary import Dictionary, Pauses
-from kaldi_kev.embedded.graphs import GraphCompiler
-from kaldi_kev.embedded.lexicon import Phones
-from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.interop import mfa
 from kaldi_kev.interop.mfa import MfaModel
 from kaldi_kev.interop.mfa_bundle import dictionary_named_by

@@ -13,11 +13,11 @@ from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.files import model_tables as writing
 from kaldi_kev.adapt.files import speech_tables as reading
 from kaldi_kev.adapt.labelled_speech import Labels, SpeakerData
+from kaldi_kev.aligner.search import SearchOptions
 from kaldi_kev.api.arguments import Name, Table, Threads, text
 from kaldi_kev.api.checking import checked, checked_class
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.unused import report_unused
-from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.inputs import PathName
@@ -237,7 +237,7 @@ def align_speakers(
     else from the folder `graph`, by default `exp/graph`. The speakers belong to `final.alimdl` if there
     is one, else to `final.mdl`.
     """
-    from kaldi_kev.embedded.recogniser import UNSCORED, Recogniser
+    from kaldi_kev.aligner.recogniser import UNSCORED, Recogniser
 
     recogniser = Recogniser(
         Path(exp), Path(graph or Path(exp, "graph")), SearchOptions(), UNSCORED, Path(lang) if lang else None

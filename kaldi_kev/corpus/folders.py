@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from kaldi_kev.aligner.lexicon import Lexicon
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.unused import ignoring
@@ -21,7 +22,6 @@ from kaldi_kev.corpus.segments import Segment
 from kaldi_kev.corpus.speakers import Place, SpeakerNames
 from kaldi_kev.corpus.tiers import SpeakerTiers, speaker_tiers
 from kaldi_kev.corpus.utterances import from_start_of_audio, utterances
-from kaldi_kev.embedded.lexicon import Lexicon
 
 _GRID, _PLAIN = ".textgrid", (".lab", ".txt")
 _UNREADABLE = (".m4a", ".aac", ".wma", ".mp4", ".webm", ".amr", ".mov")

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from kaldi_kev.aligner.lexicon import PAUSE, Arc, Lexicon, PhoneGraph, Phones
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.extras import require
@@ -15,7 +16,6 @@ from kaldi_kev.corpus.formats.textgrid import Interval
 from kaldi_kev.corpus.segments import Segment
 from kaldi_kev.corpus.text import TextReader
 from kaldi_kev.corpus.utterances import touch
-from kaldi_kev.embedded.lexicon import PAUSE, Arc, Lexicon, PhoneGraph, Phones
 
 _LACKING = "Phone tiers with a phone that the model lacks, where the words are aligned instead"
 _SOME_PHONES = "Phone tiers that mark only part of the transcript, which is aligned instead"

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from kaldi_kev.aligner.lexicon import Lexicon
 from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.unused import ignoring
@@ -16,7 +17,6 @@ from kaldi_kev.corpus.formats import cuts
 from kaldi_kev.corpus.formats.plaintext import read_text
 from kaldi_kev.corpus.options import AUTO, ReadingOptions
 from kaldi_kev.corpus.segments import Corpus, Segment, Stored
-from kaldi_kev.embedded.lexicon import Lexicon
 from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
 from kaldi_kev.kaldi.inputs import fields, open_input, read_lines
 from kaldi_kev.kaldi.texts import read_pairs

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
-from kaldi_kev.embedded.mfcc import FrontEnd
 
 _SILENCED = "Utterances with digital silence, which is taken for a pause and not learnt from"
 _AMPLIFIED = "Utterances from very quiet recordings, which were amplified"

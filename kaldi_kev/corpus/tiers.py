@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from kaldi_kev.aligner.lexicon import Lexicon
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.corpus.options import ReadingOptions
-from kaldi_kev.embedded.lexicon import Lexicon
 
 _NOT_SPEECH = "Tiers that are not taken for speech; if one is, name the speech tiers in --tiers"
 _SAME_TIMES = "Tiers with the times of another, taken for its translation or notes; if one is speech, give --tiers"

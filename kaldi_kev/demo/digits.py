@@ -13,15 +13,15 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
+from kaldi_kev.aligner.decoder import Decoder
+from kaldi_kev.aligner.forced_alignment import align
+from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.aligner.search import SearchOptions
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.progress import report
 from kaldi_kev.core.stats import Speech, accumulate
-from kaldi_kev.embedded.aligner import align
-from kaldi_kev.embedded.decoder import Decoder
-from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
-from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders.data import Utterance
 from kaldi_kev.kaldi.fst import ARC, Fst, fst_bytes

@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from kaldi_kev.aligner.lexicon import PAUSE, Phones
 from kaldi_kev.core.account import counted
 from kaldi_kev.core.arrays import Array, sum_by
 from kaldi_kev.core.extras import require
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.corpus.formats.textgrid import Interval
 from kaldi_kev.corpus.marks import Transcript, model_name
-from kaldi_kev.embedded.lexicon import PAUSE, Phones
 from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.methods.shifts import Boundaries, ShiftRegression

@@ -16,14 +16,14 @@ from kaldi_kev.adapt.labelled_speech import Labels, SpeakerData, check_features,
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_stats import pieces
 from kaldi_kev.adapt.suspects import Fit
+from kaldi_kev.aligner.forced_alignment import SearchGraph
+from kaldi_kev.aligner.transcribed import PieceResult, Transcribed, align_piece, align_utterance
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.corpus.channels import one_channel
 from kaldi_kev.corpus.formats.textgrid import Interval
 from kaldi_kev.corpus.sound import Sound, sound_of
-from kaldi_kev.embedded.aligner import SearchGraph
-from kaldi_kev.embedded.transcribed import PieceResult, Transcribed, align_piece, align_utterance
 from kaldi_kev.enrolment.system import LoadedSystem
 from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics

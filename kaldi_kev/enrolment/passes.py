@@ -11,10 +11,10 @@ from typing import Generic, TypeVar
 
 from kaldi_kev.adapt.speaker import AdaptingSpeaker, Mapper
 from kaldi_kev.adapt.suspects import Fit
+from kaldi_kev.aligner.transcribed import Aligned, align_piece, align_utterance
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
-from kaldi_kev.embedded.transcribed import Aligned, align_piece, align_utterance
 from kaldi_kev.enrolment.speech import PreparedCorpus
 from kaldi_kev.enrolment.timing import TimedPhones
 

@@ -9,13 +9,13 @@ from pathlib import Path
 
 from kaldi_kev.adapt.files.speaker_folder import set_up_files, speaker_files
 from kaldi_kev.adapt.speaker_model import SpeakerModel
+from kaldi_kev.aligner.dictionary import Dictionary, Pauses
+from kaldi_kev.aligner.lexicon import LangLexicon, Lexicon, Phones
+from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import fields_of
 from kaldi_kev.corpus.formats.plaintext import read_text
-from kaldi_kev.embedded.dictionary import Dictionary, Pauses
-from kaldi_kev.embedded.lexicon import LangLexicon, Lexicon, Phones
-from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.interop import mfa
 from kaldi_kev.interop.mfa_bundle import MfaBundle, dictionary_named_by
 from kaldi_kev.interop.mfa_folder import MfaFolder

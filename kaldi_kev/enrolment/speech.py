@@ -12,6 +12,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from kaldi_kev.adapt.speaker_stats import pieces
+from kaldi_kev.aligner.forced_alignment import BestPath
+from kaldi_kev.aligner.lexicon import Arc
+from kaldi_kev.aligner.transcribed import Transcribed
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import BadUtteranceError, KevError
@@ -26,9 +29,6 @@ from kaldi_kev.corpus.marks import Transcript, transcript_of
 from kaldi_kev.corpus.options import AUTO
 from kaldi_kev.corpus.segments import Corpus, Segment, Stored
 from kaldi_kev.corpus.sound import Sound, sound_of
-from kaldi_kev.embedded.aligner import BestPath
-from kaldi_kev.embedded.lexicon import Arc
-from kaldi_kev.embedded.transcribed import Transcribed
 from kaldi_kev.enrolment.system import LoadedSystem
 from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.kaldi.features import read_features

@@ -11,15 +11,15 @@ from kaldi_kev.adapt.space import open_space
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
+from kaldi_kev.aligner.lexicon import Lexicon
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus.options import ReadingOptions
 from kaldi_kev.corpus.text import TextReader
-from kaldi_kev.embedded.lexicon import Lexicon
 from kaldi_kev.enrolment.pretrained import PretrainedModel
 from kaldi_kev.kaldi.outputs import write_file
 
 if TYPE_CHECKING:  # It needs the host extra, and --help does not.
-    from kaldi_kev.embedded.aligner import TranscriptCompiler
+    from kaldi_kev.aligner.forced_alignment import TranscriptCompiler
 
 NO_SPACE = "none"
 
@@ -48,7 +48,7 @@ class LoadedSystem:
 
     @cached_property
     def compiler(self) -> TranscriptCompiler:
-        from kaldi_kev.embedded.aligner import TranscriptCompiler
+        from kaldi_kev.aligner.forced_alignment import TranscriptCompiler
 
         return TranscriptCompiler(self.model.folder.tree, self.model.folder.si_model.transitions)
 

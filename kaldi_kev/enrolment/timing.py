@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kaldi_kev.aligner.forced_alignment import BestPath
+from kaldi_kev.aligner.lexicon import PAUSE, Phones
+from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.corpus.formats.textgrid import Interval
 from kaldi_kev.corpus.sound import Sound
-from kaldi_kev.embedded.aligner import BestPath
-from kaldi_kev.embedded.lexicon import PAUSE, Phones
-from kaldi_kev.embedded.mfcc import FrontEnd
 from kaldi_kev.kaldi.transitions import Transitions
 
 

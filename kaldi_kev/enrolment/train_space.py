@@ -27,7 +27,7 @@ def train_space(
     model: Path, corpus: Path, options: CorpusOptions, method: str, settings: dict[str, Any]
 ) -> spaces.SpeakerSpace:
     """For the model that takes features without fMLLR, from one pass with that model."""
-    from kaldi_kev.embedded.transcribed import align_piece
+    from kaldi_kev.aligner.transcribed import align_piece
 
     build(spaces.trainable(method).Options, settings, method)
     run = CorpusRun(

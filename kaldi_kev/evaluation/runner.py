@@ -17,12 +17,12 @@ from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
 from kaldi_kev.adapt.speaker_stats import pieces
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
+from kaldi_kev.aligner.search import SearchOptions
+from kaldi_kev.aligner.transcribed import Transcribed, align_piece
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.extras import require
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
-from kaldi_kev.embedded.search import SearchOptions
-from kaldi_kev.embedded.transcribed import Transcribed, align_piece
 from kaldi_kev.evaluation.contenders import STEPS, TWO_PASS, Contender
 from kaldi_kev.evaluation.protocol import Draw, Trial
 from kaldi_kev.evaluation.rounds import KaldiFmllr

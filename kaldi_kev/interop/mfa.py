@@ -15,11 +15,11 @@ from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from kaldi_kev.aligner.dictionary import Pauses
+from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.extras import require
 from kaldi_kev.core.options import build, fields_of
-from kaldi_kev.embedded.dictionary import Pauses
-from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.kaldi.folders.experiment import SET_UP
 from kaldi_kev.kaldi.inputs import protect
 from kaldi_kev.kaldi.options import convert

@@ -13,10 +13,10 @@ import soundfile
 
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.suspects import Fit
+from kaldi_kev.aligner import transcribed
 from kaldi_kev.cli import parser
 from kaldi_kev.cli.main import COMMANDS
 from kaldi_kev.core.options import fields_of
-from kaldi_kev.embedded import transcribed
 from kaldi_kev.kaldi.options import flag
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.methods.base import Options

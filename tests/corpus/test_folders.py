@@ -8,6 +8,8 @@ import pytest
 import soundfile
 
 from kaldi_kev import KevError
+from kaldi_kev.aligner.dictionary import Dictionary, Pauses
+from kaldi_kev.aligner.lexicon import Phones
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus.formats import textgrid
 from kaldi_kev.corpus.formats.textgrid import Interval, Tier
@@ -15,8 +17,6 @@ from kaldi_kev.corpus.marks import transcript_of
 from kaldi_kev.corpus.options import ReadingOptions
 from kaldi_kev.corpus.reading import read_corpus
 from kaldi_kev.corpus.text import TextReader
-from kaldi_kev.embedded.dictionary import Dictionary, Pauses
-from kaldi_kev.embedded.lexicon import Phones
 
 PHONES = Phones.guess(dict(enumerate(["sil", "a", "b", "c", "pau"], 1)), "phones")
 LEXICON = Dictionary(["ab a b", "cab c a b", "pau pau a", "<sil> sil"], "it", PHONES, Pauses(), Account())

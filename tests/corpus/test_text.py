@@ -5,10 +5,10 @@ from pathlib import Path
 import pytest
 
 from kaldi_kev import KevError
+from kaldi_kev.aligner.dictionary import Dictionary, Pauses
+from kaldi_kev.aligner.lexicon import Phones
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus.text import TextReader
-from kaldi_kev.embedded.dictionary import Dictionary, Pauses
-from kaldi_kev.embedded.lexicon import Phones
 from kaldi_kev.interop.mfa_bundle import dictionary_named_by
 
 ENGLISH = ["HELLO", "WORLD", "MR.", "DON'T", "WELL-KNOWN", "'EM", "C'", "EST", "[NOISE]", "NEW YORK", "NEW", "R&B"]

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 
+from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.corpus.formats.audio import Audio
-from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from tests.real_kaldi import sh
 from tests.support import matrices
 

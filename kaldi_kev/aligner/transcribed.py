@@ -13,9 +13,9 @@ from kaldi_kev.adapt.labelled_speech import SpeakerData
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import UtteranceScores
 from kaldi_kev.adapt.suspects import Fit, judge
+from kaldi_kev.aligner.forced_alignment import BestPath, SearchGraph, align
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
-from kaldi_kev.embedded.aligner import BestPath, SearchGraph, align
 from kaldi_kev.kaldi.transitions import Transitions
 
 K = TypeVar("K")

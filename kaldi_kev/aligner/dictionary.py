@@ -9,10 +9,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from kaldi_kev.aligner.lexicon import PAUSE, Arc, Lexicon, PhoneGraph, Phones
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.memo import Memo
-from kaldi_kev.embedded.lexicon import PAUSE, Arc, Lexicon, PhoneGraph, Phones
 
 _VARIANT = re.compile(r"(?<=.)\([0-9]+\)$")
 

@@ -8,14 +8,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_kev
 from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
+from kaldi_kev.aligner import forced_alignment as aligner
+from kaldi_kev.aligner.dictionary import Dictionary, Pauses
+from kaldi_kev.aligner.lexicon import LangLexicon, Phones
+from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.corpus.formats.audio import Audio
 from kaldi_kev.corpus.sound import Sound
-from kaldi_kev.embedded import aligner
-from kaldi_kev.embedded.dictionary import Dictionary, Pauses
-from kaldi_kev.embedded.lexicon import LangLexicon, Phones
-from kaldi_kev.embedded.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING
 from kaldi_kev.adapt.files.speech_tables import Tally
 from kaldi_kev.adapt.labelled_speech import SpeakerData, check_features
 from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
+from kaldi_kev.aligner.dictionary import Dictionary, Pauses
+from kaldi_kev.aligner.lexicon import GARBAGE, LangLexicon, Lexicon, Phones
+from kaldi_kev.aligner.search import SearchOptions
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.scratch import Shelf
-from kaldi_kev.embedded.dictionary import Dictionary, Pauses
-from kaldi_kev.embedded.lexicon import GARBAGE, LangLexicon, Lexicon, Phones
-from kaldi_kev.embedded.search import SearchOptions
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders import matching as fit
 from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
@@ -32,8 +32,8 @@ from kaldi_kev.kaldi.tables import read_table
 from kaldi_kev.kaldi.texts import by_speaker
 
 if TYPE_CHECKING:  # They need the host extra, and --help does not.
-    from kaldi_kev.embedded.aligner import SearchGraph, TranscriptCompiler
-    from kaldi_kev.embedded.decoder import Decoder
+    from kaldi_kev.aligner.decoder import Decoder
+    from kaldi_kev.aligner.forced_alignment import SearchGraph, TranscriptCompiler
 
 logger = logging.getLogger(__name__)
 
@@ -71,7 +71,7 @@ class Recogniser:
 
     @cached_property
     def decoder(self) -> Decoder:
-        from kaldi_kev.embedded.decoder import Decoder
+        from kaldi_kev.aligner.decoder import Decoder
 
         fst = read_object(self.graph / "HCLG.fst", read_fst)
         decoder = Decoder(fst, self.system.final_model.transitions, self.search, str(self.graph))
@@ -97,7 +97,7 @@ class Recogniser:
 
     @cached_property
     def _compiler(self) -> TranscriptCompiler:
-        from kaldi_kev.embedded.aligner import TranscriptCompiler
+        from kaldi_kev.aligner.forced_alignment import TranscriptCompiler
 
         return TranscriptCompiler(self.system.tree, self.system.final_model.transitions)
 
@@ -133,7 +133,7 @@ class Recogniser:
 
     def align(self, model: AcousticModel, features: Array, words: Sequence[str]) -> Array:
         """Transition-ids, from one pass with `model`."""
-        from kaldi_kev.embedded.aligner import align
+        from kaldi_kev.aligner.forced_alignment import align
 
         return align(
             self.graph_of(words), UtteranceScores(SpeakerModel(model.gmm).log_likelihoods, features), model.transitions
@@ -141,8 +141,8 @@ class Recogniser:
 
     def _learnable(self, model: AcousticModel, features: Array, words: Sequence[str]) -> tuple[Array, Array]:
         """The frames and their transition-ids, without those of unknown words that silence stands in for."""
-        from kaldi_kev.embedded.aligner import align
-        from kaldi_kev.embedded.transcribed import learnable
+        from kaldi_kev.aligner.forced_alignment import align
+        from kaldi_kev.aligner.transcribed import learnable
 
         path = align(
             self.graph_of(words), UtteranceScores(SpeakerModel(model.gmm).log_likelihoods, features), model.transitions

@@ -10,11 +10,11 @@ import numpy as np
 
 from kaldi_kev.adapt.settings import ALIGNMENT_BEAM, RETRY_BEAM
 from kaldi_kev.adapt.speaker_model import UtteranceScores
+from kaldi_kev.aligner.graphs import AlignmentGraph, GraphCompiler
+from kaldi_kev.aligner.lexicon import Arc, PhoneGraph
+from kaldi_kev.aligner.wheels import UNLIMITED, kaldi_decoder, kaldifst
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import BadUtteranceError
-from kaldi_kev.embedded.graphs import AlignmentGraph, GraphCompiler
-from kaldi_kev.embedded.lexicon import Arc, PhoneGraph
-from kaldi_kev.embedded.wheels import UNLIMITED, kaldi_decoder, kaldifst
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import Tree
 

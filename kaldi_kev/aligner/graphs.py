@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kaldi_kev.aligner.lexicon import Arc, PhoneGraph
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.memo import Memo
-from kaldi_kev.embedded.lexicon import Arc, PhoneGraph
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import Tree
 

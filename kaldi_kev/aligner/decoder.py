@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_kev.aligner.forced_alignment import SearchGraph
+from kaldi_kev.aligner.search import SearchOptions
+from kaldi_kev.aligner.wheels import UNLIMITED, kaldi_decoder, kaldifst
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.embedded.aligner import SearchGraph
-from kaldi_kev.embedded.search import SearchOptions
-from kaldi_kev.embedded.wheels import UNLIMITED, kaldi_decoder, kaldifst
 from kaldi_kev.kaldi.fst import Fst
 from kaldi_kev.kaldi.transitions import Transitions
 

@@ -1,1 +1,0 @@
-"""Features, graphs and search without Kaldi's programs, by Kaldi's own code from wheels."""
