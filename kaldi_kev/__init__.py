@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     )
     from kaldi_kev.api.system import AdaptedSpeaker, Alignment, System, load_system
     from kaldi_kev.core.errors import KevError
-    from kaldi_kev.enrolment.enrol import Enrolled
-    from kaldi_kev.enrolment.table import UtteranceCheck
+    from kaldi_kev.recordings.enrol import Enrolled
+    from kaldi_kev.recordings.table import UtteranceCheck
 
 __version__ = "0.3.0"
 __all__ = [
@@ -60,8 +60,8 @@ __all__ = [
 
 _HOMES = {  # The others are in `api.models`.
     "KevError": "core.errors",
-    "Enrolled": "enrolment.enrol",
-    "UtteranceCheck": "enrolment.table",
+    "Enrolled": "recordings.enrol",
+    "UtteranceCheck": "recordings.table",
     **dict.fromkeys(("align", "enrol", "enroll", "export_cuts", "train_space"), "api.corpora"),
     **dict.fromkeys(("AdaptedSpeaker", "Alignment", "System", "load_system"), "api.system"),
 }

@@ -54,9 +54,6 @@ from kaldi_kev.corpus.sound import sound_of
 from kaldi_kev.corpus.text import TextReader
 from kaldi_kev.corpus.tiers import speaker_tiers
 from kaldi_kev.corpus.utterances import from_start_of_audio, utterances
-from kaldi_kev.interop import mfa
-from kaldi_kev.interop.mfa import MfaModel
-from kaldi_kev.interop.mfa_bundle import dictionary_named_by
 from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi import posteriors, texts
 from kaldi_kev.kaldi.acoustic_model import open_model
@@ -70,6 +67,9 @@ from kaldi_kev.kaldi.options import read_options
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict, read_script
 from kaldi_kev.kaldi.tree import read_tree
+from kaldi_kev.recordings.mfa import model as mfa
+from kaldi_kev.recordings.mfa.bundle import dictionary_named_by
+from kaldi_kev.recordings.mfa.model import MfaModel
 
 FILES = Path(__file__).resolve().parent.parent / "tests/data/kaldi-files"
 MODEL = open_model(FILES / "exp/tri1/final.mdl")

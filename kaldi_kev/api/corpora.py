@@ -13,13 +13,13 @@ from kaldi_kev.api.models import Space
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.corpus.formats.cuts import export, of_cuts
-from kaldi_kev.enrolment import align as aligning
-from kaldi_kev.enrolment import enrol as enrolling
-from kaldi_kev.enrolment import train_space as training
-from kaldi_kev.enrolment.enrol import Enrolled
-from kaldi_kev.enrolment.options import AlignOptions, CorpusOptions, EnrolOptions
-from kaldi_kev.enrolment.table import UtteranceCheck
 from kaldi_kev.kaldi.inputs import PathName
+from kaldi_kev.recordings import align as aligning
+from kaldi_kev.recordings import enrol as enrolling
+from kaldi_kev.recordings import train_space as training
+from kaldi_kev.recordings.enrol import Enrolled
+from kaldi_kev.recordings.options import AlignOptions, CorpusOptions, EnrolOptions
+from kaldi_kev.recordings.table import UtteranceCheck
 
 
 def _paths(**given: PathName | None) -> dict[str, str]:

@@ -21,10 +21,10 @@ from kaldi_kev.core.options import build
 from kaldi_kev.corpus.formats.audio import samples_of
 from kaldi_kev.corpus.formats.textgrid import Interval
 from kaldi_kev.corpus.options import AUTO, BRACKETS, ReadingOptions
-from kaldi_kev.enrolment.live import LiveSpeaker
-from kaldi_kev.enrolment.pretrained import PretrainedModel
-from kaldi_kev.enrolment.system import LoadedSystem
 from kaldi_kev.kaldi.inputs import PathName
+from kaldi_kev.recordings.live import LiveSpeaker
+from kaldi_kev.recordings.loaded_system import LoadedSystem
+from kaldi_kev.recordings.pretrained import PretrainedModel
 
 logger = logging.getLogger(__name__)
 

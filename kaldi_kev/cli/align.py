@@ -10,8 +10,8 @@ Corrected TextGrids in CORPUS stay as they are, and teach the others where you p
 from pathlib import Path
 
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.enrolment.align import align
-from kaldi_kev.enrolment.options import AlignOptions
+from kaldi_kev.recordings.align import align
+from kaldi_kev.recordings.options import AlignOptions
 
 
 def main(call: Call) -> None:

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.unused import report_unused
-from kaldi_kev.enrolment.enrol import enrol
-from kaldi_kev.enrolment.options import EnrolOptions
+from kaldi_kev.recordings.enrol import enrol
+from kaldi_kev.recordings.options import EnrolOptions
 
 
 def main(call: Call) -> None:

@@ -16,12 +16,12 @@ from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.corpus.formats.audio import Audio
 from kaldi_kev.corpus.sound import Sound
-from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
+from kaldi_kev.recordings.timing import TimedPhones
 from tests.support import matrices
 
 pytestmark = pytest.mark.usefixtures("files")

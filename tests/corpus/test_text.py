@@ -9,7 +9,7 @@ from kaldi_kev.aligner.dictionary import Dictionary, Pauses
 from kaldi_kev.aligner.lexicon import Phones
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus.text import TextReader
-from kaldi_kev.interop.mfa_bundle import dictionary_named_by
+from kaldi_kev.recordings.mfa.bundle import dictionary_named_by
 
 ENGLISH = ["HELLO", "WORLD", "MR.", "DON'T", "WELL-KNOWN", "'EM", "C'", "EST", "[NOISE]", "NEW YORK", "NEW", "R&B"]
 MOUNTAIN, WATER, VERY, STOP = "\u5c71", "\u6c34", "\u5f88", "\u3002"

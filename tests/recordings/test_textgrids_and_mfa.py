@@ -9,8 +9,8 @@ from praatio import textgrid as praat
 import kaldi_kev
 from kaldi_kev.corpus.formats import textgrid
 from kaldi_kev.corpus.formats.textgrid import Interval, Tier
-from kaldi_kev.enrolment.timing import TimedPhones
-from kaldi_kev.interop import mfa
+from kaldi_kev.recordings.mfa import model as mfa
+from kaldi_kev.recordings.timing import TimedPhones
 from tests.recordings import RATE
 
 

@@ -15,8 +15,8 @@ from kaldi_kev.aligner.transcribed import Aligned, align_piece, align_utterance
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
-from kaldi_kev.enrolment.speech import PreparedCorpus
-from kaldi_kev.enrolment.timing import TimedPhones
+from kaldi_kev.recordings.prepared_corpus import PreparedCorpus
+from kaldi_kev.recordings.timing import TimedPhones
 
 R = TypeVar("R")
 

@@ -14,9 +14,9 @@ from kaldi_kev.core.extras import require
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.corpus.formats.textgrid import Interval
 from kaldi_kev.corpus.marks import Transcript, model_name
-from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.methods.shifts import Boundaries, ShiftRegression
+from kaldi_kev.recordings.timing import TimedPhones
 
 logger = logging.getLogger(__name__)
 

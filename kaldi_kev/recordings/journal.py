@@ -18,8 +18,8 @@ import numpy as np
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.record import PREFIX
-from kaldi_kev.enrolment.passes import SpeakerResult
-from kaldi_kev.enrolment.timing import TimedPhones
+from kaldi_kev.recordings.passes import SpeakerResult
+from kaldi_kev.recordings.timing import TimedPhones
 
 FILE = f"{PREFIX}unfinished"
 

@@ -19,16 +19,16 @@ from kaldi_kev.core.account import FILE, Account, counted
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.record import checksum
 from kaldi_kev.corpus.reading import read_corpus
-from kaldi_kev.enrolment.options import CorpusOptions
-from kaldi_kev.enrolment.pretrained import PretrainedModel
-from kaldi_kev.enrolment.system import LoadedSystem
 from kaldi_kev.kaldi.output_folder import OutputFolder
+from kaldi_kev.recordings.loaded_system import LoadedSystem
+from kaldi_kev.recordings.options import CorpusOptions
+from kaldi_kev.recordings.pretrained import PretrainedModel
 
 if TYPE_CHECKING:  # These modules need the host extra, and --help does not; so they are imported where they are used.
-    from kaldi_kev.enrolment.grids import Grids
-    from kaldi_kev.enrolment.journal import Journal
-    from kaldi_kev.enrolment.passes import SpeakerResult
-    from kaldi_kev.enrolment.speech import PreparedCorpus
+    from kaldi_kev.recordings.grids import Grids
+    from kaldi_kev.recordings.journal import Journal
+    from kaldi_kev.recordings.passes import SpeakerResult
+    from kaldi_kev.recordings.prepared_corpus import PreparedCorpus
 
 R = TypeVar("R")
 logger = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ class CorpusRun:
 
     @functools.cached_property
     def corpus(self) -> PreparedCorpus:
-        from kaldi_kev.enrolment.speech import PreparedCorpus
+        from kaldi_kev.recordings.prepared_corpus import PreparedCorpus
 
         return PreparedCorpus(self.system, self._path, self.found, self._options.threads, self.account)
 
@@ -96,7 +96,7 @@ class CorpusRun:
         function nobody is entered in the journal. None comes before some speech has proved usable, so that a run
         that fails as a whole replaces nothing.
         """
-        from kaldi_kev.enrolment.passes import each_speaker
+        from kaldi_kev.recordings.passes import each_speaker
 
         corpus, checksums, waiting = self.corpus, self._checksums() if stands else {}, []
         first = {segment.speaker: index for index, segment in reversed(list(enumerate(corpus.segments)))}

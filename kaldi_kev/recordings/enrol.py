@@ -22,16 +22,16 @@ from kaldi_kev.core.account import FILE
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.record import checksum
 from kaldi_kev.core.unused import changed, report_unused
-from kaldi_kev.enrolment.options import EnrolOptions
-from kaldi_kev.enrolment.run import NO_SPEECH, CorpusRun
 from kaldi_kev.kaldi.inputs import protecting_inputs
 from kaldi_kev.kaldi.output_folder import OutputFolder, claim, files_under
 from kaldi_kev.kaldi.outputs import file_name, make_folder, write_file
 from kaldi_kev.kaldi.texts import pairs_as_text
+from kaldi_kev.recordings.options import EnrolOptions
+from kaldi_kev.recordings.run import NO_SPEECH, CorpusRun
 
 if TYPE_CHECKING:  # These modules need the host extra, and --help does not; so they are imported where they are used.
-    from kaldi_kev.enrolment.grids import Grids
-    from kaldi_kev.enrolment.journal import Journal
+    from kaldi_kev.recordings.grids import Grids
+    from kaldi_kev.recordings.journal import Journal
 
 logger = logging.getLogger(__name__)
 
@@ -157,7 +157,7 @@ class _Enrolment:
         self._run.show_account(self._out.path)
 
     def run(self) -> dict[str, Enrolled]:
-        from kaldi_kev.enrolment.grids import Grids
+        from kaldi_kev.recordings.grids import Grids
 
         out, account, results, gaining = self._out, self._run.account, {}, 0
         with out.stage() as stage, contextlib.ExitStack() as stack:
@@ -182,7 +182,7 @@ class _Enrolment:
 
 def enrol(model: Path, corpus: Path, path: Path, options: EnrolOptions) -> dict[str, Enrolled]:
     """Write a folder for each speaker into `path`."""
-    from kaldi_kev.enrolment.journal import Journal
+    from kaldi_kev.recordings.journal import Journal
 
     named = [Path(name) for name in (options.lang, options.lexicon, options.mfcc_config, options.space) if name]
     for source in (model, corpus, *filter(Path.exists, named)):

@@ -7,19 +7,19 @@ from pathlib import Path
 
 from kaldi_kev.adapt.estimator import without_speaker_lines
 from kaldi_kev.adapt.settings import Settings, Task
-from kaldi_kev.enrolment import table
-from kaldi_kev.enrolment.options import AlignOptions
-from kaldi_kev.enrolment.run import NO_SPEECH, CorpusRun
 from kaldi_kev.kaldi.inputs import protecting_inputs
 from kaldi_kev.kaldi.output_folder import claim
+from kaldi_kev.recordings import table
+from kaldi_kev.recordings.options import AlignOptions
+from kaldi_kev.recordings.run import NO_SPEECH, CorpusRun
 
 logger = logging.getLogger(__name__)
 
 
 def align(model: Path, corpus: Path, folder: Path, options: AlignOptions) -> list[table.UtteranceCheck]:
     """Write the TextGrids into `folder`, and return the rows of its table."""
-    from kaldi_kev.enrolment.grids import Grids
-    from kaldi_kev.enrolment.journal import Journal
+    from kaldi_kev.recordings.grids import Grids
+    from kaldi_kev.recordings.journal import Journal
 
     with protecting_inputs(), without_speaker_lines(), claim(folder) as out:
         journal = Journal(folder, f"align {corpus.resolve()}")

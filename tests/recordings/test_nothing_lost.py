@@ -11,10 +11,10 @@ import pytest
 
 import kaldi_kev
 from kaldi_kev.core import record
-from kaldi_kev.enrolment import passes
-from kaldi_kev.enrolment.speech import PreparedCorpus
 from kaldi_kev.kaldi.output_folder import claim
 from kaldi_kev.kaldi.texts import read_pairs
+from kaldi_kev.recordings import passes
+from kaldi_kev.recordings.prepared_corpus import PreparedCorpus
 from tests.support import PROGRAM, contents, edit, visible
 
 OVERWRITE = "--overwrite=true"

@@ -29,12 +29,12 @@ from kaldi_kev.corpus.marks import Transcript, transcript_of
 from kaldi_kev.corpus.options import AUTO
 from kaldi_kev.corpus.segments import Corpus, Segment, Stored
 from kaldi_kev.corpus.sound import Sound, sound_of
-from kaldi_kev.enrolment.system import LoadedSystem
-from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 from kaldi_kev.kaldi.reader import Reader, encode
 from kaldi_kev.kaldi.tables import Locations, read_dict
+from kaldi_kev.recordings.loaded_system import LoadedSystem
+from kaldi_kev.recordings.timing import TimedPhones
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -15,14 +15,14 @@ from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.corpus.formats import textgrid
 from kaldi_kev.corpus.formats.textgrid import Interval, Tier
-from kaldi_kev.enrolment import table
-from kaldi_kev.enrolment.corrections import Corrections
-from kaldi_kev.enrolment.passes import SpeakerResult
-from kaldi_kev.enrolment.run import CorpusRun
-from kaldi_kev.enrolment.table import UtteranceCheck
-from kaldi_kev.enrolment.timing import TimedPhones
 from kaldi_kev.kaldi.output_folder import OutputFolder
 from kaldi_kev.kaldi.reader import encode
+from kaldi_kev.recordings import table
+from kaldi_kev.recordings.corrections import Corrections
+from kaldi_kev.recordings.passes import SpeakerResult
+from kaldi_kev.recordings.run import CorpusRun
+from kaldi_kev.recordings.table import UtteranceCheck
+from kaldi_kev.recordings.timing import TimedPhones
 
 _HELD = 1 << 22  # bytes of alignments in memory
 _CHANGED = "TextGrids that were changed since we wrote them, and are kept (remove one to have it aligned again)"

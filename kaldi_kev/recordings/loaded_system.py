@@ -15,8 +15,8 @@ from kaldi_kev.aligner.lexicon import Lexicon
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus.options import ReadingOptions
 from kaldi_kev.corpus.text import TextReader
-from kaldi_kev.enrolment.pretrained import PretrainedModel
 from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.recordings.pretrained import PretrainedModel
 
 if TYPE_CHECKING:  # It needs the host extra, and --help does not.
     from kaldi_kev.aligner.forced_alignment import TranscriptCompiler

@@ -16,9 +16,9 @@ from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.options import build
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
-from kaldi_kev.enrolment.options import CorpusOptions
-from kaldi_kev.enrolment.run import CorpusRun
-from kaldi_kev.enrolment.system import NO_SPACE
+from kaldi_kev.recordings.loaded_system import NO_SPACE
+from kaldi_kev.recordings.options import CorpusOptions
+from kaldi_kev.recordings.run import CorpusRun
 
 _HELD = 1 << 22  # bytes of speakers' sums in memory
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from kaldi_kev.interop.mfa import MfaModel
 from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.inputs import InMemory
+from kaldi_kev.recordings.mfa.model import MfaModel
 
 
 class MfaFolder(ExperimentFolder):

@@ -16,9 +16,6 @@ from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import fields_of
 from kaldi_kev.corpus.formats.plaintext import read_text
-from kaldi_kev.interop import mfa
-from kaldi_kev.interop.mfa_bundle import MfaBundle, dictionary_named_by
-from kaldi_kev.interop.mfa_folder import MfaFolder
 from kaldi_kev.kaldi.folders.experiment import (
     MODELS,
     SET_UP,
@@ -32,6 +29,9 @@ from kaldi_kev.kaldi.folders.experiment import (
 )
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.options import flag
+from kaldi_kev.recordings.mfa import model as mfa
+from kaldi_kev.recordings.mfa.bundle import MfaBundle, dictionary_named_by
+from kaldi_kev.recordings.mfa.folder import MfaFolder
 
 logger = logging.getLogger(__name__)
 

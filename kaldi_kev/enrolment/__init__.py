@@ -1,1 +1,0 @@
-"""From recordings and a downloaded model to adapted models, spaces and TextGrids, with no Kaldi programs."""

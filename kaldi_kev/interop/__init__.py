@@ -1,1 +1,0 @@
-"""Other packages' data, one module a neighbour."""

@@ -1,0 +1,1 @@
+"""From a corpus and a downloaded model to TextGrids, models and spaces."""

@@ -1,0 +1,1 @@
+"""Models of the Montreal Forced Aligner (MFA)."""
