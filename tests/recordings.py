@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from kaldi_kev.demo.synthesis import DIGITS, Synthesiser, Voice
+from kaldi_kev.evaluation.demo.synthesis import DIGITS, Synthesiser, Voice
 from kaldi_kev.kaldi.tables import serialise
 from kaldi_kev.kaldi.writer import Writer
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from sphere import sphere
 
-from kaldi_kev.demo.synthesis import DIGITS, GROUPS, Synthesiser, Voice
+from kaldi_kev.evaluation.demo.synthesis import DIGITS, GROUPS, Synthesiser, Voice
 
 RATE = 20000
 LETTERS = "oz123456789"  # for DIGITS

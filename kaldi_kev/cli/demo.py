@@ -49,7 +49,7 @@ class DemoOptions:
 
 
 def _run(folder: Path, options: DemoOptions) -> None:
-    from kaldi_kev.demo.corpus import write_corpus
+    from kaldi_kev.evaluation.demo.corpus import write_corpus
 
     with claim(folder) as out:
         for name in files_under(folder, "recordings"):

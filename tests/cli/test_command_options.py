@@ -178,7 +178,7 @@ def test_every_option_of_a_command(kev, monkeypatch, command):
         for method in ("gp", "ev"):
             kev("train-space", f"--method={method}", *RECORDINGS.split(), f"{method}.space")
     if command == "demo":  # It takes a minute, so only its order for a corpus is looked at.
-        monkeypatch.setattr("kaldi_kev.demo.corpus.write_corpus", stop_at_the_corpus)
+        monkeypatch.setattr("kaldi_kev.evaluation.demo.corpus.write_corpus", stop_at_the_corpus)
     for name, field in fields(kev, monkeypatch, command).items():
         if name in ELSEWHERE or f"{command} {name}" in ELSEWHERE:
             continue

@@ -16,7 +16,7 @@ import kaldi_kev
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.corpus.formats import textgrid
 from kaldi_kev.corpus.formats.textgrid import Interval, Tier
-from kaldi_kev.demo.synthesis import DIGITS, Synthesiser, Voice
+from kaldi_kev.evaluation.demo.synthesis import DIGITS, Synthesiser, Voice
 from tests.recordings import RATE
 from tests.support import visible
 
