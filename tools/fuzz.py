@@ -54,7 +54,6 @@ from kaldi_kev.corpus.sound import sound_of
 from kaldi_kev.corpus.text import TextReader
 from kaldi_kev.corpus.tiers import speaker_tiers
 from kaldi_kev.corpus.utterances import from_start_of_audio, utterances
-from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi import posteriors, texts
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.features import read_features
@@ -70,6 +69,7 @@ from kaldi_kev.kaldi.tree import read_tree
 from kaldi_kev.recordings.mfa import model as mfa
 from kaldi_kev.recordings.mfa.bundle import dictionary_named_by
 from kaldi_kev.recordings.mfa.model import MfaModel
+from kaldi_kev.steps.during.enrolled import read_transformed
 
 FILES = Path(__file__).resolve().parent.parent / "tests/data/kaldi-files"
 MODEL = open_model(FILES / "exp/tri1/final.mdl")

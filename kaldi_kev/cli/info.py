@@ -17,7 +17,6 @@ from kaldi_kev.adapt.files import container, stats_tables
 from kaldi_kev.adapt.space import verified_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi import fst, posteriors
 from kaldi_kev.kaldi.accumulators import read_accumulators
 from kaldi_kev.kaldi.inputs import open_input
@@ -29,6 +28,7 @@ from kaldi_kev.kaldi.tables import is_specifier, read_entries, read_table
 from kaldi_kev.kaldi.texts import read_words
 from kaldi_kev.kaldi.topology import read_topology
 from kaldi_kev.kaldi.tree import read_tree
+from kaldi_kev.steps.during.enrolled import read_transformed
 
 Facts = dict[str, object]
 

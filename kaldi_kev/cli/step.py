@@ -26,8 +26,8 @@ _OF_WORKERS = ("observe", "transforms", "score", "enrol", "refine")
 
 
 def _plan(scratch: Path) -> None:
-    from kaldi_kev.planning.plan import Planner
-    from kaldi_kev.planning.request import Request
+    from kaldi_kev.steps.before.planner import Planner
+    from kaldi_kev.steps.before.request import Request
 
     request = Request.parse(os.fsdecode((scratch / "request").read_bytes()).split("\0")[:-1])
     lines = [
@@ -47,29 +47,29 @@ def act(words: Sequence[str]) -> None:
         case ["plan", scratch]:
             _plan(Path(scratch))
         case ["defaults", step]:
-            from kaldi_kev.planning.request import Request
+            from kaldi_kev.steps.before.request import Request
 
             print(*(f"{name}={value}" for name, value in Request.parse([f"step={step}"]).defaults().items()), end=" ")
         case ["run", *rest]:
-            from kaldi_kev.jobs.local import run_jobs
+            from kaldi_kev.steps.during.job_runner import run_jobs
 
             run_jobs(rest)
         case [action, work, job, round] if action in _OF_WORKERS and job.isdecimal() and round.isdecimal():
-            from kaldi_kev.jobs.worker import Worker
+            from kaldi_kev.steps.during.worker import Worker
 
             with Worker(Path(work), int(job), int(round)) as worker:
                 getattr(worker, action)()
         case ["explain", folder, stage]:
-            from kaldi_kev.jobs.logs import explain
+            from kaldi_kev.steps.after.logs import explain
 
             raise KevError(f"{explain(Path(folder, 'log'), stage)}; fix that, and resume with --stage")
         case ["finish", work]:
-            from kaldi_kev.jobs.finish import finish
+            from kaldi_kev.steps.after.finish import finish
 
             finish(Path(work))
         case ["record", work]:
-            from kaldi_kev.planning.folder import StepFolder
-            from kaldi_kev.planning.state import Plan
+            from kaldi_kev.steps.before.output_folder import StepFolder
+            from kaldi_kev.steps.before.plan import Plan
 
             StepFolder(Plan.load(Path(work)).request).adopt_scratch()
         case ["--help" | "-h"]:

@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 
 import kaldi_kev
 from kaldi_kev import Adapter, KevError, Speaker, load_model, load_space, read_speakers
-from kaldi_kev.jobs.enrolled import read_transformed
 from kaldi_kev.kaldi.posteriors import Posterior, write_posterior
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict
+from kaldi_kev.steps.during.enrolled import read_transformed
 from tests.support import FEATS, MODEL, POST, RELEASED, ROOT, models, write_table
 from tests.support import PublicWorld as World
 

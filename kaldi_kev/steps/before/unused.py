@@ -14,8 +14,8 @@ from kaldi_kev.kaldi.folders.experiment import SPACES, ExperimentFolder
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.options import read_options, split_options
 from kaldi_kev.methods.base import Situation, SpaceMethod
-from kaldi_kev.planning.methods import OF_COMMANDS
-from kaldi_kev.planning.request import Request
+from kaldi_kev.steps.before.methods import OF_COMMANDS
+from kaldi_kev.steps.before.request import Request
 
 logger = logging.getLogger(__name__)
 

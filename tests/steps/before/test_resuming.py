@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.planning import inputs, stages
-from kaldi_kev.planning.request import Request
-from kaldi_kev.planning.state import Plan
+from kaldi_kev.steps.before import inputs, stages
+from kaldi_kev.steps.before.plan import Plan
+from kaldi_kev.steps.before.request import Request
 from tests.support import RELEASED, contents, edit, matrices, write_table
 
 SPLIT = Path("exp/out/split")

@@ -24,8 +24,6 @@ from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
-from kaldi_kev.jobs.enrolled import EnrolledModels, WeightedGmm, write_transformed
-from kaldi_kev.jobs.suspect_lists import SuspectList
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.experiment import read_transforms
 from kaldi_kev.kaldi.folders.lang import Lang
@@ -36,9 +34,11 @@ from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.methods.fmllr import FmllrStats
-from kaldi_kev.planning import shares
-from kaldi_kev.planning.methods import adaptable_system
-from kaldi_kev.planning.state import Plan
+from kaldi_kev.steps.before import shares
+from kaldi_kev.steps.before.methods import adaptable_system
+from kaldi_kev.steps.before.plan import Plan
+from kaldi_kev.steps.during.enrolled import EnrolledModels, WeightedGmm, write_transformed
+from kaldi_kev.steps.during.suspect_lists import SuspectList
 
 logger = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, report_unused_files, require
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.texts import read_pairs
-from kaldi_kev.planning import unused
-from kaldi_kev.planning.methods import adaptable_system, training_options
-from kaldi_kev.planning.request import Request
+from kaldi_kev.steps.before import unused
+from kaldi_kev.steps.before.methods import adaptable_system, training_options
+from kaldi_kev.steps.before.request import Request
 
 
 def _read(*_: object) -> None:

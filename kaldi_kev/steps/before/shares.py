@@ -13,8 +13,8 @@ from kaldi_kev.kaldi.reader import encode
 from kaldi_kev.kaldi.tables import TableWriter
 from kaldi_kev.kaldi.texts import by_speaker, read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.planning import splitting
-from kaldi_kev.planning.survey import Survey
+from kaldi_kev.steps.before import splitting
+from kaldi_kev.steps.before.survey import Survey
 
 JobPiece = tuple[str, Sequence[str]]  # what is adapted to (a speaker or an utterance), and some of its utterances
 

@@ -14,11 +14,11 @@ import pytest
 
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.options import fields_of
-from kaldi_kev.jobs import worker
 from kaldi_kev.kaldi.posteriors import read_posterior, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.planning.request import STEPS, Request
+from kaldi_kev.steps.before.request import STEPS, Request
+from kaldi_kev.steps.during import worker
 from tests.options import Seen, other_value, verdict
 from tests.real_kaldi import sh
 from tests.support import POST, RELEASED, ROOT, contents, write_table

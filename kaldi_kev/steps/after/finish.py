@@ -22,9 +22,6 @@ from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core import account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import NothingDoneError
-from kaldi_kev.jobs import logs
-from kaldi_kev.jobs.enrolled import read_transformed
-from kaldi_kev.jobs.suspect_lists import read_scores
 from kaldi_kev.kaldi.folders.experiment import MODELS, TREE_FILES, read_transforms
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.models import read_gmm
@@ -33,9 +30,12 @@ from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
 from kaldi_kev.kaldi.texts import read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.planning import stages
-from kaldi_kev.planning.folder import StepFolder
-from kaldi_kev.planning.state import Plan
+from kaldi_kev.steps.after import logs
+from kaldi_kev.steps.before import stages
+from kaldi_kev.steps.before.output_folder import StepFolder
+from kaldi_kev.steps.before.plan import Plan
+from kaldi_kev.steps.during.enrolled import read_transformed
+from kaldi_kev.steps.during.suspect_lists import read_scores
 
 logger = logging.getLogger(__name__)
 

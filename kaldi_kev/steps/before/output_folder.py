@@ -12,8 +12,8 @@ from kaldi_kev.core import account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, SPACES, TREE_FILES
 from kaldi_kev.kaldi.output_folder import OutputFolder, files_under
-from kaldi_kev.planning import stages
-from kaldi_kev.planning.request import Request
+from kaldi_kev.steps.before import stages
+from kaldi_kev.steps.before.request import Request
 
 _TABLES = re.compile(
     r"(lat|ali|fsts|trans|transforms|weights|models|transformed|space|alispace)(\.[0-9]+)?(\.gz|\.ark|\.scp|\.stats)?"

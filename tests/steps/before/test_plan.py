@@ -12,8 +12,8 @@ from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import read_alignment, write_alignment
 from kaldi_kev.kaldi.tables import read_dict, serialise
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.planning import splitting
-from kaldi_kev.planning.state import Plan
+from kaldi_kev.steps.before import splitting
+from kaldi_kev.steps.before.plan import Plan
 from tests.support import FILES, contents, edit, matrices, write_table
 
 

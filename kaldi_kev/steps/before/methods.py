@@ -12,7 +12,7 @@ from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.options import convert
-from kaldi_kev.planning.request import Request
+from kaldi_kev.steps.before.request import Request
 
 # Options of the commands that --adapt-opts and its like may hold, but that are no method's.
 OF_COMMANDS = (

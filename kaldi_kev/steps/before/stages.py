@@ -8,7 +8,7 @@ from pathlib import Path
 
 from kaldi_kev.kaldi.options import flag
 from kaldi_kev.kaldi.outputs import make_folder
-from kaldi_kev.planning.request import Request
+from kaldi_kev.steps.before.request import Request
 
 logger = logging.getLogger(__name__)
 

@@ -11,9 +11,9 @@ from kaldi_kev.core.record import checksum
 from kaldi_kev.kaldi.folders.experiment import SET_UP, SPACES
 from kaldi_kev.kaldi.inputs import split_offset
 from kaldi_kev.kaldi.texts import read_pairs
-from kaldi_kev.planning.checks import StepInputs
-from kaldi_kev.planning.request import Request
-from kaldi_kev.planning.survey import Survey
+from kaldi_kev.steps.before.checks import StepInputs
+from kaldi_kev.steps.before.request import Request
+from kaldi_kev.steps.before.survey import Survey
 
 # Options that change no result, and those that only name an input, whose content is compared instead.
 _NEUTRAL = ("dir", "plain_dir", "nj", "stage", "num_threads")

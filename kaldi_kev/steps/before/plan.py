@@ -11,7 +11,7 @@ from kaldi_kev import __version__
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.kaldi.outputs import write_file
-from kaldi_kev.planning.request import Request
+from kaldi_kev.steps.before.request import Request
 
 FILE = "plan.json"
 
@@ -21,7 +21,7 @@ class Plan:
     """What the planner decided, for the jobs and the last stage."""
 
     request: Request
-    inputs: dict[str, str]  # this and the next as `planning/inputs.py` gives them
+    inputs: dict[str, str]  # this and the next as `steps/before/inputs.py` gives them
     options: dict[str, str]
     version: str = __version__
     account: Account = field(default_factory=Account)

@@ -26,12 +26,13 @@ from kaldi_kev.kaldi.fst import fst_bytes
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_table
-from kaldi_kev.planning import inputs, shares, stages, state
-from kaldi_kev.planning.checks import StepInputs
-from kaldi_kev.planning.folder import StepFolder
-from kaldi_kev.planning.request import Request
-from kaldi_kev.planning.state import Plan
-from kaldi_kev.planning.survey import Survey
+from kaldi_kev.steps.before import inputs, shares, stages
+from kaldi_kev.steps.before import plan as state
+from kaldi_kev.steps.before.checks import StepInputs
+from kaldi_kev.steps.before.output_folder import StepFolder
+from kaldi_kev.steps.before.plan import Plan
+from kaldi_kev.steps.before.request import Request
+from kaldi_kev.steps.before.survey import Survey
 
 logger = logging.getLogger(__name__)
 

@@ -11,14 +11,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import kaldi_kev
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.account import Account
-from kaldi_kev.jobs import logs
-from kaldi_kev.jobs.enrolled import read_transformed, write_transformed
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.posteriors import READERS, Posterior, read_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
+from kaldi_kev.steps.after import logs
+from kaldi_kev.steps.during.enrolled import read_transformed, write_transformed
 from tests.support import FEATS, FILES, MODEL, POST, edit, matrices, write_table
 
 SPLIT = Path("exp/out/split")
@@ -223,7 +223,7 @@ def test_unadapted_speakers_are_counted_once(tmp_path):
 @pytest.mark.parametrize("keep", ["false", "true"])
 def test_suspects_are_named_and_not_learnt_from(plan, work, kev, monkeypatch, keep):
     """The tiny systems have too few phones for a judgement, so the first utterance of each piece is blamed."""
-    monkeypatch.setattr("kaldi_kev.jobs.worker.judge", lambda fits: [Fit(0.9, "", True), *fits[1:]])
+    monkeypatch.setattr("kaldi_kev.steps.during.worker.judge", lambda fits: [Fit(0.9, "", True), *fits[1:]])
     plan("adapt", keep_suspects=keep)
     aligned("ali_1.1.gz", "ali.1.gz")
     work("transforms", 1, 1)

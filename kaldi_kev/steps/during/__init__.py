@@ -1,0 +1,1 @@
+"""What runs in a step's jobs, between Kaldi's programs."""
