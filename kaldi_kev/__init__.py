@@ -25,7 +25,7 @@ if TYPE_CHECKING:
         save_models,
         train,
     )
-    from kaldi_kev.api.system import AdaptedSpeaker, Alignment, System, load_system
+    from kaldi_kev.api.recordings import AdaptedSpeaker, Alignment, System, load_system
     from kaldi_kev.core.errors import KevError
     from kaldi_kev.recordings.enrol import Enrolled
     from kaldi_kev.recordings.table import UtteranceCheck
@@ -63,7 +63,7 @@ _HOMES = {  # The others are in `api.models`.
     "Enrolled": "recordings.enrol",
     "UtteranceCheck": "recordings.table",
     **dict.fromkeys(("align", "enrol", "enroll", "export_cuts", "train_space"), "api.corpora"),
-    **dict.fromkeys(("AdaptedSpeaker", "Alignment", "System", "load_system"), "api.system"),
+    **dict.fromkeys(("AdaptedSpeaker", "Alignment", "System", "load_system"), "api.recordings"),
 }
 
 if not TYPE_CHECKING:

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from praatio import textgrid as praat
 
 import kaldi_kev
-from kaldi_kev.api import system as module
+from kaldi_kev.api import recordings as module
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
