@@ -10,7 +10,7 @@ import pytest
 from kaldi_kev.cli.main import main
 from tests.support import FILES, SILENCE, demo
 
-pytest_plugins = ["tests.real_kaldi", "tests.recordings", "tests.step_fixtures"]
+pytest_plugins = ["tests.real_kaldi", "tests.recording_fixtures", "tests.step_fixtures"]
 
 
 @dataclass

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 import kaldi_kev as kev
 from kaldi_kev.api.checking import checked
-from tests.recordings import RATE
+from tests.recording_fixtures import RATE
 from tests.support import PublicWorld as World
 
 

@@ -17,7 +17,7 @@ from kaldi_kev import methods
 from kaldi_kev.core import scratch
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.methods.base import SpaceMethod
-from tests.recordings import RATE
+from tests.recording_fixtures import RATE
 from tests.support import FILES, ROOT, contents
 from tests.support import PublicWorld as World
 

@@ -16,7 +16,7 @@ from kaldi_kev.api import recordings as module
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
-from tests.recordings import RATE
+from tests.recording_fixtures import RATE
 from tests.support import ALI, FEATS, ROOT, matrices, visible
 
 

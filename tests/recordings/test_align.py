@@ -17,7 +17,7 @@ from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.corpus.formats import textgrid
 from kaldi_kev.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.evaluation.demo.synthesis import DIGITS, Synthesiser, Voice
-from tests.recordings import RATE
+from tests.recording_fixtures import RATE
 from tests.support import visible
 
 

@@ -14,7 +14,7 @@ from scipy.signal import resample_poly
 
 import kaldi_kev
 from kaldi_kev.adapt.settings import Settings
-from tests.recordings import RATE
+from tests.recording_fixtures import RATE
 from tests.support import contents
 
 

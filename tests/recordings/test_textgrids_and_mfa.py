@@ -11,7 +11,7 @@ from kaldi_kev.corpus.formats import textgrid
 from kaldi_kev.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.recordings.mfa import model as mfa
 from kaldi_kev.recordings.timing import TimedPhones
-from tests.recordings import RATE
+from tests.recording_fixtures import RATE
 
 
 def means(path):

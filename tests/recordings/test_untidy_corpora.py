@@ -20,7 +20,7 @@ import kaldi_kev
 from kaldi_kev.corpus.formats import textgrid
 from kaldi_kev.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.kaldi.writer import Writer
-from tests.recordings import RATE
+from tests.recording_fixtures import RATE
 from tests.support import PROGRAM, edit, write_table
 
 
