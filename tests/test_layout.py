@@ -11,10 +11,7 @@ from tests.support import ROOT
 
 PACKAGE = ROOT / "kaldi_kev"
 # From the bottom up.
-LAYERS = [
-    *("core", "kaldi", "methods", "adaptation", "experiment", "procedure", "embedded", "edt", "interop"),
-    *("corpus", "enrolment", "evaluation", "demo", "planning", "jobs", "steps", "api", "cli"),
-]
+LAYERS = ["core", "kaldi", "methods", "adapt", "aligner", "corpus", "recordings", "evaluation", "steps", "api", "cli"]
 
 
 def imported(path):

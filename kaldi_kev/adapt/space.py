@@ -20,6 +20,7 @@ from kaldi_kev.core.scratch import Shelf, Stack
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.core.unused import report_unused
 from kaldi_kev.kaldi.acoustic_model import SKETCH_SIZE, AcousticModel, Fingerprint
+from kaldi_kev.kaldi.folders.experiment import SPACES, ExperimentFolder
 from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.reader import encode
@@ -89,6 +90,20 @@ def _load(path: PathName, verify: bool) -> SpeakerSpace:
 def open_space(path: PathName) -> SpeakerSpace:
     """Open a space. Its arrays are mapped, not copied, and nothing in the file is executed."""
     return _load(path, verify=False)
+
+
+def folder_space(folder: ExperimentFolder, *, transformed: bool) -> SpeakerSpace | None:
+    """The folder's space for `final_model` on features behind fMLLR, or for `si_model` on those without."""
+    model, names = folder.final_model if transformed else folder.si_model, list(filter(folder.file, SPACES))
+    usual = SPACES[(folder.has_two_models or SPACES[1] in names) and not transformed]
+    if not folder.has_own_models:  # Another model was named, and either space may be for it, or neither.
+        spaces = (open_space(folder.path / name) for name in sorted(names, key=usual.__ne__))
+        return next((one for one in spaces if not one.header.model.difference(model.fingerprint)), None)
+    if usual not in names:
+        return None
+    space = open_space(folder.path / usual)
+    model.require(space.header.model, space.name, "run kev/train.sh again")
+    return space
 
 
 def verified_space(path: PathName) -> SpeakerSpace:

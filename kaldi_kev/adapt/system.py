@@ -13,7 +13,7 @@ import numpy as np
 from kaldi_kev import methods
 from kaldi_kev.adapt.estimator import Estimator, choose_method
 from kaldi_kev.adapt.settings import Settings, Task
-from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of
+from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, folder_space
 from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.gmm import Gmm
@@ -49,7 +49,8 @@ class MethodConfig:
         """With `space`, or else the folder's own. The method is by default the one that the space was trained for."""
         if not (own_spaces and issubclass(methods.find(name or methods.DEFAULT), SpaceMethod)):
             return cls(choose_method(space, name), {}, space)
-        space, fmllr_space = space or folder.space(False), folder.space(True) if folder.has_two_models else None
+        space = space or folder_space(folder, transformed=False)
+        fmllr_space = folder_space(folder, transformed=True) if folder.has_two_models else None
         if fmllr_space and fmllr_space.method != methods.DEFAULT:
             fmllr_space = None
         return cls(choose_method(space, name), {}, space, fmllr_space)

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adapt.space import SpeakerSpace, open_space
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.stats import Speech, accumulate
@@ -107,7 +106,7 @@ class ExperimentFolder:
         self.final_path = Path(model or self.path / "final.mdl")
         beside = self.final_path.with_suffix(".alimdl"), self.final_path.with_name("final.alimdl")
         self.si_path = Path(alignment_model or next(filter(Path.exists, beside), self.final_path))
-        self._own_models = not (model or alignment_model)
+        self.has_own_models = not (model or alignment_model)
         require(self.final_path, self.si_path)
 
     def file(self, name: str) -> PathName | None:
@@ -169,26 +168,6 @@ class ExperimentFolder:
         if not tree_fits(tree, self.final_model):
             raise KevError(f"{self.path / 'tree'}: it is not the tree of {self.final_model.name}; use the model's own")
         return tree
-
-    @cached_property
-    def _spaces(self) -> dict[str, SpeakerSpace]:
-        return {name: open_space(self.path / name) for name in SPACES if self.file(name)}
-
-    def space(self, transformed: bool) -> SpeakerSpace | None:
-        """That of `final_model` on features with fMLLR, or of `si_model` without."""
-        model, sat = (
-            self.final_model if transformed else self.si_model,
-            self.has_two_models or SPACES[1] in self._spaces,
-        )
-        usual = self._spaces.get(SPACES[sat and not transformed])
-        if self._own_models:
-            if usual:
-                model.require(usual.header.model, usual.name, "run kev/train.sh again")
-            return usual
-        fitting = (
-            one for one in (usual, *self._spaces.values()) if one and not one.header.model.difference(model.fingerprint)
-        )
-        return next(fitting, None)
 
     def check_dimension(self, raw: int, source: object) -> None:
         if why := self.pipeline.misfit(raw, self.si_model.gmm.dim):

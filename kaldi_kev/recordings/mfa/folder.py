@@ -15,7 +15,7 @@ class MfaFolder(ExperimentFolder):
 
     def __init__(self, packaged: MfaModel) -> None:
         self._packaged, contents = packaged, packaged.kaldi_files()
-        self.path, self._own_models = packaged.path, True
+        self.path, self.has_own_models = packaged.path, True
         self.final_path = self.path / "final.mdl"
         self.si_path = self.path / packaged.model_names[-1]
         contents["phones.txt"] = packaged.phone_table(len(self.final_model.transitions.topology.entry_of))

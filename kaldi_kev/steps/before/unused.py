@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_kev import methods
-from kaldi_kev.adapt.space import acoustics_of
+from kaldi_kev.adapt.space import acoustics_of, folder_space
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.unused import Rules, changed, ignoring, report_unused
 from kaldi_kev.kaldi.folders.experiment import SPACES, ExperimentFolder
@@ -77,7 +77,7 @@ def _report_own_spaces(request: Request, folder: ExperimentFolder, system: Adapt
     method = system.method
     if not request.use_space or request.models_dir:
         return
-    if method.is_default and not (method.si_space or folder.space(False)):
+    if method.is_default and not (method.si_space or folder_space(folder, transformed=False)):
         logger.info(
             "Adapting without a speaker space: %s has none for this model, and kev/train.sh makes one", folder.path
         )
