@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import kaldi_kev
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.space import acoustics_of
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
@@ -82,7 +82,7 @@ class World:
         return (self.gmm.means + offsets)[gaussians] + noise, 1 + 2 * self.gmm.pdf_of[gaussians]
 
     def speaker(self, offsets, frames, name="new", utterances=1):
-        speaker = SpeakerData(self.model, name)
+        speaker = LabelledSpeech(self.model, name)
         for _ in range(utterances):
             speaker.add(*self.utterance(offsets, frames // utterances))
         return speaker

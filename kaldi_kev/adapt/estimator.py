@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev import methods
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, phone_numbers
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
@@ -120,7 +120,7 @@ class Estimator:
         twin.method.options = dataclasses.replace(self.method.options, unsupervised=True)
         return twin
 
-    def adapt(self, speaker: SpeakerData) -> Estimate:
+    def adapt(self, speaker: LabelledSpeech) -> Estimate:
         """The model for all that `speaker` has said so far. Call it again after adding more."""
         speaker.require(self.model)
         return self.adapt_to(speaker.name, speaker.stats(self.method.needs_squares), speaker.speech())

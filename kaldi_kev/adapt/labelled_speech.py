@@ -63,7 +63,7 @@ def _posterior(labels: Any, source: str) -> Posterior:
         ) from None
 
 
-class SpeakerData:
+class LabelledSpeech:
     """One speaker's speech, collected an utterance at a time against `model`."""
 
     def __init__(self, model: AcousticModel, name: str = "speaker") -> None:
@@ -81,7 +81,7 @@ class SpeakerData:
         weights = sum(float(utterance.weights.sum()) for utterance in self.utterances)
         return weights + sum(part.frames for part in self._given)
 
-    def add(self, features: Array, labels: Labels) -> SpeakerData:
+    def add(self, features: Array, labels: Labels) -> LabelledSpeech:
         """Add an utterance from a caller's own arrays or lists."""
         where = f"speaker {self.name!r}"
         self.add_utterance(
@@ -166,16 +166,16 @@ def add_parts(first: Sequence[Stats], second: Sequence[Stats]) -> list[Stats]:
 
 
 def map_speakers(
-    function: Callable[[SpeakerData], R], model: AcousticModel, speakers: Iterable[SpeakerData], workers: int
+    function: Callable[[LabelledSpeech], R], model: AcousticModel, speakers: Iterable[LabelledSpeech], workers: int
 ) -> Iterator[tuple[str, R]]:
     """Each speaker's name, with `function` of them. They travel without `model`, which the workers have."""
 
-    def pack(speaker: SpeakerData) -> dict[str, Any]:
+    def pack(speaker: LabelledSpeech) -> dict[str, Any]:
         speaker.require(model)
         return vars(speaker) | {"model": None}
 
     def run(state: dict[str, Any]) -> tuple[str, R]:
-        speaker = SpeakerData(model)
+        speaker = LabelledSpeech(model)
         vars(speaker).update(state, model=model)
         return speaker.name, function(speaker)
 

@@ -12,7 +12,7 @@ from kaldi_kev.methods import boundaries
 _STATES = 3000  # scored at a time; a border between two such runs stays where it is
 
 
-def place_boundaries(ids: Array, transitions: Transitions, log_likelihoods: UtteranceScores, static: Array) -> Array:
+def refined_alignment(ids: Array, transitions: Transitions, log_likelihoods: UtteranceScores, static: Array) -> Array:
     """`ids` are in Kaldi's order: the arc that leaves a state, then its self-loops. `static` are the raw features."""
     starts = np.flatnonzero(~transitions.is_loop[ids])
     leaving, edges = ids[starts], np.append(starts, len(ids))

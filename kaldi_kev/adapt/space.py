@@ -11,7 +11,7 @@ import numpy as np
 
 from kaldi_kev import methods
 from kaldi_kev.adapt.files.container import read_container, write_container
-from kaldi_kev.adapt.labelled_speech import SpeakerData, add_parts, map_speakers
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech, add_parts, map_speakers
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, NothingDoneError, UsageError
 from kaldi_kev.core.options import build
@@ -142,10 +142,10 @@ def trainable(name: str) -> type[SpaceMethod[Any]]:
     return method
 
 
-def collect(model: AcousticModel, acoustics: Acoustics, speakers: Iterable[SpeakerData], threads: int) -> References:
+def collect(model: AcousticModel, acoustics: Acoustics, speakers: Iterable[LabelledSpeech], threads: int) -> References:
     """Stream the speakers' statistics to a shelf, leaving out those with too little speech."""
 
-    def parts_of(speaker: SpeakerData) -> list[Stats]:
+    def parts_of(speaker: LabelledSpeech) -> list[Stats]:
         return [dataclasses.replace(part, squares=None) for part in speaker.parts()]
 
     shelf: Shelf[list[Stats]] = Shelf()
@@ -171,7 +171,7 @@ def collect(model: AcousticModel, acoustics: Acoustics, speakers: Iterable[Speak
 
 def train(
     model: AcousticModel,
-    speakers: Iterable[SpeakerData],
+    speakers: Iterable[LabelledSpeech],
     *,
     method: str = methods.DEFAULT,
     silence_phones: Iterable[int] | str = (),

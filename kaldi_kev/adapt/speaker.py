@@ -16,8 +16,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from kaldi_kev.adapt.estimator import Estimate
-from kaldi_kev.adapt.labelled_speech import SpeakerData
-from kaldi_kev.adapt.refining import place_boundaries
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
+from kaldi_kev.adapt.refining import refined_alignment
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, UtteranceScores, merge
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.suspects import Fit, measure
@@ -40,7 +40,7 @@ class AdaptingSpeaker:
     """Takes labelled speech round by round, and yields a transform and a GMM.
 
     `run` goes through all passes and rounds. A job of a recipe step does just one round: it starts at the
-    `round` before, and calls `observe` and `learn`.
+    `round` before, and calls `accumulate` and `learn`.
     """
 
     def __init__(self, system: AdaptableSystem, name: str, round: int = 0) -> None:
@@ -49,7 +49,7 @@ class AdaptingSpeaker:
         self.scorer: Scorer = system.unadapted.log_likelihoods  # for the pass that follows the latest round
 
     def run(
-        self, pieces: Sequence[P], label: Callable[[P, R | None], tuple[SpeakerData, R]], mapper: Mapper = map
+        self, pieces: Sequence[P], label: Callable[[P, R | None], tuple[LabelledSpeech, R]], mapper: Mapper = map
     ) -> list[R]:
         """Do the whole task, and return each piece's result from the last pass.
 
@@ -60,7 +60,7 @@ class AdaptingSpeaker:
 
         def one(index: int) -> tuple[SpeakerStats | None, R]:
             labelled, result = label(pieces[index], results.get(index))
-            return self.observe(labelled) if self.round < self.system.settings.rounds else None, result
+            return self.accumulate(labelled) if self.round < self.system.settings.rounds else None, result
 
         def one_pass() -> Iterable[SpeakerStats]:
             for index, (stats, result) in enumerate(mapper(one, range(len(pieces)))):
@@ -79,13 +79,13 @@ class AdaptingSpeaker:
         """Whether `scorer` is that of the last pass."""
         return self.round >= self.system.settings.last_pass
 
-    def place(self, ids: Array, scores: UtteranceScores, static: Array) -> Array:
+    def refine_boundaries(self, ids: Array, scores: UtteranceScores, static: Array) -> Array:
         """An alignment from the current pass, with its boundaries refined if that is the last one."""
         if not (self.is_last_pass and self.system.settings.refine):
             return ids
-        return place_boundaries(ids, self.system.si_model.transitions, scores, static)
+        return refined_alignment(ids, self.system.si_model.transitions, scores, static)
 
-    def fit(self, ids: Array, scores: UtteranceScores, pause: int) -> Fit:
+    def score_transcript(self, ids: Array, scores: UtteranceScores, pause: int) -> Fit:
         """How well a transcript fits, from its alignment in the first pass. `pause` is the optional silence."""
         return measure(ids, scores, self.system.si_model.transitions, self.system.acoustics, pause)
 
@@ -93,11 +93,11 @@ class AdaptingSpeaker:
         """Whether to learn from an utterance, once `judge` has compared it with the others of its piece."""
         return self.system.settings.keeps_suspects or not fit.is_suspect
 
-    def observe(self, piece: SpeakerData) -> SpeakerStats:
+    def accumulate(self, piece: LabelledSpeech) -> SpeakerStats:
         """The sums over one labelled piece, for the next round. It changes nothing, so any process can do it."""
         system, speech = self.system, piece.speech()
-        needs_squares = not system.method.is_default and system.si_estimator.method.needs_squares
-        needs_frames = not system.method.is_divisible and system.si_estimator.method.needs_frames
+        needs_squares = not system.method.adapts_features and system.si_estimator.method.needs_squares
+        needs_frames = not system.method.can_sum_pieces and system.si_estimator.method.needs_frames
         means, kept = piece.stats(needs_squares), (speech,) if speech and needs_frames else ()
         if speech is None or not system.has_transforms:
             return SpeakerStats(means, None, kept)
@@ -159,13 +159,13 @@ class AdaptingSpeaker:
     @property
     def gains_from_transform(self) -> bool:
         """Whether `model` is clearly better than the means of `estimate` alone."""
-        return self.system.method.is_default and self.speech_frames >= _MIN_SAT_FRAMES
+        return self.system.method.adapts_features and self.speech_frames >= _MIN_SAT_FRAMES
 
     @cached_property
     def model(self) -> SpeakerModel:
         """The best model that the latest round gives. Methods other than the default move only the means."""
         system, si_gmm = self.system, self.estimate.model.gmm
-        if not system.method.is_default or self.transform is None:
+        if not system.method.adapts_features or self.transform is None:
             return SpeakerModel(si_gmm)
         fmllr_gmm, frames = system.fmllr_model.gmm, self.speech_frames
         if self.gains_from_transform and self.stats.fmllr:

@@ -56,19 +56,20 @@ class MethodConfig:
         return cls(choose_method(space, name), {}, space, fmllr_space)
 
     @property
-    def is_default(self) -> bool:
+    def adapts_features(self) -> bool:
+        """Whether the speaker gets a feature transform as well as means, as only with the default method."""
         return self.name == methods.DEFAULT
 
     def unused(self) -> Rules:
         """The options of enrolment that do nothing with this method."""
-        if not self.is_default:
+        if not self.adapts_features:
             yield "transform", f"{self.name} moves only the means, so there is no transform to fold in"
 
     @property
-    def is_divisible(self) -> bool:
+    def can_sum_pieces(self) -> bool:
         """Whether sums over the pieces of a speaker give what the whole would."""
         stored = self.si_space.header.options if self.si_space else {}
-        return self.is_default and {**stored, **self.options}.get("num_iters", 1) == 1
+        return self.adapts_features and {**stored, **self.options}.get("num_iters", 1) == 1
 
 
 class AdaptableSystem:
@@ -87,7 +88,7 @@ class AdaptableSystem:
         settings: Settings,
     ) -> None:
         self.si_model, self._fmllr_model, self._silence = si_model, fmllr_model, tuple(silence)
-        if settings.task is Task.ALIGN and not method.is_default:
+        if settings.task is Task.ALIGN and not method.adapts_features:
             if method.si_space:
                 why = f"it is a space for {method.name}, and alignment takes only one for {methods.DEFAULT}"
                 ignoring(method.si_space.name, why)
@@ -131,7 +132,7 @@ class AdaptableSystem:
     @cached_property
     def alignment_estimator(self) -> Estimator:
         """The same for a round that serves alignment: always the default method, wary of the first boundaries."""
-        if self.method.is_default:
+        if self.method.adapts_features:
             return self.si_estimator.for_first_pass()
         return Estimator(self.si_model, silence_phones=self._silence, unsupervised=True)
 
@@ -169,7 +170,7 @@ class AdaptableSystem:
             getattr(self, part)
         if task is not Task.ALIGN:
             self.si_estimator.method.share()
-        if task is not Task.ALIGN and self.has_transforms and self.method.is_default:
+        if task is not Task.ALIGN and self.has_transforms and self.method.adapts_features:
             self.fmllr_estimator.method.share()
 
     def estimate_transform(self, stats: FmllrStats, prior: TransformPrior) -> Array:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from kaldi_kev.adapt.files.speech_tables import Tally
-from kaldi_kev.adapt.labelled_speech import SpeakerData, check_features
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech, check_features
 from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
 from kaldi_kev.aligner.dictionary import Dictionary, Pauses
 from kaldi_kev.aligner.lexicon import GARBAGE, LangLexicon, Lexicon, Phones
@@ -156,7 +156,7 @@ class Recogniser:
             logger.warning("%s", line)
         self.account = Account(word_list=self.account.word_list)
 
-    def speakers(self, data: DataFolder, ali_dir: Path | None, transformed: bool) -> Iterator[SpeakerData]:
+    def speakers(self, data: DataFolder, ali_dir: Path | None, transformed: bool) -> Iterator[LabelledSpeech]:
         """The speakers of `data`, with the alignments and transforms in `ali_dir`, or else aligned here."""
         model, script = self.model(transformed), str(data.path / "feats.scp")
         transforms = transforms_in(ali_dir or self.system.path) if transformed else None
@@ -167,7 +167,7 @@ class Recogniser:
             features[key] = matrix
         tally = Tally(script, str(ali_dir / "ali.*.gz" if ali_dir else data.path / "text"))
 
-        def add(speaker: SpeakerData, key: str) -> None:
+        def add(speaker: LabelledSpeech, key: str) -> None:
             try:
                 matrix, path = features.pop(key) if key in features else None, alignments.get(key)
                 if ali_dir is None and matrix is not None:
@@ -177,9 +177,9 @@ class Recogniser:
                 return tally.skip(key, error)
             tally.add(speaker, key, matrix, None if path is None else Posterior.from_alignment(path))
 
-        def each() -> Iterator[SpeakerData]:
+        def each() -> Iterator[LabelledSpeech]:
             for name, keys in by_speaker(data.utt2spk, data.utt2spk).items():
-                speaker = SpeakerData(model, name)
+                speaker = LabelledSpeech(model, name)
                 for key in keys:
                     add(speaker, key)
                 yield speaker

@@ -9,7 +9,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import UtteranceScores
 from kaldi_kev.adapt.suspects import Fit, judge
@@ -49,10 +49,10 @@ def align_utterance(speaker: AdaptingSpeaker, utterance: Transcribed, pause: int
     transitions = speaker.system.si_model.transitions
     scores = UtteranceScores(speaker.scorer, utterance.features, np.unique(transitions.pdf_of[utterance.graph.ids]))
     path = align(utterance.graph, scores, transitions)
-    fit = fit or speaker.fit(path.ids, scores, pause)
+    fit = fit or speaker.score_transcript(path.ids, scores, pause)
     if utterance.is_given:
         return Aligned(path, Fit(fit.score))
-    return Aligned(dataclasses.replace(path, ids=speaker.place(path.ids, scores, utterance.static)), fit)
+    return Aligned(dataclasses.replace(path, ids=speaker.refine_boundaries(path.ids, scores, utterance.static)), fit)
 
 
 def learnable(path: BestPath, transitions: Transitions, unmodelled: Sequence[int]) -> Array:
@@ -68,7 +68,7 @@ def align_piece(
     pause: int,
     piece: Sequence[K],
     earlier: PieceResult[K] | None = None,
-) -> tuple[SpeakerData, PieceResult[K]]:
+) -> tuple[LabelledSpeech, PieceResult[K]]:
     """The speech to learn from, and for each utterance of `piece` its alignment or why it has none.
 
     Suspects are found in the first pass, before anything is learnt, and stay suspects. `pause` is the optional silence.
@@ -85,7 +85,7 @@ def align_piece(
     if earlier is None:
         fits = judge([one.fit for one in aligned.values()])
         aligned = {key: Aligned(one.path, fit) for (key, one), fit in zip(aligned.items(), fits, strict=True)}
-    labelled = SpeakerData(speaker.system.si_model, speaker.name)
+    labelled = LabelledSpeech(speaker.system.si_model, speaker.name)
     for key, one in aligned.items():
         kept = learnable(one.path, speaker.system.si_model.transitions, utterances[key].unmodelled)
         if (is_real := utterances[key].is_real) is not None:

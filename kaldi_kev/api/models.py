@@ -12,7 +12,7 @@ from kaldi_kev.adapt import space as spaces
 from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.files import model_tables as writing
 from kaldi_kev.adapt.files import speech_tables as reading
-from kaldi_kev.adapt.labelled_speech import Labels, SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech, Labels
 from kaldi_kev.aligner.search import SearchOptions
 from kaldi_kev.api.arguments import Name, Table, Threads, text
 from kaldi_kev.api.checking import checked, checked_class
@@ -49,10 +49,10 @@ class Speaker:
     """One speaker's speech, collected an utterance at a time against `model`."""
 
     def __init__(self, model: Model, name: Name = "speaker") -> None:
-        self._inner = SpeakerData(_unwrap(model), name)
+        self._inner = LabelledSpeech(_unwrap(model), name)
 
     @classmethod
-    def _around(cls, inner: SpeakerData) -> Speaker:
+    def _around(cls, inner: LabelledSpeech) -> Speaker:
         speaker = cls.__new__(cls)
         speaker._inner = inner
         return speaker
@@ -170,7 +170,7 @@ def save_models(wspecifier: Table, models: Mapping[str, Model] | Iterable[tuple[
             write(speaker, _unwrap(model))
 
 
-def _named(speaker: Speaker) -> SpeakerData:
+def _named(speaker: Speaker) -> LabelledSpeech:
     """A space stores its speakers' names, so there they must be strings."""
     text(speaker.name, "train: a name among the speakers")
     return _unwrap(speaker)
@@ -199,7 +199,7 @@ def train(
     )
 
 
-def _public(speakers: Iterable[SpeakerData]) -> Iterator[Speaker]:
+def _public(speakers: Iterable[LabelledSpeech]) -> Iterator[Speaker]:
     return (Speaker._around(speaker) for speaker in speakers)
 
 

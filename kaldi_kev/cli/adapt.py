@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from kaldi_kev import methods
 from kaldi_kev.adapt.estimator import Estimator, choose_method
-from kaldi_kev.adapt.labelled_speech import SpeakerData, map_speakers
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech, map_speakers
 from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, InputOptions, OutputOptions
@@ -51,7 +51,7 @@ def main(call: Call) -> None:
         weights = stack.enter_context(TableWriter(options.write_weights)) if options.write_weights else None
         sink = stack.enter_context(output.open(target))
 
-        def adapt(speaker: SpeakerData) -> tuple[bytes, Array | None, float, float]:
+        def adapt(speaker: LabelledSpeech) -> tuple[bytes, Array | None, float, float]:
             result = adapter.adapt(speaker)
             return sink.serialise(result.model), result.weights, result.gain, result.frames
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from kaldi_kev.adapt.files.model_tables import Sink, model_folder, model_table
 from kaldi_kev.adapt.files.speech_tables import Tally, stream_statistics, tallied_speakers
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import option
@@ -39,7 +39,7 @@ class InputOptions:
         """Whether the input is features with labels, and not statistics."""
         return self.input not in ("stats", "accs")
 
-    def open(self, call: Call) -> tuple[AcousticModel, Iterator[SpeakerData], str]:
+    def open(self, call: Call) -> tuple[AcousticModel, Iterator[LabelledSpeech], str]:
         """The model, the speakers (not yet read), and the output argument."""
         path, *tables, output = call.arguments(4 if self.has_frames else 3)
         model = open_model(path)

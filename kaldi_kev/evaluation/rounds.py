@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
@@ -20,7 +20,7 @@ class KaldiFmllr(AdaptingSpeaker):
 
     _transform: Array | None = None  # None while there is too little speech
 
-    def observe(self, piece: SpeakerData) -> SpeakerStats:
+    def accumulate(self, piece: LabelledSpeech) -> SpeakerStats:
         system, speech = self.system, piece.speech()
         if speech is None:
             return SpeakerStats(Stats.empty(system.si_model.gmm.dim))

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kaldi_kev.adapt.files.speech_tables import Tally
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.settings import LABEL_MAX_ACTIVE, ROUNDS, Settings, Task, beam_at, label_search
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
@@ -103,8 +103,8 @@ class Runner:
         keys: Sequence[str],
         features: Mapping[str, Array],
         paths: Mapping[str, Posterior],
-    ) -> SpeakerData:
-        piece = SpeakerData(speaker.system.si_model, speaker.name)
+    ) -> LabelledSpeech:
+        piece = LabelledSpeech(speaker.system.si_model, speaker.name)
         tally = Tally(str(self._trial.data.path), self._trial.plan.alignments or "the decoder")
         for key in keys:
             if key in features and key in paths:
@@ -121,7 +121,7 @@ class Runner:
 
         early = narrow or self._searches[0]
 
-        def label(piece: Sequence[str], _: object) -> tuple[SpeakerData, Array]:
+        def label(piece: Sequence[str], _: object) -> tuple[LabelledSpeech, Array]:
             if narrow or speaker.round:
                 found = self._decode(piece, features, speaker.scorer, None if speaker.is_last_pass else early)
             else:
@@ -147,7 +147,7 @@ class Runner:
                 self._static[key], features[key], self._trial.experiment.graph_of(self._trial.transcripts[key])
             )
 
-        def label(piece: Sequence[str], earlier: Any) -> tuple[SpeakerData, Any]:
+        def label(piece: Sequence[str], earlier: Any) -> tuple[LabelledSpeech, Any]:
             if speaker.system.settings.rounds == 1:
                 return self._labelled(speaker, piece, features, self._trial.alignments), None
             return align_piece(speaker, prepare, self._trial.experiment.pause, piece, earlier)

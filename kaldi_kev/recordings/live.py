@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev.adapt.files.speaker_folder import earlier_speaker_files
-from kaldi_kev.adapt.labelled_speech import Labels, SpeakerData, check_features, feature_matrix
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech, Labels, check_features, feature_matrix
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_stats import pieces
 from kaldi_kev.adapt.suspects import Fit
@@ -48,7 +48,7 @@ class LiveSpeaker:
     def __init__(self, system: LoadedSystem, name: str) -> None:
         self.system, self.name = system, name
         self._recordings: list[_Recording] = []
-        self._labelled = SpeakerData(system.adaptable.si_model, name)
+        self._labelled = LabelledSpeech(system.adaptable.si_model, name)
 
     def __getstate__(self) -> dict[str, Any]:
         """OpenFst's graphs cannot be pickled, so a copy compiles its own."""
@@ -105,7 +105,7 @@ class LiveSpeaker:
         utterances = [self._transcribed(one, cmvn) for one in recordings]
         frames = {index: len(one.static) for index, one in enumerate(utterances)}
 
-        def label(piece: Sequence[int], earlier: PieceResult[int] | None) -> tuple[SpeakerData, PieceResult[int]]:
+        def label(piece: Sequence[int], earlier: PieceResult[int] | None) -> tuple[LabelledSpeech, PieceResult[int]]:
             if not piece:
                 return self._labelled, {}
             return align_piece(speaker, utterances.__getitem__, self.system.lexicon.phones.pause, piece, earlier)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_kev.adapt import space as spaces
-from kaldi_kev.adapt.labelled_speech import SpeakerData, add_parts
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech, add_parts
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.suspects import Fit
@@ -49,9 +49,9 @@ def train_space(
     run.close()
     run.show_account()
 
-    def stored() -> Iterator[SpeakerData]:
+    def stored() -> Iterator[LabelledSpeech]:
         for name in list(shelf):
-            (speaker := SpeakerData(si_model, name)).add_parts(shelf.pop(name))
+            (speaker := LabelledSpeech(si_model, name)).add_parts(shelf.pop(name))
             yield speaker
 
     silence = phones.silences

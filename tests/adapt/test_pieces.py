@@ -3,7 +3,7 @@
 import pytest
 from numpy.testing import assert_allclose
 
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.space import train
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
@@ -20,7 +20,11 @@ def test_pieces_give_what_the_whole_does(method, stored):
     references = world.references(6, 400)
     space = None if stored is None else train(world.model, references, method=method, silence_phones=[1], **stored)
     system = AdaptableSystem(world.model, None, [1], MethodConfig(method, {}, space), Settings(Task.ENROL, 1))
-    offsets, whole, pieces = 3 * world.offsets(), SpeakerData(world.model), [SpeakerData(world.model) for _ in "abc"]
+    offsets, whole, pieces = (
+        3 * world.offsets(),
+        LabelledSpeech(world.model),
+        [LabelledSpeech(world.model) for _ in "abc"],
+    )
     for number in range(41):
         utterance = world.utterance(offsets, 20)
         whole.add(*utterance)
@@ -29,4 +33,4 @@ def test_pieces_give_what_the_whole_does(method, stored):
     speaker.run(pieces, lambda piece, _: (piece, None))
     expected, from_sums = system.si_estimator.adapt(whole), system.si_estimator.adapt_to("new", whole.stats())
     assert_allclose(speaker.estimate.model.means, expected.model.means, atol=1e-4)
-    assert abs(from_sums.model.means - expected.model.means).max() > 1e-3 and not system.method.is_divisible
+    assert abs(from_sums.model.means - expected.model.means).max() > 1e-3 and not system.method.can_sum_pieces

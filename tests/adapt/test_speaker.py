@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import SpeakerModel, merge
@@ -23,7 +23,7 @@ def system(world, task=Task.ENROL, rounds=1, method="gp", final=None):
 
 def stretched(world, frames):
     features, labels = world.utterance(0 * world.gmm.means, frames)
-    return SpeakerData(world.model).add(features @ STRETCH, labels)
+    return LabelledSpeech(world.model).add(features @ STRETCH, labels)
 
 
 def enrolled(adaptable, *pieces):
@@ -117,4 +117,4 @@ def test_models_whose_gaussians_do_not_correspond_are_chosen_between():
 def test_other_methods_and_speakers_without_speech_need_no_transform():
     world = World()
     assert enrolled(system(world, method="map"), stretched(world, 900)).model.transform is None
-    assert enrolled(system(world), SpeakerData(world.model)).model == SpeakerModel(world.gmm)
+    assert enrolled(system(world), LabelledSpeech(world.model)).model == SpeakerModel(world.gmm)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from kaldi_kev import methods
 from kaldi_kev.adapt.estimator import Estimator
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.space import acoustics_of, train
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.methods.base import SpaceMethod
@@ -51,7 +51,7 @@ def test_the_scale_of_the_features_does_not_matter(name):
 @pytest.mark.parametrize("frames", [0, 1, 80])
 def test_little_speech_gives_a_finite_model_nearby(name, frames, caplog):
     world, adapter, offsets, _ = prepared(name)
-    speaker = SpeakerData(world.model)
+    speaker = LabelledSpeech(world.model)
     if frames:
         features, labels = world.utterance(offsets, 500)
         speaker.add(features[labels > 6][:frames], labels[labels > 6][:frames])
@@ -64,7 +64,7 @@ def test_little_speech_gives_a_finite_model_nearby(name, frames, caplog):
 def test_silence_alone_keeps_the_unadapted_model(name, caplog):
     world, adapter, offsets, _ = prepared(name)
     features, labels = world.utterance(offsets, 500)
-    assert adapter.adapt(SpeakerData(world.model).add(features[labels < 6], labels[labels < 6])).model is world.model
+    assert adapter.adapt(LabelledSpeech(world.model).add(features[labels < 6], labels[labels < 6])).model is world.model
     assert "No speech" in caplog.text
 
 

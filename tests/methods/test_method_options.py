@@ -7,7 +7,7 @@ import pytest
 
 from kaldi_kev import methods
 from kaldi_kev.adapt.estimator import Estimator
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.space import train
 from kaldi_kev.core.options import fields_of
 from kaldi_kev.core.unused import report_unused
@@ -50,7 +50,7 @@ def adapt(caplog):
         training = tuple(item for item in options.items() if fields(method)[item[0]].metadata["training"])
         learnt, speaker = space(method, training) if has_space else None, SPEAKER
         if not has_frames:
-            (speaker := SpeakerData(WORLD.model)).add_parts(SPEAKER.parts(squares=True))
+            (speaker := LabelledSpeech(WORLD.model)).add_parts(SPEAKER.parts(squares=True))
         estimator = Estimator(WORLD.model, learnt, method=method, silence_phones=[1], **options)
         caplog.clear()
         with caplog.at_level(logging.WARNING):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn.kernel_ridge import KernelRidge
 
 from kaldi_kev.adapt.estimator import Estimator
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from tests.support import World
 
 
@@ -69,7 +69,7 @@ def test_regression_tree_finds_two_transforms_only_with_enough_speech():
 def test_mllr_map_is_map_from_the_mllr_model(world):
     speaker = world.speaker(world.offsets(), 900)
     middle = world.model.with_means(adapt(world, speaker, "mllr"))
-    again = SpeakerData(middle).add(speaker.speech().features, 1 + 2 * speaker.speech().pdfs)
+    again = LabelledSpeech(middle).add(speaker.speech().features, 1 + 2 * speaker.speech().pdfs)
     theirs = Estimator(middle, method="map", mean_tau=20).adapt(again).model.means
     assert_allclose(adapt(world, speaker, "mllr-map")[3:], theirs[3:], atol=1e-4)
 
@@ -102,7 +102,7 @@ def test_krr_as_scikit_learn_on_the_frames(world, kernel):
 
 def test_krr_has_speech_and_silence_classes_with_frames_or_without(world):
     offsets = np.where(world.speech[:, None], 1.0, -1.0) * np.ones(6)
-    speaker, summed = world.speaker(offsets, 9000), SpeakerData(world.model)
+    speaker, summed = world.speaker(offsets, 9000), LabelledSpeech(world.model)
     summed.add_parts(speaker.parts())
     for one in (speaker, summed):
         found = Estimator(world.model, method="krr", silence_phones=[1], max_regressors=12).adapt(one).model.means

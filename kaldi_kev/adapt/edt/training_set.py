@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_kev.adapt.edt.contexts import Inventory
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, NothingDoneError
 from kaldi_kev.core.scratch import Shelf
@@ -31,7 +31,7 @@ class Frames:
 class TrainingSet:
     """The aligned speech that EDT is trained on, by speaker, kept on disk when it is large."""
 
-    def __init__(self, inventory: Inventory, speakers: Iterable[SpeakerData]) -> None:
+    def __init__(self, inventory: Inventory, speakers: Iterable[LabelledSpeech]) -> None:
         self.names: list[str] = []
         self.utterances: list[list[str]] = []
         self._shelf: Shelf[Frames] = Shelf()

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from kaldi_kev.adapt.files.stats_tables import from_accumulators, read_stats
-from kaldi_kev.adapt.labelled_speech import SpeakerData, add_parts
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech, add_parts
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, NothingDoneError, UsageError
 from kaldi_kev.core.progress import report
@@ -37,7 +37,7 @@ class Tally:
         self._steps: list[bool] = []
         self._causes: dict[str, list[str]] = {}  # messages that differ only in names and numbers
 
-    def add(self, speaker: SpeakerData, key: str, features: Array | None, labels: Posterior | None) -> None:
+    def add(self, speaker: LabelledSpeech, key: str, features: Array | None, labels: Posterior | None) -> None:
         try:
             if features is None or labels is None:
                 hint = "; in spk2utt only spaces may separate ids, not commas" if "," in key + speaker.name else ""
@@ -54,7 +54,7 @@ class Tally:
         self.skipped += 1
         self._causes.setdefault(re.sub(r"[0-9]+", "", str(error).replace(key, "")), []).append(f"{key}: {error}")
 
-    def watch(self, speakers: Iterable[SpeakerData]) -> Iterator[SpeakerData]:
+    def watch(self, speakers: Iterable[LabelledSpeech]) -> Iterator[LabelledSpeech]:
         """Pass the speakers on, but none until something has worked: else it would all be unadapted."""
         waiting = []
         for speaker in speakers:
@@ -83,33 +83,33 @@ class Tally:
 
 def stream_speakers(
     model: AcousticModel, features: str, labels: str, *, spk2utt: str | None = None, input: str = "post"
-) -> Iterator[SpeakerData]:
+) -> Iterator[LabelledSpeech]:
     """Speakers in byte order; without `spk2utt` each utterance is one, as it comes."""
     return tallied_speakers(model, Tally(features, labels), spk2utt, input)
 
 
-def tallied_speakers(model: AcousticModel, tally: Tally, spk2utt: str | None, input: str) -> Iterator[SpeakerData]:
+def tallied_speakers(model: AcousticModel, tally: Tally, spk2utt: str | None, input: str) -> Iterator[LabelledSpeech]:
     """`stream_speakers` of the tally's two sources."""
     if input not in READERS:
         raise UsageError(f"--input={input}: not a kind of labels; choose one of {', '.join(READERS)}")
     (features, labels), read = tally.sources, READERS[input]
 
-    def by_utterance() -> Iterator[SpeakerData]:
+    def by_utterance() -> Iterator[LabelledSpeech]:
         seen: set[str] = set()
         with Lookup(labels, read) as table, contextlib.closing(read_table(features, read_features)) as matrices:
             for key, matrix in matrices:
                 if key in seen:
                     raise duplicate_key(features, key)
                 seen.add(key)
-                tally.add(speaker := SpeakerData(model, key), key, matrix, table.take(key))
+                tally.add(speaker := LabelledSpeech(model, key), key, matrix, table.take(key))
                 yield speaker
                 report("utterances", len(seen), None)
 
-    def by_speaker(groups: dict[str, list[str]]) -> Iterator[SpeakerData]:
+    def by_speaker(groups: dict[str, list[str]]) -> Iterator[LabelledSpeech]:
         wanted = {key for keys in groups.values() for key in keys}
         with Lookup(features, read_features, wanted) as matrices, Lookup(labels, read, wanted) as table:
             for done, (name, keys) in enumerate(groups.items(), 1):
-                speaker = SpeakerData(model, name)
+                speaker = LabelledSpeech(model, name)
                 for key in keys:
                     tally.add(speaker, key, matrices.take(key), table.take(key))
                 yield speaker
@@ -125,7 +125,7 @@ def stream_statistics(
     spk2utt: str | None = None,
     input: str = "stats",
     allow_empty: bool = False,
-) -> Iterator[SpeakerData]:
+) -> Iterator[LabelledSpeech]:
     """Entries with the same key add up. With `spk2utt`, so do those of a speaker's utterances."""
     if input not in ("stats", "accs"):
         raise UsageError(f"--input={input}: not a kind of statistics; choose stats or accs")
@@ -154,7 +154,7 @@ def stream_statistics(
             logger.warning("%s", message)
         names = sorted(groups or shelf, key=encode)
         for done, name in enumerate(names, 1):
-            speaker = SpeakerData(model, name)
+            speaker = LabelledSpeech(model, name)
             if name in shelf:
                 speaker.add_parts(shelf.pop(name))
             yield speaker

@@ -27,7 +27,7 @@ from kaldi_kev.methods.subspace.eigenspace import VOICES_HELP, LinearOptions
 logger = logging.getLogger(__name__)
 
 DISTRUST = 0.5  # See rehearsal.fit. From 0.4 to 1 did about equally well on left-out reference speakers.
-_OVERSHOOT, _LONGEST, _SILENCE_TAU = 1.15, 2.0, 20.0  # See _boldness; chosen on the same speakers.
+_OVERSHOOT, _LONGEST, _SILENCE_TAU = 1.15, 2.0, 20.0  # See _unsupervised_step_scale; chosen on the same speakers.
 _CORRELATED_RANK = 96
 _PRIOR_NAMES = ("supervised", "unsupervised")  # in a space
 _FOLDS, _MOST_UNITS = 4, 200000  # Each fold has a whole space in memory, so a large model uses fewer of them.
@@ -105,7 +105,7 @@ def _left_out_episodes(
     return episodes
 
 
-def _boldness(seen: Array, evidence: Evidence, quiet: Array) -> tuple[float, Array]:
+def _unsupervised_step_scale(seen: Array, evidence: Evidence, quiet: Array) -> tuple[float, Array]:
     """How to undo what the unsupervised prior's caution costs: a factor on speech, and more offsets for `quiet` units.
 
     The prior keeps wrong labels out of the direction of the step, but also shortens it. So its
@@ -195,7 +195,7 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         rows = np.arange(len(silent)) if units is None else units
         if self.options.unsupervised:
             quiet = silent[evidence.units]
-            factor, more = _boldness(posterior.mean_of_seen(), evidence, quiet)
+            factor, more = _unsupervised_step_scale(posterior.mean_of_seen(), evidence, quiet)
             offsets *= np.where(silent[rows], np.float32(1), np.float32(factor))[:, None]
             _, places, among = np.intersect1d(rows, evidence.units[quiet], assume_unique=True, return_indices=True)
             offsets[places] += more[among]

@@ -56,7 +56,7 @@ class Finisher:
 
     def _file_by_job(self, stage: Path, pattern: str, name: str) -> None:
         """Our jobs' archives, joined as Kaldi would have split them."""
-        for number, jobs in enumerate(self._plan.filing, 1):
+        for number, jobs in enumerate(self._plan.jobs_of_splits, 1):
             with open_output(stage / name.format(number)) as output:
                 output.write(_EMPTY_GZIP if name.endswith(".gz") and not jobs else b"")
                 for path in self._each(pattern, jobs):
@@ -82,7 +82,7 @@ class Finisher:
 
     def _transforms(self, stage: Path) -> None:
         """Each of a spread speaker's jobs has the same one."""
-        for number, jobs in enumerate(self._plan.filing, 1):
+        for number, jobs in enumerate(self._plan.jobs_of_splits, 1):
             found = {key: one for job in jobs for key, one in self._job_transforms(job).items()}
             write_file(stage / f"trans.{number}", b"")
             with TableWriter(f"ark:{stage}/trans.{number}") as table:
@@ -184,7 +184,7 @@ class Finisher:
             "decode": self._decode,
         }
         with out.stage() as stage:
-            write_file(stage / "num_jobs", f"{len(self._plan.filing)}\n")
+            write_file(stage / "num_jobs", f"{len(self._plan.jobs_of_splits)}\n")
             write_file(stage / account.FILE, account_text)
             results[step](stage)
             out.publish(stage, stale=out.results())

@@ -66,7 +66,7 @@ class StepInputs:
             return None
         adaptable = adaptable_system(request, system)
         self.method = method = adaptable.method
-        if request.method_opts or not method.is_default:
+        if request.method_opts or not method.adapts_features:
             _read(adaptable.si_estimator)  # It refuses options that go against the space, and a method that lacks one.
         unused.report_adapting(request, system, lang, adaptable)
         if request.step == "decode":

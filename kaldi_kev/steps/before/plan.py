@@ -25,8 +25,8 @@ class Plan:
     options: dict[str, str]
     version: str = __version__
     account: Account = field(default_factory=Account)
-    filing: list[list[int]] = field(default_factory=list)  # for each of Kaldi's jobs, ours
-    spread: dict[str, list[int]] = field(default_factory=dict)  # the jobs of each speaker who has several
+    jobs_of_splits: list[list[int]] = field(default_factory=list)  # for each of Kaldi's jobs, ours
+    jobs_of_shared: dict[str, list[int]] = field(default_factory=dict)  # the jobs of each speaker who has several
     unusable: list[str] = field(default_factory=list)  # speakers with no usable utterance
     unlearnt: list[str] = field(default_factory=list)
     raw_dim: int = 0  # of the data folder's features
@@ -35,7 +35,7 @@ class Plan:
 
     @property
     def jobs(self) -> range:
-        return range(1, 1 + sum(map(len, self.filing)))
+        return range(1, 1 + sum(map(len, self.jobs_of_splits)))
 
     def save(self, work: Path) -> None:
         write_file(work / FILE, json.dumps(dataclasses.asdict(self)))

@@ -132,9 +132,9 @@ class Planner:
     def _share_out(self, plan: Plan, survey: Survey) -> None:
         """Give the plan its jobs, and write their lists."""
         request, system = self._request, self._system
-        divisible = bool(self._given.method and self._given.method.is_divisible)
+        divisible = bool(self._given.method and self._given.method.can_sum_pieces)
         groups, numbers = shares.divide(survey, request.nj, request.per_utt, divisible), itertools.count(1)
-        plan.filing = [[next(numbers) for _ in group] for group in groups]
+        plan.jobs_of_splits = [[next(numbers) for _ in group] for group in groups]
         own = [share for group in groups for share in group]
         if len(own) < request.nj:
             logger.info("Using %d jobs, not %d: the speech cannot be shared among more", len(own), request.nj)
@@ -142,7 +142,7 @@ class Planner:
         for job, share in enumerate(own, 1):
             for name in dict(share):
                 jobs_of.setdefault(name, []).append(job)
-        plan.spread = {name: jobs for name, jobs in jobs_of.items() if len(jobs) > 1}
+        plan.jobs_of_shared = {name: jobs for name, jobs in jobs_of.items() if len(jobs) > 1}
         plan.unusable = sorted(set(self._data.utt2spk.values()) - {self._data.utt2spk[key] for key in survey.frames})
         plan.account, plan.unlearnt, plan.transformed = survey.account, survey.unlearnt, bool(survey.transforms)
         plan.raw_dim = survey.raw_dim
@@ -267,7 +267,7 @@ class Planner:
             "si_jobs": str(len(self._given.lattices)),
             "stage": str(stage),
             "nj": str(len(plan.jobs)),
-            "spread": str(bool(plan.spread)).lower(),
+            "spread": str(bool(plan.jobs_of_shared)).lower(),
             "model": self._plain(self._system.si_path),
             "tree": self._plain(self._system.path / "tree"),
             "silence": ":".join(map(str, self._lang.silence_phones)),

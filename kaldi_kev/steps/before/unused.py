@@ -77,11 +77,13 @@ def _report_own_spaces(request: Request, folder: ExperimentFolder, system: Adapt
     method = system.method
     if not request.use_space or request.models_dir:
         return
-    if method.is_default and not (method.si_space or folder_space(folder, transformed=False)):
+    if method.adapts_features and not (method.si_space or folder_space(folder, transformed=False)):
         logger.info(
             "Adapting without a speaker space: %s has none for this model, and kev/train.sh makes one", folder.path
         )
-    used = {Path(space.name) for space in (method.si_space, method.fmllr_space if method.is_default else None) if space}
+    used = {
+        Path(space.name) for space in (method.si_space, method.fmllr_space if method.adapts_features else None) if space
+    }
     for path in (folder.path / name for name in SPACES if folder.file(name) and request.step != "align"):
         if path not in used:
             taken = method.si_space.name if method.si_space else "no space"

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev.adapt.files.speech_tables import Tally
-from kaldi_kev.adapt.labelled_speech import SpeakerData
-from kaldi_kev.adapt.refining import place_boundaries
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
+from kaldi_kev.adapt.refining import refined_alignment
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, UtteranceScores
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
@@ -119,9 +119,9 @@ class Worker(contextlib.ExitStack):
         labels = {key: found for key in keys if (found := table.take(key)) is not None and key not in self._unlearnt}
         if request.aligns and self._round == 1:
             scores = {key: UtteranceScores(speaker.scorer, share.features[key]) for key in labels}
-            fits = judge([speaker.fit(labels[key].ids, scores[key], self._pause) for key in labels])
-            self._suspects.add(dict(zip(labels, fits, strict=True)), share.name in self._plan.spread)
-        piece = SpeakerData(model, share.name)
+            fits = judge([speaker.score_transcript(labels[key].ids, scores[key], self._pause) for key in labels])
+            self._suspects.add(dict(zip(labels, fits, strict=True)), share.name in self._plan.jobs_of_shared)
+        piece = LabelledSpeech(model, share.name)
         for key in keys:
             if key not in labels:
                 if request.si_dir and self._round == 1:
@@ -131,7 +131,7 @@ class Worker(contextlib.ExitStack):
                 labels[key] = labels[key].merged(model.transitions.pdf_of, _FAINT)
             if speaker.trusts(self._suspects.fit_of(key)):
                 tally.add(piece, key, share.features[key], labels[key])
-        return speaker.observe(piece)
+        return speaker.accumulate(piece)
 
     def _observed(self, share: _Share) -> Iterator[SpeakerStats]:
         speaker = AdaptingSpeaker(self._system, share.name, self._round - 1)
@@ -141,14 +141,14 @@ class Worker(contextlib.ExitStack):
         """Write the sums over this job's pieces of the speakers who are spread over several jobs."""
         with TableWriter(f"ark:{self._work}/sums_{self._round}.{self._job}") as table:
             for share in self._shares():
-                for stats in self._observed(share) if share.name in self._plan.spread else ():
+                for stats in self._observed(share) if share.name in self._plan.jobs_of_shared else ():
                     table.write(share.name, _write_stats, stats)
 
     def _adapted(self, share: _Share) -> AdaptingSpeaker:
         if not self._round:
             return AdaptingSpeaker(self._system, share.name)
         speaker = AdaptingSpeaker(self._system, share.name, self._round - 1)
-        if jobs := self._plan.spread.get(share.name):
+        if jobs := self._plan.jobs_of_shared.get(share.name):
             read = functools.partial(_read_stats, dim=self._system.si_model.gmm.dim)
             tables = (read_table(f"ark:{self._work}/sums_{self._round}.{job}", read, {share.name}) for job in jobs)
             speaker.learn(stats for table in tables for _, stats in table)
@@ -200,7 +200,7 @@ class Worker(contextlib.ExitStack):
                 if (labels := alignments.take(key)) is not None and (static := raw.take(key)) is not None:
                     scores = UtteranceScores(scorer, share.features[key])
                     ids = (
-                        place_boundaries(labels.ids, model.transitions, scores, static)
+                        refined_alignment(labels.ids, model.transitions, scores, static)
                         if request.refine
                         else labels.ids
                     )
@@ -209,7 +209,7 @@ class Worker(contextlib.ExitStack):
     def _own_speakers(self) -> Iterator[AdaptingSpeaker]:
         """A speaker belongs to the first of their jobs, and those with no speech to job 1."""
         for share in self._shares():
-            if self._plan.spread.get(share.name, [self._job])[0] == self._job:
+            if self._plan.jobs_of_shared.get(share.name, [self._job])[0] == self._job:
                 yield self._adapted(share)
         if self._job == 1:
             yield from (AdaptingSpeaker(self._system, name, self._round) for name in self._plan.unusable)

@@ -10,7 +10,7 @@ from kaldi_kev.adapt.edt.training import EdtOptions, Trainer
 from kaldi_kev.adapt.edt.training_set import TrainingSet
 from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.files.speech_tables import stream_speakers
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.space import open_space
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.inputs import read_object
@@ -70,7 +70,7 @@ def test_planted_centroids_and_deltas(tmp_path):
     random, delta = world.random, np.array([3.0, 0, -3, 0, 0])
 
     def speaker(name, offsets, utterances):
-        result = SpeakerData(world.model, name)
+        result = LabelledSpeech(world.model, name)
         for _ in range(utterances):
             phones = random.integers(2, 6, 8)
             pdfs = np.repeat((3 * phones[:, None] - 3 + np.arange(3)).ravel(), 2)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kaldi_kev.adapt.estimator import Estimator
-from kaldi_kev.adapt.labelled_speech import SpeakerData
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.space import train
 from kaldi_kev.methods.gp import prior, process
 from kaldi_kev.methods.gp.process import GpPosterior
@@ -109,7 +109,7 @@ def test_unsupervised_prior_memorises_less(monkeypatch):
     space = learn(world, world.references(16))
     features, labels = world.utterance(0 * world.offsets(), 400)
     features[labels == 41] += 3 * world.deviations[20]  # Another sound, taken for pdf 20.
-    speaker = SpeakerData(world.model).add(features, labels)
+    speaker = LabelledSpeech(world.model).add(features, labels)
     moves = [
         (Estimator(world.model, space, unsupervised=flag).adapt(speaker).model.means - world.gmm.means)[20].mean()
         for flag in (False, True)
@@ -124,7 +124,7 @@ def test_unsupervised_step_is_as_long_as_the_speech_asks_and_silence_is_trusted(
     features, labels = world.utterance(offsets, 4000)
     adapter = Estimator(world.model, silence_phones=[1], unsupervised=True)
     moves = (
-        adapter.adapt(SpeakerData(world.model).add(features, labels)).model.means - world.gmm.means
+        adapter.adapt(LabelledSpeech(world.model).add(features, labels)).model.means - world.gmm.means
     ) / world.deviations
     pdfs = labels // 2
     residuals, seen = ((features - world.gmm.means[pdfs]) / world.deviations[pdfs])[pdfs >= 3], moves[pdfs[pdfs >= 3]]
