@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_kev.adapt.settings import ALIGNMENT_BEAM, RETRY_BEAM
+from kaldi_kev.adapt.settings import ALIGNMENT_BEAM, ALIGNMENT_SCALE, RETRY_BEAM
 from kaldi_kev.adapt.speaker_model import UtteranceScores
 from kaldi_kev.aligner.graphs import AlignmentGraph, GraphCompiler
 from kaldi_kev.aligner.lexicon import Arc, PhoneGraph
@@ -19,7 +19,6 @@ from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import Tree
 
 TOO_SHORT = "it is too short for its transcript; check that the two belong together"
-_ACOUSTIC_SCALE = 0.1
 _BEAMS = (ALIGNMENT_BEAM, 200.0, 1000.0, RETRY_BEAM)
 _MOST_ACTIVE = 20000  # states: a limit only for recordings of many minutes
 _LONG = 3000  # frames
@@ -84,7 +83,7 @@ def align(graph: SearchGraph, log_likelihoods: UtteranceScores, transitions: Tra
         decoder = kaldi_decoder.FasterDecoder(graph.fst, options)
         decoder.init_decoding()
         for rows in blocks(len(log_likelihoods), _CELLS // len(columns)):
-            scores = (np.float32(_ACOUSTIC_SCALE) * log_likelihoods(rows, pdfs)).take(columns, axis=1)
+            scores = (np.float32(ALIGNMENT_SCALE) * log_likelihoods(rows, pdfs)).take(columns, axis=1)
             if graph.spans is not None:
                 times, (first, last) = np.arange(rows.start, rows.stop)[:, None], graph.spans.T
                 scores[(times < first) | (times >= last)] -= _TRESPASS

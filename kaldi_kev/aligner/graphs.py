@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kaldi_kev.adapt.settings import SELF_LOOP_SCALE
 from kaldi_kev.aligner.lexicon import Arc, PhoneGraph
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
@@ -15,7 +16,6 @@ from kaldi_kev.core.memo import Memo
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import Tree
 
-LOOP_SCALE = 0.1  # Kaldi's --self-loop-scale; its --transition-scale is 1
 _MOST_EPSILONS = 50  # in a row
 
 Hmm = tuple[int, tuple[tuple[int, int, int, float], ...]]  # its states; each arc's source, target, id and cost
@@ -58,7 +58,9 @@ class GraphCompiler:
         log_probs, loops = transitions.log_probs.astype(np.float64), transitions.is_loop
         staying = np.bincount(transitions.tuple_of[1:], (np.exp(log_probs) * loops)[1:])[transitions.tuple_of]
         leaving = np.log(np.maximum(1 - staying, 1e-10))
-        self._costs = (-np.where(loops, LOOP_SCALE * log_probs, log_probs + (LOOP_SCALE - 1) * leaving)).tolist()
+        self._costs = (
+            -np.where(loops, SELF_LOOP_SCALE * log_probs, log_probs + (SELF_LOOP_SCALE - 1) * leaving)
+        ).tolist()
         self._hmm = Memo(self._make_hmm, 1 << 13)
 
     def _make_hmm(self, window: tuple[int, ...]) -> Hmm:

@@ -49,7 +49,7 @@ def act(words: Sequence[str]) -> None:
         case ["defaults", step]:
             from kaldi_kev.steps.before.request import Request
 
-            print(*(f"{name}={value}" for name, value in Request.parse([f"step={step}"]).defaults().items()), end=" ")
+            print(*(f"{name}={value}" for name, value in Request.parse([f"step={step}"]).defaults().items()), sep=";")
         case ["run", *rest]:
             from kaldi_kev.steps.during.job_runner import run_jobs
 

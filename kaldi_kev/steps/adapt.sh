@@ -21,7 +21,7 @@ transform_dir=          # fMLLR transforms of <data>, to adapt on top of
 whole_models=false      # also write an experiment folder for each speaker, <dir>/speakers/<speaker>
 transform=false         # write those folders with the speaker's transform in final.mat; they make fewer errors
 keep_suspects=false     # learn from an utterance even if its transcript seems wrong
-scale_opts="--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1" # as in Kaldi's scripts
+scale_opts=             # as in Kaldi's scripts
 beam=                   # alignment beam, wider than Kaldi's because new speakers fit badly
 retry_beam=             # for an utterance that fails at --beam; by default nothing is pruned then
 careful=false           # notice more alignments that end too early

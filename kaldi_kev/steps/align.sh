@@ -16,7 +16,7 @@ num_iters=              # rounds of adapting and aligning
 refine=true             # false keeps Viterbi's boundaries
 use_space=true          # false ignores the space in <src-dir>
 keep_suspects=false     # learn from an utterance even if its transcript seems wrong
-scale_opts="--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1" # as in Kaldi's scripts
+scale_opts=             # as in Kaldi's scripts
 beam=                   # alignment beam, wider than Kaldi's because new speakers fit badly
 retry_beam=             # for an utterance that fails at --beam; by default nothing is pruned then
 careful=false           # notice more alignments that end too early

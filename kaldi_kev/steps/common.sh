@@ -31,7 +31,10 @@ usage() {
   sed -n '2,/^$/s/^# \{0,1\}//p' "$0" >&2
   echo "Options:" >&2
   sed -n '/^# Options\.$/,/^$/p' "$0" | awk -F'  *# ' -v shared="$shared" '
-    BEGIN { count = split(shared, words, /[= ]/); for (i = 1; i < count; i += 2) usual[words[i]] = words[i + 1] }
+    BEGIN {
+      for (i = split(shared, pairs, ";"); i; i--) {
+        at = index(pairs[i], "=")
+        usual[substr(pairs[i], 1, at - 1)] = substr(pairs[i], at + 1) } }
     NF > 1 {
       name = value = $1; sub(/=.*/, "", name); sub(/[^=]*=/, "", value)
       if (value == "") value = usual[name]

@@ -10,10 +10,12 @@ from pathlib import Path
 from kaldi_kev import methods
 from kaldi_kev.adapt.settings import (
     ALIGNMENT_BEAM,
+    ALIGNMENT_SCALE,
     FMLLR_FORMS,
     LABEL_MAX_ACTIVE,
     RETRY_BEAM,
     ROUNDS,
+    SELF_LOOP_SCALE,
     SILENCE_WEIGHT,
     Settings,
     Task,
@@ -24,6 +26,7 @@ from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.options import convert, read_options, split_options
 
 STEPS = ("train", "train_edt", "adapt", "align", "decode")
+_SCALES = f"--transition-scale=1.0 --acoustic-scale={ALIGNMENT_SCALE} --self-loop-scale={SELF_LOOP_SCALE}"
 # Options that the scripts deal with: how jobs run, scoring, those that they ignore, and the parts of `method_opts`.
 _OF_SCRIPTS = (
     *("cmd", "skip_scoring", "scoring_opts", "adapt_model", "max_fmllr_jobs", "parallel_opts"),
@@ -73,7 +76,7 @@ class Request:
     retry_beam: float = option(RETRY_BEAM, "", least=0)
     max_active: int = option(0, "", least=2)
     first_max_active: int = option(LABEL_MAX_ACTIVE, "", least=2)
-    scale_opts: str = option("", "This and the next two go straight to Kaldi's programs")
+    scale_opts: str = option(_SCALES, "This and the next two go straight to Kaldi's programs")
     careful: bool = option(False, "")
     decode_extra_opts: str = option("", "")
 
@@ -135,7 +138,7 @@ class Request:
             return {"method": self.method} if self.step == "train" else {}
         names = ["silence_weight", "fmllr_update_type", "first_max_active"]
         if self.aligns:
-            names = ["beam", "retry_beam", "fmllr_update_type"]
+            names = ["beam", "retry_beam", "fmllr_update_type", "scale_opts"]
         values = {"num_iters": self.settings.rounds} | {name: getattr(self, name) for name in names}
         return {name: f"{value:g}" if isinstance(value, float) else str(value) for name, value in values.items()}
 
