@@ -14,7 +14,7 @@ from pathlib import Path
 
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.kaldi.output_folder import claim
+from kaldi_kev.core.output_folder import claim
 from kaldi_kev.kaldi.outputs import write_file
 
 logger = logging.getLogger(__name__)

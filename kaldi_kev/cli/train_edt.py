@@ -23,10 +23,10 @@ from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, THREADS_HELP
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import option
+from kaldi_kev.core.output_folder import claim
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.inputs import read_lines
 from kaldi_kev.kaldi.options import parse_phones
-from kaldi_kev.kaldi.output_folder import claim
 
 logger = logging.getLogger(__name__)
 

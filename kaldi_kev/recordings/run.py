@@ -17,9 +17,9 @@ from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.account import FILE, Account, counted
 from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.core.output_folder import OutputFolder
 from kaldi_kev.core.record import checksum
 from kaldi_kev.corpus.reading import read_corpus
-from kaldi_kev.kaldi.output_folder import OutputFolder
 from kaldi_kev.recordings.loaded_system import LoadedSystem
 from kaldi_kev.recordings.options import CorpusOptions
 from kaldi_kev.recordings.pretrained import PretrainedModel

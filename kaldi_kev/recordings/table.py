@@ -11,9 +11,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from kaldi_kev.core.output_folder import OutputFolder
 from kaldi_kev.corpus.formats.cuts import Supervised
 from kaldi_kev.corpus.segments import Segment, Stored
-from kaldi_kev.kaldi.output_folder import OutputFolder
 
 FILE = "utterances.csv"
 

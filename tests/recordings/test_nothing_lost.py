@@ -11,7 +11,7 @@ import pytest
 
 import kaldi_kev
 from kaldi_kev.core import record
-from kaldi_kev.kaldi.output_folder import claim
+from kaldi_kev.core.output_folder import claim
 from kaldi_kev.kaldi.texts import read_pairs
 from kaldi_kev.recordings import passes
 from kaldi_kev.recordings.prepared_corpus import PreparedCorpus

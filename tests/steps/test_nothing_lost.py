@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from kaldi_kev.kaldi.output_folder import claim
+from kaldi_kev.core.output_folder import claim
 from tests.real_kaldi import sh
 from tests.support import contents
 

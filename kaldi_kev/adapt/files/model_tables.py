@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from kaldi_kev.core.output_folder import OutputFolder, claim
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.models import write_gmm
-from kaldi_kev.kaldi.output_folder import OutputFolder, claim
 from kaldi_kev.kaldi.outputs import file_name, make_folder, write_file
 from kaldi_kev.kaldi.reader import decode
 from kaldi_kev.kaldi.tables import TableWriter, serialise

@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 
 from kaldi_kev.adapt.speaker_model import SpeakerModel
+from kaldi_kev.core.output_folder import OutputFolder, files_under
 from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, TREE_FILES, ExperimentFolder
-from kaldi_kev.kaldi.output_folder import OutputFolder, files_under
 from kaldi_kev.kaldi.tables import serialise
 from kaldi_kev.kaldi.writer import Writer
 

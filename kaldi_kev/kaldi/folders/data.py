@@ -11,10 +11,10 @@ from pathlib import Path
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, NothingDoneError
+from kaldi_kev.core.output_folder import staged_folder
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.pipeline import Pipeline, cmvn_statistics, transform
 from kaldi_kev.kaldi.inputs import PathName, fields
-from kaldi_kev.kaldi.output_folder import staged_folder
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import TableWriter, duplicate_key, read_dict, read_table
 from kaldi_kev.kaldi.texts import read_pairs, read_spk2utt, read_words, write_pairs, write_speakers

@@ -10,8 +10,8 @@ from pathlib import Path
 from kaldi_kev.adapt.files.speaker_folder import earlier_speaker_files
 from kaldi_kev.core import account
 from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.output_folder import OutputFolder, files_under
 from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, SPACES, TREE_FILES
-from kaldi_kev.kaldi.output_folder import OutputFolder, files_under
 from kaldi_kev.steps.before import stages
 from kaldi_kev.steps.before.request import Request
 
