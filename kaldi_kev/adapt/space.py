@@ -13,6 +13,7 @@ from kaldi_kev import methods
 from kaldi_kev.adapt.files.container import read_container, write_container
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, add_parts, map_speakers
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError, NothingDoneError, UsageError
 from kaldi_kev.core.options import build
 from kaldi_kev.core.progress import report
@@ -23,7 +24,6 @@ from kaldi_kev.kaldi.acoustic_model import SKETCH_SIZE, AcousticModel, Fingerpri
 from kaldi_kev.kaldi.folders.experiment import SPACES, ExperimentFolder
 from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.options import parse_phones
-from kaldi_kev.kaldi.reader import encode
 from kaldi_kev.methods.base import References, Situation, SpaceMethod
 from kaldi_kev.methods.layout import Acoustics, Layout
 

@@ -24,10 +24,11 @@ from kaldi_kev.cli import evaluate
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import option
+from kaldi_kev.core.output_file import make_folder
 from kaldi_kev.core.output_folder import claim, files_under
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.folders.data import DataFolder
-from kaldi_kev.kaldi.outputs import make_folder, write_file
+from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.texts import by_speaker
 from kaldi_kev.recordings.enrol import enrol
 from kaldi_kev.recordings.options import EnrolOptions

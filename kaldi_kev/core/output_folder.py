@@ -17,10 +17,11 @@ from typing import Any, TypeVar
 
 from kaldi_kev.core import record
 from kaldi_kev.core.account import counted, some
+from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.output_file import cannot_write, make_folder, scratch_name
+from kaldi_kev.core.protection import is_protected
 from kaldi_kev.core.record import Record, checksum
-from kaldi_kev.kaldi.inputs import PathName, is_protected
-from kaldi_kev.kaldi.outputs import cannot_write, make_folder, scratch_name, write_file
 
 F = TypeVar("F", bound="OutputFolder")
 logger = logging.getLogger(__name__)
@@ -130,7 +131,10 @@ class OutputFolder:
         """Publish one file. Its record keeps `note`."""
         with self.stage() as stage:
             make_folder((stage / name).parent)
-            write_file(stage / name, content)
+            try:
+                (stage / name).write_bytes(encode(content) if isinstance(content, str) else content)
+            except OSError as error:
+                raise cannot_write(stage / name, error) from None
             self.publish(stage, note=note)
 
 
@@ -159,7 +163,7 @@ def _locked(path: Path, shared: bool) -> Iterator[bool]:
 
 
 @contextlib.contextmanager
-def claim(path: PathName, *, shared: bool = False) -> Iterator[OutputFolder]:
+def claim(path: str | os.PathLike[str], *, shared: bool = False) -> Iterator[OutputFolder]:
     """Take a folder for this run. Do it before the work: it fails if the folder cannot be written, or is in use.
 
     Jobs that each write other files may have it `shared`. Within a claim, claiming the same folder again is free.
@@ -182,7 +186,7 @@ def claim(path: PathName, *, shared: bool = False) -> Iterator[OutputFolder]:
 
 
 @contextlib.contextmanager
-def staged_folder(path: PathName, is_stale: Callable[[str], object] = lambda _: False) -> Iterator[Path]:
+def staged_folder(path: str | os.PathLike[str], is_stale: Callable[[str], object] = lambda _: False) -> Iterator[Path]:
     """A scratch folder whose files are published in `path` once all are written.
 
     `is_stale` says by its name whether a file at the top of `path` is an earlier result, which must then go.

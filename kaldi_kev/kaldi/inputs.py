@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import contextlib
-import glob
 import io
 import os
 import re
-import shlex
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import IO, TypeVar, cast
 
+from kaldi_kev.core.encoding import decode
 from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.protection import protect, protect_named
 from kaldi_kev.kaldi import pipes
-from kaldi_kev.kaldi.reader import BOM, Reader, decode
+from kaldi_kev.kaldi.reader import BOM, Reader
 
 T = TypeVar("T")
 PathName = str | os.PathLike[str]
 
 _OFFSET = re.compile(r"(.+):([0-9]{1,19})", re.DOTALL)
-_protected: set[tuple[int, int]] | None = None
 
 
 @dataclass(frozen=True)
@@ -36,43 +35,6 @@ class InMemory:
 
     def __str__(self) -> str:
         return self.name
-
-
-@contextlib.contextmanager
-def protecting_inputs() -> Iterator[None]:
-    """While this lasts, no output may replace a file that has been read or named as an input."""
-    global _protected
-    outer, _protected = _protected, set(_protected or ())
-    try:
-        yield
-    finally:
-        _protected = outer
-
-
-def _identity(path: str) -> tuple[int, int] | None:
-    try:
-        status = os.stat(path)
-    except (OSError, ValueError):
-        return None
-    return (status.st_dev, status.st_ino) if os.path.isfile(path) else None
-
-
-def protect(path: str) -> None:
-    if _protected is not None and (identity := _identity(path)):
-        _protected.add(identity)
-
-
-def _protect_named(command: str) -> None:
-    """Protect the files that a command names, by a pattern or after `ark:` or `--option=` too."""
-    with contextlib.suppress(ValueError):
-        for word in shlex.split(command) if _protected is not None else ():
-            for name in {word, re.split("[:=]", word)[-1]}:
-                for path in (name, *glob.glob(name)):
-                    protect(path)
-
-
-def is_protected(path: str) -> bool:
-    return _protected is not None and _identity(path) in _protected
 
 
 def split_offset(name: str) -> tuple[str, int | None]:
@@ -121,7 +83,7 @@ def open_input(source: PathName) -> Iterator[Reader]:
         yield _decoded(sys.stdin.buffer, "standard input")
     elif isinstance(source, str) and name.rstrip().endswith("|"):
         command = name.rstrip()[:-1]
-        _protect_named(command)
+        protect_named(command)
         with pipes.reading(command) as stream:
             yield _decoded(stream, f"'{name}'")
     else:

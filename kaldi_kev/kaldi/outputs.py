@@ -1,70 +1,24 @@
-"""Kaldi's extended output names: a file, `-` or `| command`.
-
-A file appears whole or not at all. One that is in its way is set aside first, unless we wrote it ourselves.
-"""
+"""Kaldi's extended output names: a file, `-` or `| command`."""
 
 from __future__ import annotations
 
 import contextlib
-import logging
 import os
-import re
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import IO
 
-from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.record import PREFIX, Record
+from kaldi_kev.core.encoding import encode
+from kaldi_kev.core.output_file import cannot_write, check_file, writing_file
 from kaldi_kev.kaldi import pipes
-from kaldi_kev.kaldi.inputs import PathName, is_protected
-from kaldi_kev.kaldi.reader import encode
-
-logger = logging.getLogger(__name__)
-
-_LONGEST_NAME = 250  # bytes: file systems allow 255, and an ending may follow
-_unfinished: set[str] = set()  # the files being written
-
-
-def scratch_name(middle: str = "") -> str:
-    """A new name for a file or a folder that is still being written; with `middle` as *, the pattern of them all."""
-    return f"{PREFIX}{middle or os.urandom(6).hex()}.part"
-
-
-def _replace(partial: Path, target: Path) -> None:
-    """Put a finished file in place. A file in a stage is recorded later, when its folder publishes it."""
-    if not any(part.startswith(PREFIX) for part in target.parent.parts):
-        record = Record(target.parent)
-        if place := record.make_room(target.name, partial):
-            logger.warning("Set aside %s as %s: we did not write it, or it changed since", target, place)
-        record.add_lone(target.name, partial)
-    os.replace(partial, target)
-
-
-def cannot_write(name: PathName, error: OSError) -> KevError:
-    remedy = "check the folder, its permissions and its free space"
-    if isinstance(error, BrokenPipeError):
-        remedy = "see why the program that reads it stopped"
-    return KevError(f"{name}: cannot be written ({error.strerror or error}); {remedy}")
-
-
-def _is_device(path: str) -> bool:
-    return os.path.exists(path) and (not os.path.isfile(path) or path.startswith(("/dev/std", "/dev/fd/")))
+from kaldi_kev.kaldi.inputs import PathName
 
 
 def check_output(name: PathName) -> None:
     """Refuse now an output that would be refused after the work is done."""
     path = os.fspath(name)
-    if path in ("-", "") or path.lstrip().startswith("|"):
-        return
-    if is_protected(path):
-        raise KevError(f"{path}: the output would overwrite an input; choose another name")
-    if os.path.isdir(path):
-        raise KevError(f"{path}: it is a folder; give the name of a file")
-    if not os.path.isdir(os.path.dirname(path) or "."):
-        raise KevError(f"{path}: its folder does not exist; make the folder first")
-    if not _is_device(path) and not os.access(os.path.dirname(os.path.realpath(path)), os.W_OK | os.X_OK):
-        raise KevError(f"{path}: its folder cannot be written; check its permissions, or choose another")
+    if path not in ("-", "") and not path.lstrip().startswith("|"):
+        check_file(path)
 
 
 class Output:
@@ -89,38 +43,6 @@ class Output:
 
 
 @contextlib.contextmanager
-def _file(path: str) -> Iterator[IO[bytes]]:
-    check_output(path)
-    is_device = _is_device(path)
-    target = path if is_device else os.path.realpath(path)
-    partial = path if is_device else os.path.join(os.path.dirname(target), scratch_name())
-    if target in _unfinished:
-        raise KevError(f"{path}: two outputs have this name; give each its own")
-    try:
-        stream = open(partial, "wb")  # noqa: SIM115
-    except OSError as error:
-        raise cannot_write(path, error) from None
-    try:
-        if not is_device:
-            _unfinished.add(target)
-        yield stream
-        check_output(path)
-        try:
-            stream.close()
-            if not is_device:
-                _replace(Path(partial), Path(target))
-        except OSError as error:
-            raise cannot_write(path, error) from None
-    finally:
-        with contextlib.suppress(OSError):
-            stream.close()
-        if not is_device:
-            _unfinished.discard(target)
-            with contextlib.suppress(OSError):
-                os.unlink(partial)
-
-
-@contextlib.contextmanager
 def open_output(target: PathName) -> Iterator[Output]:
     name = os.fspath(target)
     with contextlib.ExitStack() as stack:
@@ -129,7 +51,7 @@ def open_output(target: PathName) -> Iterator[Output]:
         elif isinstance(target, str) and name.lstrip().startswith("|"):
             output = Output(stack.enter_context(pipes.writing(name.lstrip()[1:])), f"'{name}'")
         else:
-            output = Output(stack.enter_context(_file(name)), name)
+            output = Output(stack.enter_context(writing_file(name)), name)
         yield output
         output.flush()
 
@@ -137,21 +59,3 @@ def open_output(target: PathName) -> Iterator[Output]:
 def write_file(target: PathName, content: bytes | str) -> None:
     with open_output(target) as output:
         output.write(encode(content) if isinstance(content, str) else content)
-
-
-def make_folder(path: PathName) -> None:
-    try:
-        os.makedirs(path, exist_ok=True)
-    except OSError as error:
-        raise cannot_write(path, error) from None
-
-
-def file_name(key: str) -> str:
-    """A distinct name for each key that neither a path nor a shell takes for anything else."""
-    unsafe = r"^[.-]|[^\w.-]"
-    name = re.sub(unsafe, lambda match: "".join(f"%{byte:02X}" for byte in encode(match[0])), key)
-    if len(encode(name)) <= _LONGEST_NAME:
-        return name
-    import hashlib
-
-    return f"{encode(name)[:200].decode(errors='ignore')}%-{hashlib.sha256(encode(key)).hexdigest()[:16]}"

@@ -10,6 +10,7 @@ from typing import IO, NoReturn
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.encoding import decode, encode
 from kaldi_kev.core.errors import KevError
 
 MAX_ELEMENTS = 2**28  # in one matrix, vector or table entry
@@ -22,15 +23,6 @@ _TOKEN = re.compile(rb"\s*(\S*)")
 _SPACE = re.compile(rb"\s*")
 _INT32 = struct.Struct("<bi")
 _FLOATS = {"F": "<f4", "D": "<f8"}
-
-
-def decode(raw: bytes) -> str:
-    """Bytes as text that `encode` turns back into the same bytes, whatever their encoding."""
-    return raw.decode("utf-8", "surrogateescape")
-
-
-def encode(text: str) -> bytes:
-    return text.encode("utf-8", "surrogateescape")
 
 
 class Reader:

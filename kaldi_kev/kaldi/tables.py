@@ -11,11 +11,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.kaldi.inputs import fields, open_input, read_lines, read_object, split_offset
 from kaldi_kev.kaldi.outputs import Output, check_output, open_output, write_file
-from kaldi_kev.kaldi.reader import Reader, encode
+from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.writer import Writer
 
 T = TypeVar("T")

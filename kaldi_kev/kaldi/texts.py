@@ -6,10 +6,11 @@ import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
+from kaldi_kev.core.encoding import decode, encode
 from kaldi_kev.core.errors import KevError, NothingDoneError
 from kaldi_kev.kaldi.inputs import PathName, fields, read_lines
 from kaldi_kev.kaldi.outputs import write_file
-from kaldi_kev.kaldi.reader import Reader, decode, encode
+from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import duplicate_key, read_dict
 
 

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.kaldi.reader import encode
+from kaldi_kev.core.encoding import encode
 
 
 def _texts(values: Array) -> list[str]:

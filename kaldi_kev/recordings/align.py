@@ -8,7 +8,7 @@ from pathlib import Path
 from kaldi_kev.adapt.estimator import without_speaker_lines
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.core.output_folder import claim
-from kaldi_kev.kaldi.inputs import protecting_inputs
+from kaldi_kev.core.protection import protecting_inputs
 from kaldi_kev.recordings import table
 from kaldi_kev.recordings.options import AlignOptions
 from kaldi_kev.recordings.run import NO_SPEECH, CorpusRun

@@ -20,11 +20,12 @@ from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.core.account import FILE
 from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.core.output_file import file_name, make_folder
 from kaldi_kev.core.output_folder import OutputFolder, claim, files_under
+from kaldi_kev.core.protection import protecting_inputs
 from kaldi_kev.core.record import checksum
 from kaldi_kev.core.unused import changed, report_unused
-from kaldi_kev.kaldi.inputs import protecting_inputs
-from kaldi_kev.kaldi.outputs import file_name, make_folder, write_file
+from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.texts import pairs_as_text
 from kaldi_kev.recordings.options import EnrolOptions
 from kaldi_kev.recordings.run import NO_SPEECH, CorpusRun

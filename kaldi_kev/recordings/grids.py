@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_kev.adapt.suspects import Fit
+from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.output_folder import OutputFolder
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.corpus.formats import textgrid
 from kaldi_kev.corpus.formats.textgrid import Interval, Tier
-from kaldi_kev.kaldi.reader import encode
 from kaldi_kev.recordings import table
 from kaldi_kev.recordings.corrections import Corrections
 from kaldi_kev.recordings.passes import SpeakerResult

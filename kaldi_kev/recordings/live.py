@@ -21,12 +21,13 @@ from kaldi_kev.aligner.transcribed import PieceResult, Transcribed, align_piece,
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.output_file import make_folder
 from kaldi_kev.core.output_folder import claim
 from kaldi_kev.corpus.channels import one_channel
 from kaldi_kev.corpus.formats.textgrid import Interval
 from kaldi_kev.corpus.sound import Sound, sound_of
 from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
-from kaldi_kev.kaldi.outputs import make_folder, write_file
+from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.recordings.loaded_system import LoadedSystem
 from kaldi_kev.recordings.timing import TimedPhones
 

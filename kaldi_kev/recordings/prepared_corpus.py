@@ -17,6 +17,7 @@ from kaldi_kev.aligner.lexicon import Arc
 from kaldi_kev.aligner.transcribed import Transcribed
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array, blocks
+from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
@@ -31,7 +32,7 @@ from kaldi_kev.corpus.segments import Corpus, Segment, Stored
 from kaldi_kev.corpus.sound import Sound, sound_of
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
-from kaldi_kev.kaldi.reader import Reader, encode
+from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Locations, read_dict
 from kaldi_kev.recordings.loaded_system import LoadedSystem
 from kaldi_kev.recordings.timing import TimedPhones

@@ -9,12 +9,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from kaldi_kev.core.encoding import decode
+from kaldi_kev.core.output_file import file_name, make_folder
 from kaldi_kev.core.output_folder import OutputFolder, claim
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.models import write_gmm
-from kaldi_kev.kaldi.outputs import file_name, make_folder, write_file
-from kaldi_kev.kaldi.reader import decode
+from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.tables import TableWriter, serialise
 from kaldi_kev.kaldi.texts import pairs_as_text
 

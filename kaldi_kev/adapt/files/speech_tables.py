@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from kaldi_kev.adapt.files.stats_tables import from_accumulators, read_stats
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, add_parts
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import BadUtteranceError, NothingDoneError, UsageError
 from kaldi_kev.core.progress import report
 from kaldi_kev.core.scratch import Shelf
@@ -18,7 +19,7 @@ from kaldi_kev.kaldi.accumulators import read_accumulators
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
-from kaldi_kev.kaldi.reader import Reader, encode
+from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, duplicate_key, read_table
 from kaldi_kev.kaldi.texts import read_spk2utt
 

@@ -21,13 +21,13 @@ import numpy as np
 from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.core.account import FILE, Account
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.extras import require
 from kaldi_kev.core.output_folder import claim
 from kaldi_kev.corpus.formats.audio import fitted_end
 from kaldi_kev.kaldi.folders.data import Utterance, write_data_folder
 from kaldi_kev.kaldi.inputs import PathName
-from kaldi_kev.kaldi.reader import encode
 
 
 @contextlib.contextmanager

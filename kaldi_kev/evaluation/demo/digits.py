@@ -18,16 +18,17 @@ from kaldi_kev.aligner.forced_alignment import align
 from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.aligner.search import SearchOptions
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.output_file import make_folder
 from kaldi_kev.core.progress import report
 from kaldi_kev.core.stats import Speech, accumulate
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders.data import Utterance
 from kaldi_kev.kaldi.fst import ARC, Fst, fst_bytes
-from kaldi_kev.kaldi.outputs import make_folder, write_file
+from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import write_alignment
-from kaldi_kev.kaldi.reader import encode
 from kaldi_kev.kaldi.tables import serialise
 from kaldi_kev.kaldi.topology import Topology
 from kaldi_kev.kaldi.transitions import Transitions

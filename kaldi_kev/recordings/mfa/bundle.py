@@ -11,8 +11,9 @@ from pathlib import Path
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.extras import require
+from kaldi_kev.core.output_file import make_folder
 from kaldi_kev.corpus.formats.plaintext import read_text
-from kaldi_kev.kaldi.outputs import make_folder, write_file
+from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.recordings.mfa.model import MfaModel
 
 logger = logging.getLogger(__name__)

@@ -22,10 +22,11 @@ from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core import account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import NothingDoneError
+from kaldi_kev.core.output_file import make_folder
 from kaldi_kev.kaldi.folders.experiment import MODELS, TREE_FILES, read_transforms
 from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.models import read_gmm
-from kaldi_kev.kaldi.outputs import make_folder, open_output, write_file
+from kaldi_kev.kaldi.outputs import open_output, write_file
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
 from kaldi_kev.kaldi.texts import read_pairs, write_pairs

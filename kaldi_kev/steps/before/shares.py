@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from kaldi_kev.adapt.speaker_stats import pieces
+from kaldi_kev.core.encoding import encode
+from kaldi_kev.core.output_file import make_folder
 from kaldi_kev.kaldi.inputs import fields, read_lines
-from kaldi_kev.kaldi.outputs import make_folder, write_file
-from kaldi_kev.kaldi.reader import encode
+from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.tables import TableWriter
 from kaldi_kev.kaldi.texts import by_speaker, read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer

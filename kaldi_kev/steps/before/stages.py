@@ -6,8 +6,8 @@ import logging
 from collections.abc import Iterable
 from pathlib import Path
 
+from kaldi_kev.core.output_file import make_folder
 from kaldi_kev.kaldi.options import flag
-from kaldi_kev.kaldi.outputs import make_folder
 from kaldi_kev.steps.before.request import Request
 
 logger = logging.getLogger(__name__)

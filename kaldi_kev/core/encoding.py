@@ -1,0 +1,10 @@
+"""Converts between bytes and text without loss, since Kaldi's files may be in any encoding."""
+
+
+def decode(raw: bytes) -> str:
+    """Bytes as text that `encode` turns back into the same bytes, whatever their encoding."""
+    return raw.decode("utf-8", "surrogateescape")
+
+
+def encode(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
