@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 from dataclasses import dataclass
+from typing import NamedTuple
 
 SILENCE_WEIGHT = 0.01  # of silent frames in a transform, as in Kaldi's scripts
 FMLLR_FORMS = ("full", "diag", "offset", "none")
@@ -23,6 +24,13 @@ class Task(enum.Enum):
     ENROL = "adapt"  # a model, from transcribed speech
     ALIGN = "align"  # the boundaries of transcribed speech
     DECODE = "decode"  # the words of speech without a transcript
+
+
+class Action(NamedTuple):
+    """A pass, which labels the speech; or a round, which learns from the labels of the pass before it."""
+
+    number: int
+    is_pass: bool
 
 
 ROUNDS = {Task.ENROL: 2, Task.ALIGN: 1, Task.DECODE: 2}
@@ -50,7 +58,13 @@ class Settings:
 
     @property
     def last_pass(self) -> int:
+        """The number of the last pass."""
         return self.rounds - 1 if self.task is Task.ENROL else self.rounds
+
+    def schedule(self) -> list[Action]:
+        """List the passes and the rounds in their order. `AdaptingSpeaker.run` and the steps' stages follow this."""
+        passes = [Action(number, is_pass=True) for number in range(self.last_pass + 1)]
+        return sorted([*passes, *(Action(number, is_pass=False) for number in range(1, self.rounds + 1))])
 
     def serves_alignment(self, round: int) -> bool:
         """Whether that round's only use is to align better in the next pass."""

@@ -68,10 +68,13 @@ class AdaptingSpeaker:
                 if stats is not None:
                     yield stats
 
-        while self.round < self.system.settings.rounds:
-            self.learn(one_pass())
-        if self.round == self.system.settings.last_pass:
-            list(one_pass())
+        labelled: Iterable[SpeakerStats] = ()  # A pass is made as it is read, so that its pieces need not all be held.
+        for action in self.system.settings.schedule():
+            if action.is_pass and action.number == self.round:
+                labelled = one_pass()
+            elif action.number > self.round:
+                self.learn(labelled)
+        list(labelled)
         return list(results.values())
 
     @property

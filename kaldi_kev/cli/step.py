@@ -4,7 +4,7 @@ Usage: kaldi-kev step lock STEP-DIR DESCRIPTOR
    or: kaldi-kev step plan SCRATCH-DIR
    or: kaldi-kev step defaults STEP
    or: kaldi-kev step run [--max-jobs-run N] [JOB=1:N] LOG COMMAND ...
-   or: kaldi-kev step observe|transforms|score|enrol|refine WORK-DIR JOB ROUND
+   or: kaldi-kev step accumulate|transforms|score|enrol|refine WORK-DIR JOB ROUND
    or: kaldi-kev step explain STEP-DIR STAGE-NAME
    or: kaldi-kev step finish|record WORK-DIR
 
@@ -22,7 +22,7 @@ from pathlib import Path
 
 from kaldi_kev.core.errors import KevError, UsageError
 
-_OF_WORKERS = ("observe", "transforms", "score", "enrol", "refine")
+_OF_WORKERS = ("accumulate", "transforms", "score", "enrol", "refine")
 
 
 def _plan(scratch: Path) -> None:

@@ -34,30 +34,13 @@ begin 4 "$@"
 set -- "${arguments[@]}"
 data=$1 lang=$2 src_dir=$3 dir=${4%/} method_opts=$adapt_opts
 
-plan adapt
-
-if due 0; then compile_graphs; fi
-for ((round = 1; round <= num_iters; round++)); do
-  if due $((2 * round - 2)); then
-    note "round $round: aligning"
-    align "$round"
-  fi
-  if due $((2 * round - 1)); then
-    if [ "$round" -lt "$num_iters" ]; then
-      estimate_transforms "$round"
-    else
-      refine_boundaries "$round"
-      observe "$round"
-    fi
-    done_with "labels_$round"
-  fi
-done
-
-if due $((2 * num_iters - 1)); then
+# The last stage. Those before it are the stages of kev/align.sh.
+enrol() {
+  accumulate_shared "$1"
   note "adapting"
-  run "adapt_$num_iters" "$nj" "${feats[@]}" \| "$kev" step enrol "$work" JOB "$num_iters"
-  done_with last
-fi
+  run "adapt_$1" "$nj" "${feats[@]}" \| "$kev" step enrol "$work" JOB "$1"
+}
 
-finish
+plan adapt
+run_stages
 note "done: $dir/models.scp"

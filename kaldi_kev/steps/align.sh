@@ -31,25 +31,7 @@ begin 4 "$@"
 set -- "${arguments[@]}"
 data=$1 lang=$2 src_dir=$3 dir=${4%/}
 
+# The stages are compile_graphs, align, estimate_transforms and refine_boundaries, all in common.sh.
 plan align
-
-if due 0; then compile_graphs; fi
-if due 1; then
-  note "first pass"
-  align 1
-fi
-for ((round = 1; round <= num_iters; round++)); do
-  if due $((2 * round)); then
-    estimate_transforms "$round"
-    done_with "labels_$round"
-  fi
-  if due $((2 * round + 1)); then
-    note "round $round: aligning"
-    align $((round + 1))
-  fi
-done
-
-if due $((2 * num_iters + 2)); then refine_boundaries $((num_iters + 1)); fi
-
-finish
+run_stages
 note "done: $dir"

@@ -1,9 +1,9 @@
 # shellcheck shell=bash
 # What the kev/ steps share. They source it; it is not a step.
 #
-# A step has three parts. `plan` checks the inputs, shares the data among jobs and sets the step's
-# variables. `run` runs a stage's pipe in each job. `finish` moves the results out of $work, and says
-# what was used and what was not. The first and the last are `kaldi-kev step`, where all judgement is.
+# A step has three parts. `begin` reads its options. `plan` checks the inputs, shares the data among jobs, and lists
+# the stages. `run_stages` calls a function for each stage, whose `run` starts a pipe in each job; then it moves the
+# results out of $work, and says what was used and what was not. All judgement is in `kaldi-kev step`.
 
 # shellcheck disable=SC2154  # cmd, dir and the like are set by the step, or by plan.
 
@@ -184,30 +184,39 @@ run() {
   echo "$1" >>"$work/stages_run"
 }
 
-# Record that a stage's output is complete.
-done_with() { : >"$work/done/$1"; }
+# Call the script's functions that the plan lists, each with its round, and mark each as done. Then publish the results.
+run_stages() {
+  local call
+  if [ "$stage" = finished ]; then return; fi
+  for call in "${calls[@]}"; do
+    "${call%_*}" "${call##*_}"
+    : >"$work/done/$call"
+  done
+  "$kev" step finish "$work"
+  if ${skip_scoring:-true}; then unrecorded=false; fi
+}
 
-# Sum up the speech of speakers who are spread over several jobs, with the labels of round $1.
-observe() {
-  if $spread; then run "observe_$1" "$nj" "${feats[@]}" \| "$kev" step observe "$work" JOB "$1"; fi
+# Accumulate the speech of speakers who are shared among several jobs, with the labels of round $1.
+accumulate_shared() {
+  if $shares_speakers; then run "observe_$1" "$nj" "${feats[@]}" \| "$kev" step accumulate "$work" JOB "$1"; fi
 }
 
 # Compile each job's transcripts into graphs.
 compile_graphs() {
   run graphs "$nj" compile-train-graphs "--read-disambig-syms=$lang/phones/disambig.int" \
     "$tree" "$model" "$lexicon" "ark:$work/JOB/text.int" ark:- \| gzip -1n \> "$work/fsts.JOB.gz"
-  done_with graphs
 }
 
 # Estimate each speaker's transform from the labels of round $1.
 estimate_transforms() {
-  observe "$1"
+  accumulate_shared "$1"
   run "transforms_$1" "$nj" "${feats[@]}" \| "$kev" step transforms "$work" JOB "$1"
 }
 
 # Align for round $1: first with the SI model, and later with final.mdl behind the transforms of the round before.
 align() {
   local own=$model pipe=("${feats[@]}")
+  note "aligning, pass $1"
   if [ "$1" -gt 1 ]; then
     own=$final_model
     pipe+=(\| transform-feats "--utt2spk=ark:$work/JOB/utt2spk" "ark:$work/trans.JOB" ark:- ark:-)
@@ -217,21 +226,10 @@ align() {
   run "align_$1" "$nj" "${pipe[@]}" \| \
     lenient gmm-align-compiled $scale_opts "--beam=$beam" "--retry-beam=$retry_beam" "--careful=$careful" \
     "$own" "'ark:gunzip" -c "$work/fsts.JOB.gz|'" ark,o:- ark:- \| gzip -n \> "$work/ali_$1.JOB.gz"
-  done_with "align_$1"
 }
 
 # Refine the boundaries of the alignments for round $1, which are the last.
 refine_boundaries() {
   note "placing the boundaries"
   run refine "$nj" "${feats[@]}" \| "$kev" step refine "$work" JOB "$1" \| gzip -n \> "$work/ali.JOB.gz"
-  done_with refine
 }
-
-finish() {
-  if [ "$stage" = finished ]; then return; fi
-  "$kev" step finish "$work"
-  if ${skip_scoring:-true}; then unrecorded=false; fi
-}
-
-# Whether stage $1 is to be run.
-due() { [ "$stage" != finished ] && [ "$stage" -le "$1" ]; }

@@ -55,45 +55,39 @@ if ! $skip_scoring && [ ! -x local/score.sh ]; then
   die "local/score.sh: it is missing or not executable; add it, or give --skip-scoring true"
 fi
 
-plan decode
-
-decoder=(latgen-faster-mapped)
-if [ "$num_threads" -gt 1 ]; then decoder=(latgen-faster-mapped-parallel "--num-threads=$num_threads"); fi
-
-# decode LOG ROUND LATTICES OPTION...: Kaldi searches, with the likelihoods of the models adapted on that round.
+# decode PASS LATTICES OPTION...: Kaldi searches, with the likelihoods of the models from the round before that pass.
 decode() {
-  run "$1" "$nj" "${feats[@]}" \| "$kev" step score "$work" JOB "$2" \| \
-    lenient "${decoder[@]}" --allow-partial=true "--word-symbol-table=$lang/words.txt" "${@:4}" \
-    "$model" "$lang/HCLG.fst" ark:- ark:- "ark,t:$work/words.JOB" \| gzip -n \> "$work/$3.JOB.gz"
+  local decoder=(latgen-faster-mapped)
+  if [ "$num_threads" -gt 1 ]; then decoder=(latgen-faster-mapped-parallel "--num-threads=$num_threads"); fi
+  run "decode_$1" "$nj" "${feats[@]}" \| "$kev" step score "$work" JOB "$1" \| \
+    lenient "${decoder[@]}" --allow-partial=true "--word-symbol-table=$lang/words.txt" "${@:3}" \
+    "$model" "$lang/HCLG.fst" ark:- ark:- "ark,t:$work/words.JOB" \| gzip -n \> "$work/$2.JOB.gz"
 }
 
-for ((round = 1; round <= num_iters; round++)); do
-  before=$((round - 1))
-  if due $((2 * before)) && { [ $before -gt 0 ] || [ -z "$si_dir" ]; }; then
-    note "pass $round, for labels"
-    decode "decode_$before" $before "pass$before.lat" "${label_search[@]}"
-    done_with "decode_$before"
-  fi
-  if due $((2 * round - 1)); then
-    lattices=$work/pass$before.lat jobs=$nj
-    if [ $before -eq 0 ] && [ -n "$si_dir" ]; then lattices=$si_dir/lat jobs=$si_jobs; fi
-    rm -f "$work/post_$round".*
-    run "post_$round" "$jobs" gunzip -c "$lattices.JOB.gz" \| lenient lattice-to-post "--acoustic-scale=$label_acwt" \
-      ark:- "ark,scp:$work/post_$round.JOB.ark,$work/post_$round.JOB.scp"
-    cat "$work/post_$round".*.scp >"$work/post_$round.scp"
-    observe "$round"
-    done_with "labels_$round"
-  fi
-done
+# The stages: a narrow pass and its posteriors for each round, and then the last pass.
+label_pass() {
+  note "pass $(($1 + 1)), for labels"
+  decode "$1" "pass$1.lat" "${label_search[@]}"
+}
 
-if due $((2 * num_iters)); then
+posteriors() {
+  local lattices=$work/pass$(($1 - 1)).lat jobs=$nj
+  if [ "$1" -eq 1 ] && [ -n "$si_dir" ]; then lattices=$si_dir/lat jobs=$si_jobs; fi
+  rm -f "$work/post_$1".*
+  run "post_$1" "$jobs" gunzip -c "$lattices.JOB.gz" \| lenient lattice-to-post "--acoustic-scale=$label_acwt" \
+    ark:- "ark,scp:$work/post_$1.JOB.ark,$work/post_$1.JOB.scp"
+  cat "$work/post_$1".*.scp >"$work/post_$1.scp"
+  accumulate_shared "$1"
+}
+
+last_pass() {
   note "last pass"
   # shellcheck disable=SC2086  # Several options.
-  decode "decode_$num_iters" "$num_iters" lat "${search[@]}" $decode_extra_opts
-  done_with last
-fi
+  decode "$1" lat "${search[@]}" $decode_extra_opts
+}
 
-finish
+plan decode
+run_stages
 if ! $skip_scoring; then
   # shellcheck disable=SC2086  # Several options.
   local/score.sh --cmd "$cmd" $scoring_opts "$data" "$lang" "$plain_dir" ||

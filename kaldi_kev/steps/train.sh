@@ -24,15 +24,12 @@ begin 4 "$@"
 set -- "${arguments[@]}"
 data=$1 lang=$2 src_dir=$3 dir=${4%/} method_opts=$train_opts
 
-plan train
-
-if due 0; then
+index_alignments() {
   run index 1 gunzip -c "${ali_files[@]}" \| copy-int-vector ark:- "ark,scp:$work/ali.ark,$work/ali.scp"
-  done_with index
-fi
+}
 
 # A SAT system has two spaces: one for each of its models, on the features that the model wants.
-if due 1; then
+accumulate() {
   for i in "${!spaces[@]}"; do
     note "accumulating statistics for final.${spaces[i]}"
     if ${transformed[i]}; then own=("${feats[@]}"); else own=("${plain_feats[@]}"); fi
@@ -40,10 +37,9 @@ if due 1; then
       "--num-threads=$num_threads" "--spk2utt=ark:$work/JOB/pieces" "${models[i]}" ark:- "scp:$work/ali.scp" \
       "ark:$work/${spaces[i]}.JOB.stats"
   done
-  done_with accumulate
-fi
+}
 
-if due 2; then
+learn() {
   for i in "${!spaces[@]}"; do
     note "learning final.${spaces[i]}"
     # shellcheck disable=SC2046,SC2086  # Several files, and several options.
@@ -51,8 +47,8 @@ if due 2; then
       "$kev" train ${lighter[i]} $train_opts "--method=$method" "--num-threads=$num_threads" --input=stats \
       "--silence-phones=$silence" "${models[i]}" ark:- "$work/final.${spaces[i]}"
   done
-  done_with learn
-fi
+}
 
-finish
+plan train
+run_stages
 note "done: $dir"

@@ -24,15 +24,12 @@ set -- "${arguments[@]}"
 data=$3 lang=$4 src_dir=$5 dir=${6%/}
 method_opts="--num-leaves=$1 --num-gaussians=$2 --num-eigenvoices=$num_eigenvoices $edt_opts"
 
-plan train_edt
-
-if due 0; then
+copy_features() {
   note "computing features"
   run features "$nj" "${feats[@]}" \| copy-feats ark:- "ark,scp:$work/feats.JOB.ark,$work/feats.JOB.scp"
-  done_with features
-fi
+}
 
-if due 1; then
+learn() {
   note "training"
   for job in $(seq "$nj"); do cat "$work/feats.$job.scp"; done >"$work/feats.scp"
   for job in $(seq "$nj"); do cat "$work/$job/pieces"; done >"$work/spk2utt"
@@ -41,8 +38,8 @@ if due 1; then
   run train_edt 1 gunzip -c "${ali_files[@]}" \| "$kev" train-edt $method_opts "--num-threads=$num_threads" \
     "--silence-phones=$silence" "--phone-sets=$lang/phones/sets.int" "--spk2utt=ark:$work/spk2utt" \
     "--extra-questions=$lang/phones/extra_questions.int" "$model" "scp:$work/feats.scp" ark:- "$work/edt"
-  done_with learn
-fi
+}
 
-finish
+plan train_edt
+run_stages
 note "done: $(xargs <"$dir/edt_info")"

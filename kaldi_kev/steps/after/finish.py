@@ -192,8 +192,9 @@ class Finisher:
 
     def _tidy(self) -> None:
         """Remove what is large and quick to make again, and its marks, so that a resumption makes it."""
-        spent = ("post_*", "sums_*", "lat.*", "models.*", "transformed.*", "feats.*", "done/labels_*", "done/last")
-        for pattern in (*spent, "done/features"):
+        files = ("post_*", "sums_*", "lat.*", "models.*", "transformed.*", "feats.*")
+        stages_of_them = ("posteriors", "estimate_transforms", "last_pass", "enrol", "copy_features")
+        for pattern in (*files, *(f"done/{function}_*" for function in stages_of_them)):
             for path in self._work.glob(pattern):
                 path.unlink()
         stages.mark(self._request, stages.PUBLISHED).touch()

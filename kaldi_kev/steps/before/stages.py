@@ -1,10 +1,14 @@
-"""Where a step resumes. A stage that succeeds leaves a mark, so that no `--stage` can skip what is missing."""
+"""A step's stages in their order, and where a step resumes.
+
+A stage that succeeds leaves a mark in the work folder, so that no `--stage` can skip what is missing.
+"""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from kaldi_kev.core.output_file import make_folder
 from kaldi_kev.kaldi.options import flag
@@ -12,7 +16,7 @@ from kaldi_kev.steps.before.request import Request
 
 logger = logging.getLogger(__name__)
 
-PUBLISHED = "published"
+PUBLISHED = "published"  # the mark of a step that has ended well
 _RESULTS = {
     "train": ("final.space", "final.alispace"),
     "train_edt": ("edt_info",),
@@ -20,66 +24,93 @@ _RESULTS = {
     "align": ("ali.1.gz",),
     "decode": ("lat.1.gz",),
 }
-# Options that leave the early stages as they are, with the mark of the first that they change. Only steps that train
-# have the mark "learn", and only those that adapt have the others.
+# Options that leave the early stages as they are, with the first function that they change. Any other changes all.
 _LATE_OPTIONS = {
     **dict.fromkeys(("method", "method_opts"), "learn"),
-    **dict.fromkeys(("whole_models", "transform", "max_active", "decode_extra_opts"), "last"),
-    "refine": "refine",
+    **dict.fromkeys(("whole_models", "transform"), "enrol"),
+    **dict.fromkeys(("max_active", "decode_extra_opts"), "last_pass"),
+    "refine": "refine_boundaries",
 }
-_FLAGS = {"method_opts": "the options of the method"}
 
 
-def stages(request: Request) -> dict[str, int]:
-    """Each mark, in order, with the number of the stage that leaves it. The scripts use the same names."""
-    if request.step == "train":
-        return {"index": 0, "accumulate": 1, "learn": 2}
-    if request.step == "train_edt":
-        return {"features": 0, "learn": 1}
-    last = request.settings.rounds
-    rounds = range(1, last + 1)
-    if request.step == "adapt":
-        pairs = [pair for n in rounds for pair in ((f"align_{n}", 2 * n - 2), (f"labels_{n}", 2 * n - 1))]
-        return dict([("graphs", 0), *pairs, ("refine", 2 * last - 1), ("last", 2 * last - 1)])
-    if request.step == "align":
-        pairs = [pair for n in rounds for pair in ((f"labels_{n}", 2 * n), (f"align_{n + 1}", 2 * n + 1))]
-        return dict([("graphs", 0), ("align_1", 1), *pairs, ("refine", 2 * last + 2)])
-    pairs = [pair for n in rounds for pair in ((f"decode_{n - 1}", 2 * n - 2), (f"labels_{n}", 2 * n - 1))]
-    return dict([*(pairs[1:] if request.si_dir else pairs), ("last", 2 * last)])
+class Stage(NamedTuple):
+    """One call of a function of the step's script."""
+
+    number: int  # as --stage counts; several calls may share one
+    function: str
+    round: int = 0  # its argument
+
+    @property
+    def mark(self) -> str:
+        return f"{self.function}_{self.round}"
+
+
+def _decoding(request: Request) -> Iterator[Stage]:
+    schedule = request.settings.schedule()
+    for number, action in enumerate(schedule):
+        if not action.is_pass:
+            yield Stage(number, "posteriors", action.number)
+        elif action == schedule[-1]:
+            yield Stage(number, "last_pass", action.number)
+        elif action.number or not request.si_dir:
+            yield Stage(number, "label_pass", action.number)
+
+
+def _aligning(request: Request) -> Iterator[Stage]:
+    """Yield the stages of align.sh or adapt.sh. Their files name an alignment after the round that learns from it."""
+    schedule = request.settings.schedule()
+    yield Stage(0, "compile_graphs")
+    for number, action in enumerate(schedule, start=1 if request.step == "align" else 0):
+        if action.is_pass:
+            yield Stage(number, "align", action.number + 1)
+        elif action != schedule[-1]:
+            yield Stage(number, "estimate_transforms", action.number)
+        else:
+            yield from (Stage(number, "refine_boundaries", action.number), Stage(number, "enrol", action.number))
+    if schedule[-1].is_pass:
+        yield Stage(len(schedule) + 1, "refine_boundaries", schedule[-1].number + 1)
+
+
+def stages(request: Request) -> list[Stage]:
+    """List all the stages of a step. Those of a step that adapts follow from `Settings.schedule`."""
+    if request.adapts:
+        return list(_aligning(request) if request.aligns else _decoding(request))
+    functions = ("index_alignments", "accumulate", "learn") if request.step == "train" else ("copy_features", "learn")
+    return [Stage(number, function) for number, function in enumerate(functions)]
 
 
 def mark(request: Request, name: str) -> Path:
+    """Give the path of a mark."""
     return request.work / "done" / name
 
 
 def skips_all(request: Request) -> bool:
-    """Whether --stage is past the last stage, and there are results."""
-    there = any(Path(request.dir, name).exists() for name in _RESULTS[request.step])
-    return there and request.stage > max(stages(request).values())
-
-
-def _first_affected(request: Request, option: str) -> int:
-    """The first stage whose output depends on an option."""
-    return stages(request).get(_LATE_OPTIONS.get(option, ""), 0)
+    """Tell whether --stage is past the last stage, and there are results."""
+    has_results = any(Path(request.dir, name).exists() for name in _RESULTS[request.step])
+    return has_results and request.stage > stages(request)[-1].number
 
 
 def resume(request: Request, changed: Iterable[str]) -> int:
-    """The stage to start at: the one asked for, or the first whose output is missing or used `changed` options."""
-    numbers = stages(request)
-    causes = {number: "its output is not there" for name, number in numbers.items() if not mark(request, name).exists()}
-    causes |= {_first_affected(request, name): f"{_FLAGS.get(name, flag(name))} changed" for name in changed}
-    stage = min([request.stage, *causes])
+    """Choose the stage to start at: the one asked for, or the first that is missing or used `changed` options."""
+    every = stages(request)
+    causes = {one.number: "its output is not there" for one in every if not mark(request, one.mark).exists()}
+    for option in changed:
+        first = next((one.number for one in every if one.function == _LATE_OPTIONS.get(option)), 0)
+        causes[first] = f"{'an option of the method' if option == 'method_opts' else flag(option)} changed"
+    start = min([request.stage, *causes])
     # All rounds write their transforms to one file, so a later round may have replaced those that an alignment needs.
-    if any(name.startswith("align_") and name != "align_1" and numbers[name] == stage for name in numbers):
-        causes[stage := stage - 1] = "the next one needs its transforms"
-    if stage < request.stage:
-        logger.info("Starting at stage %d, not %d: %s", stage, request.stage, causes[stage])
-    return stage
+    if any(one.number == start and one.function == "align" and one.round > 1 for one in every):
+        start -= 1
+        causes[start] = "the next one needs its transforms"
+    if start < request.stage:
+        logger.info("Starting at stage %d, not %d: %s", start, request.stage, causes[start])
+    return start
 
 
-def forget_from(request: Request, stage: int) -> None:
-    kept = {name for name, number in stages(request).items() if number < stage}
-    make_folder(mark(request, ""))
+def forget_from(request: Request, start: int) -> None:
+    """Remove the marks of the stages that are about to be run."""
+    kept = {one.mark for one in stages(request) if one.number < start}
+    mark(request, "").mkdir(exist_ok=True)
     for path in mark(request, "").iterdir():
         if path.name not in kept:
             path.unlink()

@@ -137,7 +137,7 @@ class Worker(contextlib.ExitStack):
         speaker = AdaptingSpeaker(self._system, share.name, self._round - 1)
         return (self._observe_piece(speaker, share, keys) for keys in share.pieces)
 
-    def observe(self) -> None:
+    def accumulate(self) -> None:
         """Write the sums over this job's pieces of the speakers who are spread over several jobs."""
         with TableWriter(f"ark:{self._work}/sums_{self._round}.{self._job}") as table:
             for share in self._shares():

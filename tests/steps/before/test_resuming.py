@@ -22,8 +22,8 @@ def ran(plan, kev):
 
     def run(step, count=99, **options):
         plan(step, **options)
-        for name in list(stages.stages(Plan.load(SPLIT).request))[:count]:
-            (SPLIT / "done" / name).touch()
+        for stage in stages.stages(Plan.load(SPLIT).request)[:count]:
+            (SPLIT / "done" / stage.mark).touch()
         kev("step", "record", SPLIT)
 
     return run

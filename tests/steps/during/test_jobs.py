@@ -44,11 +44,11 @@ def test_one_long_speaker_is_shared_and_gives_the_same_bytes(plan, work):
     results = []
     for nj in (1, 3):
         found = plan("decode", data="data/train", nj=nj).variables
-        assert (found["nj"], found["spread"]) == (str(nj), str(nj > 1).lower())
+        assert (found["nj"], found["shares_speakers"]) == (str(nj), str(nj > 1).lower())
         posteriors = {key: Posterior.from_alignment(ids) for key, ids in labels.items()}
         write_table(f"ark,scp:post.ark,{SPLIT}/post_1.scp", write_posterior, posteriors)
         for job in range(1, nj + 1):
-            work("observe", job, 1)
+            work("accumulate", job, 1)
         results.append(b"".join(Path(work("score", job, 1)[4:]).read_bytes() for job in range(1, nj + 1)))
     assert results[0] == results[1] != b""
 
