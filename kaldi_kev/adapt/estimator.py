@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import dataclasses
+import enum
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ import numpy as np
 from kaldi_kev import methods
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, phone_numbers
+from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import build, fields_of
@@ -28,6 +30,28 @@ from kaldi_kev.methods.base import Method, Situation
 logger = logging.getLogger(__name__)
 
 _LEAST_FRAMES = 0.5
+
+
+class Unadapted(enum.Enum):
+    """Why a speaker keeps the unadapted model: as a warning, and as a cause in the account."""
+
+    NO_SPEECH = "No speech for speaker %s: keeping the unadapted model", "there is no usable speech to adapt on"
+    NOT_FINITE = (
+        "The update for speaker %s is not finite: keeping the unadapted model",
+        "the update is not finite; check the features",
+    )
+    NOT_ENROLLED = (
+        "No model for speaker %s: using the unadapted one",
+        "they were not enrolled; use the same speaker ids in both",
+    )
+
+    def report(self, speaker: str, account: Account | None) -> None:
+        """Enter the speaker in the account, or warn if there is none."""
+        warning, cause = self.value
+        if account is None:
+            logger.warning(warning, speaker)
+        elif speaker not in account.unadapted.get(cause, ()):
+            account.leave_unadapted(speaker, cause)
 
 
 @dataclass(frozen=True)
@@ -125,21 +149,23 @@ class Estimator:
         speaker.require(self.model)
         return self.adapt_to(speaker.name, speaker.stats(self.method.needs_squares), speaker.speech())
 
-    def has_speech(self, name: str, stats: Stats) -> bool:
-        """Whether there is anything to adapt on. If not, that is logged."""
+    def has_speech(self, name: str, stats: Stats, account: Account | None) -> bool:
+        """Tell whether there is anything to adapt on, and report it if there is not."""
         frames = stats.frames if self.method.uses_silence else self.method.acoustics.speech_frames(stats)
         if frames < _LEAST_FRAMES:
-            logger.warning("No speech for speaker %s: keeping the unadapted model", name)
+            Unadapted.NO_SPEECH.report(name, account)
         return frames >= _LEAST_FRAMES
 
-    def adapt_to(self, name: str, stats: Stats, speech: Speech | None = None) -> Estimate:
+    def adapt_to(
+        self, name: str, stats: Stats, speech: Speech | None = None, account: Account | None = None
+    ) -> Estimate:
         """The model for these statistics. Some methods do better with the `speech` behind them."""
         model, method = self.model, self.method
         if method.needs_squares and stats.squares is None:
             raise KevError(
                 f"speaker {name!r}: the statistics hold no variances; accumulate them with --update-flags=mv"
             )
-        if not self.has_speech(name, stats):
+        if not self.has_speech(name, stats, account):
             return Estimate(model, 0.0, 0.0, None)
         with np.errstate(all="ignore"):
             try:
@@ -147,7 +173,7 @@ class Estimator:
             except np.linalg.LinAlgError:
                 update = None
             if update is None or not is_sound(update.gmm):
-                logger.warning("The update for speaker %s is not finite: keeping the unadapted model", name)
+                Unadapted.NOT_FINITE.report(name, account)
                 return Estimate(model, 0.0, 0.0, None)
         gain = stats.gain(model.gmm, update.gmm) / stats.frames
         logger.info("Speaker %s gains %.4f in log-likelihood per frame over %.0f frames", name, gain, stats.frames)

@@ -22,6 +22,7 @@ from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, UtteranceScores,
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.suspects import Fit, measure
 from kaldi_kev.adapt.system import WEAKEST_PRIOR, AdaptableSystem
+from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.methods.fmllr import TransformPrior
@@ -40,11 +41,11 @@ class AdaptingSpeaker:
     """Takes labelled speech round by round, and yields a transform and a GMM.
 
     `run` goes through all passes and rounds. A job of a recipe step does just one round: it starts at the
-    `round` before, and calls `accumulate` and `learn`.
+    `round` before, and calls `accumulate` and `learn`. If the speaker stays unadapted, `account` is told why.
     """
 
-    def __init__(self, system: AdaptableSystem, name: str, round: int = 0) -> None:
-        self.system, self.name, self.round = system, name, round
+    def __init__(self, system: AdaptableSystem, name: str, round: int = 0, account: Account | None = None) -> None:
+        self.system, self.name, self.round, self._account = system, name, round, account
         self.stats = SpeakerStats(Stats.empty(system.si_model.gmm.dim))
         self.scorer: Scorer = system.unadapted.log_likelihoods  # for the pass that follows the latest round
 
@@ -129,7 +130,7 @@ class AdaptingSpeaker:
     @cached_property
     def estimate(self) -> Estimate:
         """The SI model with its means adapted, which needs no transform."""
-        return self.system.si_estimator.adapt_to(self.name, self.stats.means, self.stats.all_speech())
+        return self.system.si_estimator.adapt_to(self.name, self.stats.means, self.stats.all_speech(), self._account)
 
     def _transform_prior(self, frames: float) -> TransformPrior | None:
         """None if there is no speech. For alignment, only the few means that the prior uses are adapted."""
@@ -140,7 +141,7 @@ class AdaptingSpeaker:
                 if self.estimate.frames
                 else None
             )
-        if not system.alignment_estimator.has_speech(self.name, stats.means):
+        if not system.alignment_estimator.has_speech(self.name, stats.means, self._account):
             return None
         if not system.gaussians_correspond:
             return system.fmllr.prior(system.fmllr_model.gmm, frames)
@@ -173,7 +174,7 @@ class AdaptingSpeaker:
         fmllr_gmm, frames = system.fmllr_model.gmm, self.speech_frames
         if self.gains_from_transform and self.stats.fmllr:
             transformed = self.stats.fmllr.about(fmllr_gmm, self.transform)
-            fmllr_gmm = system.fmllr_estimator.adapt_to(self.name, transformed).model.gmm
+            fmllr_gmm = system.fmllr_estimator.adapt_to(self.name, transformed, account=self._account).model.gmm
         if system.gaussians_correspond:
             return merge(si_gmm, fmllr_gmm, self.transform, _MOST_SHARE * frames / (frames + _HALF_SHARE_FRAMES))
         return SpeakerModel(fmllr_gmm, self.transform) if self.gains_from_transform else SpeakerModel(si_gmm)

@@ -88,12 +88,8 @@ class AdaptableSystem:
         settings: Settings,
     ) -> None:
         self.si_model, self._fmllr_model, self._silence = si_model, fmllr_model, tuple(silence)
-        if settings.task is Task.ALIGN and not method.adapts_features:
-            if method.si_space:
-                why = f"it is a space for {method.name}, and alignment takes only one for {methods.DEFAULT}"
-                ignoring(method.si_space.name, why)
-            method = MethodConfig()
-        self.method, self.settings = method, settings
+        self.method = method if method.adapts_features or settings.task is not Task.ALIGN else MethodConfig()
+        self.settings, self._given_space = settings, method.si_space
         self.unadapted = SpeakerModel(si_model.gmm)
 
     @classmethod
@@ -101,6 +97,12 @@ class AdaptableSystem:
         cls, folder: ExperimentFolder, silence: Iterable[int], method: MethodConfig, settings: Settings
     ) -> AdaptableSystem:
         return cls(folder.si_model, folder.final_model, silence, method, settings)
+
+    def report_unused_space(self) -> None:
+        """Warn if the space is of a method that the task cannot use."""
+        if (space := self._given_space) and not self.method.si_space:
+            why = f"it is a space for {space.method}, and alignment takes only one for {methods.DEFAULT}"
+            ignoring(space.name, why)
 
     @property
     def has_transforms(self) -> bool:

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 
 from kaldi_kev.adapt.files.speech_tables import Tally
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, check_features
-from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
 from kaldi_kev.aligner.dictionary import Dictionary, Pauses
 from kaldi_kev.aligner.lexicon import GARBAGE, LangLexicon, Lexicon, Phones
 from kaldi_kev.aligner.search import SearchOptions
@@ -131,24 +130,19 @@ class Recogniser:
             raise BadUtteranceError(f"{self.graph} has no path for its transcript; give a lang folder to align with")
         return graph
 
-    def align(self, model: AcousticModel, features: Array, words: Sequence[str]) -> Array:
-        """Transition-ids, from one pass with `model`."""
-        from kaldi_kev.aligner.forced_alignment import align
+    def align(
+        self, model: AcousticModel, features: Array, words: Sequence[str], *, keeps_unknown: bool = True
+    ) -> tuple[Array, Array]:
+        """Align an utterance in one pass with `model`, and return its frames and their transition-ids.
 
-        return align(
-            self.graph_of(words), UtteranceScores(SpeakerModel(model.gmm).log_likelihoods, features), model.transitions
-        ).ids
+        Unless it `keeps_unknown`, the frames of unknown words that silence stands in for are left out.
+        """
+        from kaldi_kev.aligner.transcribed import Transcribed, best_path, learnable
 
-    def _learnable(self, model: AcousticModel, features: Array, words: Sequence[str]) -> tuple[Array, Array]:
-        """The frames and their transition-ids, without those of unknown words that silence stands in for."""
-        from kaldi_kev.aligner.forced_alignment import align
-        from kaldi_kev.aligner.transcribed import learnable
-
-        path = align(
-            self.graph_of(words), UtteranceScores(SpeakerModel(model.gmm).log_likelihoods, features), model.transitions
-        )
-        kept = learnable(path, model.transitions, self._lexicon.unmodelled(words) if self._lexicon else ())
-        return features[kept], path.ids[kept]
+        unmodelled = () if keeps_unknown or not self._lexicon else self._lexicon.unmodelled(words)
+        utterance = Transcribed(features, features, self.graph_of(words), unmodelled=unmodelled)
+        path, _ = best_path(utterance, model.gmm.log_likelihoods, model.transitions)
+        return learnable(utterance, path, model.transitions)
 
     def warn(self) -> None:
         """Of what was wrong with the transcripts since the last call."""
@@ -172,7 +166,7 @@ class Recogniser:
                 matrix, path = features.pop(key) if key in features else None, alignments.get(key)
                 if ali_dir is None and matrix is not None:
                     check_features(model, matrix, script)
-                    matrix, path = self._learnable(model, matrix, self.transcript(data, key))
+                    matrix, path = self.align(model, matrix, self.transcript(data, key), keeps_unknown=False)
             except BadUtteranceError as error:
                 return tally.skip(key, error)
             tally.add(speaker, key, matrix, None if path is None else Posterior.from_alignment(path))

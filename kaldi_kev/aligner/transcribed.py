@@ -10,9 +10,10 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
+from kaldi_kev.adapt.labelling import AlignedFrames, label_piece
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
-from kaldi_kev.adapt.speaker_model import UtteranceScores
-from kaldi_kev.adapt.suspects import Fit, judge
+from kaldi_kev.adapt.speaker_model import Scorer, UtteranceScores
+from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.aligner.forced_alignment import BestPath, SearchGraph, align
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
@@ -44,22 +45,27 @@ class Aligned:
 PieceResult: TypeAlias = dict[K, Aligned | BadUtteranceError]
 
 
+def best_path(utterance: Transcribed, scorer: Scorer, transitions: Transitions) -> tuple[BestPath, UtteranceScores]:
+    """Align an utterance, and return the path with the scores that it was found by."""
+    scores = UtteranceScores(scorer, utterance.features, np.unique(transitions.pdf_of[utterance.graph.ids]))
+    return align(utterance.graph, scores, transitions), scores
+
+
+def learnable(utterance: Transcribed, path: BestPath, transitions: Transitions) -> tuple[Array, Array]:
+    """Select the features and transition-ids to learn from: those of real sound, outside the unmodelled words."""
+    kept = np.ones(len(path.ids), bool) if utterance.is_real is None else utterance.is_real
+    if utterance.unmodelled and len(path.words):
+        kept = kept & np.repeat(~np.isin(path.words, utterance.unmodelled), np.diff(transitions.phone_edges(path.ids)))
+    return utterance.features[kept], path.ids[kept]
+
+
 def align_utterance(speaker: AdaptingSpeaker, utterance: Transcribed, pause: int, fit: Fit | None = None) -> Aligned:
-    """With the speaker's current model. Its `fit` is measured, unless an earlier pass has done so."""
-    transitions = speaker.system.si_model.transitions
-    scores = UtteranceScores(speaker.scorer, utterance.features, np.unique(transitions.pdf_of[utterance.graph.ids]))
-    path = align(utterance.graph, scores, transitions)
+    """Align an utterance with the speaker's current model, and score its transcript unless its `fit` is known."""
+    path, scores = best_path(utterance, speaker.scorer, speaker.system.si_model.transitions)
     fit = fit or speaker.score_transcript(path.ids, scores, pause)
     if utterance.is_given:
         return Aligned(path, Fit(fit.score))
     return Aligned(dataclasses.replace(path, ids=speaker.refine_boundaries(path.ids, scores, utterance.static)), fit)
-
-
-def learnable(path: BestPath, transitions: Transitions, unmodelled: Sequence[int]) -> Array:
-    """For each frame, whether it lies outside the words at the places `unmodelled`."""
-    if not (unmodelled and len(path.words)):
-        return np.ones(len(path.ids), bool)
-    return np.repeat(~np.isin(path.words, unmodelled), np.diff(transitions.phone_edges(path.ids)))
 
 
 def align_piece(
@@ -69,27 +75,21 @@ def align_piece(
     piece: Sequence[K],
     earlier: PieceResult[K] | None = None,
 ) -> tuple[LabelledSpeech, PieceResult[K]]:
-    """The speech to learn from, and for each utterance of `piece` its alignment or why it has none.
+    """Make one pass over a piece. Return the speech to learn from, and each utterance's alignment or why it has none.
 
-    Suspects are found in the first pass, before anything is learnt, and stay suspects. `pause` is the optional silence.
+    `pause` is the phone of optional silence, and `earlier` is the result of the pass before.
     """
-    utterances, aligned, failed = dict[K, Transcribed](), dict[K, Aligned](), dict[K, BadUtteranceError]()
+    paths, frames, failed = dict[K, BestPath](), dict[K, AlignedFrames](), dict[K, BadUtteranceError]()
     for key in piece:
         try:
             if isinstance(before := (earlier or {}).get(key), BadUtteranceError):
                 raise before
-            utterances[key] = prepare(key)
-            aligned[key] = align_utterance(speaker, utterances[key], pause, before.fit if before else None)
+            aligned = align_utterance(speaker, utterance := prepare(key), pause, before.fit if before else None)
+            paths[key] = aligned.path
+            frames[key] = AlignedFrames(
+                *learnable(utterance, aligned.path, speaker.system.si_model.transitions), aligned.fit
+            )
         except BadUtteranceError as error:
             failed[key] = error
-    if earlier is None:
-        fits = judge([one.fit for one in aligned.values()])
-        aligned = {key: Aligned(one.path, fit) for (key, one), fit in zip(aligned.items(), fits, strict=True)}
-    labelled = LabelledSpeech(speaker.system.si_model, speaker.name)
-    for key, one in aligned.items():
-        kept = learnable(one.path, speaker.system.si_model.transitions, utterances[key].unmodelled)
-        if (is_real := utterances[key].is_real) is not None:
-            kept &= is_real
-        if speaker.trusts(one.fit) and kept.any():
-            labelled.add(utterances[key].features[kept], one.path.ids[kept])
-    return labelled, {key: aligned.get(key) or failed[key] for key in piece}
+    labelled, fits = label_piece(speaker, frames, is_first_pass=earlier is None)
+    return labelled, {key: failed.get(key) or Aligned(paths[key], fits[key]) for key in piece}

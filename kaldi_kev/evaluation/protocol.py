@@ -142,9 +142,8 @@ class Trial:
 
         def one(key: str) -> Posterior | BadUtteranceError:
             try:
-                return Posterior.from_alignment(
-                    experiment.align(experiment.model(False), self.features[key], transcripts[key])
-                )
+                _, ids = experiment.align(experiment.model(False), self.features[key], transcripts[key])
+                return Posterior.from_alignment(ids)
             except BadUtteranceError as error:
                 return error
 

@@ -44,6 +44,7 @@ class CorpusRun:
         pretrained = PretrainedModel(model, options.lang, options.lexicon, options.mfcc_config, options.dialect)
         pretrained.require_pronunciations()
         self.system = LoadedSystem(pretrained, space, settings, options, self.account)
+        self.system.adaptable.report_unused_space()
         self.account.word_list = self.system.lexicon.name
         self.found = read_corpus(corpus, pretrained.prefers_stored_features, self.system.lexicon, options, self.account)
         self._used: dict[str, str] = {}  # each utterance's speaker

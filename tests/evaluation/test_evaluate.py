@@ -26,7 +26,7 @@ def test_the_embedded_decoder_as_gmm_latgen_faster():
         assert best.words == list(words[key])
         assert_array_equal(best.alignment, paths[key])
         assert_array_equal(
-            experiment.align(experiment.model(False), features, experiment.spell(best.words)), paths[key]
+            experiment.align(experiment.model(False), features, experiment.spell(best.words))[1], paths[key]
         )
 
 

@@ -36,7 +36,7 @@ from kaldi_kev.steps.before import stages
 from kaldi_kev.steps.before.output_folder import StepFolder
 from kaldi_kev.steps.before.plan import Plan
 from kaldi_kev.steps.during.enrolled import read_transformed
-from kaldi_kev.steps.during.suspect_lists import read_scores
+from kaldi_kev.steps.during.findings import read_scores, read_unadapted
 
 logger = logging.getLogger(__name__)
 
@@ -205,6 +205,8 @@ class Finisher:
         paths = [path for name in names for path in logs.job_logs(folder / "log", name)]
         lost = [key for key in self._utt2spk if key not in used]
         logs.read_warnings(paths, lost, {*self._utt2spk, *self._utt2spk.values()}, self._account)
+        for name, cause in read_unadapted(self._work).items():
+            self._account.leave_unadapted(name, cause)
         suspects.report(read_scores(self._work), self._request.keep_suspects, "--keep-suspects true", self._account)
         if not used:
             raise self._account.nothing_usable(self._request.data)

@@ -20,18 +20,12 @@ _STATUSES = {
     139: "crashed",
 }
 _SIGPIPE = 141
-_UNADAPTED = {
-    re.compile(r"No speech for speaker (\S+):"): "there is no usable speech to adapt on",
-    re.compile(r"The update for speaker (\S+) is not finite"): "the update is not finite; check the features",
-    re.compile(r"No model for speaker (\S+):"): "they were not enrolled; use the same speaker ids in both",
-}
 _LOST = {
     "Did not successfully decode": "it could not be aligned; check that its transcript is right, and not too long",
     "Empty decoding graph": "its words have no pronunciation; check the lexicon",
     "Failed to decode": "the decoder found no path; check the graph and the beam",
 }
 _ROUTINE = re.compile(r"determinize is set to|The pdfs for the silence phones may be shared")
-_SAID_BY_THE_PLAN = re.compile(r"Ignoring (--|.*: it is a space for )")
 
 
 def _lines(path: Path) -> Iterator[str]:
@@ -86,17 +80,17 @@ def explain(folder: Path, name: str) -> str:
 
 
 def read_warnings(paths: Iterable[Path], lost: Collection[str], known: Collection[str], account: Account) -> None:
-    """Count every warning, ours and Kaldi's. The `lost` utterances get the last one about them as their cause."""
+    """Count the warnings in the logs by kind, so that the account can show them.
+
+    Kaldi's programs have no other way to say why they lost an utterance, so each of those in `lost` gets the last
+    warning about it as its cause. `known` are the names of utterances and speakers.
+    """
     causes = dict.fromkeys(lost, "no program said why; see the logs")
     remarks: dict[str, dict[str, None]] = {}
-    unadapted: dict[str, str] = {}
     for path in paths:
         for match in filter(None, map(_MESSAGE.match, _lines(path))):
             program, text = match[2] or "a program", match[3].strip()
-            if match[1] != "WARNING" or _ROUTINE.search(text) or _SAID_BY_THE_PLAN.match(text):
-                continue
-            if speakers := {found[1]: cause for form, cause in _UNADAPTED.items() if (found := form.match(text))}:
-                unadapted |= speakers
+            if match[1] != "WARNING" or _ROUTINE.search(text):
                 continue
             names = (name for word in fields(text) for name in (word, word.strip(",.:;'\"")) if name in known)
             name = next(names, None)
@@ -109,7 +103,5 @@ def read_warnings(paths: Iterable[Path], lost: Collection[str], known: Collectio
                 remarks.setdefault(f'Warnings of {program}, "{general}"', {})[name or path.name] = None
     for name, cause in causes.items():
         account.leave_out(name, cause)
-    for name, cause in unadapted.items():
-        account.leave_unadapted(name, cause)
     for description, named in remarks.items():
         account.remarks[description] = list(named)

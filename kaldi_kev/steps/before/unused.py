@@ -94,6 +94,7 @@ def report_adapting(request: Request, folder: ExperimentFolder, lang: Lang, syst
     """For adapt.sh, align.sh and decode.sh."""
     rules = _of_alignment(request, lang) if request.aligns else _of_decoding(request)
     report_unused(changed(request), [*rules, *_of_spaces(request, folder, system), *system.method.unused()])
+    system.report_unused_space()
     _report_own_spaces(request, folder, system)
     if not (inner := request.inner_options()):
         return

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from kaldi_kev.adapt.estimator import Unadapted
 from kaldi_kev.adapt.speaker import exact_scorer
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, weighted_sum
 from kaldi_kev.adapt.system import AdaptableSystem
+from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import Gmm
@@ -21,8 +22,6 @@ from kaldi_kev.kaldi.models import read_gmm, write_gmm
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, read_table
 from kaldi_kev.kaldi.writer import Writer
-
-logger = logging.getLogger(__name__)
 
 VERSION = 1
 
@@ -79,14 +78,14 @@ class EnrolledModels(contextlib.ExitStack):
             raise KevError(f"{self._folder}: the model of {name} was not adapted from {model.name}; enrol again")
         return gmm
 
-    def take(self, name: str) -> tuple[Scorer, Array | None]:
+    def take(self, name: str, account: Account) -> tuple[Scorer, Array | None]:
         """What scores the speaker's features, and their transform towards final.mdl if they have one."""
         entry = self._transformed.take(name) if self._transformed else None
         if entry and entry.weight == 1:
             scorer = SpeakerModel(self._checked(name, entry.gmm), entry.transform).log_likelihoods
             return scorer, self._transforms.get(name, entry.transform)
         if (gmm := self._means.take(name)) is None:
-            logger.warning("No model for speaker %s: using the unadapted one", name)
+            Unadapted.NOT_ENROLLED.report(name, account)
             return self._system.unadapted.log_likelihoods, None
         means = SpeakerModel(self._checked(name, gmm))
         if entry is None:

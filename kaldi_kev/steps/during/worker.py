@@ -13,11 +13,11 @@ import numpy as np
 
 from kaldi_kev.adapt.files.speech_tables import Tally
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
+from kaldi_kev.adapt.labelling import AlignedFrames, label_piece
 from kaldi_kev.adapt.refining import refined_alignment
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, UtteranceScores
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
-from kaldi_kev.adapt.suspects import judge
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
@@ -29,7 +29,7 @@ from kaldi_kev.kaldi.folders.experiment import read_transforms
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.models import write_gmm
 from kaldi_kev.kaldi.outputs import write_file
-from kaldi_kev.kaldi.posteriors import READERS, write_alignment
+from kaldi_kev.kaldi.posteriors import READERS, Posterior, write_alignment
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
 from kaldi_kev.kaldi.writer import Writer
@@ -38,7 +38,7 @@ from kaldi_kev.steps.before import shares
 from kaldi_kev.steps.before.methods import adaptable_system
 from kaldi_kev.steps.before.plan import Plan
 from kaldi_kev.steps.during.enrolled import EnrolledModels, WeightedGmm, write_transformed
-from kaldi_kev.steps.during.suspect_lists import SuspectList
+from kaldi_kev.steps.during.findings import Findings
 
 logger = logging.getLogger(__name__)
 
@@ -81,7 +81,7 @@ class Worker(contextlib.ExitStack):
         self._plan = plan = Plan.load(work)
         self._work, self._job, self._round, self._request = work, job, round, plan.request
         self._unlearnt = set(plan.unlearnt)
-        self._suspects = self.enter_context(SuspectList(work, job, is_first_round=round == 1))
+        self._findings = self.enter_context(Findings(work, job, round))
         self._features = self.enter_context(Lookup("ark:-", read_features))
 
     @functools.cached_property
@@ -89,16 +89,12 @@ class Worker(contextlib.ExitStack):
         return adaptable_system(self._request, self._request.folder())
 
     @functools.cached_property
-    def _labels_source(self) -> str:
+    def _labels(self) -> Lookup[Posterior]:
+        """The alignments or the posteriors that this round learns from."""
         if not self._request.aligns:
-            return f"scp:{self._work}/post_{self._round}.scp"
-        is_refined = self._round > self._system.settings.last_pass
-        return f"ark:{self._work}/{'ali' if is_refined else f'ali_{self._round}'}.{self._job}.gz"
-
-    @functools.cached_property
-    def _labels(self) -> tuple[Lookup, Tally]:
-        table = Lookup(self._labels_source, READERS["ali" if self._request.aligns else "post"])
-        return self.enter_context(table), Tally("the features", self._labels_source)
+            return self.enter_context(Lookup(f"scp:{self._work}/post_{self._round}.scp", READERS["post"]))
+        name = "ali" if self._round > self._system.settings.last_pass else f"ali_{self._round}"  # "ali" is refined.
+        return self.enter_context(Lookup(f"ark:{self._work}/{name}.{self._job}.gz", READERS["ali"]))
 
     def _shares(self) -> Iterator[_Share]:
         for name, pieces in shares.read(self._work, self._job):
@@ -114,46 +110,58 @@ class Worker(contextlib.ExitStack):
     def _pause(self) -> int:
         return (*Lang(self._request.lang).phone_list("optional_silence"), 0)[0]
 
-    def _observe_piece(self, speaker: AdaptingSpeaker, share: _Share, keys: Sequence[str]) -> SpeakerStats:
-        model, (table, tally), request = self._system.si_model, self._labels, self._request
-        labels = {key: found for key in keys if (found := table.take(key)) is not None and key not in self._unlearnt}
-        if request.aligns and self._round == 1:
-            scores = {key: UtteranceScores(speaker.scorer, share.features[key]) for key in labels}
-            fits = judge([speaker.score_transcript(labels[key].ids, scores[key], self._pause) for key in labels])
-            self._suspects.add(dict(zip(labels, fits, strict=True)), share.name in self._plan.jobs_of_shared)
-        piece = LabelledSpeech(model, share.name)
-        for key in keys:
-            if key not in labels:
-                if request.si_dir and self._round == 1:
-                    logger.warning("No lattice in --si-dir for %s, which is decoded but not adapted on", key)
-                continue
-            if not request.aligns and labels[key].ids.max(initial=0) <= model.transitions.num_ids:
-                labels[key] = labels[key].merged(model.transitions.pdf_of, _FAINT)
-            if speaker.trusts(self._suspects.fit_of(key)):
-                tally.add(piece, key, share.features[key], labels[key])
-        return speaker.accumulate(piece)
+    def _speaker(self, name: str, round: int) -> AdaptingSpeaker:
+        return AdaptingSpeaker(self._system, name, round, self._findings.account)
 
-    def _observed(self, share: _Share) -> Iterator[SpeakerStats]:
-        speaker = AdaptingSpeaker(self._system, share.name, self._round - 1)
-        return (self._observe_piece(speaker, share, keys) for keys in share.pieces)
+    def _aligned_piece(self, speaker: AdaptingSpeaker, share: _Share, keys: Sequence[str]) -> LabelledSpeech:
+        """Label a piece by Kaldi's alignments of its transcripts."""
+        utterances, is_first_pass = {}, self._round == 1
+        for key in keys:
+            if (labels := self._labels.take(key)) is not None and key not in self._unlearnt:
+                features, fit = share.features[key], self._findings.fit_of(key)
+                if is_first_pass:
+                    fit = speaker.score_transcript(labels.ids, UtteranceScores(speaker.scorer, features), self._pause)
+                utterances[key] = AlignedFrames(features, labels.ids, fit)
+        piece, fits = label_piece(speaker, utterances, is_first_pass=is_first_pass)
+        if is_first_pass:
+            self._findings.add_suspects(fits, is_shared=share.name in self._plan.jobs_of_shared)
+        return piece
+
+    def _decoded_piece(self, speaker: AdaptingSpeaker, share: _Share, keys: Sequence[str]) -> LabelledSpeech:
+        """Label a piece by the posteriors of its lattices."""
+        transitions, piece = self._system.si_model.transitions, LabelledSpeech(self._system.si_model, speaker.name)
+        tally = Tally("the features", f"scp:{self._work}/post_{self._round}.scp")
+        for key in keys:
+            if (labels := self._labels.take(key)) is not None:
+                fits_model = labels.ids.max(initial=0) <= transitions.num_ids  # If not, the tally says so.
+                merged = labels.merged(transitions.pdf_of, _FAINT) if fits_model else labels
+                tally.add(piece, key, share.features[key], merged)
+            elif self._request.si_dir and self._round == 1:
+                logger.warning("No lattice in --si-dir for %s, which is decoded but not adapted on", key)
+        return piece
+
+    def _accumulated(self, share: _Share) -> Iterator[SpeakerStats]:
+        speaker = self._speaker(share.name, self._round - 1)
+        label = self._aligned_piece if self._request.aligns else self._decoded_piece
+        return (speaker.accumulate(label(speaker, share, keys)) for keys in share.pieces)
 
     def accumulate(self) -> None:
         """Write the sums over this job's pieces of the speakers who are spread over several jobs."""
         with TableWriter(f"ark:{self._work}/sums_{self._round}.{self._job}") as table:
             for share in self._shares():
-                for stats in self._observed(share) if share.name in self._plan.jobs_of_shared else ():
+                for stats in self._accumulated(share) if share.name in self._plan.jobs_of_shared else ():
                     table.write(share.name, _write_stats, stats)
 
     def _adapted(self, share: _Share) -> AdaptingSpeaker:
         if not self._round:
-            return AdaptingSpeaker(self._system, share.name)
-        speaker = AdaptingSpeaker(self._system, share.name, self._round - 1)
+            return self._speaker(share.name, 0)
+        speaker = self._speaker(share.name, self._round - 1)
         if jobs := self._plan.jobs_of_shared.get(share.name):
             read = functools.partial(_read_stats, dim=self._system.si_model.gmm.dim)
             tables = (read_table(f"ark:{self._work}/sums_{self._round}.{job}", read, {share.name}) for job in jobs)
             speaker.learn(stats for table in tables for _, stats in table)
         else:
-            speaker.learn(self._observed(share))
+            speaker.learn(self._accumulated(share))
         return speaker
 
     def _transform_table(self) -> TableWriter:
@@ -169,7 +177,7 @@ class Worker(contextlib.ExitStack):
 
     def _scorer(self, share: _Share, enrolled: EnrolledModels | None) -> tuple[Scorer, Array | None]:
         if enrolled:
-            return enrolled.take(share.name)
+            return enrolled.take(share.name, self._findings.account)
         speaker = self._adapted(share)
         return speaker.scorer, speaker.transform
 
@@ -212,7 +220,7 @@ class Worker(contextlib.ExitStack):
             if self._plan.jobs_of_shared.get(share.name, [self._job])[0] == self._job:
                 yield self._adapted(share)
         if self._job == 1:
-            yield from (AdaptingSpeaker(self._system, name, self._round) for name in self._plan.unusable)
+            yield from (self._speaker(name, self._round) for name in self._plan.unusable)
 
     def enrol(self) -> None:
         """Write each speaker's models, and list those who gain from their transform."""

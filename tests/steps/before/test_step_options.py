@@ -18,7 +18,7 @@ from kaldi_kev.kaldi.posteriors import read_posterior, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.steps.before.request import STEPS, Request
-from kaldi_kev.steps.during import worker
+from kaldi_kev.steps.during.findings import Findings
 from tests.options import Seen, other_value, verdict
 from tests.real_kaldi import sh
 from tests.support import POST, RELEASED, ROOT, contents, write_table
@@ -47,6 +47,7 @@ TRIALS = {
     "final_model": [("exp/tri1/4.mdl", {}), ("exp/tri1/4.mdl", {"model": "exp/tri1/final.mdl"})],
     "iter": [(4, {}), (4, {"model": "exp/tri1/final.mdl"})],
     "alignment_model": [("exp/tri1/4.mdl", {})],
+    "scale_opts": [("--acoustic-scale=1", {})],
     "max_active": [(300, {})],
     "silence_weight": [(0.5, {}), (0.5, {"fmllr_update_type": "none"})],
 }
@@ -67,8 +68,10 @@ def is_read_by_script(step, name):
 
 @pytest.fixture
 def run(plan, work, kev, monkeypatch):
-    monkeypatch.setattr(worker, "judge", lambda fits: [Fit(1.0, "noise", not n) for n in range(len(fits))])
-    monkeypatch.setattr(worker.SuspectList, "fit_of", lambda _, key: Fit(1.0, "noise", key.endswith("0")))
+    monkeypatch.setattr(
+        "kaldi_kev.adapt.labelling.judge", lambda fits: [Fit(1.0, "noise", not n) for n in range(len(fits))]
+    )
+    monkeypatch.setattr(Findings, "fit_of", lambda _, key: Fit(1.0, "noise", key.endswith("0")))
     for method, space in (("gp", GP), ("kev", KEV)):
         shutil.copy(space, shutil.copytree("exp/tri1", f"exp/{method}") + "/final.space")
     shutil.copy("exp/tri1/final.mdl", "exp/tri1/4.mdl")

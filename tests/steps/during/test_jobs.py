@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_kev
 from kaldi_kev.adapt.suspects import Fit
-from kaldi_kev.core.account import Account
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.models import read_gmm
@@ -214,16 +213,19 @@ def test_a_failure_names_its_log_and_its_cause(tmp_path, lines, cause):
     )
 
 
-def test_unadapted_speakers_are_counted_once(tmp_path):
-    (log := tmp_path / "x.1.log").write_text("WARNING (kaldi-kev step[1]) No speech for speaker ann: keeping it\n" * 2)
-    logs.read_warnings([log], [], [], account := Account())
-    assert list(account.warnings()) == ["Left 1 speaker unadapted (ann): there is no usable speech to adapt on"]
+def test_a_speaker_whom_every_round_leaves_unadapted_is_counted_once(plan, work, kev):
+    edit("data/test/text", "^(spkY-.) .*", r"\1")
+    plan("adapt")
+    aligned("ali_1.1.gz", "ali.1.gz")
+    work("transforms", 1, 1)
+    work("enrol", 1, 2)
+    assert "Left 1 speaker unadapted (spkY): there is no usable speech" in kev("step", "finish", SPLIT).err
 
 
 @pytest.mark.parametrize("keep", ["false", "true"])
 def test_suspects_are_named_and_not_learnt_from(plan, work, kev, monkeypatch, keep):
     """The tiny systems have too few phones for a judgement, so the first utterance of each piece is blamed."""
-    monkeypatch.setattr("kaldi_kev.steps.during.worker.judge", lambda fits: [Fit(0.9, "", True), *fits[1:]])
+    monkeypatch.setattr("kaldi_kev.adapt.labelling.judge", lambda fits: [Fit(0.9, "", True), *fits[1:]])
     plan("adapt", keep_suspects=keep)
     aligned("ali_1.1.gz", "ali.1.gz")
     work("transforms", 1, 1)
