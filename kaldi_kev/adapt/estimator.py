@@ -66,7 +66,7 @@ class Estimate:
 
 @contextlib.contextmanager
 def without_speaker_lines() -> Iterator[None]:
-    """For callers that sum the speakers up themselves."""
+    """Leave out the log's line for each speaker, for callers that sum the speakers up themselves."""
     level = logger.level
     logger.setLevel(logging.NOTSET if logger.isEnabledFor(logging.DEBUG) else logging.WARNING)
     try:
@@ -76,7 +76,7 @@ def without_speaker_lines() -> Iterator[None]:
 
 
 def choose_method(space: SpeakerSpace | None, method: str | None) -> str:
-    """The space's method, unless `method` is another that can use the same space."""
+    """Choose the method: that of the space, unless `method` is another that can use the same space."""
     if space is None:
         return method or methods.DEFAULT
     if method and method != space.method and not {method, space.method} <= {"ev", "ev-map", "ev-mllr"}:
@@ -127,25 +127,25 @@ class Estimator:
             raise KevError(f"{space.name if space else name}: {error}") from None
 
     def unused(self, *, has_frames: bool = True) -> Rules:
-        """The method's options that do nothing here."""
+        """List the method's options that do nothing here."""
         situation = Situation(acoustics=self.method.acoustics, has_space=self._has_space, has_frames=has_frames)
         return self.method.options.unused(situation)
 
     def exact_scorer(self) -> Callable[[Array, Array], Array]:
-        """Log-likelihoods from a speaker's weights and features, for a method whose model is implicit."""
+        """Make the function that scores features by a speaker's weights, for a method whose model is implicit."""
         if not hasattr(self.method, "log_likelihoods"):
             raise UsageError("only kev has an implicit model to decode exactly; use a kev space, or decode as usual")
         return self.method.log_likelihoods
 
     def for_first_pass(self) -> Estimator:
-        """This estimator, for labels that come from a first pass. The two share their preparation."""
+        """Copy this estimator for labels that come from a first pass. The two share their preparation."""
         twin = copy.copy(self)
         twin.method = copy.copy(self.method)
         twin.method.options = dataclasses.replace(self.method.options, unsupervised=True)
         return twin
 
     def adapt(self, speaker: LabelledSpeech) -> Estimate:
-        """The model for all that `speaker` has said so far. Call it again after adding more."""
+        """Adapt the means to all that `speaker` has said so far."""
         speaker.require(self.model)
         return self.adapt_to(speaker.name, speaker.stats(self.method.needs_squares), speaker.speech())
 
@@ -159,7 +159,7 @@ class Estimator:
     def adapt_to(
         self, name: str, stats: Stats, speech: Speech | None = None, account: Account | None = None
     ) -> Estimate:
-        """The model for these statistics. Some methods do better with the `speech` behind them."""
+        """Adapt the means to statistics. Some methods do better if they also get the `speech` behind them."""
         model, method = self.model, self.method
         if method.needs_squares and stats.squares is None:
             raise KevError(

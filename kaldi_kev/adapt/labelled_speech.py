@@ -39,7 +39,7 @@ def check_features(model: AcousticModel, features: Array, source: str) -> None:
 
 
 def feature_matrix(features: Array, source: str) -> Array:
-    """A copy of a caller's features, in single precision."""
+    """Copy a caller's features into a matrix of single precision."""
     with np.errstate(over="ignore"):
         matrix = np.array(features, np.float32)
     if matrix.ndim != 2:
@@ -48,7 +48,7 @@ def feature_matrix(features: Array, source: str) -> Array:
 
 
 def _posterior(labels: Any, source: str) -> Posterior:
-    """From a caller's alignment, or lists of pairs."""
+    """Convert a caller's labels, which are an alignment or lists of pairs."""
     try:
         if not (len(labels) and np.ndim(next(iter(labels)))):
             ids = np.array(labels, None if len(labels) else int)
@@ -64,7 +64,7 @@ def _posterior(labels: Any, source: str) -> Posterior:
 
 
 class LabelledSpeech:
-    """One speaker's speech, collected an utterance at a time against `model`."""
+    """One speaker's frames with their labels, or statistics of them, collected against `model`."""
 
     def __init__(self, model: AcousticModel, name: str = "speaker") -> None:
         self.name = name
@@ -135,11 +135,11 @@ class LabelledSpeech:
         self._cached, self._num_cached = None, 0
 
     def speech(self) -> Speech | None:
-        """All the frames; None if there are none, or some came as statistics."""
+        """Join all the frames; None if there are none, or some came as statistics."""
         return Speech.join(self.utterances) if self.utterances and not self._given else None
 
     def stats(self, squares: bool = False) -> Stats:
-        """Everything so far. Utterances that an earlier call covered are not scored again."""
+        """Accumulate all the speech so far. Utterances that an earlier call covered are not scored again."""
         gmm = self.model.gmm
         if self._cached is None or (squares and self._cached.squares is None):
             self._cached, self._num_cached = total([Stats.empty(gmm.dim), *self._given]), 0
@@ -168,7 +168,7 @@ def add_parts(first: Sequence[Stats], second: Sequence[Stats]) -> list[Stats]:
 def map_speakers(
     function: Callable[[LabelledSpeech], R], model: AcousticModel, speakers: Iterable[LabelledSpeech], workers: int
 ) -> Iterator[tuple[str, R]]:
-    """Each speaker's name, with `function` of them. They travel without `model`, which the workers have."""
+    """Apply `function` to each speaker on several cores, and yield their names with the results."""
 
     def pack(speaker: LabelledSpeech) -> dict[str, Any]:
         speaker.require(model)

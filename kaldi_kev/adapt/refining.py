@@ -13,7 +13,10 @@ _STATES = 3000  # scored at a time; a border between two such runs stays where i
 
 
 def refined_alignment(ids: Array, transitions: Transitions, log_likelihoods: UtteranceScores, static: Array) -> Array:
-    """`ids` are in Kaldi's order: the arc that leaves a state, then its self-loops. `static` are the raw features."""
+    """Move the boundaries of an alignment to where the sound puts them.
+
+    `ids` are in Kaldi's order: the arc that leaves a state, then its self-loops. `static` are the raw features.
+    """
     starts = np.flatnonzero(~transitions.is_loop[ids])
     leaving, edges = ids[starts], np.append(starts, len(ids))
     loops, ends = transitions.loop_of[leaving], transitions.ends_phone[leaving]

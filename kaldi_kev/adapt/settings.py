@@ -67,17 +67,17 @@ class Settings:
         return sorted([*passes, *(Action(number, is_pass=False) for number in range(1, self.rounds + 1))])
 
     def serves_alignment(self, round: int) -> bool:
-        """Whether that round's only use is to align better in the next pass."""
+        """Tell whether a round's only use is to align better in the next pass."""
         return self.task is not Task.DECODE and round <= self.last_pass
 
 
 def beam_at(new_scale: float, scale: float, beam: float) -> float:
-    """A beam is in scaled units, so it follows the scale; but not far down, since the grammar's costs stay."""
+    """Convert a beam to another acoustic scale. It does not shrink far, since the grammar's costs stay."""
     return beam * max(new_scale / scale, _NARROWEST)
 
 
 def label_search(scale: float, beam: float, first_beam: float = 0.0, label_scale: float = 0.0) -> tuple[float, float]:
-    """The acoustic scale and the beam of decoding passes that only give labels, from those of the last pass.
+    """Derive the acoustic scale and the beam of passes that only give labels from those of the last pass.
 
     Labels are better where the grammar counts for at least as much as it does in scoring, whatever the lattices need.
     """

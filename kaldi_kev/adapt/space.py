@@ -68,7 +68,8 @@ class SpeakerSpace:
         write_container(path, dataclasses.asdict(self.header), self._stored)
 
 
-def _load(path: PathName, verify: bool) -> SpeakerSpace:
+def open_space(path: PathName, *, verify: bool = False) -> SpeakerSpace:
+    """Open a space, whose arrays are mapped and not copied. Only `verify` checks the largest of them too."""
     raw, arrays = read_container(path, verify)
     try:
         model = raw["model"]
@@ -87,13 +88,8 @@ def _load(path: PathName, verify: bool) -> SpeakerSpace:
     return SpeakerSpace(header, arrays, str(path))
 
 
-def open_space(path: PathName) -> SpeakerSpace:
-    """Open a space. Its arrays are mapped, not copied, and nothing in the file is executed."""
-    return _load(path, verify=False)
-
-
 def folder_space(folder: ExperimentFolder, *, transformed: bool) -> SpeakerSpace | None:
-    """The folder's space for `final_model` on features behind fMLLR, or for `si_model` on those without."""
+    """Open the folder's space for `final_model` behind fMLLR, or for `si_model` without; None if it has none."""
     model, names = folder.final_model if transformed else folder.si_model, list(filter(folder.file, SPACES))
     usual = SPACES[(folder.has_two_models or SPACES[1] in names) and not transformed]
     if not folder.has_own_models:  # Another model was named, and either space may be for it, or neither.
@@ -106,13 +102,8 @@ def folder_space(folder: ExperimentFolder, *, transformed: bool) -> SpeakerSpace
     return space
 
 
-def verified_space(path: PathName) -> SpeakerSpace:
-    """As `open_space`, but even the largest arrays are checked."""
-    return _load(path, verify=True)
-
-
 def phone_numbers(phones: Iterable[int] | str) -> tuple[int, ...]:
-    """Sorted and distinct. A string is a list such as `silence.csl` holds."""
+    """Make a sorted tuple of phone numbers. A string is a list such as `silence.csl` holds."""
     if isinstance(phones, str):
         return parse_phones(phones.strip())
     try:
@@ -178,7 +169,7 @@ def train(
     num_threads: int = 1,
     **options: object,
 ) -> SpeakerSpace:
-    """Speakers are read once, one at a time. Those with the same name add up."""
+    """Learn a speaker space. Speakers are read once, one at a time, and those with the same name add up."""
     kind, silence = trainable(method), phone_numbers(silence_phones)
     settings = build(kind.Options, options, method)
     acoustics = acoustics_of(model, silence)

@@ -38,7 +38,7 @@ _MOST_SHARE, _HALF_SHARE_FRAMES = 0.45, 300.0  # the fMLLR model's share in the 
 
 
 class AdaptingSpeaker:
-    """Takes labelled speech round by round, and yields a transform and a GMM.
+    """A speaker being adapted: it takes labelled speech round by round, and yields a transform and a GMM.
 
     `run` goes through all passes and rounds. A job of a recipe step does just one round: it starts at the
     `round` before, and calls `accumulate` and `learn`. If the speaker stays unadapted, `account` is told why.
@@ -84,21 +84,21 @@ class AdaptingSpeaker:
         return self.round >= self.system.settings.last_pass
 
     def refine_boundaries(self, ids: Array, scores: UtteranceScores, static: Array) -> Array:
-        """An alignment from the current pass, with its boundaries refined if that is the last one."""
+        """Refine the boundaries of an alignment, if it comes from the last pass."""
         if not (self.is_last_pass and self.system.settings.refine):
             return ids
         return refined_alignment(ids, self.system.si_model.transitions, scores, static)
 
     def score_transcript(self, ids: Array, scores: UtteranceScores, pause: int) -> Fit:
-        """How well a transcript fits, from its alignment in the first pass. `pause` is the optional silence."""
+        """Score how well a transcript fits, from its first alignment. `pause` is the phone of optional silence."""
         return measure(ids, scores, self.system.si_model.transitions, self.system.acoustics, pause)
 
     def trusts(self, fit: Fit) -> bool:
-        """Whether to learn from an utterance, once `judge` has compared it with the others of its piece."""
+        """Tell whether to learn from an utterance, once `judge` has compared it with the others of its piece."""
         return self.system.settings.keeps_suspects or not fit.is_suspect
 
     def accumulate(self, piece: LabelledSpeech) -> SpeakerStats:
-        """The sums over one labelled piece, for the next round. It changes nothing, so any process can do it."""
+        """Accumulate one labelled piece for the next round. It changes nothing, so any process can do it."""
         system, speech = self.system, piece.speech()
         needs_squares = not system.method.adapts_features and system.si_estimator.method.needs_squares
         needs_frames = not system.method.can_sum_pieces and system.si_estimator.method.needs_frames
@@ -133,7 +133,10 @@ class AdaptingSpeaker:
         return self.system.si_estimator.adapt_to(self.name, self.stats.means, self.stats.all_speech(), self._account)
 
     def _transform_prior(self, frames: float) -> TransformPrior | None:
-        """None if there is no speech. For alignment, only the few means that the prior uses are adapted."""
+        """Make the transform's prior from the adapted means; None if there is no speech.
+
+        For alignment, only the few means that the prior uses are adapted.
+        """
         system, stats = self.system, self.stats
         if not system.settings.serves_alignment(self.round):
             return (
@@ -150,7 +153,7 @@ class AdaptingSpeaker:
 
     @cached_property
     def transform(self) -> Array | None:
-        """(D, D + 1), towards the system's fMLLR model; None if there is nothing to estimate it from."""
+        """The fMLLR transform (D, D + 1) towards `fmllr_model`; None if there is nothing to estimate it from."""
         system, sums = self.system, self.stats.fmllr
         if sums is None or system.settings.fmllr_form == "none":
             return None
@@ -180,7 +183,7 @@ class AdaptingSpeaker:
         return SpeakerModel(fmllr_gmm, self.transform) if self.gains_from_transform else SpeakerModel(si_gmm)
 
     def model_scorer(self) -> Scorer:
-        """Scores with `model`, or with KEV's implicit one if the settings ask for that."""
+        """Make the scorer of `model`, or of KEV's implicit model if the settings ask for that."""
         if self.system.settings.exact and self.estimate.weights is not None:
             return exact_scorer(self.system, self.estimate.weights)
         return self.model.log_likelihoods
@@ -197,7 +200,7 @@ class AdaptingSpeaker:
 
 
 def exact_scorer(system: AdaptableSystem, weights: Array) -> Scorer:
-    """Scores with KEV's implicit model of the speaker who has these weights."""
+    """Make the scorer of KEV's implicit model, for the speaker who has these weights."""
     log_likelihoods = system.si_estimator.exact_scorer()
 
     def score(features: Array, pdfs: Array | None = None) -> Array:

@@ -29,20 +29,20 @@ class SpeakerModel:
     transform: Array | None = None
 
     def log_likelihoods(self, features: Array, pdfs: Array | None = None) -> Array:
-        """As Kaldi gives them behind fMLLR: without the transform's determinant, which is the same for all pdfs."""
+        """Score features as Kaldi does behind fMLLR: without the determinant, which is the same for all pdfs."""
         if self.transform is not None:
             features = fmllr.apply(self.transform, features)
         return self.gmm.log_likelihoods(features, pdfs)
 
     def without_offset(self) -> tuple[Gmm, Array]:
-        """The same model, as a GMM behind a linear transform (D, D). MFA's `lda.mat` cannot hold an offset."""
+        """Express the model as a GMM behind a linear transform (D, D), since MFA's `lda.mat` has no offset."""
         if self.transform is None:
             return self.gmm, np.eye(self.gmm.dim, dtype=np.float32)
         return self.gmm.shifted(-self.transform[:, -1]), self.transform[:, :-1]
 
 
 class UtteranceScores:
-    """One utterance's log-likelihoods. With `pdfs`, all that will be asked for, a short one is scored only once."""
+    """One utterance's log-likelihoods, on demand. A short one is scored just once if its `pdfs` are given."""
 
     def __init__(self, scorer: Scorer, features: Array, pdfs: Array | None = None) -> None:
         self._scorer, self._features = scorer, features
@@ -52,14 +52,14 @@ class UtteranceScores:
         return len(self._features)
 
     def __call__(self, frames: slice, pdfs: Array) -> Array:
-        """(frames, pdfs), for ascending `pdfs`."""
+        """Give the log-likelihoods (frames, pdfs) of some frames, for ascending `pdfs`."""
         if self._kept is None:
             return self._scorer(self._features[frames], pdfs)
         return self._kept[1][frames].take(np.searchsorted(self._kept[0], pdfs), axis=1)
 
 
 def merge(si_gmm: Gmm, fmllr_gmm: Gmm, transform: Array, share: float) -> SpeakerModel:
-    """One model that scores nearly as the weighted average of two, whose Gaussians correspond.
+    """Merge two models whose Gaussians correspond into one that scores nearly as their weighted average.
 
     `si_gmm` takes the features as they are, and `fmllr_gmm`, which counts by `share`, takes them behind `transform`.
     Both are carried to the features behind that share of the transform, so that neither loses much when its
@@ -82,7 +82,7 @@ def merge(si_gmm: Gmm, fmllr_gmm: Gmm, transform: Array, share: float) -> Speake
 
 
 def weighted_sum(terms: Sequence[tuple[float, SpeakerModel]]) -> Scorer:
-    """Scores with several models, each by its weight."""
+    """Make a scorer that adds up the log-likelihoods of several models, each by its weight."""
 
     def score(features: Array, pdfs: Array | None = None) -> Array:
         first, *others = (np.float32(weight) * model.log_likelihoods(features, pdfs) for weight, model in terms)

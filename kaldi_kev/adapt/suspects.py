@@ -53,7 +53,7 @@ def _chain_totals(scores: Array, chains: Array) -> Array:
 
 
 def _chains(phones: Sequence[Array], is_spoken: Array) -> Array:
-    """The phones' states in their own order, then reversed and rotated. Pauses keep their places."""
+    """List the phones' states in their own order, then reversed and rotated. Pauses keep their places."""
     places = np.flatnonzero(is_spoken)
     chains = []
     for shuffled in (places, places[::-1], np.roll(places, len(places) // 3), np.roll(places, 2 * len(places) // 3)):
@@ -64,7 +64,7 @@ def _chains(phones: Sequence[Array], is_spoken: Array) -> Array:
 
 
 def measure(ids: Array, scores: UtteranceScores, transitions: Transitions, acoustics: Acoustics, pause: int) -> Fit:
-    """The fit of the alignment `ids`. `pause` is the phone of optional silence."""
+    """Score the transcript behind the alignment `ids`. `pause` is the phone of optional silence."""
     edges, pdfs = transitions.phone_edges(ids), transitions.pdf_of[ids]
     is_silent, is_pause = acoustics.silent[pdfs], transitions.phone_of[ids] == pause
     lost, lost_by_decoys, lost_in_pauses = 0.0, 0.0, 0.0

@@ -46,7 +46,7 @@ class MethodConfig:
         space: SpeakerSpace | None = None,
         own_spaces: bool = True,
     ) -> MethodConfig:
-        """With `space`, or else the folder's own. The method is by default the one that the space was trained for."""
+        """Configure a method with `space`, or else with the folder's own, whose method is then the default."""
         if not (own_spaces and issubclass(methods.find(name or methods.DEFAULT), SpaceMethod)):
             return cls(choose_method(space, name), {}, space)
         space = space or folder_space(folder, transformed=False)
@@ -61,7 +61,7 @@ class MethodConfig:
         return self.name == methods.DEFAULT
 
     def unused(self) -> Rules:
-        """The options of enrolment that do nothing with this method."""
+        """List the options of enrolment that do nothing with this method."""
         if not self.adapts_features:
             yield "transform", f"{self.name} moves only the means, so there is no transform to fold in"
 
@@ -73,10 +73,11 @@ class MethodConfig:
 
 
 class AdaptableSystem:
-    """`si_model` takes the system's own features, and `fmllr_model` takes them behind a speaker's transform.
+    """A system's models with a method, holding the work that all of its speakers share.
 
-    The two are one model unless the system is SAT. Without `fmllr_model` no transform is estimated. Each costly
-    part is made when it is first needed, so a job pays only for its own round.
+    `si_model` takes the system's own features, and `fmllr_model` takes them behind a speaker's transform. They are one
+    model unless the system is SAT, and without the second no transform is estimated. Each costly part is made when it
+    is first needed, so a job pays only for its own round.
     """
 
     def __init__(
@@ -127,20 +128,20 @@ class AdaptableSystem:
 
     @cached_property
     def si_estimator(self) -> Estimator:
-        """Adapts the means of `si_model`."""
+        """The estimator that adapts the means of `si_model`."""
         space, name = self.method.si_space, self.method.name
         return Estimator(self.si_model, space, method=name, silence_phones=self._silence, **self._options)
 
     @cached_property
     def alignment_estimator(self) -> Estimator:
-        """The same for a round that serves alignment: always the default method, wary of the first boundaries."""
+        """The estimator for a round that serves alignment: the default method, wary of the first boundaries."""
         if self.method.adapts_features:
             return self.si_estimator.for_first_pass()
         return Estimator(self.si_model, silence_phones=self._silence, unsupervised=True)
 
     @cached_property
     def fmllr_estimator(self) -> Estimator:
-        """Adapts the means of `fmllr_model`, by the default method."""
+        """The estimator that adapts the means of `fmllr_model`, by the default method."""
         if self.fmllr_model is self.si_model:
             return self.si_estimator
         fields = fields_of(methods.find(methods.DEFAULT).Options)
@@ -153,7 +154,7 @@ class AdaptableSystem:
         return Fmllr(gmm, np.where(self.acoustics.silent[gmm.pdf_of], self.settings.silence_weight, 1))
 
     def counterpart(self, si_gmm: Gmm) -> Gmm:
-        """A GMM of untransformed features with the Gaussians of `fmllr_model`: `si_gmm`, if it is one."""
+        """Choose a GMM for untransformed features that has the Gaussians of `fmllr_model`: `si_gmm`, if it can."""
         return si_gmm if self.gaussians_correspond else self.fmllr_model.gmm
 
     @cached_property
@@ -176,7 +177,7 @@ class AdaptableSystem:
             self.fmllr_estimator.method.share()
 
     def estimate_transform(self, stats: FmllrStats, prior: TransformPrior) -> Array:
-        """(D, D + 1); the identity if the estimate fails."""
+        """Estimate an fMLLR transform (D, D + 1). If that fails, give the identity."""
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, ArithmeticError):
             transform = self.fmllr.estimate(stats, prior, self.settings.fmllr_form)
             if np.isfinite(transform).all() and np.linalg.slogdet(transform[:, :-1])[0]:
@@ -184,7 +185,7 @@ class AdaptableSystem:
         return self.identity
 
     def implied_transform(self, si_gmm: Gmm) -> Array:
-        """The transform that adapted means alone imply, for a speaker whose speech is gone."""
+        """Estimate the transform that adapted means alone imply, for a speaker whose speech is gone."""
         dim = si_gmm.dim
         nothing = FmllrStats(Stats.empty(dim), np.zeros((dim, dim + 1, dim + 1)))
         return self.estimate_transform(nothing, self.fmllr.prior(self.counterpart(si_gmm), WEAKEST_PRIOR))

@@ -56,7 +56,7 @@ class Recogniser:
         self.account = Account(word_list=str(self._lang.path / "words.txt"))  # of the transcripts
 
     def model(self, transformed: bool) -> AcousticModel:
-        """The one for features with, or without, fMLLR."""
+        """Give the model for features with, or without, fMLLR."""
         return self.system.final_model if transformed else self.system.si_model
 
     @property
@@ -111,7 +111,7 @@ class Recogniser:
         return [word for number in numbers if (word := words[number]) not in self.ignored]
 
     def transcript(self, data: DataFolder, key: str) -> list[str]:
-        """Its words, if anything can be learnt from them. Unknown ones are counted in `account`."""
+        """Look up an utterance's words, if anything can be learnt from them. `account` counts unknown ones."""
         if key not in data.text:
             raise BadUtteranceError(NO_TRANSCRIPT)
         words = self._vocabulary.read(data.text[key], self.account)
@@ -145,13 +145,13 @@ class Recogniser:
         return learnable(utterance, path, model.transitions)
 
     def warn(self) -> None:
-        """Of what was wrong with the transcripts since the last call."""
+        """Warn of what was wrong with the transcripts since the last call."""
         for line in self.account.warnings():
             logger.warning("%s", line)
         self.account = Account(word_list=self.account.word_list)
 
     def speakers(self, data: DataFolder, ali_dir: Path | None, transformed: bool) -> Iterator[LabelledSpeech]:
-        """The speakers of `data`, with the alignments and transforms in `ali_dir`, or else aligned here."""
+        """Read the speakers of `data`, with the alignments and transforms in `ali_dir`, or else align them here."""
         model, script = self.model(transformed), str(data.path / "feats.scp")
         transforms = transforms_in(ali_dir or self.system.path) if transformed else None
         paths = fit.alignment_files(ali_dir, model) if ali_dir else []

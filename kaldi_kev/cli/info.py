@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from kaldi_kev.adapt.files import container, stats_tables
-from kaldi_kev.adapt.space import verified_space
+from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.kaldi import fst, posteriors
@@ -122,7 +122,7 @@ def _table(entries: Iterable[tuple[str, Facts]]) -> Facts:
 
 
 def _space(path: str) -> Facts:
-    space = verified_space(path)
+    space = open_space(path, verify=True)
     header = space.header
     return {
         "type": "speaker space",

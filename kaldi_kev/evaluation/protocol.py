@@ -59,7 +59,7 @@ class TrialSetup:
 
 
 def _read_list(path: str, data: DataFolder) -> list[str]:
-    """Ids, one or more to a line. A line may also be one of a table, such as utt2spk or text."""
+    """Read a list of utterances, one or more to a line. A table such as utt2spk or text will do too."""
     listed, ignored = [], []
     for first, *rest in map(fields, read_lines(path)):
         if any(field in data.utt2spk for field in rest):
@@ -116,7 +116,7 @@ class Trial:
                 logger.warning("Skipping utterance %s; if it is scored, its words count as errors: %s", key, error)
 
     def _align(self, keys: set[str]) -> dict[str, Posterior]:
-        """Only adaptation utterances get here, so the true text of scored speech is never seen."""
+        """Get the alignments of the adaptation speech. The true text of scored speech never comes here."""
         if self.plan.alignments:
             alignments = read_dict(self.plan.alignments, READERS[self.plan.input], keys)
         else:
@@ -161,7 +161,7 @@ class Trial:
         ]
 
     def seconds(self, draw: Draw, first_pass: Mapping[str, Posterior]) -> float:
-        """Of speech a speaker, silence left out, at 100 frames a second."""
+        """Measure a draw's mean speech for each speaker, without silence, at 100 frames a second."""
         model = self.experiment.model(False)
         silent = acoustics_of(model, self.experiment.silence_phones).silent[model.transitions.pdf_of]
         alignments = first_pass if draw.utterances is None else self.alignments
@@ -175,7 +175,7 @@ class Trial:
         return self.plan.transforms / f"{name}.{draw.name}.trans"
 
     def space(self, system: Contender, transformed: bool | None = None) -> SpeakerSpace | None:
-        """Of the model for features with or without fMLLR: by default the one that `system` adapts."""
+        """Load or train a contender's space: by default for the model that it adapts, else as `transformed` says."""
         assert system.method
         if system.space == "none" or not issubclass(kind := methods.find(system.method), SpaceMethod):
             return None

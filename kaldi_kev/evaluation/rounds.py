@@ -16,7 +16,7 @@ _LEAST_FRAMES, _SWEEPS = 500, 40  # gmm-est-fmllr's defaults
 
 
 class KaldiFmllr(AdaptingSpeaker):
-    """`decode_fmllr.sh`: a transform from the SI model's posteriors, and in later rounds from the final one's."""
+    """A speaker adapted as `decode_fmllr.sh` does it, by a transform alone."""
 
     _transform: Array | None = None  # None while there is too little speech
 

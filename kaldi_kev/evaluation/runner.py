@@ -58,7 +58,7 @@ class Runner:
     def _decode(
         self, keys: Sequence[str], features: Mapping[str, Array], scorer: Scorer, search: SearchOptions | None = None
     ) -> Pass:
-        """With the one `search`, or else as a last pass."""
+        """Decode some utterances and count their errors: with the one `search`, or else as a last pass."""
         found, experiment, searches = Pass({}, {}), self._trial.experiment, [search] if search else self._searches
         for key in keys:
             reference = [word for word in self._trial.data.text[key] if word not in experiment.ignored]
@@ -112,7 +112,7 @@ class Runner:
         return piece
 
     def _unsupervised(self, contender: Contender, speaker: AdaptingSpeaker, features: Mapping[str, Array]) -> Array:
-        """The errors of the last pass. Ours has narrow passes before it, as `kev/decode.sh` has."""
+        """Adapt on the scored speech itself, and count the errors of the last pass."""
         keys, narrow = self._trial.scored[speaker.name], None
         if contender.procedure == STEPS:
             search = self._trial.experiment.search
@@ -140,7 +140,7 @@ class Runner:
     def _supervised(
         self, contender: Contender, speaker: AdaptingSpeaker, features: Mapping[str, Array], keys: Sequence[str]
     ) -> Array:
-        """The errors on the scored speech, after enrolling on `keys`."""
+        """Enrol on the utterances `keys`, and count the errors on the scored speech."""
 
         def prepare(key: str) -> Transcribed:
             return Transcribed(
@@ -158,7 +158,7 @@ class Runner:
         return np.sum(list(found.errors.values()), axis=0)
 
     def _features(self, contender: Contender, draw: Draw) -> Mapping[str, Array]:
-        """Behind the contender's stored transforms, if it has any."""
+        """Give the features, behind the contender's stored transforms if it has any."""
         if not contender.transform:
             return self._trial.features
         transforms = read_transforms([self._trial.transform_path(contender.transform, draw)])
@@ -176,7 +176,7 @@ class Runner:
             yield result
 
     def unadapted(self, contender: Contender, draw: Draw) -> Pass:
-        """A decode with no adaptation of ours. That of the scored speech itself is kept, as a first pass."""
+        """Decode with no adaptation of ours. A decode of the scored speech itself is kept, as a first pass."""
         if draw.utterances is None and contender.transform in self._first_passes:
             return self._first_passes[contender.transform]
         features, whole = self._features(contender, draw), Pass({}, {})
@@ -190,7 +190,7 @@ class Runner:
         return whole
 
     def errors(self, contender: Contender, draw: Draw) -> Array:
-        """(speakers, scales) the errors on the scored speech."""
+        """Count a contender's errors on the scored speech, as an array (speakers, scales)."""
         if not (contender.method or contender.procedure):
             errors = self.unadapted(contender, draw).errors
             return np.array([sum(errors[key] for key in keys) for keys in self._trial.scored.values()])

@@ -89,7 +89,7 @@ def _read_header(reader: Reader) -> tuple[dict[str, Any], int]:
 
 
 def read_container(path: PathName, verify: bool = False) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The header and the arrays. Those of a plain file are mapped, so that jobs share them."""
+    """Read the header and the arrays. Those of a plain file are mapped, so that jobs share them."""
     with open_input(path) as reader:
         header, position = _read_header(reader)
         mapped = None

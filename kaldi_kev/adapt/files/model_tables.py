@@ -24,7 +24,7 @@ INDEX = "spk2mdl"
 
 @dataclass(frozen=True)
 class Sink:
-    """Takes a speaker's name and model. The two halves are apart so that a worker can do the first."""
+    """Writes speakers' models. Serialising is apart from putting, so that a worker process can do it."""
 
     serialise: Callable[[AcousticModel], bytes]
     put: Callable[[str, bytes], object]
@@ -40,7 +40,7 @@ def model_table(wspecifier: str) -> Iterator[Sink]:
 
 
 def folder_name(speaker: str, *taken: str) -> str:
-    """A name for the speaker's folder that is none of those `taken` by files beside it."""
+    """Name a speaker's folder, avoiding the names that files beside it have `taken`."""
     name = file_name(speaker).replace("spk2mdl", "%73pk2mdl")
     return f"%{ord(name[0]):02X}{name[1:]}" if name in taken else name
 
@@ -70,7 +70,7 @@ def update_index(folder: OutputFolder, models: Mapping[str, str]) -> dict[str, s
 
 @contextlib.contextmanager
 def model_folder(path: PathName, binary: bool) -> Iterator[Sink]:
-    """`SPEAKER/final.mdl` with nothing beside it, and `spk2mdl`, which says where each is."""
+    """Write each speaker's model as `SPEAKER/final.mdl`, and list them all in `spk2mdl`."""
     models = {}
     with claim(path, shared=True) as folder, folder.stage() as stage:
         folder.check(INDEX)

@@ -31,7 +31,7 @@ final.alimdl is the unadapted model, and wants features without fMLLR.
 
 
 def set_up_files(folder: ExperimentFolder, lang: Path | None, *more: str) -> dict[str, bytes]:
-    """The system's set-up files and `more`, by name. If it has no phones.txt, that of `lang` stands in."""
+    """Read the system's set-up files and `more`. If it has no phones.txt, that of `lang` stands in."""
     files = folder.files([*SET_UP, *more])
     if "phones.txt" not in files and lang and (lang / "phones.txt").exists():
         files["phones.txt"] = (lang / "phones.txt").read_bytes()
@@ -41,7 +41,7 @@ def set_up_files(folder: ExperimentFolder, lang: Path | None, *more: str) -> dic
 def speaker_files(
     folder: ExperimentFolder, lang: Path | None, model: SpeakerModel, raw_dim: int, transform_dir: str = ""
 ) -> dict[str, bytes]:
-    """The files of a speaker's folder, by name. A transform in `model` is folded into final.mat.
+    """Make the files of a speaker's folder, by name. A transform in `model` is folded into final.mat.
 
     `raw_dim` is the dimension of a data folder's features. `transform_dir` has the transforms, if any, that the
     speaker was adapted behind.
@@ -63,7 +63,7 @@ def speaker_files(
 
 
 def earlier_speaker_files(out: OutputFolder, speaker: str = "") -> list[str]:
-    """The files of an earlier model in the subfolder `speaker`. Beside a new one they would pass for its own."""
+    """List the files of an earlier model in the subfolder `speaker`, which must not stay beside a new one."""
     own = Path(speaker)
     names = [*SET_UP, *MODELS, *TREE_FILES, NOTE, "mfcc.conf", "meta.json", "meta.yaml", "lda.mat", f"{own.name}.zip"]
     found = [str(own / name) for name in names if (out.path / own / name).is_file()]

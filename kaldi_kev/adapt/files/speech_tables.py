@@ -56,7 +56,7 @@ class Tally:
         self._causes.setdefault(re.sub(r"[0-9]+", "", str(error).replace(key, "")), []).append(f"{key}: {error}")
 
     def watch(self, speakers: Iterable[LabelledSpeech]) -> Iterator[LabelledSpeech]:
-        """Pass the speakers on, but none until something has worked: else it would all be unadapted."""
+        """Pass the speakers on once some utterance has proved usable, and report at the end."""
         waiting = []
         for speaker in speakers:
             waiting.append(speaker)
@@ -85,12 +85,12 @@ class Tally:
 def stream_speakers(
     model: AcousticModel, features: str, labels: str, *, spk2utt: str | None = None, input: str = "post"
 ) -> Iterator[LabelledSpeech]:
-    """Speakers in byte order; without `spk2utt` each utterance is one, as it comes."""
+    """Read speakers from tables, in byte order. Without `spk2utt` each utterance is one, as it comes."""
     return tallied_speakers(model, Tally(features, labels), spk2utt, input)
 
 
 def tallied_speakers(model: AcousticModel, tally: Tally, spk2utt: str | None, input: str) -> Iterator[LabelledSpeech]:
-    """`stream_speakers` of the tally's two sources."""
+    """Read speakers as `stream_speakers` does, from the two sources of a caller's own tally."""
     if input not in READERS:
         raise UsageError(f"--input={input}: not a kind of labels; choose one of {', '.join(READERS)}")
     (features, labels), read = tally.sources, READERS[input]
@@ -127,7 +127,7 @@ def stream_statistics(
     input: str = "stats",
     allow_empty: bool = False,
 ) -> Iterator[LabelledSpeech]:
-    """Entries with the same key add up. With `spk2utt`, so do those of a speaker's utterances."""
+    """Read speakers from statistics. Entries add up by key, and with `spk2utt` by speaker."""
     if input not in ("stats", "accs"):
         raise UsageError(f"--input={input}: not a kind of statistics; choose stats or accs")
 

@@ -56,7 +56,7 @@ class Finisher:
         return list(filter(Path.exists, paths))
 
     def _file_by_job(self, stage: Path, pattern: str, name: str) -> None:
-        """Our jobs' archives, joined as Kaldi would have split them."""
+        """Join our jobs' archives into those that Kaldi's split of the data would give."""
         for number, jobs in enumerate(self._plan.jobs_of_splits, 1):
             with open_output(stage / name.format(number)) as output:
                 output.write(_EMPTY_GZIP if name.endswith(".gz") and not jobs else b"")
@@ -69,7 +69,7 @@ class Finisher:
             write_file(stage / name, content)
 
     def _job_transforms(self, job: int) -> dict[str, Array]:
-        """From the system's own features to those of final.mdl: any of --transform-dir, and then ours."""
+        """Compose a job's transforms towards final.mdl: any of --transform-dir, and then ours."""
         ours = read_transforms(self._each("trans.{}", [job]))
         if not (self._plan.transformed and ours):
             return ours
@@ -82,7 +82,7 @@ class Finisher:
         return composed
 
     def _transforms(self, stage: Path) -> None:
-        """Each of a spread speaker's jobs has the same one."""
+        """Write trans.JOB. A speaker who is shared among our jobs has the same transform in each."""
         for number, jobs in enumerate(self._plan.jobs_of_splits, 1):
             found = {key: one for job in jobs for key, one in self._job_transforms(job).items()}
             write_file(stage / f"trans.{number}", b"")
@@ -223,7 +223,7 @@ def finish(work: Path) -> None:
 
 
 def _link(source: Path, target: Path) -> None:
-    """Jobs replace their files and never change them, so a second name is as good as a copy."""
+    """Copy a job's file, by a hard link where possible: jobs replace their files, and never change them."""
     with contextlib.suppress(OSError):
         return os.link(source, target)
     shutil.copyfile(source, target)

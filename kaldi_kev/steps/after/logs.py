@@ -39,7 +39,7 @@ def job_logs(folder: Path, name: str) -> list[Path]:
 
 
 def _silent_failure(lines: list[str]) -> str | None:
-    """From the command that heads the log, and the statuses of its pipe, which common.sh puts at the end."""
+    """Name the program that failed, from the log's first line and the statuses that common.sh adds."""
     command = next((line.partition(" } ; ")[2] for line in lines if line.startswith("# set -o pipefail")), "")
     programs = [part.removeprefix("lenient ").split()[:1] for part in command.partition(" || ")[0].split(" | ")]
     statuses = next((match[1] for line in lines if (match := re.fullmatch(r"# Statuses: ([0-9 ]+)", line))), "")
@@ -52,7 +52,7 @@ def _silent_failure(lines: list[str]) -> str | None:
 
 
 def explain(folder: Path, name: str) -> str:
-    """Which job of a stage failed, and the line that says why."""
+    """Say which job of a stage failed, with the line of its log that says why."""
     logs = {path: list(_lines(path)) for path in job_logs(folder, name)}
     finished = re.compile(r"# (Ended \(code 0\)|Finished at .* with status 0$)")
     for path, lines in logs.items():

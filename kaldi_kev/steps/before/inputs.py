@@ -21,13 +21,13 @@ _NAMING = ("data", "src_dir", "lang", "transform_dir", "model", "final_model", "
 
 
 def _archives(script: Path) -> list[Path]:
-    """The files that the lines of an scp file point into."""
+    """List the files that the lines of an scp file point into."""
     places = read_pairs(script).values() if script.is_file() else ()
     return sorted({Path(split_offset(place.partition("[")[0])[0]) for place in places})
 
 
 def _named_in(value: object) -> list[Path]:
-    """The files that options inside an option name, as in `--space=FILE`."""
+    """List the files that are named inside an option's value, as in `--space=FILE`."""
     return [Path(path) for word in str(value).split() if os.path.isfile(path := word.partition("=")[2])]
 
 
@@ -52,7 +52,7 @@ def _files(request: Request, given: StepInputs) -> dict[str, list[Path]]:
 
 
 def paths(request: Request, given: StepInputs) -> list[Path]:
-    """The files that the step reads."""
+    """List the files that the step reads."""
     data = given.data.path
     listed = [path for group in _files(request, given).values() for path in group]
     named = [path for value in vars(request).values() for path in _named_in(value)]
@@ -60,7 +60,7 @@ def paths(request: Request, given: StepInputs) -> list[Path]:
 
 
 def contents(request: Request, given: StepInputs, survey: Survey) -> dict[str, str]:
-    """A checksum of each kind of input, by a name for messages."""
+    """Take a checksum of each kind of input, under a name for messages."""
     found: dict[str, object] = {
         name: [(path.suffix, checksum(path)) for path in group] for name, group in _files(request, given).items()
     }
@@ -75,7 +75,7 @@ def contents(request: Request, given: StepInputs, survey: Survey) -> dict[str, s
 
 
 def options(request: Request) -> dict[str, str]:
-    """The value of each option that may change a result. A new option counts as one unless it is listed above."""
+    """Give the value of each option that may change a result, as any new option is taken to do."""
     values = dataclasses.asdict(request) | {"models_dir": bool(request.models_dir), "si_dir": bool(request.si_dir)}
     return {
         name: " ".join([str(value), *map(checksum, _named_in(value))])

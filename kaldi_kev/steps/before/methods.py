@@ -36,7 +36,7 @@ def _typed(kind: Any, given: dict[str, str | None], owner: str) -> dict[str, Any
 
 
 def training_options(request: Request) -> Any:
-    """The options of what train.sh or train_edt.sh trains. Any that the last stage would refuse is refused now."""
+    """Read the options of what train.sh or train_edt.sh trains, refusing now what the last stage would."""
     given = _given(request)
     if request.step == "train":
         kind, owner, foreign = trainable(request.method).Options, request.method, ["write_weights"]
@@ -50,7 +50,7 @@ def training_options(request: Request) -> Any:
 
 
 def adaptable_system(request: Request, folder: ExperimentFolder) -> AdaptableSystem:
-    """For adapt.sh, align.sh and decode.sh. Making it checks the method's options, and costs little."""
+    """Make the system that a step adapts. That checks the method's options, and costs little."""
     given = _given(request)
     path, named = (convert(name, given.pop(name, ""), str) for name in ("space", "method"))
     space = open_space(path) if path else None

@@ -36,7 +36,7 @@ class StepFolder(OutputFolder):
         return sorted(os.listdir(self.path)) if self.path.is_dir() else []
 
     def scratch(self) -> list[str]:
-        """The work folder's files, and the logs of our stages."""
+        """List the work folder's files, and the logs of our stages."""
         return [*files_under(self.path, "split"), *filter(_STAGE_LOG.fullmatch, files_under(self.path, "log"))]
 
     def _scores(self) -> list[str]:
@@ -44,7 +44,7 @@ class StepFolder(OutputFolder):
         return [name for top in tops for name in (files_under(self.path, top) if (self.path / top).is_dir() else [top])]
 
     def results(self) -> list[str]:
-        """What an earlier run left that must not pass for new.
+        """List what an earlier run left that must not pass for new.
 
         Scoring reads every lat.*.gz, and a final.alimdl makes a SAT system, whoever wrote them.
         """

@@ -46,13 +46,13 @@ class Planner:
     """Checks a step's inputs, shares its data among jobs, and works out its script's variables."""
 
     def __init__(self, request: Request, scratch: Path) -> None:
-        """`scratch` has a plain name, and lasts as long as the step."""
+        """Plan `request`, with the folder `scratch` for links. That has a plain name, and lasts as long as the step."""
         self._request, self._scratch, self._links = request, scratch, 0
         self._given = given = StepInputs(request)
         self._lang, self._data, self._system = given.lang, given.data, given.system
 
     def _plain(self, path: Path | str) -> str:
-        """A name that run.pl and Kaldi's specifiers leave alone: its own, or a link beside `plain_dir`'s."""
+        """Give a path a name that run.pl and Kaldi's specifiers leave alone: its own, or that of a link to it."""
         if re.fullmatch(r"[A-Za-z0-9_./+][A-Za-z0-9_./+-]*", str(path)) and "JOB" not in str(path):
             return str(path)
         self._links += 1
@@ -73,7 +73,11 @@ class Planner:
             raise KevError(f"{own}: it is a file; give a new folder")
 
     def _is_sat(self, survey: Survey) -> bool:
-        """After align_fmllr.sh any system has transforms, and align_basis_fmllr.sh leaves final.alimdl behind."""
+        """Tell whether the model was trained behind the transforms in its folder.
+
+        Its files do not settle that: align_fmllr.sh gives any system transforms, and align_basis_fmllr.sh leaves
+        final.alimdl behind.
+        """
         system = self._system
         if system.has_two_models:
             return True
@@ -151,7 +155,7 @@ class Planner:
             write_file(request.work / "L.fst", fst_bytes(self._lang.lexicon(system.final_model)))
 
     def _earlier(self) -> Plan | None:
-        """The plan of the run that --stage continues; None if there is none that this version can continue."""
+        """Load the plan of the run that --stage continues; None if there is none that this version can continue."""
         if self._request.stage > 0 and (self._request.work / state.FILE).exists():
             with contextlib.suppress(KevError):
                 if (plan := Plan.load(self._request.work)).version == __version__:
@@ -249,7 +253,7 @@ class Planner:
         }
 
     def run(self) -> Variables:
-        """The script's variables."""
+        """Plan the step, and return the variables for its script."""
         request = self._request
         names: Variables = {"data": self._plain(request.data), "lang": self._plain(request.lang), **request.defaults()}
         with StepFolder(request) as folder:

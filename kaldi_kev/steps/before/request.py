@@ -82,7 +82,7 @@ class Request:
 
     @classmethod
     def parse(cls, words: Iterable[str]) -> Request:
-        """From `name=value` words."""
+        """Make a request from `name=value` words."""
         fields, given = fields_of(cls), (word.partition("=") for word in words)
         values = {
             name: convert(name, text, type(fields[name].default))
@@ -95,7 +95,7 @@ class Request:
         return dataclasses.replace(request, method=request.inner_options().get("method") or methods.DEFAULT)
 
     def inner_options(self) -> dict[str, str | None]:
-        """Those in --adapt-opts, --train-opts or --edt-opts, and in a --config file there, as text."""
+        """Read the options in --adapt-opts, --train-opts or --edt-opts, and in a --config file there, as text."""
         given = split_options(self.method_opts.split())
         return read_options(config) | given if (config := given.pop("config", None)) else given
 
@@ -111,7 +111,7 @@ class Request:
 
     @property
     def work(self) -> Path:
-        """Where jobs read and write. Only `finish` touches the results beside it."""
+        """The folder where jobs read and write. Only the last stage touches the results beside it."""
         return Path(self.dir, "split")
 
     @property
@@ -125,7 +125,7 @@ class Request:
 
     @property
     def settings(self) -> Settings:
-        """For a step that adapts. Enrolled models need no round, and only the last pass."""
+        """How a step that adapts is to go about it. Enrolled models need no round, and only the last pass."""
         task = Task(self.step)
         rounds = 0 if self.models_dir else self.num_iters or ROUNDS[task]
         return Settings(
@@ -133,7 +133,7 @@ class Request:
         )
 
     def defaults(self) -> dict[str, str]:
-        """The values of the options that the script leaves to us."""
+        """Give the values of the options that the script leaves to us."""
         if not self.adapts:
             return {"method": self.method} if self.step == "train" else {}
         names = ["silence_weight", "fmllr_update_type", "first_max_active"]
@@ -143,7 +143,7 @@ class Request:
         return {name: f"{value:g}" if isinstance(value, float) else str(value) for name, value in values.items()}
 
     def folder(self) -> ExperimentFolder:
-        """With --final-model the system keeps its own final.alimdl, as it does in decode_fmllr.sh."""
+        """Open the models' folder. As in decode_fmllr.sh, --final-model leaves the system its own final.alimdl."""
         model = self.model or self.final_model or (self.iter and Path(self.src_dir, f"{self.iter}.mdl"))
         own = Path(self.src_dir, "final.alimdl")
         keeps_own = self.final_model and not self.model and own.exists()

@@ -21,7 +21,7 @@ JobPiece = tuple[str, Sequence[str]]  # what is adapted to (a speaker or an utte
 
 
 def divide(survey: Survey, count: int, per_utterance: bool, divisible: bool) -> list[list[Sequence[JobPiece]]]:
-    """For each of Kaldi's jobs, the pieces of each of ours. Unless `divisible`, a speaker is one piece."""
+    """Divide the speech among our jobs, grouped as Kaldi's. Unless `divisible`, a speaker is one piece."""
     utterances = by_speaker(survey.frames, survey.data.utt2spk)
 
     def own(speaker: str) -> Iterator[JobPiece]:
@@ -58,6 +58,6 @@ def write(survey: Survey, shares: Sequence[Sequence[JobPiece]], work: Path) -> N
 
 
 def read(work: Path, job: int) -> Iterator[tuple[str, list[list[str]]]]:
-    """Each speaker of a job, with the utterances of their pieces."""
+    """Read each speaker of a job, with the utterances of their pieces."""
     for name, lines in itertools.groupby(map(fields, read_lines(work / str(job) / "pieces")), lambda line: line[0]):
         yield name, [line[1:] for line in lines]

@@ -18,7 +18,7 @@ _UNEVEN = 1.5  # times its share: a larger job is cut even though there are enou
 
 
 def as_kaldi_splits(utt2spk: Mapping[str, str], jobs: int) -> list[list[str]]:
-    """Each job's speakers, in the order of their first utterances. There are no more jobs than speakers.
+    """Divide speakers among at most `jobs` jobs as split_data.sh does, in the order of their first utterances.
 
     Equal numbers of speakers come first. Then a border moves whenever that evens out the utterances on its sides.
     """
@@ -44,7 +44,7 @@ def as_kaldi_splits(utt2spk: Mapping[str, str], jobs: int) -> list[list[str]]:
 
 
 def _cut(items: Sequence[T], sizes: Sequence[int], count: int) -> list[Sequence[T]]:
-    """Into `count` runs of about equal size, none of them empty."""
+    """Cut a sequence into `count` runs of about equal size, none of them empty."""
     ends, cuts = np.cumsum(sizes), [0]
     for part in range(1, count):
         nearest = 1 + int(np.abs(ends - ends[-1] * part / count).argmin())
@@ -53,7 +53,7 @@ def _cut(items: Sequence[T], sizes: Sequence[int], count: int) -> list[Sequence[
 
 
 def subdivide(groups: Sequence[Sequence[T]], sizes: Sequence[Sequence[int]], jobs: int) -> list[list[Sequence[T]]]:
-    """Each group's runs: about `jobs` in all, and none for an empty group."""
+    """Cut each group into runs, about `jobs` in all. An empty group gets none."""
     totals, counts = list(map(sum, sizes)), [min(1, len(group)) for group in groups]
     while cuttable := [index for index, group in enumerate(groups) if counts[index] < len(group)]:
         largest = max(cuttable, key=lambda index: totals[index] / counts[index])

@@ -10,7 +10,6 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_kev.core.output_file import make_folder
 from kaldi_kev.kaldi.options import flag
 from kaldi_kev.steps.before.request import Request
 

@@ -79,7 +79,7 @@ class Survey:
         self._check()
 
     def check_text(self, lang: Lang, align_all: bool) -> None:
-        """With `align_all`, transcripts that nothing can be learnt from are still aligned, as Kaldi aligns them."""
+        """Look the transcripts up. With `align_all`, even those that teach nothing are aligned, as in Kaldi."""
         require(self.data.path / "text")
         vocabulary, text = Vocabulary(lang.numbers), self.data.text
         self.account.word_list, faults = str(lang.path / "words.txt"), {}
@@ -112,7 +112,7 @@ class Survey:
         self._check()
 
     def check_transforms(self, transforms: Mapping[str, Array], dim: int, source: Path) -> None:
-        """A speaker without one keeps their features as they are, as Kaldi leaves one who says too little."""
+        """Find each utterance's transform. A speaker who has none gets the identity, as in Kaldi."""
         lacking: dict[str, None] = {}
         for key in self.frames:
             speaker = self.data.utt2spk[key]

@@ -23,7 +23,7 @@ _ENROLLED = "the models of --models-dir are adapted already, and decode in one p
 
 
 def _of_inner_options(request: Request) -> Rules:
-    """Those in --adapt-opts and its like that the step sets itself."""
+    """Yield the options in --adapt-opts and its like that the step sets itself."""
     if request.inner_options().get("method") != request.method and request.method:
         yield "method", f"the step has --method {request.method}"
     yield "silence_phones", "the step takes them from the lang folder"
@@ -91,7 +91,7 @@ def _report_own_spaces(request: Request, folder: ExperimentFolder, system: Adapt
 
 
 def report_adapting(request: Request, folder: ExperimentFolder, lang: Lang, system: AdaptableSystem) -> None:
-    """For adapt.sh, align.sh and decode.sh."""
+    """Warn of what does nothing in this run of adapt.sh, align.sh or decode.sh."""
     rules = _of_alignment(request, lang) if request.aligns else _of_decoding(request)
     report_unused(changed(request), [*rules, *_of_spaces(request, folder, system), *system.method.unused()])
     system.report_unused_space()
@@ -105,7 +105,7 @@ def report_adapting(request: Request, folder: ExperimentFolder, lang: Lang, syst
 
 
 def report_training(request: Request, folder: ExperimentFolder, lang: Lang, options: Any) -> None:
-    """For train.sh and train_edt.sh, with the `options` of what they train."""
+    """Warn of what does nothing in this run of train.sh or train_edt.sh, given the method's `options`."""
     if request.step == "train":
         situation = Situation(acoustics=acoustics_of(folder.final_model, lang.silence_phones), has_space=True)
         rules = [*_of_inner_options(request), *options.unused(situation)]

@@ -69,7 +69,7 @@ class EnrolledModels(contextlib.ExitStack):
 
     @cached_property
     def _transforms(self) -> dict[str, Array]:
-        """Towards the system's final.mdl. A merged model's own transform goes only part of that way."""
+        """Each speaker's whole transform towards final.mdl. A merged model's own goes only part of that way."""
         return read_transforms(self._folder.glob("transforms.*"))
 
     def _checked(self, name: str, gmm: Gmm) -> Gmm:
@@ -79,7 +79,7 @@ class EnrolledModels(contextlib.ExitStack):
         return gmm
 
     def take(self, name: str, account: Account) -> tuple[Scorer, Array | None]:
-        """What scores the speaker's features, and their transform towards final.mdl if they have one."""
+        """Read a speaker's scorer, and their transform towards final.mdl if they have one."""
         entry = self._transformed.take(name) if self._transformed else None
         if entry and entry.weight == 1:
             scorer = SpeakerModel(self._checked(name, entry.gmm), entry.transform).log_likelihoods

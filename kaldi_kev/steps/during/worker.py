@@ -215,7 +215,7 @@ class Worker(contextlib.ExitStack):
                     table.write(key, write_alignment, ids)
 
     def _own_speakers(self) -> Iterator[AdaptingSpeaker]:
-        """A speaker belongs to the first of their jobs, and those with no speech to job 1."""
+        """Adapt to this job's own speakers: those whose first job it is, and in job 1 those with no speech."""
         for share in self._shares():
             if self._plan.jobs_of_shared.get(share.name, [self._job])[0] == self._job:
                 yield self._adapted(share)

@@ -13,7 +13,7 @@ from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.models import read_gmm
-from kaldi_kev.kaldi.posteriors import READERS, Posterior, read_alignment, write_posterior
+from kaldi_kev.kaldi.posteriors import READERS, Posterior, read_alignment, write_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.steps.after import logs
@@ -214,9 +214,10 @@ def test_a_failure_names_its_log_and_its_cause(tmp_path, lines, cause):
 
 
 def test_a_speaker_whom_every_round_leaves_unadapted_is_counted_once(plan, work, kev):
-    edit("data/test/text", "^(spkY-.) .*", r"\1")
     plan("adapt")
-    aligned("ali_1.1.gz", "ali.1.gz")
+    kept = {key: ids for key, ids in read_dict(f"ark:{ALIGNED}", read_alignment).items() if "X" in key}
+    for name in ("ali_1.1.gz", "ali.1.gz"):
+        write_table(f"ark:{SPLIT / name}", write_alignment, kept)
     work("transforms", 1, 1)
     work("enrol", 1, 2)
     assert "Left 1 speaker unadapted (spkY): there is no usable speech" in kev("step", "finish", SPLIT).err
