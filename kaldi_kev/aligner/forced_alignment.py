@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from kaldi_kev.adapt.settings import ALIGNMENT_BEAM, ALIGNMENT_SCALE, RETRY_BEAM
 from kaldi_kev.adapt.speaker_model import UtteranceScores
-from kaldi_kev.aligner.graphs import AlignmentGraph, GraphCompiler
-from kaldi_kev.aligner.lexicon import Arc, PhoneGraph
-from kaldi_kev.aligner.wheels import UNLIMITED, kaldi_decoder, kaldifst
+from kaldi_kev.aligner.graphs import SearchGraph
+from kaldi_kev.aligner.wheels import UNLIMITED, load_wheels
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.kaldi.transitions import Transitions
-from kaldi_kev.kaldi.tree import Tree
 
 TOO_SHORT = "it is too short for its transcript; check that the two belong together"
 _BEAMS = (ALIGNMENT_BEAM, 200.0, 1000.0, RETRY_BEAM)
@@ -34,46 +30,9 @@ class BestPath:
     words: Array  # for each phone, its word's place in the transcript, or PAUSE; empty if the graph does not say
 
 
-@dataclass(frozen=True)
-class SearchGraph:
-    """A transcript, ready to be aligned any number of times. Input label i of `fst` stands for `ids[i - 1]`."""
-
-    fst: Any
-    ids: Array
-    words: Array | None = None  # by output label, less 1. With them, self-loops come first in `fst`.
-    spans: Array | None = None  # (len(ids), 2): the frames that each input is held to
-
-
-def _in_openfst(graph: AlignmentGraph) -> Any:
-    fst, arc_type = kaldifst.StdVectorFst(), kaldifst.StdArc
-    for _ in range(graph.size):
-        fst.add_state()
-    fst.start, add = 0, fst.add_arc
-    for state, cost in graph.finals.items():
-        fst.set_final(state, cost)
-    for source, target, label, output, cost in graph.arcs:
-        add(source, arc_type(label, output, cost, target))
-    return fst
-
-
-class TranscriptCompiler:
-    """Makes the graphs that `align` searches, for any model with this tree and these transitions."""
-
-    def __init__(self, tree: Tree, transitions: Transitions) -> None:
-        self._compiler = GraphCompiler(tree, transitions)
-
-    def compile(self, phones: PhoneGraph, frames_of: Callable[[Arc], Sequence[float]] | None = None) -> SearchGraph:
-        """`frames_of` holds each phone between two frames, as far as the HMMs allow."""
-        graph = self._compiler.compile(phones, shared=frames_of is None)
-        if not len(graph.ids):
-            raise BadUtteranceError("its words have no pronunciation; check the lexicon")
-        words = np.array([arc.word for arc in graph.phones])
-        spans = np.array(list(map(frames_of, graph.phones)))[graph.owners] if frames_of else None
-        return SearchGraph(_in_openfst(graph), graph.ids, words, spans)
-
-
 def align(graph: SearchGraph, log_likelihoods: UtteranceScores, transitions: Transitions) -> BestPath:
-    """Only the pdfs in `graph` are asked for."""
+    """Find an utterance's best path through its transcript. Only the pdfs in `graph` are scored."""
+    kaldifst, kaldi_decoder = load_wheels()
     pdfs, columns = np.unique(transitions.pdf_of[graph.ids], return_inverse=True)
     most = _MOST_ACTIVE if graph.fst.num_states > _MOST_ACTIVE else UNLIMITED
     # A given boundary may go against the sound, and a long recording has many chances to lose its way.
@@ -98,6 +57,7 @@ def align(graph: SearchGraph, log_likelihoods: UtteranceScores, transitions: Tra
 
 
 def _with_loops_last(ids: Array, transitions: Transitions) -> Array:
+    """Move each state's self-loops after the arc that leaves it, where Kaldi's alignments have them."""
     leaving = np.flatnonzero(~transitions.is_loop[ids])
     entered = np.append(0, leaving[:-1] + 1)
     ids[entered], ids[leaving] = ids[leaving], ids[entered]

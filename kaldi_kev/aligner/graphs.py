@@ -1,17 +1,23 @@
-"""From a graph of phones to one of transitions, by the tree and the topology."""
+"""Compiling a transcript's graph of phones into one of transition-ids, as `compile-train-graphs` does.
+
+The libraries' compilers do not serve. kalpy has no wheels. That of kaldi-hmm-gmm takes only word numbers and an
+`L.fst`, so it cannot follow a corrected phone tier, or hold one occurrence of a phone to the times that a user marked.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from kaldi_kev.adapt.settings import SELF_LOOP_SCALE
 from kaldi_kev.aligner.lexicon import Arc, PhoneGraph
+from kaldi_kev.aligner.wheels import load_wheels, make_fst
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.memo import Memo
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import Tree
@@ -22,23 +28,19 @@ Hmm = tuple[int, tuple[tuple[int, int, int, float], ...]]  # its states; each ar
 
 
 @dataclass(frozen=True)
-class AlignmentGraph:
-    """The HMM states that one utterance may pass through.
+class SearchGraph:
+    """The HMM states that a transcript allows, ready to be aligned any number of times."""
 
-    Arcs are (source, target, input, output, cost), and state 0 is the start.
-    Input i stands for `ids[i - 1]`, so that only those need scores. Output j enters `phones[j - 1]`.
-    A state's self-loops come before the arc that leaves it.
-    """
-
-    size: int
-    arcs: list[tuple[int, int, int, int, float]]
-    finals: dict[int, float]
-    ids: Array
-    owners: Array  # for each input, the phone that first used it, as an index into `phones`
-    phones: list[Arc]
+    fst: Any
+    ids: Array  # Input label i stands for the transition-id `ids[i - 1]`, so that only those need scores.
+    # Output label j enters a phone of the word at the place `words[j - 1]`. In a graph that has these, a state's
+    # self-loops come before the arc that leaves it.
+    words: Array | None = None
+    spans: Array | None = None  # (len(ids), 2): the frames that each input is held to
 
 
 def _closure(graph: PhoneGraph, state: int, cost: float = 0.0, depth: int = 0) -> Iterator[tuple[int, float]]:
+    """Yield the states that `state` reaches without a phone, each with its cost."""
     if depth > _MOST_EPSILONS:
         raise KevError("L.fst: it has a cycle of epsilons; run utils/prepare_lang.sh again")
     yield state, cost
@@ -51,6 +53,7 @@ class GraphCompiler:
     """Expands phones into the HMM states that the tree gives them in their context."""
 
     def __init__(self, tree: Tree, transitions: Transitions) -> None:
+        load_wheels()  # now, so that forked workers share them
         self._tree, self._transitions = tree, transitions
         firsts = 1 + np.searchsorted(transitions.tuple_of[1:], np.arange(len(transitions.tuples)))
         self._first_id = dict(zip(map(tuple, transitions.tuples.tolist()), firsts.tolist(), strict=True))
@@ -75,19 +78,21 @@ class GraphCompiler:
                     raise KevError(f"tree: it gives phone {phone} a pdf that the model lacks; use the model's own tree")
             for number, (target, probability) in enumerate(state.arcs):
                 cost = self._costs[first + number] if first else -math.log(max(probability, 1e-30))
-                arcs.append((index, target, first and first + number, cost))
+                arcs.append((index, target, first + number if first else 0, cost))
         return len(states), tuple(arcs)
 
-    def compile(self, graph: PhoneGraph, shared: bool = True) -> AlignmentGraph:
-        """Unless `shared`, each occurrence of a phone gets inputs of its own."""
+    def compile(self, graph: PhoneGraph, frames_of: Callable[[Arc], Sequence[float]] | None = None) -> SearchGraph:
+        """Make the graph that `align` searches. `frames_of` holds each phone between two frames, if its HMM fits."""
+        shared = frames_of is None  # Otherwise each occurrence of a phone needs input labels of its own.
         delay = self._tree.width - 1 - self._tree.centre
         edge = Arc(-1, 0, 0.0, 0)  # what follows the end, until the last phone has its right context
         # A junction is a state of `graph`, the phones before, and those read but waiting for their context.
         pending: list[tuple[int, tuple[int, ...], tuple[Arc, ...]]] = [(0, (0,) * self._tree.centre, ())]
         junctions, size = {pending[0]: 0}, 1
-        arcs, finals, phones = list[tuple[int, int, int, int, float]](), dict[int, float](), list[Arc]()
-        inputs: dict[tuple[int, int], int] = {}
-        owners: list[int] = []
+        arcs: list[tuple[int, int, int, float, int]] = []  # as `make_fst` takes them
+        finals: dict[int, float] = {}
+        phones: list[Arc] = []  # by output label, less 1
+        inputs: dict[tuple[int, int], int] = {}  # input labels, by transition-id and output label (0 if shared)
         copies: dict[object, int] = {}
         for junction in pending:
             (state, before, waiting), here = junction, junctions[junction]
@@ -107,22 +112,23 @@ class GraphCompiler:
                     junctions[after], size = size, size + 1
                     pending.append(after)
                 if not ready:
-                    arcs.append((here, junctions[after], 0, 0, cost))
+                    arcs.append((here, 0, 0, cost, junctions[after]))
                     continue
                 count, inner = self._hmm(window)
                 phones.append(queue[0])
                 # Many contexts give the same HMM, and one copy serves those that lead to the same place.
                 first = copies.setdefault((inner, after), size) if shared else size
-                arcs.append((here, first, 0, len(phones), cost))
+                arcs.append((here, 0, len(phones), cost, first))
                 if first < size:
                     continue
                 for source, target, identifier, own in inner:
-                    if identifier and (key := (identifier, 0 if shared else len(phones))) not in inputs:
-                        inputs[key] = len(inputs) + 1
-                        owners.append(len(phones) - 1)
+                    key = (identifier, 0 if shared else len(phones))
+                    label = inputs.setdefault(key, len(inputs) + 1) if identifier else 0
                     end = junctions[after] if target == count - 1 else size + target
-                    arcs.append((size + source, end, identifier and inputs[key], 0, own))
+                    arcs.append((size + source, label, 0, own, end))
                 size += count - 1
-        return AlignmentGraph(
-            size, arcs, finals, np.array([key[0] for key in inputs], int), np.array(owners, int), phones
-        )
+        if not inputs:
+            raise BadUtteranceError("its words have no pronunciation; check the lexicon")
+        ids, outputs = np.array(list(inputs), int).T
+        spans = np.array(list(map(frames_of, phones)))[outputs - 1] if frames_of else None
+        return SearchGraph(make_fst(size, 0, finals, arcs), ids, np.array([arc.word for arc in phones]), spans)

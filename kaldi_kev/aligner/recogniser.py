@@ -7,13 +7,14 @@ import logging
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from kaldi_kev.adapt.files.speech_tables import Tally
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, check_features
+from kaldi_kev.aligner.decoder import Decoder, SearchOptions
 from kaldi_kev.aligner.dictionary import Dictionary, Pauses
+from kaldi_kev.aligner.graphs import GraphCompiler, SearchGraph
 from kaldi_kev.aligner.lexicon import GARBAGE, LangLexicon, Lexicon, Phones
-from kaldi_kev.aligner.search import SearchOptions
+from kaldi_kev.aligner.transcribed import Transcribed, best_path, learnable
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
@@ -29,10 +30,6 @@ from kaldi_kev.kaldi.inputs import fields, read_lines, read_object
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment
 from kaldi_kev.kaldi.tables import read_table
 from kaldi_kev.kaldi.texts import by_speaker
-
-if TYPE_CHECKING:  # They need the host extra, and --help does not.
-    from kaldi_kev.aligner.decoder import Decoder
-    from kaldi_kev.aligner.forced_alignment import SearchGraph, TranscriptCompiler
 
 logger = logging.getLogger(__name__)
 
@@ -70,8 +67,6 @@ class Recogniser:
 
     @cached_property
     def decoder(self) -> Decoder:
-        from kaldi_kev.aligner.decoder import Decoder
-
         fst = read_object(self.graph / "HCLG.fst", read_fst)
         decoder = Decoder(fst, self.system.final_model.transitions, self.search, str(self.graph))
         fit.check_graph(self.graph, self.system.final_model, fst)
@@ -95,10 +90,8 @@ class Recogniser:
         return Dictionary(lines, str(listed), dataclasses.replace(phones, unknown=unknown), Pauses(), self.account)
 
     @cached_property
-    def _compiler(self) -> TranscriptCompiler:
-        from kaldi_kev.aligner.forced_alignment import TranscriptCompiler
-
-        return TranscriptCompiler(self.system.tree, self.system.final_model.transitions)
+    def _compiler(self) -> GraphCompiler:
+        return GraphCompiler(self.system.tree, self.system.final_model.transitions)
 
     @cached_property
     def _vocabulary(self) -> Vocabulary:
@@ -137,8 +130,6 @@ class Recogniser:
 
         Unless it `keeps_unknown`, the frames of unknown words that silence stands in for are left out.
         """
-        from kaldi_kev.aligner.transcribed import Transcribed, best_path, learnable
-
         unmodelled = () if keeps_unknown or not self._lexicon else self._lexicon.unmodelled(words)
         utterance = Transcribed(features, features, self.graph_of(words), unmodelled=unmodelled)
         path, _ = best_path(utterance, model.gmm.log_likelihoods, model.transitions)

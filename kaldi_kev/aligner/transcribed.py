@@ -14,7 +14,8 @@ from kaldi_kev.adapt.labelling import AlignedFrames, label_piece
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, UtteranceScores
 from kaldi_kev.adapt.suspects import Fit
-from kaldi_kev.aligner.forced_alignment import BestPath, SearchGraph, align
+from kaldi_kev.aligner.forced_alignment import BestPath, align
+from kaldi_kev.aligner.graphs import SearchGraph
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.kaldi.transitions import Transitions

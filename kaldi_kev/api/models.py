@@ -13,7 +13,7 @@ from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.files import model_tables as writing
 from kaldi_kev.adapt.files import speech_tables as reading
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, Labels
-from kaldi_kev.aligner.search import SearchOptions
+from kaldi_kev.aligner.decoder import SearchOptions
 from kaldi_kev.api.arguments import Name, Table, Threads, text
 from kaldi_kev.api.checking import checked, checked_class
 from kaldi_kev.core.arrays import Array

@@ -18,8 +18,8 @@ from kaldi_kev import methods
 from kaldi_kev.adapt.estimator import without_speaker_lines
 from kaldi_kev.adapt.files.model_tables import model_folder, model_table
 from kaldi_kev.adapt.space import train, trainable
+from kaldi_kev.aligner.decoder import SearchOptions
 from kaldi_kev.aligner.recogniser import Recogniser
-from kaldi_kev.aligner.search import SearchOptions
 from kaldi_kev.cli import evaluate
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import KevError

@@ -17,7 +17,7 @@ from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
 from kaldi_kev.adapt.speaker_stats import pieces
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
-from kaldi_kev.aligner.search import SearchOptions
+from kaldi_kev.aligner.decoder import SearchOptions
 from kaldi_kev.aligner.transcribed import Transcribed, align_piece
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.extras import require

@@ -16,7 +16,7 @@ from kaldi_kev.adapt.labelled_speech import LabelledSpeech, Labels, check_featur
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_stats import pieces
 from kaldi_kev.adapt.suspects import Fit
-from kaldi_kev.aligner.forced_alignment import SearchGraph
+from kaldi_kev.aligner.graphs import SearchGraph
 from kaldi_kev.aligner.transcribed import PieceResult, Transcribed, align_piece, align_utterance
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array

@@ -19,7 +19,7 @@ from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.recordings.pretrained import PretrainedModel
 
 if TYPE_CHECKING:  # It needs the host extra, and --help does not.
-    from kaldi_kev.aligner.forced_alignment import TranscriptCompiler
+    from kaldi_kev.aligner.graphs import GraphCompiler
 
 NO_SPACE = "none"
 
@@ -47,10 +47,10 @@ class LoadedSystem:
         return self.model.lexicon(self._account)
 
     @cached_property
-    def compiler(self) -> TranscriptCompiler:
-        from kaldi_kev.aligner.forced_alignment import TranscriptCompiler
+    def compiler(self) -> GraphCompiler:
+        from kaldi_kev.aligner.graphs import GraphCompiler
 
-        return TranscriptCompiler(self.model.folder.tree, self.model.folder.si_model.transitions)
+        return GraphCompiler(self.model.folder.tree, self.model.folder.si_model.transitions)
 
     @cached_property
     def text_reader(self) -> TextReader:

@@ -10,6 +10,7 @@ import kaldi_kev
 from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
 from kaldi_kev.aligner import forced_alignment as aligner
 from kaldi_kev.aligner.dictionary import Dictionary, Pauses
+from kaldi_kev.aligner.graphs import GraphCompiler
 from kaldi_kev.aligner.lexicon import LangLexicon, Phones
 from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.core.account import Account
@@ -71,7 +72,7 @@ def setting(name, source):
 
 def aligning(system, lexicon):
     transitions, scorer = system.si_model.transitions, SpeakerModel(system.si_model.gmm).log_likelihoods
-    compiler = aligner.TranscriptCompiler(system.tree, transitions)
+    compiler = GraphCompiler(system.tree, transitions)
     return lambda words, features: aligner.align(
         compiler.compile(lexicon.graph(words)), UtteranceScores(scorer, features), transitions
     )
