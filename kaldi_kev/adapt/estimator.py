@@ -19,12 +19,11 @@ from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, phone_numbers
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.core.options import build, fields_of
+from kaldi_kev.core.options import build, fields_of, flag
 from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.core.unused import Rules
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.models import is_sound
-from kaldi_kev.kaldi.options import flag
 from kaldi_kev.methods.base import Method, Situation
 
 logger = logging.getLogger(__name__)

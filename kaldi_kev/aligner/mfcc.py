@@ -13,9 +13,9 @@ import numpy as np
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import BadUtteranceError, KevError, UsageError
 from kaldi_kev.core.extras import require
-from kaldi_kev.core.options import build, fields_of, option
+from kaldi_kev.core.options import build, fields_of, flag, option, parse_values
 from kaldi_kev.kaldi.inputs import PathName
-from kaldi_kev.kaldi.options import convert, flag, read_options
+from kaldi_kev.kaldi.options import read_options
 
 _WINDOWS = ("povey", "hamming", "hanning", "rectangular", "sine", "blackman")
 _WITHOUT_EFFECT = ("verbose", "print_args", "max_feature_vectors", "debug_mel", "write_utt2dur")
@@ -90,14 +90,11 @@ class MfccOptions:
 
     @classmethod
     def read(cls, path: PathName) -> MfccOptions:
-        fields, values = fields_of(cls), {}
         try:
-            for name, text in read_options(path).items():
-                if name in fields:
-                    values[name] = convert(name, text, type(fields[name].default))
-                elif name not in _WITHOUT_EFFECT:
-                    raise UsageError(f"{flag(name)} is not supported without Kaldi; use steps/make_mfcc.sh")
-            return build(cls, values, "mfcc.conf")
+            texts = {name: text for name, text in read_options(path).items() if name not in _WITHOUT_EFFECT}
+            if unknown := [name for name in texts if name not in fields_of(cls)]:
+                raise UsageError(f"{flag(unknown[0])} is not supported without Kaldi; use steps/make_mfcc.sh")
+            return build(cls, parse_values(cls, texts), "mfcc.conf")
         except UsageError as error:
             raise KevError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
 

@@ -26,13 +26,12 @@ from kaldi_kev.aligner.decoder import SearchOptions
 from kaldi_kev.aligner.recogniser import UNSCORED, Recogniser
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import fields_of, option
+from kaldi_kev.core.options import convert, fields_of, option
 from kaldi_kev.core.output_folder import claim
 from kaldi_kev.core.unused import Rules, changed, report_unused
 from kaldi_kev.evaluation import scores
 from kaldi_kev.evaluation.contenders import TWO_PASS, Contender
 from kaldi_kev.kaldi.folders.data import DataFolder
-from kaldi_kev.kaldi.options import convert
 from kaldi_kev.kaldi.outputs import write_file
 
 

@@ -17,11 +17,11 @@ from kaldi_kev.adapt.files import container, stats_tables
 from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.options import flag
 from kaldi_kev.kaldi import fst, posteriors
 from kaldi_kev.kaldi.accumulators import read_accumulators
 from kaldi_kev.kaldi.inputs import open_input
 from kaldi_kev.kaldi.models import read_gmm, read_model
-from kaldi_kev.kaldi.options import flag
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import is_specifier, read_entries, read_table

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import build, fields_of, option
+from kaldi_kev.core.options import build, convert, fields_of, flag, option, parse_values
 from kaldi_kev.core.unused import report_unused
-from kaldi_kev.kaldi.options import convert, flag, read_options, split_options
+from kaldi_kev.kaldi.options import read_options, split_options
 
 T = TypeVar("T")
 
@@ -69,12 +69,7 @@ class Call:
     def values(self, kind: type[Any], title: str) -> dict[str, Any]:
         """Those of `kind`'s options that were given."""
         self._groups.append((title, kind))
-        fields = fields_of(kind)
-        return {
-            name: convert(name, self._left.pop(name), type(fields[name].default))
-            for name in fields
-            if name in self._left
-        }
+        return parse_values(kind, {name: self._left.pop(name) for name in fields_of(kind) if name in self._left})
 
     def options(self, kind: type[T], title: str = "Options") -> T:
         return build(kind, self.values(kind, title), self._name)

@@ -12,6 +12,8 @@ from kaldi_kev.core.errors import UsageError
 
 T = TypeVar("T")
 
+_BOOLEANS = {"": True, "true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
+
 
 def option(
     default: T,
@@ -26,6 +28,28 @@ def option(
     """A dataclass field. A `training` option shapes the space, so adaptation cannot change it."""
     rules = {"help": help, "training": training, "choices": choices, "least": least, "above": above, "most": most}
     return dataclasses.field(default=default, metadata=rules)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def convert(name: str, text: str | None, kind: type) -> Any:
+    """Turn an option's text into a `bool`, `int`, `float` or `str`. The text of a bare flag is None."""
+    if kind is bool:
+        if (word := (text or "").lower()) not in _BOOLEANS:
+            raise UsageError(f"{flag(name)}={text}: not a truth value; write true or false")
+        return _BOOLEANS[word]
+    if text is None:
+        raise UsageError(f"{flag(name)} needs a value; write {flag(name)}=VALUE")
+    try:
+        value = kind(text)
+        if kind is float and not math.isfinite(value):
+            raise ValueError(text)
+    except ValueError:
+        wanted = "an integer" if kind is int else "a finite number"
+        raise UsageError(f"{flag(name)}={text}: the value is not valid; write {wanted}") from None
+    return value
 
 
 def _checked(field: dataclasses.Field[Any], value: object) -> Any:
@@ -43,7 +67,7 @@ def _checked(field: dataclasses.Field[Any], value: object) -> Any:
             bounds = (("at least", rules["least"]), ("more than", rules["above"]), ("at most", rules["most"]))
             wanted = " and ".join(f"{word} {bound:g}" for word, bound in bounds if math.isfinite(bound))
     if wanted is not None:
-        raise UsageError(f"--{field.name.replace('_', '-')}={value}: not allowed; give {wanted or 'a finite number'}")
+        raise UsageError(f"{flag(field.name)}={value}: not allowed; give {wanted or 'a finite number'}")
     return kind(value)
 
 
@@ -51,11 +75,16 @@ def fields_of(kind: Any) -> dict[str, dataclasses.Field[Any]]:
     return {field.name: field for field in dataclasses.fields(kind)}
 
 
+def parse_values(kind: Any, texts: Mapping[str, str | None]) -> dict[str, Any]:
+    """Turn the texts of options into values for the dataclass `kind`. Unknown names are left for `build` to refuse."""
+    types = {name: type(field.default) for name, field in fields_of(kind).items()}
+    return {name: convert(name, text, types[name]) if name in types else text for name, text in texts.items()}
+
+
 def build(kind: type[T], values: Mapping[str, object], owner: str) -> T:
     """Options of class `kind`, with every given value checked."""
     fields = fields_of(kind)
     for name in values:
         if name not in fields:
-            known = ", ".join("--" + other.replace("_", "-") for other in fields)
-            raise UsageError(f"--{name.replace('_', '-')}: {owner} has no such option; it has {known}")
+            raise UsageError(f"{flag(name)}: {owner} has no such option; it has {', '.join(map(flag, fields))}")
     return kind(**{name: _checked(fields[name], value) for name, value in values.items()})

@@ -10,7 +10,7 @@ import logging
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, TypeAlias
 
-from kaldi_kev.core.options import fields_of
+from kaldi_kev.core.options import fields_of, flag
 
 logger = logging.getLogger(__name__)
 
@@ -33,4 +33,4 @@ def report_unused(given: Collection[str], rules: Iterable[Rule], where: str = ""
     for names, why in rules:
         if found := [name for name in names.split() if name in left]:
             left.difference_update(found)
-            ignoring(", ".join("--" + name.replace("_", "-") for name in found) + (where and f" {where}"), why)
+            ignoring(", ".join(map(flag, found)) + (where and f" {where}"), why)

@@ -7,9 +7,9 @@ from typing import Any
 
 from kaldi_kev import methods
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import build, fields_of
+from kaldi_kev.core.options import build, convert, fields_of, parse_values
 from kaldi_kev.core.unused import ignoring, report_unused
-from kaldi_kev.kaldi.options import convert, split_options
+from kaldi_kev.kaldi.options import split_options
 from kaldi_kev.methods.base import Situation, SpaceMethod
 from kaldi_kev.methods.layout import Acoustics
 
@@ -39,11 +39,7 @@ class Contender:
         given = split_options(f"--{word}" for word in words)
         space, exact = given.pop("space", None), convert("exact", given.pop("exact", "false"), bool)
         kind = methods.find(method).Options
-        fields = fields_of(kind)
-        options = {
-            name: convert(name, value, type(fields[name].default)) if name in fields else value
-            for name, value in given.items()
-        }
+        options = parse_values(kind, given)
         build(kind, options, method)
         if exact and method != "kev":
             raise UsageError(f"--methods={text}: only kev can be decoded exactly; leave out exact")

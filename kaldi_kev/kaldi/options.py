@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterable
-from typing import Any
 
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.kaldi.inputs import PathName, fields, read_lines
-
-_BOOLEANS = {"": True, "true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
 
 
 def split_options(words: Iterable[str], source: PathName = "the command line") -> dict[str, str | None]:
@@ -31,28 +27,6 @@ def read_options(path: PathName) -> dict[str, str | None]:
         if line := line.partition("#")[0].strip():
             words += re.split(r"\s+(?=--)", line) if line.startswith("--") else fields(line)
     return split_options(words, path)
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def convert(name: str, text: str | None, kind: type) -> Any:
-    """The value of an option whose type is `bool`, `int`, `float` or `str`."""
-    if kind is bool:
-        if (word := (text or "").lower()) not in _BOOLEANS:
-            raise UsageError(f"{flag(name)}={text}: not a truth value; write true or false")
-        return _BOOLEANS[word]
-    if text is None:
-        raise UsageError(f"{flag(name)} needs a value; write {flag(name)}=VALUE")
-    try:
-        value = kind(text)
-        if kind is float and not math.isfinite(value):
-            raise ValueError(text)
-    except ValueError:
-        wanted = "an integer" if kind is int else "a finite number"
-        raise UsageError(f"{flag(name)}={text}: the value is not valid; write {wanted}") from None
-    return value
 
 
 def parse_phones(text: str) -> tuple[int, ...]:

@@ -14,7 +14,7 @@ from kaldi_kev.aligner.lexicon import LangLexicon, Lexicon, Phones
 from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.core.options import fields_of
+from kaldi_kev.core.options import fields_of, flag
 from kaldi_kev.corpus.formats.plaintext import read_text
 from kaldi_kev.kaldi.folders.experiment import (
     MODELS,
@@ -28,7 +28,6 @@ from kaldi_kev.kaldi.folders.experiment import (
     require_tree,
 )
 from kaldi_kev.kaldi.folders.lang import Lang
-from kaldi_kev.kaldi.options import flag
 from kaldi_kev.recordings.mfa import model as mfa
 from kaldi_kev.recordings.mfa.bundle import MfaBundle, dictionary_named_by
 from kaldi_kev.recordings.mfa.folder import MfaFolder

@@ -16,8 +16,7 @@ from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.aligner import transcribed
 from kaldi_kev.cli import parser
 from kaldi_kev.cli.main import COMMANDS
-from kaldi_kev.core.options import fields_of
-from kaldi_kev.kaldi.options import flag
+from kaldi_kev.core.options import fields_of, flag
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.methods.base import Options
 from tests.options import Seen, other_value, verdict

@@ -13,9 +13,10 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.core.options import flag, parse_values
 from kaldi_kev.kaldi.features import single
 from kaldi_kev.kaldi.inputs import PathName, read_object
-from kaldi_kev.kaldi.options import convert, flag, read_options
+from kaldi_kev.kaldi.options import read_options
 from kaldi_kev.kaldi.reader import Reader
 
 # Every option of apply-cmvn, add-deltas and splice-feats that changes their output.
@@ -56,23 +57,24 @@ def cmvn_statistics(features: Array) -> Array:
 
 
 def _read_settings(path: PathName, known: tuple[str, ...]) -> dict[str, Any]:
-    given, settings = read_options(path), {}
+    given = read_options(path)
     if config := given.pop("config", None):
         given = read_options(config) | given
-    for option, text in given.items():
-        if option in ("verbose", "print_args"):
-            continue
-        if option not in known:
-            raise KevError(f"{path}: {flag(option)} does not belong in this file; use {', '.join(map(flag, known))}")
-        try:
-            settings[option] = value = convert(option, text, type(getattr(Pipeline, option)))
-        except UsageError as error:
-            raise KevError(f"{path}: {error}") from None
+    given = {option: text for option, text in given.items() if option not in ("verbose", "print_args")}
+    if foreign := [option for option in given if option not in known]:
+        raise KevError(f"{path}: {flag(foreign[0])} does not belong in this file; use {', '.join(map(flag, known))}")
+    try:
+        settings = parse_values(Pipeline, given)
+    except UsageError as error:
+        raise KevError(f"{path}: {error}") from None
+    for option, value in settings.items():
         if option == "skip_dims":
             if not re.fullmatch(r"([0-9]{1,4}(:[0-9]{1,4})*)?", value):
-                raise KevError(f"{path}: --skip-dims={text} is not a list of dimensions; write them as 13:14:15")
+                raise KevError(
+                    f"{path}: --skip-dims={given[option]} is not a list of dimensions; write them as 13:14:15"
+                )
         elif not (1 if option == "delta_window" else 0) <= value <= _MAX_CONTEXT:
-            raise KevError(f"{path}: {flag(option)}={text} is out of range; use at most {_MAX_CONTEXT}")
+            raise KevError(f"{path}: {flag(option)}={given[option]} is out of range; use at most {_MAX_CONTEXT}")
     return settings
 
 

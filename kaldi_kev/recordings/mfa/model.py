@@ -19,10 +19,9 @@ from kaldi_kev.aligner.dictionary import Pauses
 from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.extras import require
-from kaldi_kev.core.options import build, fields_of
+from kaldi_kev.core.options import build, convert, fields_of
 from kaldi_kev.core.protection import protect
 from kaldi_kev.kaldi.folders.experiment import SET_UP
-from kaldi_kev.kaldi.options import convert
 
 _MOST_BYTES, _MOST_FILES, _LARGEST_META = 1 << 30, 1000, 1 << 20
 _MOST_SHRINKING = 50  # Models shrink by a tenth, and lexicon FSTs to a tenth.

@@ -8,10 +8,9 @@ from typing import Any
 from kaldi_kev import methods
 from kaldi_kev.adapt.space import open_space, trainable
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
-from kaldi_kev.core.options import build, fields_of
+from kaldi_kev.core.options import build, convert, parse_values
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.folders.lang import Lang
-from kaldi_kev.kaldi.options import convert
 from kaldi_kev.steps.before.request import Request
 
 # Options of the commands that --adapt-opts and its like may hold, but that are no method's.
@@ -25,16 +24,6 @@ def _given(request: Request) -> dict[str, str | None]:
     return {name: text for name, text in request.inner_options().items() if name not in OF_COMMANDS}
 
 
-def _typed(kind: Any, given: dict[str, str | None], owner: str) -> dict[str, Any]:
-    fields = fields_of(kind)
-    values = {
-        name: convert(name, text, type(fields[name].default)) if name in fields else text
-        for name, text in given.items()
-    }
-    build(kind, values, owner)
-    return values
-
-
 def training_options(request: Request) -> Any:
     """Read the options of what train.sh or train_edt.sh trains, refusing now what the last stage would."""
     given = _given(request)
@@ -46,7 +35,7 @@ def training_options(request: Request) -> Any:
 
         kind, owner, foreign = EdtOptions, "train-edt", ["write_weights", "input", "allow_empty"]
     given |= {name: text for name, text in request.inner_options().items() if name in foreign}
-    return build(kind, _typed(kind, given, owner), owner)
+    return build(kind, parse_values(kind, given), owner)
 
 
 def adaptable_system(request: Request, folder: ExperimentFolder) -> AdaptableSystem:
@@ -55,5 +44,7 @@ def adaptable_system(request: Request, folder: ExperimentFolder) -> AdaptableSys
     path, named = (convert(name, given.pop(name, ""), str) for name in ("space", "method"))
     space = open_space(path) if path else None
     method = MethodConfig.of(folder, request.method or named, space, request.use_space)
-    method = dataclasses.replace(method, options=_typed(methods.find(method.name).Options, given, method.name))
+    kind = methods.find(method.name).Options
+    method = dataclasses.replace(method, options=parse_values(kind, given))
+    build(kind, method.options, method.name)
     return AdaptableSystem.of(folder, Lang(request.lang).silence_phones, method, request.settings)

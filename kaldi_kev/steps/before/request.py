@@ -21,9 +21,9 @@ from kaldi_kev.adapt.settings import (
     Task,
 )
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import build, fields_of, option
+from kaldi_kev.core.options import build, option, parse_values
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
-from kaldi_kev.kaldi.options import convert, read_options, split_options
+from kaldi_kev.kaldi.options import read_options, split_options
 
 STEPS = ("train", "train_edt", "adapt", "align", "decode")
 _SCALES = f"--transition-scale=1.0 --acoustic-scale={ALIGNMENT_SCALE} --self-loop-scale={SELF_LOOP_SCALE}"
@@ -83,13 +83,9 @@ class Request:
     @classmethod
     def parse(cls, words: Iterable[str]) -> Request:
         """Make a request from `name=value` words."""
-        fields, given = fields_of(cls), (word.partition("=") for word in words)
-        values = {
-            name: convert(name, text, type(fields[name].default))
-            for name, _, text in given
-            if text and name not in _OF_SCRIPTS
-        }
-        request = build(cls, values, "the step")
+        given = (word.partition("=") for word in words)
+        texts = {name: text for name, _, text in given if text and name not in _OF_SCRIPTS}
+        request = build(cls, parse_values(cls, texts), "the step")
         if request.step != "train" or request.method:
             return request
         return dataclasses.replace(request, method=request.inner_options().get("method") or methods.DEFAULT)

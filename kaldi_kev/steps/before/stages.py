@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_kev.kaldi.options import flag
+from kaldi_kev.core.options import flag
 from kaldi_kev.steps.before.request import Request
 
 logger = logging.getLogger(__name__)
