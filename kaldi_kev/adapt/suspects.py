@@ -17,6 +17,7 @@ from kaldi_kev.adapt.speaker_model import UtteranceScores
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.kaldi.transitions import Transitions
+from kaldi_kev.methods.chains import best_totals
 from kaldi_kev.methods.layout import Acoustics
 
 MISMATCH = "the words do not match the sound"
@@ -37,19 +38,6 @@ class Fit:
     score: float  # 0 is a perfect fit, and 1 no better than the same phones shuffled
     reason: str = ""  # what seems wrong, if the score is high; empty if the utterance is too short to judge
     is_suspect: bool = False
-
-
-def _chain_totals(scores: Array, chains: Array) -> Array:
-    """For each row of `chains`, which lists columns of `scores` (T, n): the best total through them in order."""
-    sums = np.zeros((scores.shape[1], len(scores) + 1))
-    np.cumsum(scores.T, axis=1, out=sums[:, 1:])
-    ended = np.full((len(chains), len(scores) + 1), -1e30)  # by the frame at which the states so far end
-    ended[:, 0] = 0
-    for states in chains.T:
-        own = sums[states]
-        ended[:, 1:] = np.maximum.accumulate(ended - own, axis=1)[:, :-1] + own[:, 1:]
-        ended[:, 0] = -1e30
-    return ended[:, -1]
 
 
 def _chains(phones: Sequence[Array], is_spoken: Array) -> Array:
@@ -75,7 +63,7 @@ def measure(ids: Array, scores: UtteranceScores, transitions: Transitions, acous
         losses[(is_silent & ~is_pause)[rows]] = 0  # Noise and unknown words fit any sound equally.
         entered = np.flatnonzero(~transitions.is_loop[ids[rows]])
         phones = np.split(columns[entered], np.searchsorted(entered, starts[1:]))
-        true, *decoys = _chain_totals(losses, _chains(phones, ~is_silent[rows][starts]))
+        true, *decoys = best_totals(losses, _chains(phones, ~is_silent[rows][starts]))
         lost, lost_by_decoys = lost - true, lost_by_decoys - float(np.mean(decoys))
         lost_in_pauses -= float(losses[np.arange(len(columns)), columns][is_pause[rows]].sum())
     score = float(lost / max(lost_by_decoys, 1e-3))

@@ -11,27 +11,12 @@ from __future__ import annotations
 import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks, squared_distances
+from kaldi_kev.methods.chains import expected_ends
 
 # Scales of the model's and the templates' log-likelihoods, chosen on synthetic speech with known timings.
 _MODEL_SCALE, _TEMPLATE_SCALE = 0.06, 0.09
 _PRIOR_FRAMES = 50  # that hold the templates' covariance to its diagonal
 _SPAN = 240  # states placed at a time
-
-
-def expected_ends(scores: Array) -> Array:
-    """For (T, n) log scores of n states that each last a frame or more, in order: where each ends on average."""
-    frames, count = scores.shape
-    sums = np.zeros((count, frames + 1))
-    np.cumsum(scores.T, axis=1, out=sums[:, 1:])
-    forward, backward = np.full((2, count, frames + 1), -1e30)
-    forward[0, 1:], backward[-1, -1] = sums[0, 1:], 0
-    for state in range(1, count):
-        forward[state, 1:] = np.logaddexp.accumulate(forward[state - 1] - sums[state])[:-1] + sums[state, 1:]
-        later = count - state
-        backward[later - 1, :-1] = (
-            np.logaddexp.accumulate((backward[later] + sums[later])[::-1])[-2::-1] - sums[later, :-1]
-        )
-    return np.exp(np.maximum(forward + backward - forward[-1, -1], -60)) @ np.arange(frames + 1)
 
 
 def _whitened(static: Array, starts: Array) -> tuple[Array, Array]:

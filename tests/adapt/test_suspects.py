@@ -1,4 +1,3 @@
-import itertools
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,13 +7,6 @@ from kaldi_kev.adapt import suspects
 from kaldi_kev.adapt.speaker_model import UtteranceScores
 from kaldi_kev.adapt.suspects import MISMATCH, Fit
 from tests.support import World
-
-
-def test_the_total_of_a_chain_against_every_path():
-    scores, chains = np.random.default_rng(0).normal(size=(9, 3)), np.array([[0, 1, 2, 1], [2, 2, 0, 1]])
-    lengths = [np.diff([0, *cuts, 9]) for cuts in itertools.combinations(range(1, 9), 3)]
-    best = [max(scores[np.arange(9), np.repeat(chain, own)].sum() for own in lengths) for chain in chains]
-    assert suspects._chain_totals(scores, chains) == pytest.approx(best)
 
 
 @pytest.mark.parametrize(

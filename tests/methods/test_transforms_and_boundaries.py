@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kaldi_kev.adapt.edt.realignment import best_starts
 from kaldi_kev.adapt.files.speech_tables import stream_speakers
 from kaldi_kev.adapt.space import acoustics_of
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.methods import boundaries, fmllr
+from kaldi_kev.methods.chains import best_starts, best_totals, expected_ends
 from tests.support import ALI, FEATS, MODEL, World, matrices
 
 
@@ -44,7 +44,7 @@ def every_path(scores):
 def test_boundaries_against_every_path(seed):
     scores = np.random.default_rng(seed).normal(size=(10, 4))
     edges, totals = every_path(scores)
-    assert_allclose(boundaries.expected_ends(scores), np.exp(totals) @ edges[:, 1:] / np.exp(totals).sum())
+    assert_allclose(expected_ends(scores), np.exp(totals) @ edges[:, 1:] / np.exp(totals).sum())
     assert_array_equal(best_starts(scores, np.ones(4, bool)), edges[totals.argmax(), :-1])
     single = np.diff(edges)[:, 1] == 1
     assert_array_equal(best_starts(scores, np.arange(4) != 1), edges[single][totals[single].argmax(), :-1])
@@ -57,3 +57,10 @@ def test_templates_find_a_change_that_the_model_blurs():
     starts, phones = np.array([0, 17, 37, 50]), np.array([0, 1, 2, 2])
     found = boundaries.refine(starts, phones, np.arange(4) != 2, np.zeros(4, int), np.zeros((60, 1)), static)
     assert found.tolist() == [0, 20, 34, 35]
+
+
+def test_the_total_of_a_chain_against_every_path():
+    scores, chains = np.random.default_rng(0).normal(size=(9, 3)), np.array([[0, 1, 2, 1], [2, 2, 0, 1]])
+    lengths = [np.diff([0, *cuts, 9]) for cuts in itertools.combinations(range(1, 9), 3)]
+    best = [max(scores[np.arange(9), np.repeat(chain, own)].sum() for own in lengths) for chain in chains]
+    assert best_totals(scores, chains) == pytest.approx(best)
