@@ -13,6 +13,7 @@ from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.stats import Speech, Stats, accumulate, total
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
+from kaldi_kev.kaldi.features import is_usable
 from kaldi_kev.kaldi.posteriors import Posterior
 
 R = TypeVar("R")
@@ -23,7 +24,6 @@ Labels: TypeAlias = Array | Sequence[int] | Sequence[Sequence[tuple[int, float]]
 # its labels sends an utterance to its part, whatever job or order it comes in.
 _PART_OF = np.repeat(np.arange(5), (1, 4, 14, 45, 192))
 NUM_PARTS = 5
-_LARGEST_FEATURE = 1e15  # Squares of larger values overflow single precision when summed.
 
 
 def check_features(model: AcousticModel, features: Array, source: str) -> None:
@@ -34,7 +34,7 @@ def check_features(model: AcousticModel, features: Array, source: str) -> None:
             f"{source}: the features have dimension {features.shape[1]}, and {model.name} has {model.gmm.dim}; "
             "apply the system's own CMVN and deltas or LDA"
         )
-    if not -_LARGEST_FEATURE < features.min() <= features.max() < _LARGEST_FEATURE:
+    if not is_usable(features):
         raise BadUtteranceError(f"{source}: the features hold a NaN or an infinity; compute them again")
 
 

@@ -7,6 +7,13 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.kaldi.reader import Reader
 
+_LARGEST = 1e15  # Squares of larger values overflow single precision when summed.
+
+
+def is_usable(features: Array) -> bool:
+    """Tell whether a matrix has any values, and none that is a NaN, an infinity or too large to square."""
+    return bool(features.size and -_LARGEST < features.min() <= features.max() < _LARGEST)
+
 
 def read_features(reader: Reader) -> Array:
     """A matrix as float32. Unlike `Reader.matrix`, it tells a text vector from a one-row matrix."""

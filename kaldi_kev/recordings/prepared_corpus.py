@@ -30,7 +30,7 @@ from kaldi_kev.corpus.marks import Transcript, transcript_of
 from kaldi_kev.corpus.options import AUTO
 from kaldi_kev.corpus.segments import Corpus, Segment, Stored
 from kaldi_kev.corpus.sound import Sound, sound_of
-from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.features import is_usable, read_features
 from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Locations, read_dict
@@ -149,7 +149,7 @@ class PreparedCorpus:
             except KevError as error:
                 cause = str(error).partition(";")[0]
                 raise BadUtteranceError("its features cannot be read; compute them again", cause) from None
-            if found is None or not found.size or not np.abs(found).max() < 1e15:
+            if found is None or not is_usable(found):
                 raise BadUtteranceError("its features are empty, or hold a NaN or an infinity; compute them again")
             features = found
         end = one.end or one.start + self.front_end.time(len(features)) + self.front_end.time(0)

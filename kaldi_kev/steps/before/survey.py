@@ -12,7 +12,7 @@ import numpy as np
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
-from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.features import is_usable, read_features
 from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, require
 from kaldi_kev.kaldi.folders.lang import Lang
@@ -58,7 +58,7 @@ class Survey:
             try:
                 if key not in data.utt2spk:
                     raise BadUtteranceError("it is in feats.scp but not in utt2spk; run utils/fix_data_dir.sh")
-                if not (matrix.size and np.abs(matrix).max() < 1e15):
+                if not is_usable(matrix):
                     raise BadUtteranceError("its features are empty, or hold a NaN or an infinity; compute them again")
                 if system.pipeline.misfit(dim, system.si_model.gmm.dim):
                     misfit = dim
