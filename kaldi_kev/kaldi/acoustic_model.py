@@ -99,10 +99,10 @@ class AcousticModel:
 
     def save(self, path: PathName, *, binary: bool = True) -> None:
         """Write a whole `.mdl` file, as `steps/decode.sh --model` takes."""
-        write_file(path, self.serialise(binary))
+        write_file(path, self.serialise(binary=binary))
 
-    def serialise(self, binary: bool) -> bytes:
-        return serialise(write_model, (self.transitions, self.gmm), binary)
+    def serialise(self, *, binary: bool) -> bytes:
+        return serialise(write_model, (self.transitions, self.gmm), binary=binary)
 
 
 def open_model(path: PathName) -> AcousticModel:

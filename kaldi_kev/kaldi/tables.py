@@ -86,7 +86,7 @@ def _select(value: T, selection: str, location: str) -> T:
 class Locations(Generic[T]):
     """Reads what `.scp` lines point to, keeping the last archive open."""
 
-    def __init__(self, read: Callable[[Reader], T], permissive: bool) -> None:
+    def __init__(self, read: Callable[[Reader], T], *, permissive: bool = False) -> None:
         self._read = read
         self._permissive = permissive
         self._stack = contextlib.ExitStack()
@@ -129,7 +129,7 @@ def read_table(
     """A table's entries in order; only the `wanted` ones, if given."""
     specifier = Specifier.parse(rspecifier)
     if "scp" in specifier.flags:
-        with contextlib.closing(Locations(read, "p" in specifier.flags)) as locations:
+        with contextlib.closing(Locations(read, permissive="p" in specifier.flags)) as locations:
             for key, location in read_script(specifier.name):
                 if (wanted is None or key in wanted) and (found := locations.get(key, location)) is not None:
                     yield key, found
@@ -179,7 +179,7 @@ class Lookup(Generic[T]):
     def __init__(self, rspecifier: str, read: Callable[[Reader], T], wanted: Container[str] | None = None) -> None:
         specifier = Specifier.parse(rspecifier)
         self._name = rspecifier
-        self._locations = Locations(read, "p" in specifier.flags)
+        self._locations = Locations(read, permissive="p" in specifier.flags)
         self._script: dict[str, str] | None = None
         self._entries = read_table(rspecifier, read, wanted)
         self._shelf: Shelf[T] = Shelf()
@@ -239,7 +239,7 @@ class TableWriter(contextlib.ExitStack):
 
     def write(self, key: str, write: Callable[[Writer, T], None], value: T) -> int:
         """Add an entry, and return the offset of its value in the file."""
-        return self.put(key, serialise(write, value, self.binary))
+        return self.put(key, serialise(write, value, binary=self.binary))
 
     def put(self, key: str, content: bytes) -> int:
         """`write`, of a value that is already serialised."""
@@ -266,7 +266,7 @@ class TableWriter(contextlib.ExitStack):
         return archive.position - len(content)
 
 
-def serialise(write: Callable[[Writer, T], None], value: T, binary: bool = True) -> bytes:
-    writer = Writer(binary)
+def serialise(write: Callable[[Writer, T], None], value: T, *, binary: bool = True) -> bytes:
+    writer = Writer(binary=binary)
     write(writer, value)
     return writer.getvalue()

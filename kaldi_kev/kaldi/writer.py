@@ -20,7 +20,7 @@ def _texts(values: Array) -> list[str]:
 class Writer:
     """Serialises one of Kaldi's objects. It starts with the binary marker if it is binary."""
 
-    def __init__(self, binary: bool) -> None:
+    def __init__(self, *, binary: bool) -> None:
         self.binary = binary
         self._chunks: list[bytes | memoryview] = [b"\0B"] if binary else []
 

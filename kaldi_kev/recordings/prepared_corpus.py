@@ -179,7 +179,7 @@ class PreparedCorpus:
     def _compute(self) -> None:
         def batch(members: Sequence[int], account: Account) -> list[_Heard | BadUtteranceError]:
             results: list[_Heard | BadUtteranceError] = []
-            with contextlib.closing(Audio()) as audio, contextlib.closing(Locations(read_features, False)) as stored:
+            with contextlib.closing(Audio()) as audio, contextlib.closing(Locations(read_features)) as stored:
                 for index in members:
                     one = self.segments[index]
                     try:

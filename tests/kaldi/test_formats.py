@@ -165,4 +165,4 @@ def test_accumulators_in_every_form(tmp_path):
 
 @pytest.mark.parametrize("path", ["exp/tri1/tree", "exp/mono/tree", "formats/tuples.tree", "formats/tri1.txt.tree"])
 def test_trees_are_rewritten_byte_for_byte(path):
-    assert serialise(write_tree, read_object(path, read_tree), ".txt" not in path) == Path(path).read_bytes()
+    assert serialise(write_tree, read_object(path, read_tree), binary=".txt" not in path) == Path(path).read_bytes()

@@ -64,7 +64,7 @@ def write_folder(trainer: Trainer, silence: tuple[int, ...], folder: Path) -> No
         _space(trainer, model, silence).save(stage / "final.space")
         write_file(stage / "tree", serialise(write_tree, forest.tree))
         write_file(
-            stage / "final.occs", serialise(Writer.vector, np.bincount(forest.transitions.pdf_of, counts), False)
+            stage / "final.occs", serialise(Writer.vector, np.bincount(forest.transitions.pdf_of, counts), binary=False)
         )
         write_file(stage / "num_jobs", "1\n")
         facts = {

@@ -36,7 +36,7 @@ class Sink:
 @contextlib.contextmanager
 def model_table(wspecifier: str) -> Iterator[Sink]:
     with TableWriter(wspecifier) as table:
-        yield Sink(lambda model: serialise(write_gmm, model.gmm, table.binary), table.put)
+        yield Sink(lambda model: serialise(write_gmm, model.gmm, binary=table.binary), table.put)
 
 
 def folder_name(speaker: str, *taken: str) -> str:
@@ -80,6 +80,6 @@ def model_folder(path: PathName, binary: bool) -> Iterator[Sink]:
             write_file(own / "final.mdl", content)
             models[speaker] = os.path.join(path, own.name, "final.mdl")
 
-        yield Sink(lambda model: model.serialise(binary), put)
+        yield Sink(lambda model: model.serialise(binary=binary), put)
         folder.publish(stage)
         update_index(folder, models)
