@@ -16,7 +16,6 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError, NothingDoneError, UsageError
 from kaldi_kev.core.options import build
-from kaldi_kev.core.progress import report
 from kaldi_kev.core.scratch import Shelf, Stack
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.core.unused import report_unused
@@ -157,7 +156,7 @@ def collect(model: AcousticModel, acoustics: Acoustics, speakers: Iterable[Label
     logger.info(
         "Learning from %d speakers, with %.0f frames of speech", len(names), sum(frames[name] for name in names)
     )
-    return References(names, lambda index: shelf[names[index]], threads, report)
+    return References(names, lambda index: shelf[names[index]], threads)
 
 
 def train(
@@ -175,7 +174,7 @@ def train(
     acoustics = acoustics_of(model, silence)
     report_unused(options, settings.unused(Situation(acoustics=acoustics, has_space=True)))
     references = collect(model, acoustics, speakers, num_threads)
-    units = kind.units(acoustics, settings)
+    units = settings.units(acoustics)
     arrays = {"units": units, **kind.train(Layout(acoustics, units), references, settings)}
     return SpeakerSpace(
         SpaceHeader(method, dataclasses.asdict(settings), silence, tuple(references.names), model.fingerprint), arrays

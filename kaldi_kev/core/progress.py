@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 enabled = False
 _bars: dict[str, Any] = {}
@@ -19,6 +22,13 @@ def report(task: str, done: int, total: int | None) -> None:
     _bars[task].update(done - _bars[task].n)
     if done == total:
         _bars.pop(task).close()
+
+
+def tracked(task: str, items: Iterable[T], total: int) -> Iterator[T]:
+    """Pass on the `total` items of a task, and show each as one more step done."""
+    for done, item in enumerate(items, 1):
+        report(task, done, total)
+        yield item
 
 
 def clear() -> None:

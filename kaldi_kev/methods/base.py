@@ -12,6 +12,7 @@ from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import ordered_map
+from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.core.stats import Speech, Stats, accumulate, total
 from kaldi_kev.core.unused import Rules
@@ -66,6 +67,10 @@ class SpaceOptions(Options):
     adapt_silence: bool = option(False, "Put silence into the supervector too", training=True)
     tie: str = option("none", "Gaussians that move together", training=True, choices=("none", "phone-state"))
 
+    def units(self, acoustics: Acoustics) -> Array:
+        """Give each Gaussian its row of the supervector, or -1 if it is not adapted."""
+        return acoustics.units(self.tie, with_silence=self.adapt_silence)
+
     def unused(self, run: Situation) -> Rules:
         if self.supervectors != "map":
             yield "supervector_tau", "it is for --supervectors=map"
@@ -79,7 +84,6 @@ class References:
     names: Sequence[str]
     parts: Callable[[int], Sequence[Stats]]  # from disjoint sets of utterances
     threads: int = 1
-    progress: Callable[[str, int, int], None] = lambda _task, _done, _total: None
 
     def __len__(self) -> int:
         return len(self.names)
@@ -87,9 +91,7 @@ class References:
     def map(self, task: str, function: Callable[[Stats], R]) -> Iterator[R]:
         """`function` of each speaker's whole statistics."""
         results = ordered_map(lambda i: function(total(self.parts(i))), range(len(self)), self.threads)
-        for done, result in enumerate(results, 1):
-            self.progress(task, done, len(self))
-            yield result
+        return tracked(task, results, len(self))
 
 
 @dataclass(frozen=True)
@@ -175,13 +177,9 @@ class SpaceMethod(Method[SpaceOptionsT]):
 
     def __init__(self, acoustics: Acoustics, options: SpaceOptionsT, learned: Mapping[str, Array]) -> None:
         self._learned = learned
-        unit_of = self.learned("units", acoustics.gmm.num_gaussians) if learned else self.units(acoustics, options)
+        unit_of = self.learned("units", acoustics.gmm.num_gaussians) if learned else options.units(acoustics)
         self.layout = Layout(acoustics, unit_of)
         super().__init__(acoustics, options, learned)
-
-    @classmethod
-    def units(cls, acoustics: Acoustics, options: SpaceOptionsT) -> Array:
-        return acoustics.units(options.tie, options.adapt_silence)
 
     @classmethod
     @abstractmethod

@@ -76,10 +76,10 @@ class EmbeddedKernelEigenvoices(SpaceMethod[EkevOptions]):
     @classmethod
     def train(cls, layout: Layout, references: References, options: EkevOptions) -> Learned:
         stack = supervectors.estimate(layout, references, options)
-        space = kernel_pca(stack, options.beta, options.num_eigenvoices, 7, references)
+        space = kernel_pca(stack, options.beta, options.num_eigenvoices, 7, references.threads)
         recipes = space.recipes.astype(np.float32)
         tables = Stack(len(stack), layout.size, recipes.shape[1])
-        for units, block in unit_kernels(stack, options.beta, references, lambda kernels, _: kernels @ recipes):
+        for units, block in unit_kernels(stack, options.beta, references.threads, lambda kernels, _: kernels @ recipes):
             tables.set_units(units, block.transpose(1, 0, 2))
         return {**vars(space), "supervectors": stack, "tables": tables}
 

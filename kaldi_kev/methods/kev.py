@@ -114,7 +114,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
     @classmethod
     def train(cls, layout: Layout, references: References, options: KevOptions) -> Learned:
         stack = supervectors.estimate(layout, references, options)
-        space = kernel_pca(stack, options.beta, options.num_eigenvoices, 20, references)
+        space = kernel_pca(stack, options.beta, options.num_eigenvoices, 20, references.threads)
         size = space.recipes.shape[1] + 1
 
         def products(kernels: Array, with_si: Array) -> Array:
@@ -123,7 +123,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
             result[:, -1, :-1] = result[:, :-1, -1] = with_si @ space.recipes
             return result
 
-        norms = np.concatenate([block for _, block in unit_kernels(stack, options.beta, references, products)])
+        norms = np.concatenate([block for _, block in unit_kernels(stack, options.beta, references.threads, products)])
         return {**vars(space), "supervectors": stack, "norms": norms}
 
     def prepare(self) -> None:

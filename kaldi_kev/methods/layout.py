@@ -67,7 +67,7 @@ class Acoustics:
     def speech_frames(self, stats: Stats) -> float:
         return float(stats.counts[self.is_speech[stats.index]].sum(dtype=np.float64))
 
-    def units(self, tie: str, with_silence: bool) -> Array:
+    def units(self, tie: str, *, with_silence: bool) -> Array:
         """(G,) the unit of each Gaussian, or -1 outside the supervector."""
         labels = self.phone_state[self.gmm.pdf_of] if tie == "phone-state" else np.arange(self.gmm.num_gaussians)
         inside = self.is_speech | with_silence

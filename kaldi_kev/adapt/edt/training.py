@@ -22,7 +22,7 @@ from kaldi_kev.core.arrays import Array, sum_by
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import ordered_map
-from kaldi_kev.core.progress import report
+from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Speech, Stats, accumulate
 from kaldi_kev.methods.base import References, SpaceOptions
@@ -78,9 +78,8 @@ class Trainer:
         self.grow()
 
     def _each(self, task: str, function: Callable[[int], R]) -> Iterator[R]:
-        for done, result in enumerate(ordered_map(function, range(len(self.corpus)), self._threads), 1):
-            report(task, done, len(self.corpus))
-            yield result
+        speakers = range(len(self.corpus))
+        return tracked(task, ordered_map(function, speakers, self._threads), len(speakers))
 
     def _total(self, task: str, size: int, function: Callable[[int], tuple[Array, Array]]) -> Array:
         result = np.zeros((size, 1 + 2 * self.corpus[0].features.shape[1]))

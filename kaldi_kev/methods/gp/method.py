@@ -135,11 +135,9 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         episodes = _left_out_episodes(layout, references, stack, gram, base, pool, size) if options.fit_steps else []
 
         def fit(name: str) -> tuple[GpPrior, float]:
-            steps, distrust = (
-                (options.fit_steps, 0.0) if name == "supervised" else (-(-options.fit_steps // 2), DISTRUST)
-            )
-            report = functools.partial(references.progress, f"{name} prior")
-            return rehearsal.fit(priors[name], episodes, steps, distrust, lambda done: report(done, steps))
+            if name == "supervised":
+                return rehearsal.fit(priors[name], episodes, options.fit_steps, task=f"{name} prior")
+            return rehearsal.fit(priors[name], episodes, -(-options.fit_steps // 2), DISTRUST, f"{name} prior")
 
         if episodes:
             for name, (fitted, gain) in zip(priors, list(ordered_map(fit, priors, references.threads)), strict=True):

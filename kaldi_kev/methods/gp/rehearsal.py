@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.stats import Stats, total
 from kaldi_kev.methods.base import References
 from kaldi_kev.methods.gp.prior import FROM_SPEAKERS, TERMS, GpPrior
@@ -113,11 +114,7 @@ def _score(process: Process, evidence: Evidence, units: Array, mean: Array) -> t
 
 
 def fit(
-    start: GpPrior,
-    episodes: Sequence[Planned],
-    steps: int,
-    distrust: float = 0.0,
-    progress: Callable[[int], None] = lambda _done: None,
+    start: GpPrior, episodes: Sequence[Planned], steps: int, distrust: float = 0.0, task: str = "prior"
 ) -> tuple[GpPrior, float]:
     """The fitted prior, and its mean gain per frame over the last episodes.
 
@@ -131,7 +128,7 @@ def fit(
     first = np.array([start.levels + centre * start.slopes, start.slopes])  # about the centre, the two are independent
     point, momentum, energy = first.copy(), np.zeros_like(first), np.zeros_like(first)
     order, gains = np.random.default_rng(0).permutation(len(episodes)), []
-    for step in range(steps):
+    for step in tracked(task, range(steps), steps):
         prior = GpPrior(point[0] - centre * point[1], point[1], span)
         episode = episodes[order[step % len(order)]][1]()
         posterior = episode.process.condition(prior, episode.known)
@@ -150,5 +147,4 @@ def fit(
         rates = np.array([[_LEVEL_RATE], [_SLOPE_RATE]]) * (1 - step / steps)
         point += rates * momentum / np.sqrt(energy / (1 - 0.97 ** (step + 1)) + 1e-12)
         point = np.array([np.clip(point[0], first[0] - _REACH, first[0] + _REACH), np.clip(point[1], -1, 1)])
-        progress(step + 1)
     return GpPrior(point[0] - centre * point[1], point[1], span), float(np.mean(gains[steps // 2 :]))

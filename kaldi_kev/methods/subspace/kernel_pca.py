@@ -15,8 +15,9 @@ import numpy as np
 from kaldi_kev.core.arrays import Array, blocks, squared_distances
 from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import ordered_map
+from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Stack
-from kaldi_kev.methods.base import References, SpaceOptions
+from kaldi_kev.methods.base import SpaceOptions
 from kaldi_kev.methods.ev import ROBUST_HELP
 from kaldi_kev.methods.subspace import eigenspace
 from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, VOICES_HELP
@@ -56,7 +57,7 @@ def log_floored(less_one: Array) -> tuple[Array, Array]:
 def unit_kernels(
     stack: Stack,
     beta: float,
-    references: References,
+    threads: int,
     use: Callable[[Array, Array], Array],
     merge: Callable[[Iterator[Array]], Any] = lambda results: np.concatenate(list(results)),
 ) -> Iterator[tuple[slice, Array]]:
@@ -74,9 +75,7 @@ def unit_kernels(
         return merge(few(points[rows]) for rows in blocks(len(points), 2**17 // len(stack) ** 2))
 
     slices = list(stack.unit_blocks())
-    for done, pair in enumerate(zip(slices, ordered_map(one, slices, references.threads), strict=True), 1):
-        references.progress("kernels", done, len(slices))
-        yield pair
+    return zip(slices, tracked("kernels", ordered_map(one, slices, threads), len(slices)), strict=True)
 
 
 @dataclass(frozen=True)
@@ -92,14 +91,14 @@ class KernelSpace:
     eigenvalues: Array
 
 
-def kernel_pca(stack: Stack, beta: float, asked: int, usual: int, references: References) -> KernelSpace:
+def kernel_pca(stack: Stack, beta: float, asked: int, usual: int, threads: int) -> KernelSpace:
     count = len(stack)
     sums = np.zeros((count + 1, count))
 
     def summed(kernels: Array, with_si: Array) -> Array:
         return np.vstack([kernels.sum(axis=0), with_si.sum(axis=0)])
 
-    for _, result in unit_kernels(stack, beta, references, summed, sum):
+    for _, result in unit_kernels(stack, beta, threads, summed, sum):
         sums += result
     gram, with_si = sums[:-1], sums[-1]
     values, vectors = eigenspace.spectrum(gram)
