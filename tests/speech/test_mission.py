@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import pytest
+from scipy.stats import binomtest
 
 from tests.real_kaldi import sh, subset
 from tests.support import SPEECH
@@ -15,15 +16,15 @@ MODEL, GRAPH = "exp/mono/final.mdl", "exp/mono/graph"
 
 @pytest.fixture
 def words(kaldi, kev, tmp_path, monkeypatch):
-    """The reference speakers; and of each new speaker, ten words to enrol on and a third of the rest to score."""
+    """The reference speakers; and of each new speaker, five words to enrol on and half of the rest to score."""
     monkeypatch.chdir(tmp_path)
     task = SPEECH / "words"
     Path("exp").mkdir()
     for name in ("mfcc", "exp/mono"):
         Path(name).symlink_to(task / name)
     Path("lang").symlink_to(task / "data/lang")
-    enrolled = set((task / "lists/dev/adapt10.1").read_text().split())
-    scored = set((task / "lists/dev/eval").read_text().split()[::3])
+    enrolled = set((task / "lists/dev/adapt5.1").read_text().split())
+    scored = set((task / "lists/dev/eval").read_text().split()[::2])
     Path("train").symlink_to(task / "data/train")
     subset(task / "data/dev", "enrol", enrolled.__contains__)
     subset(task / "data/dev", "test", scored.__contains__)
@@ -31,19 +32,27 @@ def words(kaldi, kev, tmp_path, monkeypatch):
 
 
 def errors(command):
-    """How many words are wrong in the best paths that a command prints."""
+    """The utterances that are wrong in the best paths that a command prints."""
     word_of = dict(line.split()[::-1] for line in Path(GRAPH, "words.txt").read_text().splitlines())
     said = {key: [word_of[n] for n in rest] for key, *rest in map(str.split, sh(f"{command} 2>log").splitlines())}
     text = {key: rest for key, *rest in map(str.split, Path("test/text").read_text().splitlines())}
     assert said.keys() == text.keys()
-    return sum([word for word in said[key] if word != "<sil>"] != text[key] for key in text)
+    return {key for key in text if [word for word in said[key] if word != "<sil>"] != text[key]}
 
 
 def unadapted():
     return errors(f"gmm-latgen-faster {SEARCH} {MODEL} {GRAPH}/HCLG.fst scp:test/feats.scp ark:/dev/null ark,t:-")
 
 
-@pytest.mark.parametrize(("method", "share"), [("ekev", 0.85), ("gp", 0.65)])
+def assert_clearly_fewer(adapted, share):
+    """By that share at least, and by a sign test of the utterances that changed."""
+    before = unadapted()
+    print(f"{len(adapted)} errors, and {len(before)} unadapted")
+    assert len(adapted) < share * len(before)
+    assert binomtest(len(adapted - before), len(adapted ^ before), alternative="less").pvalue < 0.01
+
+
+@pytest.mark.parametrize(("method", "share"), [("ekev", 0.9), ("gp", 0.75)])
 def test_kaldi_makes_fewer_errors_with_enrolled_models(words, method, share):
     sh(f"kev/train.sh --nj 2 --method {method} train lang exp/mono exp/kev")
     sh("kev/adapt.sh --nj 2 enrol lang exp/kev exp/kev/enrol")
@@ -51,13 +60,11 @@ def test_kaldi_makes_fewer_errors_with_enrolled_models(words, method, share):
         f"gmm-latgen-map {SEARCH} --utt2spk=ark:test/utt2spk {MODEL} scp:exp/kev/enrol/models.scp "
         f"{GRAPH}/HCLG.fst scp:test/feats.scp ark:/dev/null ark,t:-"
     )
-    print(f"{method}: {adapted} errors, and {(before := unadapted())} unadapted")
-    assert adapted < share * before
+    assert_clearly_fewer(adapted, share)
 
 
 def test_unsupervised_decoding_makes_fewer_errors(words):
     sh("kev/train.sh --nj 2 train lang exp/mono exp/kev")
     sh(f"kev/decode.sh --nj 2 --acwt 0.1 --beam 20 --skip-scoring true {GRAPH} test exp/kev/decode")
     adapted = errors("lattice-best-path --acoustic-scale=0.1 'ark:gunzip -c exp/kev/decode/lat.*.gz |' ark,t:-")
-    print(f"{adapted} errors, and {(before := unadapted())} unadapted")
-    assert adapted < 0.65 * before
+    assert_clearly_fewer(adapted, 0.6)
