@@ -133,7 +133,7 @@ def packed(path: str) -> object:
         model.phone_table(17),
         model.pauses(),
         model.default_dialect,
-        mfa.zipped("x", model.files),
+        mfa.zipped("x", model.packed),
     )
 
 

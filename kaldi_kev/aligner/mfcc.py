@@ -98,6 +98,11 @@ class MfccOptions:
         except UsageError as error:
             raise KevError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
 
+    def as_config(self) -> str:
+        """Write the options that differ from Kaldi's defaults, as a `mfcc.conf` has them."""
+        changed = (name for name, field in fields_of(self).items() if getattr(self, name) != field.default)
+        return "".join(f"{flag(name)}={str(getattr(self, name)).lower()}\n" for name in changed)
+
 
 def resample(samples: Array, rate: int, wanted: int) -> Array:
     """With Kaldi's filter: a sinc under a Hann window, which cuts at 99% of the lower Nyquist frequency."""
@@ -139,14 +144,17 @@ class FrontEnd:
         """Seconds from one frame to the next."""
         return self.options.frame_shift / 1000
 
+    def with_options(self, **changes: Any) -> FrontEnd:
+        return replace(self, options=replace(self.options, **changes))
+
     def of_one_channel(self) -> FrontEnd:
         """For samples whose channel has been chosen already."""
-        return self if self.options.channel < 0 else replace(self, options=replace(self.options, channel=-1))
+        return self if self.options.channel < 0 else self.with_options(channel=-1)
 
     def warped(self, factor: float) -> FrontEnd:
         """With a speaker's or an utterance's VTLN factor."""
         try:
-            return replace(self, options=replace(self.options, vtln_warp=factor))
+            return self.with_options(vtln_warp=factor)
         except UsageError as error:
             raise BadUtteranceError("its VTLN factor does not fit the MFCC options; correct it", str(error)) from None
 

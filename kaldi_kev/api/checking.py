@@ -82,10 +82,10 @@ def _wraps_only(kind: type, constructor: Callable[..., None]) -> Callable[..., N
     """The constructor of a class that only our functions make, such as `Model`, for one who calls it with a path."""
 
     @functools.wraps(constructor)
-    def wrapper(self: Any, _inner: Any) -> None:
+    def wrapper(self: Any, _inner: Any, *more: Any, **keywords: Any) -> None:
         if not isinstance(_inner, inner):
             raise refusal(_inner, f"{kind.__name__}: its argument", f"that to {_SOURCES[kind]}, which makes one")
-        constructor(self, _inner)
+        constructor(self, _inner, *more, **keywords)
 
     inner = typing.get_type_hints(constructor)["_inner"]
     return wrapper

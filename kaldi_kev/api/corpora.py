@@ -7,19 +7,18 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from kaldi_kev import methods
-from kaldi_kev.api.arguments import Cuts, Name, Threads
+from kaldi_kev.api.arguments import Cuts, Threads
 from kaldi_kev.api.checking import checked
 from kaldi_kev.api.models import Space
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.corpus.formats.cuts import export, of_cuts
 from kaldi_kev.kaldi.inputs import PathName
-from kaldi_kev.recordings import align as aligning
-from kaldi_kev.recordings import enrol as enrolling
-from kaldi_kev.recordings import train_space as training
-from kaldi_kev.recordings.enrol import Enrolled
+from kaldi_kev.recordings.align import align_corpus
+from kaldi_kev.recordings.enrol import Enrolled, enrol_corpus
 from kaldi_kev.recordings.options import AlignOptions, CorpusOptions, EnrolOptions
 from kaldi_kev.recordings.table import UtteranceCheck
+from kaldi_kev.recordings.train_space import learn_space
 
 
 def _paths(**given: PathName | None) -> dict[str, str]:
@@ -28,7 +27,7 @@ def _paths(**given: PathName | None) -> dict[str, str]:
 
 def _reading(options: Mapping[str, object]) -> dict[str, object]:
     """A channel may be given as a number."""
-    return {name: Name(value) if name == "channel" else value for name, value in options.items()}
+    return {name: str(value) if name == "channel" else value for name, value in options.items()}
 
 
 @checked
@@ -54,7 +53,7 @@ def align(
     paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space)
     flags = {"overwrite": overwrite, "num_threads": num_threads}
     options = build(AlignOptions, paths | flags | _reading(reading), "align")
-    return aligning.align(Path(model), Path(corpus), Path(grids), options)
+    return align_corpus(Path(model), Path(corpus), Path(grids), options)
 
 
 @checked
@@ -84,15 +83,10 @@ def enrol(
     >>> enrol("english.zip", "recordings", "adapted", lexicon="english.dict")["alice"].folder  # doctest: +SKIP
     """
     paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, write_textgrids=write_textgrids)
-    flags = {
-        "pooled": pooled,
-        "overwrite": overwrite,
-        "num_threads": num_threads,
-        "transform": transform,
-        "output": output,
-    }
-    options = build(EnrolOptions, paths | flags | _reading(reading), "enrol")
-    return enrolling.enrol(Path(model), Path(corpus), Path(out), options)
+    flags = {"overwrite": overwrite, "num_threads": num_threads}
+    forms = {"pooled": pooled, "transform": transform, "output": output}
+    options = build(EnrolOptions, paths | flags | forms | _reading(reading), "enrol")
+    return enrol_corpus(Path(model), Path(corpus), Path(out), options)
 
 
 enroll = enrol
@@ -114,7 +108,7 @@ def train_space(
     paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config)
     reading = _reading({name: options.pop(name) for name in fields_of(CorpusOptions) if name in options})
     settings = build(CorpusOptions, {**paths, **reading, "num_threads": num_threads}, "train_space")
-    return Space(training.train_space(Path(model), Path(corpus), settings, method, options))
+    return Space(learn_space(Path(model), Path(corpus), settings, method, options))
 
 
 @checked

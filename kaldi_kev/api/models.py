@@ -10,10 +10,9 @@ from typing import Any
 from kaldi_kev import methods
 from kaldi_kev.adapt import space as spaces
 from kaldi_kev.adapt.estimator import Estimator
-from kaldi_kev.adapt.files import model_tables as writing
-from kaldi_kev.adapt.files import speech_tables as reading
+from kaldi_kev.adapt.files.model_tables import model_table
+from kaldi_kev.adapt.files.speech_tables import stream_speakers, stream_statistics
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, Labels
-from kaldi_kev.aligner.decoder import SearchOptions
 from kaldi_kev.api.arguments import Name, Table, Threads, text
 from kaldi_kev.api.checking import checked, checked_class
 from kaldi_kev.core.arrays import Array
@@ -165,7 +164,7 @@ def load_space(path: PathName) -> Space:
 @checked
 def save_models(wspecifier: Table, models: Mapping[str, Model] | Iterable[tuple[str, Model]]) -> None:
     """Write the table that `gmm-latgen-map` reads, such as "ark:models.ark", in the order given."""
-    with writing.model_table(wspecifier) as write:
+    with model_table(wspecifier) as write:
         for speaker, model in models.items() if isinstance(models, Mapping) else models:
             write(speaker, _unwrap(model))
 
@@ -212,7 +211,7 @@ def read_speakers(
     `input` says what `labels` holds: "post", "ali" or "gpost". An unusable utterance is skipped
     with a warning in the log, so a speaker may come with no speech.
     """
-    return _public(reading.stream_speakers(_unwrap(model), features, labels, spk2utt=spk2utt, input=input))
+    return _public(stream_speakers(_unwrap(model), features, labels, spk2utt=spk2utt, input=input))
 
 
 @checked
@@ -224,7 +223,7 @@ def read_statistics(
     Entries with the same key add up. With `spk2utt`, exactly its speakers come out, each with
     the entries that bear their name or that of one of their utterances.
     """
-    return _public(reading.stream_statistics(_unwrap(model), rspecifier, spk2utt=spk2utt, input=input))
+    return _public(stream_statistics(_unwrap(model), rspecifier, spk2utt=spk2utt, input=input))
 
 
 @checked
@@ -237,6 +236,7 @@ def align_speakers(
     else from the folder `graph`, by default `exp/graph`. The speakers belong to `final.alimdl` if there
     is one, else to `final.mdl`.
     """
+    from kaldi_kev.aligner.decoder import SearchOptions  # here, so that the other functions load sooner
     from kaldi_kev.aligner.recogniser import UNSCORED, Recogniser
 
     recogniser = Recogniser(

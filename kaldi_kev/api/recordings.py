@@ -5,12 +5,23 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from kaldi_kev.adapt.labelled_speech import Labels
+import numpy as np
+
+from kaldi_kev.adapt.files.speaker_folder import earlier_speaker_files
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech, Labels, check_features, feature_matrix
 from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.speaker_stats import pieces
+from kaldi_kev.adapt.suspects import Fit
+from kaldi_kev.adapt.system import AdaptableSystem
+from kaldi_kev.aligner.graphs import SearchGraph
+from kaldi_kev.aligner.transcribed import PieceResult, align_piece, align_utterance
 from kaldi_kev.api.arguments import Name
 from kaldi_kev.api.checking import checked, checked_class
 from kaldi_kev.api.models import Model
@@ -18,13 +29,19 @@ from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.options import build
+from kaldi_kev.core.output_file import make_folder
+from kaldi_kev.core.output_folder import claim
 from kaldi_kev.corpus.formats.audio import samples_of
 from kaldi_kev.corpus.formats.textgrid import Interval
-from kaldi_kev.corpus.options import AUTO, BRACKETS, ReadingOptions
+from kaldi_kev.corpus.marks import Transcript
+from kaldi_kev.corpus.options import AUTO, BRACKETS
+from kaldi_kev.corpus.sound import Sound, sound_of
 from kaldi_kev.kaldi.inputs import PathName
-from kaldi_kev.recordings.live import LiveSpeaker
-from kaldi_kev.recordings.loaded_system import LoadedSystem
+from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.recordings import saving
+from kaldi_kev.recordings.options import CorpusOptions
 from kaldi_kev.recordings.pretrained import PretrainedModel
+from kaldi_kev.recordings.timing import TimedPhones
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +59,18 @@ class Alignment:
     phones: list[Interval]
 
 
+class _Recording(NamedTuple):
+    """A recording that a speaker was given, with its transcript's graph, which every adaptation uses again."""
+
+    sound: Sound
+    transcript: Transcript
+    graph: SearchGraph
+
+
+def _cmvn(recordings: Sequence[_Recording]) -> Array:
+    return np.sum([one.sound.cmvn() for one in recordings], axis=0)
+
+
 @checked_class("System.speaker")
 class AdaptedSpeaker:
     """One speaker of a `System`, adapted to all the speech added so far. Get one from `System.speaker`.
@@ -54,11 +83,25 @@ class AdaptedSpeaker:
     >>> alice.save("alice")
     """
 
-    def __init__(self, _inner: LiveSpeaker) -> None:
-        self._inner = _inner
+    def __init__(self, _inner: PretrainedModel, _system: AdaptableSystem, _name: str) -> None:
+        self._model, self._system = _inner, _system
+        self._recordings: list[_Recording] = []
+        self._labelled = LabelledSpeech(_system.si_model, _name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out OpenFst's graphs, which cannot be pickled. A copy compiles its own."""
+        return vars(self) | {"_recordings": [(one.sound, one.transcript) for one in self._recordings]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._recordings = [
+            _Recording(sound, transcript, self._model.graph(sound, transcript))
+            for sound, transcript in state["_recordings"]
+        ]
 
     @contextlib.contextmanager
     def _reading(self, audio: Array | PathName, rate: float | None) -> Iterator[tuple[Array, int]]:
+        """Give the samples of `audio` and their rate, and name it in any error about the utterance."""
         source = audio if isinstance(audio, str | os.PathLike) else f"the audio of speaker {self.name!r}"
         try:
             samples, found = samples_of(audio, rate)
@@ -68,19 +111,59 @@ class AdaptedSpeaker:
         except BadUtteranceError as error:
             raise KevError(f"{error.detail or source}: {error}") from None
 
+    def _sound(self, samples: Array, rate: int, account: Account) -> Sound:
+        model, name = self._model, f"a recording of {self.name}"
+        model.check_front_end()
+        return sound_of(samples, rate, 0.0, model.front_end, name, account, channel_option=model.options.channel)
+
+    def _recording(self, samples: Array, rate: int, text: str) -> _Recording:
+        account = Account(word_list=self._model.lexicon.name)
+        transcript = Transcript(self._model.text_reader.words(text, account))
+        self._model.text_reader.require_speech(transcript.words)
+        sound = self._sound(samples, rate, account)
+        for line in account.warnings():
+            logger.warning("%s", line)
+        return _Recording(sound, transcript, self._model.graph(sound, transcript))
+
+    def _adapt(self, recordings: Sequence[_Recording]) -> AdaptingSpeaker:
+        """Adapt to the `recordings`, and to the speech of `add_features`, which goes last, as an empty piece."""
+        speaker, cmvn = AdaptingSpeaker(self._system, self.name), _cmvn(recordings)
+        utterances = [
+            self._model.transcribed(sound, transcript, cmvn, graph) for sound, transcript, graph in recordings
+        ]
+        frames = {index: len(one.static) for index, one in enumerate(utterances)}
+
+        def label(piece: Sequence[int], earlier: PieceResult[int] | None) -> tuple[LabelledSpeech, PieceResult[int]]:
+            if not piece:
+                return self._labelled, {}
+            return align_piece(speaker, utterances.__getitem__, self._model.lexicon.phones.pause, piece, earlier)
+
+        for results in speaker.run([*filter(None, pieces(frames, frames)), []], label):
+            for index, result in results.items():
+                if isinstance(result, BadUtteranceError) or not speaker.trusts(result.fit):
+                    cause = result if isinstance(result, BadUtteranceError) else result.fit.reason
+                    logger.warning("Not learning from recording %d of speaker %s: %s", index + 1, self.name, cause)
+        return speaker
+
+    @cached_property
+    def _adapted(self) -> AdaptingSpeaker:
+        return self._adapt(self._recordings)
+
     @property
     def name(self) -> str:
-        return self._inner.name
+        return self._labelled.name
 
     def add(self, audio: Array | PathName, text: str, *, rate: float | None = None) -> AdaptedSpeaker:
         """Add a recording with its transcript, and return this speaker."""
-        with self._reading(audio, rate) as sound:
-            self._inner.add(*sound, text)
+        with self._reading(audio, rate) as samples:
+            self._recordings.append(self._recording(*samples, text))
+        vars(self).pop("_adapted", None)
         return self
 
     def add_features(self, features: Array, labels: Labels) -> AdaptedSpeaker:
         """Add an utterance that is already aligned, as `Speaker.add` takes it, and return this speaker."""
-        self._inner.add_features(features, labels)
+        self._labelled.add(features, labels)
+        vars(self).pop("_adapted", None)
         return self
 
     def align(self, audio: Array | PathName, text: str, *, rate: float | None = None) -> Alignment:
@@ -88,28 +171,38 @@ class AdaptedSpeaker:
 
         If no recording has been added, the alignment is adapted to this one alone.
         """
-        with self._reading(audio, rate) as sound:
-            return Alignment(*self._inner.align(*sound, text))
+        with self._reading(audio, rate) as samples:
+            sound, transcript, graph = recording = self._recording(*samples, text)
+            speaker = self._adapted if self._recordings else self._adapt([recording])
+            utterance = self._model.transcribed(sound, transcript, _cmvn(self._recordings or [recording]), graph)
+            phones = self._model.lexicon.phones
+            path = align_utterance(speaker, utterance, phones.pause, Fit(0.0)).path
+        timed = TimedPhones.of(path, self._system.si_model.transitions, sound)
+        return Alignment(*timed.intervals(transcript.words, phones))
 
     def features(self, audio: Array | PathName, *, rate: float | None = None) -> Array:
         """(frames, dimensions): the system's features, normalised by the speaker's mean and not yet transformed."""
-        with self._reading(audio, rate) as sound:
-            return self._inner.features(*sound)
+        with self._reading(audio, rate) as samples:
+            sound = self._sound(*samples, Account())
+            cmvn = _cmvn(self._recordings) if self._recordings else sound.cmvn()
+            return self._model.folder.pipeline.apply(sound.static, cmvn)
 
     def log_likelihoods(self, features: Array) -> Array:
         """(frames, pdfs): what `model` gives for `features` once `transform` has been applied to them."""
-        return self._inner.log_likelihoods(features)
+        matrix = feature_matrix(features, f"speaker {self.name!r}")
+        check_features(self._system.si_model, matrix, f"speaker {self.name!r}")
+        return self._adapted.model.log_likelihoods(matrix)
 
     @property
     def transform(self) -> Array:
         """(dimensions, dimensions + 1), as Kaldi's `transform-feats` takes it; the identity if `model` needs none."""
-        transform = self._inner.adapted.model.transform
-        return self._inner.system.adaptable.identity if transform is None else transform.copy()
+        transform = self._adapted.model.transform
+        return self._system.identity if transform is None else transform.copy()
 
     @property
     def model(self) -> Model:
         """The adapted model, for features behind `transform`."""
-        return Model(self._inner.system.adaptable.si_model.with_gmm(self._inner.adapted.model.gmm))
+        return Model(self._system.si_model.with_gmm(self._adapted.model.gmm))
 
     def save(self, path: PathName, *, transform: bool = True, overwrite: bool = False) -> None:
         """Write an experiment folder for Kaldi, or an MFA model if `path` ends in `.zip`.
@@ -117,7 +210,24 @@ class AdaptedSpeaker:
         The transform is folded into its feature matrix. With `transform=False` only the means are adapted, and
         the model takes the system's own features.
         """
-        self._inner.save(Path(path), transform, overwrite)
+        path, model = Path(path), self._model
+        is_zip = path.suffix.lower() == ".zip"
+        if path.resolve() == model.path.resolve():
+            raise KevError(f"{path}: it is the model that is being adapted; give a new name")
+        is_taken = path.exists() and (path.is_file() or any(path.iterdir()))
+        if is_taken and not (overwrite and path.is_file() == is_zip):
+            raise KevError(f"{path}: it exists; give a new name, or overwrite=True")
+        if is_zip:
+            content = saving.mfa_zip(model, self._adapted, path.stem, transform=transform)
+            make_folder(path.parent)
+            return write_file(path, content)
+        files = saving.folder_files(model, self._adapted, model.raw_dim, transform=transform)
+        with claim(path) as out, out.stage() as stage:
+            for name, data in files.items():
+                write_file(stage / name, data)
+            if model.bundle:
+                saving.write_for_mfa(model, self._adapted, stage, transform=transform)
+            out.publish(stage, stale=earlier_speaker_files(out))
 
 
 @checked_class("load_system")
@@ -129,12 +239,12 @@ class System:
     >>> alice, bob = system.speaker("alice"), system.speaker("bob")
     """
 
-    def __init__(self, _inner: LoadedSystem) -> None:
-        self._inner = _inner
+    def __init__(self, _inner: PretrainedModel, _system: AdaptableSystem) -> None:
+        self._model, self._system = _inner, _system
 
     def speaker(self, name: Name = "speaker") -> AdaptedSpeaker:
         """A new speaker, with no speech yet."""
-        return AdaptedSpeaker(LiveSpeaker(self._inner, name))
+        return AdaptedSpeaker(self._model, self._system, name)
 
 
 @checked
@@ -154,11 +264,13 @@ def load_system(
 
     >>> system = load_system("english.zip", lexicon="english.dict")
     """
-    lang, lexicon, mfcc_config, space = (os.fspath(path or "") for path in (lang, lexicon, mfcc_config, space))
-    pretrained, account = PretrainedModel(Path(model), lang, lexicon, mfcc_config, dialect or ""), Account()
-    reading = build(ReadingOptions, {"channel": str(channel), "notes": notes}, "load_system")
-    loaded = LoadedSystem(pretrained, space, Settings.usual(Task.ENROL, keep_suspects), reading, account)
+    paths = {"lang": lang, "lexicon": lexicon, "mfcc_config": mfcc_config}
+    flags = {name: os.fspath(path or "") for name, path in paths.items()}
+    flags |= {"dialect": dialect or "", "channel": str(channel), "notes": notes}
+    account = Account()
+    pretrained = PretrainedModel(Path(model), build(CorpusOptions, flags, "load_system"), account)
+    system = pretrained.adaptable(os.fspath(space or ""), Settings.usual(Task.ENROL, keeps_suspects=keep_suspects))
     pretrained.hold()
     for line in account.warnings():
         logger.warning("%s", line)
-    return System(loaded)
+    return System(pretrained, system)

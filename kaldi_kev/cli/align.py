@@ -10,11 +10,11 @@ Corrected TextGrids in CORPUS stay as they are, and teach the others where you p
 from pathlib import Path
 
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.recordings.align import align
+from kaldi_kev.recordings.align import align_corpus
 from kaldi_kev.recordings.options import AlignOptions
 
 
 def main(call: Call) -> None:
     options = call.options(AlignOptions)
     model, corpus, grids = map(Path, call.arguments(3))
-    align(model, corpus, grids, options)
+    align_corpus(model, corpus, grids, options)

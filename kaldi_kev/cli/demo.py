@@ -30,7 +30,7 @@ from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.texts import by_speaker
-from kaldi_kev.recordings.enrol import enrol
+from kaldi_kev.recordings.enrol import enrol_corpus
 from kaldi_kev.recordings.options import EnrolOptions
 
 logger = logging.getLogger(__name__)
@@ -73,7 +73,7 @@ def _run(folder: Path, options: DemoOptions) -> None:
         "Running kaldi-kev enrol %s",
         shlex.join([f"--lexicon={lexicon}", f"--write-textgrids={grids}", *map(str, arguments)]),
     )
-    enrolled = enrol(*arguments, EnrolOptions(lexicon=str(lexicon), write_textgrids=str(grids), overwrite=True))
+    enrolled = enrol_corpus(*arguments, EnrolOptions(lexicon=str(lexicon), write_textgrids=str(grids), overwrite=True))
     with model_table(f"ark:{exp / 'models.ark'}") as to_table, model_folder(exp / "speakers", binary=True) as to_folder:
         for name, one in enrolled.items():
             to_table(name, adapted := open_model(one.folder / "final.mdl"))

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.unused import report_unused
-from kaldi_kev.recordings.enrol import enrol
+from kaldi_kev.recordings.enrol import enrol_corpus
 from kaldi_kev.recordings.options import EnrolOptions
 
 
@@ -21,4 +21,4 @@ def main(call: Call) -> None:
     model, corpus, out = map(Path, call.arguments(3))
     if options.output == "zip" and not options.transform:
         report_unused(call.given, [("transform", "a zip gets the transform whenever it can hold one")])
-    enrol(model, corpus, out, options)
+    enrol_corpus(model, corpus, out, options)

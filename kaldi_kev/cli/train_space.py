@@ -16,7 +16,7 @@ from kaldi_kev.cli.shared import TRAINED_HELP
 from kaldi_kev.core.options import option
 from kaldi_kev.kaldi.outputs import check_output
 from kaldi_kev.recordings.options import CorpusOptions
-from kaldi_kev.recordings.train_space import train_space
+from kaldi_kev.recordings.train_space import learn_space
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +33,6 @@ def main(call: Call) -> None:
     settings = call.values(trainable(options.method).Options, f"Options of {options.method}")
     model, corpus, path = call.arguments(3)
     check_output(path)
-    space = train_space(Path(model), Path(corpus), options, options.method, settings)
+    space = learn_space(Path(model), Path(corpus), options, options.method, settings)
     space.save(path)
     logger.info("Wrote the %s space of %d speakers to %s", space.method, len(space.speakers), path)

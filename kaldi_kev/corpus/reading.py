@@ -27,7 +27,7 @@ _MANIFESTS = (".jsonl", ".jsonl.gz", ".json", ".json.gz", ".yaml", ".yml")
 _OF_LHOTSE = re.compile(rb"""\b(sources|supervisions|recording_id|tracks)["']?\s*:""")
 
 
-def _warp_table(path: Path, stored: bool) -> Path | None:
+def _warp_table(path: Path, *, stored: bool) -> Path | None:
     """The data folder's VTLN factors, chosen as steps/make_mfcc.sh chooses them."""
     tables = [path / name for name in ("spk2warp", "utt2warp") if (path / name).is_file()]
     used = tables[0] if tables and not stored else None
@@ -49,12 +49,12 @@ def _read_warps(table: Path) -> dict[str, float]:
     return warps
 
 
-def _of_data_folder(path: Path, stored: bool, account: Account) -> Iterator[Segment]:
+def _of_data_folder(path: Path, account: Account, *, stored: bool) -> Iterator[Segment]:
     data = DataFolder(path)
     data.check_spk2utt(account)
     table = path / ("feats.scp" if stored else "wav.scp")
     sources, times = read_pairs(table), data.attribute("segments")
-    warp_table = _warp_table(path, stored)
+    warp_table = _warp_table(path, stored=stored)
     warps = _read_warps(warp_table) if warp_table else {}
     lines = (fields(line.strip(), 1) for line in read_text(path / "text", account).split("\n") if line.strip())
     text: dict[str, str] = {}
@@ -135,7 +135,7 @@ def _manifests(path: Path) -> list[Path]:
     return chosen if named["cuts"] or not chosen else _manifests(chosen[0])
 
 
-def read_corpus(path: Path, stored: bool, lexicon: Lexicon, options: ReadingOptions, account: Account) -> Corpus:
+def read_corpus(path: Path, lexicon: Lexicon, options: ReadingOptions, account: Account, *, stored: bool) -> Corpus:
     """With `stored`, a data folder's own features are preferred to its audio."""
     if not path.exists():
         what = "it is a link to nothing" if path.is_symlink() else "no such folder"
@@ -143,19 +143,21 @@ def read_corpus(path: Path, stored: bool, lexicon: Lexicon, options: ReadingOpti
     is_data_folder = any((path / name).is_file() for name in ("utt2spk", "wav.scp"))
     manifests = [] if is_data_folder else _manifests(path)
     if not (is_data_folder or manifests):
-        return Corpus(FolderReader(path, lexicon, options, account).read())
+        return Corpus(path, FolderReader(path, lexicon, options, account).read())
     if options.speaker != AUTO or options.tiers:
         raise UsageError(f"{path}: it names its own speakers, and has no tiers; leave out --speaker and --tiers")
     if is_data_folder:
         stored = (path / "feats.scp").exists() and (stored or not (path / "wav.scp").exists())
         shift, cmvn = _frame_shift(path / "frame_shift") if stored else None, path / "cmvn.scp"
-        corpus = Corpus(list(_of_data_folder(path, stored, account)), shift, cmvn if cmvn.exists() else None)
+        corpus = Corpus(
+            path, list(_of_data_folder(path, account, stored=stored)), shift, cmvn if cmvn.exists() else None
+        )
     else:
         segments = list(_of_manifests(manifests, account))
         shifts = (
             one.source.cut.frame_shift for one in segments if isinstance(one.source, cuts.Supervised) and one.is_stored
         )
-        corpus = Corpus(segments, next(shifts, None))
+        corpus = Corpus(path, segments, next(shifts, None))
     speakers = counted(len({one.speaker for one in corpus.segments}), "speaker")
     logger.info("Found %s, named by %s", speakers, path / "utt2spk" if is_data_folder else manifests[-1])
     return corpus

@@ -45,6 +45,12 @@ class Segment:
 class Corpus:
     """All the utterances that were found, and what the corpus says about their features."""
 
+    path: Path
     segments: list[Segment]
     frame_shift: float | None = None  # of stored features, in seconds
     cmvn: Path | None = None  # a data folder's cmvn.scp
+
+    @property
+    def has_audio(self) -> bool:
+        """Whether any features must be computed."""
+        return not all(one.is_stored for one in self.segments)

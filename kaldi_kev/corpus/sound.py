@@ -15,8 +15,12 @@ from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.corpus.channels import one_channel
+from kaldi_kev.corpus.options import AUTO
+from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 
 _SILENCED = "Utterances with digital silence, which is taken for a pause and not learnt from"
+_ALL_ZEROS = "its audio is all zeros; check the recording, and --channel"
 _AMPLIFIED = "Utterances from very quiet recordings, which were amplified"
 
 _SHORTEST_SILENCE = 0.1  # seconds
@@ -32,6 +36,12 @@ class Sound:
     is_real: Array  # for each frame: False in digital silence
     start: float
     end: float
+    lead: float  # from `start` to the first frame's left edge
+    shift: float  # from one frame to the next
+
+    def cmvn(self) -> Array:
+        """Sum the real frames, as `compute-cmvn-stats` does."""
+        return cmvn_statistics(self.static[self.is_real])
 
 
 def _digital_silences(mono: Array, rate: int) -> Array:
@@ -49,12 +59,21 @@ def sound_of(
     front_end: FrontEnd,
     name: object,
     account: Account,
+    *,
+    channel: int | None = None,
+    channel_option: str = AUTO,
     recording_peak: Callable[[], float] = lambda: 0.0,
 ) -> Sound:
-    """`samples` are (1, n), and begin `start` seconds into their recording. Silence at their edges is cut off."""
-    mono, peak = samples[0], float(np.abs(samples).max(initial=0))
+    """Compute the features of (channels, n) samples, which begin `start` seconds into their recording.
+
+    `channel` is the one that the corpus names, if any. Digital silence at the edges is cut off.
+    """
+    if channel is None and front_end.options.channel >= 0:
+        channel = front_end.options.channel
+    mono = one_channel(samples, channel, channel_option, name, account)[0]
+    peak = float(np.abs(mono).max(initial=0))
     if peak == 0 and len(mono):
-        raise BadUtteranceError("its audio is all zeros; check the recording, and --channel")
+        raise BadUtteranceError(_ALL_ZEROS)
     if 0 < peak < _QUIET and (peak := max(peak, recording_peak())) < _QUIET:
         mono = (mono.astype(np.float64) * (_USUAL_PEAK / peak)).astype(np.float32)
         account.remark(str(name), _AMPLIFIED)
@@ -62,16 +81,18 @@ def sound_of(
     if len(runs):
         account.remark(str(name), _SILENCED)
         first, last = runs[0, 1] if runs[0, 0] == 0 else 0, runs[-1, 0] if runs[-1, 1] == last else last
-    static = front_end.features(mono[None, first:last], rate)
+    static = front_end.of_one_channel().features(mono[None, first:last], rate)
     centres = (front_end.time(0) + front_end.time(1)) / 2 + np.arange(len(static)) * front_end.shift
     reach, is_real = front_end.options.frame_length / 2000, np.ones(len(static), bool)
     for begin, end in ((runs - first) / rate).tolist():
         if begin > 0 and end < (last - first) / rate:
             is_real[np.searchsorted(centres, begin - reach / 2) : np.searchsorted(centres, end + reach / 2)] = False
     if not is_real.any():
-        raise BadUtteranceError("its audio is all zeros; check the recording, and --channel")
+        raise BadUtteranceError(_ALL_ZEROS)
     if not is_real.all():
         real = static[is_real]
         loudness = real[:, front_end.options.num_ceps - 1 if front_end.options.htk_compat else 0]
         static[~is_real] = real[loudness <= np.quantile(loudness, _QUIETEST_SHARE)].mean(axis=0)
-    return Sound(static, is_real, start + float(first / rate), start + float(last / rate))
+    return Sound(
+        static, is_real, start + float(first / rate), start + float(last / rate), front_end.time(0), front_end.shift
+    )

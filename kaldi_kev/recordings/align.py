@@ -10,22 +10,24 @@ from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.core.output_folder import claim
 from kaldi_kev.core.protection import protecting_inputs
 from kaldi_kev.recordings import table
+from kaldi_kev.recordings.grids import Grids
+from kaldi_kev.recordings.journal import Journal
 from kaldi_kev.recordings.options import AlignOptions
 from kaldi_kev.recordings.run import NO_SPEECH, CorpusRun
 
 logger = logging.getLogger(__name__)
 
 
-def align(model: Path, corpus: Path, folder: Path, options: AlignOptions) -> list[table.UtteranceCheck]:
+def align_corpus(model: Path, corpus: Path, folder: Path, options: AlignOptions) -> list[table.UtteranceCheck]:
     """Write the TextGrids into `folder`, and return the rows of its table."""
-    from kaldi_kev.recordings.grids import Grids
-    from kaldi_kev.recordings.journal import Journal
-
     with protecting_inputs(), without_speaker_lines(), claim(folder) as out:
         journal = Journal(folder, f"align {corpus.resolve()}")
-        run = CorpusRun(model, corpus, options, options.space, Settings.usual(Task.ALIGN, options.keep_suspects))
+        settings = Settings.usual(Task.ALIGN, keeps_suspects=options.keep_suspects)
+        run = CorpusRun(model, corpus, options, options.space, settings)
         with Grids(run, out, overwrite=options.overwrite or journal.is_resumed) as grids:
-            speakers = run.each_speaker(lambda speaker: speaker.transform is not None, grids, journal, lambda _: True)
+            speakers = run.each_speaker(
+                lambda speaker: speaker.transform is not None, grids.add, journal, lambda _: True
+            )
             for name, is_adapted in speakers:
                 if not is_adapted:
                     run.account.leave_unadapted(name, NO_SPEECH)

@@ -11,7 +11,7 @@ import urllib.parse
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kaldi_kev.adapt.estimator import without_speaker_lines
 from kaldi_kev.adapt.files.model_tables import INDEX, folder_name
@@ -27,12 +27,11 @@ from kaldi_kev.core.record import checksum
 from kaldi_kev.core.unused import changed, report_unused
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.texts import pairs_as_text
+from kaldi_kev.recordings import saving
+from kaldi_kev.recordings.grids import Grids
+from kaldi_kev.recordings.journal import Journal
 from kaldi_kev.recordings.options import EnrolOptions
 from kaldi_kev.recordings.run import NO_SPEECH, CorpusRun
-
-if TYPE_CHECKING:  # These modules need the host extra, and --help does not; so they are imported where they are used.
-    from kaldi_kev.recordings.grids import Grids
-    from kaldi_kev.recordings.journal import Journal
 
 logger = logging.getLogger(__name__)
 
@@ -68,25 +67,26 @@ class _Enrolment:
 
     def __init__(self, model: Path, corpus: Path, out: OutputFolder, options: EnrolOptions, journal: Journal) -> None:
         self._out, self._options, self._journal = out, options, journal
-        self._run = CorpusRun(model, corpus, options, options.space, Settings.usual(Task.ENROL, options.keep_suspects))
-        report_unused(changed(options), self._run.system.adaptable.method.unused())
+        settings = Settings.usual(Task.ENROL, keeps_suspects=options.keep_suspects)
+        self._run = CorpusRun(model, corpus, options, options.space, settings)
+        report_unused(changed(options), self._run.system.method.unused())
         speakers = {POOLED} if options.pooled else {one.speaker for one in self._run.found.segments}
         self._names = {folder_name(name, FILE): name for name in speakers}  # by their folders
         for name in (INDEX, FILE, *(f"{own}/final.mdl" for own in self._names)):
             out.check(name)
         found = ((own.name, _model_in(own)) for own in out.path.iterdir() if own.is_dir())
         self._models = {name: path for name, path in found if path}  # all that `out` has, by their folders
-        self._check_room(len(self._names.keys() - self._models.keys()) + bool(self._names.keys() & self._models.keys()))
+        new = len(self._names.keys() - self._models.keys())
+        self._check_room(min(new + 1, len(self._names)))  # Models that exist are replaced one at a time.
 
     def _check_room(self, speakers: int) -> None:
-        model, output = self._run.system.model, self._options.output
-        if output == "zip" and not model.is_mfa:
+        model, output = self._run.model, self._options.output
+        if output == "zip" and not model.mfa:
             raise UsageError(f"--output=zip: {model.path} is not an MFA model; leave the option out")
-        each = model.size_on_disk(as_kaldi=output != "zip", as_mfa=model.is_mfa and output != "folder")
-        needed = each * speakers
+        needed = speakers * saving.size_on_disk(model, as_kaldi=output != "zip", as_mfa=output != "folder")
         free = shutil.disk_usage(self._out.path).free
         if needed > free:
-            less = "--output=zip or --output=folder, " if model.is_mfa and output == "both" else ""
+            less = "--output=zip or --output=folder, " if model.mfa and output == "both" else ""
             raise KevError(
                 f"{self._out.path}: the models need {needed / 1e6:.0f} MB, and its disk has {free / 1e6:.0f} MB free; "
                 f"give another disk, {less}or --pooled=true. For TextGrids alone, use kaldi-kev align"
@@ -94,13 +94,14 @@ class _Enrolment:
 
     def _write_model(self, stage: Path, speaker: AdaptingSpeaker) -> Written:
         """Write one speaker's folder into the stage. A worker process may do it."""
-        system, corpus, own = self._run.system, self._run.corpus, folder_name(speaker.name, FILE)
+        model, corpus, own = self._run.model, self._run.corpus, folder_name(speaker.name, FILE)
         make_folder(stage / own)
         if self._options.output != "zip":
-            for file, content in system.folder_files(speaker, self._options.transform, corpus.raw_dim).items():
+            files = saving.folder_files(model, speaker, corpus.raw_dim, transform=self._options.transform)
+            for file, content in files.items():
                 write_file(stage / own / file, content)
-        if system.model.is_mfa and self._options.output != "folder":
-            system.write_for_mfa(stage / own, speaker)
+        if model.mfa and self._options.output != "folder":
+            saving.write_for_mfa(model, speaker, stage / own, transform=True)
         return {
             "seconds": speaker.estimate.frames * corpus.front_end.shift,
             "gain": speaker.estimate.gain,
@@ -115,14 +116,13 @@ class _Enrolment:
 
     def _each_model(self, stage: Path, grids: Grids | None) -> Iterator[tuple[str, Written]]:
         run, write = self._run, functools.partial(self._write_model, stage)
+        collect = grids.add if grids else None
         if not self._options.pooled:
-            yield from run.each_speaker(write, grids, self._journal, self._stands)
+            yield from run.each_speaker(write, collect, self._journal, self._stands)
             return
-        system = run.system.adaptable
-        everyone = AdaptingSpeaker(system, POOLED, system.settings.rounds - 1)
-        everyone.learn(
-            stats for _, stats in run.each_speaker(lambda speaker: speaker.stats, grids, self._journal, None)
-        )
+        everyone = AdaptingSpeaker(run.system, POOLED, run.system.settings.rounds - 1)
+        speakers = run.each_speaker(lambda speaker: speaker.stats, collect, self._journal, stands=None)
+        everyone.learn(stats for _, stats in speakers)
         yield POOLED, write(everyone)
 
     def _check_case(self, stage: Path) -> None:
@@ -150,16 +150,14 @@ class _Enrolment:
     def _report(self, results: dict[str, Enrolled], gaining: int) -> None:
         for name, one in results.items():
             logger.info("%s: %.1f s, and a gain of %.3f in log-likelihood per frame", name, one.seconds, one.gain)
-        model = self._run.system.model
+        model = self._run.model
         if gaining and not self._options.transform and self._options.output != "zip":
             logger.info(TRANSFORM_HINT, gaining, "--transform=true")
-        if gaining and model.is_mfa and not model.zip_holds_transform and self._options.output != "folder":
+        if gaining and model.mfa and not saving.mfa_holds_transform(model) and self._options.output != "folder":
             logger.info("The zips hold adapted means alone: %s has no lda.mat to fold a transform into", model.path)
         self._run.show_account(self._out.path)
 
     def run(self) -> dict[str, Enrolled]:
-        from kaldi_kev.recordings.grids import Grids
-
         out, account, results, gaining = self._out, self._run.account, {}, 0
         with out.stage() as stage, contextlib.ExitStack() as stack:
             self._check_case(stage)
@@ -181,10 +179,8 @@ class _Enrolment:
         return results
 
 
-def enrol(model: Path, corpus: Path, path: Path, options: EnrolOptions) -> dict[str, Enrolled]:
+def enrol_corpus(model: Path, corpus: Path, path: Path, options: EnrolOptions) -> dict[str, Enrolled]:
     """Write a folder for each speaker into `path`."""
-    from kaldi_kev.recordings.journal import Journal
-
     named = [Path(name) for name in (options.lang, options.lexicon, options.mfcc_config, options.space) if name]
     for source in (model, corpus, *filter(Path.exists, named)):
         if source.resolve().is_relative_to(path.resolve()) and not path.is_file():

@@ -58,10 +58,11 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
                     f"{folder.path / name}: it exists, and would be replaced; give a new folder, or --overwrite=true"
                 )
         self._folder, self._account, self._corpus = folder, run.account, run.corpus
-        model, corpus = run.system.adaptable.si_model, run.corpus
+        model, corpus = run.system.si_model, run.corpus
+        self._phones = run.model.lexicon.phones
         self._aligned: Shelf[TimedPhones] = Shelf(_HELD)
         self._fits: dict[int, Fit] = {}
-        self._corrections = Corrections(model.gmm, model.transitions, corpus.system.lexicon.phones)
+        self._corrections = Corrections(model.gmm, model.transitions, self._phones)
         self._waits = any(transcript.is_corrected for transcript in corpus.transcripts.values())
         self._segments: dict[Recording, list[int]] = {}
         self._recordings: dict[str, dict[Recording, None]] = {}  # by speaker
@@ -120,8 +121,8 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         if transcript.phones:
             return transcript.word_tier, transcript.phones
         timed = self._corrections.applied_to(self._aligned[str(index)])
-        timed = timed.within(transcript.word_spans, transcript.has_word_boundaries)
-        return timed.intervals(transcript.words, self._corpus.system.lexicon.phones)
+        timed = timed.within(transcript.word_spans, exactly=transcript.has_word_boundaries)
+        return timed.intervals(transcript.words, self._phones)
 
     def _tiers(self, recording: Recording, members: Sequence[int]) -> list[Tier]:
         """A recording's tiers. Its speakers keep their order, even those whose tiers stay empty."""

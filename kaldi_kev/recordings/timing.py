@@ -10,7 +10,6 @@ import numpy as np
 
 from kaldi_kev.aligner.forced_alignment import BestPath
 from kaldi_kev.aligner.lexicon import PAUSE, Phones
-from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.corpus.formats.textgrid import Interval
 from kaldi_kev.corpus.sound import Sound
@@ -26,14 +25,14 @@ class TimedPhones:
     edges: Array  # (n + 1,) in seconds of the recording
 
     @classmethod
-    def of(cls, path: BestPath, transitions: Transitions, front_end: FrontEnd, sound: Sound) -> TimedPhones:
+    def of(cls, path: BestPath, transitions: Transitions, sound: Sound) -> TimedPhones:
         """The first phone starts with the sound and the last ends with it, so no pause is shorter than a frame."""
         frames = transitions.phone_edges(path.ids)
-        edges = sound.start + front_end.time(0) + frames * front_end.shift
-        edges[0], edges[-1] = sound.start, max(sound.end, edges[-2] + front_end.shift / 2)
+        edges = sound.start + sound.lead + frames * sound.shift
+        edges[0], edges[-1] = sound.start, max(sound.end, edges[-2] + sound.shift / 2)
         return cls(transitions.phone_of[path.ids[frames[:-1]]], path.words, edges)
 
-    def within(self, spans: Sequence[Interval], exactly: bool) -> TimedPhones:
+    def within(self, spans: Sequence[Interval], *, exactly: bool) -> TimedPhones:
         """With each word inside its span, or stretched to fill it `exactly`."""
         edges = self.edges.copy()
         for place, (start, end, _) in enumerate(spans):

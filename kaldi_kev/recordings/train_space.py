@@ -2,47 +2,48 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from kaldi_kev.adapt import space as spaces
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, add_parts
 from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.space import SpeakerSpace, train, trainable
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.suspects import Fit
-from kaldi_kev.core.account import Account
+from kaldi_kev.aligner.transcribed import align_piece
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.options import build
+from kaldi_kev.core.parallel import ordered_map
+from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
-from kaldi_kev.recordings.loaded_system import NO_SPACE
 from kaldi_kev.recordings.options import CorpusOptions
+from kaldi_kev.recordings.passes import transcribed
+from kaldi_kev.recordings.pretrained import NO_SPACE
 from kaldi_kev.recordings.run import CorpusRun
 
 _HELD = 1 << 22  # bytes of speakers' sums in memory
 
 
-def train_space(
-    model: Path, corpus: Path, options: CorpusOptions, method: str, settings: dict[str, Any]
-) -> spaces.SpeakerSpace:
-    """For the model that takes features without fMLLR, from one pass with that model."""
-    from kaldi_kev.aligner.transcribed import align_piece
+def learn_space(model: Path, corpus: Path, options: CorpusOptions, method: str, flags: dict[str, Any]) -> SpeakerSpace:
+    """Learn a space from one pass with the model that takes features without fMLLR. `flags` are the method's."""
+    build(trainable(method).Options, flags, method)
+    settings = Settings(Task.ALIGN, rounds=0, refine=False, keeps_suspects=options.keep_suspects)
+    run = CorpusRun(model, corpus, options, NO_SPACE, settings)
+    shelf, phones, si_model = Shelf[list[Stats]](_HELD), run.model.lexicon.phones, run.system.si_model
+    prepare = functools.partial(transcribed, run.model, run.corpus)
+    work = [(name, piece) for name, pieces in run.corpus.pieces.items() for piece in pieces]
 
-    build(spaces.trainable(method).Options, settings, method)
-    run = CorpusRun(
-        model, corpus, options, NO_SPACE, Settings(Task.ALIGN, 0, False, keeps_suspects=options.keep_suspects)
-    )
-    speech, shelf, phones = run.corpus, Shelf[list[Stats]](_HELD), run.system.lexicon.phones
-    si_model, work = run.system.adaptable.si_model, [(name, one) for name, own in speech.pieces.items() for one in own]
-
-    def observe(item: tuple[str, Sequence[int]], _: Account) -> tuple[dict[int, Fit | BadUtteranceError], list[Stats]]:
-        speaker = AdaptingSpeaker(run.system.adaptable, item[0])
-        labelled, results = align_piece(speaker, speech.transcribed, phones.pause, item[1])
+    def accumulate(task: tuple[str, Sequence[int]]) -> tuple[str, dict[int, Fit | BadUtteranceError], list[Stats]]:
+        name, piece = task
+        labelled, results = align_piece(AdaptingSpeaker(run.system, name), prepare, phones.pause, piece)
         outcomes = {index: one if isinstance(one, BadUtteranceError) else one.fit for index, one in results.items()}
-        return outcomes, labelled.parts()
+        return name, outcomes, labelled.parts()
 
-    for (name, _), (outcomes, parts) in zip(work, speech.map("aligning", observe, work), strict=True):
+    accumulated = ordered_map(accumulate, work, min(options.threads, len(work)))
+    for name, outcomes, parts in tracked("aligning", accumulated, len(work)):
         for index, outcome in outcomes.items():
             run.record(index, outcome)
         shelf[name] = add_parts(shelf.pop(name), parts) if name in shelf else parts
@@ -51,10 +52,10 @@ def train_space(
 
     def stored() -> Iterator[LabelledSpeech]:
         for name in list(shelf):
-            (speaker := LabelledSpeech(si_model, name)).add_parts(shelf.pop(name))
+            speaker = LabelledSpeech(si_model, name)
+            speaker.add_parts(shelf.pop(name))
             yield speaker
 
-    silence = phones.silences
-    return spaces.train(
-        si_model, stored(), method=method, silence_phones=silence, num_threads=options.threads, **settings
+    return train(
+        si_model, stored(), method=method, silence_phones=phones.silences, num_threads=options.threads, **flags
     )

@@ -108,7 +108,7 @@ def test_a_dictionarys_forms_and_its_alternatives():
     assert list(lexicon.words) == ["w", "x"] and "y (q)" in next(account.warnings())
     system, features = ExperimentFolder("exp/tri1"), matrices("ark:expected/tri1.feats.ark")["spkX-0"]
     path = aligning(system, lexicon)(["w", "w", "x", "unknown"], features)
-    found = TimedPhones.of(path, system.final_model.transitions, FrontEnd(MfccOptions()), Sound(features, None, 0, 9))
+    found = TimedPhones.of(path, system.final_model.transitions, Sound(features, None, 0, 9, 0.0075, 0.01))
     spoken = found.phones[np.isin(found.words, (0, 3))]
     assert [phones.names[phone] for phone in spoken] == ["a_B", "c_I", "c_E", "SIL_S"]
 

@@ -75,6 +75,8 @@ def right(corpus, takes):
         "text": "one",
         "cuts": [],
         "_inner": None,
+        "_system": None,
+        "_name": None,
         "exp": "exp",
         "data": "absent",
         "path": "saved",

@@ -42,7 +42,7 @@ def write(name, text=None, samples=NOISE[:, 0], **tiers):
 
 def read(**options):
     account = Account()
-    segments = read_corpus(Path(), False, LEXICON, ReadingOptions(**options), account).segments
+    segments = read_corpus(Path(), LEXICON, ReadingOptions(**options), account, stored=False).segments
     return segments, "\n".join(account.warnings())
 
 

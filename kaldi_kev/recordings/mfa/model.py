@@ -12,6 +12,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -21,7 +22,9 @@ from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.extras import require
 from kaldi_kev.core.options import build, convert, fields_of
 from kaldi_kev.core.protection import protect
-from kaldi_kev.kaldi.folders.experiment import SET_UP
+from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
+from kaldi_kev.kaldi.folders.experiment import SET_UP, ExperimentFolder
+from kaldi_kev.kaldi.inputs import InMemory
 
 _MOST_BYTES, _MOST_FILES, _LARGEST_META = 1 << 30, 1000, 1 << 20
 _MOST_SHRINKING = 50  # Models shrink by a tenth, and lexicon FSTs to a tenth.
@@ -52,7 +55,7 @@ _PITCH = {
 }
 
 
-def is_model(path: Path) -> bool:
+def is_mfa_model(path: Path) -> bool:
     """A Kaldi folder may have a meta.json of its owner's, which has none of MFA's keys."""
     if path.is_file():
         return True
@@ -105,15 +108,16 @@ def _read_files(path: Path) -> dict[str, bytes]:
         raise KevError(f"{path}: it is not a readable zip ({error}); {_REMEDY}, or an experiment folder") from None
 
 
-class MfaModel:
-    """An MFA acoustic model, read into memory."""
+class MfaModel(ExperimentFolder):
+    """An MFA acoustic model, read into memory and seen as a Kaldi experiment folder. `packed` has its own files."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.files = path, _read_files(path)
+        self.path, self.packed = path, _read_files(path)
         for name in ("final.mdl", "tree"):
-            if name not in self.files:
+            if name not in self.packed:
                 raise KevError(f"{path}: it has no {name}; {_REMEDY}")
-        self.model_names: list[str] = [name for name in ("final.mdl", "final.alimdl") if name in self.files]
+        self.model_names: list[str] = [name for name in ("final.mdl", "final.alimdl") if name in self.packed]
+        self.final_path, self.si_path, self.has_own_models = path / "final.mdl", path / self.model_names[-1], True
         self._meta = self._read_meta()
         features = self._meta.get("features", {})
         self._features: Mapping[str, Any] = features if isinstance(features, dict) else {}
@@ -124,8 +128,8 @@ class MfaModel:
             )
 
     def _read_meta(self) -> Mapping[str, Any]:
-        name = "meta.json" if "meta.json" in self.files else "meta.yaml"
-        raw, meta = self.files.get(name, b"{}"), None
+        name = "meta.json" if "meta.json" in self.packed else "meta.yaml"
+        raw, meta = self.packed.get(name, b"{}"), None
         yaml = require("yaml", "host")
         with contextlib.suppress(ValueError, RecursionError, yaml.YAMLError):
             if len(raw) <= _LARGEST_META:
@@ -192,13 +196,13 @@ class MfaModel:
 
     def phone_table(self, count: int) -> bytes:
         """`phones.txt`. A model without one numbers its silences and then its phones, each sorted."""
-        if "phones.txt" in self.files:
-            return self.files["phones.txt"]
+        if "phones.txt" in self.packed:
+            return self.packed["phones.txt"]
         listed = self._meta.get("phones")
         spoken = (
             sorted({phone for phone in listed if isinstance(phone, str)}) if isinstance(listed, list | dict) else []
         )
-        for more in (["sp"], []) if "meta.yaml" in self.files else ([], ["sp"]):
+        for more in (["sp"], []) if "meta.yaml" in self.packed else ([], ["sp"]):
             silences = sorted({*self.silence_names, *more})
             for places in (["_B", "_E", "_I", "_S"], [""]):
                 names = [name + place for name in silences for place in dict.fromkeys(["", *places])]
@@ -210,22 +214,27 @@ class MfaModel:
 
     def kaldi_files(self) -> dict[str, bytes]:
         """What Kaldi calls the set-up files, but for `phones.txt`. The LDA matrix decides, not `uses_splices`."""
-        files: dict[str, bytes] = {name: self.files[name] for name in ("final.occs", "tree") if name in self.files}
+        files: dict[str, bytes] = {name: self.packed[name] for name in ("final.occs", "tree") if name in self.packed}
         front_end = self.front_end()
         pitch = ":".join(map(str, range(front_end.options.num_ceps, front_end.dim)))  # MFA appends it after CMVN.
         cmvn = f"--skip-dims={pitch}" if pitch else ""
         if not self._setting("uses_cmvn", True):
             cmvn = "--norm-means=false"
         files["cmvn_opts"] = f"{cmvn}\n".encode()
-        if "lda.mat" in self.files:
+        if "lda.mat" in self.packed:
             left, right = (self._setting(f"splice_{side}_context", 3) for side in ("left", "right"))
-            files["final.mat"] = self.files["lda.mat"]
+            files["final.mat"] = self.packed["lda.mat"]
             files["splice_opts"] = f"--left-context={left} --right-context={right}\n".encode()
         return files
 
-    def take_model(self, name: str) -> bytes:
-        """One of `model_names`, once: they are large, and every zip that we write replaces them."""
-        return self.files.pop(name)
+    @cached_property
+    def _contents(self) -> dict[str, bytes] | None:  # type: ignore[override]
+        count = len(self.final_model.transitions.topology.entry_of)
+        return self.kaldi_files() | {"phones.txt": self.phone_table(count)}
+
+    def _open(self, path: Path) -> AcousticModel:
+        """Parse one of `model_names`, and let its bytes go: they are large, and every zip that we write has others."""
+        return open_model(InMemory(str(path), self.packed.pop(path.name)))
 
 
 def zipped(folder: str, files: Mapping[str, bytes]) -> bytes:

@@ -1,0 +1,75 @@
+"""Saving an adapted speaker in the forms that their model came in: Kaldi's experiment folder, and MFA's."""
+
+from pathlib import Path
+
+from kaldi_kev.adapt.files.speaker_folder import speaker_files
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.speaker_model import SpeakerModel
+from kaldi_kev.core.errors import UsageError
+from kaldi_kev.kaldi.folders.experiment import SET_UP, TREE_FILES
+from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.recordings.mfa.model import zipped
+from kaldi_kev.recordings.pretrained import PretrainedModel
+
+
+def mfa_holds_transform(model: PretrainedModel) -> bool:
+    """Tell whether MFA's form can carry a transform. That takes an LDA: MFA splices too few frames to make deltas."""
+    return model.folder.pipeline.matrix is not None
+
+
+def size_on_disk(model: PretrainedModel, *, as_kaldi: bool, as_mfa: bool) -> int:
+    """Estimate how many bytes one speaker's model takes, in either form or both."""
+    gmm, size = model.folder.si_model.gmm, 0
+    mdl = 8 * gmm.num_gaussians * (gmm.dim + 1) + 120 * gmm.num_pdfs
+    if as_kaldi:
+        size += mdl + sum(map(len, model.folder.files([*SET_UP, *TREE_FILES]).values()))
+    if as_mfa and model.mfa:
+        size += mdl * len(model.mfa.model_names) + sum(map(len, model.mfa.packed.values()))
+        size += model.bundle.size_of_copies if model.bundle else 0
+    return size
+
+
+def folder_files(
+    model: PretrainedModel, speaker: AdaptingSpeaker, raw_dim: int, *, transform: bool
+) -> dict[str, bytes]:
+    """Make the files of the speaker's experiment folder, with their `transform` folded in or with adapted means alone.
+
+    The folder of an MFA model is also an unpacked MFA model.
+    """
+    own = speaker.model if transform else SpeakerModel(speaker.estimate.model.gmm)
+    files = speaker_files(model.folder, model.lang, own, raw_dim)
+    if model.knows_front_end:
+        files["mfcc.conf"] = model.front_end.options.as_config().encode()
+    if model.mfa and not model.bundle and (mfa_holds_transform(model) or own.transform is None):
+        files |= {name: data for name, data in model.mfa.packed.items() if name in ("meta.json", "meta.yaml")}
+        if mfa_holds_transform(model):
+            files["lda.mat"] = files["final.mat"]
+    return files
+
+
+def _mfa_files(model: PretrainedModel, speaker: AdaptingSpeaker, *, transform: bool) -> dict[str, bytes]:
+    """Put the speaker's model in the place of both of MFA's own, so that both of its passes use it."""
+    assert model.mfa
+    own = speaker.model if transform and mfa_holds_transform(model) else SpeakerModel(speaker.estimate.model.gmm)
+    files = speaker_files(model.folder, None, own, model.front_end.dim)
+    changed = dict.fromkeys(model.mfa.model_names, files["final.mdl"])
+    if own.transform is not None:
+        changed["lda.mat"] = files["final.mat"]
+    return model.mfa.packed | changed
+
+
+def mfa_zip(model: PretrainedModel, speaker: AdaptingSpeaker, name: str, *, transform: bool) -> bytes:
+    """Make the speaker's MFA zip, with their `transform` if it can hold one."""
+    if model.mfa is None:
+        raise UsageError(
+            f"{name}.zip: only an MFA model can be saved as a zip, and {model.path} is none; give a folder"
+        )
+    return zipped(name, _mfa_files(model, speaker, transform=transform))
+
+
+def write_for_mfa(model: PretrainedModel, speaker: AdaptingSpeaker, folder: Path, *, transform: bool) -> None:
+    """Write the speaker's MFA model into their `folder`, as it came: as a zip, or as MFA's newer folder."""
+    if model.bundle:
+        model.bundle.write(folder, _mfa_files(model, speaker, transform=transform))
+    else:
+        write_file(folder / f"{folder.name}.zip", mfa_zip(model, speaker, folder.name, transform=transform))
