@@ -17,7 +17,7 @@ from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.corpus.marks import Transcript
-from kaldi_kev.recordings.prepared_corpus import PreparedCorpus
+from kaldi_kev.corpus.prepared import PreparedCorpus
 from kaldi_kev.recordings.pretrained import PretrainedModel
 from kaldi_kev.recordings.timing import TimedPhones
 

@@ -21,11 +21,11 @@ from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.output_folder import OutputFolder
 from kaldi_kev.core.record import checksum
 from kaldi_kev.core.unused import ignoring
+from kaldi_kev.corpus.prepared import STORED, PreparedCorpus
 from kaldi_kev.corpus.reading import read_corpus
 from kaldi_kev.recordings.journal import Journal
 from kaldi_kev.recordings.options import CorpusOptions
 from kaldi_kev.recordings.passes import SpeakerResult, adapt_speakers
-from kaldi_kev.recordings.prepared_corpus import STORED, PreparedCorpus
 from kaldi_kev.recordings.pretrained import PretrainedModel
 
 R = TypeVar("R")

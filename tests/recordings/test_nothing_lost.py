@@ -12,9 +12,9 @@ import pytest
 import kaldi_kev
 from kaldi_kev.core import record
 from kaldi_kev.core.output_folder import claim
+from kaldi_kev.corpus.prepared import PreparedCorpus
 from kaldi_kev.kaldi.texts import read_pairs
 from kaldi_kev.recordings import passes
-from kaldi_kev.recordings.prepared_corpus import PreparedCorpus
 from tests.support import PROGRAM, contents, edit, visible
 
 OVERWRITE = "--overwrite=true"
