@@ -3,7 +3,7 @@
     fit_default_priors.py MODEL STATS-RSPEC SILENCE-PHONES [MODEL STATS-RSPEC SILENCE-PHONES ...]
 
 Statistics come from `kaldi-kev acc-stats`. Every system counts equally. The output is the rows
-of the two tables in kaldi_kev/methods/gp/prior.py.
+of the table in kaldi_kev/methods/gp/prior.py.
 """
 
 import functools
@@ -44,11 +44,14 @@ def main(arguments: list[str]) -> None:
     if not arguments or len(arguments) % 3:
         sys.exit(__doc__)
     everything = [episode for i in range(0, len(arguments), 3) for episode in episodes(*arguments[i : i + 3])]
+    columns = []
     for name, distrust in (("SUPERVISED", 0), ("UNSUPERVISED", gp.DISTRUST)):
         fitted, gain = rehearsal.fit(prior.SUPERVISED, everything, len(everything), distrust)
         print(f"# {name}: gain {gain:.4f}, span {fitted.span[0]:.0f} to {fitted.span[1]:.0f} frames")
-        for term, level, slope in zip(prior.TERMS, fitted.levels, fitted.slopes, strict=True):
-            print(f'        "{term}": ({np.exp(level):.2g}, {slope:.2f}),')
+        pairs = zip(fitted.levels, fitted.slopes, strict=True)
+        columns.append([f"{np.exp(level):.2g}, {slope:.2f}" for level, slope in pairs])
+    for term, supervised, unsupervised in zip(prior.TERMS, *columns, strict=True):
+        print(f'    "{term}": ({supervised}, {unsupervised}),')
 
 
 if __name__ == "__main__":

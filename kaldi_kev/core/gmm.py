@@ -47,6 +47,10 @@ class Gmm:
     def num_pdfs(self) -> int:
         return len(self.bounds) - 1
 
+    @property
+    def has_mixtures(self) -> bool:
+        return self.num_gaussians > self.num_pdfs
+
     @cached_property
     def sizes(self) -> Array:
         """(P,) Gaussians in each pdf."""

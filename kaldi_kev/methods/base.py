@@ -47,7 +47,7 @@ class Options:
         yield "unsupervised", "only gp treats the labels of a first pass differently"
         if not run.has_frames:
             yield "num_iters", "another iteration needs the frames, and there are only statistics"
-        if run.acoustics.gmm.num_gaussians == run.acoustics.gmm.num_pdfs:
+        if not run.acoustics.gmm.has_mixtures:
             yield "num_iters", "each state has one Gaussian, so there is nothing to divide anew"
         if not run.acoustics.silent.any():
             yield "adapt_silence", "no phone is named as silence; give --silence-phones"
@@ -130,7 +130,7 @@ class Method(ABC, Generic[OptionsT]):
     @property
     def needs_frames(self) -> bool:
         """Whether the frames themselves give another result than their sums do."""
-        return self.options.num_iters > 1 and self.gmm.num_gaussians > self.gmm.num_pdfs
+        return self.options.num_iters > 1 and self.gmm.has_mixtures
 
     def learned(self, name: str, *shape: int | None) -> Array:
         """An array of the space, whose shape is checked; None stands for any size."""
@@ -157,7 +157,7 @@ class Method(ABC, Generic[OptionsT]):
 
     def adapt(self, stats: Stats, speech: Speech | None) -> Update:
         result = self.update(stats, speech)
-        if speech is not None and self.gmm.num_gaussians > self.gmm.num_pdfs:
+        if speech is not None and self.gmm.has_mixtures:
             for _ in range(self.options.num_iters - 1):
                 stats = accumulate(self.gmm, speech, squares=self.needs_squares, scorer=result.gmm)
                 result = self.update(stats, speech)

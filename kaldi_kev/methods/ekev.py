@@ -12,17 +12,9 @@ from kaldi_kev.core.scratch import Stack
 from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
 from kaldi_kev.methods.layout import Evidence, Layout
-from kaldi_kev.methods.subspace import supervectors
+from kaldi_kev.methods.subspace import kernel_pca, supervectors
 from kaldi_kev.methods.subspace.eigenspace import VOICES_HELP, combine
-from kaldi_kev.methods.subspace.kernel_pca import (
-    BETA_HELP,
-    KernelOptions,
-    kernel_pca,
-    log_floored,
-    maximise,
-    unit_kernels,
-    with_prior,
-)
+from kaldi_kev.methods.subspace.kernel_pca import BETA_HELP, KernelOptions, log_floored
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,10 +68,12 @@ class EmbeddedKernelEigenvoices(SpaceMethod[EkevOptions]):
     @classmethod
     def train(cls, layout: Layout, references: References, options: EkevOptions) -> Learned:
         stack = supervectors.estimate(layout, references, options)
-        space = kernel_pca(stack, options.beta, options.num_eigenvoices, 7, references.threads)
+        space = kernel_pca.learn(stack, options.beta, options.num_eigenvoices, 7, references.threads)
         recipes = space.recipes.astype(np.float32)
         tables = Stack(len(stack), layout.size, recipes.shape[1])
-        for units, block in unit_kernels(stack, options.beta, references.threads, lambda kernels, _: kernels @ recipes):
+        for units, block in kernel_pca.unit_kernels(
+            stack, options.beta, references.threads, lambda kernels, _: kernels @ recipes
+        ):
             tables.set_units(units, block.transpose(1, 0, 2))
         return {**vars(space), "supervectors": stack, "tables": tables}
 
@@ -93,7 +87,9 @@ class EmbeddedKernelEigenvoices(SpaceMethod[EkevOptions]):
         chosen = supervectors.most_likely(self.supervectors, evidence, options.num_references)
         basis = self.supervectors[chosen]
         image = PreImage(basis, self.tables[chosen], options.beta, evidence)
-        objective = with_prior(image.objective, options.weight_prior)
-        point = maximise(objective, np.append(self.start, 0), options.robust, 1 + evidence.counts.sum())
+        objective = kernel_pca.with_prior(image.objective, options.weight_prior)
+        point = kernel_pca.maximise(
+            objective, np.append(self.start, 0), 1 + evidence.counts.sum(), robust=options.robust
+        )
         supervector = combine((1 - point[-1]) * image.coefficients(point[:-1])[0], basis)
         return Update(self.layout.model(supervector), point if options.robust else point[:-1])

@@ -13,9 +13,8 @@ from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Upda
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.mllr import Mllr, MllrOptions
 from kaldi_kev.methods.subspace import eigenspace, supervectors
-from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, LinearOptions, combine, solve
+from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, ROBUST_HELP, LinearOptions, combine, solve
 
-ROBUST_HELP = "Interpolate with the SI model, by a weight estimated jointly"
 _MOST_SI = 0.99  # At 1 the other weights would be undefined.
 
 
@@ -34,9 +33,8 @@ class Eigenvoices(SpaceMethod[EvOptions]):
 
     @classmethod
     def train(cls, layout: Layout, references: References, options: EvOptions) -> Learned:
-        return eigenspace.learn(
-            layout, references, supervectors.estimate(layout, references, options), options
-        ).arrays()
+        stack = supervectors.estimate(layout, references, options)
+        return vars(eigenspace.learn(layout, references, stack, options))
 
     def prepare(self) -> None:
         self.mean = self.learned("mean", *self.layout.shape)

@@ -66,9 +66,8 @@ class Fmllr:
 
     def __init__(self, target: Gmm, weights: Array) -> None:
         self._target, self._weights = target, weights.astype(np.float32)
-        shares: Array = (
-            self._weights * target.weights * target.sizes[target.pdf_of]
-        )  # Pdfs get Gaussians by their counts.
+        # Kaldi gives a pdf Gaussians by its count of frames, so its size stands for that count.
+        shares: Array = self._weights * target.weights * target.sizes[target.pdf_of]
         shares = shares / max(shares.sum(), 1e-10)
         self.sample = np.arange(len(shares))  # the Gaussians that a prior is imagined from
         if len(shares) > 2 * _SAMPLE and shares.any():
@@ -83,10 +82,8 @@ class Fmllr:
         `means`, if given, replace its own for the Gaussians of `sample`.
         """
         counts, diagonal = np.float32(frames) * self._shares, np.arange(source.dim)
-        means, precisions = (
-            source.means_of(self.sample) if means is None else means,
-            counts * self._target.inv_vars[self.sample],
-        )
+        means = source.means_of(self.sample) if means is None else means
+        precisions = counts * self._target.inv_vars[self.sample]
         quadratics = _quadratics(means, precisions)
         quadratics[:, diagonal, diagonal] += precisions.T @ (1 / source.inv_vars[self.sample])
         linear = self._target.means_invvars[self.sample].T @ np.hstack([counts * means, counts])
@@ -95,18 +92,13 @@ class Fmllr:
     def accumulate(self, speech: Speech, scorer: Gmm, transform: Array | None = None) -> FmllrStats:
         """`scorer`, which sees the frames after `transform`, divides them among the Gaussians."""
         features = speech.features
-        seen = (
-            speech
-            if transform is None
-            else Speech(apply(transform, features), speech.frames, speech.pdfs, speech.weights)
-        )
-        frames, gaussians, gammas = gaussian_posteriors(scorer, seen, _LEAST_POSTERIOR)
-        index, sums = sum_by(
-            gaussians, gammas[:, None] * np.hstack([np.ones((len(frames), 1), np.float32), features[frames]])
-        )
-        used, precisions = sum_by(
-            frames, (gammas * self._weights[gaussians])[:, None] * self._target.inv_vars[gaussians]
-        )
+        if transform is not None:
+            speech = Speech(apply(transform, features), speech.frames, speech.pdfs, speech.weights)
+        frames, gaussians, gammas = gaussian_posteriors(scorer, speech, _LEAST_POSTERIOR)
+        extended = np.hstack([np.ones((len(frames), 1), np.float32), features[frames]])
+        index, sums = sum_by(gaussians, gammas[:, None] * extended)
+        weights = gammas * self._weights[gaussians]
+        used, precisions = sum_by(frames, weights[:, None] * self._target.inv_vars[gaussians])
         return FmllrStats(Stats(index, sums[:, 0], sums[:, 1:]), _quadratics(features[used], precisions))
 
     def frames(self, sums: FmllrStats) -> float:
@@ -118,9 +110,8 @@ class Fmllr:
         stats, dim = sums.stats, self._target.dim
         weights = self._weights[stats.index, None]
         frames = prior.frames + self.frames(sums)
-        linear = prior.linear + self._target.means_invvars[stats.index].T @ (
-            weights * np.column_stack([stats.sums, stats.counts])
-        )
+        weighted = weights * np.column_stack([stats.sums, stats.counts])
+        linear = prior.linear + self._target.means_invvars[stats.index].T @ weighted
         quadratics, transform = prior.quadratics + sums.quadratics.astype(np.float64), np.eye(dim, dim + 1)
         if form == "offset":
             transform[:, -1] = (linear[:, -1] - np.diagonal(quadratics[:, -1])) / quadratics[:, -1, -1]

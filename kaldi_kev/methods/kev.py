@@ -24,19 +24,8 @@ from kaldi_kev.core.stats import Speech, Stats, gaussian_posteriors
 from kaldi_kev.core.unused import Rules
 from kaldi_kev.methods.base import FAINT, Learned, References, Situation, SpaceMethod, Update
 from kaldi_kev.methods.layout import Layout
-from kaldi_kev.methods.subspace import supervectors
-from kaldi_kev.methods.subspace.kernel_pca import (
-    BETA_HELP,
-    FLOOR,
-    KernelOptions,
-    Objective,
-    expm1,
-    kernel_pca,
-    log_floored,
-    maximise,
-    unit_kernels,
-    with_prior,
-)
+from kaldi_kev.methods.subspace import kernel_pca, supervectors
+from kaldi_kev.methods.subspace.kernel_pca import BETA_HELP, KernelOptions, Objective, expm1, log_floored
 
 _LEAST_POSTERIOR = 1e-3
 
@@ -114,7 +103,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
     @classmethod
     def train(cls, layout: Layout, references: References, options: KevOptions) -> Learned:
         stack = supervectors.estimate(layout, references, options)
-        space = kernel_pca(stack, options.beta, options.num_eigenvoices, 20, references.threads)
+        space = kernel_pca.learn(stack, options.beta, options.num_eigenvoices, 20, references.threads)
         size = space.recipes.shape[1] + 1
 
         def products(kernels: Array, with_si: Array) -> Array:
@@ -123,7 +112,9 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
             result[:, -1, :-1] = result[:, :-1, -1] = with_si @ space.recipes
             return result
 
-        norms = np.concatenate([block for _, block in unit_kernels(stack, options.beta, references.threads, products)])
+        norms = np.concatenate(
+            [block for _, block in kernel_pca.unit_kernels(stack, options.beta, references.threads, products)]
+        )
         return {**vars(space), "supervectors": stack, "norms": norms}
 
     def prepare(self) -> None:
@@ -186,11 +177,11 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
         for iteration in range(options.num_iters if mixtures or options.objective == "printed" else 1):
             if iteration and mixtures:
                 gammas = samples.posteriors(point)
-            objective = with_prior(samples.objective(gammas), options.weight_prior)
+            objective = kernel_pca.with_prior(samples.objective(gammas), options.weight_prior)
             if options.objective == "printed":
                 point = self._climb(objective, point)
             else:
-                point = maximise(objective, point, options.robust, 1 + gammas.sum())
+                point = kernel_pca.maximise(objective, point, 1 + gammas.sum(), robust=options.robust)
         return Update(self.layout.model(self.pre_image(point)), point if options.robust else point[:-1])
 
     def adapt(self, stats: Stats, speech: Speech | None) -> Update:
@@ -232,5 +223,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
             planes = np.float32(2 * beta) * np.concatenate([constants[:, :, None], slopes], axis=2)
             exponents = planes.reshape(-1, 1 + gmm.dim) @ moments[:, : 1 + gmm.dim].T
             sums = (shares @ expm1(exponents).reshape(len(shares), -1)).reshape(len(units), -1)
-            scores[gaussians] += (np.log(np.maximum(sums + 1, FLOOR)) - 0.5 * norms[units, None]) / (2 * beta)
+            scores[gaussians] += (np.log(np.maximum(sums + 1, kernel_pca.FLOOR)) - 0.5 * norms[units, None]) / (
+                2 * beta
+            )
         return gmm.pool(scores).T

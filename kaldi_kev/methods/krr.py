@@ -44,7 +44,7 @@ class KernelRidgeRegression(Method[KrrOptions]):
     Options = KrrOptions
 
     def prepare(self) -> None:
-        self.regression = Regression(self.acoustics, self.options.adapt_silence)
+        self.regression = Regression(self.acoustics, adapt_silence=self.options.adapt_silence)
         self.points = self.regression.normalise(self.gmm.means)
 
     @property

@@ -93,10 +93,7 @@ class Evidence:
         return Evidence(self.units, self.precision, self.sums - self.precision * origin[self.units])
 
     def gain(self, offsets: Array) -> float:
-        return self.gain_of_seen(offsets[self.units])
-
-    def gain_of_seen(self, seen: Array) -> float:
-        """From the offsets (S, D) of just these units."""
+        seen = offsets[self.units]
         return float((seen * (self.sums - 0.5 * self.precision * seen)).sum(dtype=np.float64))
 
     def quadratic(self, basis: Array) -> tuple[Array, Array]:
@@ -145,11 +142,6 @@ class Layout:
         weights = self.gmm.weights[self.members, None] + np.float32(1e-10)
         _, sums = sum_by(self.unit_of[self.members], np.hstack([weights, weights * values[self.members]]))
         return sums[:, 1:] / sums[:, :1]
-
-    def pdf_of_unit(self) -> Array:
-        """(U,) one of each unit's pdfs."""
-        first = np.unique(self.unit_of[self.members], return_index=True)[1]
-        return self.gmm.pdf_of[self.members[first]]
 
     def evidence(self, stats: Stats, floor: float = 0.0) -> Evidence:
         """Gaussians with no more than `floor` frames are left out, to save time."""

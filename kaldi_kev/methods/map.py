@@ -27,11 +27,14 @@ class MapOptions(Options):
         if set(self.update_flags) - set("mvwta"):
             raise UsageError(f"--update-flags={self.update_flags}: unknown letter; use some of m, v and w")
 
+    def updates(self, letter: str) -> bool:
+        return letter in self.update_flags or "a" in self.update_flags
+
     def unused(self, run: Situation) -> Rules:
         for letter, name in (("m", "mean_tau"), ("v", "variance_tau"), ("w", "weight_tau")):
-            if not {letter, "a"} & set(self.update_flags):
+            if not self.updates(letter):
                 yield name, f"--update-flags has no {letter}"
-        if run.acoustics.gmm.num_gaussians == run.acoustics.gmm.num_pdfs:
+        if not run.acoustics.gmm.has_mixtures:
             yield "weight_tau", "each state has one Gaussian"
         yield "silence_phones", "map adapts silence as it does speech"
         yield from super().unused(run)
@@ -51,19 +54,16 @@ class Map(Method[MapOptions]):
     Options = MapOptions
     uses_silence = True
 
-    def _updates(self, letter: str) -> bool:
-        return bool({letter, "a"} & set(self.options.update_flags))
-
     @property
     def needs_squares(self) -> bool:
-        return self._updates("v")
+        return self.options.updates("v")
 
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         old, options = self.gmm, self.options
         rows, counts = stats.index, stats.counts[:, None]
         weights, means_invvars, inv_vars = old.weights, old.means_invvars.copy(), old.inv_vars
-        shift = stats.sums / (counts + np.float32(options.mean_tau)) * self._updates("m")
-        if self._updates("v"):
+        shift = stats.sums / (counts + np.float32(options.mean_tau)) * options.updates("m")
+        if options.updates("v"):
             scatter = stats.about(shift).squares
             assert scatter is not None
             variances = (scatter + options.variance_tau * old.variances[rows]) / (counts + options.variance_tau)
@@ -72,7 +72,7 @@ class Map(Method[MapOptions]):
             means_invvars[rows] = (old.means[rows] + shift) * inv_vars[rows]
         else:
             means_invvars[rows] += shift * inv_vars[rows]
-        if self._updates("w"):
+        if options.updates("w"):
             occupancy = np.bincount(rows, stats.counts, old.num_gaussians)
             mass = np.bincount(old.pdf_of, occupancy)[old.pdf_of] + options.weight_tau
             mixed = (occupancy + options.weight_tau * weights) / np.maximum(mass, 1e-30)

@@ -67,7 +67,7 @@ class Mllr(Method[MllrOptions]):
         if dim % options.num_blocks:
             del widths["block"]
         self.widths = list(widths.values())[list(widths).index(options.form) :]
-        self.regression = Regression(self.acoustics, options.adapt_silence)
+        self.regression = Regression(self.acoustics, adapt_silence=options.adapt_silence)
         self.regress_on(self.gmm.means)
 
     def regress_on(self, means: Array) -> None:

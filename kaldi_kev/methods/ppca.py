@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -73,7 +72,7 @@ class Ppca(SpaceMethod[PpcaOptions]):
         latent = np.linalg.solve(noise * np.eye(size) + loadings.T @ loadings, (vectors * np.sqrt(values) @ loadings).T)
         space = eigenspace.Eigenspace(basis[0], basis[1:], latent.T, variances)
         space = eigenspace.mles(layout, references, space, options.mles_iters, options.mles_tau)
-        return {**dataclasses.replace(space, eigenvalues=variances).arrays(), "noise": np.array([noise])}
+        return {**vars(space), "eigenvalues": variances, "noise": np.array([noise])}
 
     def prepare(self) -> None:
         self.mean = self.learned("mean", *self.layout.shape)

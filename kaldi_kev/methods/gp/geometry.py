@@ -73,7 +73,8 @@ class Geometry:
     def __init__(self, layout: Layout) -> None:
         acoustics, self._layout = layout.acoustics, layout
         self.size, self.dim = layout.shape
-        self.pdf = pdf = layout.pdf_of_unit()
+        first = np.unique(layout.unit_of[layout.members], return_index=True)[1]
+        self.pdf = pdf = layout.gmm.pdf_of[layout.members[first]]  # one of each unit's pdfs
         self.phone, self.silent = acoustics.phone[pdf], acoustics.silent[pdf]
         self._position = acoustics.position[pdf].astype(np.float32)
         self._measure(np.flatnonzero(~self.silent))
@@ -154,7 +155,7 @@ class Geometry:
             kept[part] = np.clip(np.rint(_STEPS * self._smooth(np.arange(part.start, part.stop))), -_STEPS, _STEPS)
         return kept
 
-    def features(self, units: Array, from_kept: bool = False) -> Array:
+    def features(self, units: Array, *, from_kept: bool = False) -> Array:
         """(n, rank + D + 2): the smooth, the linear and the silence features. `from_kept` is faster for many units.
 
         The first are Nystrom features of the RBF kernel on the means, and the second those of an affine map of them.
@@ -165,9 +166,7 @@ class Geometry:
             np.multiply(self.kept_smooth[units], np.float32(1 / _STEPS), out=result[:, :rank])
         else:
             result[:, :rank] = self._smooth(units)
-        result[:, rank:-2], result[:, -2], result[:, -1] = (
-            np.float32(np.sqrt(2)) * self._points(units),
-            0.3,
-            self.silent[units],
-        )
+        result[:, rank:-2] = np.float32(np.sqrt(2)) * self._points(units)
+        result[:, -2] = 0.3
+        result[:, -1] = self.silent[units]
         return result

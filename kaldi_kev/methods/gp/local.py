@@ -83,7 +83,7 @@ class SeenBlocks:
         """(n, width): the inner product of each seen unit's `values` with those of each member of its block."""
         return np.concatenate([values[rows] @ table[block].T for block, rows in enumerate(self._rows)])
 
-    def whiten(self, values: Array, transposed: bool = False) -> Array:
+    def whiten(self, values: Array, *, transposed: bool = False) -> Array:
         result = np.empty_like(values)
         for rows, factor in self._factors:
             np.dot(factor.T if transposed else factor, values[rows], out=result[rows])

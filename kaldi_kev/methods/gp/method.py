@@ -99,9 +99,8 @@ def _left_out_episodes(
         process = base.extended(correlated_features(stack, others), space.voices.transpose(1, 0, 2))
         origin = np.float32(pool.shift) * space.mean
         for speaker in everyone[fold::folds][:_ENOUGH_LEFT_OUT]:
-            episodes += rehearsal.episodes_of(
-                layout, process, pool, origin, functools.partial(references.parts, speaker)
-            )
+            parts = functools.partial(references.parts, speaker)
+            episodes += rehearsal.episodes_of(layout, process, pool, origin, parts)
     return episodes
 
 

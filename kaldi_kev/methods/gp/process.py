@@ -9,16 +9,15 @@ The covariance has three kinds of term, each handled in the cheapest exact way:
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks
-from kaldi_kev.core.stats import Stats
 from kaldi_kev.methods.gp.geometry import SMALL, Geometry, Rows
 from kaldi_kev.methods.gp.local import SeenBlocks, inverse_factor
-from kaldi_kev.methods.gp.prior import LOCAL, SHARED, SUPERVISED, VOICES, GpPrior
+from kaldi_kev.methods.gp.prior import LOCAL, SHARED, VOICES, GpPrior
 from kaldi_kev.methods.layout import Evidence, Layout
 
 FLOOR = 0.15  # frames: Gaussians with less are left out of the evidence
@@ -51,7 +50,7 @@ class Basis:
     stretch: Array  # (n, D)
     gates: int
 
-    def project(self, values: Array, shared: bool = True) -> Coefficients:
+    def project(self, values: Array, *, shared: bool = True) -> Coefficients:
         """The transposed maps, applied to `values` (n, D)."""
         along = (self.voices @ values[:, :, None])[:, :, 0]
         result = {
@@ -61,7 +60,7 @@ class Basis:
         }
         return {**result, "shared": _times(self.features.T, values), "voices": along.sum(axis=0)} if shared else result
 
-    def spread(self, coefficients: Coefficients) -> Array:
+    def offsets(self, coefficients: Coefficients) -> Array:
         result = np.empty_like(self.bias)
         shared = _widened(coefficients["shared"]) if "shared" in coefficients else None
         for rows in blocks(len(result), 256):  # Each block of features is read from memory once.
@@ -107,9 +106,10 @@ class Process:
         """Whether going over all units uses the geometry's kept features, which are made on first use."""
         return self._is_own and self.geometry.size > SMALL
 
-    def basis(self, units: Array, is_sweep: bool = False) -> Basis:
+    def basis(self, units: Array, *, is_sweep: bool = False) -> Basis:
         """For some units. `is_sweep` says that they are one stretch of a pass over all of them."""
-        features = self.geometry.features(units, True) if is_sweep and self.keeps_smooth else self.features[units]
+        from_kept = is_sweep and self.keeps_smooth
+        features = self.geometry.features(units, from_kept=True) if from_kept else self.features[units]
         affine = self.geometry.affine[units]
         return Basis(features, self.voices[units], affine[:, 0], affine[:, 1], self._gates)
 
@@ -165,10 +165,8 @@ class GpPosterior:
 
     def mean_of(self, units: Array, basis: Basis | None = None) -> Array:
         """(n, D) for any units. `basis` is theirs, if the caller has it."""
-        mean, (inside, places) = (
-            (basis or self._process.basis(units)).spread(self._coefficients),
-            self._blocks.places(units),
-        )
+        mean = (basis or self._process.basis(units)).offsets(self._coefficients)
+        inside, places = self._blocks.places(units)
         mean[inside] += self._local_mean[places]
         return mean
 
@@ -214,9 +212,8 @@ class GpPosterior:
         rest = self._blocks.whiten(values)
         shared = self._root @ _times(self._features.T, rest)
         if self._seen.voices.shape[1]:
-            along = (self._voices @ rest[:, :, None]).sum(axis=(0, 2)) - (self._cross @ shared[:, :, None]).sum(
-                axis=(0, 2)
-            )
+            along = (self._voices @ rest[:, :, None]).sum(axis=(0, 2))
+            along -= (self._cross @ shared[:, :, None]).sum(axis=(0, 2))
             weights = self._voice_inverse @ along
             rest -= weights @ self._voices
             shared -= weights @ self._cross
@@ -229,7 +226,7 @@ class GpPosterior:
         direction, known = self._precondition(values), values  # `known` is the rest's product with it
         first = energy = float(np.vdot(residual, direction))
         for _ in range(25):
-            product = known + self._seen.spread(self._scaled(self._seen.project(direction, shared=False)))
+            product = known + self._seen.offsets(self._scaled(self._seen.project(direction, shared=False)))
             curvature = float(np.vdot(direction, product))
             if not (energy > 0 and curvature > 0):
                 break
@@ -246,7 +243,7 @@ class GpPosterior:
         """Derivatives by each log weight of a function whose derivative by `mean_of(units, basis)` is `slope`."""
         process, weights = self._process, self._weights
         outer, local_slope = (basis or process.basis(units)).project(slope), self._blocks.table(units, slope)
-        adjoint = self._solve(self._seen.spread(self._scaled(outer)) + self._blocks.from_members(local_slope))
+        adjoint = self._solve(self._seen.offsets(self._scaled(outer)) + self._blocks.from_members(local_slope))
         inner = self._seen.project(adjoint)
         result: dict[str, float] = {}
         for name, fitted in self._scaled(self._projected).items():
@@ -266,17 +263,3 @@ class GpPosterior:
         for name, term in self._blocks.noise.items():
             result[name] = -weights[name] * float(np.vdot(products, term))
         return result
-
-
-def smoother(layout: Layout, process: Process) -> Callable[[Stats], Array]:
-    """Estimates supervectors with `process`, which has only the terms that need no other speaker."""
-
-    def estimate(stats: Stats) -> Array:
-        evidence = layout.evidence(stats, FLOOR)
-        return (
-            process.condition(SUPERVISED, evidence).mean()
-            if len(evidence.units)
-            else np.zeros(layout.shape, np.float32)
-        )
-
-    return estimate

@@ -61,9 +61,8 @@ class Pool:
 
     def without(self, speaker: Evidence) -> Array:
         """(S, D): where the SI model would be at the speaker's units, had it not been trained on them."""
-        return (-self.overlap * speaker.sums / (self.precision[speaker.units] - speaker.precision + 10)).astype(
-            np.float32
-        )
+        others = self.precision[speaker.units] - speaker.precision
+        return (-self.overlap * speaker.sums / (others + 10)).astype(np.float32)
 
 
 def episodes_of(
@@ -88,9 +87,8 @@ def episodes_of(
 
         def centred(stats: Stats) -> Evidence:
             own = layout.evidence(stats, FLOOR)
-            return Evidence(
-                own.units, own.precision, own.sums - own.precision * centre[np.searchsorted(whole.units, own.units)]
-            )
+            offsets = centre[np.searchsorted(whole.units, own.units)]
+            return Evidence(own.units, own.precision, own.sums - own.precision * offsets)
 
         return Episode(process, centred(known), centred(unknown), TERMS if count > 1 else FROM_SPEAKERS)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks
-from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.methods.layout import Acoustics
 
@@ -13,8 +12,8 @@ from kaldi_kev.methods.layout import Acoustics
 class Regression:
     """Means and offsets in units of the typical standard deviation, so no option depends on scale."""
 
-    def __init__(self, acoustics: Acoustics, adapt_silence: bool) -> None:
-        self.gmm: Gmm = acoustics.gmm
+    def __init__(self, acoustics: Acoustics, *, adapt_silence: bool) -> None:
+        self.gmm = acoustics.gmm
         speech = acoustics.is_speech
         self.classes = [mask for mask in (speech, ~speech & adapt_silence) if mask.any()]
         self.scale = np.sqrt(self.gmm.variances[speech].mean(axis=0, dtype=np.float64))

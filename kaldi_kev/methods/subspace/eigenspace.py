@@ -12,12 +12,13 @@ from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import option
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.core.unused import Rules
-from kaldi_kev.methods.base import Learned, References, Situation, SpaceOptions
+from kaldi_kev.methods.base import References, Situation, SpaceOptions
 from kaldi_kev.methods.layout import Evidence, Layout
 
 logger = logging.getLogger(__name__)
 
 VOICES_HELP = "Eigenvoices to keep; 0 for {}, or as many as the speakers allow"
+ROBUST_HELP = "Interpolate with the SI model, by a weight estimated jointly"
 PRIOR_HELP = "Strength, in frames, of the prior on a speaker's weights; 0 for maximum likelihood"
 
 
@@ -43,9 +44,6 @@ class Eigenspace:
     voices: Array  # (K, U, D), orthogonal, each as long as its standard deviation
     coordinates: Array  # (N, K)
     eigenvalues: Array  # variances of all directions, not only the K kept
-
-    def arrays(self) -> Learned:
-        return dict(vars(self))
 
 
 def combine(weights: Array, basis: Array) -> Array:

@@ -18,9 +18,8 @@ from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.methods.base import SpaceOptions
-from kaldi_kev.methods.ev import ROBUST_HELP
 from kaldi_kev.methods.subspace import eigenspace
-from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, VOICES_HELP
+from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, ROBUST_HELP, VOICES_HELP
 
 BETA_HELP = "The kernel is exp(-beta * squared Mahalanobis distance)"
 FLOOR = 1e-3  # A sum of kernels with negative weights can reach zero; its logarithm stops here.
@@ -91,7 +90,7 @@ class KernelSpace:
     eigenvalues: Array
 
 
-def kernel_pca(stack: Stack, beta: float, asked: int, usual: int, threads: int) -> KernelSpace:
+def learn(stack: Stack, beta: float, asked: int, usual: int, threads: int) -> KernelSpace:
     count = len(stack)
     sums = np.zeros((count + 1, count))
 
@@ -123,7 +122,7 @@ def with_prior(objective: Objective, strength: float) -> Objective:
     return posterior
 
 
-def maximise(objective: Objective, start: Array, robust: bool, frames: float) -> Array:
+def maximise(objective: Objective, start: Array, frames: float, *, robust: bool) -> Array:
     """L-BFGS-B from `start`, whose last element is the SI weight: in [0, 1] if robust, else 0."""
     from scipy.optimize import minimize
 

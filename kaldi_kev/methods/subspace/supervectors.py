@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,21 +20,24 @@ _ML_FLOOR = 0.5  # frames: with less, a unit stays at the SI mean
 
 def estimate(layout: Layout, references: References, options: SpaceOptions, base: Process | None = None) -> Stack:
     """(N, U, D), one speaker at a time. `base` is `Process.of_model(layout)`, if the caller has it."""
+    if options.supervectors == "smooth":
+        from kaldi_kev.methods.gp import prior, process
 
-    def unit_by_unit(stats: Stats) -> Array:
-        evidence = layout.evidence(stats)
+        base = base or process.Process.of_model(layout)
+
+    def one(stats: Stats) -> Array:
         supervector = np.zeros(layout.shape, np.float32)
+        if options.supervectors == "smooth":
+            assert base
+            evidence = layout.evidence(stats, process.FLOOR)
+            return base.condition(prior.SUPERVISED, evidence).mean() if len(evidence.units) else supervector
+        evidence = layout.evidence(stats)
         if options.supervectors == "map":
             supervector[evidence.units] = evidence.sums / (evidence.precision + options.supervector_tau)
         else:
             supervector[evidence.units] = evidence.sums / evidence.precision * (evidence.precision > _ML_FLOOR)
         return supervector
 
-    one: Callable[[Stats], Array] = unit_by_unit
-    if options.supervectors == "smooth":
-        from kaldi_kev.methods.gp import process
-
-        one = process.smoother(layout, base or process.Process.of_model(layout))
     stack = Stack(len(references), *layout.shape)
     for speaker, supervector in enumerate(references.map("supervectors", one)):
         stack[speaker] = supervector
