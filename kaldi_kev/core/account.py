@@ -91,9 +91,8 @@ class Account:
         lines = list(self.warnings())
         for line in lines:
             logger.warning("%s", line)
-        logger.info(
-            "%s%s", self._headline(speakers, utterances), f"; the full lists are in {file}" if file and lines else ""
-        )
+        more = f"; the full lists are in {file}" if file and lines else ""
+        logger.info("%s%s", self._headline(speakers, utterances), more)
 
     def in_full(self, speakers: Collection[str], utterances: Collection[str]) -> str:
         sections = {f"Left out: {cause}": names for cause, names in self.left_out.items()}

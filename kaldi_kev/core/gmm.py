@@ -119,20 +119,20 @@ class Gmm:
         """(P, T): the log of the sum over each pdf of the exponentials of `scores` (G, T)."""
         return self._all_pdfs.pool(scores[self._all_pdfs.gaussians])
 
+    def _group(self, places: Array, pdfs: Array) -> tuple[Array, _Levels, Array]:
+        levels = _Levels(self, pdfs)
+        return places, levels, self.natural(levels.gaussians)
+
     @cached_property
     def _groups(self) -> list[tuple[Array, _Levels, Array]]:
         """All pdfs, in groups whose scores fit the cache."""
         order = np.argsort(-self.sizes, kind="stable")
         groups = np.split(order, run_starts(np.cumsum(self.sizes[order]) // _GROUP)[1:])
-        return [(pdfs, levels := _Levels(self, pdfs), self.natural(levels.gaussians)) for pdfs in groups]
+        return [self._group(pdfs, pdfs) for pdfs in groups]
 
     def log_likelihoods(self, features: Array, pdfs: Array | None = None) -> Array:
         """(T, P) log-likelihood of each frame under each pdf, or (T, n) under some n `pdfs`."""
-        groups = (
-            self._groups
-            if pdfs is None
-            else [(np.arange(len(pdfs)), own := _Levels(self, pdfs), self.natural(own.gaussians))]
-        )
+        groups = self._groups if pdfs is None else [self._group(np.arange(len(pdfs)), pdfs)]
         result = np.empty((sum(len(group[0]) for group in groups), len(features)), np.float32)
         for rows in blocks(len(features), max(_FRAMES, _CELLS // len(groups[0][2]))):
             moments = np.ascontiguousarray(expand(features[rows]).T)

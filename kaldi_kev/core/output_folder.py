@@ -139,7 +139,7 @@ class OutputFolder:
 
 
 @contextlib.contextmanager
-def _locked(path: Path, shared: bool) -> Iterator[bool]:
+def _locked(path: Path, *, shared: bool) -> Iterator[bool]:
     """Make the folder and lock it, and say whether we have it to ourselves. If nothing is written, it goes again."""
     if os.path.lexists(path) and not path.is_dir():
         raise KevError(f"{path}: it is a file; give a new folder")
@@ -172,7 +172,7 @@ def claim(path: str | os.PathLike[str], *, shared: bool = False) -> Iterator[Out
     if held := [one for one in _claimed.get() if path.is_dir() and path.samefile(one.path)]:
         yield held[0]
         return
-    with _locked(path, shared) as is_alone, OutputFolder(path) as folder:
+    with _locked(path, shared=shared) as is_alone, OutputFolder(path) as folder:
         for left in path.glob(scratch_name("*")) if is_alone else ():
             shutil.rmtree(left, ignore_errors=True)  # It is the stage of a run that was killed.
         token = _claimed.set((*_claimed.get(), folder))

@@ -62,9 +62,8 @@ class Stats:
         shift = new.means_invvars[rows] / precision - old.means_of(rows)
         gain = float((precision * shift * (self.sums - 0.5 * counts * shift)).sum(dtype=np.float64))
         if new.weights is not old.weights or new.inv_vars is not old.inv_vars:
-            gain += float(
-                self.counts @ (np.maximum(new.log_norms, LOG_ZERO) - np.maximum(old.log_norms, LOG_ZERO))[rows]
-            )
+            log_ratios = np.maximum(new.log_norms, LOG_ZERO) - np.maximum(old.log_norms, LOG_ZERO)
+            gain += float(self.counts @ log_ratios[rows])
             if self.squares is not None:
                 gain -= 0.5 * float(((precision - old.inv_vars[rows]) * self.squares).sum(dtype=np.float64))
         return gain
@@ -101,6 +100,11 @@ class Speech:
     pdfs: Array
     weights: Array
     within: Array | None = None
+
+    @classmethod
+    def aligned(cls, features: Array, pdfs: Array) -> Speech:
+        """Label each frame with just one pdf."""
+        return cls(features, np.arange(len(pdfs)), pdfs, np.ones(len(pdfs), np.float32))
 
     @classmethod
     def join(cls, pieces: Sequence[Speech]) -> Speech:

@@ -55,6 +55,5 @@ def read_accumulators(reader: Reader, transition_counts: Array | None = None) ->
             reader.real()
     with np.errstate(invalid="ignore"):
         first, second = (np.concatenate(rows) if all(r.size for r in rows) else None for rows in (sums, squares))
-        return Accumulators(
-            transition_counts, np.array([len(c) for c in counts]), np.concatenate(counts), first, second
-        )
+        sizes = np.array([len(own) for own in counts])
+        return Accumulators(transition_counts, sizes, np.concatenate(counts), first, second)

@@ -26,6 +26,13 @@ class Fst:
     sources: Array  # the state that each arc leaves, in order
     arcs: Array  # of ARC
 
+    @classmethod
+    def from_arcs(cls, arcs: list[tuple[int, int, int, float, int]], num_states: int, start: int, final: int) -> Fst:
+        """Build a graph with one final state. An arc is (source, input, output, cost, target)."""
+        arcs = sorted(arcs, key=lambda arc: arc[0])
+        finals = np.where(np.arange(num_states) == final, 0, np.inf).astype(np.float32)
+        return cls(start, finals, np.array([arc[0] for arc in arcs]), np.array([arc[1:] for arc in arcs], ARC))
+
 
 def _string(reader: Reader) -> bytes:
     return reader.array("u1", reader.checked(int(reader.array("<i4", 1)[0]), 64)).tobytes()

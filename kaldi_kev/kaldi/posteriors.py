@@ -82,7 +82,7 @@ def write_alignment(writer: Writer, ids: Array) -> None:
         _write_cells(writer, np.append(len(ids), ids))
     else:
         writer.integer(*ids.tolist())
-        writer.newline()
+        writer.line()
 
 
 def _peek_cells(reader: Reader, guess: int) -> Array:
@@ -164,7 +164,7 @@ def write_posterior(writer: Writer, posterior: Posterior) -> None:
             writer.integer(posterior.ids[i])
             writer.real(posterior.weights[i])
         writer.token("]")
-    writer.newline()
+    writer.line()
 
 
 def _usual_gauss_posterior(reader: Reader, num_frames: int, guess: int) -> Posterior | None:

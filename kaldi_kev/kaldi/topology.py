@@ -111,11 +111,9 @@ def _read_text_state(reader: Reader) -> State:
 
 
 def write_topology(writer: Writer, topology: Topology) -> None:
-    writer.token("<Topology>")
-    writer.newline()
+    writer.line("<Topology>")
     (_write_binary if writer.binary else _write_text)(writer, topology)
-    writer.token("</Topology>")
-    writer.newline()
+    writer.line("</Topology>")
 
 
 def _write_binary(writer: Writer, topology: Topology) -> None:
@@ -137,8 +135,7 @@ def _write_text(writer: Writer, topology: Topology) -> None:
     for index, entry in enumerate(topology.entries):
         phones = sorted(phone for phone, its in topology.entry_of.items() if its == index)
         for line in (["<TopologyEntry>"], ["<ForPhones>"], map(str, phones), ["</ForPhones>"]):
-            writer.token(*line)
-            writer.newline()
+            writer.line(*line)
         for number, state in enumerate(entry):
             writer.token("<State>", str(number))
             if state.forward_class >= 0 and is_hmm:
@@ -148,7 +145,5 @@ def _write_text(writer: Writer, topology: Topology) -> None:
             for target, probability in state.arcs:
                 writer.token("<Transition>", str(target))
                 writer.real(probability)
-            writer.token("</State>")
-            writer.newline()
-        writer.token("</TopologyEntry>")
-        writer.newline()
+            writer.line("</State>")
+        writer.line("</TopologyEntry>")

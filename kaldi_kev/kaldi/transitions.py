@@ -125,17 +125,14 @@ def read_transitions(reader: Reader) -> Transitions:
 
 def write_transitions(writer: Writer, transitions: Transitions) -> None:
     name, width = ("Triples", 3) if transitions.topology.is_hmm else ("Tuples", 4)
-    writer.token("<TransitionModel>")
-    writer.newline()
+    writer.line("<TransitionModel>")
     write_topology(writer, transitions.topology)
     writer.token(f"<{name}>")
     for row in [[len(transitions.tuples)], *transitions.tuples[:, :width].tolist()]:
         writer.integer(*row)
-        writer.newline()
+        writer.line()
     for tag in (f"</{name}>", "<LogProbs>"):
-        writer.token(tag)
-        writer.newline()
+        writer.line(tag)
     writer.vector(transitions.log_probs)
     for tag in ("</LogProbs>", "</TransitionModel>"):
-        writer.token(tag)
-        writer.newline()
+        writer.line(tag)

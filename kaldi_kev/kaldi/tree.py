@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -45,7 +45,9 @@ class Tree:
     centre: int
     root: Node
 
-    def pdf(self, event: Mapping[int, int]) -> int | None:
+    def pdf_in(self, phones: Sequence[int], pdf_class: int) -> int | None:
+        """Look up the pdf of a state, given the window of `width` phones around it."""
+        event = {PDF_CLASS: pdf_class, **dict(enumerate(phones))}
         node = self.root
         while isinstance(node, Split | Table):
             value = event.get(node.key, -1)
@@ -54,10 +56,6 @@ class Tree:
             else:
                 node = node.children[value] if 0 <= value < len(node.children) else None
         return node
-
-    def pdf_in(self, phones: Sequence[int], pdf_class: int) -> int | None:
-        """For a window of `width` phones."""
-        return self.pdf({PDF_CLASS: pdf_class, **dict(enumerate(phones))})
 
     def pdfs(self) -> set[int]:
         found, pending = set(), [self.root]
@@ -130,5 +128,4 @@ def _write_node(writer: Writer, node: Node) -> None:
     writer.token(brackets[0])
     for child in children:
         _write_node(writer, child)
-    writer.token(brackets[1])
-    writer.newline()
+    writer.line(brackets[1])

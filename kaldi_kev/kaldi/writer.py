@@ -33,7 +33,9 @@ class Writer:
     def token(self, *words: str) -> None:
         self.raw(*(encode(word) + b" " for word in words))
 
-    def newline(self) -> None:
+    def line(self, *words: str) -> None:
+        """Write tokens, and then end the line if the form is text."""
+        self.token(*words)
         if not self.binary:
             self.raw(b"\n")
 

@@ -31,12 +31,8 @@ class Inventory:
         self.set_of = np.zeros(max(self.topology.entry_of) + 1, np.int64)
         for index, phones in enumerate(self.sets):
             self.set_of[phones] = index
-        self.num_classes = np.array(
-            [
-                1 + max(state.forward_class for phone in phones for state in self.topology.states(phone))
-                for phones in sets
-            ]
-        )
+        states = [[state for phone in phones for state in self.topology.states(phone)] for phones in sets]
+        self.num_classes = np.array([1 + max(state.forward_class for state in own) for own in states])
         self.first_unit = np.cumsum(self.num_classes) - self.num_classes
         self.silent_sets = np.array([set(phones) <= set(silence) for phones in sets])
         self.silent_units = np.repeat(self.silent_sets, self.num_classes)

@@ -37,9 +37,8 @@ class Deltas:
         sizes = self.sizes[leaves]
         index = ranges((np.cumsum(self.sizes) - self.sizes)[leaves], sizes)
         means = self.means[index] + np.repeat(centroids, sizes, axis=0)
-        return Gmm.from_moments(
-            np.append(0, np.cumsum(sizes)), self.weights[index], means, self.variances[index]
-        ), index
+        gmm = Gmm.from_moments(np.append(0, np.cumsum(sizes)), self.weights[index], means, self.variances[index])
+        return gmm, index
 
     def updated(self, sums: Array, floor: Array) -> Deltas:
         """From each delta's [count, sums, squares] of what is left of its frames after all else."""

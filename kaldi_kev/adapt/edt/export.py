@@ -46,9 +46,8 @@ def _space(trainer: Trainer, model: AcousticModel, silence: tuple[int, ...]) -> 
         "eigenvalues": trainer.eigenvalues,
     }
     options = EvOptions(tie="phone-state", supervectors="map", num_eigenvoices=len(trainer.voices), num_iters=3)
-    return SpeakerSpace(
-        SpaceHeader("ev", dataclasses.asdict(options), silence, tuple(trainer.corpus.names), model.fingerprint), arrays
-    )
+    header = SpaceHeader("ev", dataclasses.asdict(options), silence, tuple(trainer.corpus.names), model.fingerprint)
+    return SpeakerSpace(header, arrays)
 
 
 def write_folder(trainer: Trainer, silence: tuple[int, ...], folder: Path) -> None:
@@ -63,9 +62,8 @@ def write_folder(trainer: Trainer, silence: tuple[int, ...], folder: Path) -> No
         model.save(stage / "final.mdl")
         _space(trainer, model, silence).save(stage / "final.space")
         write_file(stage / "tree", serialise(write_tree, forest.tree))
-        write_file(
-            stage / "final.occs", serialise(Writer.vector, np.bincount(forest.transitions.pdf_of, counts), binary=False)
-        )
+        occupancies = np.bincount(forest.transitions.pdf_of, counts)
+        write_file(stage / "final.occs", serialise(Writer.vector, occupancies, binary=False))
         write_file(stage / "num_jobs", "1\n")
         facts = {
             "leaves": forest.num_leaves,

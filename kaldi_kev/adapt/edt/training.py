@@ -89,8 +89,7 @@ class Trainer:
 
     def _frames(self, speaker: int, pdf_of_event: Array) -> Speech:
         frames = self.corpus[speaker]
-        count = len(frames.events)
-        return Speech(frames.features, np.arange(count), pdf_of_event[frames.events], np.ones(count, np.float32))
+        return Speech.aligned(frames.features, pdf_of_event[frames.events])
 
     def layout(self, gmm: Gmm, unit_of_pdf: Array) -> Layout:
         """Speech states, tied."""
@@ -144,11 +143,8 @@ class Trainer:
         np.add.at(by_leaf, self.forest.leaf_of_event, sums)
         self.deltas = Deltas.flat(len(by_leaf), self._variance).updated(by_leaf, self._floor)
         self._leaf_frames, self.pdf_of_event = by_leaf[:, 0], self.forest.pdfs(events)
-        logger.info(
-            "Grew %d leaves; %.1f%% of those for speech are shared by states",
-            len(by_leaf),
-            100 * self.forest.shared_leaves(),
-        )
+        percent = 100 * self.forest.shared_leaves()
+        logger.info("Grew %d leaves; %.1f%% of those for speech are shared by states", len(by_leaf), percent)
 
     def model(self) -> tuple[Gmm, Array]:
         """At zero coordinates, with the delta behind each Gaussian."""
@@ -205,9 +201,8 @@ class Trainer:
             frames, own = self.corpus[speaker], gmm.shifted(self.offsets(speaker)[unit_of])
             alignment, events, ends = frames.alignment.copy(), frames.events.copy(), np.cumsum(frames.lengths)
             for rows in map(slice, ends - frames.lengths, ends):
-                alignment[rows], old = realign(
-                    alignment[rows], transitions, self.pdf_of_event[events[rows]], own, frames.features[rows]
-                )
+                pdfs = self.pdf_of_event[events[rows]]
+                alignment[rows], old = realign(alignment[rows], transitions, pdfs, own, frames.features[rows])
                 events[rows] = events[rows][old]
             return Frames(frames.features, events, alignment, frames.lengths)
 
@@ -226,9 +221,8 @@ class Trainer:
         first = len(self.deltas.weights)
         steps = options.iters_per_split * int(np.ceil(np.log2(max(options.num_gaussians / first, 1.01))))
         growing = max(1, 3 * steps // 4)  # As in train_deltas.sh, the last quarter only re-estimates.
-        realignments = {
-            step * steps // (options.num_realignments + 1) for step in range(1, options.num_realignments + 1)
-        }
+        stretches = options.num_realignments + 1
+        realignments = {number * steps // stretches for number in range(1, stretches)}
         for step in range(steps):
             target = first + (options.num_gaussians - first) * min(step + 1, growing) // growing
             self.deltas = self.deltas.split(self._leaf_frames, target, random)

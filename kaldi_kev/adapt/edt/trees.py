@@ -61,35 +61,29 @@ class Forest:
         self.num_leaves = 0
         self._pdfs: list[tuple[int, int]] = []  # (leaf, unit)
         self._triples: list[tuple[int, int, int]] = []
-        nodes = [
-            self._number(root, index, frozenset(inventory.sets[index]), frozenset(range(inventory.num_classes[index])))
-            for index, root in enumerate(roots)
-        ]
+        nodes = []
+        for index, root in enumerate(roots):
+            phones, classes = frozenset(inventory.sets[index]), frozenset(range(inventory.num_classes[index]))
+            nodes.append(self._number(root, index, {CENTRE: phones, PDF_CLASS: classes}))
         self.leaf_of_pdf, self.unit_of_pdf = np.array(self._pdfs).T
         self.tree = Tree(3, CENTRE, _choose(list(zip(inventory.sets, nodes, strict=True))))
         self.transitions = Transitions.initial(inventory.topology, self._triples)
 
-    def _number(self, node: _Node, index: int, phones: frozenset[int], classes: frozenset[int]) -> Node:
+    def _number(self, node: _Node, index: int, possible: dict[int, frozenset[int]]) -> Node:
+        """Number a subtree's leaves and pdfs. `possible` has the central phones and pdf classes that can reach it."""
         if node.question:
             key, values = node.question
-            sides = [
-                self._number(
-                    child,
-                    index,
-                    keep(phones) if key == CENTRE else phones,
-                    keep(classes) if key == PDF_CLASS else classes,
-                )
-                for child, keep in zip(node.children, (values.intersection, lambda own: own - values), strict=True)
-            ]
-            return Split(key, values, *sides)
+            yes = self._number(node.children[0], index, {**possible, key: possible.get(key, values) & values})
+            no = self._number(node.children[1], index, {**possible, key: possible.get(key, values) - values})
+            return Split(key, values, yes, no)
         leaf, pdfs = self.num_leaves, {}
         self.num_leaves += 1
         self.leaf_of_event[node.rows] = leaf
         states = [
             (state.forward_class, phone, number)
-            for phone in phones
+            for phone in possible[CENTRE]
             for number, state in enumerate(self.inventory.topology.states(phone))
-            if state.forward_class in classes
+            if state.forward_class in possible[PDF_CLASS]
         ]
         for pdf_class, phone, number in sorted(states):
             if pdf_class not in pdfs:
@@ -136,7 +130,7 @@ def grow(
     queue: list[tuple[float, int, Question, Array, _Node]] = []
     arrival = itertools.count()
 
-    def offer(node: _Node, silent: bool) -> None:
+    def offer(node: _Node, *, silent: bool) -> None:
         own, yes = sums[node.rows], answers[: len(on_state) if silent else None, node.rows]
         whole, inside = own.sum(axis=0), yes @ own
         gains = _log_likelihood(inside, floor) + _log_likelihood(whole - inside, floor) - _log_likelihood(whole, floor)
@@ -148,12 +142,12 @@ def grow(
     sets = inventory.set_of[events[:, CENTRE]]
     roots = [_Node(np.flatnonzero(sets == index)) for index in range(len(inventory.sets))]
     for root, silent in zip(roots, inventory.silent_sets, strict=True):
-        offer(root, silent)
+        offer(root, silent=silent)
     for _ in range(num_leaves - len(roots)):
         if not queue:
             break
         _, _, question, yes, node = heapq.heappop(queue)
         node.question, node.children = question, tuple(_Node(node.rows[side], node.depth + 1) for side in (yes, ~yes))
         for child in node.children:
-            offer(child, inventory.silent_sets[sets[child.rows[0]]])
+            offer(child, silent=inventory.silent_sets[sets[child.rows[0]]])
     return Forest(inventory, roots, len(events))

@@ -41,7 +41,7 @@ def write_stats(writer: Writer, stored: StoredStats) -> None:
         writer.token("<Squares>")
         writer.matrix(np.zeros((0, 0)) if part.squares is None else part.squares)
     writer.token("</KevStats>")
-    writer.newline()
+    writer.line()
 
 
 def _read_part(reader: Reader, model: Fingerprint) -> Stats:

@@ -25,7 +25,7 @@ from kaldi_kev.core.progress import report
 from kaldi_kev.core.stats import Speech, accumulate
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders.data import Utterance
-from kaldi_kev.kaldi.fst import ARC, Fst, fst_bytes
+from kaldi_kev.kaldi.fst import Fst, fst_bytes
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import write_alignment
 from kaldi_kev.kaldi.tables import serialise
@@ -67,19 +67,14 @@ class WholeWords:
                 arcs.append((size, 2 * pdf + 1, 0, costs[2 * pdf + 1], size))
                 source, word, cost, size = size, 0, 0.0, size + 1
             arcs.append((source, 0, 0, 0.0, target))
-        arcs.sort(key=lambda arc: arc[0])
-        finals = np.where(np.arange(size) == end, 0, np.inf).astype(np.float32)
-        return Fst(start, finals, np.array([arc[0] for arc in arcs]), np.array([arc[1:] for arc in arcs], ARC))
+        return Fst.from_arcs(arcs, size, start, end)
 
     def _evenly(self, features: Array, words: Sequence[int]) -> Array:
         """A first alignment: the words share the loud part, and silence has the rest."""
         energy = features[:, 0] - features[:, 0].max()
         loud = np.flatnonzero(energy > 0.6 * energy.min())
-        spans = [
-            (self._pdfs[SIL], loud[0]),
-            ([pdf for word in words for pdf in self._pdfs[SP + word]], loud[-1] - loud[0]),
-        ]
-        spans.append((self._pdfs[SIL], len(features) - loud[-1]))
+        spoken = [pdf for word in words for pdf in self._pdfs[SP + word]]
+        spans = [(self._pdfs[SIL], loud[0]), (spoken, loud[-1] - loud[0]), (self._pdfs[SIL], len(features) - loud[-1])]
         return 1 + 2 * np.concatenate([np.array(pdfs)[np.arange(n) * len(pdfs) // max(n, 1)] for pdfs, n in spans])
 
     def _estimate(self, features: Mapping[str, Array], alignments: Mapping[str, Array]) -> Gmm:
@@ -87,8 +82,7 @@ class WholeWords:
         size = len(self.transitions.tuples)
         means, variances = np.tile(frames.mean(axis=0), (size, 1)), np.tile(frames.var(axis=0), (size, 1))
         flat = Gmm.from_moments(np.arange(size + 1), np.ones(size), means, variances)
-        speech = Speech(frames, np.arange(len(frames)), self.transitions.pdf_of[ids], np.ones(len(frames), np.float32))
-        stats = accumulate(flat, speech, squares=True)
+        stats = accumulate(flat, Speech.aligned(frames, self.transitions.pdf_of[ids]), squares=True)
         assert stats.squares is not None
         shift = stats.sums / stats.counts[:, None]
         means[stats.index] += shift
@@ -105,14 +99,10 @@ class WholeWords:
         for iteration in range(iterations):
             gmm = self._estimate(features, alignments)
             if iteration:
-                counts = np.bincount(
-                    np.concatenate(list(alignments.values())), minlength=len(self.transitions.log_probs)
-                )
-                self.transitions = self.transitions.trained(counts)
-            decoder, scorer = (
-                Decoder(self.graph(), self.transitions, SearchOptions()),
-                SpeakerModel(gmm).log_likelihoods,
-            )
+                ids = np.concatenate(list(alignments.values()))
+                self.transitions = self.transitions.trained(np.bincount(ids, minlength=len(self.transitions.log_probs)))
+            decoder = Decoder(self.graph(), self.transitions, SearchOptions())
+            scorer = SpeakerModel(gmm).log_likelihoods
             alignments = {}
             for key in sorted(features):
                 if graph := decoder.paths_saying(numbers[key]):

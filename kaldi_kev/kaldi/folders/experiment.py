@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.stats import Speech, accumulate
@@ -205,8 +203,7 @@ def was_trained_on_second(model: AcousticModel, utterances: Iterable[tuple[Array
     kinds: tuple[list[Speech], list[Speech]] = ([], [])
     for alignment, *pair in utterances:
         for kind, features in zip(kinds, pair, strict=True):
-            frames = np.arange(len(alignment))
-            kind.append(Speech(features, frames, model.transitions.pdf_of[alignment], np.ones(len(frames), np.float32)))
+            kind.append(Speech.aligned(features, model.transitions.pdf_of[alignment]))
 
     def left_to_gain(speech: list[Speech]) -> float:
         stats = accumulate(model.gmm, Speech.join(speech))

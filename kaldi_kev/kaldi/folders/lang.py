@@ -13,7 +13,7 @@ from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones, require
 from kaldi_kev.kaldi.folders.vocabulary import RESERVED
-from kaldi_kev.kaldi.fst import ARC, Fst, read_fst
+from kaldi_kev.kaldi.fst import Fst, read_fst
 from kaldi_kev.kaldi.inputs import PathName, fields, read_lines, read_object
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.texts import read_symbols
@@ -90,9 +90,7 @@ class Lang:
                 arcs.append((source, phone, word, 0.0, size))
                 source, word, size = size, 0, size + 1
             arcs += [(source, phones[-1], word, half, target) for target in (between, pausing)]
-        arcs.sort(key=lambda arc: arc[0])
-        finals = np.where(np.arange(size) == between, 0, np.inf).astype(np.float32)
-        return Fst(start, finals, np.array([arc[0] for arc in arcs]), np.array([arc[1:] for arc in arcs], ARC))
+        return Fst.from_arcs(arcs, size, start, between)
 
     def lexicon(self, model: AcousticModel) -> Fst:
         """`L.fst`, or what a graph folder has in its place, checked against the word list and the model."""
