@@ -16,7 +16,7 @@ from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.labelled_speech import check_features
 from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.cli.shared import THREADS_HELP
+from kaldi_kev.cli.shared import threads_option
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError
 from kaldi_kev.core.options import option
@@ -37,7 +37,7 @@ class ComputeLikesOptions:
 
     utt2spk: str = option("", "Rspecifier of each utterance's speaker; without it weights are by utterance")
     objective: str = option("", "As given to adapt, if it was", choices=("", "normalised", "printed"))
-    num_threads: int = option(1, THREADS_HELP, least=1, most=1024)
+    num_threads: int = threads_option()
 
 
 def main(call: Call) -> None:

@@ -64,15 +64,10 @@ def _run(folder: Path, options: DemoOptions) -> None:
     space = train(model, references, method=options.method, silence_phones=experiment.silence_phones)
     space.save(exp / "final.space")
 
-    lexicon, grids, arguments = (
-        exp / "lexicon.txt",
-        folder / "textgrids",
-        (exp, folder / "recordings", folder / "adapted"),
-    )
-    logger.info(
-        "Running kaldi-kev enrol %s",
-        shlex.join([f"--lexicon={lexicon}", f"--write-textgrids={grids}", *map(str, arguments)]),
-    )
+    lexicon, grids = exp / "lexicon.txt", folder / "textgrids"
+    arguments = exp, folder / "recordings", folder / "adapted"
+    words = [f"--lexicon={lexicon}", f"--write-textgrids={grids}", *map(str, arguments)]
+    logger.info("Running kaldi-kev enrol %s", shlex.join(words))
     enrolled = enrol_corpus(*arguments, EnrolOptions(lexicon=str(lexicon), write_textgrids=str(grids), overwrite=True))
     with model_table(f"ark:{exp / 'models.ark'}") as to_table, model_folder(exp / "speakers", binary=True) as to_folder:
         for name, one in enrolled.items():

@@ -26,7 +26,7 @@ from kaldi_kev.aligner.decoder import SearchOptions
 from kaldi_kev.aligner.recogniser import UNSCORED, Recogniser
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import convert, fields_of, option
+from kaldi_kev.core.options import convert, option
 from kaldi_kev.core.output_folder import claim
 from kaldi_kev.core.unused import Rules, changed, report_unused
 from kaldi_kev.evaluation import scores
@@ -58,16 +58,11 @@ class EvaluateOptions:
     nj: int = option(1, "Processes that decode", least=1, most=1024)
 
 
-def _takes_eigenvoices(system: Contender) -> bool:
-    has_option = system.method and "num_eigenvoices" in fields_of(methods.find(system.method).Options)
-    return bool(has_option and not (system.space or system.transform))
-
-
 def _systems(options: EvaluateOptions, own: str | None) -> list[Contender]:
     """`own` is the method of --space."""
     texts = [text for text in options.methods.replace(",", " ").split() or [own or methods.DEFAULT] if text != "none"]
     for system in map(Contender.parse, list(texts)):
-        if _takes_eigenvoices(system):
+        if system.trains_eigenvoices:
             texts += [f"{system.label}:num-eigenvoices={count}" for count in options.eigenvoices.split(",") if count]
     return [
         dataclasses.replace(system, space=options.space)
@@ -77,11 +72,11 @@ def _systems(options: EvaluateOptions, own: str | None) -> list[Contender]:
     ]
 
 
-def _unused(options: EvaluateOptions, systems: list[Contender], has_lists: bool) -> Rules:
+def _unused(options: EvaluateOptions, systems: list[Contender], *, has_lists: bool) -> Rules:
     trains = bool(options.train_data) and any(system.takes_space and not system.space for system in systems)
     if not any(system.space == options.space for system in systems):
         yield "space", "no system of --methods has its method, and no space or training options of its own"
-    if not any(map(_takes_eigenvoices, systems)):
+    if not any(system.trains_eigenvoices for system in systems):
         yield "eigenvoices", "no system of --methods trains an eigenspace"
     if not trains:
         yield "ali_dir" if options.train_data and options.space else "ali_dir train_data", "no space is trained"
@@ -118,7 +113,7 @@ def evaluate(options: EvaluateOptions, search: SearchOptions, arguments: list[st
     )
     if experiment.system.has_two_models and all(system.label != TWO_PASS for system in systems):
         systems.append(Contender.parse(TWO_PASS))
-    report_unused(changed(options), _unused(options, systems, bool(lists)))
+    report_unused(changed(options), _unused(options, systems, has_lists=bool(lists)))
     acoustics = acoustics_of(experiment.model(False), experiment.silence_phones)
     for system in systems:
         system.report_unused(acoustics, can_train=bool(options.train_data))
@@ -134,10 +129,9 @@ def evaluate(options: EvaluateOptions, search: SearchOptions, arguments: list[st
         loaded=loaded,
     )
     trial = Trial(experiment, DataFolder(data), scored, lists, plan)
+    systems += results.stored_transforms(trial)
     with without_speaker_lines():
-        found = results.measure(
-            trial, systems + results.stored_transforms(trial), options.title or f"{exp} on {data}", scales
-        )
+        found = results.measure(trial, systems, options.title or f"{exp} on {data}", scales)
     write_file("-", scores.as_text(found))
     if options.output_dir:
         results.save(found, Path(options.output_dir))

@@ -100,11 +100,9 @@ def _value(reader: Reader) -> Facts:
         return _numbers(reader) if head[:1] != b"\x04" else _labels(reader, posteriors.binary_kind(reader))
     if line.startswith(b"["):
         return _labels(reader, "post") if re.search(rb"\]\s*\[", line) else _numbers(reader)
-    return (
-        _labels(reader, "ali")
-        if re.fullmatch(rb"[0-9\s]+", line)
-        else {"type": "text", "words": len(read_words(reader))}
-    )
+    if re.fullmatch(rb"[0-9\s]+", line):
+        return _labels(reader, "ali")
+    return {"type": "text", "words": len(read_words(reader))}
 
 
 def _table(entries: Iterable[tuple[str, Facts]]) -> Facts:

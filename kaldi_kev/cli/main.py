@@ -72,7 +72,7 @@ def _logging(program: str) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _dispatch(name: str, words: Sequence[str]) -> int:
+def _dispatch(name: str, words: Sequence[str]) -> None:
     from kaldi_kev.cli.parser import Call, HelpWantedError
     from kaldi_kev.core.protection import protecting_inputs
 
@@ -86,7 +86,6 @@ def _dispatch(name: str, words: Sequence[str]) -> int:
             command.main(call)
     except HelpWantedError as help_text:
         print(help_text, file=sys.stderr)
-    return 0
 
 
 def main(words: Sequence[str]) -> int:
@@ -102,17 +101,17 @@ def main(words: Sequence[str]) -> int:
                 raise UsageError(f"{name!r} is not a command; choose one of those above")
             if name == "step":  # It has a syntax of its own, and rewrites files that it has read.
                 importlib.import_module("kaldi_kev.cli.step").act(words[1:])
-                return 0
-            return _dispatch(name, words[1:])
+            else:
+                _dispatch(name, words[1:])
+            return 0
         except KevError as error:
             logger.error("%s", error)
             return 1 if isinstance(error, UsageError | NothingDoneError) else 255
         except MemoryError:
             logger.error("Out of memory; give the job more, or use fewer threads")
         except OSError as error:
-            logger.error(
-                "%s: %s; check the path, its permissions and free space", error.filename or "I/O", error.strerror
-            )
+            path = error.filename or "I/O"
+            logger.error("%s: %s; check the path, its permissions and free space", path, error.strerror)
         except KeyboardInterrupt:
             logger.error("Interrupted; only finished files were kept")
         return 255

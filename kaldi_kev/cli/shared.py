@@ -18,7 +18,10 @@ from kaldi_kev.kaldi.tables import is_specifier
 
 SILENCE_HELP = "Silence phones, such as 1:2:3; the contents of phones/silence.csl"
 TRAINED_HELP = "gp, ev, ev-map, ev-mllr, kev, ekev, ppca or rsw"
-THREADS_HELP = "Cores to use; the result does not depend on them"
+
+
+def threads_option() -> int:
+    return option(1, "Cores to use; the result does not depend on them", least=1, most=1024)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +35,7 @@ class InputOptions:
         choices=("post", "ali", "gpost", "stats", "accs"),
     )
     allow_empty: bool = option(False, "Only warn if no utterance is usable; for a job that is one of several")
-    num_threads: int = option(1, THREADS_HELP, least=1, most=1024)
+    num_threads: int = threads_option()
 
     @property
     def has_frames(self) -> bool:

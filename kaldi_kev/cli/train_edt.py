@@ -20,7 +20,7 @@ from kaldi_kev.adapt.edt.training_set import TrainingSet
 from kaldi_kev.adapt.files.speech_tables import stream_speakers
 from kaldi_kev.adapt.space import acoustics_of
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.cli.shared import SILENCE_HELP, THREADS_HELP
+from kaldi_kev.cli.shared import SILENCE_HELP, threads_option
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import option
 from kaldi_kev.core.output_folder import claim
@@ -39,7 +39,7 @@ class TrainEdtOptions:
     silence_phones: str = option("", SILENCE_HELP)
     phone_sets: str = option("", "Phones that share a tree, as in phones/sets.int; by default those that share pdfs")
     extra_questions: str = option("", "More sets of phones to ask about, as in phones/extra_questions.int")
-    num_threads: int = option(1, THREADS_HELP, least=1, most=1024)
+    num_threads: int = threads_option()
 
 
 def _read_sets(path: str) -> list[list[int]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from html import escape
 
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b", "#7f7f00", "#e7298a")
@@ -29,7 +29,7 @@ class Series:
 
     name: str
     colour: str
-    points: Sequence[Point] = field(default_factory=list)
+    points: Sequence[Point]
     line: bool = True
     dashed: bool = False
     marks: bool = True
@@ -38,7 +38,7 @@ class Series:
 class _Axis:
     """Maps values to places along one side of a chart."""
 
-    def __init__(self, values: Sequence[float], start: float, stop: float, log: bool) -> None:
+    def __init__(self, values: Sequence[float], start: float, stop: float, *, log: bool) -> None:
         self._scale = (lambda value: math.log10(max(value, 1e-12))) if log else float
         low, high = min(map(self._scale, values), default=0.0), max(map(self._scale, values), default=1.0)
         margin = 0.06 * (high - low) or 0.5
@@ -78,8 +78,8 @@ def chart(title: str, labels: tuple[str, str], series: Sequence[Series], log: st
     """`labels` name the two axes; `log` holds the letters of the logarithmic ones."""
     points = [point for one in series for point in one.points]
     floor = _HEIGHT - _BOTTOM
-    x = _Axis([point.x for point in points], _LEFT, _WIDTH, "x" in log)
-    y = _Axis([value for point in points for value in (point.y, *(point.interval or ()))], floor, _TOP, "y" in log)
+    x = _Axis([point.x for point in points], _LEFT, _WIDTH, log="x" in log)
+    y = _Axis([value for point in points for value in (point.y, *(point.interval or ()))], floor, _TOP, log="y" in log)
     named = [one for one in series if one.name]
     width = _WIDTH + 50 + max([round(6.8 * len(one.name)) for one in named], default=-30)
     height = max(_HEIGHT, _TOP + 18 * len(named) + 10)
@@ -99,9 +99,8 @@ def chart(title: str, labels: tuple[str, str], series: Sequence[Series], log: st
         parts.append(_text(_LEFT - 6, y(tick) + 4, f"{tick:g}", 'text-anchor="end"'))
     barred = [one for one in series if any(point.interval for point in one.points)]
     for one in series:  # Intervals at the same x are set a little apart, so that all can be seen.
-        parts += _draw(
-            one, x, y, min(3, 18 / len(barred)) * (barred.index(one) - (len(barred) - 1) / 2) if one in barred else 0
-        )
+        nudge = min(3, 18 / len(barred)) * (barred.index(one) - (len(barred) - 1) / 2) if one in barred else 0
+        parts += _draw(one, x, y, nudge)
     for row, one in enumerate(named):
         level, dashes = _TOP + 8 + 18 * row, ' stroke-dasharray="5 4"' * one.dashed
         key = f'<path d="M{_WIDTH + 12} {level}h22" stroke="{one.colour}" stroke-width="2"{dashes}/>'

@@ -60,6 +60,11 @@ class Contender:
     def takes_space(self) -> bool:
         return self.method is not None and issubclass(methods.find(self.method), SpaceMethod)
 
+    @property
+    def trains_eigenvoices(self) -> bool:
+        has_option = self.method and "num_eigenvoices" in fields_of(methods.find(self.method).Options)
+        return bool(has_option and not (self.space or self.transform))
+
     def report_unused(self, acoustics: Acoustics, *, can_train: bool) -> None:
         """Warn of its options that do nothing. If it trains a space, training warns of its own options."""
         if self.method is None:
@@ -67,9 +72,8 @@ class Contender:
         trains, where = self.takes_space and can_train and not self.space, f"in {self.label}"
         situation = Situation(acoustics=acoustics, has_space=trains or self.space not in (None, "none"))
         given = self.options.keys() - (self.training_options if trains else ())
-        report_unused(
-            given, build(methods.find(self.method).Options, self.options, self.method).unused(situation), where
-        )
+        options = build(methods.find(self.method).Options, self.options, self.method)
+        report_unused(given, options.unused(situation), where)
         if self.space not in (None, "none") and not self.takes_space:
             ignoring(f"the space {where}", f"{self.method} takes none")
 

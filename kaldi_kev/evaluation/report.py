@@ -26,11 +26,14 @@ _VOICES = re.compile(r":num[-_]eigenvoices=[0-9]+")
 
 
 def _table(lines: Sequence[Sequence[str]], kind: str = "") -> str:
-    rows = (
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in line)
-        for tag, line in zip(itertools.chain(["th"], itertools.repeat("td")), lines, strict=False)
-    )
+    tags = ["th"] + ["td"] * (len(lines) - 1)
+    rows = ("".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in line) for tag, line in zip(tags, lines, strict=True))
     return f'<div class="wide"><table class="{kind}">' + "".join(f"<tr>{row}</tr>\n" for row in rows) + "</table></div>"
+
+
+def _coloured(groups: Mapping[str, Sequence[Point]], *, line: bool) -> list[Series]:
+    """Make a series of each named group of points, each in the next colour."""
+    return [Series(name, colour, groups[name], line=line) for name, colour in zip(groups, itertools.cycle(PALETTE))]
 
 
 def _main_systems(results: Results) -> list[str]:
@@ -42,49 +45,36 @@ def error_by_speech(results: Results) -> str:
     conditions = [one for one in results["conditions"] if one["name"] != "unsupervised"] or results["conditions"]
     base, series = results["unadapted"]["error"], []
     for name, colour in zip(_main_systems(results), itertools.cycle(PALETTE)):
-        points = [
-            Point(
-                max(one["seconds"], 0.01),
-                row["error"],
-                f"{name}, {one['name']}: {row['error']:.2f}%",
-                [max(base + end, 0) for end in row["versus_unadapted"]["interval"]],
-            )
-            for one in conditions
-            if (row := one["systems"].get(name))
-        ]
+        points = []
+        for one in conditions:
+            if row := one["systems"].get(name):
+                note = f"{name}, {one['name']}: {row['error']:.2f}%"
+                interval = [max(base + end, 0) for end in row["versus_unadapted"]["interval"]]
+                points.append(Point(max(one["seconds"], 0.01), row["error"], note, interval))
         if points:
             series.append(Series(name, colour, points, dashed=results["systems"][name]["method"] in (None, "map")))
-    level = Series(
-        "unadapted", GREY, [Point(max(one["seconds"], 0.01), base) for one in conditions], marks=len(conditions) == 1
-    )
+    points = [Point(max(one["seconds"], 0.01), base) for one in conditions]
+    level = Series("unadapted", GREY, points, marks=len(conditions) == 1)
     return chart(results["title"], ("seconds of adaptation speech", "errors (%)"), [*series, level], log="x")
 
 
 def _speakers(results: Results) -> Iterator[str]:
     def rates(row: Results) -> list[float]:
-        return [
-            100 * errors / max(words, 1) for errors, words in zip(row["speaker_errors"], results["words"], strict=True)
-        ]
+        pairs = zip(row["speaker_errors"], results["words"], strict=True)
+        return [100 * errors / max(words, 1) for errors, words in pairs]
 
     before, ids = rates(results["unadapted"]), results["speakers"]
     for index, name in enumerate(_main_systems(results)):
         after = {one["name"]: rates(one["systems"][name]) for one in results["conditions"] if name in one["systems"]}
-        series = [
-            Series(
-                condition,
-                colour,
-                [Point(x, y, f"{who}: {x:.1f}% to {y:.1f}%") for who, x, y in zip(ids, before, own, strict=True)],
-                line=False,
-            )
-            for (condition, own), colour in zip(after.items(), itertools.cycle(PALETTE))
-        ]
-        diagonal = Series(
-            "no change", GREY, [Point(end, end) for end in (min(before), max(before))], dashed=True, marks=False
-        )
-        lines = [
-            [who, *(f"{value:.1f}" for value in values)]
-            for who, *values in zip(ids, before, *after.values(), strict=True)
-        ]
+        groups = {
+            condition: [Point(x, y, f"{who}: {x:.1f}% to {y:.1f}%") for who, x, y in zip(ids, before, own, strict=True)]
+            for condition, own in after.items()
+        }
+        series = _coloured(groups, line=False)
+        ends = [Point(end, end) for end in (min(before), max(before))]
+        diagonal = Series("no change", GREY, ends, dashed=True, marks=False)
+        rows = zip(ids, before, *after.values(), strict=True)
+        lines = [[who, *(f"{value:.1f}" for value in values)] for who, *values in rows]
         yield f"<details{'' if index else ' open'}><summary>{escape(name)}</summary>"
         yield chart(f"Each speaker with {name}", ("errors before (%)", "errors after (%)"), [*series, diagonal])
         yield "<details><summary>As a table</summary>" + _table([["speaker", "unadapted", *after], *lines])
@@ -100,19 +90,11 @@ def _eigenvoices(results: Results) -> str:
                 curves.setdefault(f"{_VOICES.sub('', name)}, {condition['name']}", []).append(point)
     if not curves:
         return "<p>Not measured. Run with <code>--eigenvoices=1,2,5,10</code> to see it.</p>"
-    series = [
-        Series(name, colour, sorted(points, key=lambda point: point.x))
-        for (name, points), colour in zip(curves.items(), itertools.cycle(PALETTE))
-    ]
-    ends = [
-        Point(end(point.x for points in curves.values() for point in points), results["unadapted"]["error"])
-        for end in (min, max)
-    ]
-    return chart(
-        "Error by number of eigenvoices",
-        ("eigenvoices", "errors (%)"),
-        [*series, Series("unadapted", GREY, ends, marks=False)],
-    )
+    series = _coloured({name: sorted(points, key=lambda point: point.x) for name, points in curves.items()}, line=True)
+    counts = [point.x for points in curves.values() for point in points]
+    ends = [Point(count, results["unadapted"]["error"]) for count in (min(counts), max(counts))]
+    level = Series("unadapted", GREY, ends, marks=False)
+    return chart("Error by number of eigenvoices", ("eigenvoices", "errors (%)"), [*series, level])
 
 
 def _group(speaker: Results) -> str:
@@ -125,19 +107,13 @@ def _group(speaker: Results) -> str:
 def _space(space: Results) -> Iterator[str]:
     total = sum(space["eigenvalues"])
     points = [Point(i, 100 * value / total, f"{i}: {value:g}") for i, value in enumerate(space["eigenvalues"], 1)]
-    yield chart(
-        f"Eigenvalues of the {space['method']} space",
-        ("eigenvoice", "share of variance (%)"),
-        [Series("", PALETTE[0], points)],
-        log="y",
-    )
+    title = f"Eigenvalues of the {space['method']} space"
+    yield chart(title, ("eigenvoice", "share of variance (%)"), [Series("", PALETTE[0], points)], log="y")
     groups: dict[str, list[Point]] = {}
     for speaker in space["speakers"]:
         x, y = [*speaker["place"], 0.0][:2]
         groups.setdefault(_group(speaker), []).append(Point(x, y, speaker["id"]))
-    series = [
-        Series(name, colour, groups[name], line=False) for name, colour in zip(sorted(groups), itertools.cycle(PALETTE))
-    ]
+    series = _coloured(dict(sorted(groups.items())), line=False)
     yield chart("Reference speakers", ("first eigenvoice (standard deviations)", "second eigenvoice"), series)
 
 

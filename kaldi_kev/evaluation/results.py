@@ -44,15 +44,10 @@ def _spaces(trial: Trial) -> list[dict[str, Any]]:
     attributes = {name: data.attribute(f"spk2{name}") if data else {} for name in ("gender", "age")}
     described = []
     for space in trial.spaces.values():
-        arrays = space.arrays
-        speakers = [
-            {
-                "id": name,
-                "place": place[:2].round(4).tolist(),
-                **{key: known.get(name) for key, known in attributes.items()},
-            }
-            for name, place in zip(space.speakers, arrays["coordinates"], strict=True)
-        ]
+        arrays, speakers = space.arrays, []
+        for name, place in zip(space.speakers, arrays["coordinates"], strict=True):
+            traits = {key: known.get(name) for key, known in attributes.items()}
+            speakers.append({"id": name, "place": place[:2].round(4).tolist(), **traits})
         eigenvalues = [float(f"{value:.5g}") for value in arrays["eigenvalues"]]
         described.append({"method": space.method, "eigenvalues": eigenvalues, "speakers": speakers})
     return described
@@ -72,11 +67,8 @@ def measure(trial: Trial, systems: Sequence[Contender], title: str, scales: Sequ
     def at_best_scale(label: str, errors: Array) -> Array:
         best = int(errors.sum(axis=0).argmin())
         chosen[label], others = runner.scales[best], np.delete(errors.sum(axis=0), best)
-        if (
-            len(others)
-            and chosen[label] in (min(runner.scales), max(runner.scales))
-            and others.min() > errors[:, best].sum()
-        ):
+        is_at_edge = chosen[label] in (min(runner.scales), max(runner.scales))
+        if is_at_edge and len(others) and others.min() > errors[:, best].sum():
             logger.warning("%s is best at the edge of the scales, %g; widen --acoustic-scales", label, chosen[label])
         return errors[:, best]
 
@@ -92,9 +84,8 @@ def measure(trial: Trial, systems: Sequence[Contender], title: str, scales: Sequ
             if not system.transform or all(trial.transform_path(system.transform, draw).exists() for draw in draws):
                 by_scale = np.mean([runner.errors(system, draw) for draw in draws], axis=0)
                 errors[system.label] = at_best_scale(system.label, by_scale)
-                logger.info(
-                    "%s, %s: %.2f%% errors", name, system.label, 100 * errors[system.label].sum() / max(words.sum(), 1)
-                )
+                rate = 100 * errors[system.label].sum() / max(words.sum(), 1)
+                logger.info("%s, %s: %.2f%% errors", name, system.label, rate)
             else:
                 logger.warning("%s, %s: left out, since a transform is missing", name, system.label)
         kaldi = [system.label for system in systems if system.is_kaldi and system.label in errors]

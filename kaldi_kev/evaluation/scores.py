@@ -18,9 +18,8 @@ def rate_with_interval(errors: Array, words: Array) -> tuple[float, list[float]]
     """A percentage, and its 95% bootstrap interval. Both arrays are by speaker."""
     picks = np.random.default_rng(0).integers(len(words), size=(_RESAMPLES, len(words)))
     rates = 100 * errors[picks].sum(axis=1) / np.maximum(words[picks].sum(axis=1), 1)
-    return round(float(100 * errors.sum() / max(words.sum(), 1)), 4), np.quantile(rates, [0.025, 0.975]).round(
-        4
-    ).tolist()
+    rate = 100 * errors.sum() / max(words.sum(), 1)
+    return round(float(rate), 4), np.quantile(rates, [0.025, 0.975]).round(4).tolist()
 
 
 def summary(errors: Array, words: Array) -> Row:
@@ -54,6 +53,10 @@ def _span(interval: Sequence[float], sign: str = "") -> str:
     return f"[{interval[0]:{sign}.2f}, {interval[1]:{sign}.2f}]"
 
 
+def _change(pair: Row | None) -> str:
+    return f"{pair['difference']:+.2f} {_span(pair['interval'], '+')}" if pair else ""
+
+
 def table(results: Mapping[str, Any]) -> list[list[str]]:
     """The results as text cells, headings first."""
     lines = [["condition", "seconds", "system", "error %", "95% interval", "vs unadapted", "worse", "vs Kaldi's best"]]
@@ -61,12 +64,9 @@ def table(results: Mapping[str, Any]) -> list[list[str]]:
     lines.append(["", "", "unadapted", f"{unadapted['error']:.2f}", _span(unadapted["interval"]), "", "", ""])
     for condition in results["conditions"]:
         for name, row in condition["systems"].items():
-            paired = [row["versus_unadapted"], row.get("versus_kaldi")]
-            first, second = (
-                f"{pair['difference']:+.2f} {_span(pair['interval'], '+')}" if pair else "" for pair in paired
-            )
-            cells = [f"{row['error']:.2f}", _span(row["interval"]), first, f"{paired[0]['worse']:.0%}", second]
-            lines.append([condition["name"], f"{condition['seconds']:.1f}", name, *cells])
+            first, second = row["versus_unadapted"], row.get("versus_kaldi")
+            cells = [f"{row['error']:.2f}", _span(row["interval"]), _change(first), f"{first['worse']:.0%}"]
+            lines.append([condition["name"], f"{condition['seconds']:.1f}", name, *cells, _change(second)])
     if "acoustic_scale" in unadapted:
         rows = [unadapted, *(row for condition in results["conditions"] for row in condition["systems"].values())]
         for line, cell in zip(lines, ["best scale", *(f"{row['acoustic_scale']:g}" for row in rows)], strict=True):
@@ -78,8 +78,5 @@ def as_text(results: Mapping[str, Any]) -> str:
     lines = table(results)
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     sides = "<><".ljust(len(widths), ">")
-    return "".join(
-        "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(line, sides, widths, strict=True)).rstrip()
-        + "\n"
-        for line in lines
-    )
+    layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
+    return "".join(layout.format(*line).rstrip() + "\n" for line in lines)
