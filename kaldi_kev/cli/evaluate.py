@@ -59,7 +59,7 @@ class EvaluateOptions:
 
 
 def _systems(options: EvaluateOptions, own: str | None) -> list[Contender]:
-    """`own` is the method of --space."""
+    """List the systems that the options ask to compare. `own` is the method of --space."""
     texts = [text for text in options.methods.replace(",", " ").split() or [own or methods.DEFAULT] if text != "none"]
     for system in map(Contender.parse, list(texts)):
         if system.trains_eigenvoices:

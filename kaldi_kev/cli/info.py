@@ -59,7 +59,7 @@ def _stats(reader: Reader) -> Facts:
 
 
 def _numbers(reader: Reader) -> Facts:
-    """A matrix, a vector, or accumulators, which open with a vector."""
+    """Describe a matrix, a vector, or accumulators, which open with a vector."""
     if reader.peek(2)[1:] == b"M" if reader.binary else re.match(rb"\s*\[[ \r]*\n", reader.peek(64)):
         rows, columns = reader.matrix().shape
         return {"type": "matrix", "rows": rows, "dimension": columns}

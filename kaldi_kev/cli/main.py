@@ -1,4 +1,4 @@
-"""Dispatch, logging and exit status, by Kaldi's conventions."""
+"""Runs a command, with logging and exit status by Kaldi's conventions."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def overview() -> str:
 
 
 class _KaldiLog(logging.Handler):
-    """One line a message, as `summarize_warnings.pl` expects."""
+    """Logs each message on one line in Kaldi's form, as `summarize_warnings.pl` expects."""
 
     def __init__(self, program: str) -> None:
         super().__init__()
@@ -118,7 +118,7 @@ def main(words: Sequence[str]) -> int:
 
 
 def tune_process() -> None:
-    """Settings for a process of our own. Call it before NumPy is imported."""
+    """Tune BLAS and malloc for a process of our own. Call it before NumPy is imported."""
     import ctypes
 
     # --num-threads spreads speakers over processes. BLAS threads would oversubscribe cores under --nj.
@@ -133,7 +133,7 @@ def tune_process() -> None:
 
 
 def run() -> None:
-    """The program's entry point."""
+    """Run the `kaldi-kev` program, and exit with its status."""
     tune_process()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup

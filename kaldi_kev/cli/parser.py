@@ -67,7 +67,7 @@ class Call:
         self.standard = self.options(Standard, "Standard options")
 
     def values(self, kind: type[Any], title: str) -> dict[str, Any]:
-        """Those of `kind`'s options that were given."""
+        """Take the options of `kind` that were given, as values by name. `title` heads them in the help."""
         self._groups.append((title, kind))
         return parse_values(kind, {name: self._left.pop(name) for name in fields_of(kind) if name in self._left})
 
@@ -75,7 +75,7 @@ class Call:
         return build(kind, self.values(kind, title), self._name)
 
     def arguments(self, least: int, most: int | None = None) -> list[str]:
-        """The positional arguments. Every group of options must have been taken by now."""
+        """Take the positional arguments, or show the help. Every group of options must have been taken by now."""
         groups = [*self._groups[1:], self._groups[0]]
         text = "\n\n".join([self._usage, *(f"{title}:\n{describe(kind)}" for title, kind in groups)])
         if self.standard.help:

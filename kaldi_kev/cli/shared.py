@@ -43,7 +43,7 @@ class InputOptions:
         return self.input not in ("stats", "accs")
 
     def open(self, call: Call) -> tuple[AcousticModel, Iterator[LabelledSpeech], str]:
-        """The model, the speakers (not yet read), and the output argument."""
+        """Take the command's arguments, and return the model, the speakers (not yet read) and the output's name."""
         path, *tables, output = call.arguments(4 if self.has_frames else 3)
         model = open_model(path)
         if not self.has_frames:

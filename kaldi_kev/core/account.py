@@ -1,4 +1,4 @@
-"""What became of the speech: who and what was used, and what was left out and why."""
+"""The account of a run: which speakers and utterances it used, and what it left out and why."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ logger = logging.getLogger(__name__)
 FILE = "account.txt"
 _EXAMPLES = 3
 _COMMONEST = 8
-_WIDTH = 300  # of an example
+_WIDTH = 300  # characters shown of an example
 
 
 def some(names: Sequence[str]) -> str:
-    """The first few, for a message."""
+    """List the first few names, for a message."""
     shown = ", ".join(name[:_WIDTH] for name in names[:_EXAMPLES])
     return f"{shown}, ..." if len(names) > _EXAMPLES else shown
 
@@ -29,7 +29,7 @@ def counted(count: int, noun: str) -> str:
 
 @dataclass
 class Account:
-    """What a run left out or noticed, by cause. A cause is a clause with its remedy, the same for all that it fits."""
+    """Collects what a run left out or noticed, by cause. A cause is a clause with its remedy, shared by many names."""
 
     left_out: dict[str, list[str]] = field(default_factory=dict)  # utterances or files, by cause
     unadapted: dict[str, list[str]] = field(default_factory=dict)  # speakers, by cause
@@ -87,7 +87,7 @@ class Account:
         return f"Used {used}, and left out {sum(map(len, self.left_out.values()))}"
 
     def show(self, speakers: Collection[str], utterances: Collection[str], file: object = None) -> None:
-        """Log the short form. `file` is where the caller keeps the full one."""
+        """Log the account in short. `file` is where the caller keeps the full one."""
         lines = list(self.warnings())
         for line in lines:
             logger.warning("%s", line)
@@ -104,7 +104,7 @@ class Account:
         return "\n".join([self._headline(speakers, utterances), *lines, ""])
 
     def nothing_usable(self, source: object) -> NothingDoneError:
-        """The error for when nothing is left, which names the commonest cause."""
+        """Make the error for a run with no usable utterance. It names the commonest cause."""
         for line in self.warnings():
             logger.warning("%s", line)
         if not self.left_out:

@@ -10,13 +10,13 @@ Array: TypeAlias = NDArray[Any]
 
 
 def ranges(starts: Array, sizes: Array) -> Array:
-    """`concatenate([arange(a, a + n) for a, n in zip(starts, sizes)])`, without the loop."""
+    """Join the ranges that begin at `starts` and have these `sizes` into one array, without a loop."""
     ends = np.cumsum(sizes)
     return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - (ends - sizes), sizes)
 
 
 def follow(successors: Array) -> Array:
-    """The path from node 0 until it leaves the nodes, by doubling the stride. Successors lie ahead."""
+    """Follow `successors` from node 0 past the last node, and return the path. Each must lie after its node."""
     end = len(successors)
     jumps, path = np.minimum(np.append(successors, end), end), np.zeros(1, np.int64)
     while path[-1] < end:
@@ -25,7 +25,7 @@ def follow(successors: Array) -> Array:
 
 
 def run_starts(labels: Array) -> Array:
-    """Where each run of equal neighbours begins."""
+    """Find where each run of equal neighbours begins."""
     return np.flatnonzero(np.concatenate([[True], labels[1:] != labels[:-1]])[: len(labels)])
 
 
@@ -52,21 +52,21 @@ def sum_runs(values: Array, starts: Array) -> Array:
 
 
 def sum_by(labels: Array, values: Array) -> tuple[Array, Array]:
-    """The distinct labels in order, and for each the sum of its rows of `values`."""
+    """Sum the rows of `values` by label, and return the distinct labels in order with their sums."""
     order = np.argsort(labels, kind="stable")
     starts = run_starts(labels[order])
     return labels[order[starts]], sum_runs(values[order], starts)
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:
-    """Slices of at most `size` that cover `range(total)`."""
+    """Cut `range(total)` into slices of at most `size`."""
     size = max(1, size)
     for start in range(0, total, size):
         yield slice(start, min(start + size, total))
 
 
 def squared_distances(a: Array, b: Array) -> Array:
-    """Between the rows of a (..., n, d) and of b (..., m, d); the result is (..., n, m)."""
+    """Compute the squared distances (..., n, m) between the rows of a (..., n, d) and of b (..., m, d)."""
     result = (-2 * a) @ np.swapaxes(b, -1, -2)
     result += np.einsum("...d,...d->...", a, a)[..., :, None]
     result += np.einsum("...d,...d->...", b, b)[..., None, :]

@@ -2,7 +2,7 @@
 
 
 def decode(raw: bytes) -> str:
-    """Bytes as text that `encode` turns back into the same bytes, whatever their encoding."""
+    """Turn bytes into text that `encode` turns back into the same bytes, whatever their encoding."""
     return raw.decode("utf-8", "surrogateescape")
 
 

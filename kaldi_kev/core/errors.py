@@ -14,7 +14,7 @@ class NothingDoneError(KevError):
 
 
 class BadUtteranceError(KevError):
-    """One utterance is unusable. Readers warn, count it and go on. `detail` is what others of its kind lack."""
+    """One utterance is unusable, so readers count it and go on. `detail` adds to the cause for this one alone."""
 
     def __init__(self, cause: str, detail: str = "") -> None:
         super().__init__(cause)

@@ -1,4 +1,4 @@
-"""Optional dependencies."""
+"""Imports optional dependencies."""
 
 import importlib
 from types import ModuleType

@@ -20,7 +20,7 @@ _GROUP, _FRAMES, _CELLS = 2048, 128, 1 << 18  # Gaussians, least frames and scor
 
 @dataclass(frozen=True, eq=False)
 class Gmm:
-    """Diagonal mixtures in Kaldi's own parameters, so that what is not adapted keeps its bits.
+    """The Gaussian mixtures of all pdfs, in Kaldi's own parameters, so that what is not adapted keeps its bits.
 
     Pdf p owns Gaussians `bounds[p]:bounds[p + 1]`.
     """
@@ -53,12 +53,12 @@ class Gmm:
 
     @cached_property
     def sizes(self) -> Array:
-        """(P,) Gaussians in each pdf."""
+        """The number of Gaussians in each pdf, (P,)."""
         return np.diff(self.bounds)
 
     @cached_property
     def pdf_of(self) -> Array:
-        """(G,) the pdf of each Gaussian."""
+        """The pdf of each Gaussian, (G,)."""
         return np.repeat(np.arange(self.num_pdfs), self.sizes)
 
     @cached_property
@@ -70,12 +70,12 @@ class Gmm:
         return 1 / self.inv_vars
 
     def means_of(self, rows: Array | slice) -> Array:
-        """Those of some Gaussians. `means` and `variances` keep a copy of all, which a large model should avoid."""
+        """Compute the means of some Gaussians. Unlike `means`, this keeps no copy of a whole large model."""
         return self.means_invvars[rows] / self.inv_vars[rows]
 
     @cached_property
     def log_norms(self) -> Array:
-        """(G,) log of the weight times the density at the mean."""
+        """Each Gaussian's weighted log density at its mean, (G,)."""
         with np.errstate(divide="ignore"):
             log_weights = np.log(self.weights.astype(np.float64))
         parts = (np.log(self.inv_vars[rows]).sum(axis=1, dtype=np.float64) for rows in blocks(len(log_weights), _ROWS))
@@ -83,7 +83,7 @@ class Gmm:
 
     @cached_property
     def gconsts(self) -> Array:
-        """(G,) log of the weight times the density at zero."""
+        """Each Gaussian's weighted log density at zero, as in Kaldi, (G,)."""
         parts = (
             np.einsum("gd,gd->g", self.means_invvars[rows], self.means_of(rows))
             for rows in blocks(self.num_gaussians, _ROWS)
@@ -91,7 +91,7 @@ class Gmm:
         return (self.log_norms - 0.5 * np.concatenate(list(parts))).astype(np.float32)
 
     def natural(self, rows: Array) -> Array:
-        """(..., 1 + 2D) for the Gaussians `rows`: their product with `[1, x, x * x]` is the log density."""
+        """Gather the natural parameters (..., 1 + 2D) of some Gaussians: times `expand(x)`, they give log densities."""
         flat, dim = rows.ravel(), self.dim
         result = np.empty((len(flat), 1 + 2 * dim), np.float32)
         np.maximum(self.gconsts.take(flat), np.float32(LOG_ZERO), out=result[:, 0])
@@ -101,11 +101,11 @@ class Gmm:
         return result.reshape(*rows.shape, 1 + 2 * dim)
 
     def shifted(self, offsets: Array) -> Gmm:
-        """This model with `offsets` (G, D) added to its means. A zero offset changes no bit."""
+        """Make a model with `offsets` (G, D) added to the means. A zero offset changes no bit."""
         return self.with_added(np.multiply(offsets, self.inv_vars, dtype=np.float32))
 
     def with_added(self, change: Array) -> Gmm:
-        """This model with `change` added to `means_invvars`. That array is used up."""
+        """Make a model with `change` added to `means_invvars`. It takes over the array `change`."""
         change += self.means_invvars
         moved = Gmm(self.bounds, self.weights, change, self.inv_vars)
         vars(moved).update(log_norms=self.log_norms, sizes=self.sizes)
@@ -116,7 +116,7 @@ class Gmm:
         return _Levels(self, np.arange(self.num_pdfs))
 
     def pool(self, scores: Array) -> Array:
-        """(P, T): the log of the sum over each pdf of the exponentials of `scores` (G, T)."""
+        """Combine the Gaussians' log densities (G, T) into their pdfs' log-likelihoods (P, T)."""
         return self._all_pdfs.pool(scores[self._all_pdfs.gaussians])
 
     def _group(self, places: Array, pdfs: Array) -> tuple[Array, _Levels, Array]:
@@ -125,13 +125,13 @@ class Gmm:
 
     @cached_property
     def _groups(self) -> list[tuple[Array, _Levels, Array]]:
-        """All pdfs, in groups whose scores fit the cache."""
+        """All pdfs, cut into groups whose scores fit the cache, with what scoring each group needs."""
         order = np.argsort(-self.sizes, kind="stable")
         groups = np.split(order, run_starts(np.cumsum(self.sizes[order]) // _GROUP)[1:])
         return [self._group(pdfs, pdfs) for pdfs in groups]
 
     def log_likelihoods(self, features: Array, pdfs: Array | None = None) -> Array:
-        """(T, P) log-likelihood of each frame under each pdf, or (T, n) under some n `pdfs`."""
+        """Score each frame under each pdf, as (T, P), or under some n `pdfs`, as (T, n)."""
         groups = self._groups if pdfs is None else [self._group(np.arange(len(pdfs)), pdfs)]
         result = np.empty((sum(len(group[0]) for group in groups), len(features)), np.float32)
         for rows in blocks(len(features), max(_FRAMES, _CELLS // len(groups[0][2]))):
@@ -142,7 +142,7 @@ class Gmm:
 
 
 class _Levels:
-    """The Gaussians of some pdfs, by their rank in the pdf. The largest pdfs come first, so each rank is a prefix."""
+    """Orders the Gaussians of some pdfs for fast sums: all first ones, then all second ones, the largest pdfs first."""
 
     def __init__(self, gmm: Gmm, pdfs: Array) -> None:
         order = np.argsort(-gmm.sizes[pdfs], kind="stable")
@@ -155,7 +155,7 @@ class _Levels:
         self._runs = list(zip(map(slice, edges, edges[1:]), counts[firsts].tolist(), strict=True))
 
     def pool(self, scores: Array) -> Array:
-        """(pdfs, T): the log of the sum of the exponentials of each pdf's `scores`, which are used up."""
+        """Combine log densities, in this order, into log-likelihoods (pdfs, T). It overwrites `scores`."""
         if len(scores) == len(self._places):
             return scores[self._places]
         runs = [scores[rows].reshape(-1, count, scores.shape[1]) for rows, count in self._runs]
@@ -172,7 +172,7 @@ class _Levels:
 
 
 def expand(features: Array) -> Array:
-    """(T, 1 + 2D) the sufficient statistics `[1, x, x * x]` of each frame."""
+    """Turn each frame into its sufficient statistics `[1, x, x * x]`, (T, 1 + 2D)."""
     dim = features.shape[1]
     result = np.empty((len(features), 1 + 2 * dim), np.float32)
     result[:, 0] = 1

@@ -25,7 +25,7 @@ def option(
     above: float = -math.inf,
     most: float = math.inf,
 ) -> T:
-    """A dataclass field. A `training` option shapes the space, so adaptation cannot change it."""
+    """Declare an option as a dataclass field. A `training` option shapes the space, so adaptation cannot change it."""
     rules = {"help": help, "training": training, "choices": choices, "least": least, "above": above, "most": most}
     return dataclasses.field(default=default, metadata=rules)
 
@@ -82,7 +82,7 @@ def parse_values(kind: Any, texts: Mapping[str, str | None]) -> dict[str, Any]:
 
 
 def build(kind: type[T], values: Mapping[str, object], owner: str) -> T:
-    """Options of class `kind`, with every given value checked."""
+    """Make options of the class `kind`, checking every given value. `owner` names them in errors."""
     fields = fields_of(kind)
     for name in values:
         if name not in fields:

@@ -25,7 +25,7 @@ _unfinished: set[str] = set()  # the files being written
 
 
 def scratch_name(middle: str = "") -> str:
-    """A new name for a file or a folder that is still being written; with `middle` as *, the pattern of them all."""
+    """Make a new name for an unfinished file or folder. With `middle` as *, it is the glob of all such names."""
     return f"{PREFIX}{middle or os.urandom(6).hex()}.part"
 
 
@@ -102,7 +102,7 @@ def make_folder(path: str | os.PathLike[str]) -> None:
 
 
 def file_name(key: str) -> str:
-    """A distinct name for each key that neither a path nor a shell takes for anything else."""
+    """Turn a speaker's or utterance's id into a file name of its own, safe in paths and in a shell."""
     unsafe = r"^[.-]|[^\w.-]"
     name = re.sub(unsafe, lambda match: "".join(f"%{byte:02X}" for byte in encode(match[0])), key)
     if len(encode(name)) <= _LONGEST_NAME:

@@ -30,7 +30,7 @@ _claimed: ContextVar[tuple[OutputFolder, ...]] = ContextVar("claimed", default=(
 
 
 def files_under(folder: Path, inner: str = "") -> list[str]:
-    """The files and links in `folder`, or in its subfolder `inner`, by their paths from `folder`.
+    """List the files and links in `folder`, or in its subfolder `inner`, by their paths from `folder`.
 
     Those of subfolders come first, so that an index is put in place after what it lists.
     """
@@ -75,7 +75,7 @@ class OutputFolder:
             raise KevError(f"{above}: it is not a folder that can be written; move it, or check its permissions")
 
     def is_changed(self, name: str) -> bool:
-        """Whether we wrote the file, and someone has changed it since."""
+        """Tell whether we wrote the file, and someone has changed it since."""
         return name in self.record.names() and (self.path / name).is_file() and not self.record.owns(name)
 
     def remove(self, name: str, successor: Path | None = None) -> None:
@@ -98,7 +98,7 @@ class OutputFolder:
 
     @contextlib.contextmanager
     def stage(self) -> Iterator[Path]:
-        """A scratch folder on the same disk, in which to write results before they are published."""
+        """Provide a scratch folder on the same disk, in which to write results before they are published."""
         make_folder(stage := self.path / scratch_name())
         try:
             yield stage
@@ -187,7 +187,7 @@ def claim(path: str | os.PathLike[str], *, shared: bool = False) -> Iterator[Out
 
 @contextlib.contextmanager
 def staged_folder(path: str | os.PathLike[str], is_stale: Callable[[str], object] = lambda _: False) -> Iterator[Path]:
-    """A scratch folder whose files are published in `path` once all are written.
+    """Provide a scratch folder whose files are published in `path` once all are written.
 
     `is_stale` says by its name whether a file at the top of `path` is an earlier result, which must then go.
     """

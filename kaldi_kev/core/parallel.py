@@ -1,4 +1,4 @@
-"""Worker processes that never change a result."""
+"""Spreads work over processes, with results that do not depend on their number."""
 
 import os
 import signal
@@ -12,11 +12,12 @@ from kaldi_kev.core.errors import KevError
 T = TypeVar("T")
 R = TypeVar("R")
 
-_task: Callable[[Any], Any]  # in a worker
+_task: Callable[[Any], Any]  # the function that this process runs, if it is a worker
 
 
 def usable_cores() -> int:
-    """Only Linux says which cores a process may use."""
+    """Count the cores that this process may use."""
+    # Only Linux says which cores a process may use.
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -25,7 +26,7 @@ def _start_worker(function: Callable[[Any], Any]) -> None:
     import threading
 
     def follow_parent() -> None:
-        """An orphan would hold the parent's pipes open for ever."""
+        """Exit when the parent does, since an orphan would hold its pipes open for ever."""
         parent = multiprocessing.parent_process()
         assert parent
         parent.join()
@@ -44,7 +45,7 @@ def _run_task(item: Any) -> Any:
 
 
 def ordered_map(function: Callable[[T], R], items: Iterable[T], workers: int) -> Iterator[R]:
-    """`map` in order, on several cores, holding at most two items a worker.
+    """Map `function` over `items` on several cores, in order, holding at most two items a worker.
 
     Workers are forked, since most of our NumPy calls are too short for threads to overlap. So they
     share `function` and all it refers to, but only its result comes back; items and results are copied.
@@ -56,7 +57,7 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T], workers: int) ->
     import multiprocessing
     from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 
-    if multiprocessing.current_process().daemon:  # A caller's own pool, whose workers may have none.
+    if multiprocessing.current_process().daemon:  # A worker of the caller's own pool may not start workers.
         yield from map(function, items)
         return
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _start_worker, (function,))

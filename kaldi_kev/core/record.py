@@ -1,4 +1,4 @@
-"""Which files in a folder are ours to replace: those that we wrote, and nobody has changed since.
+"""Records which files in a folder are ours to replace: those that we wrote, and nobody has changed since.
 
 The record is a hidden file in the folder. Each line is a JSON list of a file's name, its checksum and a note. A line
 is added before its file is put in place, so a run that is killed leaves nothing of ours unrecorded. A lost or
@@ -27,7 +27,7 @@ _ATTRIBUTE = "user.kaldi_kev.checksum"
 
 
 def checksum(path: Path) -> str:
-    """The size and the CRC-32 of a file."""
+    """Identify a file's content by its size and its CRC-32."""
     size, crc = 0, 0
     with path.open("rb", buffering=0) as stream:
         while chunk := stream.read(1 << 20):
@@ -47,7 +47,7 @@ def lock(descriptor: int, folder: object, *, shared: bool = False) -> bool:
 
 
 def _entry(line: bytes) -> tuple[str, str, Any] | None:
-    """The name, the checksum and the note on a line of a record; None if it is no such line."""
+    """Parse a line of a record into a name, a checksum and a note. Return None for any other line."""
     with contextlib.suppress(ValueError, TypeError, RecursionError):
         name, value, note = json.loads(line)
         if isinstance(value, str) and not (Path(name).is_absolute() or ".." in Path(name).parts):
@@ -56,7 +56,7 @@ def _entry(line: bytes) -> tuple[str, str, Any] | None:
 
 
 class Record:
-    """What we wrote under `folder`. Files are named by their paths from there."""
+    """The list of files that we wrote under `folder`, named by their paths from there."""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self._path = folder, folder / FILE
@@ -64,7 +64,7 @@ class Record:
         self._size = 0  # of the record, as far as it has been read
 
     def _current(self) -> dict[str, dict[str, Any]]:
-        """The entries, with any that were added since the last call."""
+        """Read any lines that were added since the last call, and return all entries."""
         with contextlib.suppress(OSError), self._path.open("rb") as lines:
             lines.seek(self._size)
             for line in itertools.takewhile(lambda line: line.endswith(b"\n"), lines):
@@ -76,16 +76,16 @@ class Record:
         return self._files
 
     def notes(self) -> dict[str, Any]:
-        """The latest note on each file that we wrote and that is still there, changed or not."""
+        """Look up the latest note on each file that we wrote and that is still there, changed or not."""
         files = self._current().items()
         return {name: list(notes.values())[-1] for name, notes in files if os.path.isfile(self.folder / name)}
 
     def names(self) -> Collection[str]:
-        """The files that we wrote, whatever became of them."""
+        """List the files that we wrote, whatever became of them."""
         return self._current().keys()
 
     def owns(self, name: str) -> bool:
-        """Whether the file is there, as we wrote it."""
+        """Tell whether the file is there, as we wrote it."""
         path, known = self.folder / name, set(self._current().get(name, ()))
         with contextlib.suppress(OSError, AttributeError):  # Only Linux has getxattr.
             known.add(os.getxattr(path, _ATTRIBUTE).decode(errors="replace"))

@@ -23,7 +23,7 @@ STACK_BYTES = 256 << 20
 
 
 class _File:
-    """Positioned reads and writes, safe from several threads. Unlike a map, they add no RSS."""
+    """A temporary file of arrays, which several threads may use. Unlike a memory map, it adds nothing to the RSS."""
 
     def __init__(self) -> None:
         import tempfile
@@ -67,7 +67,7 @@ class _Stored:
 
 
 def _walk(value: Any, change: Any) -> Any:
-    """A copy of `value` with `change` applied to the arrays in it."""
+    """Copy a list or dataclass, with `change` applied to each array in it."""
     if isinstance(value, np.ndarray | _Stored):
         return change(value)
     if isinstance(value, tuple | list):
@@ -81,7 +81,7 @@ class Shelf(Generic[T]):
     """A dictionary of arrays, or of dataclasses or lists of them, that overflows to disk."""
 
     def __init__(self, limit: int | None = None) -> None:
-        """It holds `limit` bytes in memory."""
+        """Start an empty shelf that keeps up to `limit` bytes in memory."""
         self._limit = SHELF_BYTES if limit is None else limit
         self._items: dict[str, T] = {}
         self._held = 0
@@ -128,7 +128,7 @@ class Shelf(Generic[T]):
 
 
 class Stack:
-    """A float32 array (speakers, units, width), on disk when large.
+    """Holds all speakers' supervectors as a float32 array (speakers, units, width), on disk when large.
 
     It is filled and read either a speaker at a time or a block of units at a time.
     """
@@ -141,7 +141,7 @@ class Stack:
         self._memory = np.zeros((0, 0, 0) if self._file else self.shape, np.float32)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickled copy holds the values themselves, as the file has no name to be found by."""
+        """Pickle the values themselves, since the file has no name to be found by."""
         return vars(self) | {"_file": None, "_memory": self.as_array()}
 
     def __len__(self) -> int:
@@ -165,7 +165,7 @@ class Stack:
         return blocks(self.shape[1], 2**22 // (self.shape[0] * self.shape[2]))
 
     def get_units(self, units: slice) -> Array:
-        """(speakers, len(units), width); not to be modified."""
+        """Read some units of all speakers, as (speakers, units, width). Do not modify the result."""
         if not self._file:
             return self._memory[:, units]
         values = np.empty((len(self), units.stop - units.start, self.shape[2]), np.float32)
@@ -181,7 +181,7 @@ class Stack:
             self._file.write(self._offset(speaker, units.start), values[speaker].astype(np.float32, copy=False))
 
     def as_array(self) -> Array:
-        """The whole stack, mapped if it is on disk."""
+        """Give the whole stack as one array, which is a memory map if the stack is on disk."""
         if self._file:
             return np.asarray(np.memmap(self._file.stream, np.float32, "r", shape=self.shape))
         return self._memory

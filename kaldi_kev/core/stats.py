@@ -12,7 +12,7 @@ from kaldi_kev.core.gmm import LOG_FLOOR, LOG_ZERO, Gmm, expand
 
 MIN_COUNT = 1e-6  # A Gaussian with less counts as unseen.
 _CHUNK = 1 << 15  # entries scored at a time
-_FEW = 500  # entries
+_FEW = 500  # entries, below which pdfs of different sizes share a batch
 _SHORT, _LONG = 8, 64  # frames of one pdf that share a matrix product
 
 
@@ -32,7 +32,7 @@ class Stats:
 
     @classmethod
     def centred(cls, gmm: Gmm, index: Array, counts: Array, sums: Array, squares: Array | None) -> Stats:
-        """From plain sums of x and x^2, as Kaldi keeps them."""
+        """Make statistics from plain sums of x and x^2, as Kaldi keeps them."""
         seen = slice(None) if (counts > MIN_COUNT).all() else counts > MIN_COUNT
         index, counts, sums = index[seen], counts[seen], sums[seen]
         means = gmm.means_of(index)
@@ -46,17 +46,18 @@ class Stats:
         return float(self.counts.sum(dtype=np.float64))
 
     def where(self, keep: Array) -> Stats:
+        """Keep only some of the Gaussians."""
         squares = None if self.squares is None else self.squares[keep]
         return Stats(self.index[keep], self.counts[keep], self.sums[keep], squares)
 
     def about(self, offsets: Array) -> Stats:
-        """Centred on means that have moved by `offsets` (S, D)."""
+        """Centre the statistics on means that have moved by `offsets` (S, D)."""
         sums = self.sums - self.counts[:, None] * offsets
         squares = None if self.squares is None else self.squares - offsets * (self.sums + sums)
         return Stats(self.index, self.counts, sums, squares)
 
     def gain(self, old: Gmm, new: Gmm) -> float:
-        """How much `new` raises EM's auxiliary function: a lower bound on the log-likelihood's rise."""
+        """Compute how much `new` raises EM's auxiliary function: a lower bound on the log-likelihood's rise."""
         rows, counts = self.index, self.counts[:, None]
         precision = new.inv_vars[rows]
         shift = new.means_invvars[rows] / precision - old.means_of(rows)
@@ -70,7 +71,7 @@ class Stats:
 
 
 def total(parts: Sequence[Stats]) -> Stats:
-    """The sum of one or more statistics. It has squares only if all of them have."""
+    """Add up one or more statistics. The sum has squares only if all of them have."""
     filled = [part for part in parts if len(part.index)]
     if len(filled) <= 1:
         return (filled or parts)[0]
@@ -121,7 +122,7 @@ class Speech:
         )
 
     def where(self, keep: Array) -> Speech:
-        """Only some entries, with the division among Gaussians left to the model."""
+        """Keep only some entries. This drops `within`, so the model divides them among its Gaussians."""
         return Speech(self.features, self.frames[keep], self.pdfs[keep], self.weights[keep])
 
 
@@ -137,7 +138,7 @@ class _Batch:
 
 
 def _batches(gmm: Gmm, speech: Speech, scores: list[float] | None = None) -> Iterator[_Batch]:
-    """Gaussian posteriors, computed for the active pdfs only and without a loop over pdfs."""
+    """Compute Gaussian posteriors in batches, for the active pdfs only and without a loop over pdfs."""
     widths = np.where(gmm.sizes > 2, -(-gmm.sizes // 4) * 4, gmm.sizes)
     if len(speech.pdfs) < _FEW:  # Then calls cost more than padding does.
         widths = np.where(widths > 1, -(-widths // 16) * 16, 1)
@@ -155,7 +156,7 @@ def _batches(gmm: Gmm, speech: Speech, scores: list[float] | None = None) -> Ite
 
 
 def _pack(speech: Speech, entries: Array, size: int) -> tuple[Array, Array, Array]:
-    """Entries, grouped by pdf, as blocks of `size`: each block's pdf, frames and weights."""
+    """Pack entries, which come grouped by pdf, into blocks of `size`. Return each block's pdf, frames and weights."""
     starts = run_starts(speech.pdfs[entries])
     lengths = np.diff(starts, append=len(entries))
     num_blocks = -(-lengths // size)
@@ -188,7 +189,7 @@ def _score(
 
 
 def gaussian_posteriors(gmm: Gmm, speech: Speech, floor: float) -> tuple[Array, Array, Array]:
-    """The frames, Gaussians and posteriors of all pairs whose posterior is above `floor`."""
+    """Divide frames among Gaussians. Return the frame, Gaussian and posterior of each pair above `floor`."""
     if speech.within is not None:
         sizes = gmm.sizes[speech.pdfs]
         keep = speech.within > floor
@@ -204,7 +205,7 @@ def gaussian_posteriors(gmm: Gmm, speech: Speech, floor: float) -> tuple[Array, 
 def accumulate(
     gmm: Gmm, speech: Speech, *, squares: bool = False, scorer: Gmm | None = None, scores: list[float] | None = None
 ) -> Stats:
-    """Statistics about the means of `gmm`. `scorer`, if given, divides frames among Gaussians.
+    """Sum speech into statistics about the means of `gmm`. `scorer`, if given, divides frames among Gaussians.
 
     A list given as `scores` receives numbers that add up to the log-likelihood.
     """

@@ -1,4 +1,4 @@
-"""Telling the user of an option or a file of theirs that changes nothing in this run.
+"""Tells the user of an option or a file of theirs that changes nothing in this run.
 
 Such an option is reported and not refused, so that a call that once worked keeps working. Whoever knows when an
 option applies yields rules, and whoever knows what the user gave reports them.
@@ -23,7 +23,7 @@ def ignoring(what: object, why: str) -> None:
 
 
 def changed(options: Any) -> set[str]:
-    """The names of those of a dataclass's options that do not have their defaults."""
+    """Name those of a dataclass's options that do not have their defaults."""
     return {name for name, field in fields_of(options).items() if getattr(options, name) != field.default}
 
 

@@ -75,7 +75,7 @@ def _draw(series: Series, x: _Axis, y: _Axis, nudge: float) -> list[str]:
 
 
 def chart(title: str, labels: tuple[str, str], series: Sequence[Series], log: str = "") -> str:
-    """`labels` name the two axes; `log` holds the letters of the logarithmic ones."""
+    """Draw a chart as SVG. `labels` name the two axes, and `log` holds the letters of the logarithmic ones."""
     points = [point for one in series for point in one.points]
     floor = _HEIGHT - _BOTTOM
     x = _Axis([point.x for point in points], _LEFT, _WIDTH, log="x" in log)

@@ -30,7 +30,7 @@ class Contender:
 
     @classmethod
     def parse(cls, text: str) -> Contender:
-        """From `METHOD[:option=value...][+TRANSFORM]`."""
+        """Parse a system of --methods, written as `METHOD[:option=value...][+TRANSFORM]`."""
         if text == TWO_PASS:
             return cls(text, procedure=TWO_PASS)
         head, _, transform = text.partition("+")
@@ -47,7 +47,7 @@ class Contender:
 
     @property
     def is_kaldi(self) -> bool:
-        """Whether Kaldi has it already: a stored transform, its two passes, or MAP."""
+        """Whether Kaldi has this way to adapt already: a stored transform, its two passes, or MAP."""
         return bool(self.transform or self.procedure) if self.method is None else self.method == "map"
 
     @property

@@ -37,7 +37,7 @@ def _coloured(groups: Mapping[str, Sequence[Point]], *, line: bool) -> list[Seri
 
 
 def _main_systems(results: Results) -> list[str]:
-    """All but the members of a sweep over eigenvoices, which have their own chart."""
+    """List the systems, leaving out the members of a sweep over eigenvoices, which have their own chart."""
     return [name for name in results["systems"] if not _VOICES.search(name)] or list(results["systems"])
 
 

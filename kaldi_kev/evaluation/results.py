@@ -26,7 +26,7 @@ FORMAT = 1
 
 
 def stored_transforms(trial: Trial) -> list[Contender]:
-    """A system for each NAME with a file NAME.LIST.trans."""
+    """Make a system of each NAME that has a file NAME.LIST.trans."""
     folder = trial.plan.transforms
     if folder is None:
         return []
@@ -54,7 +54,7 @@ def _spaces(trial: Trial) -> list[dict[str, Any]]:
 
 
 def measure(trial: Trial, systems: Sequence[Contender], title: str, scales: Sequence[float] = ()) -> dict[str, Any]:
-    """With more acoustic `scales`, each row is that of its own best one."""
+    """Score every system in every condition. Given more acoustic `scales`, each row has its own best one."""
     for system in systems:  # First what can fail, then the hours of decoding.
         if system.transform and not any(trial.transform_path(system.transform, draw).exists() for draw in trial.draws):
             raise KevError(

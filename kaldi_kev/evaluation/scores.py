@@ -15,7 +15,7 @@ _RESAMPLES = 4000
 
 
 def rate_with_interval(errors: Array, words: Array) -> tuple[float, list[float]]:
-    """A percentage, and its 95% bootstrap interval. Both arrays are by speaker."""
+    """Compute an error rate in percent, and its 95% bootstrap interval. Both arrays are by speaker."""
     picks = np.random.default_rng(0).integers(len(words), size=(_RESAMPLES, len(words)))
     rates = 100 * errors[picks].sum(axis=1) / np.maximum(words[picks].sum(axis=1), 1)
     rate = 100 * errors.sum() / max(words.sum(), 1)
@@ -28,7 +28,7 @@ def summary(errors: Array, words: Array) -> Row:
 
 
 def versus(name: str, errors: Array, other: Array, words: Array) -> Row:
-    """The paired difference from another system, and the share of speakers who do worse than with it."""
+    """Compare with another system: the paired difference, and the share of speakers who do worse than with it."""
     difference, interval = rate_with_interval(errors - other, words)
     return {
         "system": name,
@@ -39,7 +39,7 @@ def versus(name: str, errors: Array, other: Array, words: Array) -> Row:
 
 
 def compare(errors: Mapping[str, Array], kaldi: Sequence[str], unadapted: Array, words: Array) -> dict[str, Row]:
-    """The rows of one condition. `kaldi` names the systems that Kaldi has already."""
+    """Make the rows of one condition. `kaldi` names the systems that Kaldi has already."""
     best = min(kaldi, key=lambda name: errors[name].sum(), default=None)
     rows = {}
     for name, own in errors.items():
@@ -58,7 +58,7 @@ def _change(pair: Row | None) -> str:
 
 
 def table(results: Mapping[str, Any]) -> list[list[str]]:
-    """The results as text cells, headings first."""
+    """Lay the results out as rows of text cells, headings first."""
     lines = [["condition", "seconds", "system", "error %", "95% interval", "vs unadapted", "worse", "vs Kaldi's best"]]
     unadapted = results["unadapted"]
     lines.append(["", "", "unadapted", f"{unadapted['error']:.2f}", _span(unadapted["interval"]), "", "", ""])

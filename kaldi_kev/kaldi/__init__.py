@@ -1,1 +1,1 @@
-"""Kaldi's file formats, and nothing else."""
+"""Kaldi's file formats, its extended file names, and its folders."""

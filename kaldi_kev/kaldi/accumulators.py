@@ -13,7 +13,7 @@ from kaldi_kev.kaldi.reader import Reader
 
 @dataclass(frozen=True)
 class Accumulators:
-    """Uncentred sums by Gaussian. Those that `--update-flags` left out are None."""
+    """Kaldi's uncentred sums by Gaussian. Those that `--update-flags` left out are None."""
 
     transition_counts: Array
     sizes: Array  # (P,) Gaussians in each pdf
@@ -23,7 +23,7 @@ class Accumulators:
 
 
 def read_accumulators(reader: Reader, transition_counts: Array | None = None) -> Accumulators:
-    """`transition_counts` is the opening vector, if the caller has read it already."""
+    """Read an accumulator file. `transition_counts` is its opening vector, if the caller has read that already."""
     if transition_counts is None:
         transition_counts = reader.vector()
     reader.expect("<NUMPDFS>")

@@ -50,7 +50,7 @@ class Fingerprint:
         return cls(gmm.num_gaussians, gmm.dim, structure, tuple((sums / np.sqrt(energy)).round(8).tolist()))
 
     def difference(self, other: Fingerprint) -> str | None:
-        """How `other` differs from this one, in words; None if they are the same model's."""
+        """Say in words how `other` differs from this fingerprint. Return None if both are of the same model."""
         if (self.gaussians, self.dim) != (other.gaussians, other.dim):
             return f"{self.gaussians} Gaussians of dimension {self.dim}, not {other.gaussians} of {other.dim}"
         if self.structure != other.structure or not np.allclose(self.sketch, other.sketch, rtol=0, atol=2e-6):
@@ -68,7 +68,7 @@ class AcousticModel:
 
     @property
     def means(self) -> Array:
-        """(Gaussians, dimensions), pdf after pdf. A copy."""
+        """A copy of the Gaussians' means, pdf after pdf, as (Gaussians, dimensions)."""
         return self.gmm.means.copy()
 
     @cached_property
@@ -80,14 +80,14 @@ class AcousticModel:
             raise KevError(f"{source}: it belongs to another model than {self.name} ({difference}); {remedy}")
 
     def shares_tree(self, other: AcousticModel) -> bool:
-        """Whether transition-ids and pdfs mean the same in both, and the features have the same dimension."""
+        """Tell whether transition-ids and pdfs mean the same in both models, and their dimensions agree."""
         return self.gmm.dim == other.gmm.dim and np.array_equal(self.transitions.tuples, other.transitions.tuples)
 
     def with_gmm(self, gmm: Gmm) -> AcousticModel:
         return AcousticModel(self.transitions, gmm, f"{self.name} as adapted")
 
     def with_means(self, means: Array) -> AcousticModel:
-        """A model that differs from this one only in its means, and so in its gconsts."""
+        """Make a model that differs from this one only in its means, and so in its gconsts."""
         means = np.asarray(means)
         if means.shape != self.gmm.means.shape:
             raise KevError(f"{self.name}: the means have shape {means.shape}; give {self.gmm.means.shape}")

@@ -1,4 +1,4 @@
-"""Feature matrices."""
+"""Reads and checks feature matrices."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ def is_usable(features: Array) -> bool:
 
 
 def read_features(reader: Reader) -> Array:
-    """A matrix as float32. Unlike `Reader.matrix`, it tells a text vector from a one-row matrix."""
+    """Read a feature matrix as float32. Unlike `Reader.matrix`, this refuses a text vector."""
     if not reader.binary:
         first_line = reader.peek(64).lstrip(b" \t").split(b"\n")[0]
         if first_line.startswith(b"[") and first_line[1:].strip(b" \t\r]"):

@@ -62,7 +62,7 @@ def read_header(reader: Reader) -> FstHeader:
 
 
 def _read_vector_states(reader: Reader, count: int) -> tuple[Array, Array, Array]:
-    """Each state's final cost and number of arcs, and all the arcs."""
+    """Read the body of a vector FST: each state's final cost and number of arcs, and all the arcs."""
     raw, at, starts = b"", 0, []
     for _ in range(reader.checked(count)):
         if at + 12 > len(raw) and at + 12 > len(raw := reader.peek(2 * at + 4096)):
@@ -95,7 +95,7 @@ def read_fst(reader: Reader) -> Fst:
 
 
 def fst_bytes(fst: Fst) -> bytes:
-    """As a vector FST, with no properties claimed but those that every such FST has."""
+    """Serialise a graph as a vector FST, claiming no properties but those that every such FST has."""
     header = struct.pack("<i6si8siiQqqq", 6, b"vector", 8, b"standard", 2, 0, 3, fst.start, len(fst.finals), 0)
     bounds, chunks = np.searchsorted(fst.sources, np.arange(len(fst.finals) + 1)), [MAGIC, header]
     for final, first, last in zip(fst.finals, bounds[:-1], bounds[1:], strict=True):

@@ -75,7 +75,7 @@ def _decoded(stream: IO[bytes], name: str) -> Reader:
 
 @contextlib.contextmanager
 def open_input(source: PathName) -> Iterator[Reader]:
-    """Read from `source`. A command that fails raises on leaving, if not before."""
+    """Open an extended input name for reading. A command that fails raises on leaving, if not before."""
     name = os.fspath(source)
     if isinstance(source, InMemory):
         yield _decoded(io.BytesIO(source.content), name)
@@ -102,7 +102,7 @@ def open_input(source: PathName) -> Iterator[Reader]:
 
 
 def read_object(source: PathName, read: Callable[[Reader], T]) -> T:
-    """The one object that `source` holds."""
+    """Read the one object that `source` holds."""
     with open_input(source) as reader:
         if not reader.peek(1):
             reader.fail("it is empty", "check the program that wrote it")
@@ -111,7 +111,7 @@ def read_object(source: PathName, read: Callable[[Reader], T]) -> T:
 
 
 def read_lines(source: PathName) -> Iterator[str]:
-    """The lines of a text file that are not blank, trimmed."""
+    """Read the lines of a text file, trimmed, and skip blank ones."""
     with open_input(source) as reader:
         while not reader.at_end():
             line = reader.line().removeprefix(BOM).strip()

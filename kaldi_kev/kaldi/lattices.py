@@ -1,4 +1,4 @@
-"""Just enough of Kaldi's binary lattices to tell which model they came from."""
+"""Reads just enough of Kaldi's binary lattices to tell which model they came from."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from kaldi_kev.kaldi.reader import Reader
 
 
 def read_some_path(reader: Reader) -> Array:
-    """The transition-ids along one path of a lattice, compact or not."""
+    """Read a lattice, compact or not, and return the transition-ids along one of its paths."""
     header = read_header(reader)
     compact = header.arc_type == b"compactlattice44"
     if header.kind != b"vector" or not (compact or header.arc_type == b"lattice4"):

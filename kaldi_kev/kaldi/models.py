@@ -55,7 +55,7 @@ def _read_pdf(reader: Reader) -> tuple[Array, ...]:
 
 
 def _read_usual_pdfs(reader: Reader, dim: int, most: int, parts: list[bytearray]) -> list[int]:
-    """A shortcut for pdfs laid out exactly as Kaldi writes them in binary, which it appends to `parts`.
+    """Read quickly a run of pdfs laid out exactly as Kaldi writes them in binary, and append them to `parts`.
 
     Returns their sizes, and none if the next pdf has any other form. It does not wait for bytes far beyond the model.
     """
@@ -107,7 +107,7 @@ def read_gmm(reader: Reader) -> Gmm:
 
 
 def is_sound(gmm: Gmm) -> bool:
-    """Whether Kaldi can decode with it. A bad mean or variance always shows in its gconst."""
+    """Tell whether Kaldi can decode with a GMM. A bad mean or variance always shows in its gconst."""
     constants = gmm.gconsts
     return bool((np.isfinite(constants) | ((gmm.weights == 0) & (constants == -np.inf))).all())
 
@@ -130,7 +130,7 @@ def write_gmm(writer: Writer, gmm: Gmm) -> None:
     writer.integer(gmm.num_pdfs)
     parts = (gmm.gconsts, gmm.weights, gmm.means_invvars, gmm.inv_vars)
     spans = list(zip(gmm.bounds[:-1].tolist(), gmm.bounds[1:].tolist(), strict=True))
-    if writer.binary:  # Once for every speaker, so it copies nothing and makes few calls.
+    if writer.binary:  # This runs for every speaker, so it copies nothing and makes few calls.
         g, w, m, v = (np.ascontiguousarray(part, "<f4").data for part in parts)
         for a, b in spans:
             tags = _binary_tags(b - a, gmm.dim)

@@ -10,7 +10,7 @@ from kaldi_kev.kaldi.inputs import PathName, fields, read_lines
 
 
 def split_options(words: Iterable[str], source: PathName = "the command line") -> dict[str, str | None]:
-    """Values by name, in lower case with `_` for `-`. A bare flag has the value None."""
+    """Split `--name=value` words into texts by name, in lower case with `_` for `-`. A bare flag has None."""
     options: dict[str, str | None] = {}
     for word in words:
         name, equals, value = word[2:].partition("=")
@@ -21,7 +21,7 @@ def split_options(words: Iterable[str], source: PathName = "the command line") -
 
 
 def read_options(path: PathName) -> dict[str, str | None]:
-    """A `--config` file or one such as `cmvn_opts`: options on one or many lines, `#` comments."""
+    """Read a `--config` file, or one such as `cmvn_opts`: options on one or many lines, with `#` comments."""
     words: list[str] = []
     for line in read_lines(path):
         if line := line.partition("#")[0].strip():
@@ -30,7 +30,7 @@ def read_options(path: PathName) -> dict[str, str | None]:
 
 
 def parse_phones(text: str) -> tuple[int, ...]:
-    """A list such as `silence.csl` holds."""
+    """Parse a list of phone numbers such as `1:2:3`, as `silence.csl` holds."""
     if not re.fullmatch(r"([0-9]{1,9}(:[0-9]{1,9})*)?", text):
         raise UsageError(f"--silence-phones={text}: not a list of phone numbers; write them as 1:2:3")
     return tuple(sorted({int(phone) for phone in text.split(":") if phone}))

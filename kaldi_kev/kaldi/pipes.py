@@ -1,4 +1,4 @@
-"""Shell commands as streams whose exit status counts."""
+"""Runs shell commands as streams, and raises an error if one fails."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def _failure(command: str, status: int) -> KevError:
 
 
 def _stop(process: subprocess.Popen[bytes]) -> int | None:
-    """The status of a command that has ended or is just ending; any other is killed."""
+    """End a command. Return its status if it was ending by itself, and None if it had to be killed."""
     import subprocess
 
     try:

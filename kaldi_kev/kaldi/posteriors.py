@@ -42,7 +42,7 @@ class Posterior:
         return cls(len(frames), np.repeat(np.arange(len(frames)), [len(frame) for frame in frames]), ids, weights)
 
     def merged(self, classes: Array, floor: float) -> Posterior:
-        """One entry for each frame and class of ids, unless it has no more than `floor`."""
+        """Add up the entries of each frame by the `classes` of their ids, and drop sums of no more than `floor`."""
         _, first, entry = np.unique(self.frames << 32 | classes[self.ids], return_index=True, return_inverse=True)
         weights = np.bincount(entry, self.weights).astype(np.float32)
         kept = ~(weights <= floor)
@@ -86,7 +86,7 @@ def write_alignment(writer: Writer, ids: Array) -> None:
 
 
 def _peek_cells(reader: Reader, guess: int) -> Array:
-    """The run of 4-byte numbers ahead. No key starts with their size byte, so it ends an entry."""
+    """Look at the run of 4-byte numbers ahead. It ends with the entry, since no key starts with their size byte."""
     while True:
         raw = reader.peek(5 * guess)
         cells = np.frombuffer(raw, _CELL, len(raw) // 5)
@@ -109,7 +109,7 @@ def _split_cells(values: Array, num_frames: int) -> Posterior | None:
 
 
 def binary_kind(reader: Reader) -> str:
-    """Whether the binary entry ahead is "ali" or "post"."""
+    """Tell whether the binary entry ahead is "ali" or "post"."""
     values = _peek_cells(reader, 1024)
     return "ali" if len(values) and len(values) - 1 == values[0] and (values[1:] > 0).all() else "post"
 

@@ -26,7 +26,7 @@ _FLOATS = {"F": "<f4", "D": "<f8"}
 
 
 class Reader:
-    """A buffered stream. Memory is taken only for bytes that really arrive, whatever a header says.
+    """Reads Kaldi's values from a stream. It takes memory only for bytes that arrive, whatever a header says.
 
     `name` and `key` (the table entry being read) go into error messages.
     """
@@ -92,7 +92,7 @@ class Reader:
         self._at += size
 
     def array(self, dtype: np.dtype | str, count: int) -> Array:
-        """The next `count` raw items, read-only."""
+        """Read `count` raw items into a read-only array."""
         dtype = np.dtype(dtype)
         size = self.checked(count) * dtype.itemsize
         self._fill(size)
@@ -107,7 +107,7 @@ class Reader:
         return count
 
     def at_end(self) -> bool:
-        """Skip white space, and tell whether anything follows."""
+        """Skip white space, and tell whether the data ends there."""
         while self.peek(1).isspace():
             match = _SPACE.match(self._buffer, self._at)
             assert match
@@ -117,7 +117,7 @@ class Reader:
         return not self.peek(1)
 
     def until(self, mark: bytes, *, or_end: bool = False) -> bytes:
-        """Everything before the one-byte `mark`, which is consumed too."""
+        """Read everything before the one-byte `mark`, and pass over the mark."""
         while (end := self._buffer.find(mark, self._at)) < 0:
             have = len(self._buffer) - self._at
             if self.exhausted:
@@ -145,7 +145,7 @@ class Reader:
             self._at += 2
 
     def token(self) -> str:
-        """The next word, and one blank after it."""
+        """Read the next word, and one blank after it."""
         self._fill(MAX_TOKEN + 64)
         match = _TOKEN.match(self._buffer, self._at)
         assert match
@@ -197,7 +197,7 @@ class Reader:
         return float(self.array(f"<f{size}", 1)[0])
 
     def numbers(self, text: bytes, dtype: type) -> Array:
-        """The blank-separated numbers in `text`."""
+        """Parse the blank-separated numbers in `text`."""
         integers = np.dtype(dtype).kind == "i"
         try:
             with np.errstate(over="ignore"):
@@ -214,7 +214,7 @@ class Reader:
         return self.until(b"]")
 
     def integers(self) -> Array:
-        """An integer vector as topologies and trees store it, with one size byte for all."""
+        """Read an integer vector as topologies and trees store it, with one size byte for all."""
         if not self.binary:
             return self.numbers(self.bracketed("an integer vector"), np.int32)
         return self.array("<i4", self.count())
@@ -238,7 +238,7 @@ class Reader:
         return self.array(_FLOATS[kind[0]], self.count())
 
     def matrix(self) -> Array:
-        """A matrix in any form: float32 if it was stored so or compressed, else float64."""
+        """Read a matrix in any form. It is float32 if it was stored so or compressed, and else float64."""
         if not self.binary:
             return self._text_matrix()
         kind = self._type("a matrix", "FM", "DM", "CM", "CM2", "CM3")

@@ -58,7 +58,7 @@ def read_key(reader: Reader) -> str:
 
 
 def read_script(source: str) -> Iterator[tuple[str, str]]:
-    """The keys and locations in an `.scp` file."""
+    """Read the keys and locations in an `.scp` file."""
     for line in read_lines(source):
         parts = fields(line, 1)
         if len(parts) < 2:
@@ -126,7 +126,7 @@ class Locations(Generic[T]):
 def read_table(
     rspecifier: str, read: Callable[[Reader], T], wanted: Container[str] | None = None
 ) -> Generator[tuple[str, T], None, None]:
-    """A table's entries in order; only the `wanted` ones, if given."""
+    """Read a table's entries in order: all of them, or only the `wanted` ones."""
     specifier = Specifier.parse(rspecifier)
     if "scp" in specifier.flags:
         with contextlib.closing(Locations(read, permissive="p" in specifier.flags)) as locations:
@@ -148,7 +148,7 @@ def read_table(
 
 
 def read_entries(reader: Reader, read: Callable[[Reader], T]) -> Iterator[tuple[str, T]]:
-    """The entries of an open archive."""
+    """Read the entries of an open archive."""
     while not reader.at_end():
         key = read_key(reader)
         reader.begin()
@@ -242,7 +242,7 @@ class TableWriter(contextlib.ExitStack):
         return self.put(key, serialise(write, value, binary=self.binary))
 
     def put(self, key: str, content: bytes) -> int:
-        """`write`, of a value that is already serialised."""
+        """Add an entry whose value is already serialised, and return the offset of that value."""
         if not key or " " in key or _CONTROL.search(key):
             raise KevError(f"{self._names[0]}: {key!r} cannot be a table key; use a name without white space")
         if self._script is not None:
@@ -254,7 +254,7 @@ class TableWriter(contextlib.ExitStack):
             write_file(self._script[key], content)
             return 0
         if not self._outputs:
-            # The script is opened first and so lands last: it never points into a missing archive.
+            # The script is opened first and so is put in place last: it never points into a missing archive.
             self._outputs = [self.enter_context(open_output(name)) for name in self._names[::-1]][::-1]
         archive, *scripts = self._outputs
         archive.write(encode(key) + b" ")

@@ -15,14 +15,14 @@ from kaldi_kev.kaldi.tables import duplicate_key, read_dict
 
 
 def read_words(reader: Reader) -> list[str]:
-    """The rest of a line, as in `spk2utt` and `text`."""
+    """Read the rest of a line as words, as in `spk2utt` and `text`."""
     if reader.binary:
         reader.fail("expected a line of words, found binary data", "give a text table such as spk2utt")
     return [decode(word) for word in reader.line().split()]
 
 
 def read_spk2utt(rspecifier: str) -> dict[str, list[str]]:
-    """Speakers and their utterances, both in byte order, which is the order that Kaldi needs."""
+    """Read speakers and their utterances, and sort both in byte order, as Kaldi needs them."""
     table = read_dict(rspecifier, read_words)
     if not table or (not any(table.values()) and all("," in speaker for speaker in table)):
         remedy = "write 'speaker utterance utterance ...' on each line"
@@ -42,7 +42,7 @@ def read_spk2utt(rspecifier: str) -> dict[str, list[str]]:
 
 
 def read_pairs(path: PathName) -> dict[str, str]:
-    """A text table such as `utt2spk`: each key with the rest of its line."""
+    """Read a text table such as `utt2spk`: each key with the rest of its line."""
     pairs: dict[str, str] = {}
     for line in read_lines(path):
         key, *rest = fields(line, 1)
@@ -74,7 +74,7 @@ def by_speaker(utterances: Collection[str], utt2spk: Mapping[str, str]) -> dict[
 
 
 def read_symbols(path: PathName) -> dict[int, str]:
-    """`words.txt` or `phones.txt`, by number."""
+    """Read `words.txt` or `phones.txt` into names by number."""
     pairs = read_pairs(path)
     for symbol, number in pairs.items():
         if not re.fullmatch(r"[0-9]{1,10}", number):

@@ -1,4 +1,4 @@
-"""HMM topologies. Their text and binary grammars are unrelated."""
+"""Reads and writes HMM topologies, whose text and binary forms have different grammars."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Topology:
 
     @classmethod
     def left_to_right(cls, lengths: Mapping[int, int]) -> Topology:
-        """Chains with self-loops and no skips, given each phone's number of states."""
+        """Make HMMs that are chains with self-loops and no skips, given each phone's number of states."""
         sizes = sorted(set(lengths.values()))
         chains = tuple(
             (*(State(i, i, ((i, 0.75), (i + 1, 0.25))) for i in range(size)), State(-1, -1, ())) for size in sizes

@@ -26,13 +26,13 @@ class Transitions:
 
     @classmethod
     def initial(cls, topology: Topology, triples: Iterable[tuple[int, int, int]]) -> Transitions:
-        """With the topology's own probabilities, for each (phone, HMM state, pdf)."""
+        """Make an untrained model for each (phone, HMM state, pdf), with the topology's own probabilities."""
         ordered = sorted(set(triples))
         probabilities = [p for phone, state, _ in ordered for _, p in topology.states(phone)[state].arcs]
         return cls(topology, np.array(ordered)[:, [0, 1, 2, 2]], np.log([1.0, *probabilities]).astype(np.float32))
 
     def trained(self, counts: Array) -> Transitions:
-        """With probabilities from counts by transition-id; five frames hold each state's old ones."""
+        """Re-estimate the probabilities from counts by transition-id. Each state's old ones count as five frames."""
         weights = (counts + 5 * np.exp(self.log_probs.astype(np.float64)))[1:]
         state = self.tuple_of[1:]
         floored = np.maximum(weights / np.bincount(state, weights)[state], 0.01)
@@ -88,12 +88,12 @@ class Transitions:
         return self.target_of == last_states[self.tuple_of]
 
     def phone_edges(self, alignment: Array) -> Array:
-        """The first frame of each phone, and then the length. Self-loops follow the arc that leaves their state."""
+        """Find each phone's first frame, and append the length. Self-loops must follow the arc that leaves a state."""
         entered = np.flatnonzero(~self.is_loop[alignment])
         return np.append(0, np.append(entered[1:], len(alignment))[self.ends_phone[alignment[entered]]])
 
     def legal_steps(self, alignment: Array) -> Array:
-        """For each change of state, whether the HMMs allow it. Self-loops may come in either order."""
+        """Tell for each change of state whether the HMMs allow it. Self-loops may come in either order."""
         arcs = alignment[~self.is_loop[alignment]]
         here, there = arcs[:-1], arcs[1:]
         within = (self.phone_of[here] == self.phone_of[there]) & (self.target_of[here] == self.state_of[there])
@@ -101,7 +101,7 @@ class Transitions:
 
 
 def read_transitions(reader: Reader) -> Transitions:
-    """The part after the opening `<TransitionModel>`."""
+    """Read a transition model, whose opening `<TransitionModel>` has been read already."""
     topology = read_topology(reader)
     tag = reader.expect("<Triples>", "<Tuples>")
     width = 3 if tag == "<Triples>" else 4

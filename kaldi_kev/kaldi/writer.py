@@ -9,7 +9,7 @@ from kaldi_kev.core.encoding import encode
 
 
 def _texts(values: Array) -> list[str]:
-    """Seven digits as Kaldi prints them, and nine where seven would change the float."""
+    """Format numbers with seven digits as Kaldi does, or with nine where seven would change the float."""
     flat = np.asarray(values, np.float32).ravel()
     texts = [f"{x:.7g}" for x in flat.tolist()]
     for i in np.flatnonzero(np.array(texts, np.float32) != flat):

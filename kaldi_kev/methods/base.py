@@ -21,7 +21,7 @@ from kaldi_kev.methods.layout import Acoustics, Layout
 R = TypeVar("R")
 Learned = dict[str, Array | Stack]
 
-FAINT = 0.02  # frames: less of a Gaussian costs time and tells nothing
+FAINT = 0.02  # frames: a Gaussian with fewer is left out, since it costs time and tells nothing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +43,7 @@ class Options:
     unsupervised: bool = option(False, "The labels come from a first pass; gp then takes care not to memorise them")
 
     def unused(self, run: Situation) -> Rules:
-        """The options that do nothing, with these values and in this situation."""
+        """Name the options that do nothing, with these values and in this situation."""
         yield "unsupervised", "only gp treats the labels of a first pass differently"
         if not run.has_frames:
             yield "num_iters", "another iteration needs the frames, and there are only statistics"
@@ -89,7 +89,7 @@ class References:
         return len(self.names)
 
     def map(self, task: str, function: Callable[[Stats], R]) -> Iterator[R]:
-        """`function` of each speaker's whole statistics."""
+        """Apply `function` to each speaker's whole statistics, in order. `task` names the progress bar."""
         results = ordered_map(lambda i: function(total(self.parts(i))), range(len(self)), self.threads)
         return tracked(task, results, len(self))
 
@@ -120,7 +120,7 @@ class Method(ABC, Generic[OptionsT]):
         self.prepare()
 
     def prepare(self) -> None:
-        """Work that all speakers share."""
+        """Do the work that all speakers share."""
         return
 
     @property
@@ -133,7 +133,7 @@ class Method(ABC, Generic[OptionsT]):
         return self.options.num_iters > 1 and self.gmm.has_mixtures
 
     def learned(self, name: str, *shape: int | None) -> Array:
-        """An array of the space, whose shape is checked; None stands for any size."""
+        """Fetch an array of the space, and check its shape, in which None stands for any size."""
         found = self._learned.get(name)
         if (
             found is None
@@ -145,14 +145,14 @@ class Method(ABC, Generic[OptionsT]):
 
     @abstractmethod
     def update(self, stats: Stats, speech: Speech | None) -> Update:
-        """One M-step, always from the SI model. `speech` is None if there are only statistics."""
+        """Do one M-step, always from the SI model. `speech` is None if there are only statistics."""
 
     def share(self) -> None:
         """Make now whatever is otherwise made for the first speaker, so that forked workers have one copy of it."""
         return
 
     def adapted_means(self, stats: Stats, speech: Speech | None, gaussians: Array) -> Array:
-        """Those of just some Gaussians, which a method may be able to give for less work."""
+        """Adapt just some Gaussians' means, which a method may be able to do for less work."""
         return self.adapt(stats, speech).gmm.means_of(gaussians)
 
     def adapt(self, stats: Stats, speech: Speech | None) -> Update:
@@ -184,4 +184,4 @@ class SpaceMethod(Method[SpaceOptionsT]):
     @classmethod
     @abstractmethod
     def train(cls, layout: Layout, references: References, options: SpaceOptionsT) -> Learned:
-        """The arrays of the space."""
+        """Learn the arrays of the space from the reference speakers."""

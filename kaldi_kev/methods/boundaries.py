@@ -1,4 +1,4 @@
-"""Better boundaries than Viterbi's, for a given sequence of states.
+"""Places the boundaries of a given sequence of states better than Viterbi does.
 
 Two things hold Viterbi's back. It takes the single best place where the evidence is flat over several
 frames. And its models see several frames at once and know their neighbours, so a boundary may lie
@@ -15,12 +15,12 @@ from kaldi_kev.methods.chains import expected_ends
 
 # Scales of the model's and the templates' log-likelihoods, chosen on synthetic speech with known timings.
 _MODEL_SCALE, _TEMPLATE_SCALE = 0.06, 0.09
-_PRIOR_FRAMES = 50  # that hold the templates' covariance to its diagonal
+_PRIOR_FRAMES = 50  # imagined frames that pull the templates' covariance towards its diagonal
 _SPAN = 240  # states placed at a time
 
 
 def _whitened(static: Array, starts: Array) -> tuple[Array, Array]:
-    """The frames, and each phone's template, in units of the frames' scatter about their templates."""
+    """Make each phone's template, and whiten them and the frames by the frames' scatter about their templates."""
     lengths = np.diff(starts, append=len(static))
     sums = np.vstack([np.zeros(static.shape[1]), np.cumsum(static, axis=0, dtype=np.float64)])
     first, last = starts + lengths // 4, starts + lengths - lengths // 4
@@ -33,7 +33,7 @@ def _whitened(static: Array, starts: Array) -> tuple[Array, Array]:
 
 
 def refine(starts: Array, phones: Array, loops: Array, columns: Array, scores: Array, static: Array) -> Array:
-    """New first frames for the states that begin at `starts`.
+    """Move the states that begin at `starts`, and return their new first frames.
 
     For each state, `phones` counts the phones before it, `loops` says if it may last longer than a frame, and
     `columns` is its column of the log-likelihoods `scores`. `static` are the features without context.
@@ -49,7 +49,7 @@ def refine(starts: Array, phones: Array, loops: Array, columns: Array, scores: A
 
 
 def _legal(edges: Array, phones: Array, loops: Array, old: Array) -> Array:
-    """Give every state a frame, and what a state without a self-loop cannot hold to another of its phone."""
+    """Make boundaries fit the HMMs: each state gets a frame, and one with no self-loop passes any more to another."""
     steps = np.arange(len(edges))
     lengths = np.diff(np.minimum(np.maximum.accumulate(edges - steps), edges[-1] - steps[-1]) + steps)
     for state in np.flatnonzero(~loops & (lengths > 1)).tolist():

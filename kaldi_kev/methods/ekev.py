@@ -1,4 +1,8 @@
-"""Embedded kernel eigenvoices (Mak, Ho and Kwok, 2004): KEV with the pre-image inside the search."""
+"""Embedded kernel eigenvoices: KEV with the pre-image inside the search.
+
+Mak, Ho and Kwok (2004), "Speedup of Kernel Eigenvoice Speaker Adaptation by Embedded Kernel PCA". `train` tabulates
+equations 7 and 8. `PreImage` is steps 1 to 6, equations 6 to 19.
+"""
 
 from __future__ import annotations
 
@@ -27,10 +31,10 @@ class EkevOptions(KernelOptions):
 
 
 class PreImage:
-    """The supervector of given weights, as a combination of n chosen references (steps 1 to 6)."""
+    """Turns eigenvoice weights into a supervector, as a combination of n chosen references (steps 1 to 6)."""
 
     def __init__(self, basis: Array, tables: Array, beta: float, evidence: Evidence) -> None:
-        """`basis` is (n, U, D); `tables` (n, U, 1 + K) gives equation 6, less one, from [1, weights]."""
+        """Prepare for the references `basis` (n, U, D). `tables` (n, U, 1 + K) @ [1, weights] is equation 6, less 1."""
         flat = basis.reshape(len(basis), -1)
         centring = np.eye(len(basis)) - 1 / len(basis)
         gram = (flat @ flat.T).astype(np.float64)
@@ -45,14 +49,14 @@ class PreImage:
         self._matrix, self._vector = evidence.quadratic(basis)
 
     def coefficients(self, weights: Array) -> tuple[Array, Array]:
-        """Of the references (n,), and their derivatives by the weights (n, K)."""
+        """Compute the references' shares (n,) in the pre-image (equation 14), and their Jacobian (n, K)."""
         logs, slopes = log_floored(np.append(1, weights) @ self._tables)
         distances = -logs.sum(axis=1) / self._beta  # equation 11
         jacobian = -(self._tables[:, 1:] @ slopes[:, :, None])[:, :, 0] / self._beta  # equation 13
         return self._origin + self._projection @ distances, self._projection @ jacobian
 
     def objective(self, point: Array) -> tuple[float, Array]:
-        """The gain in log-likelihood at [weights, SI weight], and its gradient."""
+        """Compute the gain in log-likelihood at [weights, SI weight] and its gradient (equations 16, 18 and 19)."""
         coefficients, jacobian = self.coefficients(point[:-1])
         share = 1 - point[-1]
         slope = self._vector - self._matrix @ (share * coefficients)

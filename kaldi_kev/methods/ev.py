@@ -1,4 +1,7 @@
-"""Eigenvoices with MLED (Kuhn et al., 2000), their robust form, and MAP or MLLR after them."""
+"""Eigenvoices with MLED (Kuhn et al., 2000), their robust form, and MAP or MLLR after them.
+
+The KEV paper restates them: its section 2 maximises equation 3, and section 6.3 has the robust form.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +44,7 @@ class Eigenvoices(SpaceMethod[EvOptions]):
         self.voices = self.learned("voices", None, *self.layout.shape)
 
     def _robust(self, evidence: Evidence) -> tuple[Array, float]:
-        """(1 - w0)(mean + w V) is linear in 1 - w0 and (1 - w0) w, so one solve and a bound do."""
+        """Estimate the weights w and the SI weight w0. (1 - w0)(mean + w V) is linear in 1 - w0 and (1 - w0) w."""
         matrix, vector = evidence.quadratic(np.concatenate([self.mean[None], self.voices]))
         cross, rest = matrix[1:, 0], matrix[1:, 1:] + self.options.weight_prior * np.eye(len(self.voices))
         free, slope = solve(rest, vector[1:]), solve(rest, cross)
@@ -51,7 +54,7 @@ class Eigenvoices(SpaceMethod[EvOptions]):
         return (free - share * slope) / share, 1 - share
 
     def locate(self, evidence: Evidence) -> tuple[Array, Array]:
-        """The supervector, and its weights."""
+        """Place a speaker in the space, and return their supervector and their weights."""
         if self.options.robust:
             weights, si_weight = self._robust(evidence)
             return (1 - si_weight) * (self.mean + combine(weights, self.voices)), np.append(weights, si_weight)
@@ -71,7 +74,7 @@ class EvMapOptions(EvOptions):
 
 
 class EigenvoicesThenMap(Eigenvoices):
-    """The PPCA paper's baseline. In a tied space, MAP refines the centroid, as the EDT paper suggests."""
+    """Eigenvoices as the prior of MAP: the PPCA paper's baseline. In a tied space, MAP refines the centroids."""
 
     Options = EvMapOptions
     options: EvMapOptions
@@ -91,7 +94,7 @@ class EvMllrOptions(MllrOptions, EvOptions):
 
 
 class EigenvoicesThenMllr(Eigenvoices):
-    """MLLR explains what the eigenvoices left. In a tied space it transforms the centroids."""
+    """Eigenvoices, and then MLLR of what they left unexplained. In a tied space it transforms the centroids."""
 
     Options = EvMllrOptions
     options: EvMllrOptions

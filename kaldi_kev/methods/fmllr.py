@@ -16,7 +16,7 @@ _SAMPLE = 4000  # Gaussians, which stand for those of a large model in a prior
 
 
 def _quadratics(points: Array, precisions: Array) -> Array:
-    """(D, D + 1, D + 1): the sums of the outer products of `[point, 1]`, weighted by each column of `precisions`."""
+    """Sum the outer products of `[point, 1]`, weighted by each column of `precisions`, into (D, D + 1, D + 1)."""
     dim = points.shape[1]
     rows, columns = np.triu_indices(dim + 1)
     upper = np.zeros((len(rows), dim))
@@ -34,7 +34,7 @@ def apply(transform: Array, features: Array) -> Array:
 
 @dataclass(frozen=True)
 class FmllrStats:
-    """All that a transform is estimated from. Both parts are of the untransformed frames, and add up."""
+    """The statistics that a transform is estimated from. They are of the untransformed frames, and add up."""
 
     stats: Stats  # here not centred: `sums` are those of the frames themselves
     quadratics: Array
@@ -43,7 +43,7 @@ class FmllrStats:
         return FmllrStats(total([self.stats, other.stats]), self.quadratics + other.quadratics)
 
     def about(self, gmm: Gmm, transform: Array) -> Stats:
-        """The usual statistics of the transformed frames."""
+        """Compute the statistics that the frames would have under `gmm` after `transform`."""
         counts = self.stats.counts
         sums = self.stats.sums @ transform[:, :-1].T + counts[:, None] * transform[:, -1]
         return Stats.centred(gmm, self.stats.index, counts, sums, None)
@@ -51,7 +51,7 @@ class FmllrStats:
 
 @dataclass(frozen=True)
 class TransformPrior:
-    """Imagined frames, in the form that the estimate needs."""
+    """A prior on a transform, as the statistics of imagined frames."""
 
     frames: float
     linear: Array | float
@@ -77,9 +77,9 @@ class Fmllr:
         self._shares = shares.astype(np.float32)[:, None]
 
     def prior(self, source: Gmm, frames: float, means: Array | None = None) -> TransformPrior:
-        """So many frames from `source`, a model of the untransformed features with the same Gaussians as the target.
+        """Make a prior from so many `frames` of `source`, which models the untransformed features.
 
-        `means`, if given, replace its own for the Gaussians of `sample`.
+        It has the target's Gaussians. `means`, if given, replace its own for the Gaussians of `sample`.
         """
         counts, diagonal = np.float32(frames) * self._shares, np.arange(source.dim)
         means = source.means_of(self.sample) if means is None else means
@@ -90,7 +90,7 @@ class Fmllr:
         return TransformPrior(frames, linear, quadratics)
 
     def accumulate(self, speech: Speech, scorer: Gmm, transform: Array | None = None) -> FmllrStats:
-        """`scorer`, which sees the frames after `transform`, divides them among the Gaussians."""
+        """Sum speech into statistics. `scorer` divides the frames, after `transform`, among the Gaussians."""
         features = speech.features
         if transform is not None:
             speech = Speech(apply(transform, features), speech.frames, speech.pdfs, speech.weights)
@@ -102,11 +102,11 @@ class Fmllr:
         return FmllrStats(Stats(index, sums[:, 0], sums[:, 1:]), _quadratics(features[used], precisions))
 
     def frames(self, sums: FmllrStats) -> float:
-        """The frames that count for the transform, by their weights."""
+        """Count the frames that the transform learns from, by their weights."""
         return float(self._weights[sums.stats.index] @ sums.stats.counts)
 
     def estimate(self, sums: FmllrStats, prior: TransformPrior, form: str = "full", sweeps: int = _SWEEPS) -> Array:
-        """(D, D + 1), row after row. `form` is one of Kaldi's: full, diag, offset or none."""
+        """Estimate the transform (D, D + 1), row by row. `form` is one of Kaldi's: full, diag, offset or none."""
         stats, dim = sums.stats, self._target.dim
         weights = self._weights[stats.index, None]
         frames = prior.frames + self.frames(sums)

@@ -1,4 +1,7 @@
-"""Kernel eigenvoices (Kwok, Mak and Ho, 2003), and their robust form.
+"""Kernel eigenvoices, and their robust form.
+
+Kwok, Mak and Ho (2003), "Eigenvoice Speaker Adaptation via Composite Kernel PCA". A speaker is equation 4, or 9 when
+robust. Generalised EM (section 4.4) starts from equation 8.
 
 The adapted speaker exists only as an image, a weighted sum of the images of the reference
 speakers and of the SI model. Dividing equation 5 by the frame's kernel with the SI mean turns
@@ -52,13 +55,13 @@ class KevOptions(KernelOptions):
 
 
 def _mixture(point: Array) -> Array:
-    """How much of the mean, of each eigenvoice and of the SI model [weights, SI weight] holds."""
+    """Turn [weights, SI weight] into the shares of the mean, each eigenvoice and the SI model (equations 4 and 9)."""
     return np.append((1 - point[-1]) * np.append(1, point[:-1]), point[-1])
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Pairs of a frame and a Gaussian. Those of one frame and pdf are neighbours and share a group."""
+    """The pairs of a frame and a Gaussian that KEV learns from. Those of one frame and pdf form a group."""
 
     tables: Array  # (E, 2 + K): the sum in the correction, less one, is `tables @ mixture`
     norms: Array  # (S, 2 + K, 2 + K): likewise the squared norms, for the units seen
@@ -73,13 +76,14 @@ class Samples:
         return (log_floored(self.tables @ mixture)[0] - 0.5 * norms[self.unit]) / (2 * self.beta)
 
     def posteriors(self, point: Array) -> Array:
-        """The E-step: each state keeps its weight, and its Gaussians compete under the image."""
+        """Do the E-step: each state keeps its weight, and its Gaussians compete under the image."""
         scores = self.corrections(point)
         scores -= np.maximum.reduceat(scores, run_starts(self.group))[self.group]
         shares = self.gammas * np.exp(scores)
         return shares * (np.bincount(self.group, self.gammas) / np.bincount(self.group, shares))[self.group]
 
     def objective(self, gammas: Array) -> Objective:
+        """Make the M-step's objective, equation 3 with the distances of 6, and its gradient, equation 7."""
         counts = np.bincount(self.unit, gammas, len(self.norms))
 
         def gain(point: Array) -> tuple[float, Array]:
@@ -131,7 +135,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
         return True
 
     def samples(self, stats: Stats, speech: Speech | None) -> Samples:
-        """From frames; with statistics alone, each Gaussian's mean frame stands for its frames."""
+        """Tabulate equation 5 for the frames. Without frames, each Gaussian's mean frame stands for its own."""
         gmm, layout, beta = self.gmm, self.layout, self.options.beta
         if speech is None:
             stats = stats.where((layout.unit_of[stats.index] >= 0) & (stats.counts > FAINT))
@@ -157,7 +161,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
         return Samples(tables, norms, unit, group, gammas.astype(np.float64), beta)
 
     def _climb(self, objective: Objective, point: Array) -> Array:
-        """The paper's gradient ascent, in the paper's own scale of the weights."""
+        """Take the steps of gradient ascent of section 4.4, in the paper's own scale of the weights."""
         rates = self.options.learning_rate * np.append(1 / self.variances, self.options.robust)
         for _ in range(self.options.num_steps):
             value, gradient = objective(point)
@@ -188,7 +192,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
         return self.update(stats, speech)  # It iterates by itself, on the exact densities.
 
     def pre_image(self, point: Array) -> Array:
-        """For each unit, the point whose image is nearest the speaker's (Mika et al., 1999)."""
+        """Find for each unit the point whose image is nearest the speaker's (Mika et al., 1999)."""
         shares = (self.recipes @ _mixture(point)[:-1]).astype(np.float32)
         beta, result = self.options.beta, np.empty(self.layout.shape, np.float32)
         for units in blocks(self.layout.size, 2**19 // (len(shares) * self.gmm.dim)):
@@ -204,7 +208,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
         return result
 
     def log_likelihoods(self, weights: Array, features: Array) -> Array:
-        """(T, P) under the implicit model itself, with no pre-image."""
+        """Score frames exactly under the speaker's image (equation 6), with no pre-image, as (T, P)."""
         size, gmm, layout, beta = len(self.start), self.gmm, self.layout, self.options.beta
         if len(weights) not in (size, size + 1) or not np.isfinite(weights).all():
             raise KevError(f"these are not {size} finite weights, with or without an SI weight; adapt with this space")

@@ -1,4 +1,8 @@
-"""Weighted kernel ridge regression of mean offsets, by the rectangle method (Saon, 2006)."""
+"""Weighted kernel ridge regression of mean offsets, by the rectangle method.
+
+Saon (2006), "A Non-Linear Speaker Adaptation Technique Using Kernel Ridge Regression". Equation 17 gives the
+coefficients, with the weights of equation 18, and equation 21 moves the means.
+"""
 
 from __future__ import annotations
 
@@ -52,7 +56,7 @@ class KernelRidgeRegression(Method[KrrOptions]):
         return bool(self.options.frames_per_regressor) or super().needs_frames
 
     def regressors(self, stats: Stats, speech: Speech | None, members: Array) -> Array:
-        """Clustered frames of the class; without frames, its clustered seen means."""
+        """Choose the regressors of equation 12: the class's clustered frames, or else its clustered seen means."""
         options = self.options
         points, weights, count = self.points[stats.index], stats.counts, options.max_regressors
         if options.frames_per_regressor:
@@ -67,7 +71,7 @@ class KernelRidgeRegression(Method[KrrOptions]):
         return k_means(points.astype(np.float32), weights.astype(np.float32), count)[0].astype(np.float64)
 
     def kernel(self, means: Array, regressors: Array) -> Kernel:
-        """Its scale comes from the class's means, so it does not depend on that of the features."""
+        """Make the kernel. Its scale comes from the class's means, so that the features' scale does not matter."""
         options, energy = self.options, float(np.einsum("gd,gd->", means, means)) / len(means)
         if options.kernel == "rbf":
             apart = energy + np.square(regressors).sum(axis=1).mean() - 2 * means.mean(axis=0) @ regressors.mean(axis=0)
@@ -90,7 +94,7 @@ class KernelRidgeRegression(Method[KrrOptions]):
                 continue
             regressors = self.regressors(own, speech, members)
             kernel = self.kernel(self.points[members], regressors)
-            # Equation 17, in coordinates that make K_mm the identity: it is badly conditioned.
+            # Equation 17 is badly conditioned, so it is solved in coordinates that make K_mm the identity.
             values, vectors = np.linalg.eigh(kernel(regressors, regressors))
             keep = values > 1e-10 * values[-1]
             whitening = vectors[:, keep] / np.sqrt(values[keep])

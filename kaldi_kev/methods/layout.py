@@ -19,7 +19,7 @@ from kaldi_kev.core.stats import Stats
 
 
 def _components(links: Iterable[tuple[int, int]], size: int) -> Array:
-    """For links (key, node), a label for each node; nodes that share a key get the same label."""
+    """Label the connected components of `size` nodes. A link is (key, node), and joins the nodes of its key."""
     parent = list(range(size))
 
     def root(node: int) -> int:
@@ -50,7 +50,7 @@ class Acoustics:
 
     @classmethod
     def of(cls, gmm: Gmm, phones: Array, states: Array, pdfs: Array, silence: Iterable[int]) -> Acoustics:
-        """From one (phone, HMM state, pdf) triple for each use of a pdf."""
+        """Describe a model's pdfs, from one (phone, HMM state, pdf) triple for each use of a pdf."""
         size = gmm.num_pdfs
         phone = _components(zip(phones.tolist(), pdfs.tolist(), strict=True), size)
         keys = phone[pdfs] * (states.max() + 1) + states
@@ -61,14 +61,14 @@ class Acoustics:
 
     @cached_property
     def is_speech(self) -> Array:
-        """(G,)"""
+        """Whether each Gaussian belongs to speech and not to silence, (G,)."""
         return ~self.silent[self.gmm.pdf_of]
 
     def speech_frames(self, stats: Stats) -> float:
         return float(stats.counts[self.is_speech[stats.index]].sum(dtype=np.float64))
 
     def units(self, tie: str, *, with_silence: bool) -> Array:
-        """(G,) the unit of each Gaussian, or -1 outside the supervector."""
+        """Give each Gaussian its unit, or -1 if it is outside the supervector."""
         labels = self.phone_state[self.gmm.pdf_of] if tie == "phone-state" else np.arange(self.gmm.num_gaussians)
         inside = self.is_speech | with_silence
         unit_of = np.full(len(labels), -1, np.int32)
@@ -78,7 +78,7 @@ class Acoustics:
 
 @dataclass(frozen=True)
 class Evidence:
-    """Statistics for the S units seen. An offset z gains `sum(z * sums - precision * z^2 / 2)`."""
+    """A speaker's statistics for the S units seen. An offset z gains `sum(z * sums - precision * z^2 / 2)`."""
 
     units: Array  # (S,) ascending
     precision: Array  # (S, 1), the frame counts; (S, D) when tied
@@ -89,7 +89,7 @@ class Evidence:
         return self.precision.mean(axis=1)
 
     def about(self, origin: Array) -> Evidence:
-        """The evidence for what remains after the offsets `origin` (U, D)."""
+        """Centre the evidence on the supervector `origin` (U, D)."""
         return Evidence(self.units, self.precision, self.sums - self.precision * origin[self.units])
 
     def gain(self, offsets: Array) -> float:
@@ -97,7 +97,7 @@ class Evidence:
         return float((seen * (self.sums - 0.5 * self.precision * seen)).sum(dtype=np.float64))
 
     def quadratic(self, basis: Array) -> tuple[Array, Array]:
-        """(A, b) such that the offsets `w @ basis` gain `w b - w A w / 2`; basis is (K, U, D)."""
+        """Compute A and b such that the offsets `w @ basis` gain `w b - w A w / 2`. `basis` is (K, U, D)."""
         root = np.sqrt(np.maximum(self.precision, 1e-20))
         seen = basis.take(self.units, axis=1)
         seen *= root
@@ -118,7 +118,7 @@ class Layout:
 
     @cached_property
     def scale(self) -> Array:
-        """(U, D) the standard deviations."""
+        """The standard deviations of each unit, (U, D)."""
         return np.sqrt(self.average(1 / self.gmm.inv_vars))
 
     def scale_of(self, units: Array) -> Array:
@@ -136,7 +136,7 @@ class Layout:
         return self.size, self.gmm.dim
 
     def average(self, values: Array) -> Array:
-        """(U, n): the mean of (G, n) values over each unit, by mixture weight."""
+        """Average values (G, n) over the Gaussians of each unit, by mixture weight, into (U, n)."""
         if not self.tied:
             return values[self.members] if self.size < len(values) else values
         weights = self.gmm.weights[self.members, None] + np.float32(1e-10)
@@ -144,7 +144,7 @@ class Layout:
         return sums[:, 1:] / sums[:, :1]
 
     def evidence(self, stats: Stats, floor: float = 0.0) -> Evidence:
-        """Gaussians with no more than `floor` frames are left out, to save time."""
+        """Turn statistics into evidence. Gaussians with no more than `floor` frames are left out, to save time."""
         stats = stats.where((self.unit_of[stats.index] >= 0) & (stats.counts > floor))
         units = self.unit_of[stats.index]
         scale = self.scale_of(units)
@@ -155,7 +155,7 @@ class Layout:
         return Evidence(units, *np.hsplit(sums, 2))
 
     def offsets_of(self, gaussians: Array, supervector_rows: Callable[[Array], Array]) -> Array:
-        """In the features' own units, for some Gaussians. `supervector_rows` gives the rows of some units."""
+        """Compute how far some Gaussians' means move, unnormalised. `supervector_rows` gives some units' rows."""
         offsets, units = np.zeros((len(gaussians), self.gmm.dim), np.float32), self.unit_of[gaussians]
         if (inside := units >= 0).any():
             offsets[inside] = supervector_rows(units[inside]) * self.scale_of(units[inside])

@@ -41,7 +41,7 @@ class MapOptions(Options):
 
 
 def refine_means(original: Gmm, prior: Gmm, stats: Stats, tau: float) -> Gmm:
-    """MAP means with those of `prior` as the prior; `stats` are about the means of `original`."""
+    """Do MAP of the means, with those of `prior` as the prior. `stats` are about the means of `original`."""
     residual = stats.about(prior.means[stats.index] - original.means[stats.index])
     offsets = np.zeros(prior.inv_vars.shape, np.float32)
     offsets[stats.index] = residual.sums / (stats.counts[:, None] + np.float32(tau))

@@ -1,4 +1,7 @@
-"""MLLR of the means (Leggetter and Woodland, 1995), alone or as the prior of MAP."""
+"""MLLR of the means (Leggetter and Woodland, 1995), alone or as the prior of MAP.
+
+Each row of the transform solves a weighted least-squares problem, which is equation 18 of the KRR paper.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +43,7 @@ class MllrOptions(Options):
 
 
 def regression_tree(points: Array, leaves: int) -> list[Array]:
-    """The members of each node, parents first. The leaf with the most scatter is split in two."""
+    """Grow a regression tree by splitting the leaf with most scatter. Return each node's members, parents first."""
     nodes: list[Array] = [np.arange(len(points))]
     scatter = [1.0]
     while len(nodes) < 2 * leaves - 1 and max(scatter) > 0:
@@ -71,7 +74,7 @@ class Mllr(Method[MllrOptions]):
         self.regress_on(self.gmm.means)
 
     def regress_on(self, means: Array) -> None:
-        """Transform these (G, D). Gaussians that are given the same one get the same offset."""
+        """Set the means (G, D) that are transformed. Gaussians that are given the same one get the same offset."""
         points = self.regression.normalise(means)
         self.features = np.column_stack([np.ones(len(points)), points])
         speech, *silence = map(np.flatnonzero, self.regression.classes)
@@ -79,7 +82,7 @@ class Mllr(Method[MllrOptions]):
         self.nodes = [(members, True) for members in (root, *silence)] + [(members, False) for members in below]
 
     def _transform(self, stats: Stats, width: int) -> Array:
-        """(D, 1 + D): each row uses the bias and the `width` dimensions of its own block."""
+        """Estimate a transform (D, 1 + D) whose rows use the bias and the `width` dimensions of their own block."""
         dim = self.gmm.dim
         matrices, vectors = self.regression.equations(stats, self.features[stats.index])
         rows = np.arange(dim)[:, None]

@@ -1,4 +1,8 @@
-"""Bayesian adaptation with a probabilistic PCA prior (Kim and Kim, 2000)."""
+"""Bayesian adaptation with a probabilistic PCA prior.
+
+Kim and Kim (2000), "Bayesian Speaker Adaptation Based on Probabilistic Principal Component Analysis". The prior is
+equation 3, equations 10 to 14 train it, and equations 21 and 22 adapt.
+"""
 
 from __future__ import annotations
 
@@ -31,13 +35,13 @@ class PpcaOptions(LinearOptions):
 
 
 def closed_form(variances: Array, size: int, dim: int) -> tuple[Array, float]:
-    """Tipping and Bishop's maximum: W on the principal axes, and the noise variance."""
+    """Solve equation 7 in Tipping and Bishop's closed form. Return W on the principal axes, and the noise variance."""
     noise = max(variances[size:].sum() / max(dim - size, 1), _LEAST_NOISE)
     return np.eye(len(variances), size) * np.sqrt(np.maximum(variances[:size] - noise, 0)), noise
 
 
 def em_steps(variances: Array, size: int, dim: int) -> Iterator[tuple[Array, float]]:
-    """Equations 10 to 14, from a random start; yields W and the noise variance after each step.
+    """Run EM (equations 10 to 14) from a random start, and yield W and the noise variance after each step.
 
     W never leaves the span of the speakers, so it is kept on the principal axes, where the
     sample covariance is `diag(variances)`. `dim` is the size of the whole supervector.
@@ -80,7 +84,7 @@ class Ppca(SpaceMethod[PpcaOptions]):
         self.noise = float(self.learned("noise", 1)[0])
 
     def update(self, stats: Stats, speech: Speech | None) -> Update:
-        """The fixed point of equations 21 and 22: integrate the noise out, then do MLED."""
+        """Find the fixed point of equations 21 and 22: integrate the noise out, and then do MLED."""
         evidence = self.layout.evidence(stats, FAINT)
         damping = 1 / (1 + self.noise * evidence.precision)
         marginal = Evidence(evidence.units, evidence.precision * damping, evidence.sums * damping)

@@ -1,4 +1,4 @@
-"""Where one user puts phone boundaries, learnt from the alignments that they corrected.
+"""Learns where one user puts phone boundaries, from the alignments that they corrected.
 
 An aligner's errors are largely systematic: it ends a vowel too late before a nasal, say, in every file. So a
 boundary's error is predicted from the phones on its two sides, by ridge regression. Similar phones share their
@@ -16,7 +16,7 @@ from kaldi_kev.core.arrays import Array, squared_distances
 # Prior standard deviations of the terms, over that of the noise.
 _ALL, _WORD_EDGE, _PHONE, _CLASS, _CLASS_PAIR, _LENGTH = 0.15, 0.1, 0.4, 0.35, 0.5, 0.3
 _CLASSES = 14  # smooth features of a phone
-_SHARPNESS = 2.0  # of the similarity of two phones, per mean squared distance
+_SHARPNESS = 2.0  # how fast the similarity of two phones falls, per mean squared distance
 _OUTLIER = 0.04  # seconds of residual, at which a boundary counts half
 _STEPS = 4
 _USUAL_LENGTH = 0.07  # seconds
@@ -24,7 +24,7 @@ _USUAL_LENGTH = 0.07  # seconds
 
 @dataclass(frozen=True)
 class Boundaries:
-    """Some n boundaries between phones."""
+    """What the regression knows of each of n boundaries between phones."""
 
     phones: Array  # (n, 2) on the left and on the right, as rows of the phones' sounds
     lengths: Array  # (n, 2) of those phones, in seconds
@@ -44,7 +44,7 @@ class ShiftRegression:
         self._classes = classes / np.maximum(np.linalg.norm(classes, axis=1, keepdims=True), 1e-3)
 
     def design(self, boundaries: Boundaries) -> Array:
-        """(n, terms), scaled so that every weight has the prior variance 1."""
+        """Make the design matrix (n, terms), scaled so that every weight has the prior variance 1."""
         count, sides = len(boundaries.phones), boundaries.phones.T
         left, right = self._classes[sides]
         own = np.zeros((2, count, len(self._classes)))
@@ -57,7 +57,7 @@ class ShiftRegression:
 
     @staticmethod
     def fit(design: Array, errors: Array) -> Array:
-        """The weights that predict `errors` (n,) in seconds, by reweighted least squares under Cauchy's loss."""
+        """Fit the weights that predict `errors` (n,) in seconds, by reweighted least squares under Cauchy's loss."""
         weights: Array = np.zeros(design.shape[1])
         for _ in range(_STEPS):
             trusted = design.T / (1 + ((errors - design @ weights) / _OUTLIER) ** 2)

@@ -1,1 +1,5 @@
-"""Eigencentroids plus delta trees (Kuhn et al., 2001), trained as a model that Kaldi decodes."""
+"""Eigencentroids plus delta trees (EDT), trained as a model that Kaldi decodes.
+
+Kuhn, Perronnin, Nguyen, Junqua and Rigazio (2001), "Very Fast Adaptation with a Compact Context-Dependent Eigenvoice
+Model". It numbers no equations, so we cite its sections and figures.
+"""

@@ -1,4 +1,4 @@
-"""From alignments to each frame's triphone and state, and back to another model's alignments."""
+"""Converts alignments to each frame's triphone and state, and to another model's alignments."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class Inventory:
         return self.first_unit[self.set_of[events[:, CENTRE]]] + events[:, PDF_CLASS]
 
     def events(self, alignment: Array) -> Array:
-        """(T, 4). Phone 0 stands for the edge of the utterance."""
+        """Find each frame's triphone and pdf class, as (T, 4). Phone 0 stands for the edge of the utterance."""
         loops, states = self.transitions.is_loop[alignment], self.transitions.tuple_of[alignment]
         ends, frames = self.transitions.ends_phone[alignment], np.arange(len(alignment))
         changes = states[1:] != states[:-1]
@@ -61,7 +61,7 @@ class Inventory:
 
 
 def convert(alignment: Array, pdfs: Array, old: Transitions, new: Transitions) -> Array:
-    """The same path through the same topology, in a model where its frames have these `pdfs`."""
+    """Convert an alignment to a new model of the same topology, in which its frames have these `pdfs`."""
 
     def codes(phones: Array, states: Array, pdfs: Array) -> Array:
         return (phones << 40) + (states << 24) + pdfs

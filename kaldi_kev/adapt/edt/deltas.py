@@ -33,7 +33,7 @@ class Deltas:
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     def expand(self, leaves: Array, centroids: Array) -> tuple[Gmm, Array]:
-        """Pdfs with these leaves (P,) and centroids (P, D), and the delta behind each Gaussian."""
+        """Build the GMM whose pdfs have these leaves (P,) and centroids (P, D). Also return each Gaussian's delta."""
         sizes = self.sizes[leaves]
         index = ranges((np.cumsum(self.sizes) - self.sizes)[leaves], sizes)
         means = self.means[index] + np.repeat(centroids, sizes, axis=0)
@@ -41,7 +41,7 @@ class Deltas:
         return gmm, index
 
     def updated(self, sums: Array, floor: Array) -> Deltas:
-        """From each delta's [count, sums, squares] of what is left of its frames after all else."""
+        """Re-estimate the deltas from [count, sums, squares] of their frames' offsets from the present means."""
         counts, leaf = sums[:, :1], self.leaf_of
         shift, squares = np.split(sums[:, 1:] / np.maximum(counts, 1e-10), 2, axis=1)
         enough = counts >= _LEAST_FRAMES
@@ -50,7 +50,7 @@ class Deltas:
         return Deltas(self.sizes, shares / np.bincount(leaf, shares)[leaf], self.means + enough * shift, variances)
 
     def split(self, frames: Array, target: int, random: np.random.Generator) -> Deltas:
-        """With up to `target` Gaussians: leaves with more `frames` split their heaviest ones."""
+        """Grow the mixtures to at most `target` Gaussians. Leaves with more `frames` split their heaviest ones."""
         sizes = self.sizes.copy()
         queue = [(-(count**_POWER) / size, leaf) for leaf, (count, size) in enumerate(zip(frames, sizes, strict=True))]
         heapq.heapify(queue)

@@ -1,4 +1,4 @@
-"""A trained EDT model as an ordinary Kaldi experiment folder."""
+"""Writes a trained EDT model as an ordinary Kaldi experiment folder."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def _alignments(trainer: Trainer) -> Iterator[tuple[str, Array]]:
 
 
 def _space(trainer: Trainer, model: AcousticModel, silence: tuple[int, ...]) -> SpeakerSpace:
-    """An ordinary tied `ev` space, adapted in three iterations from zero coordinates."""
+    """Make the model's eigenspace a tied `ev` space, which adapts in three iterations as in section 3.2."""
     layout = trainer.layout(model.gmm, trainer.forest.unit_of_pdf)
     arrays = {
         "units": layout.unit_of,

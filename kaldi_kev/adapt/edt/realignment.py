@@ -13,7 +13,7 @@ _LONGEST = 3000  # frames: the work grows with the square, so a longer utterance
 
 
 def realign(alignment: Array, transitions: Transitions, pdfs: Array, gmm: Gmm, features: Array) -> tuple[Array, Array]:
-    """The new alignment, and for each frame an old one in the same state. `pdfs` are the frames' in `gmm`."""
+    """Align an utterance again; `pdfs` are its frames' in `gmm`. Also map each frame to an old one of its state."""
     leaving = np.flatnonzero(~transitions.is_loop[alignment])
     ids, loops = alignment[leaving], transitions.loop_of[alignment[leaving]]
     if len(alignment) > _LONGEST:

@@ -1,7 +1,7 @@
-"""EDT training. A Gaussian's mean is the speaker's centroid for its phone state, plus a delta.
+"""Trains EDT. A Gaussian's mean is the speaker's centroid for its phone state, plus a delta (section 3.1).
 
-docs/edt.md derives the three updates; each maximises EM's
-auxiliary function over its own parameters, so none can lower the likelihood.
+The paper omits its three updates, so docs/edt.md derives them. Each maximises EM's auxiliary function over its own
+parameters, so none can lower the likelihood.
 """
 
 from __future__ import annotations
@@ -58,9 +58,7 @@ def _sums(labels: Array, residuals: Array) -> tuple[Array, Array]:
 
 
 class Trainer:
-    """Trains an EDT model.
-
-    Centroid u of speaker s is `centroids[u] + coordinates[s] @ voices[:, u]`, in feature units."""
+    """Trains an EDT model, in which speaker s has the centroids `centroids + coordinates[s] @ voices`."""
 
     def __init__(
         self,
@@ -92,13 +90,13 @@ class Trainer:
         return Speech.aligned(frames.features, pdf_of_event[frames.events])
 
     def layout(self, gmm: Gmm, unit_of_pdf: Array) -> Layout:
-        """Speech states, tied."""
+        """Lay out supervectors with one unit for each phone state of speech."""
         silent = self.inventory.silent_units[unit_of_pdf]
         acoustics = Acoustics(gmm, unit_of_pdf, unit_of_pdf, np.zeros(len(silent)), silent)
         return Layout(acoustics, acoustics.units("phone-state", with_silence=False))
 
     def _start(self) -> None:
-        """The context-independent model, and its eigenspace by PCA and MLES."""
+        """Train the context-independent model, and its eigenspace by PCA and MLES (figure 2)."""
         size = len(self.inventory.silent_units)
 
         def own_sums(speaker: int) -> tuple[Array, Array]:
@@ -128,7 +126,7 @@ class Trainer:
         return combine(self.coordinates[speaker], self.voices)
 
     def grow(self) -> None:
-        """New trees, with one Gaussian a leaf, on frames less their speaker's centroid."""
+        """Grow new trees, with one Gaussian a leaf, on frames less their speaker's centroid (figure 2)."""
 
         def residual_sums(speaker: int) -> tuple[Array, Array]:
             frames, centroids = self.corpus[speaker], self.centroids + self.offsets(speaker)
@@ -147,17 +145,17 @@ class Trainer:
         logger.info("Grew %d leaves; %.1f%% of those for speech are shared by states", len(by_leaf), percent)
 
     def model(self) -> tuple[Gmm, Array]:
-        """At zero coordinates, with the delta behind each Gaussian."""
+        """Build the GMM of a speaker at zero coordinates. Also return the delta behind each Gaussian."""
         return self.deltas.expand(self.forest.leaf_of_pdf, self.centroids[self.forest.unit_of_pdf])
 
     def widened(self) -> Gmm:
-        """The model to decode with. Its variances are those within a speaker, whom a sentence places only roughly."""
+        """Build the GMM to decode with. It adds variance between speakers, as a sentence places one only roughly."""
         gmm = self.model()[0]
         between = np.square(self.voices).sum(axis=0)[self.forest.unit_of_pdf[gmm.pdf_of]]
         return Gmm.from_moments(gmm.bounds, gmm.weights, gmm.means, gmm.variances + self.options.spread * between)
 
     def reestimate(self) -> float:
-        """An E-step, then coordinates, eigenspace and deltas. Returns the log-likelihood per frame before."""
+        """Update coordinates, eigenspace and deltas (figure 3). Return the log-likelihood per frame before that."""
         gmm, delta_of = self.model()
         unit_of = self.forest.unit_of_pdf[gmm.pdf_of]
         layout = self.layout(gmm, self.forest.unit_of_pdf)
@@ -193,7 +191,7 @@ class Trainer:
         return likelihood
 
     def realign(self) -> None:
-        """Each speaker's speech, with their own model."""
+        """Align each speaker's speech again, with their own adapted model."""
         gmm, transitions = self.model()[0], self.inventory.transitions
         unit_of = self.forest.unit_of_pdf[gmm.pdf_of]
 

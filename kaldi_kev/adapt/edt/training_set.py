@@ -69,6 +69,6 @@ class TrainingSet:
         return dataclasses.replace(self._shelf[name], features=self._features[name])
 
     def __setitem__(self, speaker: int, frames: Frames) -> None:
-        """Only the labels may differ. The features stay where they are."""
+        """Replace a speaker's labels. Their features stay as they are."""
         self._shelf.pop(name := self.names[speaker])
         self._shelf[name] = dataclasses.replace(frames, features=np.zeros(0))

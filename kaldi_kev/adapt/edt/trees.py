@@ -1,4 +1,4 @@
-"""Delta trees: one for each phone set, with questions on context and on state."""
+"""Grows delta trees (section 3.1): one for each phone set, with questions on context and on state."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _MAX_DEPTH = 100
 
 
 def phone_questions(inventory: Inventory, centroids: Array) -> list[frozenset[int]]:
-    """Every cluster in a hierarchy of the phone sets, by their first, middle and last states' means."""
+    """Make questions by clustering the phone sets on their first, middle and last states' means."""
     from scipy.cluster.hierarchy import linkage
 
     first, size = inventory.first_unit, inventory.num_classes
@@ -44,7 +44,7 @@ class _Node:
 
 
 def _log_likelihood(sums: Array, floor: Array) -> Array:
-    """Of one Gaussian fitted to each row of [count, sums, squares], but for a constant a frame."""
+    """Score each row of [count, sums, squares] under a Gaussian fitted to it, up to a constant for each frame."""
     counts = np.maximum(sums[..., :1], 1e-10)
     means, squares = np.split(sums[..., 1:] / counts, 2, axis=-1)
     variances = squares - means**2
@@ -93,19 +93,19 @@ class Forest:
         return pdfs.popitem()[1] if len(pdfs) == 1 else Table(PDF_CLASS, tuple(map(pdfs.get, range(max(pdfs) + 1))))
 
     def pdfs(self, events: Array) -> Array:
-        """The pdf of each of the events that the trees were grown on."""
+        """Look up the pdf of each of the events that the trees were grown on."""
         scale = len(self.inventory.silent_units)
         wanted = self.leaf_of_event * scale + self.inventory.units(events)
         return np.searchsorted(self.leaf_of_pdf * scale + self.unit_of_pdf, wanted)
 
     def shared_leaves(self) -> float:
-        """The share of speech leaves that two or more states have in common."""
+        """Measure the share of speech leaves that two or more states have in common."""
         states = np.bincount(self.leaf_of_pdf[~self.inventory.silent_units[self.unit_of_pdf]])
         return float((states > 1).sum() / (states > 0).sum())
 
 
 def _choose(trees: Sequence[tuple[Sequence[int], Node]]) -> Node:
-    """A balanced search for the tree of the central phone."""
+    """Join the phone sets' trees under a balanced search for the central phone."""
     if len(trees) == 1:
         return trees[0][1]
     first, second = trees[: len(trees) // 2], trees[len(trees) // 2 :]
@@ -121,7 +121,7 @@ def grow(
     min_count: float,
     floor: Array,
 ) -> Forest:
-    """Split, best first, until there are `num_leaves`. `sums` holds each event's [count, sums, squares]."""
+    """Grow trees to `num_leaves`, the best split first. `sums` holds each event's [count, sums, squares]."""
     classes = range(int(inventory.num_classes.max()))
     on_state = [frozenset(values) for k in classes for values in ([k], classes[: k + 1])]
     on_phones = list(dict.fromkeys(questions))

@@ -32,7 +32,7 @@ def _write_recording(stem: Path, samples: Array, words: list[str]) -> None:
 
 
 def write_corpus(folder: Path, speakers: dict[str, int], count: int, enrolment: int) -> None:
-    """Each of the `speakers` says `count` utterances. A test speaker's first `enrolment` have five digits."""
+    """Write the corpus and a model. Each voice says `count` utterances; a test voice first `enrolment` of 5 digits."""
     synthesiser, random = Synthesiser(), np.random.default_rng(0)
     for part, voices in speakers.items():
         utterances = []

@@ -38,7 +38,7 @@ _LOOP_SCALE = 0.1  # mkgraph.sh's --self-loop-scale
 
 
 def features_of(samples: Array, rate: int) -> Array:
-    """12 MFCCs and the log energy: Kaldi's defaults."""
+    """Compute 12 MFCCs and the log energy, with Kaldi's defaults."""
     return FrontEnd(MfccOptions(sample_frequency=rate)).features(samples[None], rate)
 
 
@@ -55,7 +55,7 @@ class WholeWords:
         self.transitions = Transitions.initial(topology, [(*state, pdf) for pdf, state in enumerate(states)])
 
     def graph(self) -> Fst:
-        """Silence, one or more words with optional pauses between them, and silence."""
+        """Build the decoding graph: silence, one or more words with optional pauses between them, and silence."""
         start, before, after, end = range(4)
         choice = float(np.log(len(self.words)))
         routes = [(start, SIL, before, 0, 0.0), (after, SP, before, 0, 0.7), (after, SIL, end, 0, 0.7)]
@@ -70,7 +70,7 @@ class WholeWords:
         return Fst.from_arcs(arcs, size, start, end)
 
     def _evenly(self, features: Array, words: Sequence[int]) -> Array:
-        """A first alignment: the words share the loud part, and silence has the rest."""
+        """Make a first alignment, in which the words share the loud part evenly and silence has the rest."""
         energy = features[:, 0] - features[:, 0].max()
         loud = np.flatnonzero(energy > 0.6 * energy.min())
         spoken = [pdf for word in words for pdf in self._pdfs[SP + word]]

@@ -82,7 +82,7 @@ class Synthesiser:
         return 0
 
     def speak(self, voice: Voice, words: Sequence[str], rate: int, random: np.random.Generator) -> Array:
-        """16-bit samples at `rate` Hz, with noise, and a pause at each end."""
+        """Say words in a voice, as 16-bit samples at `rate` Hz with noise, and a pause at each end."""
         library, text = self._library, " ".join(words).encode()
         if voice.name != self._voice and library.espeak_SetVoiceByName(voice.name.encode()):
             raise KevError(f"eSpeak NG has no voice {voice.name}; install espeakng-loader 0.2.4")

@@ -36,7 +36,7 @@ class Utterance:
 
 
 def write_data_folder(folder: Path, utterances: Iterable[Utterance]) -> None:
-    """Features, CMVN statistics and tables, as `utils/validate_data_dir.sh --no-wav` wants them."""
+    """Write features, CMVN statistics and tables, as `utils/validate_data_dir.sh --no-wav` wants them."""
     tables: defaultdict[str, dict[str, str]] = defaultdict(dict)
     cmvn: dict[str, Array] = {}
     home = folder.resolve()
@@ -82,11 +82,11 @@ class DataFolder:
         return read_dict(f"ark:{self.path / 'text'}", read_words)
 
     def attribute(self, name: str) -> dict[str, str]:
-        """An optional table such as `spk2gender`."""
+        """Read an optional table such as `spk2gender`, which is empty if the file is missing."""
         return read_pairs(self.path / name) if (self.path / name).exists() else {}
 
     def check_spk2utt(self, account: Account) -> None:
-        """Only `utt2spk` is used, but the two should agree, and Kaldi's scripts read the other."""
+        """Note where `spk2utt` differs from `utt2spk`. We use only the latter, but Kaldi's scripts read both."""
         if not (path := self.path / "spk2utt").exists():
             return
         listed = {(key, speaker) for speaker, keys in read_spk2utt(f"ark:{path}").items() for key in keys}
@@ -99,7 +99,7 @@ class DataFolder:
     def features(
         self, pipeline: Pipeline, wanted: Collection[str] | None = None, transforms: Mapping[str, Array] | None = None
     ) -> Iterator[tuple[str, Array]]:
-        """Utterances as the model sees them. `transforms` are by speaker or by utterance."""
+        """Read utterances' features as the model sees them. `transforms` are by speaker or by utterance."""
         cmvn = read_dict(f"scp:{self.path / 'cmvn.scp'}", Reader.matrix) if pipeline.norm_means else {}
         keys = set(self.utt2spk).intersection(self.utt2spk if wanted is None else wanted)
         for utterance, raw in read_table(f"scp:{self.path / 'feats.scp'}", read_features, keys):

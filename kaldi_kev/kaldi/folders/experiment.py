@@ -55,7 +55,7 @@ def report_unused_files(folder: Path) -> None:
 
 
 def job_files(folder: Path, pattern: str) -> list[Path]:
-    """The files of each job, for a pattern such as `ali.{}.gz`; none if the first is missing."""
+    """List the files of all jobs, for a pattern such as `ali.{}.gz`. There are none if the first is missing."""
     if not (folder / pattern.format(1)).exists():
         return []
     count = "".join(read_lines(folder / "num_jobs"))
@@ -75,7 +75,7 @@ def has_raw_fmllr(folder: Path) -> bool:
 
 
 def transforms_in(folder: Path) -> dict[str, Array]:
-    """The fMLLR transforms of a decode or an alignment."""
+    """Read the fMLLR transforms in the folder of a decode or an alignment."""
     if has_raw_fmllr(folder):
         raise KevError(
             f"{folder}: it holds raw fMLLR transforms (raw_trans.N), which are not supported; "
@@ -86,7 +86,7 @@ def transforms_in(folder: Path) -> dict[str, Array]:
 
 
 def read_phones(path: PathName) -> dict[int, str]:
-    """`phones.txt`, without the empty and the disambiguation symbols."""
+    """Read `phones.txt`, leaving out epsilon and the disambiguation symbols."""
     return {number: name for number, name in read_symbols(path).items() if number and not name.startswith("#")}
 
 
@@ -108,7 +108,7 @@ class ExperimentFolder:
         require(self.final_path, self.si_path)
 
     def file(self, name: str) -> PathName | None:
-        """What to read for the file of that name; None if there is none."""
+        """Find the folder's file of that name, on disk or in memory. Return None if there is none."""
         if self._contents is not None:
             return InMemory(str(self.path / name), self._contents[name]) if name in self._contents else None
         return self.path / name if (self.path / name).exists() else None
@@ -126,7 +126,7 @@ class ExperimentFolder:
 
     @cached_property
     def phones(self) -> dict[int, str] | None:
-        """Their names, if the folder has them."""
+        """The phones' names by number, or None if the folder has no `phones.txt`."""
         table = self.file("phones.txt")
         return read_phones(table) if table else None
 
@@ -175,14 +175,14 @@ class ExperimentFolder:
             )
 
     def files(self, names: Iterable[str]) -> dict[str, bytes]:
-        """The contents of those that exist."""
+        """Read the contents of those of the named files that exist."""
         if self._contents is not None:
             return {name: self._contents[name] for name in names if name in self._contents}
         return {name: (self.path / name).read_bytes() for name in names if (self.path / name).is_file()}
 
 
 def tree_fits(tree: Tree, model: AcousticModel) -> bool:
-    """Whether each phone gets only pdfs that the model has for it, tried with itself as its context."""
+    """Tell whether a tree gives each phone only pdfs that the model has for it. Each is tried as its own context."""
     transitions = model.transitions
     if max(tree.pdfs(), default=-1) + 1 != model.gmm.num_pdfs or not 0 <= tree.centre < tree.width <= 9:
         return False
@@ -196,7 +196,7 @@ def tree_fits(tree: Tree, model: AcousticModel) -> bool:
 
 
 def was_trained_on_second(model: AcousticModel, utterances: Iterable[tuple[Array, Array, Array]]) -> bool:
-    """Given alignments, each with two kinds of features: was the model trained on the second kind?
+    """Tell whether a model was trained on the second of two kinds of features, given both with alignments.
 
     Training leaves nothing for another step of EM to gain, so its kind is the one where less is left.
     """

@@ -37,7 +37,7 @@ class Lang:
         return {word: number for number, word in self.words.items()}
 
     def phone_list(self, name: str) -> tuple[int, ...]:
-        """From `phones/NAME.csl`."""
+        """Read the phone numbers in `phones/NAME.csl`."""
         require(path := self.path / "phones" / f"{name}.csl")
         try:
             return parse_phones("".join(read_lines(path)))
@@ -73,14 +73,14 @@ class Lang:
 
     @cached_property
     def _pronunciations(self) -> list[tuple[int, list[int]]]:
-        """Each word of that list, with its phones."""
+        """Each word in the graph folder's `align_lexicon.int`, with its phones."""
         rows = list(map(fields, read_lines(self.path / _LISTED)))
         if not all(len(row) > 2 and all(part.isdecimal() and len(part) < 10 for part in row) for row in rows):
             raise KevError(f"{self.path / _LISTED}: it is not a list of pronunciations; run utils/mkgraph.sh again")
         return [(int(word), list(map(int, phones))) for word, _, *phones in rows if int(word)]
 
     def _listed_lexicon(self) -> Fst:
-        """That list as a transducer from phones to words, with an even chance of a pause around each word."""
+        """Build L.fst from those pronunciations, with an even chance of a pause around each word."""
         start, between, pausing, size, half = 0, 1, 2, 3, math.log(2)
         pause = (*self.phone_list("optional_silence"), 0)[0]
         arcs = [(start, 0, 0, half, between), (start, 0, 0, half, pausing), (pausing, pause, 0, 0.0, between)]
@@ -93,7 +93,7 @@ class Lang:
         return Fst.from_arcs(arcs, size, start, between)
 
     def lexicon(self, model: AcousticModel) -> Fst:
-        """`L.fst`, or what a graph folder has in its place, checked against the word list and the model."""
+        """Load `L.fst`, or what a graph folder has in its place, and check it against the words and the model."""
         path = self.path / (_LISTED if self.is_graph else "L.fst")
         remedy = "run utils/prepare_lang.sh again, and take both from the same run"
         fst = self._listed_lexicon() if self.is_graph else read_object(path, read_fst)
@@ -115,7 +115,7 @@ class Lang:
         return {int(line) for line in read_lines(path) if line.isdecimal()} if path.exists() else set()
 
     def _renumbered(self) -> bool:
-        """prepare_lang.sh leaves the lexicon in words and in numbers, which shows what numbers it used."""
+        """Tell whether `words.txt` has other numbers than prepare_lang.sh used, which `align_lexicon.int` shows."""
         paths = [self.path / "phones" / f"align_lexicon.{form}" for form in ("txt", "int")]
         if not all(map(Path.exists, paths)):
             return False

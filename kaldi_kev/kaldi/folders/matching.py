@@ -1,4 +1,4 @@
-"""Whether a graph, lattices or alignments belong to a model.
+"""Checks that a graph, lattices or alignments belong to a model.
 
 Numbers from another tree are usually in range. But they do not form paths through this model's HMMs.
 """
@@ -39,7 +39,7 @@ def _are_paths(model: AcousticModel, sequences: Iterable[Array]) -> bool:
 
 
 def _walk(graph: Fst) -> Iterable[Array]:
-    """The input labels of some random paths."""
+    """Walk the graph at random, and yield the input labels of each path."""
     bounds = np.searchsorted(graph.sources, np.arange(len(graph.finals) + 1))
     generator, state, labels = random.Random(0), graph.start, list[int]()
     for _ in range(_WALK):
@@ -54,7 +54,7 @@ def _walk(graph: Fst) -> Iterable[Array]:
 
 
 def check_graph(folder: Path, model: AcousticModel, graph: Fst | None = None) -> None:
-    """`graph` is the folder's HCLG.fst, if the caller has read it."""
+    """Refuse a graph folder of another tree. `graph` is its HCLG.fst, if the caller has read it."""
     path, pdfs = folder / "HCLG.fst", folder / "num_pdfs"
     require(path, folder / "words.txt")
     if graph is None:

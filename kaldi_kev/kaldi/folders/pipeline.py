@@ -29,7 +29,7 @@ _MAX_CONTEXT = 100
 
 
 def _neighbours(features: Array, left: int, right: int) -> Array:
-    """(T, left + 1 + right, D), with the first and last frames repeated at the edges."""
+    """Gather each frame's neighbours, as (T, left + 1 + right, D), repeating the first and last frames."""
     times = np.arange(len(features))[:, None] + np.arange(-left, right + 1)
     return features[np.clip(times, 0, len(features) - 1)]
 
@@ -51,7 +51,7 @@ def transform(features: Array, matrix: Array, source: object) -> Array:
 
 
 def cmvn_statistics(features: Array) -> Array:
-    """(2, D + 1), as `compute-cmvn-stats` writes them. They add up."""
+    """Accumulate CMVN statistics (2, D + 1) as `compute-cmvn-stats` does. Those of utterances add up."""
     values = features.astype(np.float64)
     return np.array([[*values.sum(axis=0), len(values)], [*np.square(values).sum(axis=0), 0]])
 
@@ -99,7 +99,7 @@ class Pipeline:
 
     @classmethod
     def read(cls, file: Callable[[str], PathName | None]) -> Pipeline:
-        """From the set-up files of an experiment folder; `file` gives each by its name, or None."""
+        """Read the pipeline from an experiment folder's files. `file` gives each by its name, or None."""
         settings: dict[str, Any] = {}
         for name, known in _OPTION_FILES.items():
             if path := file(name):
@@ -111,12 +111,12 @@ class Pipeline:
         return cls(**settings)
 
     def options(self, file: str) -> list[str]:
-        """What belongs in `cmvn_opts`, `delta_opts` or `splice_opts`."""
+        """List the options that belong in `cmvn_opts`, `delta_opts` or `splice_opts`."""
         changed = (name for name in _OPTION_FILES[file] if getattr(self, name) != getattr(Pipeline, name))
         return [f"{flag(name)}={str(getattr(self, name)).lower()}" for name in changed]
 
     def command(self, data: str, matrix: str) -> list[str]:
-        """The words of Kaldi's pipe for the data folder `data`, given the name of `final.mat`."""
+        """Spell Kaldi's feature pipe for the data folder `data`, as words. `matrix` is the name of `final.mat`."""
         words = ["apply-cmvn", *self.options("cmvn_opts"), f"--utt2spk=ark:{data}/utt2spk"]
         words += [f"scp:{data}/cmvn.scp", f"scp:{data}/feats.scp", "ark:-", "|"]
         if self.matrix is None:
@@ -129,7 +129,7 @@ class Pipeline:
         return [int(dim) for dim in self.skip_dims.split(":") if dim]
 
     def misfit(self, raw: int, wanted: int) -> str | None:
-        """Why features of dimension `raw` do not come out with dimension `wanted`; None if they do."""
+        """Say why features of dimension `raw` do not come out with dimension `wanted`. Return None if they do."""
         if self.norm_means and max(self._skipped, default=0) >= raw:
             return f"cmvn_opts skips dimension {max(self._skipped)}"
         if self.matrix is None:
@@ -149,7 +149,7 @@ class Pipeline:
         return single(features / scale + mean if self.reverse else (features - mean) * scale)
 
     def apply(self, features: Array, cmvn: Array | None) -> Array:
-        """`cmvn` is the speaker's (2, D + 1) statistics; it may be None without `norm_means`."""
+        """Turn raw features into the model's. `cmvn` is the speaker's statistics, or None without `norm_means`."""
         if cmvn is not None and self.norm_means:
             features = self._normalised(features, cmvn)
         if self.matrix is not None:
@@ -160,7 +160,7 @@ class Pipeline:
         return np.hstack([features, *deltas])
 
     def _delta_taps(self) -> list[Array]:
-        """For each order from 1, the weights of the neighbouring frames."""
+        """Compute the weights of the neighbouring frames, for each order of deltas from 1."""
         slope = np.arange(-self.delta_window, self.delta_window + 1)
         taps: list[Array] = [np.ones(1)]
         for _ in range(self.delta_order):
@@ -168,7 +168,7 @@ class Pipeline:
         return taps[1:]
 
     def followed_by(self, matrix: Array, raw_dim: int) -> Pipeline:
-        """This pipeline and then a linear transform, as splicing and one matrix. Deltas too can be made so."""
+        """Fold a linear transform into this pipeline, which becomes splicing and one matrix even if it had deltas."""
         if self.matrix is not None:
             return dataclasses.replace(self, matrix=single(matrix.astype(np.float64) @ self.matrix))
         reach, kept = self.delta_order * self.delta_window, np.eye(self.truncate or raw_dim, raw_dim)

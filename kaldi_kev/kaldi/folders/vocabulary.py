@@ -1,4 +1,4 @@
-"""Transcripts against a word list."""
+"""Checks transcripts against a word list."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ class Vocabulary:
         return {_folded(word): word for word in sorted(self._words) if word not in RESERVED}
 
     def find(self, token: str) -> str | None:
-        """The word, whichever way Unicode composes its accents."""
+        """Look a token up, whichever way Unicode composes its accents."""
         forms = (token, *(unicodedata.normalize(kind, token) for kind in ("NFC", "NFD")))
         return next((form for form in forms if form in self), None)
 
@@ -46,7 +46,7 @@ class Vocabulary:
                 account.unknown_words[word] = account.unknown_words.get(word, 0) + 1
 
     def read(self, tokens: Iterable[str], account: Account) -> list[str]:
-        """The words, in the list's spelling. Unknown ones stay, and are counted."""
+        """Respell tokens as the word list has them. Unknown ones stay, and are counted."""
         parts = (
             part for token in tokens for part in ([token] if token in self else token.translate(INVISIBLE).split())
         )
@@ -58,5 +58,5 @@ class Vocabulary:
         return words
 
     def fault(self, words: Collection[str]) -> str | None:
-        """Why nothing can be learnt from a transcript; None if something can."""
+        """Say why nothing can be learnt from a transcript. Return None if something can."""
         return EMPTY if not words else None if any(word in self for word in words) else ALL_UNKNOWN

@@ -1,4 +1,4 @@
-"""What a model alone says about which units move together.
+"""Measures, from a model alone, which of its units are likely to move together.
 
 Far-reaching similarity is low-rank, and close similarity is confined to blocks of at most `BLOCK` units. So each
 table here has a short row for each of the U units. On a large model, only the rows that a speaker needs are made.
@@ -19,7 +19,7 @@ SMOOTH_RANK = 160
 SMALL = 20000  # units: up to here, whole tables are kept
 _SHARPNESS = 3.0  # of the RBF kernel, per mean squared distance between two means
 _CHUNK = 1024  # rows made at a time
-_STEPS = 2**15 - 1  # to 1, for smooth features kept as 16-bit integers
+_STEPS = 2**15 - 1  # the 16-bit integer that stands for 1 in the kept smooth features
 
 
 class Rows:
@@ -37,7 +37,7 @@ class Rows:
 
 
 def _pack(keys: list[Array]) -> Array:
-    """(blocks, width) units, padded with -1. A group is cut, by the next key, only if too large."""
+    """Pack units into a table (blocks, width), padded with -1. The next key cuts a group only if it is too large."""
     order = np.lexsort(keys[::-1])
     ordered = [key[order] for key in keys]
     cuts = [0]
@@ -101,7 +101,7 @@ class Geometry:
         self._per_distance = (variance * 2 * spread.sum()).astype(np.float32) ** -0.5
 
     def _points(self, units: Array) -> Array:
-        """The means, scaled so that two lie a squared distance of 1 apart, on average."""
+        """Scale some units' means so that two lie a squared distance of 1 apart, on average."""
         return (self._layout.means_of(units) - self._centre) * self._per_distance
 
     def _affine(self, units: Array) -> Array:
@@ -109,7 +109,7 @@ class Geometry:
         return np.stack([bias, bias * (self._layout.means_of(units) - self._centre) * self._per_spread], axis=1)
 
     def members(self, units: Array) -> Array:
-        """(n, width): the units in each one's block, and -1 as padding."""
+        """List the units in each one's block, as (n, width) with -1 as padding."""
         return self.blocks[self.slot[units] // self.width]
 
     def _local(self, units: Array) -> Array:
@@ -123,7 +123,7 @@ class Geometry:
         return np.stack([same_phone, neighbours, nearby], axis=1, dtype=np.float32)
 
     def local_kernels(self, units: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-        """The local terms of the prior, and the patterns of the noise: each (n, width), against `members`."""
+        """Compute the prior's local terms and the noise's patterns, each (n, width), between units and `members`."""
         members, (same_phone, neighbours, nearby) = self.members(units), self.local[units].transpose(1, 0, 2)
         itself, same_pdf = members == units[:, None], (self.pdf[members] == self.pdf[units, None]) & (members >= 0)
         shares = self._share[members] * self._share[units, None]
@@ -149,14 +149,14 @@ class Geometry:
 
     @cached_property
     def kept_smooth(self) -> Array:
-        """All smooth features, which lie within 1 of zero, in half the memory."""
+        """The smooth features of all units, as 16-bit integers to halve their memory. They lie within 1 of zero."""
         kept = np.empty((self.size, self.smooth_rank), np.int16)
         for part in blocks(self.size, _CHUNK):
             kept[part] = np.clip(np.rint(_STEPS * self._smooth(np.arange(part.start, part.stop))), -_STEPS, _STEPS)
         return kept
 
     def features(self, units: Array, *, from_kept: bool = False) -> Array:
-        """(n, rank + D + 2): the smooth, the linear and the silence features. `from_kept` is faster for many units.
+        """Compute the smooth, linear and silence features, (n, rank + D + 2). `from_kept` is faster for many units.
 
         The first are Nystrom features of the RBF kernel on the means, and the second those of an affine map of them.
         """

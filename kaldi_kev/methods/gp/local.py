@@ -15,7 +15,7 @@ _MOST_PRECISE = 1e4  # frames: more would only test the limits of single precisi
 
 
 def inverse_factor(matrix: Array) -> Array:
-    """The lower triangle W for which W'W inverts a symmetric positive matrix."""
+    """Factor the inverse of a symmetric positive matrix as W'W, and return the lower triangle W."""
     factor, failed = lapack.spotrf(matrix, lower=True)
     if failed:  # Rounding made it indefinite, which takes extreme weights.
         values, vectors = np.linalg.eigh(matrix.astype(np.float64))
@@ -25,7 +25,7 @@ def inverse_factor(matrix: Array) -> Array:
 
 
 class SeenBlocks:
-    """The local terms and the noise, between the seen units, which come in block order, and their blocks' members."""
+    """The local terms and the noise, between the seen units (in block order) and the members of their blocks."""
 
     def __init__(self, geometry: Geometry, weights: Mapping[str, float], units: Array, counts: Array) -> None:
         self._geometry, (own, places) = geometry, np.divmod(geometry.slot[units], geometry.width)
@@ -55,32 +55,32 @@ class SeenBlocks:
         ]
 
     def places(self, units: Array) -> tuple[Array, Array]:
-        """Which of any `units` lie in the seen blocks, and the rows of those in a table (blocks * width, ...)."""
+        """Find which `units` lie in the seen blocks, and their rows in a table (blocks * width, ...)."""
         own, places = np.divmod(self._geometry.slot[units], self._geometry.width)
         index = np.minimum(np.searchsorted(self._seen_blocks, own), len(self._seen_blocks) - 1)
         inside = self._seen_blocks[index] == own
         return inside, (index * self._geometry.width + places)[inside]
 
     def table(self, units: Array, values: Array) -> Array:
-        """(blocks, width, D): the `values` of any units, laid out by the seen blocks, with zeros elsewhere."""
+        """Lay out some units' `values` by the seen blocks, as (blocks, width, D) with zeros elsewhere."""
         table = np.zeros((len(self._rows) * self._geometry.width, values.shape[1]), np.float32)
         inside, places = self.places(units)
         table[places] = values[inside]
         return table.reshape(len(self._rows), self._geometry.width, -1)
 
     def to_members(self, values: Array) -> Array:
-        """(blocks * width, D): the local covariance times the seen units' `values`."""
+        """Multiply the seen units' `values` by the local covariance, into a row for each member of their blocks."""
         result = np.empty((len(self._rows), self._geometry.width, values.shape[1]), np.float32)
         for block, rows in enumerate(self._rows):
             np.dot(self.local[rows].T, values[rows], out=result[block])
         return result.reshape(-1, values.shape[1])
 
     def from_members(self, table: Array) -> Array:
-        """The transpose of that."""
+        """Apply the transpose of `to_members`."""
         return np.concatenate([self.local[rows] @ table[block] for block, rows in enumerate(self._rows)])
 
     def against_members(self, values: Array, table: Array) -> Array:
-        """(n, width): the inner product of each seen unit's `values` with those of each member of its block."""
+        """Multiply each seen unit's `values` with those of each member of its block, into (n, width)."""
         return np.concatenate([values[rows] @ table[block].T for block, rows in enumerate(self._rows)])
 
     def whiten(self, values: Array, *, transposed: bool = False) -> Array:
@@ -90,5 +90,5 @@ class SeenBlocks:
         return result
 
     def products(self, left: Array, right: Array) -> Array:
-        """The inner product of a row of each, for every pair."""
+        """Take the inner product of a row of `left` and one of `right`, for every pair of units in a block."""
         return np.concatenate([(left[rows] @ right[rows].T).ravel() for rows, _ in self._factors])

@@ -64,7 +64,7 @@ class GpOptions(LinearOptions):
 
 
 def correlated_features(stack: Stack, speakers: Array) -> Array:
-    """(U, rank) F, such that F F' is about C: the product of two units' offsets, averaged.
+    """Factor the covariance of units' offsets over speakers as about F F', and return F (U, rank).
 
     A randomised SVD, in three passes over the supervectors.
     """
@@ -105,7 +105,7 @@ def _left_out_episodes(
 
 
 def _unsupervised_step_scale(seen: Array, evidence: Evidence, quiet: Array) -> tuple[float, Array]:
-    """How to undo what the unsupervised prior's caution costs: a factor on speech, and more offsets for `quiet` units.
+    """Lengthen the unsupervised prior's cautious step. Return a factor for speech, and offsets for `quiet` units.
 
     The prior keeps wrong labels out of the direction of the step, but also shortens it. So its
     length is set by maximum likelihood, and a little beyond, since a first pass picks labels that
@@ -181,7 +181,7 @@ class GaussianProcess(SpaceMethod[GpOptions]):
             self.process.geometry.kept_smooth  # noqa: B018
 
     def _supervector(self, stats: Stats, units: Array | None) -> tuple[Array, Array] | None:
-        """Its rows at ascending `units`, or all of it, and the speaker's weights. None if nothing was seen."""
+        """Estimate the supervector, or its rows at ascending `units`, and the weights. Return None without evidence."""
         evidence, silent = self.layout.evidence(stats, FLOOR), self.process.geometry.silent
         if not len(evidence.units):
             return None

@@ -22,7 +22,7 @@ _PIVOT = 1000.0  # frames
 
 @dataclass(frozen=True)
 class GpPrior:
-    """The weight of each term, `exp(level + slope * amount)`. The amount of speech is held to what was rehearsed."""
+    """Weights each term by `exp(level + slope * amount)`, for an amount of speech within the rehearsed span."""
 
     levels: Array  # by TERMS
     slopes: Array

@@ -30,7 +30,7 @@ Coefficients = dict[str, Array]
 
 
 def _widened(values: Array) -> Array:
-    """With zero columns up to a multiple of 8. BLAS multiplies by 40 columns twice as fast as by 39."""
+    """Pad with zero columns up to a multiple of 8. BLAS multiplies by 40 columns twice as fast as by 39."""
     result = np.zeros((len(values), -(-values.shape[1] // 8) * 8), np.float32)
     result[:, : values.shape[1]] = values
     return result
@@ -51,7 +51,7 @@ class Basis:
     gates: int
 
     def project(self, values: Array, *, shared: bool = True) -> Coefficients:
-        """The transposed maps, applied to `values` (n, D)."""
+        """Apply the transposed maps to offsets (n, D), which gives coefficients."""
         along = (self.voices @ values[:, :, None])[:, :, 0]
         result = {
             "voices_local": self.features[:, : self.gates].T @ along,
@@ -107,14 +107,14 @@ class Process:
         return self._is_own and self.geometry.size > SMALL
 
     def basis(self, units: Array, *, is_sweep: bool = False) -> Basis:
-        """For some units. `is_sweep` says that they are one stretch of a pass over all of them."""
+        """Gather the far-reaching terms of some units. `is_sweep` says that they are part of a pass over all units."""
         from_kept = is_sweep and self.keeps_smooth
         features = self.geometry.features(units, from_kept=True) if from_kept else self.features[units]
         affine = self.geometry.affine[units]
         return Basis(features, self.voices[units], affine[:, 0], affine[:, 1], self._gates)
 
     def extended(self, correlated: Array, voices: Array) -> Process:
-        """With the speakers' terms too: features (U, rank), strongest first, and voices (U, K, D)."""
+        """Add the reference speakers' terms: features (U, rank), strongest first, and voices (U, K, D)."""
         own = len(self.groups["shared"])
         features = np.empty((self.geometry.size, own + correlated.shape[1]), np.float32)
         for part in blocks(len(features), _SWEEP):
@@ -132,7 +132,7 @@ class Process:
 
 
 def _inner_products(voices: Array) -> Array:
-    """(K, K), of voices (n, K, D). A block at a time stays in the cache while it is transposed."""
+    """Compute the Gram matrix (K, K) of voices (n, K, D), in blocks that stay in the cache."""
     result = np.zeros((voices.shape[1],) * 2)
     for rows in blocks(len(voices), 128):
         flat = voices[rows].transpose(1, 0, 2).reshape(len(result), -1)
@@ -164,18 +164,18 @@ class GpPosterior:
         self._coefficients, self._local_mean = self._scaled(self._projected), self._blocks.to_members(self._alpha)
 
     def mean_of(self, units: Array, basis: Basis | None = None) -> Array:
-        """(n, D) for any units. `basis` is theirs, if the caller has it."""
+        """Compute the posterior mean (n, D) at any units. `basis` is theirs, if the caller has it."""
         mean = (basis or self._process.basis(units)).offsets(self._coefficients)
         inside, places = self._blocks.places(units)
         mean[inside] += self._local_mean[places]
         return mean
 
     def mean_of_seen(self) -> Array:
-        """(S, D) for the evidence's own units."""
+        """Compute the posterior mean (S, D) at the evidence's own units."""
         return self.mean_of(self._units, self._seen)[np.argsort(self._units)]
 
     def mean(self) -> Array:
-        """(U, D) for all units."""
+        """Compute the posterior mean (U, D) at all units."""
         geometry = self._process.geometry
         mean = np.empty((geometry.size, geometry.dim), np.float32)
         for part in blocks(geometry.size, _SWEEP):
@@ -187,7 +187,7 @@ class GpPosterior:
         return {name: self._variances[name] * values for name, values in coefficients.items()}
 
     def _factorise(self) -> None:
-        """In whitened rows: the shared features, and the voices less what those can explain."""
+        """Factor the shared terms, and then what they leave of the voices, for Woodbury's identity."""
         roots = {
             name: np.sqrt(self._variances[name] * np.float32(1 + passing)) for name, passing in self._passing.items()
         }
@@ -196,7 +196,7 @@ class GpPosterior:
         gram = features.T @ features
         gram[np.diag_indices_from(gram)] += 1
         # With F these features, the whitened covariance I + F F' has the inverse I - Q Q'.
-        self._features, self._root = features, inverse_factor(gram)  # Q is F times this one's transpose.
+        self._features, self._root = features, inverse_factor(gram)  # Q is F times the root's transpose.
         count, size, dim = self._seen.voices.shape
         if size:
             whitened = self._blocks.whiten(self._seen.voices.reshape(count, -1))
@@ -223,7 +223,7 @@ class GpPosterior:
     def _solve(self, values: Array) -> Array:
         """Apply the whole inverse covariance, by conjugate gradients."""
         solution, residual = np.zeros_like(values), values
-        direction, known = self._precondition(values), values  # `known` is the rest's product with it
+        direction, known = self._precondition(values), values  # `known`: uncoupled covariance @ direction
         first = energy = float(np.vdot(residual, direction))
         for _ in range(25):
             product = known + self._seen.offsets(self._scaled(self._seen.project(direction, shared=False)))
@@ -240,7 +240,7 @@ class GpPosterior:
         return solution
 
     def gradient(self, units: Array, slope: Array, basis: Basis | None = None) -> dict[str, float]:
-        """Derivatives by each log weight of a function whose derivative by `mean_of(units, basis)` is `slope`."""
+        """Differentiate a function of `mean_of(units, basis)` by each log weight, given its `slope` by that mean."""
         process, weights = self._process, self._weights
         outer, local_slope = (basis or process.basis(units)).project(slope), self._blocks.table(units, slope)
         adjoint = self._solve(self._seen.offsets(self._scaled(outer)) + self._blocks.from_members(local_slope))

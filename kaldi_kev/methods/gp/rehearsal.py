@@ -1,4 +1,4 @@
-"""Fitting the Gaussian process's weights by rehearsing adaptation on left-out speakers.
+"""Fits the Gaussian process's weights by rehearsing adaptation on left-out speakers.
 
 An episode adapts on some of a speaker's utterances, with a space learned without that speaker,
 and scores the others. Stochastic gradient ascent raises that score.
@@ -60,7 +60,7 @@ class Pool:
         self.shift = 1 - 1 / max(agreement, 1.0)
 
     def without(self, speaker: Evidence) -> Array:
-        """(S, D): where the SI model would be at the speaker's units, had it not been trained on them."""
+        """Estimate where the SI model would be at a speaker's units, (S, D), had it not been trained on them."""
         others = self.precision[speaker.units] - speaker.precision
         return (-self.overlap * speaker.sums / (others + 10)).astype(np.float32)
 
@@ -68,7 +68,7 @@ class Pool:
 def episodes_of(
     layout: Layout, process: Process, pool: Pool, origin: Array, parts: Callable[[], Sequence[Stats]]
 ) -> list[Planned]:
-    """One speaker's episodes. `origin` is the prior's mean, and `parts` loads the statistics."""
+    """Plan one speaker's episodes. `origin` is the prior's mean, and `parts` loads the statistics."""
     acoustics = layout.acoustics
 
     def split(choice: int) -> tuple[Stats, Stats]:
@@ -102,7 +102,7 @@ def episodes_of(
 
 
 def _score(process: Process, evidence: Evidence, units: Array, mean: Array) -> tuple[float, Array]:
-    """The gain per frame of a supervector whose rows at `units` are `mean`, and its derivative by them."""
+    """Score a supervector whose rows at `units` are `mean`: its gain per frame, and the derivative by those rows."""
     weights = np.where(process.geometry.silent[evidence.units], _SILENCE_WEIGHT, 1).astype(np.float32)[:, None]
     weights /= process.speech_frames(evidence)
     weighted = Evidence(np.searchsorted(units, evidence.units), evidence.precision * weights, evidence.sums * weights)
@@ -114,7 +114,7 @@ def _score(process: Process, evidence: Evidence, units: Array, mean: Array) -> t
 def fit(
     start: GpPrior, episodes: Sequence[Planned], steps: int, distrust: float = 0.0, task: str = "prior"
 ) -> tuple[GpPrior, float]:
-    """The fitted prior, and its mean gain per frame over the last episodes.
+    """Fit a prior to episodes, and return it with its mean gain per frame over the last of them.
 
     What adaptation gains on the very frames that it saw, beyond its gain on others, is memory
     of their labels. If the labels come from a first pass, that memory cements its errors;

@@ -10,7 +10,7 @@ from kaldi_kev.methods.layout import Acoustics
 
 
 class Regression:
-    """Means and offsets in units of the typical standard deviation, so no option depends on scale."""
+    """Sets up the regression of each class, in typical standard deviations, so that no option depends on scale."""
 
     def __init__(self, acoustics: Acoustics, *, adapt_silence: bool) -> None:
         self.gmm = acoustics.gmm
@@ -23,7 +23,7 @@ class Regression:
         return (points - self.centre) / self.scale
 
     def equations(self, stats: Stats, features: Array) -> tuple[Array, Array]:
-        """The normal equations of each dimension, (D, m, m) and (D, m), in the precision of features (S, m)."""
+        """Build each dimension's normal equations, (D, m, m) and (D, m), in the dtype of `features` (S, m)."""
         precision = self.gmm.inv_vars[stats.index] * self.scale
         roots = np.sqrt(stats.counts[:, None] * precision * self.scale).astype(features.dtype)
         matrices = np.zeros((self.gmm.dim, features.shape[1], features.shape[1]))
@@ -35,7 +35,7 @@ class Regression:
 
 
 def solve_each(matrices: Array, vectors: Array, ridge: float = 0.0) -> Array:
-    """(D, m) solutions. Directions that the data leave open stay at zero, which changes no mean."""
+    """Solve each dimension's equations, as (D, m). Directions that the data leave open stay at zero."""
     size = matrices.shape[-1]
     jitter = 1e-11 * np.trace(matrices, axis1=1, axis2=2)[:, None, None] + 1e-30
     return np.linalg.solve(matrices + (ridge + jitter) * np.eye(size), vectors[:, :, None])[:, :, 0]

@@ -38,7 +38,7 @@ class LinearOptions(SpaceOptions):
 
 @dataclass(frozen=True)
 class Eigenspace:
-    """Reference speaker i is about `mean + coordinates[i] @ voices`; coordinates have variance 1."""
+    """A linear speaker space. Reference i is about `mean + coordinates[i] @ voices`; coordinates have variance 1."""
 
     mean: Array  # (U, D)
     voices: Array  # (K, U, D), orthogonal, each as long as its standard deviation
@@ -47,17 +47,17 @@ class Eigenspace:
 
 
 def combine(weights: Array, basis: Array) -> Array:
-    """The sum of supervectors (K, U, D), weighted by (..., K)."""
+    """Add up supervectors (K, U, D) with `weights` (..., K)."""
     return np.tensordot(weights.astype(np.float32), basis, 1)
 
 
 def solve(matrix: Array, vector: Array) -> Array:
-    """The shortest solution of a symmetric system: null directions are never divided by."""
+    """Find the shortest solution of a symmetric system, which may be singular."""
     return np.linalg.pinv(matrix, rcond=1e-6, hermitian=True) @ vector
 
 
 def spectrum(gram: Array) -> tuple[Array, Array]:
-    """Eigenvalues (descending, without null ones) and eigenvectors of a Gram matrix, once centred."""
+    """Centre a Gram matrix, and find its eigenvalues and eigenvectors: descending, and without null ones."""
     centred = gram - gram.mean(axis=0) - gram.mean(axis=1)[:, None] + gram.mean()
     values, vectors = np.linalg.eigh(centred)
     keep = np.flatnonzero(values > 1e-6 * np.abs(gram).max())[::-1][: len(gram) - 1]
@@ -82,7 +82,7 @@ def gram_matrix(stack: Stack) -> Array:
 
 
 def mix(stack: Stack, recipes: Array) -> Array:
-    """(n, U, D): the combinations of the speakers that the rows of `recipes` (n, N) give."""
+    """Combine the N speakers' supervectors by each row of `recipes` (n, N), into (n, U, D)."""
     result = np.empty((len(recipes), *stack.shape[1:]), np.float32)
     for units in stack.unit_blocks():
         result[:, units] = combine(recipes, stack.get_units(units))
@@ -90,7 +90,7 @@ def mix(stack: Stack, recipes: Array) -> Array:
 
 
 def principal(stack: Stack, gram: Array, asked: int, usual: int, speakers: Array | None = None) -> Eigenspace:
-    """PCA of the supervectors, or of those of some `speakers`."""
+    """Do PCA of the supervectors, or of those of some `speakers`."""
     speakers = np.arange(len(stack)) if speakers is None else speakers
     values, vectors = spectrum(gram[np.ix_(speakers, speakers)])
     count, size = len(speakers), how_many(asked, usual, len(values))
@@ -102,13 +102,13 @@ def principal(stack: Stack, gram: Array, asked: int, usual: int, speakers: Array
 
 
 def mled(mean: Array, voices: Array, evidence: Evidence, prior: float) -> Array:
-    """The most likely weights (Kuhn et al., 2000), or the most probable under a prior."""
+    """Estimate a speaker's weights by MLED (Kuhn et al., 2000), under a prior of `prior` frames."""
     matrix, vector = evidence.about(mean).quadratic(voices)
     return solve(matrix + prior * np.eye(len(voices)), vector)
 
 
 def fit_basis(layout: Layout, basis: Array, evidence: list[Evidence] | References, weights: Array, tau: float) -> Array:
-    """The basis (K, U, D) that suits speakers with these weights (N, K) best.
+    """Do the M-step of MLES: fit the basis (K, U, D) to speakers with these weights (N, K).
 
     Each unit and dimension is one weighted least-squares problem. `tau` frames pull the answer
     towards the present basis; such a step cannot lower the likelihood either.
@@ -134,7 +134,7 @@ def fit_basis(layout: Layout, basis: Array, evidence: list[Evidence] | Reference
 
 
 def standardise(mean: Array, voices: Array, coordinates: Array) -> Eigenspace:
-    """The same speakers, with centred and uncorrelated coordinates on orthogonal voices."""
+    """Rotate a space so that its voices are orthogonal, and its speakers' coordinates centred and uncorrelated."""
     centre, count = coordinates.mean(axis=0), len(coordinates)
     flat = voices.reshape(len(voices), -1)
     values, vectors = spectrum((coordinates - centre) @ (flat @ flat.T) @ (coordinates - centre).T)
@@ -163,6 +163,6 @@ def mles(layout: Layout, references: References, space: Eigenspace, iterations: 
 
 
 def learn(layout: Layout, references: References, stack: Stack, options: LinearOptions) -> Eigenspace:
-    """PCA, then MLES if the options ask for it."""
+    """Learn a space by PCA, and then by MLES if the options ask for it."""
     space = principal(stack, gram_matrix(stack), options.num_eigenvoices, 40)
     return mles(layout, references, space, options.mles_iters, options.mles_tau)

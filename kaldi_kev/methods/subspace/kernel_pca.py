@@ -1,4 +1,4 @@
-"""Kernel PCA with a sum of one Gaussian kernel for each unit, which KEV and eKEV share.
+"""Kernel PCA with a sum of one Gaussian kernel for each unit: sections 3 and 4.1 of KEV, equations 2 and 3 of eKEV.
 
 With a small beta every kernel value is close to 1, and single precision would keep few digits of
 the difference. So kernels are held less one throughout.
@@ -35,7 +35,7 @@ class KernelOptions(SpaceOptions):
 
 
 def expm1(x: Array) -> Array:
-    """exp(x) - 1 to single precision, several times faster than NumPy's."""
+    """Compute exp(x) - 1 to single precision, several times faster than NumPy does."""
     if not x.size or max(-x.min(), x.max()) > 0.1:
         result = np.exp(np.clip(x, -40, 40))
         result -= 1
@@ -48,7 +48,7 @@ def expm1(x: Array) -> Array:
 
 
 def log_floored(less_one: Array) -> tuple[Array, Array]:
-    """log(max(1 + x, FLOOR)) and its derivative."""
+    """Compute log(max(1 + x, FLOOR)) and its derivative."""
     floored = np.maximum(less_one + 1, FLOOR)
     return np.log(floored), (floored > FLOOR) / floored
 
@@ -60,7 +60,7 @@ def unit_kernels(
     use: Callable[[Array, Array], Array],
     merge: Callable[[Iterator[Array]], Any] = lambda results: np.concatenate(list(results)),
 ) -> Iterator[tuple[slice, Array]]:
-    """For each block of units, `use` of the kernels among speakers (u, N, N) and with SI (u, N).
+    """Apply `use` to the kernels among speakers (u, N, N) and with the SI model (u, N), by blocks of units.
 
     `use` sees a few units at a time, so that they stay in the cache; `merge` joins its results.
     """
@@ -79,7 +79,7 @@ def unit_kernels(
 
 @dataclass(frozen=True)
 class KernelSpace:
-    """The image of a speaker with weights x is the sum of the references' images times `recipes @ [1, x]`.
+    """A kernel eigenspace. The image of weights x is the sum of the references' images times `recipes @ [1, x]`.
 
     Weights are in standard deviations: the papers' w is `x * sqrt(eigenvalues)`.
     """
@@ -123,7 +123,7 @@ def with_prior(objective: Objective, strength: float) -> Objective:
 
 
 def maximise(objective: Objective, start: Array, frames: float, *, robust: bool) -> Array:
-    """L-BFGS-B from `start`, whose last element is the SI weight: in [0, 1] if robust, else 0."""
+    """Maximise by L-BFGS-B from `start`, whose last element is the SI weight: in [0, 1] if robust, else 0."""
     from scipy.optimize import minimize
 
     def loss(point: Array) -> tuple[float, Array]:

@@ -19,7 +19,7 @@ _ML_FLOOR = 0.5  # frames: with less, a unit stays at the SI mean
 
 
 def estimate(layout: Layout, references: References, options: SpaceOptions, base: Process | None = None) -> Stack:
-    """(N, U, D), one speaker at a time. `base` is `Process.of_model(layout)`, if the caller has it."""
+    """Estimate each reference speaker's supervector. `base` is `Process.of_model(layout)`, if the caller has it."""
     if options.supervectors == "smooth":
         from kaldi_kev.methods.gp import prior, process
 
@@ -45,7 +45,7 @@ def estimate(layout: Layout, references: References, options: SpaceOptions, base
 
 
 def most_likely(supervectors: Array, evidence: Evidence, count: int) -> Array:
-    """The indices of the `count` supervectors under which the evidence is most likely, ascending."""
+    """Choose the `count` supervectors under which the evidence is most likely. Their indices ascend."""
     gains = np.empty(len(supervectors))
     sums = evidence.sums.ravel()
     precision = np.broadcast_to(evidence.precision, evidence.sums.shape).ravel()
