@@ -92,11 +92,14 @@ class MfccOptions:
     def read(cls, path: PathName) -> MfccOptions:
         try:
             texts = {name: text for name, text in read_options(path).items() if name not in _WITHOUT_EFFECT}
+        except UsageError as error:  # The fault is in a file, which the message names, and not on the command line.
+            raise KevError(str(error)) from None
+        try:
             if unknown := [name for name in texts if name not in fields_of(cls)]:
                 raise UsageError(f"{flag(unknown[0])} is not supported without Kaldi; use steps/make_mfcc.sh")
             return build(cls, parse_values(cls, texts), "mfcc.conf")
         except UsageError as error:
-            raise KevError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+            raise KevError(f"{path}: {error}") from None
 
     def as_config(self) -> str:
         """Write the options that differ from Kaldi's defaults, as a `mfcc.conf` has them."""

@@ -11,12 +11,12 @@ from pathlib import Path
 
 from kaldi_kev.aligner.lexicon import Lexicon
 from kaldi_kev.core.account import Account
-from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.unused import ignoring
 from kaldi_kev.corpus import channels, shipped
 from kaldi_kev.corpus.formats import textgrid
 from kaldi_kev.corpus.formats.audio import ENDINGS, Audio
-from kaldi_kev.corpus.formats.plaintext import read_text
+from kaldi_kev.corpus.formats.plaintext import BadFileError, read_text
 from kaldi_kev.corpus.options import ReadingOptions
 from kaldi_kev.corpus.segments import Segment
 from kaldi_kev.corpus.speakers import Place, SpeakerNames
@@ -25,6 +25,7 @@ from kaldi_kev.corpus.utterances import from_start_of_audio, utterances
 
 _GRID, _PLAIN = ".textgrid", (".lab", ".txt")
 _UNREADABLE = (".m4a", ".aac", ".wma", ".mp4", ".webm", ".amr", ".mov")
+_BAD_GRID = "TextGrids that cannot be read, passed over for plain text"
 _PASSED_OVER = "Files passed over for another of the same name"
 
 
@@ -78,18 +79,16 @@ class FolderReader:
         """A TextGrid comes first. But if it lacks words of the plain transcript, it only marks parts of that."""
         try:
             tiers = self._tiers(sound, grid) if grid else {}
-        except KevError as error:
-            if not plain or isinstance(error, BadUtteranceError):
+        except BadFileError as error:
+            if not plain:
                 raise
-            self._account.remark(
-                str(error).partition(";")[0], "TextGrids that cannot be read, passed over for plain text"
-            )
+            self._account.remark(f"{error.path}: {error.cause}", _BAD_GRID)
             tiers, grid = {}, None
         is_whole = len(tiers) > 1 or any(one.text for one in tiers.values())
         text = read_text(plain[0], self._account) if plain and not is_whole else ""
         if grid and not tiers and not plain:
             which = f"that --tiers={self._options.tiers} names" if self._options.tiers else "of speech"
-            raise KevError(f"{grid}: no interval tier {which} has any text; write the utterances into one")
+            raise BadFileError(grid, f"no interval tier {which} has any text", "write the utterances into one")
         for one in () if is_whole else tiers.values():
             if len(text.split()) > sum(len(word.text.split()) for word in one.words):
                 one.text = [textgrid.Interval(0.0, self._audio.seconds(sound), text.strip())]
@@ -116,9 +115,8 @@ class FolderReader:
                     yield dataclasses.replace(found, known=(own.speaker, own.corpus)) if own else found
                 except BadUtteranceError as error:
                     account.refuse(str(sounds[0]), error)
-                except KevError as error:
-                    at_fault = next((path for path in texts if str(error).startswith(f"{path}: ")), texts[0])
-                    account.leave_out(str(at_fault), str(error).removeprefix(f"{at_fault}: "))
+                except BadFileError as error:
+                    account.leave_out(str(error.path), f"{error.cause}; {error.remedy}")
             elif own:
                 yield _Found(own.sound, own.text, known=(own.speaker, own.corpus))
             elif sounds:

@@ -16,6 +16,7 @@ import kaldi_kev as kev
 from kaldi_kev import methods
 from kaldi_kev.core import scratch
 from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.corpus.formats.plaintext import BadFileError
 from kaldi_kev.methods.base import SpaceMethod
 from tests.recording_fixtures import RATE
 from tests.support import FILES, ROOT, contents
@@ -106,6 +107,7 @@ def family(kind):
 def test_errors(there):
     with pytest.raises(kev.KevError, match="load_model: path is None"):
         there(kev.load_model, None)
-    for error in (*(kind("cause") for kind in family(kev.KevError)), BadUtteranceError("cause", "detail")):
+    plain = (kind("cause") for kind in family(kev.KevError) if kind is not BadFileError)
+    for error in (*plain, BadUtteranceError("cause", "detail"), BadFileError("path", "cause", "remedy")):
         copy = pickle.loads(pickle.dumps(error))
-        assert (type(copy), str(copy), vars(copy)) == (type(error), "cause", vars(error))
+        assert (type(copy), str(copy), vars(copy)) == (type(error), str(error), vars(error))

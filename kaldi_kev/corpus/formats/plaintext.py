@@ -18,6 +18,17 @@ _MARKS = {
 }
 
 
+class BadFileError(KevError):
+    """A text file cannot be used. The parts of the message stay apart, since an account lists files by their cause."""
+
+    def __init__(self, path: object, cause: str, remedy: str) -> None:
+        super().__init__(f"{path}: {cause}; {remedy}")
+        self.path, self.cause, self.remedy = path, cause, remedy
+
+    def __reduce__(self) -> tuple[type, tuple[object, str, str]]:
+        return BadFileError, (self.path, self.cause, self.remedy)
+
+
 def _encoding(raw: bytes) -> str:
     for mark, name in _MARKS.items():
         if raw.startswith(mark):
@@ -30,10 +41,10 @@ def read_text(path: Path, account: Account) -> str:
     """With `\\n` for every kind of line end. What is not Unicode is taken for Latin-1, as Praat may write."""
     try:
         if not path.is_file() or path.stat().st_size > _LARGEST:
-            raise KevError(f"{path}: it is missing, or not a text file of at most {_LARGEST} bytes; check the path")
+            raise BadFileError(path, f"it is missing, or not a text file of at most {_LARGEST} bytes", "check the path")
         raw = path.read_bytes()
     except OSError as error:
-        raise KevError(f"{path}: cannot be opened ({error.strerror}); check its permissions") from None
+        raise BadFileError(path, f"cannot be opened ({error.strerror})", "check its permissions") from None
     protect(str(path))
     try:
         text = raw.decode(_encoding(raw))
@@ -41,5 +52,5 @@ def read_text(path: Path, account: Account) -> str:
         text = raw.decode("cp1252", "replace")
         account.remark(str(path), "Files that are not Unicode, read as Latin-1; save them as UTF-8 if that is wrong")
     if "\0" in text:
-        raise KevError(f"{path}: it is binary, or its text is damaged; save it as a text file in UTF-8 or UTF-16")
+        raise BadFileError(path, "it is binary, or its text is damaged", "save it as a text file in UTF-8 or UTF-16")
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from kaldi_kev.core.errors import KevError
+from kaldi_kev.corpus.formats.plaintext import BadFileError
 
 _TOKEN = re.compile(r'"([^"]*(?:""[^"]*)*)"|![^\n]*|([^\s"=]+)')
 _NUMBER = re.compile(r"[-+]?\.?[0-9][0-9.eE+-]*")
@@ -72,7 +72,7 @@ def parse(text: str, source: object) -> list[Tier]:
         if next(values, None) is not None:
             raise ValueError
     except ValueError:
-        raise KevError(f"{source}: it is not a whole TextGrid; save it again from Praat, as a text file") from None
+        raise BadFileError(source, "it is not a whole TextGrid", "save it again from Praat, as a text file") from None
     return tiers
 
 
