@@ -19,7 +19,7 @@ from kaldi_kev.corpus.formats import textgrid
 from kaldi_kev.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.recordings import table
 from kaldi_kev.recordings.corrections import Corrections
-from kaldi_kev.recordings.passes import SpeakerResult
+from kaldi_kev.recordings.journal import SpeakerResult
 from kaldi_kev.recordings.run import CorpusRun
 from kaldi_kev.recordings.table import UtteranceCheck
 from kaldi_kev.recordings.timing import TimedPhones

@@ -11,17 +11,28 @@ import dataclasses
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.record import PREFIX
-from kaldi_kev.recordings.passes import SpeakerResult
 from kaldi_kev.recordings.timing import TimedPhones
 
 FILE = f"{PREFIX}unfinished"
+R = TypeVar("R")
+
+
+@dataclasses.dataclass(frozen=True)
+class SpeakerResult(Generic[R]):
+    """What became of one speaker. Segments are known by their index."""
+
+    name: str
+    aligned: dict[int, tuple[TimedPhones, Fit]]
+    failed: dict[int, BadUtteranceError]
+    uncorrected: dict[int, TimedPhones]  # our own alignments of the segments that the user has corrected
+    conclusion: R
 
 
 def _lists(timed: TimedPhones) -> list[list[float]]:

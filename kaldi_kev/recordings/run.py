@@ -5,33 +5,39 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import itertools
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 from typing import TypeVar
 
 from kaldi_kev import __version__
 from kaldi_kev.adapt import suspects
 from kaldi_kev.adapt.settings import Settings
-from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.speaker import AdaptingSpeaker, Mapper
 from kaldi_kev.adapt.suspects import Fit
+from kaldi_kev.aligner.transcribed import Aligned, Transcribed, align_piece, align_utterance
 from kaldi_kev.aligner.wheels import load_wheels
 from kaldi_kev.core.account import FILE, Account, counted
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.output_folder import OutputFolder
+from kaldi_kev.core.parallel import ordered_map
+from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.record import checksum
 from kaldi_kev.core.unused import ignoring
+from kaldi_kev.corpus.marks import Transcript
 from kaldi_kev.corpus.prepared import STORED, PreparedCorpus
 from kaldi_kev.corpus.reading import read_corpus
-from kaldi_kev.recordings.journal import Journal
+from kaldi_kev.recordings.journal import Journal, SpeakerResult
 from kaldi_kev.recordings.options import CorpusOptions
-from kaldi_kev.recordings.passes import SpeakerResult, adapt_speakers
 from kaldi_kev.recordings.pretrained import PretrainedModel
+from kaldi_kev.recordings.timing import TimedPhones
 
 R = TypeVar("R")
 logger = logging.getLogger(__name__)
 
 NO_SPEECH = "there is no usable speech to adapt on"
+_KEPT = 100  # utterances whose graphs wait for the next pass
 
 
 class CorpusRun:
@@ -61,6 +67,53 @@ class CorpusRun:
         return PreparedCorpus(
             self.found, model.lexicon, model.front_end, model.folder, options, options.threads, self.account
         )
+
+    def transcribed(self, index: int) -> Transcribed:
+        """Make a segment ready to be aligned, within the user's marks."""
+        return self.model.transcribed(self.corpus.sound(index), self.corpus.transcripts[index], self.corpus.cmvn(index))
+
+    def _timed(self, index: int, aligned: Aligned) -> TimedPhones:
+        return TimedPhones.of(aligned.path, self.system.si_model.transitions, self.corpus.sound(index))
+
+    def _uncorrected(self, speaker: AdaptingSpeaker, index: int) -> TimedPhones | None:
+        """Align a corrected segment by its words alone; None if that fails."""
+        corpus, pause = self.corpus, self.model.lexicon.phones.pause
+        with contextlib.suppress(BadUtteranceError):
+            words = Transcript(corpus.transcripts[index].words)
+            utterance = self.model.transcribed(corpus.sound(index), words, corpus.cmvn(index))
+            return self._timed(index, align_utterance(speaker, utterance, pause, Fit(0.0)))
+        return None
+
+    def _adapt(
+        self, name: str, conclude: Callable[[AdaptingSpeaker], R], mapper: Mapper = map, *, compares: bool
+    ) -> SpeakerResult[R]:
+        """Adapt to one speaker. With `compares`, corrected segments are also aligned as if they were not."""
+        speaker, pieces = AdaptingSpeaker(self.system, name), self.corpus.pieces.get(name, [])
+        prepare = functools.lru_cache(_KEPT if sum(map(len, pieces)) <= _KEPT else 0)(self.transcribed)
+        label = functools.partial(align_piece, speaker, prepare, self.model.lexicon.phones.pause)
+        if not pieces:
+            speaker.round = self.system.settings.rounds
+        results = {index: result for own in speaker.run(pieces, label, mapper) for index, result in own.items()}
+        prepare.cache_clear()
+        failed = {index: one for index, one in results.items() if isinstance(one, BadUtteranceError)}
+        aligned = {i: (self._timed(i, one), one.fit) for i, one in results.items() if isinstance(one, Aligned)}
+        corrected = [index for index in aligned if compares and self.corpus.transcripts[index].is_corrected]
+        own = mapper(functools.partial(self._uncorrected, speaker), corrected)
+        uncorrected = {index: timed for index, timed in zip(corrected, own, strict=True) if timed}
+        return SpeakerResult(name, aligned, failed, uncorrected, conclude(speaker))
+
+    def _on_all_cores(self, adapt: Callable[..., R], speakers: list[str]) -> Generator[R, None, None]:
+        """Give whole speakers to the workers, but spread one with much of the speech over all of them."""
+        threads, pieces = self._options.threads, self.corpus.pieces
+        if threads > 1:
+            self.system.prepare()
+        many = max(1, sum(map(len, pieces.values())) / threads / 2)
+        for is_long, group in itertools.groupby(speakers, lambda name: len(pieces.get(name, ())) > many):
+            names = list(group)
+            if is_long:
+                yield from (adapt(name, mapper=functools.partial(ordered_map, workers=threads)) for name in names)
+            else:
+                yield from ordered_map(adapt, names, min(threads, len(names)))
 
     def record(self, index: int, outcome: Fit | BadUtteranceError) -> None:
         segment = self.corpus.segments[index]
@@ -111,8 +164,9 @@ class CorpusRun:
         if finished:
             logger.info("Keeping %s that an interrupted run finished", counted(len(finished), "speaker"))
         names = [name for name in corpus.speakers if name not in finished]
-        fresh = adapt_speakers(self.model, self.system, corpus, names, conclude, compares=collect is not None)
-        with contextlib.closing(fresh):
+        adapt = functools.partial(self._adapt, conclude=conclude, compares=collect is not None)
+        with contextlib.closing(self._on_all_cores(adapt, names)) as adapted:
+            fresh = tracked("adapting", adapted, len(names))
             for name in corpus.speakers:
                 result = (earlier(name) if name in finished else None) or next(fresh)
                 waiting.append(result)

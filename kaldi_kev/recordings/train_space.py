@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,7 +19,6 @@ from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.recordings.options import CorpusOptions
-from kaldi_kev.recordings.passes import transcribed
 from kaldi_kev.recordings.pretrained import NO_SPACE
 from kaldi_kev.recordings.run import CorpusRun
 
@@ -33,12 +31,11 @@ def learn_space(model: Path, corpus: Path, options: CorpusOptions, method: str, 
     settings = Settings(Task.ALIGN, rounds=0, refine=False, keeps_suspects=options.keep_suspects)
     run = CorpusRun(model, corpus, options, NO_SPACE, settings)
     shelf, phones, si_model = Shelf[list[Stats]](_HELD), run.model.lexicon.phones, run.system.si_model
-    prepare = functools.partial(transcribed, run.model, run.corpus)
     work = [(name, piece) for name, pieces in run.corpus.pieces.items() for piece in pieces]
 
     def accumulate(task: tuple[str, Sequence[int]]) -> tuple[str, dict[int, Fit | BadUtteranceError], list[Stats]]:
         name, piece = task
-        labelled, results = align_piece(AdaptingSpeaker(run.system, name), prepare, phones.pause, piece)
+        labelled, results = align_piece(AdaptingSpeaker(run.system, name), run.transcribed, phones.pause, piece)
         outcomes = {index: one if isinstance(one, BadUtteranceError) else one.fit for index, one in results.items()}
         return name, outcomes, labelled.parts()
 

@@ -10,11 +10,11 @@ from pathlib import Path
 import pytest
 
 import kaldi_kev
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.core import record
 from kaldi_kev.core.output_folder import claim
 from kaldi_kev.corpus.prepared import PreparedCorpus
 from kaldi_kev.kaldi.texts import read_pairs
-from kaldi_kev.recordings import passes
 from tests.support import PROGRAM, contents, edit, visible
 
 OVERWRITE = "--overwrite=true"
@@ -128,7 +128,7 @@ def test_what_cannot_be_written_is_refused_before_the_work(align, enrol, monkeyp
 def adapted(monkeypatch):
     """The speakers who were worked on. A run is interrupted when it comes to one who is in `stop_at`."""
 
-    class Watched(passes.AdaptingSpeaker):
+    class Watched(AdaptingSpeaker):
         names, stop_at = [], set()
 
         def run(self, *arguments, **more):
@@ -137,7 +137,7 @@ def adapted(monkeypatch):
             self.names.append(self.name)
             return super().run(*arguments, **more)
 
-    monkeypatch.setattr(passes, "AdaptingSpeaker", Watched)
+    monkeypatch.setattr("kaldi_kev.recordings.run.AdaptingSpeaker", Watched)
     return Watched
 
 
