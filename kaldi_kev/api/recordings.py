@@ -223,9 +223,8 @@ class AdaptedSpeaker:
             return write_file(path, content)
         files = saving.folder_files(model, self._adapted, model.raw_dim, transform=transform)
         with claim(path) as out, out.stage() as stage:
-            for name, data in files.items():
-                write_file(stage / name, data)
-            if model.bundle:
+            saving.write_files(stage, files)
+            if model.is_bundle:
                 saving.write_for_mfa(model, self._adapted, stage, transform=transform)
             out.publish(stage, stale=earlier_speaker_files(out))
 

@@ -25,7 +25,6 @@ from kaldi_kev.core.output_folder import OutputFolder, claim, files_under
 from kaldi_kev.core.protection import protecting_inputs
 from kaldi_kev.core.record import checksum
 from kaldi_kev.core.unused import changed, report_unused
-from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.texts import pairs_as_text
 from kaldi_kev.recordings import saving
 from kaldi_kev.recordings.grids import Grids
@@ -98,8 +97,7 @@ class _Enrolment:
         make_folder(stage / own)
         if self._options.output != "zip":
             files = saving.folder_files(model, speaker, corpus.raw_dim, transform=self._options.transform)
-            for file, content in files.items():
-                write_file(stage / own / file, content)
+            saving.write_files(stage / own, files)
         if model.mfa and self._options.output != "folder":
             saving.write_for_mfa(model, speaker, stage / own, transform=True)
         return {

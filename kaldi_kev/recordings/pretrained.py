@@ -36,7 +36,7 @@ from kaldi_kev.kaldi.folders.experiment import (
     require_tree,
 )
 from kaldi_kev.kaldi.folders.lang import Lang
-from kaldi_kev.recordings.mfa.bundle import MfaBundle, dictionary_named_by
+from kaldi_kev.recordings.mfa.bundle import bundled_dictionary, dictionary_named_by
 from kaldi_kev.recordings.mfa.model import MfaModel, is_mfa_model
 from kaldi_kev.recordings.options import CorpusOptions
 
@@ -58,13 +58,13 @@ class PretrainedModel:
             raise UsageError("--lang and --lexicon both give the pronunciations; leave one out")
         if not path.exists():
             raise KevError(f"{path}: no such model; give an experiment folder, or the zip of an MFA model")
-        self.bundle = MfaBundle(path) if MfaBundle.is_one(path) else None
-        inner = self.bundle.acoustic if self.bundle else path
-        self.mfa = mfa = MfaModel(inner) if self.bundle or is_mfa_model(path) else None
-        if options.dialect and (lang or dictionary or not self.bundle):
+        self.is_bundle = (path / "acoustic").is_dir()
+        inner = path / "acoustic" if self.is_bundle else path
+        self.mfa = mfa = MfaModel(inner) if self.is_bundle or is_mfa_model(path) else None
+        if options.dialect and (lang or dictionary or not self.is_bundle):
             raise UsageError("--dialect chooses among the dictionaries in an MFA model's folder; leave it out here")
-        if self.bundle and mfa and not (lang or dictionary):
-            dictionary = self.bundle.dictionary(options.dialect, mfa)
+        if self.is_bundle and mfa and not (lang or dictionary):
+            dictionary = bundled_dictionary(path, options.dialect, mfa)
         self._dictionary = dictionary_named_by(dictionary)
         if not mfa:
             require(path / "final.mdl")
@@ -86,11 +86,10 @@ class PretrainedModel:
         """Read the files that aligning and saving will need, so that the working folder no longer matters."""
         self.folder.hold(set_up_files(self.folder, self.lang, *TREE_FILES))
         self.path = self.path.absolute()
-        self.bundle = self.bundle and MfaBundle(self.path)
 
     def sources(self) -> list[Path]:
         """The files that the model, its spaces and its pronunciations may have been read from."""
-        inner = self.bundle.acoustic if self.bundle else self.path
+        inner = self.folder.path
         names = (*MODELS, *SET_UP, *TREE_FILES, *SPACES, "lda.mat", "meta.json", "meta.yaml")
         lang = self.lang or inner
         words = [lang / "L.fst", lang / "words.txt", lang / "oov.int", *sorted(lang.glob("phones/*"))]

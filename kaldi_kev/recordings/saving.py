@@ -1,15 +1,24 @@
 """Saving an adapted speaker in the forms that their model came in: Kaldi's experiment folder, and MFA's."""
 
+import shutil
 from pathlib import Path
 
 from kaldi_kev.adapt.files.speaker_folder import speaker_files
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.output_file import make_folder
 from kaldi_kev.kaldi.folders.experiment import SET_UP, TREE_FILES
 from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.recordings.mfa.bundle import bundled_files
 from kaldi_kev.recordings.mfa.model import zipped
 from kaldi_kev.recordings.pretrained import PretrainedModel
+
+
+def write_files(folder: Path, files: dict[str, bytes]) -> None:
+    make_folder(folder)
+    for name, content in files.items():
+        write_file(folder / name, content)
 
 
 def mfa_holds_transform(model: PretrainedModel) -> bool:
@@ -25,7 +34,7 @@ def size_on_disk(model: PretrainedModel, *, as_kaldi: bool, as_mfa: bool) -> int
         size += mdl + sum(map(len, model.folder.files([*SET_UP, *TREE_FILES]).values()))
     if as_mfa and model.mfa:
         size += mdl * len(model.mfa.model_names) + sum(map(len, model.mfa.packed.values()))
-        size += model.bundle.size_of_copies if model.bundle else 0
+        size += sum(path.stat().st_size for path in bundled_files(model.path)) if model.is_bundle else 0
     return size
 
 
@@ -40,7 +49,7 @@ def folder_files(
     files = speaker_files(model.folder, model.lang, own, raw_dim)
     if model.knows_front_end:
         files["mfcc.conf"] = model.front_end.options.as_config().encode()
-    if model.mfa and not model.bundle and (mfa_holds_transform(model) or own.transform is None):
+    if model.mfa and not model.is_bundle and (mfa_holds_transform(model) or own.transform is None):
         files |= {name: data for name, data in model.mfa.packed.items() if name in ("meta.json", "meta.yaml")}
         if mfa_holds_transform(model):
             files["lda.mat"] = files["final.mat"]
@@ -68,8 +77,11 @@ def mfa_zip(model: PretrainedModel, speaker: AdaptingSpeaker, name: str, *, tran
 
 
 def write_for_mfa(model: PretrainedModel, speaker: AdaptingSpeaker, folder: Path, *, transform: bool) -> None:
-    """Write the speaker's MFA model into their `folder`, as it came: as a zip, or as MFA's newer folder."""
-    if model.bundle:
-        model.bundle.write(folder, _mfa_files(model, speaker, transform=transform))
-    else:
-        write_file(folder / f"{folder.name}.zip", mfa_zip(model, speaker, folder.name, transform=transform))
+    """Write the speaker's MFA model into their `folder`, as it came: as a zip, or as a bundle."""
+    if not model.is_bundle:
+        return write_file(folder / f"{folder.name}.zip", mfa_zip(model, speaker, folder.name, transform=transform))
+    write_files(folder / "acoustic", _mfa_files(model, speaker, transform=transform))
+    for path in bundled_files(model.path):
+        copy = folder / path.relative_to(model.path)
+        make_folder(copy.parent)
+        shutil.copyfile(path, copy)

@@ -1,19 +1,18 @@
-"""MFA's newer form of model, a folder with `acoustic/` and `dictionary/`; and its lists of dictionaries."""
+"""MFA's dictionaries: those in a bundle, and those in a YAML list.
+
+A bundle is how MFA 3.4 and later keep a model: a folder with `acoustic/` and `dictionary/`.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import logging
-import shutil
-from collections.abc import Mapping
 from pathlib import Path
 
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.extras import require
-from kaldi_kev.core.output_file import make_folder
 from kaldi_kev.corpus.formats.plaintext import read_text
-from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.recordings.mfa.model import MfaModel
 
 logger = logging.getLogger(__name__)
@@ -21,49 +20,25 @@ logger = logging.getLogger(__name__)
 _COPIED = ("dictionary", "g2p", "README.md", "LICENSE")
 
 
-class MfaBundle:
-    """An acoustic model together with its dictionaries, as MFA 3.4 and later keep them."""
+def bundled_dictionary(bundle: Path, dialect: str, model: MfaModel) -> str:
+    """Find the dialect's dictionary, or else the model's default one; empty if there is none."""
+    paths = {path.stem: path for path in sorted((bundle / "dictionary").glob("*.dict"))}
+    wanted = dialect or model.default_dialect
+    fitting = [name for name in paths if name.startswith((wanted, f"{model.language}_{wanted}"))]
+    if dialect and not fitting:
+        raise UsageError(f"--dialect={dialect}: {bundle} has no such dictionary; choose among {', '.join(paths)}")
+    if not paths:
+        return ""
+    name = wanted if wanted in paths else (fitting or list(paths))[0]
+    others = f"; --dialect chooses among {', '.join(paths)}" if len(paths) > 1 else ""
+    logger.info("Using the model's dictionary %s%s", paths[name], others)
+    return str(paths[name])
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.acoustic = path, path / "acoustic"
 
-    @staticmethod
-    def is_one(path: Path) -> bool:
-        return (path / "acoustic").is_dir()
-
-    def dictionary(self, dialect: str, model: MfaModel) -> str:
-        """The path of the dialect's dictionary, or of the model's default one; empty if there is none."""
-        paths = {path.stem: path for path in sorted((self.path / "dictionary").glob("*.dict"))}
-        wanted = dialect or model.default_dialect
-        fitting = [name for name in paths if name.startswith((wanted, f"{model.language}_{wanted}"))]
-        if dialect and not fitting:
-            raise UsageError(
-                f"--dialect={dialect}: {self.path} has no such dictionary; choose among {', '.join(paths)}"
-            )
-        if not paths:
-            return ""
-        name = wanted if wanted in paths else (fitting or list(paths))[0]
-        others = f"; --dialect chooses among {', '.join(paths)}" if len(paths) > 1 else ""
-        logger.info("Using the model's dictionary %s%s", paths[name], others)
-        return str(paths[name])
-
-    def _copied(self) -> list[Path]:
-        tops = [self.path / name for name in _COPIED]
-        return [path for top in tops for path in (top, *sorted(top.rglob("*"))) if path.is_file()]
-
-    @property
-    def size_of_copies(self) -> int:
-        """The bytes that `write` copies."""
-        return sum(path.stat().st_size for path in self._copied())
-
-    def write(self, folder: Path, acoustic: Mapping[str, bytes]) -> None:
-        """This model in `folder`, with other files in `acoustic/`."""
-        make_folder(folder / "acoustic")
-        for name, content in acoustic.items():
-            write_file(folder / "acoustic" / name, content)
-        for path in self._copied():
-            make_folder((copy := folder / path.relative_to(self.path)).parent)
-            shutil.copyfile(path, copy)
+def bundled_files(bundle: Path) -> list[Path]:
+    """List the files beside the acoustic model, which each speaker's bundle gets a copy of."""
+    tops = [bundle / name for name in _COPIED]
+    return [path for top in tops for path in (top, *sorted(top.rglob("*"))) if path.is_file()]
 
 
 def dictionary_named_by(path: str) -> str:
