@@ -49,9 +49,11 @@ def _is_number(text: str) -> bool:
 def _entry(line: str) -> list[str]:
     """The headword and the other fields. Where a tab ends the headword, that may have spaces."""
     line = re.split(r"\s#\s", line)[0].strip() if "#" in line else line.strip()
+    if line.startswith(";;;"):
+        return []
     head, tab, rest = line.partition("\t")
-    if line.startswith(";;;") or not tab or " " not in head:
-        return [] if line.startswith(";;;") else line.split()
+    if not tab or " " not in head:
+        return line.split()
     words = head.split()
     return line.split() if all(map(_is_number, words[1:])) and "." in head else [" ".join(words), *rest.split()]
 

@@ -92,7 +92,9 @@ class FolderReader:
         for one in () if is_whole else tiers.values():
             if len(text.split()) > sum(len(word.text.split()) for word in one.words):
                 one.text = [textgrid.Interval(0.0, self._audio.seconds(sound), text.strip())]
-        unused = [*plain[1:], *([] if tiers or not grid else [grid])] if text or not tiers else plain
+        unused = list(plain if tiers and not text else plain[1:])
+        if grid and not tiers:
+            unused.append(grid)
         for path in unused:
             self._account.remark(str(path), _PASSED_OVER)
         return _Found(sound, text, tiers)
@@ -139,7 +141,7 @@ class FolderReader:
             speaker = names.of(place, name, found.known if alone else None)
             label = "" if alone and not tiers.named_words else name or speaker
             whole = Segment(str(sound), speaker, "", sound, place, channel=channel_of.get(name), tier=label)
-            yield from utterances(tiers, whole, self._audio.seconds(sound), alone)
+            yield from utterances(tiers, whole, self._audio.seconds(sound), alone=alone)
 
     def _report_unused(self, recordings: Sequence[_Found]) -> None:
         options = self._options

@@ -73,7 +73,8 @@ def _chain(
             add(phones.pause, reached, first, PAUSE)
         if phone:
             graph.add_chain(len(times), [phone], 0.0, word)
-            times.append((reached, reached := last))
+            times.append((reached, last))
+            reached = last
 
     for place, group in itertools.groupby(zip(places, intervals, strict=True), lambda pair: pair[0]):
         own = [one for _, one in group]

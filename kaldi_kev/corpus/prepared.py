@@ -85,16 +85,15 @@ class PreparedCorpus:
         self._read_sounds(folder, threads)
         if not self._frames:
             raise account.nothing_usable(self.path)
-        self._report_unused_channel()
+        self._report_unused_channel(corpus)
         if corpus.cmvn:
             self._use_stored_cmvn(corpus.cmvn, is_computed=corpus.has_audio)
         groups = itertools.groupby(self._frames, lambda index: self.segments[index].speaker)
         self.pieces = {name: list(pieces(members, self._frames)) for name, members in groups}
 
-    def _report_unused_channel(self) -> None:
+    def _report_unused_channel(self, corpus: Corpus) -> None:
         if self._channel != AUTO and self._channels < 2:
-            is_stored = all(one.is_stored for one in self.segments)
-            ignoring("--channel", STORED.format(self.path) if is_stored else "every recording has one channel")
+            ignoring("--channel", "every recording has one channel" if corpus.has_audio else STORED.format(self.path))
         elif self._channel == "tiers" and all(one.channel is None or not one.tier for one in self.segments):
             ignoring("--channel", "no recording with several channels has the tiers of several speakers")
 

@@ -121,9 +121,8 @@ def _manifests(path: Path) -> list[Path]:
     if path.is_file():
         for own, other in (("recordings", "supervisions"), ("supervisions", "recordings")):
             if own in path.name:
-                return sorted(
-                    [path, path.with_name(path.name.replace(own, other))], key=lambda one: "recordings" not in one.name
-                )
+                partner = path.with_name(path.name.replace(own, other))
+                return sorted([path, partner], key=lambda one: "recordings" not in one.name)
         return [path]
     named = {
         kind: [one for one in sorted(path.glob(f"*{kind}*")) if _is_manifest(one)]
@@ -148,15 +147,13 @@ def read_corpus(path: Path, lexicon: Lexicon, options: ReadingOptions, account: 
         raise UsageError(f"{path}: it names its own speakers, and has no tiers; leave out --speaker and --tiers")
     if is_data_folder:
         stored = (path / "feats.scp").exists() and (stored or not (path / "wav.scp").exists())
-        shift, cmvn = _frame_shift(path / "frame_shift") if stored else None, path / "cmvn.scp"
-        corpus = Corpus(
-            path, list(_of_data_folder(path, account, stored=stored)), shift, cmvn if cmvn.exists() else None
-        )
+        shift = _frame_shift(path / "frame_shift") if stored else None
+        cmvn = path / "cmvn.scp" if (path / "cmvn.scp").exists() else None
+        corpus = Corpus(path, list(_of_data_folder(path, account, stored=stored)), shift, cmvn)
     else:
         segments = list(_of_manifests(manifests, account))
-        shifts = (
-            one.source.cut.frame_shift for one in segments if isinstance(one.source, cuts.Supervised) and one.is_stored
-        )
+        sources = (one.source for one in segments if one.is_stored)
+        shifts = (source.cut.frame_shift for source in sources if isinstance(source, cuts.Supervised))
         corpus = Corpus(path, segments, next(shifts, None))
     speakers = counted(len({one.speaker for one in corpus.segments}), "speaker")
     logger.info("Found %s, named by %s", speakers, path / "utt2spk" if is_data_folder else manifests[-1])

@@ -80,7 +80,8 @@ def sound_of(
     runs, first, last = _digital_silences(mono, rate), 0, len(mono)
     if len(runs):
         account.remark(str(name), _SILENCED)
-        first, last = runs[0, 1] if runs[0, 0] == 0 else 0, runs[-1, 0] if runs[-1, 1] == last else last
+        first = runs[0, 1] if runs[0, 0] == first else first
+        last = runs[-1, 0] if runs[-1, 1] == last else last
     static = front_end.of_one_channel().features(mono[None, first:last], rate)
     centres = (front_end.time(0) + front_end.time(1)) / 2 + np.arange(len(static)) * front_end.shift
     reach, is_real = front_end.options.frame_length / 2000, np.ones(len(static), bool)

@@ -61,7 +61,7 @@ class TextReader:
         text = "".join(self._words)
         return text.count("\u0131") + text.count("\u0130") > len(self._words) / 1000
 
-    def _lower(self, word: str, turkish: bool) -> str:
+    def _lower(self, word: str, *, turkish: bool) -> str:
         word = unicodedata.normalize("NFC", word).translate(APOSTROPHES)
         return (word.translate(_TURKISH) if turkish else word.replace("\u0130", "I")).lower()
 
@@ -69,7 +69,7 @@ class TextReader:
     def _by_lower_case(self) -> dict[str, str]:
         """Of words that differ only in case, the one in lower case sorts last, and wins."""
         words = sorted(word for word in self._words if word not in RESERVED)
-        return {self._lower(word, self._is_turkish): word for word in words}
+        return {self._lower(word, turkish=self._is_turkish): word for word in words}
 
     @cached_property
     def _by_capitals(self) -> dict[str, str]:
@@ -78,13 +78,13 @@ class TextReader:
 
     @cached_property
     def _phrase_starts(self) -> set[str]:
-        return {self._lower(word.split(" ")[0], self._is_turkish) for word in self._words if " " in word}
+        return {self._lower(word.split(" ")[0], turkish=self._is_turkish) for word in self._words if " " in word}
 
     def _find(self, token: str) -> str | None:
         if word := self._vocabulary.find(token):
             return word
         for turkish in (self._is_turkish, not self._is_turkish):
-            if word := self._by_lower_case.get(self._lower(token, turkish)):
+            if word := self._by_lower_case.get(self._lower(token, turkish=turkish)):
                 return word
         return self._vocabulary.find(token.upper()) or self._by_capitals.get(token)
 
@@ -145,7 +145,9 @@ class TextReader:
         ]
         at = 0
         while at < len(tokens):
-            starts_phrase = self._lower(self._with_marks(tokens[at])[1], self._is_turkish) in self._phrase_starts
+            starts_phrase = (
+                self._lower(self._with_marks(tokens[at])[1], turkish=self._is_turkish) in self._phrase_starts
+            )
             for size in range(min(_LONGEST_PHRASE, len(tokens) - at), 1, -1) if starts_phrase else ():
                 if phrase := self._with_marks(" ".join(tokens[at : at + size]))[0]:
                     yield phrase
@@ -161,8 +163,9 @@ class TextReader:
             return tokens
         words = []
         for number, part in enumerate(self._notes.split(text)):
-            if number % 2 == 0:
-                words += (spoken := list(self._spoken(part, account)))
+            if number % 2 == 0:  # The odd parts are the notes.
+                spoken = list(self._spoken(part, account))
+                words += spoken
                 self._vocabulary.count_unknown(spoken, account)
             elif word := self._find(note := " ".join(part.split())):
                 words.append(word)

@@ -50,7 +50,7 @@ class SpeakerTiers:
         return self.text or self.words or self.phones
 
 
-def _role(name: str, chosen: bool) -> tuple[str, str | None]:
+def _role(name: str, *, chosen: bool) -> tuple[str, str | None]:
     """The tier's speaker, or "" if it names nobody, and its role: None if it is not speech, unless it was `chosen`."""
     kind, at, owner = name.partition("@")
     if at:
@@ -85,7 +85,8 @@ def speaker_tiers(
     for tier in tiers:
         if not tier.intervals or (options.tiers and not options.wants_tier(tier.name)):
             continue
-        (speaker, role), where = _role(tier.name, bool(options.tiers)), f"{source}, tier {tier.name}"
+        speaker, role = _role(tier.name, chosen=bool(options.tiers))
+        where = f"{source}, tier {tier.name}"
         if role is None:
             account.remark(where, _NOT_SPEECH)
             continue

@@ -54,7 +54,7 @@ def _within(intervals: Sequence[Interval], start: float, end: float) -> Sequence
     return intervals[first:last]
 
 
-def _spans(tiers: SpeakerTiers, seconds: float, alone: bool) -> list[Interval]:
+def _spans(tiers: SpeakerTiers, seconds: float, *, alone: bool) -> list[Interval]:
     """The intervals of the text tier, and runs of the marked words or phones outside them."""
     timed = tiers.words or tiers.phones
     inside = {one for text in tiers.text for one in _within(timed, text.start, text.end)}
@@ -70,9 +70,9 @@ def _spans(tiers: SpeakerTiers, seconds: float, alone: bool) -> list[Interval]:
     return spans
 
 
-def utterances(tiers: SpeakerTiers, whole: Segment, seconds: float, alone: bool) -> Iterator[Segment]:
+def utterances(tiers: SpeakerTiers, whole: Segment, seconds: float, *, alone: bool) -> Iterator[Segment]:
     """Those within the recording `whole`. Unless the speaker is `alone` in it, pauses may be others' speech."""
-    for start, end, text in _spans(tiers, seconds, alone):
+    for start, end, text in _spans(tiers, seconds, alone=alone):
         words, phones = _within(tiers.words, start, end), _within(tiers.phones, start, end)
         key = f"{whole.key} at {start:.2f} s" if alone else f"{whole.key} at {start:.2f} s ({whole.speaker})"
         text = text or " ".join(one.text for one in words)

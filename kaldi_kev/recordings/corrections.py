@@ -54,7 +54,8 @@ def corrected_edges(timed: TimedPhones, transcript: Transcript, names: Phones) -
     for place, marked in enumerate(_marked_words(transcript)):
         if marked is None or not len(own := np.flatnonzero(timed.words == place)):
             continue
-        (word, phones), found = marked, [names.plain_name(phone) for phone in timed.phones[own].tolist()]
+        word, phones = marked
+        found = [names.plain_name(phone) for phone in timed.phones[own].tolist()]
         for ours, theirs in _matches(found, [model_name(one.text, names) for one in phones]) if phones else ():
             as_start[own[ours]], as_end[own[ours] + 1] = phones[theirs][:2]
         as_start[own[0]], as_end[own[-1] + 1] = word[:2]
@@ -78,9 +79,7 @@ class Corrections:
         self._gmm, self._transitions, self._names = gmm, transitions, names
         numbers = np.unique(transitions.tuples[:, 0])
         self._rows = np.zeros(numbers.max() + 1, int)  # Word-position variants share one.
-        self._rows[numbers] = np.unique([names.plain_name(number) for number in numbers.tolist()], return_inverse=True)[
-            1
-        ]
+        _, self._rows[numbers] = np.unique(list(map(names.plain_name, numbers.tolist())), return_inverse=True)
         self._files: dict[object, list[tuple[Boundaries, Array]]] = {}
         self._learnt: tuple[ShiftRegression, Array] | None = None
 
@@ -124,7 +123,11 @@ class Corrections:
         logger.info(
             "Corrections: %d boundaries in %s. Leaving %s out in turn, "
             "the mean error is %.1f ms before and %.1f ms after%s",
-            *(len(errors), counted(len(files), "file"), each, before, after),
+            len(errors),
+            counted(len(files), "file"),
+            each,
+            before,
+            after,
             "" if self._learnt else "; that is no gain yet, so no boundary is moved",
         )
 
@@ -132,7 +135,8 @@ class Corrections:
         """With the boundaries moved as the user would move them. No phone vanishes."""
         if self._learnt is None:
             return timed
-        (regression, weights), boundaries = self._learnt, self._boundaries(timed)
+        regression, weights = self._learnt
+        boundaries = self._boundaries(timed)
         room = _MOST_SHIFT * boundaries.lengths
         shifts = np.clip(regression.design(boundaries) @ weights, -room[:, 0], room[:, 1])
         return TimedPhones(timed.phones, timed.words, timed.edges + np.pad(shifts, 1))

@@ -79,9 +79,9 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
             self._aligned[str(index)], self._fits[index] = timed, fit
         for index, timed in result.uncorrected.items():
             self._corrections.add(self._corpus.segments[index].recording, timed, self._corpus.transcripts[index])
-        for recording in () if self._waits else self._recordings[result.name]:
+        for recording in self._recordings[result.name]:
             self._awaited[recording] -= 1
-            if not self._awaited[recording]:
+            if not self._awaited[recording] and not self._waits:
                 self._write(recording)
         # A run may be killed at any time, so the table keeps up as far as a twentieth of the time allows.
         if self._rows and (now := time.monotonic()) >= self._table_due:

@@ -64,11 +64,9 @@ class Journal:
 
     def add(self, checksum: str, result: SpeakerResult[Any], first: int) -> None:
         """Enter a speaker whose first segment has the index `first`. Their conclusion must be fit for JSON."""
+        aligned = result.aligned.items()
         entry = [
-            [
-                (index - first, _lists(timed), dataclasses.astuple(fit))
-                for index, (timed, fit) in result.aligned.items()
-            ],
+            [(index - first, _lists(timed), dataclasses.astuple(fit)) for index, (timed, fit) in aligned],
             [(index - first, str(error), error.detail) for index, error in result.failed.items()],
             [(index - first, _lists(timed)) for index, timed in result.uncorrected.items()],
             result.conclusion,
@@ -78,9 +76,10 @@ class Journal:
 
     def find(self, checksum: str, name: str, first: int) -> SpeakerResult[Any] | None:
         """The result that the interrupted run entered under this checksum; None if there is no whole one."""
-        with contextlib.suppress(KeyError, ValueError, TypeError), contextlib.ExitStack() as stack:
-            place = self._places[checksum]
-            (lines := stack.enter_context(self._path.open("rb"))).seek(place)
+        if checksum not in self._places:
+            return None
+        with contextlib.suppress(ValueError, TypeError), self._path.open("rb") as lines:
+            lines.seek(self._places[checksum])
             aligned, failed, uncorrected, conclusion = json.loads(lines.readline().partition(b" ")[2])
             return SpeakerResult(
                 name,

@@ -15,7 +15,7 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.extras import require
-from kaldi_kev.corpus.formats import audio_headers as headers
+from kaldi_kev.corpus.formats.audio_headers import HEAD, is_cut_short, lacks_length, repaired
 from kaldi_kev.kaldi import pipes
 from kaldi_kev.kaldi.inputs import PathName, split_offset
 
@@ -48,18 +48,16 @@ class Audio:
     def _source(self, name: Path | str) -> Any:
         if isinstance(name, str) and name.rstrip().endswith("|"):
             with pipes.reading(name.rstrip()[:-1]) as stream:
-                return io.BytesIO(headers.repaired(stream.read()))
+                return io.BytesIO(repaired(stream.read()))
         path, offset = split_offset(name) if isinstance(name, str) and not os.path.exists(name) else (name, None)
         if not os.path.isfile(path):
             raise KevError("no such file")
         if offset is None:
             with open(path, "rb") as stream:
-                head = stream.read(headers.HEAD)
-                return (
-                    io.BytesIO(headers.repaired(head + stream.read()))
-                    if headers.lacks_length(head)
-                    else os.fsencode(path)
-                )
+                head = stream.read(HEAD)
+                if lacks_length(head):
+                    return io.BytesIO(repaired(head + stream.read()))
+            return os.fsencode(path)
         with open(path, "rb") as archive:  # as wav-copy writes
             archive.seek(offset)
             head = archive.read(8)
@@ -107,7 +105,7 @@ class Audio:
                 raise BadUtteranceError("its audio is empty; record or convert it again")
             rate, length = file.samplerate, file.frames / file.samplerate
             first, last = round(start * rate), round(fitted_end(start, length if end is None else end, length) * rate)
-            if last >= file.frames - _LOST * rate and headers.is_cut_short(file, name):
+            if last >= file.frames - _LOST * rate and is_cut_short(file, name):
                 raise BadUtteranceError(_CUT_SHORT)
             if first or file.tell():
                 file.seek(first)

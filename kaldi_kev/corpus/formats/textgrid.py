@@ -88,7 +88,8 @@ def _tiled(intervals: Sequence[Interval], seconds: float) -> Iterator[Interval]:
         if start < end:
             if reached < start:
                 yield Interval(reached, start, "")
-            yield Interval(start, reached := end, text)
+            yield Interval(start, end, text)
+            reached = end
     if reached < seconds:
         yield Interval(reached, seconds, "")
 
