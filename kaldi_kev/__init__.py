@@ -69,7 +69,7 @@ _HOMES = {  # The others are in `api.models`.
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        """Import on first use: the command line must limit BLAS threads before NumPy loads."""
+        """Import a public name on first use, since the command line must limit BLAS threads before NumPy loads."""
         if name in __all__:
             return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'api.models')}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

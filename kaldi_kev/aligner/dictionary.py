@@ -29,7 +29,7 @@ class Pronunciation(NamedTuple):
 
 @dataclass(frozen=True)
 class Pauses:
-    """Probabilities of silence between words and at the start, and factors on ending with and without it."""
+    """The probabilities of silence between words and at the start, and factors on ending with and without it."""
 
     between: float = 0.5
     initial: float = 0.5
@@ -47,7 +47,7 @@ def _is_number(text: str) -> bool:
 
 
 def _entry(line: str) -> list[str]:
-    """The headword and the other fields. Where a tab ends the headword, that may have spaces."""
+    """Split a line into its headword and the other fields. Where a tab ends the headword, that may have spaces."""
     line = re.split(r"\s#\s", line)[0].strip() if "#" in line else line.strip()
     if line.startswith(";;;"):
         return []
@@ -93,7 +93,7 @@ class Dictionary(Lexicon):
             )
 
     def _pronunciation(self, fields: list[str]) -> Pronunciation:
-        """From the fields after the headword. KeyError names a phone that the model lacks."""
+        """Parse the fields after the headword. KeyError names a phone that the model lacks."""
         count = self._count_numbers(fields)
         return Pronunciation(self.phones.spell(fields[count:] or ["(none)"]), *map(float, fields[:count]))
 

@@ -35,7 +35,7 @@ def align(graph: SearchGraph, log_likelihoods: UtteranceScores, transitions: Tra
     kaldifst, kaldi_decoder = load_wheels()
     pdfs, columns = np.unique(transitions.pdf_of[graph.ids], return_inverse=True)
     most = _MOST_ACTIVE if graph.fst.num_states > _MOST_ACTIVE else UNLIMITED
-    # A given boundary may go against the sound, and a long recording has many chances to lose its way.
+    # A given boundary may go against the sound, and a narrow beam often loses the path in a long recording.
     is_hard = graph.spans is not None or len(log_likelihoods) > _LONG
     for beam in _BEAMS[1:] if is_hard else _BEAMS:
         options = kaldi_decoder.FasterDecoderOptions(beam=beam, max_active=most, min_active=0)

@@ -24,7 +24,7 @@ _MAX_EPSILONS = 500  # in a row
 
 
 def _arcs(fst: Fst) -> list[tuple[int, int, int, float]]:
-    """(source, target, label, score) as k2 wants: no epsilons, start 0, and -1 into one last state."""
+    """List a graph's arcs for k2, as (source, target, label, score): no epsilons, start 0, -1 into one last state."""
     end = len(fst.finals)
     leaving = defaultdict(list)
     for source, (label, _, cost, target) in zip(fst.sources.tolist(), fst.arcs.tolist(), strict=True):
@@ -54,7 +54,7 @@ def _arcs(fst: Fst) -> list[tuple[int, int, int, float]]:
 
 
 def forward_backward(fst: Fst, scores: Array, floor: float) -> Posterior:
-    """Column j of `scores` (T, 1 + transition-ids) is that id's; posteriors under `floor` are dropped."""
+    """Compute the posteriors of transition-ids, dropping those under `floor`. Column j of `scores` is for id j."""
     arcs = _arcs(fst)
     if not any(label == -1 for _, _, label, _ in arcs):
         raise BadUtteranceError("its graph has no final state; check its transcript")

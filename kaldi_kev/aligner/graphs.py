@@ -85,7 +85,7 @@ class GraphCompiler:
         """Make the graph that `align` searches. `frames_of` holds each phone between two frames, if its HMM fits."""
         shared = frames_of is None  # Otherwise each occurrence of a phone needs input labels of its own.
         delay = self._tree.width - 1 - self._tree.centre
-        edge = Arc(-1, 0, 0.0, 0)  # what follows the end, until the last phone has its right context
+        edge = Arc(-1, 0, 0.0, 0)  # pads the end, to give the last phone its right context
         # A junction is a state of `graph`, the phones before, and those read but waiting for their context.
         pending: list[tuple[int, tuple[int, ...], tuple[Arc, ...]]] = [(0, (0,) * self._tree.centre, ())]
         junctions, size = {pending[0]: 0}, 1

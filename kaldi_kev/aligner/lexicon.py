@@ -46,7 +46,7 @@ class PhoneGraph:
         return len(self.arcs) - 1
 
     def add_chain(self, source: int, phones: Sequence[int], cost: float, word: int) -> int:
-        """Returns the state at its end."""
+        """Add a row of phones after the state `source`, and return the state at its end."""
         for phone in phones:
             self.arcs[source].append(Arc(target := self.new_state(), phone, cost, word))
             source, cost = target, 0.0
@@ -64,7 +64,7 @@ class Phones:
 
     @classmethod
     def guess(cls, names: Mapping[int, str], source: object, pause: str = "sil", unknown: str = "spn") -> Phones:
-        """Without a lang folder, silence is known by its usual names, or by having no word position."""
+        """Find the silence phones without a lang folder: by their usual names, or by their having no word position."""
         bare = {name: number for number, name in names.items() if not _POSITION.search(name)}
         quiet = {name for name in bare if name in (pause, unknown) or name.lower() in _SILENCES}
         if len(bare) < len(names) / 2:
@@ -94,11 +94,11 @@ class Phones:
         return set(map(self.plain_name, self.names))
 
     def is_spoken(self, name: str) -> bool:
-        """Whether a phone of that name is a sound of the language."""
+        """Tell whether a phone of that name is a sound of the language."""
         return any(self.numbers.get(form, self.pause) not in self.silences for form in (name, f"{name}_S"))
 
     def spell(self, names: Sequence[str]) -> tuple[int, ...]:
-        """A word's phones, in their word-position variants if the model has them. KeyError names one that it lacks."""
+        """Number a word's phones, as word-position variants if the model has them. KeyError names one that it lacks."""
         places = "S" if len(names) == 1 else "B" + "I" * (len(names) - 2) + "E"
         return tuple(
             self.numbers.get(f"{name}_{place}") or self.numbers[name]
@@ -115,7 +115,7 @@ class Lexicon(ABC):
 
     @abstractmethod
     def graph(self, words: Sequence[str]) -> PhoneGraph:
-        """With optional silence and every pronunciation. Words that it lacks become its unknown word."""
+        """Make a transcript's graph, with optional silence and every pronunciation. Words may be unknown ones."""
 
     def _spellings(self, word: str) -> Iterator[tuple[int, ...]]:
         graph, pending = self.graph([word]), [(0, tuple[int, ...]())]
@@ -130,22 +130,22 @@ class Lexicon(ABC):
                     pending.append(step)
 
     def pronunciation(self, word: str) -> list[str]:
-        """The names of the phones in the word's shortest pronunciation."""
+        """Name the phones of the word's shortest pronunciation."""
         return [self.phones.plain_name(phone) for phone in min(self._spellings(word), key=len, default=())]
 
     def unmodelled(self, words: Sequence[str]) -> list[int]:
-        """The places of the unknown words, if the model has only its silence to take them for."""
+        """List the places of the unknown words, if the model has only its silence to take them for."""
         is_silence = self.phones.plain_name(self.phones.unknown) == self.phones.plain_name(self.phones.pause)
         return [place for place, word in enumerate(words) if is_silence and word not in self.words]
 
     def is_spoken(self, word: str) -> bool:
-        """Whether it is a word of the language, in any case, and not just an entry for silence."""
+        """Tell whether it is a word of the language, in any letter case, and not just an entry for silence."""
         forms = [form for form in (word, word.lower(), word.upper()) if form in self.words and form not in RESERVED]
         return any(self.phones.is_spoken(name) for form in forms[:1] for name in self.pronunciation(form))
 
 
 class LangLexicon(Lexicon):
-    """`L.fst`, composed with the transcript."""
+    """The lexicon of a lang folder, which composes `L.fst` with each transcript."""
 
     def __init__(self, lang: Lang, model: AcousticModel, names: Mapping[int, str]) -> None:
         self._fst, self._lang = lang.lexicon(model), lang

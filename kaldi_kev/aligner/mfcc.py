@@ -66,7 +66,7 @@ class MfccOptions:
             )
 
     def _in_hertz(self, frequency: float) -> float:
-        """Kaldi counts a frequency of 0 or less down from the Nyquist frequency."""
+        """Resolve a frequency of 0 or less, which Kaldi counts down from the Nyquist frequency."""
         return frequency if frequency > 0 else self.sample_frequency / 2 + frequency
 
     @property
@@ -75,7 +75,7 @@ class MfccOptions:
         return 1 << (size - 1).bit_length() if self.round_to_power_of_two else size
 
     def mel_filters(self, warp: float) -> Array:
-        """(mel bins, FFT bins) the triangular filters, on a frequency axis warped as Kaldi's VTLN warps it."""
+        """Make the triangular filters (mel bins, FFT bins), on a frequency axis warped as Kaldi's VTLN warps it."""
         low, high = self.low_freq, self._in_hertz(self.high_freq)
         edges = np.linspace(math.log1p(low / 700), math.log1p(high / 700), self.num_mel_bins + 2)
         if warp != 1:
@@ -108,7 +108,7 @@ class MfccOptions:
 
 
 def resample(samples: Array, rate: int, wanted: int) -> Array:
-    """With Kaldi's filter: a sinc under a Hann window, which cuts at 99% of the lower Nyquist frequency."""
+    """Resample with Kaldi's filter: a sinc under a Hann window, which cuts at 99% of the lower Nyquist frequency."""
     from scipy.signal import resample_poly
 
     up, down = wanted // math.gcd(rate, wanted), rate // math.gcd(rate, wanted)
@@ -120,7 +120,7 @@ def resample(samples: Array, rate: int, wanted: int) -> Array:
 
 
 def _warped_cepstra(windows: Array, options: MfccOptions) -> Array:
-    """MFCCs with VTLN, which the wheel lacks, from its windowed frames. They have C0, and no energy."""
+    """Compute MFCCs with VTLN, which the wheel lacks, from its windowed frames. They have C0, and no energy."""
     from scipy.fft import dct
 
     power = np.abs(np.fft.rfft(windows, options.fft_size)[:, :-1]) ** 2
@@ -133,7 +133,7 @@ def _warped_cepstra(windows: Array, options: MfccOptions) -> Array:
 
 @dataclass(frozen=True)
 class FrontEnd:
-    """From samples to a data folder's features. `pitch` has attributes of Kaldi's two groups of pitch options."""
+    """Computes a data folder's features from samples. `pitch` has Kaldi's pitch options of both groups, by name."""
 
     options: MfccOptions
     pitch: Mapping[str, Any] | None = None
@@ -144,25 +144,25 @@ class FrontEnd:
 
     @property
     def shift(self) -> float:
-        """Seconds from one frame to the next."""
+        """The seconds from one frame to the next."""
         return self.options.frame_shift / 1000
 
     def with_options(self, **changes: Any) -> FrontEnd:
         return replace(self, options=replace(self.options, **changes))
 
     def of_one_channel(self) -> FrontEnd:
-        """For samples whose channel has been chosen already."""
+        """Make the front end for samples whose channel has been chosen already."""
         return self if self.options.channel < 0 else self.with_options(channel=-1)
 
     def warped(self, factor: float) -> FrontEnd:
-        """With a speaker's or an utterance's VTLN factor."""
+        """Make the front end for a speaker's or an utterance's VTLN factor."""
         try:
             return self.with_options(vtln_warp=factor)
         except UsageError as error:
             raise BadUtteranceError("its VTLN factor does not fit the MFCC options; correct it", str(error)) from None
 
     def time(self, frame: int) -> float:
-        """In seconds: halfway between the centres of this frame and the one before."""
+        """Give the second at which a frame begins: halfway between its centre and that of the frame before."""
         options = self.options
         lead = (options.frame_length - options.frame_shift) / 2 if options.snip_edges else 0
         return (frame * options.frame_shift + lead) / 1000
@@ -206,7 +206,7 @@ class FrontEnd:
         return warped
 
     def _frames(self, computer: Any, mono: Array) -> Array:
-        """What one of the wheel's extractors makes of each frame."""
+        """Run one of the wheel's extractors over the samples, and collect its frames."""
         # The wheel's dither cannot be seeded. Ours is, by the audio itself, so that every run repeats.
         random, own = np.random.default_rng(zlib.crc32(mono.tobytes())), self.options
         for part in blocks(len(mono), 1 << 18):
@@ -224,7 +224,7 @@ class FrontEnd:
         return fbank.compute_and_process_kaldi_pitch(*groups, mono.tolist())
 
     def features(self, samples: Array, rate: int) -> Array:
-        """`samples` are (channels, samples), on the 16-bit scale."""
+        """Compute the features of (channels, samples) on the 16-bit scale."""
         mono = self._mono(samples, rate)
         if len(mono) < self.options.sample_frequency * self.options.frame_length / 1000:
             raise BadUtteranceError("it is shorter than a frame; remove it, or correct its times")

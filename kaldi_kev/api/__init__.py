@@ -1,1 +1,1 @@
-"""The public classes and functions. Each class wraps an inner one, and shows only what is promised to stay."""
+"""The public classes and functions. They check their arguments, and show only what is promised to stay."""

@@ -45,7 +45,7 @@ def _shown(value: object) -> str:
 
 
 def refusal(value: object, where: str, wanted: str, cause: str = "") -> ArgumentError:
-    """The error for a wrong value: which argument it is, what is wrong, and what to give."""
+    """Make the error for a wrong value: which argument it is, what is wrong, and what to give."""
     return ArgumentError(f"{where} is {_shown(value)}{cause and ', ' + cause}; give {wanted}")
 
 
@@ -89,7 +89,7 @@ def _threads(value: Any, where: str) -> int:
 
 
 def _option(value: Any, where: str) -> Any:
-    """Only the option's owner knows its type and range, and checks them."""
+    """Check that an option is one plain value. Its owner checks its type and range."""
     if isinstance(value, np.bool_):
         return bool(value)
     if not (isinstance(value, str) or _is_number(value)):
@@ -104,7 +104,7 @@ def _without_nul(name: str, where: str) -> str:
 
 
 def _path(value: Any, where: str) -> PathName:
-    """A string stays a string and a path a path, since only a string can be a command."""
+    """Check a path. A string stays a string and a path a path, since only a string can be a command."""
     try:
         name = _without_nul(os.fsdecode(value), where)
     except TypeError:
@@ -149,7 +149,7 @@ def _labels(value: Any, where: str) -> Labels:
 
 
 def each(rule: Rule, values: Any, where: str, wanted: str) -> Iterator[Any]:
-    """The items of any iterable, each checked as it comes, so that a stream stays a stream."""
+    """Check the items of any iterable as they come, so that a stream stays a stream."""
     if isinstance(values, str | bytes):
         raise refusal(values, where, wanted)
     try:
@@ -190,7 +190,7 @@ def _anything(value: Any, _where: str) -> Any:
 Table: TypeAlias = Annotated[str, _table]  # an rspecifier or a wspecifier
 Threads: TypeAlias = Annotated[int, _threads]
 Cuts: TypeAlias = Annotated[Iterable[Any], _cuts]
-Name: TypeAlias = Annotated[str, _anything]  # a speaker's: any id serves for messages, and `train` asks for strings
+Name: TypeAlias = Annotated[str, _anything]  # a speaker's: any id will do, but `train` asks for strings
 
 RULES: dict[Any, Rule] = {
     str: text,

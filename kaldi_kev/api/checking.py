@@ -32,7 +32,7 @@ def _pair(first: Rule, second: Rule, value: Any, where: str) -> tuple[Any, Any]:
 
 
 def rule_for(annotation: Any) -> Rule:
-    """The rule for an annotation. One that has none is a mistake of ours, and raises `LookupError`."""
+    """Find the rule for an annotation. One that has none is a mistake of ours, and raises `LookupError`."""
     origin, parts = typing.get_origin(annotation), typing.get_args(annotation)
     if annotation in RULES:
         return RULES[annotation]
@@ -79,7 +79,7 @@ def checked(function: T) -> T:
 
 
 def _wraps_only(kind: type, constructor: Callable[..., None]) -> Callable[..., None]:
-    """The constructor of a class that only our functions make, such as `Model`, for one who calls it with a path."""
+    """Guard the constructor of a class that only our functions make, so that `Model(path)` gets a clear error."""
 
     @functools.wraps(constructor)
     def wrapper(self: Any, _inner: Any, *more: Any, **keywords: Any) -> None:
@@ -92,7 +92,7 @@ def _wraps_only(kind: type, constructor: Callable[..., None]) -> Callable[..., N
 
 
 def checked_class(source: str) -> Callable[[T], T]:
-    """`checked` for a class's constructor, public methods and setters. `source` is the call that gives an instance."""
+    """Apply `checked` to a class's constructor, public methods and setters. `source` is the call that makes one."""
 
     def decorate(kind: Any) -> Any:
         _SOURCES[kind] = source

@@ -26,7 +26,7 @@ def _paths(**given: PathName | None) -> dict[str, str]:
 
 
 def _reading(options: Mapping[str, object]) -> dict[str, object]:
-    """A channel may be given as a number."""
+    """Turn keywords into the flags for reading a corpus, where even a channel's number is a string."""
     return {name: str(value) if name == "channel" else value for name, value in options.items()}
 
 
@@ -44,7 +44,7 @@ def align(
     num_threads: Threads = 0,
     **reading: object,
 ) -> list[UtteranceCheck]:
-    """`kaldi-kev align`: write a TextGrid for each recording of `corpus` into `grids` (`host` extra).
+    """Write a TextGrid for each recording of `corpus` into `grids`, as `kaldi-kev align` does (`host` extra).
 
     The arguments are those of `enrol`. Returns the rows of `utterances.csv`.
 
@@ -74,7 +74,7 @@ def enrol(
     output: str = "both",
     **reading: object,
 ) -> dict[str, Enrolled]:
-    """`kaldi-kev enrol`: write an adapted model for each speaker of `corpus` into `out` (`host` extra).
+    """Write an adapted model for each speaker of `corpus` into `out`, as `kaldi-kev enrol` does (`host` extra).
 
     `model` is an experiment folder or an MFA model. Returns each speaker's folder, seconds and gain.
     `reading` are the flags `speaker`, `tiers`, `channel`, `notes`, `dialect` and `keep_suspects`.
@@ -104,7 +104,7 @@ def train_space(
     num_threads: Threads = 0,
     **options: object,
 ) -> Space:
-    """`kaldi-kev train-space`: learn a space from the speakers of `corpus`. Save it, and give `enrol` the file."""
+    """Learn a space from the speakers of `corpus`, as `kaldi-kev train-space` does. Save it for `enrol` to use."""
     paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config)
     reading = _reading({name: options.pop(name) for name in fields_of(CorpusOptions) if name in options})
     settings = build(CorpusOptions, {**paths, **reading, "num_threads": num_threads}, "train_space")

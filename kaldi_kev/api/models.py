@@ -31,11 +31,11 @@ class Model:
 
     @property
     def means(self) -> Array:
-        """(Gaussians, dimensions), pdf after pdf. A copy."""
+        """A copy of the Gaussians' means, as (Gaussians, dimensions), pdf after pdf."""
         return self._inner.means
 
     def with_means(self, means: Array) -> Model:
-        """A model that differs from this one only in its means, and so in its gconsts."""
+        """Make a model that differs from this one only in its means, and so in its gconsts."""
         return Model(self._inner.with_means(means))
 
     def save(self, path: PathName, *, binary: bool = True) -> None:
@@ -105,7 +105,7 @@ def _unwrap(public: Model | Speaker | Space) -> Any:
 
 @dataclass(frozen=True)
 class Adaptation:
-    """The result for one speaker."""
+    """What `Adapter.adapt` found for one speaker."""
 
     model: Model
     """The adapted model; the unadapted one if there was no speech to adapt on."""
@@ -143,7 +143,7 @@ class Adapter:
         report_unused(options, self._inner.unused())
 
     def adapt(self, speaker: Speaker) -> Adaptation:
-        """The model for all that `speaker` has said so far. Call it again after adding more."""
+        """Adapt the model to all that `speaker` has said so far. Call it again after adding more."""
         found = self._inner.adapt(_unwrap(speaker))
         model = self._model if found.model is self._inner.model else Model(found.model)
         return Adaptation(model, found.frames, found.gain, found.weights)
@@ -170,7 +170,7 @@ def save_models(wspecifier: Table, models: Mapping[str, Model] | Iterable[tuple[
 
 
 def _named(speaker: Speaker) -> LabelledSpeech:
-    """A space stores its speakers' names, so there they must be strings."""
+    """Unwrap a reference speaker, whose name must be a string, since the space stores it."""
     text(speaker.name, "train: a name among the speakers")
     return _unwrap(speaker)
 
@@ -206,7 +206,7 @@ def _public(speakers: Iterable[LabelledSpeech]) -> Iterator[Speaker]:
 def read_speakers(
     model: Model, features: Table, labels: Table, *, spk2utt: Table | None = None, input: str = "post"
 ) -> Iterator[Speaker]:
-    """Speakers from Kaldi rspecifiers, in byte order. Without `spk2utt` each utterance is one, as it comes.
+    """Read speakers from Kaldi rspecifiers, in byte order. Without `spk2utt` each utterance is one, as it comes.
 
     `input` says what `labels` holds: "post", "ali" or "gpost". An unusable utterance is skipped
     with a warning in the log, so a speaker may come with no speech.
@@ -218,7 +218,7 @@ def read_speakers(
 def read_statistics(
     model: Model, rspecifier: Table, *, spk2utt: Table | None = None, input: str = "stats"
 ) -> Iterator[Speaker]:
-    """Speakers from a table of `acc-stats` output ("stats") or Kaldi accumulators ("accs").
+    """Read speakers from a table of `acc-stats` output ("stats") or Kaldi accumulators ("accs").
 
     Entries with the same key add up. With `spk2utt`, exactly its speakers come out, each with
     the entries that bear their name or that of one of their utterances.
@@ -230,7 +230,7 @@ def read_statistics(
 def align_speakers(
     exp: PathName, data: PathName, *, graph: PathName | None = None, lang: PathName | None = None
 ) -> Iterator[Speaker]:
-    """The speakers of a Kaldi data folder, aligned to its text with no Kaldi programs (`host` extra).
+    """Read the speakers of a Kaldi data folder, aligning them to its text with no Kaldi programs (`host` extra).
 
     Features go through the pipeline of the experiment folder `exp`. Pronunciations come from `lang`, or
     else from the folder `graph`, by default `exp/graph`. The speakers belong to `final.alimdl` if there

@@ -167,7 +167,7 @@ class AdaptedSpeaker:
         return self
 
     def align(self, audio: Array | PathName, text: str, *, rate: float | None = None) -> Alignment:
-        """The times of a recording's words and phones. It is not added.
+        """Find the times of a recording's words and phones. It is not added.
 
         If no recording has been added, the alignment is adapted to this one alone.
         """
@@ -181,21 +181,21 @@ class AdaptedSpeaker:
         return Alignment(*timed.intervals(transcript.words, phones))
 
     def features(self, audio: Array | PathName, *, rate: float | None = None) -> Array:
-        """(frames, dimensions): the system's features, normalised by the speaker's mean and not yet transformed."""
+        """Compute the system's features (frames, dimensions), normalised by the speaker's mean but not transformed."""
         with self._reading(audio, rate) as samples:
             sound = self._sound(*samples, Account())
             cmvn = _cmvn(self._recordings) if self._recordings else sound.cmvn()
             return self._model.folder.pipeline.apply(sound.static, cmvn)
 
     def log_likelihoods(self, features: Array) -> Array:
-        """(frames, pdfs): what `model` gives for `features` once `transform` has been applied to them."""
+        """Score `features` with `model` behind `transform`, and return the log-likelihoods (frames, pdfs)."""
         matrix = feature_matrix(features, f"speaker {self.name!r}")
         check_features(self._system.si_model, matrix, f"speaker {self.name!r}")
         return self._adapted.model.log_likelihoods(matrix)
 
     @property
     def transform(self) -> Array:
-        """(dimensions, dimensions + 1), as Kaldi's `transform-feats` takes it; the identity if `model` needs none."""
+        """The transform (dimensions, dimensions + 1) for `transform-feats`; the identity if `model` needs none."""
         transform = self._adapted.model.transform
         return self._system.identity if transform is None else transform.copy()
 
@@ -242,7 +242,7 @@ class System:
         self._model, self._system = _inner, _system
 
     def speaker(self, name: Name = "speaker") -> AdaptedSpeaker:
-        """A new speaker, with no speech yet."""
+        """Make a new speaker, with no speech yet."""
         return AdaptedSpeaker(self._model, self._system, name)
 
 

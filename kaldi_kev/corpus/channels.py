@@ -1,4 +1,4 @@
-"""Which channel a speaker is on."""
+"""Choosing the channel that a speaker is on."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _BY_ORDER = "Conversations whose speakers got the channels in the order of their
 
 _LOUDER = 2.0  # times the energy, to count as louder
 _DEAD = 1e-3  # of the loudest channel's energy
-_STEP, _MOST_STEPS = 0.25, 120  # seconds of a speaker that are listened to at a time, and how often
+_STEP, _MOST_STEPS = 0.25, 120  # the seconds in one sample of a speaker's speech, and the most samples
 
 
 def _energies(samples: Array) -> Array:
@@ -28,13 +28,13 @@ def _energies(samples: Array) -> Array:
 
 
 def _differ(samples: Array) -> bool:
-    """Whether two channels are alive, and are not copies of one another."""
+    """Tell whether two channels have sound, and are not copies of one another."""
     alive = samples[(energies := _energies(samples)) > _DEAD * energies.max()]
     return len(alive) > 1 and bool(_energies(alive[1:] - alive[0]).max() > _DEAD * energies.max())
 
 
 def one_channel(samples: Array, given: int | None, option: str, name: object, account: Account) -> Array:
-    """(1, samples) of (channels, samples). `given` is the channel that the corpus names, which the `option` overrides.
+    """Choose one row of (channels, samples). `given` is the channel that the corpus names; the `option` overrides it.
 
     By default it is the first, unless another is much louder: one side may be dead, or be another's microphone.
     """
@@ -53,7 +53,7 @@ def one_channel(samples: Array, given: int | None, option: str, name: object, ac
 
 
 def _sample(audio: Audio, path: Path, own: Sequence[Interval], others: Sequence[Interval]) -> Array:
-    """(channels, samples) from here and there in the intervals `own`, where none of the `others` overlaps them."""
+    """Take (channels, samples) from here and there in the intervals `own`, where none of the `others` overlaps."""
     seconds, (starts, ends) = audio.seconds(path), np.array([one[:2] for one in others]).reshape(-1, 2).T
     steps = np.concatenate([np.arange(max(one.start, 0), min(one.end, seconds) - _STEP, _STEP) for one in own])
     steps = steps[:: 1 + len(steps) // (4 * _MOST_STEPS)]
@@ -65,7 +65,7 @@ def _sample(audio: Audio, path: Path, own: Sequence[Interval], others: Sequence[
 def of_speakers(
     audio: Audio, path: Path, speech: Mapping[str, Sequence[Interval]], option: str, account: Account
 ) -> dict[str, int]:
-    """The channels of a conversation's speakers, given when each of them talks; none if they share them.
+    """Find the channel of each speaker in a conversation, given when each talks; none if they share the channels.
 
     Where no one is ever heard alone, MFA's convention holds: the first half of the tiers is on the first channel.
     """

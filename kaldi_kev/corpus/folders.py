@@ -1,4 +1,4 @@
-"""A folder of recordings, each with a transcript or a TextGrid of the same name."""
+"""Reading a folder of recordings, each with a transcript or a TextGrid of the same name."""
 
 from __future__ import annotations
 
@@ -76,7 +76,7 @@ class FolderReader:
         return speaker_tiers(moved, grid, self._audio.channels(sound), self._lexicon, self._options, account)
 
     def _transcript(self, sound: Path, grid: Path | None, plain: Sequence[Path]) -> _Found:
-        """A TextGrid comes first. But if it lacks words of the plain transcript, it only marks parts of that."""
+        """Read a recording's transcript. A TextGrid comes first, and plain text supplies the words that it lacks."""
         try:
             tiers = self._tiers(sound, grid) if grid else {}
         except BadFileError as error:

@@ -48,14 +48,14 @@ class Transcript:
         return bool(self.words) and (bool(self.phones) or self.has_word_boundaries)
 
     def span_of(self, arc: Arc) -> tuple[float, float]:
-        """The seconds that a phone of the utterance's graph must lie within."""
+        """Give the seconds that a phone of the utterance's graph must lie within."""
         if self.chain:
             return self.chain_spans[arc.target - 1]
         return (-math.inf, math.inf) if arc.word == PAUSE else self.word_spans[arc.word][:2]
 
 
 def model_name(label: str, phones: Phones) -> str:
-    """The model's name for a label, which may differ in case, stress or word position."""
+    """Find the model's name for a phone's label, which may differ in case, stress or word position."""
     bare = phones.plain_name(phones.numbers[label]) if label in phones.numbers else label
     forms = (form for text in (bare, bare.rstrip("012")) for form in (text, text.upper(), text.lower()))
     return next((form for form in forms if form in phones.plain_names), label)
@@ -64,7 +64,8 @@ def model_name(label: str, phones: Phones) -> str:
 def _chain(
     intervals: Sequence[Interval], places: Sequence[int], phones: Phones, start: float, end: float
 ) -> tuple[PhoneGraph, list[tuple[float, float]]]:
-    """`places` gives each interval's word. KeyError names a phone that the model lacks."""
+    """Chain the marked phones into a graph, with pauses in their gaps, and return it with each phone's times."""
+    # `places` gives each interval's word. KeyError names a phone that the model lacks.
     graph, times, reached = PhoneGraph(), list[tuple[float, float]](), start
 
     def add(phone: int, first: float, last: float, word: int) -> None:
@@ -87,7 +88,7 @@ def _chain(
 
 
 def _places_by_pronunciation(intervals: Sequence[Interval], words: Sequence[str], lexicon: Lexicon) -> list[int]:
-    """Each marked phone's word, by the least edit distance from the words' pronunciations."""
+    """Find each marked phone's word, by the least edit distance from the words' pronunciations."""
     expected = [(place, name) for place, word in enumerate(words) for name in lexicon.pronunciation(word)]
     marked = [model_name(one.text, lexicon.phones) for one in intervals]
     owners, places, place = iter(expected), [], 0
@@ -102,7 +103,7 @@ def _places_by_pronunciation(intervals: Sequence[Interval], words: Sequence[str]
 def _with_phones(
     segment: Segment, words: Sequence[str], marks: Sequence[Interval], lexicon: Lexicon
 ) -> Transcript | None:
-    """None if the phone tier leaves out much of the transcript. `marks` is the word tier, if that is whole."""
+    """Make a transcript of the phone tier; None if that leaves out much. `marks` is the word tier, if it is whole."""
     phones = segment.phones
     if marks:
         starts = [mark.start for mark in marks]
@@ -126,7 +127,8 @@ def _with_phones(
 
 
 def transcript_of(segment: Segment, lexicon: Lexicon, reader: TextReader, account: Account) -> Transcript:
-    """Marks count only if they cover the transcript: the speech around a lone marked vowel is not silence."""
+    """Look up a segment's words, and keep the user's marks if they cover the transcript."""
+    # Fewer marks do not count, since the speech around a lone marked vowel is not silence.
     counted = Account(word_list=account.word_list)
     words = reader.words(segment.text, counted)
     marked = [(word, mark) for mark in segment.words for word in reader.words(mark.text, Account())]

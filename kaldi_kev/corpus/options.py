@@ -1,4 +1,4 @@
-"""The choices that a corpus can leave open."""
+"""The options that say how to read a corpus, where it could be read in more than one way."""
 
 from __future__ import annotations
 

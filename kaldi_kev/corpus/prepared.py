@@ -98,7 +98,8 @@ class PreparedCorpus:
             ignoring("--channel", "no recording with several channels has the tiers of several speakers")
 
     def _use_stored_cmvn(self, path: Path, *, is_computed: bool) -> None:
-        """Features from audio take only the fake dimensions of `compute_cmvn_stats.sh`: mean 0, variance 1."""
+        """Use a data folder's CMVN statistics: all for stored features, and else only the dimensions that are fake."""
+        # `compute_cmvn_stats.sh` fakes a dimension with a mean of 0 and a variance of 1, to leave it unnormalised.
         try:
             stored = read_dict(f"scp:{path}", Reader.matrix)
         except KevError:

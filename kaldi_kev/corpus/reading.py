@@ -28,7 +28,7 @@ _OF_LHOTSE = re.compile(rb"""\b(sources|supervisions|recording_id|tracks)["']?\s
 
 
 def _warp_table(path: Path, *, stored: bool) -> Path | None:
-    """The data folder's VTLN factors, chosen as steps/make_mfcc.sh chooses them."""
+    """Choose the data folder's table of VTLN factors, as steps/make_mfcc.sh does."""
     tables = [path / name for name in ("spk2warp", "utt2warp") if (path / name).is_file()]
     used = tables[0] if tables and not stored else None
     for table in tables:
@@ -98,7 +98,7 @@ def _of_manifests(paths: list[Path], account: Account) -> Iterator[Segment]:
 
 
 def _frame_shift(path: Path) -> float | None:
-    """In seconds, as steps/make_mfcc.sh writes it."""
+    """Read a data folder's frame shift in seconds, as steps/make_mfcc.sh writes it."""
     if not path.exists():
         return None
     with contextlib.suppress(ValueError):
@@ -117,7 +117,7 @@ def _is_manifest(path: Path) -> bool:
 
 
 def _manifests(path: Path) -> list[Path]:
-    """The manifests that `path` stands for: itself and its partner, or those in a folder."""
+    """Find the manifests that `path` stands for: itself and its partner, or those in a folder."""
     if path.is_file():
         for own, other in (("recordings", "supervisions"), ("supervisions", "recordings")):
             if own in path.name:
@@ -135,7 +135,7 @@ def _manifests(path: Path) -> list[Path]:
 
 
 def read_corpus(path: Path, lexicon: Lexicon, options: ReadingOptions, account: Account, *, stored: bool) -> Corpus:
-    """With `stored`, a data folder's own features are preferred to its audio."""
+    """Find a corpus's utterances. With `stored`, a data folder's own features are preferred to its audio."""
     if not path.exists():
         what = "it is a link to nothing" if path.is_symlink() else "no such folder"
         raise KevError(f"{path}: {what}; give a Kaldi data folder, a folder of speakers, or lhotse manifests")

@@ -24,7 +24,7 @@ class Shipped:
 
 
 def _librispeech(files: set[Path], account: Account) -> Iterator[Shipped]:
-    """SPEAKER-CHAPTER.trans.txt lists a chapter's utterances."""
+    """Find LibriSpeech's recordings: SPEAKER-CHAPTER.trans.txt lists a chapter's utterances."""
     for listing in sorted(path for path in files if path.name.endswith(".trans.txt")):
         for key, _, text in (line.strip().partition(" ") for line in read_text(listing, account).split("\n")):
             if sounds := [path for end in ENDINGS if (path := listing.parent / f"{key}{end}") in files]:
@@ -42,7 +42,7 @@ def _libritts(files: set[Path], account: Account) -> Iterator[Shipped]:
 
 
 def _vctk(files: set[Path], account: Account) -> Iterator[Shipped]:
-    """txt/SPEAKER/ lies beside wav48/SPEAKER/, or wav48_silence_trimmed/SPEAKER/ with two microphones."""
+    """Find VCTK's recordings: txt/SPEAKER/ lies beside wav48/SPEAKER/, or beside wav48_silence_trimmed/SPEAKER/."""
     for sound in sorted(path for path in files if path.parent.parent.name.startswith("wav") and path.suffix in ENDINGS):
         stem, speaker = sound.stem.removesuffix("_mic1"), sound.parent.name
         if (text := sound.parent.parent.parent / "txt" / speaker / f"{stem}.txt") in files:
@@ -52,7 +52,7 @@ def _vctk(files: set[Path], account: Account) -> Iterator[Shipped]:
 
 
 def _ljspeech(files: set[Path], account: Account) -> Iterator[Shipped]:
-    """metadata.csv has lines of NAME|TEXT|TEXT with its numbers spelt out."""
+    """Find LJSpeech's recordings: metadata.csv has lines of NAME|TEXT|TEXT with its numbers spelt out."""
     for listing in sorted(path for path in files if path.name == "metadata.csv" and (path.parent / "wavs").is_dir()):
         for key, *texts in (line.split("|") for line in read_text(listing, account).split("\n") if "|" in line):
             if (sound := listing.parent / "wavs" / f"{key.removesuffix('.wav')}.wav") in files:
@@ -62,7 +62,7 @@ def _ljspeech(files: set[Path], account: Account) -> Iterator[Shipped]:
 
 
 def recognise(files: Sequence[Path], account: Account) -> Iterator[Shipped]:
-    """These corpora are read aloud from books and papers, so their brackets hold spoken words."""
+    """Find the recordings of well-known corpora. These are read aloud, so their brackets hold spoken words."""
     for layout in (_librispeech, _libritts, _vctk, _ljspeech):
         for one in layout(set(files), account):
             yield Shipped(one.corpus, one.sound, re.sub(r"[][(){}]", " ", one.text), one.speaker, one.others)

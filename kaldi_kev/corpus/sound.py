@@ -45,7 +45,7 @@ class Sound:
 
 
 def _digital_silences(mono: Array, rate: int) -> Array:
-    """(n, 2) the runs of samples that are zero, or as near as dither and lossy coding leave it."""
+    """Find the (start, end) of each run of samples that are zero, or as near as dither and lossy coding leave it."""
     levels = np.abs(mono)
     silent = levels <= (1.0 if levels.max(initial=0) > 4 * _QUIET else 0.0)
     runs = np.flatnonzero(np.diff(silent, prepend=False, append=False)).reshape(-1, 2)

@@ -1,4 +1,4 @@
-"""Who is speaking, in a folder of recordings."""
+"""Naming the speakers in a folder of recordings."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class SpeakerNames:
         self._passed_over: dict[str, None] = {}
 
     def _folder(self, place: Place, level: int | None) -> str:
-        """Files at the top are the corpus's own speaker's."""
+        """Name a speaker after a folder. For files at the top, that is the corpus's own."""
         folders = place[:-1][:level]
         return folders[-1] if folders else self._top.resolve().name
 
@@ -52,7 +52,7 @@ class SpeakerNames:
         return name
 
     def _automatic(self, place: Place, tier: str) -> tuple[str, str]:
-        """A lone tier may be called anything, so it names a speaker only where that is plain."""
+        """Name a speaker by their tier or folder, and say which. A lone tier counts only where it is plainly a name."""
         if tier and (tier in self._in_conversations or len(place) == 1 or place[0] in self._mixed_folders):
             return tier, "tiers"
         name = self._folder(place, 1)
@@ -62,7 +62,7 @@ class SpeakerNames:
         return name, "folders"
 
     def of(self, place: Place, tier: str = "", known: tuple[str, str] | None = None) -> str:
-        """`known` is the speaker in a well-known corpus, and that corpus's name."""
+        """Name the speaker of a recording or tier. `known` is their name in a well-known corpus, and that corpus's."""
         kind, _, detail = self._rule.partition(":")
         if kind == AUTO:
             name, origin = (known[0], f"layout of {known[1]}") if known else self._automatic(place, tier)

@@ -1,4 +1,4 @@
-"""What was said: transcripts as people write them, turned into the words of a lexicon."""
+"""Turning transcripts, as people write them, into the words of a lexicon."""
 
 from __future__ import annotations
 
@@ -32,12 +32,12 @@ def _is_spoken_symbol(character: str) -> bool:
 
 
 def _is_mark(character: str) -> bool:
-    """Punctuation, or a symbol that nobody reads aloud."""
+    """Tell whether it is punctuation, or a symbol that nobody reads aloud."""
     return unicodedata.category(character)[0] in "PS" and not _is_spoken_symbol(character)
 
 
 def _note_pattern(brackets: str) -> re.Pattern[str]:
-    """Parentheses inside a word, as in colo(u)r, hold no note."""
+    """Make the pattern of a note in brackets. Parentheses inside a word, as in colo(u)r, hold none."""
     forms = []
     for pair in re.findall("..", "" if brackets == "none" else brackets):
         left, right = (re.escape(mark + _WIDE.get(mark, "")) for mark in pair)
@@ -67,13 +67,13 @@ class TextReader:
 
     @cached_property
     def _by_lower_case(self) -> dict[str, str]:
-        """Of words that differ only in case, the one in lower case sorts last, and wins."""
+        """The lexicon's words by their lower case. Of those that differ only in case, the lower-case one wins."""
         words = sorted(word for word in self._words if word not in RESERVED)
         return {self._lower(word, turkish=self._is_turkish): word for word in words}
 
     @cached_property
     def _by_capitals(self) -> dict[str, str]:
-        """Capitals write a sharp s as SS."""
+        """The lexicon's words with a sharp s, by their capitals, which write it as SS."""
         return {word.upper(): word for word in self._by_lower_case.values() if "\u00df" in word}
 
     @cached_property
@@ -89,7 +89,7 @@ class TextReader:
         return self._vocabulary.find(token.upper()) or self._by_capitals.get(token)
 
     def _with_marks(self, token: str) -> tuple[str | None, str]:
-        """The word that the token is, and the token without its outer marks. A mark may belong, as in mr. or 'em."""
+        """Look up a token with or without its outer marks, as in mr. or 'em. Return its word, and the bare token."""
         letters = [index for index, character in enumerate(token) if not _is_mark(character)]
         if not letters:
             return self._find(token), ""
@@ -114,7 +114,7 @@ class TextReader:
             yield from self._at_apostrophe(core) or [core]
 
     def _at_apostrophe(self, word: str) -> list[str]:
-        """A clitic and its host, as in c'est, if the lexicon has both."""
+        """Split a word into a clitic and its host, as in c'est, if the lexicon has both."""
         at = word.find("'")
         for cut in (at + 1, at) if at >= 0 else ():
             if (head := self._find(word[:cut])) and (tail := self._find(word[cut:])):
@@ -122,7 +122,7 @@ class TextReader:
         return []
 
     def _unspaced(self, text: str) -> list[str]:
-        """The split that leaves the fewest characters unknown, and then has the fewest words."""
+        """Split text that has no spaces: with the fewest characters unknown, and then into the fewest words."""
         best: list[tuple[int, int, int, str | None]] = [(0, 0, 0, None)]  # unknown, words, the last one's start, itself
         for end in range(1, len(text) + 1):
             choices: list[tuple[int, int, int, str | None]] = [(best[-1][0] + 1, best[-1][1], end - 1, None)]
@@ -145,9 +145,8 @@ class TextReader:
         ]
         at = 0
         while at < len(tokens):
-            starts_phrase = (
-                self._lower(self._with_marks(tokens[at])[1], turkish=self._is_turkish) in self._phrase_starts
-            )
+            _, bare = self._with_marks(tokens[at])
+            starts_phrase = self._lower(bare, turkish=self._is_turkish) in self._phrase_starts
             for size in range(min(_LONGEST_PHRASE, len(tokens) - at), 1, -1) if starts_phrase else ():
                 if phrase := self._with_marks(" ".join(tokens[at : at + size]))[0]:
                     yield phrase
@@ -158,7 +157,7 @@ class TextReader:
                 at += 1
 
     def words(self, text: str, account: Account) -> list[str]:
-        """In the lexicon's spelling. Unknown words and notes stay as they are, and are counted."""
+        """Find a transcript's words, as the lexicon spells them. Unknown words and notes stay, and are counted."""
         if (tokens := text.split()) and all(token in self._vocabulary for token in tokens) and not self._phrase_starts:
             return tokens
         words = []

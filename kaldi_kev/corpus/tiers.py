@@ -51,7 +51,7 @@ class SpeakerTiers:
 
 
 def _role(name: str, *, chosen: bool) -> tuple[str, str | None]:
-    """The tier's speaker, or "" if it names nobody, and its role: None if it is not speech, unless it was `chosen`."""
+    """Tell from a tier's name its speaker ("" for nobody) and its role: None if it is not speech, nor `chosen`."""
     kind, at, owner = name.partition("@")
     if at:
         known = _NAME.fullmatch(kind)
@@ -65,7 +65,7 @@ def _role(name: str, *, chosen: bool) -> tuple[str, str | None]:
 
 
 def _without_pauses(intervals: Sequence[Interval], role: str, lexicon: Lexicon) -> list[Interval]:
-    """A pause mark such as sil or pau may also be a word or a phone of the language, and then it stays."""
+    """Drop pause marks such as sil or pau, unless they are words or phones of the language."""
     is_speech = lexicon.phones.is_spoken if role == "phones" else lexicon.is_spoken
     return [one for one in intervals if one.text.lower() not in _PAUSES or is_speech(one.text)]
 
@@ -77,7 +77,7 @@ def _times(intervals: Sequence[Interval]) -> list[tuple[float, float]]:
 def speaker_tiers(
     tiers: Sequence[Tier], source: Path, channels: int, lexicon: Lexicon, options: ReadingOptions, account: Account
 ) -> dict[str, SpeakerTiers]:
-    """By speaker, in the file's order: `Ann`, `Ann - words` and `tx@Ann` are Ann's.
+    """Group tiers by speaker, in the file's order: `Ann`, `Ann - words` and `tx@Ann` are Ann's.
 
     Tiers that name nobody are under "". `channels` are those of the recording.
     """

@@ -1,4 +1,4 @@
-"""When it was said: from one speaker's tiers to utterances."""
+"""Cutting a recording into utterances, by one speaker's tiers."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ _SHIFTED = "TextGrids that start after 0, read as if their recording began there
 # another speaker.
 _BESIDE_WORDS, _BESIDE_PHONES, _BESIDE_OTHERS = 0.3, 1.0, 0.02  # seconds
 _LEAST_GAP = 0.3  # seconds between words that end an utterance
-_LONGEST = 30.0  # seconds: then any gap does
+_LONGEST = 30.0  # seconds, after which any gap ends it
 _SLACK = 0.05  # seconds
 
 
 def from_start_of_audio(tiers: Sequence[Tier], seconds: float, source: object, account: Account) -> Sequence[Tier]:
-    """Praat can keep a part's times from the whole recording. Its sound file, of so many `seconds`, starts at 0."""
+    """Shift tiers to start with their sound file of so many `seconds`, if Praat kept a longer recording's times."""
     start, end = tiers[0].span if tiers else (0.0, 0.0)
     fits_only_so = end > seconds + _SLACK and end - start <= seconds + _SLACK
     if abs(start) < _SLACK or not (fits_only_so or abs(end - start - seconds) < _SLACK):
@@ -34,7 +34,7 @@ def from_start_of_audio(tiers: Sequence[Tier], seconds: float, source: object, a
 
 
 def touch(intervals: Sequence[Interval]) -> bool:
-    """Whether some follow one another without a gap, as in an alignment, and are not just marks here and there."""
+    """Tell whether some intervals follow one another without a gap, as in an alignment, and unlike scattered marks."""
     return any(second.start - first.end < 1e-3 for first, second in itertools.pairwise(intervals))
 
 
@@ -55,7 +55,7 @@ def _within(intervals: Sequence[Interval], start: float, end: float) -> Sequence
 
 
 def _spans(tiers: SpeakerTiers, seconds: float, *, alone: bool) -> list[Interval]:
-    """The intervals of the text tier, and runs of the marked words or phones outside them."""
+    """Find a speaker's utterances: the text tier's intervals, and runs of marked words or phones outside them."""
     timed = tiers.words or tiers.phones
     inside = {one for text in tiers.text for one in _within(timed, text.start, text.end)}
     if not (loose := [one for one in timed if one not in inside]):
@@ -71,7 +71,7 @@ def _spans(tiers: SpeakerTiers, seconds: float, *, alone: bool) -> list[Interval
 
 
 def utterances(tiers: SpeakerTiers, whole: Segment, seconds: float, *, alone: bool) -> Iterator[Segment]:
-    """Those within the recording `whole`. Unless the speaker is `alone` in it, pauses may be others' speech."""
+    """Cut the recording `whole` into a speaker's utterances. Unless they are `alone`, others may talk in the pauses."""
     for start, end, text in _spans(tiers, seconds, alone=alone):
         words, phones = _within(tiers.words, start, end), _within(tiers.phones, start, end)
         key = f"{whole.key} at {start:.2f} s" if alone else f"{whole.key} at {start:.2f} s ({whole.speaker})"

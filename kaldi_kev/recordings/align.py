@@ -1,4 +1,4 @@
-"""`align`: a TextGrid for each recording of a corpus."""
+"""The work of `align`: writing a TextGrid for each recording of a corpus."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What corrected TextGrids teach about the others: compare them with our own alignment, and move boundaries alike."""
+"""Learning from corrected TextGrids: they are compared with our own alignment, and the others are moved alike."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _LEAST_GAIN = 0.1  # milliseconds
 
 
 def _matches(found: Sequence[str], given: Sequence[str]) -> Iterator[tuple[int, int]]:
-    """The places of the phones that edit distance pairs up."""
+    """Pair up two rows of phones by edit distance, and yield the places of each pair."""
     ours, theirs = 0, 0
     for one, other in require("kaldialign", "host").align(list(found), list(given), ""):
         if one and other:
@@ -37,7 +37,7 @@ def _matches(found: Sequence[str], given: Sequence[str]) -> Iterator[tuple[int, 
 
 
 def _marked_words(transcript: Transcript) -> list[tuple[Interval, list[Interval]] | None]:
-    """For each word of the transcript, its corrected interval and phones; None if it has none of its own."""
+    """List the corrected interval and phones of each word of the transcript; None for one that has none."""
     if not transcript.phones:
         return [(span, []) for span in transcript.word_spans]
     if len(transcript.word_tier) != len(transcript.words):
@@ -49,7 +49,7 @@ def _marked_words(transcript: Transcript) -> list[tuple[Interval, list[Interval]
 
 
 def corrected_edges(timed: TimedPhones, transcript: Transcript, names: Phones) -> Array:
-    """Where the user put each edge of our own alignment `timed`; NaN where that cannot be told."""
+    """Find where the user put each edge of our own alignment `timed`; NaN where that cannot be told."""
     as_start, as_end = np.full((2, len(timed.edges)), np.nan)
     for place, marked in enumerate(_marked_words(transcript)):
         if marked is None or not len(own := np.flatnonzero(timed.words == place)):
@@ -65,7 +65,7 @@ def corrected_edges(timed: TimedPhones, transcript: Transcript, names: Phones) -
 
 
 def _sounds(gmm: Gmm, transitions: Transitions, rows: Array) -> Array:
-    """(phones, D): the mean of each phone's pdfs. `rows` gives each phone number its row."""
+    """Describe each phone by the mean of its pdfs, as (phones, D). `rows` gives each phone number its row."""
     _, means = sum_by(gmm.pdf_of, gmm.weights[:, None] * gmm.means_of(slice(None)))
     owners = rows[transitions.tuples[:, 0]]
     _, sums = sum_by(owners, means[transitions.tuples[:, 2]] * np.sqrt(gmm.inv_vars.mean(axis=0)))
@@ -91,7 +91,7 @@ class Corrections:
         return Boundaries(sides(self._rows[timed.phones]), sides(np.diff(timed.edges)), between_words)
 
     def add(self, file: object, timed: TimedPhones, transcript: Transcript) -> None:
-        """`timed` is our own alignment of a corrected utterance, made without its marks."""
+        """Compare a corrected utterance with `timed`, our own alignment of it, which was made without its marks."""
         errors = (corrected_edges(timed, transcript, self._names) - timed.edges)[1:-1]
         if (known := np.isfinite(errors)).any():
             self._files.setdefault(file, []).append((self._boundaries(timed)[known], errors[known]))
@@ -132,7 +132,7 @@ class Corrections:
         )
 
     def applied_to(self, timed: TimedPhones) -> TimedPhones:
-        """With the boundaries moved as the user would move them. No phone vanishes."""
+        """Move an alignment's boundaries as the user would move them. No phone vanishes."""
         if self._learnt is None:
             return timed
         regression, weights = self._learnt

@@ -1,4 +1,4 @@
-"""`enrol`: a model for each speaker of a corpus."""
+"""The work of `enrol`: writing a model for each speaker of a corpus."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ Written = dict[str, Any]  # of one speaker, fit for the journal: seconds, gain, 
 
 @dataclass(frozen=True)
 class Enrolled:
-    """The result for one speaker."""
+    """What `enrol` made for one speaker."""
 
     folder: Path
     """An experiment folder with the adapted model. For an MFA model it holds a zip too."""
@@ -53,7 +53,7 @@ class Enrolled:
 
 
 def _model_in(folder: Path) -> Path | None:
-    """What spk2mdl lists for a speaker's folder; None if it is not one."""
+    """Find what spk2mdl lists for a speaker's folder; None if it is no speaker's."""
     if (folder / "final.mdl").is_file():
         return folder / "final.mdl"
     if (folder / "acoustic/final.mdl").is_file():
@@ -108,7 +108,7 @@ class _Enrolment:
         }
 
     def _stands(self, written: Written) -> bool:
-        """Whether the files that an interrupted run wrote for a speaker are there, unchanged."""
+        """Tell whether the files that an interrupted run wrote for a speaker are there, unchanged."""
         files = ((self._out.path / name, value) for name, value in written["files"].items())
         return all(path.is_file() and checksum(path) == value for path, value in files)
 

@@ -1,4 +1,4 @@
-"""A TextGrid for each recording, with word and phone tiers."""
+"""Writing a TextGrid for each recording, with word and phone tiers."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ Recording = tuple[str, ...]
 
 
 def path_of(recording: Sequence[str]) -> Path:
-    """Under the folder of TextGrids. Names stay as they are, unless they could lead elsewhere."""
+    """Name a recording's TextGrid in the output folder. Names stay as they are, unless they could lead elsewhere."""
 
     def safe(name: str) -> str:
         name = "".join(f"%{ord(c):02X}" if c in "/\0" else c for c in name)
@@ -69,8 +69,8 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         for index, one in enumerate(corpus.segments):
             self._segments.setdefault(one.recording, []).append(index)
             self._recordings.setdefault(one.speaker, {})[one.recording] = None
-        self._awaited = Counter(recording for own in self._recordings.values() for recording in own)  # speakers
-        self._earlier = table.earlier_rows(folder)  # this and the next by TextGrid
+        self._awaited = Counter(recording for own in self._recordings.values() for recording in own)  # speakers left
+        self._earlier = table.earlier_rows(folder)  # by TextGrid, as `_rows` is
         self._rows: dict[str, list[UtteranceCheck]] = {}
         self._table_due = 0.0
 
@@ -83,7 +83,7 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
             self._awaited[recording] -= 1
             if not self._awaited[recording] and not self._waits:
                 self._write(recording)
-        # A run may be killed at any time, so the table keeps up as far as a twentieth of the time allows.
+        # A run may be killed at any time, so the table is rewritten often, but in at most a twentieth of the time.
         if self._rows and (now := time.monotonic()) >= self._table_due:
             self._write_table()
             self._table_due = now + 20 * (time.monotonic() - now)
@@ -101,7 +101,7 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
                 self._write_table()
 
     def rows(self) -> list[UtteranceCheck]:
-        """One for each utterance, even those that were left out, and those of the TextGrids of earlier runs."""
+        """List the table's rows: one for each utterance, even if it was left out or is from an earlier run."""
         rows = [row for own in self._rows.values() for row in own]
         rows += [table.with_remark(row, _OLD_ROW) for own in self._earlier.values() for row in own]
         return sorted(rows, key=lambda row: (row.file, row.start))
@@ -125,7 +125,7 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         return timed.intervals(transcript.words, self._phones)
 
     def _tiers(self, recording: Recording, members: Sequence[int]) -> list[Tier]:
-        """A recording's tiers. Its speakers keep their order, even those whose tiers stay empty."""
+        """Make a recording's tiers. Its speakers keep their order, even those whose tiers stay empty."""
         speakers = {name: (list[Interval](), list[Interval]()) for name in self._corpus.tiers[recording]}
         is_named = len(speakers) > 1
         for index in members:

@@ -75,7 +75,7 @@ class Journal:
             lines.write(f"\n{checksum} {json.dumps(entry)}\n".encode())
 
     def find(self, checksum: str, name: str, first: int) -> SpeakerResult[Any] | None:
-        """The result that the interrupted run entered under this checksum; None if there is no whole one."""
+        """Read the result that the interrupted run entered under this checksum; None if there is no whole one."""
         if checksum not in self._places:
             return None
         with contextlib.suppress(ValueError, TypeError), self._path.open("rb") as lines:

@@ -88,7 +88,7 @@ class PretrainedModel:
         self.path = self.path.absolute()
 
     def sources(self) -> list[Path]:
-        """The files that the model, its spaces and its pronunciations may have been read from."""
+        """List the files that the model, its spaces and its pronunciations may have been read from."""
         inner = self.folder.path
         names = (*MODELS, *SET_UP, *TREE_FILES, *SPACES, "lda.mat", "meta.json", "meta.yaml")
         lang = self.lang or inner
@@ -102,7 +102,7 @@ class PretrainedModel:
         return next((dim for dim in (self.front_end.dim, *range(1, wanted + 1)) if not misfit(dim, wanted)), 0)
 
     def check_front_end(self) -> None:
-        """Call it before features are computed."""
+        """Check that the front end fits the model, and say which it is. Call it before features are computed."""
         if self._computes_features:
             return
         dim, wanted, pipeline = self.front_end.dim, self.folder.si_model.gmm.dim, self.folder.pipeline

@@ -124,13 +124,13 @@ class CorpusRun:
             self._suspects[segment.key] = outcome.score
 
     def close(self) -> None:
-        """Call it once every utterance has been recorded."""
+        """Report the suspects once every utterance has been recorded, and fail if none was usable."""
         suspects.report(self._suspects, self.system.settings.keeps_suspects, "--keep-suspects=true", self.account)
         if not self._used:
             raise self.account.nothing_usable(self.corpus.path)
 
     def _checksums(self) -> dict[str, str]:
-        """For each speaker, a checksum of all that their result depends on."""
+        """Take for each speaker a checksum of all that their result depends on."""
         options = {
             name: value for name, value in vars(self._options).items() if name not in ("overwrite", "num_threads")
         }

@@ -38,7 +38,7 @@ class UtteranceCheck:
 
 
 def audio_name(segment: Segment, corpus: Path) -> str:
-    """A recording that is no file, such as a command's output, goes by its id."""
+    """Name a segment's audio for the table. A recording that is no file, such as a command's output, goes by its id."""
     source = segment.source
     if isinstance(source, Supervised) and source.cut.has_recording:
         source = next((str(one.source) for one in source.cut.recording.sources if one.type == "file"), "")
@@ -49,12 +49,12 @@ def audio_name(segment: Segment, corpus: Path) -> str:
 
 
 def _as_text(cell: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    """Put an apostrophe before a cell that starts like a formula, so that a spreadsheet does not run it."""
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")) else cell
 
 
 def render(rows: Iterable[UtteranceCheck]) -> bytes:
-    """In UTF-8, with the mark that Excel needs if there is more than ASCII."""
+    """Write the table in UTF-8, with the byte-order mark that Excel needs if there is more than ASCII."""
     writer = csv.writer(text := io.StringIO())
     writer.writerow(["file", "speaker", "start", "end", "score", "suspect", "reason"])
     for row in rows:
@@ -66,13 +66,13 @@ def render(rows: Iterable[UtteranceCheck]) -> bytes:
 
 
 def with_remark(row: UtteranceCheck, remark: str) -> UtteranceCheck:
-    """The row, with something added to its reason unless that says so already."""
+    """Add a remark to a row's reason, unless that has it already."""
     reason = row.reason if remark in row.reason else "; ".join(filter(None, [row.reason, remark]))
     return dataclasses.replace(row, reason=reason)
 
 
 def _read(path: Path) -> list[UtteranceCheck]:
-    """The rows of a table, as far as it is still as we wrote it."""
+    """Read the rows of a table, as far as it is still as we wrote it."""
     rows = []
     with contextlib.suppress(OSError, ValueError, csv.Error), path.open(encoding="utf-8-sig", newline="") as lines:
         for file, speaker, start, end, score, suspect, reason in list(csv.reader(lines))[1:]:
@@ -82,7 +82,7 @@ def _read(path: Path) -> list[UtteranceCheck]:
 
 
 def earlier_rows(folder: OutputFolder) -> dict[str, list[UtteranceCheck]]:
-    """The rows of each TextGrid that earlier runs left in `folder`.
+    """Find the rows of each TextGrid that earlier runs left in `folder`.
 
     Its record has them. Releases up to 0.3 kept none, so there a row is matched to a TextGrid by the audio's name.
     """

@@ -26,14 +26,14 @@ class TimedPhones:
 
     @classmethod
     def of(cls, path: BestPath, transitions: Transitions, sound: Sound) -> TimedPhones:
-        """The first phone starts with the sound and the last ends with it, so no pause is shorter than a frame."""
+        """Time a path's phones. The first starts with the sound and the last ends with it."""
         frames = transitions.phone_edges(path.ids)
         edges = sound.start + sound.lead + frames * sound.shift
         edges[0], edges[-1] = sound.start, max(sound.end, edges[-2] + sound.shift / 2)
         return cls(transitions.phone_of[path.ids[frames[:-1]]], path.words, edges)
 
     def within(self, spans: Sequence[Interval], *, exactly: bool) -> TimedPhones:
-        """With each word inside its span, or stretched to fill it `exactly`."""
+        """Squeeze each word into its span, or stretch it to fill that `exactly`."""
         edges = self.edges.copy()
         for place, (start, end, _) in enumerate(spans):
             if len(own := np.flatnonzero(self.words == place)):
@@ -44,7 +44,7 @@ class TimedPhones:
         return TimedPhones(self.phones, self.words, np.maximum.accumulate(edges))
 
     def intervals(self, words: Sequence[str], names: Phones) -> tuple[list[Interval], list[Interval]]:
-        """The words of the transcript `words`, and their phones. Pauses are the gaps between them."""
+        """Give the intervals of the transcript's `words` and of their phones. Pauses are the gaps between them."""
         rows = zip(self.words.tolist(), self.phones.tolist(), itertools.pairwise(self.edges.tolist()), strict=True)
         spoken = [(place, Interval(*span, names.plain_name(phone))) for place, phone, span in rows if place != PAUSE]
         groups = ((place, [one for _, one in own]) for place, own in itertools.groupby(spoken, lambda pair: pair[0]))

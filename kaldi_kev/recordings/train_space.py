@@ -1,4 +1,4 @@
-"""`train-space`: a speaker space from the speakers of a corpus."""
+"""The work of `train-space`: learning a speaker space from the speakers of a corpus."""
 
 from __future__ import annotations
 

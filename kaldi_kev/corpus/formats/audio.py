@@ -29,7 +29,7 @@ _CUT_SHORT = "its audio is shorter than its header says, so it is cut off or dam
 
 
 def fitted_end(start: float, end: float, length: float) -> float:
-    """The end of a segment of a recording. As in Kaldi, one that runs a little past it is cut to fit."""
+    """Check a segment's times, and return its end. As in Kaldi, one a little past its recording is cut to fit."""
     if not 0 <= start < end:
         raise BadUtteranceError("it starts before 0, or its duration is not positive; correct its times")
     if start >= length or end > length + _OVERSHOOT:
@@ -90,7 +90,7 @@ class Audio:
             return file.channels
 
     def peak(self, name: Path | str) -> float:
-        """The largest sample of the whole recording."""
+        """Find the largest sample of the whole recording."""
         seconds = self.seconds(name)
         if self._peak is None:
             starts = np.arange(0, seconds, _BLOCK).tolist()
@@ -99,7 +99,7 @@ class Audio:
         return self._peak
 
     def read(self, name: Path | str, start: float = 0, end: float | None = None) -> tuple[Array, int]:
-        """(channels, samples) on the 16-bit scale, and the rate."""
+        """Read a stretch as (channels, samples) on the 16-bit scale, and return it with the rate."""
         with self._file(name) as file:
             if not file.frames:
                 raise BadUtteranceError("its audio is empty; record or convert it again")
@@ -125,7 +125,7 @@ class Audio:
 
 
 def samples_of(audio: Array | PathName, rate: float | None) -> tuple[Array, int]:
-    """A caller's file, or samples with their rate, as `Audio.read` gives a file."""
+    """Turn a caller's file, or samples with their rate, into what `Audio.read` gives."""
     if isinstance(audio, str | os.PathLike):
         with contextlib.closing(Audio()) as reader:
             return reader.read(Path(audio))

@@ -1,7 +1,10 @@
-"""Audio files whose headers do not give their true length.
+"""Repairing or detecting audio files whose headers do not give their true length.
 
 A program that writes into a pipe cannot go back to fill the length in, and a copy that was cut off keeps the old
 one. libsndfile reads some of either kind in part, and says nothing.
+
+An MP3 without a length gets the Xing frame that its encoder would have written. Only then does libsndfile read all
+of it and seek in it: mutagen guesses the length as badly, and miniaudio or PyAV would be a second decoder.
 """
 
 from __future__ import annotations
@@ -22,13 +25,13 @@ _KILOBITS = {  # of MPEG audio layer III, by whether it is version 1
 
 
 def _empty_wav_size(head: bytes) -> int | None:
-    """Where a WAV file gives 0 as the size of its samples."""
+    """Find where a WAV file gives 0 as the size of its samples; None if it does not."""
     at = head.find(b"data", 12, 4096) + 4
     return at if head[:4] == b"RIFF" and at > 4 and head[at : at + 4] == bytes(4) else None
 
 
 def _mp3_frame_size(header: bytes) -> int:
-    """0 if these four bytes start no frame of layer III."""
+    """Compute the bytes of an MP3 frame from its first four; 0 if they start no frame of layer III."""
     if len(header) < 4 or header[0] != 0xFF or header[1] & 0xE6 != 0xE2:
         return 0
     version, rate_index = header[1] >> 3 & 3, header[2] >> 2 & 3
@@ -40,7 +43,7 @@ def _mp3_frame_size(header: bytes) -> int:
 
 
 def _uncounted_mp3_start(head: bytes) -> int | None:
-    """The first frame of an MP3 that does not say how many it has."""
+    """Find the first frame of an MP3 that does not say how many it has; None for any other file."""
     at = 10 + sum(byte << 7 * (3 - index) for index, byte in enumerate(head[6:10])) if head[:3] == b"ID3" else 0
     is_counted = re.search(b"Xing|Info", head[at : at + 44])
     return at if _mp3_frame_size(head[at : at + 4]) and not is_counted else None
@@ -51,7 +54,7 @@ def lacks_length(head: bytes) -> bool:
 
 
 def repaired(content: bytes) -> bytes:
-    """A whole file, with a header that lets all of it be read."""
+    """Give a whole file a header that lets all of it be read."""
     if (at := _empty_wav_size(content)) is not None:
         return content[:at] + b"\xff\xff\xff\x7f" + content[at + 4 :]
     if (start := _uncounted_mp3_start(content)) is None:
@@ -69,7 +72,7 @@ def repaired(content: bytes) -> bytes:
 
 
 def is_cut_short(file: Any, name: Path | str) -> bool:
-    """Whether an open `SoundFile` holds fewer samples than its header claims. libsndfile only logs that."""
+    """Tell whether an open `SoundFile` holds fewer samples than its header claims. libsndfile only logs that."""
     if file.format == "NIST" and os.path.isfile(name):
         with open(name, "rb") as stream:
             count = re.search(rb"sample_count -i ([0-9]{1,15})", stream.read(1024))

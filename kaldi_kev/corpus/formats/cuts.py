@@ -1,4 +1,4 @@
-"""lhotse: its manifests as segments of speech, and from those a valid Kaldi data folder.
+"""Reading lhotse's manifests as segments of speech, and writing those as a valid Kaldi data folder.
 
 lhotse's own export writes no `spk2utt` and no features, and keeps ids that Kaldi cannot sort. Its
 checks of manifests are assertions, which would cost the whole corpus for one bad supervision.
@@ -66,7 +66,7 @@ class Supervised:
         return cut if whole else cut.truncate(offset=self.start, duration=self.duration)
 
     def audio(self) -> tuple[Array, int]:
-        """(channels, samples) on the 16-bit scale, and the rate."""
+        """Read its (channels, samples) on the 16-bit scale, and return them with the rate."""
         if not self.cut.has_recording:
             raise BadUtteranceError("its cut has no audio; leave out the MFCC options, or give recordings")
         with _reading("audio"):
@@ -132,7 +132,7 @@ def _manifest(path: PathName, kind: str) -> Any:
 
 
 def of_manifests(paths: Sequence[PathName], account: Account) -> list[Supervised]:
-    """From a manifest of cuts, or one of recordings and one of supervisions."""
+    """Read the usable supervisions from a manifest of cuts, or from one of recordings and one of supervisions."""
     if len(paths) == 1:
         return of_cuts(_manifest(paths[0], "CutSet"), account)
     cuts, pairs = {}, []
@@ -151,7 +151,7 @@ def of_manifests(paths: Sequence[PathName], account: Account) -> list[Supervised
 
 
 def _printable(text: str, instead: str) -> str:
-    """Also without the words that Kaldi reserves, which it looks for in the whole line."""
+    """Replace spaces, unprintable characters, and the words that Kaldi reserves, wherever they stand in the text."""
     text = "".join(instead if c.isspace() or unicodedata.category(c) in ("Cc", "Cn", "Cs") else c for c in text)
     return re.sub(r"</?s>|#0", instead, text)
 
@@ -163,7 +163,7 @@ def _distinct(name: str, taken: set[str]) -> str:
 
 
 def speaker_ids(names: Iterable[str]) -> dict[str, str]:
-    """Distinct ids that sort in the same order with `-` and anything after them, as utterances' ids must."""
+    """Give speakers distinct ids that keep their order with `-` and anything after them, as utterances' ids must."""
     taken: set[str] = set()
     ordered = sorted(set(names), key=lambda name: (_printable(name, "_") != name, name))
     ids = {name: _distinct(_printable(name, "_"), taken) for name in ordered}

@@ -1,4 +1,4 @@
-"""Text files as editors and Praat save them."""
+"""Reading text files as editors and Praat save them."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def _encoding(raw: bytes) -> str:
 
 
 def read_text(path: Path, account: Account) -> str:
-    """With `\\n` for every kind of line end. What is not Unicode is taken for Latin-1, as Praat may write."""
+    """Read a text file, with `\\n` for every line end. What is not Unicode is taken for Latin-1, as Praat may write."""
     try:
         if not path.is_file() or path.stat().st_size > _LARGEST:
             raise BadFileError(path, f"it is missing, or not a text file of at most {_LARGEST} bytes", "check the path")

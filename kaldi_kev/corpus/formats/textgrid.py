@@ -44,7 +44,7 @@ def _values(text: str) -> Iterator[str | float]:
 
 
 def parse(text: str, source: object) -> list[Tier]:
-    """The interval tiers. Point tiers are passed over."""
+    """Parse a TextGrid's interval tiers. Point tiers are passed over."""
     values = _values(text)
 
     def number() -> float:
@@ -81,7 +81,7 @@ def _quoted(text: str) -> str:
 
 
 def _tiled(intervals: Sequence[Interval], seconds: float) -> Iterator[Interval]:
-    """Praat wants a tier covered exactly once."""
+    """Fill the gaps and cut the overlaps, since Praat wants a tier covered exactly once."""
     reached = 0.0
     for start, end, text in sorted(intervals):
         start, end = max(round(start, 5), reached), min(round(end, 5), seconds)
@@ -95,7 +95,7 @@ def _tiled(intervals: Sequence[Interval], seconds: float) -> Iterator[Interval]:
 
 
 def render(tiers: Sequence[Tier], seconds: float) -> str:
-    """In the long form."""
+    """Write the text of a TextGrid, in the long form."""
     lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", "xmin = 0", f"xmax = {seconds}"]
     lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
     for number, tier in enumerate(tiers, 1):

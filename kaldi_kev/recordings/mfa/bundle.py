@@ -42,7 +42,7 @@ def bundled_files(bundle: Path) -> list[Path]:
 
 
 def dictionary_named_by(path: str) -> str:
-    """MFA also takes a YAML file that gives each speaker a dictionary. That will do if it names only one."""
+    """Resolve MFA's YAML list of speakers' dictionaries to the only one that it names. Any other path stays."""
     if not path.lower().endswith((".yaml", ".yml")):
         return path
     yaml, listed = require("yaml", "host"), None

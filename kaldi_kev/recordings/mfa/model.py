@@ -56,7 +56,7 @@ _PITCH = {
 
 
 def is_mfa_model(path: Path) -> bool:
-    """A Kaldi folder may have a meta.json of its owner's, which has none of MFA's keys."""
+    """Tell an MFA model from a Kaldi folder, which may have a meta.json too, but with none of MFA's keys."""
     if path.is_file():
         return True
     for meta in filter(Path.is_file, (path / "meta.json", path / "meta.yaml")):
@@ -195,7 +195,7 @@ class MfaModel(ExperimentFolder):
         return Pauses(*(self._value(self._meta, key, usual) or usual for key, usual in pairs))
 
     def phone_table(self, count: int) -> bytes:
-        """`phones.txt`. A model without one numbers its silences and then its phones, each sorted."""
+        """Give the model's `phones.txt`. One that has none numbers its silences and then its phones, each sorted."""
         if "phones.txt" in self.packed:
             return self.packed["phones.txt"]
         listed = self._meta.get("phones")
@@ -213,7 +213,7 @@ class MfaModel(ExperimentFolder):
         raise KevError(f"{self.path}: its meta file's {len(spoken)} phones do not make the model's {count}; {_REMEDY}")
 
     def kaldi_files(self) -> dict[str, bytes]:
-        """What Kaldi calls the set-up files, but for `phones.txt`. The LDA matrix decides, not `uses_splices`."""
+        """Make Kaldi's set-up files, but for `phones.txt`. Frames are spliced if there is an LDA matrix."""
         files: dict[str, bytes] = {name: self.packed[name] for name in ("final.occs", "tree") if name in self.packed}
         front_end = self.front_end()
         pitch = ":".join(map(str, range(front_end.options.num_ceps, front_end.dim)))  # MFA appends it after CMVN.
@@ -238,7 +238,7 @@ class MfaModel(ExperimentFolder):
 
 
 def zipped(folder: str, files: Mapping[str, bytes]) -> bytes:
-    """A model's files inside one folder, as MFA writes them. Models hardly shrink, so they are only stored."""
+    """Zip a model's files inside one folder, as MFA does. Models hardly shrink, so they are only stored."""
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         for name, data in sorted(files.items()):
