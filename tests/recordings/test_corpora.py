@@ -156,7 +156,7 @@ def test_the_api_a_space_and_one_model_for_all(corpus):
 @pytest.mark.parametrize("system", ["mono", "tri3"])
 def test_stored_features_and_a_lang_folder(copy, kev, system, monkeypatch):
     monkeypatch.setattr(
-        Settings, "usual", lambda task, _: Settings(task, 1, refine=False)
+        Settings, "usual", lambda task, **_: Settings(task, 1, refine=False)
     )  # one pass, as `align_speakers`
     for name in ("graph", "phones.txt"):
         shutil.move(f"exp/{system}/{name}", name)
