@@ -66,7 +66,8 @@ def _posterior(labels: Any, source: str) -> Posterior:
 class LabelledSpeech:
     """One speaker's frames with their labels, or statistics of them, collected against `model`."""
 
-    def __init__(self, model: AcousticModel, name: str = "speaker") -> None:
+    def __init__(self, model: AcousticModel, name: str = "speaker", *, is_unsupervised: bool = False) -> None:
+        self.is_unsupervised = is_unsupervised  # whether an enrolment had to decode it, for want of transcripts
         self.name = name
         self.model = model
         self.utterances: list[Speech] = []

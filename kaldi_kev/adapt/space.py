@@ -19,7 +19,7 @@ from kaldi_kev.core.options import build
 from kaldi_kev.core.scratch import Shelf, Stack
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.core.unused import report_unused
-from kaldi_kev.kaldi.acoustic_model import SKETCH_SIZE, AcousticModel, Fingerprint
+from kaldi_kev.kaldi.acoustic_model import AcousticModel, Fingerprint
 from kaldi_kev.kaldi.folders.experiment import SPACES, ExperimentFolder
 from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.options import parse_phones
@@ -69,13 +69,11 @@ class SpeakerSpace:
 
 def open_space(path: PathName, *, verify: bool = False) -> SpeakerSpace:
     """Open a space, whose arrays are mapped and not copied. Only `verify` checks the largest of them too."""
-    raw, arrays = read_container(path, verify)
+    raw, arrays = read_container(path, verify=verify)
     try:
-        model = raw["model"]
-        sketch = tuple(map(float, model["sketch"]))
-        if len(sketch) != SKETCH_SIZE or not arrays:
+        if not arrays:
             raise ValueError
-        fingerprint = Fingerprint(int(model["gaussians"]), int(model["dim"]), int(model["structure"]), sketch)
+        fingerprint = Fingerprint.from_header(raw["model"])
         silence, speakers = tuple(map(int, raw["silence_phones"])), tuple(map(str, raw["speakers"]))
         header = SpaceHeader(str(raw["method"]), dict(raw["options"]), silence, speakers, fingerprint)
     except (KeyError, TypeError, ValueError, OverflowError):

@@ -9,17 +9,18 @@ one. docs/methods.md has the measurements behind the constants here.
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from kaldi_kev.adapt.estimator import Estimate
+from kaldi_kev.adapt.estimator import Estimate, Estimator
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.refining import refined_alignment
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, UtteranceScores, merge
-from kaldi_kev.adapt.speaker_stats import SpeakerStats
+from kaldi_kev.adapt.speaker_stats import SpeakerStats, combined
 from kaldi_kev.adapt.suspects import Fit, measure
 from kaldi_kev.adapt.system import WEAKEST_PRIOR, AdaptableSystem
 from kaldi_kev.core.account import Account
@@ -42,10 +43,18 @@ class AdaptingSpeaker:
 
     `run` goes through all passes and rounds. A job of a recipe step does just one round: it starts at the
     `round` before, and calls `accumulate` and `learn`. If the speaker stays unadapted, `account` is told why.
+    Every round also learns from the `earlier` speech of a profile.
     """
 
-    def __init__(self, system: AdaptableSystem, name: str, round: int = 0, account: Account | None = None) -> None:
-        self.system, self.name, self.round, self._account = system, name, round, account
+    def __init__(
+        self,
+        system: AdaptableSystem,
+        name: str,
+        round: int = 0,
+        account: Account | None = None,
+        earlier: Sequence[SpeakerStats] = (),
+    ) -> None:
+        self.system, self.name, self.round, self._account, self._earlier = system, name, round, account, earlier
         self.stats = SpeakerStats(Stats.empty(system.si_model.gmm.dim))
         self.scorer: Scorer = system.unadapted.log_likelihoods  # for the pass that follows the latest round
 
@@ -104,18 +113,18 @@ class AdaptingSpeaker:
         needs_frames = not system.method.can_sum_pieces and system.si_estimator.method.needs_frames
         means, kept = piece.stats(needs_squares), (speech,) if speech and needs_frames else ()
         if speech is None or not system.has_transforms:
-            return SpeakerStats(means, None, kept)
+            return SpeakerStats(means, None, kept, piece.is_unsupervised)
         with np.errstate(all="ignore"):
             sums = system.fmllr.accumulate(speech, system.counterpart(system.si_model.gmm))
             if system.acoustics.speech_frames(means) >= _MIN_SAT_FRAMES:
                 # Divide the frames among the Gaussians again, behind a transform from this piece alone.
                 transform = system.estimate_transform(sums, system.unadapted_prior)
                 sums = system.fmllr.accumulate(speech, system.fmllr_model.gmm, transform)
-        return SpeakerStats(means, sums, kept)
+        return SpeakerStats(means, sums, kept, piece.is_unsupervised)
 
     def learn(self, parts: Iterable[SpeakerStats]) -> None:
         """Do the next round, from the sums over all of the speaker's pieces."""
-        self.stats = sum(parts, SpeakerStats(Stats.empty(self.system.si_model.gmm.dim)))
+        self.stats = combined(itertools.chain(self._earlier, parts), self.system.acoustics)
         self.round += 1
         for outdated in ("estimate", "transform", "model"):
             vars(self).pop(outdated, None)
@@ -127,10 +136,16 @@ class AdaptingSpeaker:
     def speech_frames(self) -> float:
         return self.system.acoustics.speech_frames(self.stats.means)
 
+    def _suited(self, estimator: Estimator) -> Estimator:
+        """Suit an estimator to the kind of labels that this speaker has."""
+        return estimator.for_first_pass() if self.stats.is_unsupervised else estimator
+
     @cached_property
     def estimate(self) -> Estimate:
         """The SI model with its means adapted, which needs no transform."""
-        return self.system.si_estimator.adapt_to(self.name, self.stats.means, self.stats.all_speech(), self._account)
+        return self._suited(self.system.si_estimator).adapt_to(
+            self.name, self.stats.means, self.stats.all_speech(), self._account
+        )
 
     def _transform_prior(self, frames: float) -> TransformPrior | None:
         """Make the transform's prior from the adapted means; None if there is no speech.
@@ -177,7 +192,9 @@ class AdaptingSpeaker:
         fmllr_gmm, frames = system.fmllr_model.gmm, self.speech_frames
         if self.gains_from_transform and self.stats.fmllr:
             transformed = self.stats.fmllr.about(fmllr_gmm, self.transform)
-            fmllr_gmm = system.fmllr_estimator.adapt_to(self.name, transformed, account=self._account).model.gmm
+            fmllr_gmm = (
+                self._suited(system.fmllr_estimator).adapt_to(self.name, transformed, account=self._account).model.gmm
+            )
         if system.gaussians_correspond:
             return merge(si_gmm, fmllr_gmm, self.transform, _MOST_SHARE * frames / (frames + _HALF_SHARE_FRAMES))
         return SpeakerModel(fmllr_gmm, self.transform) if self.gains_from_transform else SpeakerModel(si_gmm)

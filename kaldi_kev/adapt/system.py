@@ -22,6 +22,7 @@ from kaldi_kev.core.stats import Stats
 from kaldi_kev.core.unused import Rules, ignoring
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
+from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.methods.base import SpaceMethod
 from kaldi_kev.methods.fmllr import Fmllr, FmllrStats, TransformPrior
 from kaldi_kev.methods.layout import Acoustics
@@ -87,7 +88,9 @@ class AdaptableSystem:
         silence: Iterable[int],
         method: MethodConfig,
         settings: Settings,
+        pipeline: Pipeline | None = None,
     ) -> None:
+        self.pipeline = pipeline or Pipeline()  # from raw features to the system's own
         self.si_model, self._fmllr_model, self._silence = si_model, fmllr_model, tuple(silence)
         self.method = method if method.adapts_features or settings.task is not Task.ALIGN else MethodConfig()
         self.settings, self._given_space = settings, method.si_space
@@ -97,7 +100,7 @@ class AdaptableSystem:
     def of(
         cls, folder: ExperimentFolder, silence: Iterable[int], method: MethodConfig, settings: Settings
     ) -> AdaptableSystem:
-        return cls(folder.si_model, folder.final_model, silence, method, settings)
+        return cls(folder.si_model, folder.final_model, silence, method, settings, folder.pipeline)
 
     def report_unused_space(self) -> None:
         """Warn if the space is of a method that the task cannot use."""

@@ -2,7 +2,7 @@
 
 Usage: kaldi-kev info FILE-OR-RSPEC
 
-All of it is read, so this also checks it: a space against its checksums, an archive to its end.
+All of it is read, so this also checks it: a space or a profile against its checksums, an archive to its end.
 """
 
 from __future__ import annotations
@@ -13,7 +13,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from kaldi_kev.adapt.files import container, stats_tables
+from kaldi_kev.adapt.files import container, profiles, stats_tables
+from kaldi_kev.adapt.profile import UNTRANSCRIBED
 from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.gmm import Gmm
@@ -134,14 +135,31 @@ def _space(path: str) -> Facts:
     }
 
 
+def _profile(path: str) -> Facts:
+    stored = profiles.StoredProfile.read(path)
+    recent, folded = stored.recent.values(), stored.folded
+    return {
+        "type": "speaker profile",
+        "speaker": stored.name,
+        "gaussians": stored.model.gaussians,
+        "dimension": stored.model.dim,
+        "utterances": len(stored.sounds),
+        "frames": int(stored.cmvn[0, -1]),
+        "utterances-with-features": len(recent),
+        "of-those-untranscribed": sum(one.transcript == UNTRANSCRIBED for one in recent),
+        "of-those-not-learnt-from": sum(not len(one.speech.pdfs) for one in recent),
+        "frames-as-statistics": float(folded.means.counts.sum()) if folded else 0.0,
+    }
+
+
 def describe_file(source: str) -> Facts:
     if is_specifier(source):
         return _table(read_table(source, _value))
     with open_input(source) as reader:
         head = reader.peek(64)
-        if head.startswith(container.MAGIC):
+        if head.startswith((container.SPACE.magic, profiles.FORMAT.magic)):
             if source == "-":
-                reader.fail("a space cannot be checked from a stream", "give its file name")
+                reader.fail("this kind of file cannot be checked from a stream", "give its file name")
         elif head.startswith(fst.MAGIC):
             graph = fst.read_fst(reader)
             return {"type": "FST", "states": len(graph.finals), "arcs": len(graph.arcs)}
@@ -152,7 +170,7 @@ def describe_file(source: str) -> Facts:
             reader.fail("it is empty", "check the program that wrote it")
         else:
             return _table(read_entries(reader, _value))
-    return _space(source)
+    return _space(source) if head.startswith(container.SPACE.magic) else _profile(source)
 
 
 def main(call: Call) -> None:

@@ -101,12 +101,12 @@ def make_folder(path: str | os.PathLike[str]) -> None:
         raise cannot_write(path, error) from None
 
 
-def file_name(key: str) -> str:
+def file_name(key: str, suffix: str = "") -> str:
     """Turn a speaker's or utterance's id into a file name of its own, safe in paths and in a shell."""
     unsafe = r"^[.-]|[^\w.-]"
     name = re.sub(unsafe, lambda match: "".join(f"%{byte:02X}" for byte in encode(match[0])), key)
-    if len(encode(name)) <= _LONGEST_NAME:
-        return name
+    if len(encode(name + suffix)) <= _LONGEST_NAME:
+        return name + suffix
     import hashlib
 
-    return f"{encode(name)[:200].decode(errors='ignore')}%-{hashlib.sha256(encode(key)).hexdigest()[:16]}"
+    return f"{encode(name)[:200].decode(errors='ignore')}%-{hashlib.sha256(encode(key)).hexdigest()[:16]}{suffix}"

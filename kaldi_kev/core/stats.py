@@ -56,6 +56,15 @@ class Stats:
         squares = None if self.squares is None else self.squares - offsets * (self.sums + sums)
         return Stats(self.index, self.counts, sums, squares)
 
+    def uncentred(self, gmm: Gmm) -> Stats:
+        """Turn the sums about the means of `gmm` back into sums of the frames themselves."""
+        return Stats(self.index, self.counts, self.sums + self.counts[:, None] * gmm.means_of(self.index))
+
+    def scaled(self, factor: float) -> Stats:
+        """Weight every frame by `factor`."""
+        squares = None if self.squares is None else factor * self.squares
+        return Stats(self.index, factor * self.counts, factor * self.sums, squares)
+
     def gain(self, old: Gmm, new: Gmm) -> float:
         """Compute how much `new` raises EM's auxiliary function: a lower bound on the log-likelihood's rise."""
         rows, counts = self.index, self.counts[:, None]

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import os
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +50,13 @@ class Fingerprint:
                 energy += float(values @ values)
         structure = zlib.crc32(gmm.sizes.astype("<i4").tobytes()) >> 1
         return cls(gmm.num_gaussians, gmm.dim, structure, tuple((sums / np.sqrt(energy)).round(8).tolist()))
+
+    @classmethod
+    def from_header(cls, fields: Mapping[str, Any]) -> Fingerprint:
+        """Restore a fingerprint that was stored as a dictionary. If that is damaged, Python's own errors say so."""
+        if len(sketch := tuple(map(float, fields["sketch"]))) != SKETCH_SIZE:
+            raise ValueError(sketch)
+        return cls(int(fields["gaussians"]), int(fields["dim"]), int(fields["structure"]), sketch)
 
     def difference(self, other: Fingerprint) -> str | None:
         """Say in words how `other` differs from this fingerprint. Return None if both are of the same model."""

@@ -42,6 +42,12 @@ class FmllrStats:
     def __add__(self, other: FmllrStats) -> FmllrStats:
         return FmllrStats(total([self.stats, other.stats]), self.quadratics + other.quadratics)
 
+    def transformed(self, transform: Array) -> FmllrStats:
+        """Give the sums that the same frames would have behind `transform`."""
+        counts, whole = self.stats.counts, np.vstack([transform, np.eye(len(transform) + 1)[-1]])
+        sums = self.stats.sums @ transform[:, :-1].T + counts[:, None] * transform[:, -1]
+        return FmllrStats(Stats(self.stats.index, counts, sums), (whole @ self.quadratics @ whole.T).astype(np.float32))
+
     def about(self, gmm: Gmm, transform: Array) -> Stats:
         """Compute the statistics that the frames would have under `gmm` after `transform`."""
         counts = self.stats.counts

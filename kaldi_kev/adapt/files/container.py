@@ -14,7 +14,7 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,14 +24,24 @@ from kaldi_kev.kaldi.inputs import PathName, open_input
 from kaldi_kev.kaldi.outputs import open_output
 from kaldi_kev.kaldi.reader import Reader
 
-MAGIC = b"KEVSPACE"
-VERSION = 1
 MAX_HEADER = 2**26
 ALWAYS_VERIFIED = 2**28  # bytes: larger arrays are checked only on request, as reading them is slow
 
 _PREFIX = struct.Struct("<8sIII")
-_TYPES = ("<f4", "<f8", "<i4")
-_DAMAGED = "train the space again, or restore a copy"
+_TYPES = ("<f2", "<f4", "<f8", "<i4", "<i8")
+
+
+class Format(NamedTuple):
+    """A kind of file that is stored in this way. The texts are for messages."""
+
+    magic: bytes
+    version: int
+    noun: str
+    writer: str  # the command that writes it
+    remedy: str  # for a damaged one
+
+
+SPACE = Format(b"KEVSPACE", 1, "speaker space", "kaldi-kev train", "train the space again, or restore a copy")
 
 
 def _chunks(array: Array | Stack) -> Iterator[memoryview]:
@@ -53,27 +63,41 @@ def _checksum(array: Array | Stack) -> int:
     return checksum
 
 
-def write_container(path: PathName, header: Mapping[str, Any], arrays: Mapping[str, Array | Stack]) -> None:
+def _header_text(header: Mapping[str, Any], arrays: Mapping[str, Array | Stack]) -> bytes:
     index = [
         {"name": name, "type": array.dtype.str, "shape": list(array.shape), "crc32": _checksum(array)}
         for name, array in arrays.items()
     ]
     assert all(entry["type"] in _TYPES for entry in index), index
-    text = json.dumps({**header, "arrays": index}, sort_keys=True).encode()
+    return json.dumps({**header, "arrays": index}, sort_keys=True).encode()
+
+
+def container_size(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> int:
+    """Count the bytes of the file that would hold these."""
+    size = _PREFIX.size + len(_header_text(header, arrays))
+    for array in arrays.values():
+        size += -size % 64 + array.nbytes
+    return size
+
+
+def write_container(
+    path: PathName, header: Mapping[str, Any], arrays: Mapping[str, Array | Stack], kind: Format = SPACE
+) -> None:
+    text = _header_text(header, arrays)
     with open_output(path) as output:
-        output.write(_PREFIX.pack(MAGIC, VERSION, len(text), zlib.crc32(text)) + text)
+        output.write(_PREFIX.pack(kind.magic, kind.version, len(text), zlib.crc32(text)) + text)
         for array in arrays.values():
             output.write(bytes(-output.position % 64))
             for chunk in _chunks(array):
                 output.write(chunk)
 
 
-def _read_header(reader: Reader) -> tuple[dict[str, Any], int]:
-    if reader.peek(len(MAGIC)) != MAGIC:
-        reader.fail("this is not a speaker space", "give a file that 'kaldi-kev train' wrote")
+def _read_header(reader: Reader, kind: Format) -> tuple[dict[str, Any], int]:
+    if reader.peek(len(kind.magic)) != kind.magic:
+        reader.fail(f"this is not a {kind.noun}", f"give a file that '{kind.writer}' wrote")
     _, version, length, checksum = _PREFIX.unpack(reader.array("u1", _PREFIX.size).tobytes())
-    if version > VERSION:
-        reader.fail(f"the space has format version {version}, newer than {VERSION}", "upgrade kaldi_kev")
+    if version > kind.version:
+        reader.fail(f"the {kind.noun} has format version {version}, newer than {kind.version}", "upgrade kaldi_kev")
     text = reader.array("u1", reader.checked(length, MAX_HEADER, "bytes")).tobytes()
     try:
         if zlib.crc32(text) != checksum or version < 1:
@@ -84,18 +108,20 @@ def _read_header(reader: Reader) -> tuple[dict[str, Any], int]:
             if not (entry["type"] in _TYPES and sizes_fit and type(entry["name"]) is str and "crc32" in entry):
                 raise ValueError
     except (ValueError, KeyError, TypeError, RecursionError):
-        reader.fail("the header of the space is damaged", _DAMAGED)
+        reader.fail(f"the header of the {kind.noun} is damaged", kind.remedy)
     return header, _PREFIX.size + length
 
 
-def read_container(path: PathName, verify: bool = False) -> tuple[dict[str, Any], dict[str, Array]]:
+def read_container(
+    path: PathName, kind: Format = SPACE, *, verify: bool = False
+) -> tuple[dict[str, Any], dict[str, Array]]:
     """Read the header and the arrays. Those of a plain file are mapped, so that jobs share them."""
     with open_input(path) as reader:
-        header, position = _read_header(reader)
+        header, position = _read_header(reader, kind)
         mapped = None
         if os.path.isfile(path) and os.path.getsize(path):
             mapped = np.asarray(np.memmap(path, np.uint8, "r"))
-            mapped = mapped if mapped[: len(MAGIC)].tobytes() == MAGIC else None  # It may be gzipped.
+            mapped = mapped if mapped[: len(kind.magic)].tobytes() == kind.magic else None  # It may be gzipped.
         arrays = {}
         for entry in header.pop("arrays"):
             padding, size = -position % 64, math.prod(entry["shape"]) * np.dtype(entry["type"]).itemsize
@@ -109,9 +135,9 @@ def read_container(path: PathName, verify: bool = False) -> tuple[dict[str, Any]
             else:
                 raw = mapped[position - size : position]
             if (verify or size <= ALWAYS_VERIFIED) and _checksum(raw) != entry["crc32"]:
-                reader.fail(f"the array {entry['name']!r} fails its checksum", _DAMAGED)
+                reader.fail(f"the array {entry['name']!r} fails its checksum", kind.remedy)
             try:
                 arrays[entry["name"]] = raw.view(entry["type"]).reshape(entry["shape"])
             except ValueError:
-                reader.fail("the header of the space is damaged", _DAMAGED)
+                reader.fail(f"the header of the {kind.noun} is damaged", kind.remedy)
         return header, arrays

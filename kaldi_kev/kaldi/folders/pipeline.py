@@ -159,6 +159,20 @@ class Pipeline:
         deltas = (single(taps) @ _neighbours(features, len(taps) // 2, len(taps) // 2) for taps in self._delta_taps())
         return np.hstack([features, *deltas])
 
+    def renormalisation(self, old: Array, new: Array, dim: int) -> Array:
+        """Find the affine map (dim, dim + 1) from the model's features under CMVN `old` to those under `new`.
+
+        It is exact unless variances are normalised before an LDA; then it is the best fit to frames of that spread.
+        """
+        if not (self.norm_means and old[0, -1] and new[0, -1]) or np.array_equal(old, new):
+            return np.eye(dim, dim + 1, dtype=np.float32)
+        mean, square = old[:, :-1] / old[0, -1]
+        noise = np.random.default_rng(0).standard_normal((25 * dim, len(mean)))
+        frames = single(mean + np.sqrt(np.maximum(square - mean**2, 1e-6)) * noise)
+        before, after = (self.apply(frames, cmvn).astype(np.float64) for cmvn in (old, new))
+        change = np.linalg.lstsq(np.column_stack([before, np.ones(len(before))]), after - before, rcond=1e-6)[0]
+        return single(np.eye(dim, dim + 1) + change.T)
+
     def _delta_taps(self) -> list[Array]:
         """Compute the weights of the neighbouring frames, for each order of deltas from 1."""
         slope = np.arange(-self.delta_window, self.delta_window + 1)
