@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 import soundfile
 
+from kaldi_kev.adapt import labelling
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.suspects import Fit
-from kaldi_kev.aligner import transcribed
 from kaldi_kev.cli import parser
 from kaldi_kev.cli.main import COMMANDS
 from kaldi_kev.core.options import fields_of, flag
@@ -153,7 +153,7 @@ def inputs(copy, kev, monkeypatch):
         "adapt", "--space=../released/v1.kev.space", "--write-weights=ark:weights", SPK2UTT, MODEL, FEATS, POST, "ark:m"
     )
     # Noise is too short to be judged, so the first utterance of each piece is called suspect.
-    monkeypatch.setattr(transcribed, "judge", lambda fits: [Fit(1.0, "noise", not n) for n in range(len(fits))])
+    monkeypatch.setattr(labelling, "judge", lambda fits: [Fit(1.0, "noise", not n) for n in range(len(fits))])
 
 
 @pytest.mark.parametrize("command", COMMANDS)
