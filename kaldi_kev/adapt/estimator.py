@@ -24,7 +24,8 @@ from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.core.unused import Rules
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.models import is_sound
-from kaldi_kev.methods.base import Method, Situation
+from kaldi_kev.methods.base import Method, Situation, SpaceMethod
+from kaldi_kev.methods.layout import Layout
 
 logger = logging.getLogger(__name__)
 
@@ -74,6 +75,17 @@ def without_speaker_lines() -> Iterator[None]:
         logger.setLevel(level)
 
 
+@contextlib.contextmanager
+def _naming(source: str) -> Iterator[None]:
+    """Put the space's name before a method's errors, since a method knows no files."""
+    try:
+        yield
+    except UsageError:
+        raise
+    except KevError as error:
+        raise KevError(f"{source}: {error}") from None
+
+
 def choose_method(space: SpeakerSpace | None, method: str | None) -> str:
     """Choose the method: that of the space, unless `method` is another that can use the same space."""
     if space is None:
@@ -117,13 +129,37 @@ class Estimator:
                 logger.warning("%s was trained with other silence phones; using its own", space.name)
             silence = space.header.silence_phones
         settings, acoustics = _settings(kind, name, space, options), acoustics_of(model, silence)
-        self.model, self._has_space = model, space is not None
-        try:
+        self.model, self._has_space, self._source = model, space is not None, space.name if space else name
+        with _naming(self._source):
             self.method = kind(acoustics, settings, space.arrays if space else {})
-        except UsageError:
-            raise
-        except KevError as error:
-            raise KevError(f"{space.name if space else name}: {error}") from None
+
+    def model_at(self, weights: Array) -> AcousticModel:
+        """Make the model of a speaker with these weights, if the method's weights determine one."""
+        with _naming(self._source), np.errstate(all="ignore"):
+            if not self._has_space:
+                raise KevError("without a speaker space there are no weights; give a space for ev, kev or rsw")
+            gmm = self.method.gmm_at(weights.astype(np.float64))
+            if not (np.isfinite(weights).all() and is_sound(gmm)):
+                raise KevError("the weights are not finite, or far too large; give numbers of about -3 to 3")
+        return self.model.with_gmm(gmm)
+
+    def _linear_space(self) -> tuple[Layout, Array, Array]:
+        assert isinstance(self.method, SpaceMethod)
+        with _naming(self._source):
+            return self.method.layout, *self.method.eigenvoices()
+
+    def mean(self) -> Array:
+        """Compute the Gaussians' means at zero weights, (G, D)."""
+        layout, mean, _ = self._linear_space()
+        return self.model.gmm.means + layout.offsets(mean)
+
+    def eigenvoices(self) -> Array:
+        """Compute what each weight adds to the Gaussians' means, (K, G, D)."""
+        layout, _, voices = self._linear_space()
+        result = np.empty((len(voices), *self.model.gmm.inv_vars.shape), np.float32)
+        for index, voice in enumerate(voices):
+            result[index] = layout.offsets(voice)
+        return result
 
     def unused(self, *, has_frames: bool = True) -> Rules:
         """List the method's options that do nothing here."""

@@ -63,6 +63,30 @@ class SpeakerSpace:
     def arrays(self) -> dict[str, Array]:
         return {name: array.as_array() if isinstance(array, Stack) else array for name, array in self._stored.items()}
 
+    def _described(self, name: str, ndim: int) -> Array:
+        """Copy a small array that adapting does not need, and so has not checked."""
+        found = self._stored.get(name)
+        if not (isinstance(found, np.ndarray) and found.ndim == ndim and found.size and np.isfinite(found).all()):
+            raise KevError(f"{self.name}: its array {name!r} is missing or damaged; train the space again")
+        return found.astype(np.float64)
+
+    @property
+    def eigenvalues(self) -> Array:
+        """The reference speakers' variance along every principal direction, descending."""
+        return self._described("eigenvalues", 1)
+
+    @property
+    def coordinates(self) -> Array:
+        """The reference speakers' places along the eigenvoices that were kept, in standard deviations, (N, K)."""
+        if len(found := self._described("coordinates", 2)) != len(self.speakers):
+            raise KevError(f"{self.name}: its coordinates do not fit its speakers; train the space again")
+        return found
+
+    @property
+    def speaker_weights(self) -> Array:
+        """The weights that stand for each reference speaker. Unless those are of speakers, they are the coordinates."""
+        return np.eye(len(self.speakers)) if trainable(self.method).weights_speakers else self.coordinates
+
     def save(self, path: PathName) -> None:
         write_container(path, dataclasses.asdict(self.header), self._stored)
 

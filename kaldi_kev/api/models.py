@@ -95,6 +95,30 @@ class Space:
         """The names of the reference speakers."""
         return self._inner.speakers
 
+    @property
+    def eigenvalues(self) -> Array:
+        """The reference speakers' variance along each principal direction, descending; not only along those kept."""
+        return self._inner.eigenvalues
+
+    @property
+    def coordinates(self) -> Array:
+        """A row for each of `speakers`: their place in the space, in the units of `Adaptation.weights`.
+
+        rsw has a weight for each reference speaker, so its coordinates are the identity matrix.
+        """
+        return self._inner.speaker_weights
+
+    def mean(self, model: Model) -> Array:
+        """Compute the means of a speaker at zero weights, shaped as `model.means`. `model` is the space's own."""
+        return Estimator(_unwrap(model), self._inner).mean()
+
+    def eigenvoices(self, model: Model) -> Array:
+        """Compute what each weight adds to the means, as (eigenvoices, Gaussians, dimensions), for a linear method.
+
+        With ev, a speaker's means are `space.mean(model) + np.tensordot(weights, space.eigenvoices(model), 1)`.
+        """
+        return Estimator(_unwrap(model), self._inner).eigenvoices()
+
     def save(self, path: PathName) -> None:
         self._inner.save(path)
 
@@ -147,6 +171,14 @@ class Adapter:
         found = self._inner.adapt(_unwrap(speaker))
         model = self._model if found.model is self._inner.model else Model(found.model)
         return Adaptation(model, found.frames, found.gain, found.weights)
+
+    def model_at(self, weights: Array) -> Model:
+        """Make the model of a speaker from `Adaptation.weights`, or from a row of `Space.coordinates`.
+
+        This is for ev, kev and rsw, and for ekev on all its reference speakers. Other methods' models
+        depend on the speech in more ways, and they raise `KevError`.
+        """
+        return Model(self._inner.model_at(weights))
 
 
 @checked

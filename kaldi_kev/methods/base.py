@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
+import numpy as np
+
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import Gmm
@@ -102,6 +104,14 @@ class Update:
     weights: Array | None = None  # the speaker's coordinates, where the method has any
 
 
+def with_si_weight(weights: Array, size: int, *, robust: bool) -> Array:
+    """Check a speaker's `size` weights, and return [weights, SI weight]. Only a robust form takes the last."""
+    if weights.shape != (size,) and not (robust and weights.shape == (size + 1,)):
+        more = ", with or without the SI model's weight after them" if robust else ""
+        raise KevError(f"the weights have shape {weights.shape}; give {size} numbers{more}")
+    return np.append(weights, 0)[: size + 1]
+
+
 OptionsT = TypeVar("OptionsT", bound=Options)
 
 
@@ -147,6 +157,10 @@ class Method(ABC, Generic[OptionsT]):
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         """Do one M-step, always from the SI model. `speech` is None if there are only statistics."""
 
+    def gmm_at(self, weights: Array) -> Gmm:
+        """Make the GMM that `update` gives with these weights, or say why they do not determine one."""
+        raise KevError("this method has no weights; use a space for ev, kev or rsw")
+
     def share(self) -> None:
         """Make now whatever is otherwise made for the first speaker, so that forked workers have one copy of it."""
         return
@@ -170,16 +184,21 @@ SpaceOptionsT = TypeVar("SpaceOptionsT", bound=SpaceOptions)
 class SpaceMethod(Method[SpaceOptionsT]):
     """A method that learns a speaker space.
 
-    For reports, `train` should also return `eigenvalues` and `coordinates` (speakers, K).
+    For `Space` and its picture, `train` should also return `eigenvalues` and `coordinates` (speakers, K).
     """
 
     needs_space = True
+    weights_speakers: ClassVar[bool] = False  # whether each weight is that of a reference speaker, not an eigenvoice
 
     def __init__(self, acoustics: Acoustics, options: SpaceOptionsT, learned: Mapping[str, Array]) -> None:
         self._learned = learned
         unit_of = self.learned("units", acoustics.gmm.num_gaussians) if learned else options.units(acoustics)
         self.layout = Layout(acoustics, unit_of)
         super().__init__(acoustics, options, learned)
+
+    def eigenvoices(self) -> tuple[Array, Array]:
+        """Give the supervector at zero weights (U, D), and what each weight adds to it (K, U, D)."""
+        raise KevError("its method is not linear, so no eigenvoice is an array of means; train a space for ev")
 
     @classmethod
     @abstractmethod

@@ -11,10 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
+from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update, with_si_weight
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.subspace import kernel_pca, supervectors
 from kaldi_kev.methods.subspace.eigenspace import VOICES_HELP, combine
@@ -33,8 +35,11 @@ class EkevOptions(KernelOptions):
 class PreImage:
     """Turns eigenvoice weights into a supervector, as a combination of n chosen references (steps 1 to 6)."""
 
-    def __init__(self, basis: Array, tables: Array, beta: float, evidence: Evidence) -> None:
-        """Prepare for the references `basis` (n, U, D). `tables` (n, U, 1 + K) @ [1, weights] is equation 6, less 1."""
+    def __init__(self, basis: Array, tables: Array, beta: float, evidence: Evidence | None = None) -> None:
+        """Prepare for the references `basis` (n, U, D). Only `objective` needs the `evidence`.
+
+        `tables` (n, U, 1 + K) @ [1, weights] is equation 6, less 1.
+        """
         flat = basis.reshape(len(basis), -1)
         centring = np.eye(len(basis)) - 1 / len(basis)
         gram = (flat @ flat.T).astype(np.float64)
@@ -45,8 +50,9 @@ class PreImage:
         self._projection = -0.5 * (vectors[:, keep] / values[keep]) @ vectors[:, keep].T
         self._origin = 1 / len(basis) - self._projection @ np.diag(centred)
         self._tables = np.ascontiguousarray(tables.transpose(0, 2, 1), np.float64)
-        self._beta = beta
-        self._matrix, self._vector = evidence.quadratic(basis)
+        self._basis, self._beta = basis, beta
+        if evidence is not None:
+            self._matrix, self._vector = evidence.quadratic(basis)
 
     def coefficients(self, weights: Array) -> tuple[Array, Array]:
         """Compute the references' shares (n,) in the pre-image (equation 14), and their Jacobian (n, K)."""
@@ -54,6 +60,10 @@ class PreImage:
         distances = -logs.sum(axis=1) / self._beta  # equation 11
         jacobian = -(self._tables[:, 1:] @ slopes[:, :, None])[:, :, 0] / self._beta  # equation 13
         return self._origin + self._projection @ distances, self._projection @ jacobian
+
+    def supervector(self, point: Array) -> Array:
+        """Compute the pre-image (U, D) at [weights, SI weight]."""
+        return combine((1 - point[-1]) * self.coefficients(point[:-1])[0], self._basis)
 
     def objective(self, point: Array) -> tuple[float, Array]:
         """Compute the gain in log-likelihood at [weights, SI weight] and its gradient (equations 16, 18 and 19)."""
@@ -89,11 +99,18 @@ class EmbeddedKernelEigenvoices(SpaceMethod[EkevOptions]):
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         options, evidence = self.options, self.layout.evidence(stats, FAINT)
         chosen = supervectors.most_likely(self.supervectors, evidence, options.num_references)
-        basis = self.supervectors[chosen]
-        image = PreImage(basis, self.tables[chosen], options.beta, evidence)
+        image = PreImage(self.supervectors[chosen], self.tables[chosen], options.beta, evidence)
         objective = kernel_pca.with_prior(image.objective, options.weight_prior)
         point = kernel_pca.maximise(
             objective, np.append(self.start, 0), 1 + evidence.counts.sum(), robust=options.robust
         )
-        supervector = combine((1 - point[-1]) * image.coefficients(point[:-1])[0], basis)
-        return Update(self.layout.model(supervector), point if options.robust else point[:-1])
+        return Update(self.layout.model(image.supervector(point)), point if options.robust else point[:-1])
+
+    def gmm_at(self, weights: Array) -> Gmm:
+        if self.options.num_references < (count := len(self.supervectors)):
+            raise KevError(
+                "ekev builds on the reference speakers that suit the speech best, so the weights do not determine "
+                f"a model; give num_references={count}, so that it builds on all of them"
+            )
+        point = with_si_weight(weights, len(self.start), robust=self.options.robust)
+        return self.layout.model(PreImage(self.supervectors, self.tables, self.options.beta).supervector(point))

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
+from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update, with_si_weight
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.mllr import Mllr, MllrOptions
 from kaldi_kev.methods.subspace import eigenspace, supervectors
@@ -43,6 +45,16 @@ class Eigenvoices(SpaceMethod[EvOptions]):
         self.mean = self.learned("mean", *self.layout.shape)
         self.voices = self.learned("voices", None, *self.layout.shape)
 
+    def eigenvoices(self) -> tuple[Array, Array]:
+        return self.mean, self.voices
+
+    def gmm_at(self, weights: Array) -> Gmm:
+        point = with_si_weight(weights, len(self.voices), robust=self.options.robust)
+        return self.layout.model(self._supervector(point[:-1], float(point[-1])))
+
+    def _supervector(self, weights: Array, si_weight: float = 0.0) -> Array:
+        return (1 - si_weight) * (self.mean + combine(weights, self.voices))
+
     def _robust(self, evidence: Evidence) -> tuple[Array, float]:
         """Estimate the weights w and the SI weight w0. (1 - w0)(mean + w V) is linear in 1 - w0 and (1 - w0) w."""
         matrix, vector = evidence.quadratic(np.concatenate([self.mean[None], self.voices]))
@@ -57,9 +69,9 @@ class Eigenvoices(SpaceMethod[EvOptions]):
         """Place a speaker in the space, and return their supervector and their weights."""
         if self.options.robust:
             weights, si_weight = self._robust(evidence)
-            return (1 - si_weight) * (self.mean + combine(weights, self.voices)), np.append(weights, si_weight)
+            return self._supervector(weights, si_weight), np.append(weights, si_weight)
         weights = eigenspace.mled(self.mean, self.voices, evidence, self.options.weight_prior)
-        return self.mean + combine(weights, self.voices), weights
+        return self._supervector(weights), weights
 
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         supervector, weights = self.locate(self.layout.evidence(stats, FAINT))
@@ -78,6 +90,12 @@ class EigenvoicesThenMap(Eigenvoices):
 
     Options = EvMapOptions
     options: EvMapOptions
+
+    def gmm_at(self, weights: Array) -> Gmm:
+        raise KevError(
+            "ev-map goes on to move each mean by the speech, so the weights do not determine a model; "
+            'for the part that they do, use this space with method="ev"'
+        )
 
     def locate(self, evidence: Evidence) -> tuple[Array, Array]:
         supervector, weights = super().locate(evidence)
@@ -105,6 +123,12 @@ class EigenvoicesThenMllr(Eigenvoices):
         means[layout.members] = layout.average(means)[layout.unit_of[layout.members]]
         self._mllr = Mllr(self.acoustics, self.options, {})
         self._mllr.regress_on(means)
+
+    def gmm_at(self, weights: Array) -> Gmm:
+        raise KevError(
+            "ev-mllr goes on to estimate a transform from the speech, so the weights do not determine a model; "
+            'for the part that they do, use this space with method="ev"'
+        )
 
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         first = super().update(stats, speech)

@@ -21,11 +21,11 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks, run_starts
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.gmm import LOG_FLOOR, expand
+from kaldi_kev.core.gmm import LOG_FLOOR, Gmm, expand
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats, gaussian_posteriors
 from kaldi_kev.core.unused import Rules
-from kaldi_kev.methods.base import FAINT, Learned, References, Situation, SpaceMethod, Update
+from kaldi_kev.methods.base import FAINT, Learned, References, Situation, SpaceMethod, Update, with_si_weight
 from kaldi_kev.methods.layout import Layout
 from kaldi_kev.methods.subspace import kernel_pca, supervectors
 from kaldi_kev.methods.subspace.kernel_pca import BETA_HELP, KernelOptions, Objective, expm1, log_floored
@@ -190,6 +190,9 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
 
     def adapt(self, stats: Stats, speech: Speech | None) -> Update:
         return self.update(stats, speech)  # It iterates by itself, on the exact densities.
+
+    def gmm_at(self, weights: Array) -> Gmm:
+        return self.layout.model(self.pre_image(with_si_weight(weights, len(self.start), robust=self.options.robust)))
 
     def pre_image(self, point: Array) -> Array:
         """Find for each unit the point whose image is nearest the speaker's (Mika et al., 1999)."""

@@ -161,6 +161,10 @@ class Layout:
             offsets[inside] = supervector_rows(units[inside]) * self.scale_of(units[inside])
         return offsets
 
+    def offsets(self, supervector: Array) -> Array:
+        """Turn a supervector into how far each Gaussian's mean moves, in the features' units, (G, D)."""
+        return self.offsets_of(np.arange(self.gmm.num_gaussians), supervector.__getitem__)
+
     def model(self, supervector: Array) -> Gmm:
         change = np.empty_like(self.gmm.inv_vars)
         for rows in blocks(len(change), 4096):

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
@@ -82,6 +84,15 @@ class Ppca(SpaceMethod[PpcaOptions]):
         self.mean = self.learned("mean", *self.layout.shape)
         self.voices = self.learned("voices", None, *self.layout.shape)
         self.noise = float(self.learned("noise", 1)[0])
+
+    def eigenvoices(self) -> tuple[Array, Array]:
+        return self.mean, self.voices
+
+    def gmm_at(self, weights: Array) -> Gmm:
+        raise KevError(
+            "ppca also moves each mean by its own frames, so the weights do not determine a model; "
+            "for the part that they do, use Space.mean and Space.eigenvoices"
+        )
 
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         """Find the fixed point of equations 21 and 22: integrate the noise out, and then do MLED."""

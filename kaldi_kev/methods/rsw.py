@@ -6,10 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.core.unused import Rules
-from kaldi_kev.methods.base import FAINT, Learned, References, Situation, SpaceMethod, Update
+from kaldi_kev.methods.base import FAINT, Learned, References, Situation, SpaceMethod, Update, with_si_weight
 from kaldi_kev.methods.layout import Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors
 from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, LinearOptions, combine, solve
@@ -32,6 +35,7 @@ class ReferenceSpeakerWeighting(SpaceMethod[RswOptions]):
     """RSW: a speaker is a weighted sum of the nearest reference speakers."""
 
     Options = RswOptions
+    weights_speakers = True
 
     @classmethod
     def train(cls, layout: Layout, references: References, options: RswOptions) -> Learned:
@@ -44,6 +48,13 @@ class ReferenceSpeakerWeighting(SpaceMethod[RswOptions]):
 
     def prepare(self) -> None:
         self.supervectors = self.learned("supervectors", None, *self.layout.shape)
+
+    def eigenvoices(self) -> tuple[Array, Array]:
+        raise KevError("rsw weights the reference speakers themselves, and no eigenvoices; train a space for ev")
+
+    def gmm_at(self, weights: Array) -> Gmm:
+        chosen = np.flatnonzero(with_si_weight(weights, len(self.supervectors), robust=False))
+        return self.layout.model(combine(weights[chosen], self.supervectors[chosen]))
 
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         evidence = self.layout.evidence(stats, FAINT)

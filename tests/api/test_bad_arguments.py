@@ -68,6 +68,7 @@ def right(corpus, takes):
         "speaker": speaker,
         "speakers": [speaker],
         "means": model.means,
+        "weights": [0.5],
         "models": {"a": model},
         "name": "a",
         "audio": takes[0].samples[:4000],
@@ -88,6 +89,7 @@ def right(corpus, takes):
         "rspecifier": "ark:absent",
         "Model": model,
         "Space": space,
+        "Adapter.model_at": kev.Adapter(world.model, space),
         "Speaker": speaker,
         "Adapter": kev.Adapter(model),
         "System": system,
@@ -102,7 +104,7 @@ def test_every_argument_of_every_public_name(name, right):
         right["model"] = "exp"
     if name == "read_speakers":
         right |= {"features": "ark:absent", "labels": "ark:absent"}
-    right["self"] = right.get(name.split(".")[0])
+    right["self"] = right.get(name) or right.get(name.split(".")[0])
     needed = [key for key, one in parameters.items() if one.default is one.empty and one.kind is not one.VAR_KEYWORD]
     usual = {key: right[key] for key in (*needed, *({"rate"} & parameters.keys()))}
 

@@ -23,8 +23,11 @@ from tests.support import PublicWorld as World
 PUBLIC = {
     "Adapter": "model space method silence_phones options",
     "Adapter.adapt": "self speaker",
+    "Adapter.model_at": "self weights",
     "Model.save": "self path binary",
     "Model.with_means": "self means",
+    "Space.eigenvoices": "self model",
+    "Space.mean": "self model",
     "Space.save": "self path",
     "Speaker": "model name",
     "Speaker.add": "self features labels",
@@ -65,6 +68,11 @@ def test_the_public_names_and_arguments():
         for part in name.split("."):
             found = getattr(found, part)
         assert list(inspect.signature(found).parameters) == arguments.split()
+
+
+def test_the_properties_of_a_space():
+    for name in ("method", "speakers", "eigenvalues", "coordinates"):
+        assert isinstance(getattr(kaldi_kev.Space, name), property)
 
 
 @pytest.mark.parametrize("line", (RELEASED / "flags.txt").read_text().splitlines(), ids=lambda line: line.split(":")[0])

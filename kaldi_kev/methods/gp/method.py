@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.scratch import Stack
@@ -175,6 +176,16 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         fitted = self._priors[1] if self.options.unsupervised else self._priors[0]
         levels = fitted.levels - np.log(self.options.weight_prior) * np.char.startswith(TERMS, "voices")
         return GpPrior(levels, fitted.slopes, fitted.span)
+
+    def eigenvoices(self) -> tuple[Array, Array]:
+        """Give the prior's mean, which is only as much of the speakers' mean as `Pool.shift` trusts, and the voices."""
+        return self.learned("mean", *self.layout.shape), self.process.voices.transpose(1, 0, 2)
+
+    def gmm_at(self, weights: Array) -> Gmm:
+        raise KevError(
+            "eigenvoices are only one of gp's terms, so the weights do not determine a model; "
+            "for the part that they do, use Space.mean and Space.eigenvoices"
+        )
 
     def share(self) -> None:
         if self.process.keeps_smooth:
