@@ -30,6 +30,7 @@ COMMANDS = {
     "evaluate": "measure error rates by method and amount of speech",
     "from-lhotse": "write a Kaldi data folder from lhotse manifests",
     "forward-backward": "write soft posteriors from transcript graphs, with k2",
+    "draw-space": "draw a space's eigenvalues and reference speakers, as SVG",
     "info": "describe a file or a table",
     "link": "put the recipe steps into a Kaldi recipe folder, as kev/",
     "step": "plan, work and finish for the recipe steps; private to them",

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 
@@ -11,6 +13,7 @@ PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6
 GREY = "#666666"
 
 _WIDTH, _HEIGHT, _LEFT, _TOP, _BOTTOM = 520, 360, 58, 34, 48
+_NOT_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")  # An id may hold any bytes.
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,11 @@ class Series:
     line: bool = True
     dashed: bool = False
     marks: bool = True
+
+
+def coloured(groups: Mapping[str, Sequence[Point]], *, line: bool) -> list[Series]:
+    """Make a series of each named group of points, each in the next colour."""
+    return [Series(name, colour, groups[name], line=line) for name, colour in zip(groups, itertools.cycle(PALETTE))]
 
 
 class _Axis:
@@ -107,3 +115,15 @@ def chart(title: str, labels: tuple[str, str], series: Sequence[Series], log: st
         parts.append(key if one.line else f'<circle cx="{_WIDTH + 26}" cy="{level}" r="4" fill="{one.colour}"/>')
         parts.append(_text(_WIDTH + 40, level + 4, one.name))
     return "\n".join([*parts, "</svg>\n"])
+
+
+def side_by_side(charts: Sequence[str]) -> str:
+    """Join charts into one SVG file."""
+    parts, width, height = [], 0, 0
+    for one in charts:
+        own_width, own_height = map(int, re.findall(r'viewBox="0 0 (\d+) (\d+)"', one)[0])
+        parts.append(one.replace("<svg ", f'<svg x="{width}" height="{own_height}" ', 1))
+        width, height = width + own_width, max(height, own_height)
+    head = f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}">'
+    whole = "".join([head, f'<rect width="{width}" height="{height}" fill="#fff"/>\n', *parts, "</svg>\n"])
+    return _NOT_XML.sub(lambda found: ascii(found[0])[1:-1], whole)

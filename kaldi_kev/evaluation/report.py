@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from kaldi_kev.evaluation import scores
-from kaldi_kev.evaluation.charts import GREY, PALETTE, Point, Series, chart
+from kaldi_kev.evaluation import scores, space_charts
+from kaldi_kev.evaluation.charts import GREY, PALETTE, Point, Series, chart, coloured
 
 Results = Mapping[str, Any]
 
@@ -29,11 +29,6 @@ def _table(lines: Sequence[Sequence[str]], kind: str = "") -> str:
     tags = ["th"] + ["td"] * (len(lines) - 1)
     rows = ("".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in line) for tag, line in zip(tags, lines, strict=True))
     return f'<div class="wide"><table class="{kind}">' + "".join(f"<tr>{row}</tr>\n" for row in rows) + "</table></div>"
-
-
-def _coloured(groups: Mapping[str, Sequence[Point]], *, line: bool) -> list[Series]:
-    """Make a series of each named group of points, each in the next colour."""
-    return [Series(name, colour, groups[name], line=line) for name, colour in zip(groups, itertools.cycle(PALETTE))]
 
 
 def _main_systems(results: Results) -> list[str]:
@@ -70,7 +65,7 @@ def _speakers(results: Results) -> Iterator[str]:
             condition: [Point(x, y, f"{who}: {x:.1f}% to {y:.1f}%") for who, x, y in zip(ids, before, own, strict=True)]
             for condition, own in after.items()
         }
-        series = _coloured(groups, line=False)
+        series = coloured(groups, line=False)
         ends = [Point(end, end) for end in (min(before), max(before))]
         diagonal = Series("no change", GREY, ends, dashed=True, marks=False)
         rows = zip(ids, before, *after.values(), strict=True)
@@ -90,7 +85,7 @@ def _eigenvoices(results: Results) -> str:
                 curves.setdefault(f"{_VOICES.sub('', name)}, {condition['name']}", []).append(point)
     if not curves:
         return "<p>Not measured. Run with <code>--eigenvoices=1,2,5,10</code> to see it.</p>"
-    series = _coloured({name: sorted(points, key=lambda point: point.x) for name, points in curves.items()}, line=True)
+    series = coloured({name: sorted(points, key=lambda point: point.x) for name, points in curves.items()}, line=True)
     counts = [point.x for points in curves.values() for point in points]
     ends = [Point(count, results["unadapted"]["error"]) for count in (min(counts), max(counts))]
     level = Series("unadapted", GREY, ends, marks=False)
@@ -105,16 +100,11 @@ def _group(speaker: Results) -> str:
 
 
 def _space(space: Results) -> Iterator[str]:
-    total = sum(space["eigenvalues"])
-    points = [Point(i, 100 * value / total, f"{i}: {value:g}") for i, value in enumerate(space["eigenvalues"], 1)]
-    title = f"Eigenvalues of the {space['method']} space"
-    yield chart(title, ("eigenvoice", "share of variance (%)"), [Series("", PALETTE[0], points)], log="y")
     groups: dict[str, list[Point]] = {}
     for speaker in space["speakers"]:
-        x, y = [*speaker["place"], 0.0][:2]
-        groups.setdefault(_group(speaker), []).append(Point(x, y, speaker["id"]))
-    series = _coloured(dict(sorted(groups.items())), line=False)
-    yield chart("Reference speakers", ("first eigenvoice (standard deviations)", "second eigenvoice"), series)
+        groups.setdefault(_group(speaker), []).append(space_charts.place(speaker["id"], speaker["place"]))
+    yield space_charts.spectrum(space["method"], space["eigenvalues"])
+    yield space_charts.speakers(coloured(dict(sorted(groups.items())), line=False))
 
 
 def page(results: Results) -> str:

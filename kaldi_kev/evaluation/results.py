@@ -44,11 +44,11 @@ def _spaces(trial: Trial) -> list[dict[str, Any]]:
     attributes = {name: data.attribute(f"spk2{name}") if data else {} for name in ("gender", "age")}
     described = []
     for space in trial.spaces.values():
-        arrays, speakers = space.arrays, []
-        for name, place in zip(space.speakers, arrays["coordinates"], strict=True):
+        speakers = []
+        for name, place in zip(space.speakers, space.coordinates, strict=True):
             traits = {key: known.get(name) for key, known in attributes.items()}
             speakers.append({"id": name, "place": place[:2].round(4).tolist(), **traits})
-        eigenvalues = [float(f"{value:.5g}") for value in arrays["eigenvalues"]]
+        eigenvalues = [float(f"{value:.5g}") for value in space.eigenvalues]
         described.append({"method": space.method, "eigenvalues": eigenvalues, "speakers": speakers})
     return described
 

@@ -42,6 +42,7 @@ CALLS = {
     "compute-likes": f"{MODEL} ../released/v1.kev.space ark:weights {FEATS} ark:out/likes",
     "train-edt": "--num-leaves=12 --num-gaussians=24 --num-eigenvoices=2 --min-count=5 --mles-iters=1 --num-iters=1 "
     f"--iters-per-split=2 --num-realignments=1 {SPK2UTT} {MODEL} {FEATS} {ALI} out/edt",
+    "draw-space": f"{SPACE} out/space.svg",
     "evaluate": "--methods=map --output-dir=out/report exp/tri1 data/test scored first",
     "align": f"{RECORDINGS} out/grids",
     "enrol": f"{RECORDINGS} out/models",
@@ -76,6 +77,8 @@ TRIALS = {
     "min_count": ["--num-leaves=40 | --min-count=40"],
     "regrow": ["--num-leaves=40 | --regrow=false"],
     "num_realignments": ["--num-realignments=0"],
+    "colour_by": ["--colour-by=data/train/spk2utt"],
+    "color_by": ["--color-by=data/train/spk2utt"],
     "methods": ["--methods=mllr"],
     "eigenvoices": ["--eigenvoices=1", "--methods=ev --train-data=data/train | --eigenvoices=1"],
     "train_data": ["--train-data=data/train", "--methods=ev --train-data=data/train | --train-data=data/test"],
