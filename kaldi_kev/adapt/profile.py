@@ -8,7 +8,7 @@ is bounded by the model's. `files/profiles.py` stores a profile.
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -147,13 +147,15 @@ class Profile:
                     labelled.utterances.append(Speech(features, raw.frames, raw.pdfs.astype(np.int64), raw.weights))
                 yield speaker.accumulate(labelled)
 
-    def listener(self, round: int = 0, account: Account | None = None) -> AdaptingSpeaker:
-        """Make a speaker to be adapted on more speech, who learns from this profile's too in every round."""
-        return AdaptingSpeaker(self.system, self.name, round, account, earlier=list(self._parts()))
+    def listener(
+        self, round: int = 0, account: Account | None = None, more: Sequence[SpeakerStats] = ()
+    ) -> AdaptingSpeaker:
+        """Make a speaker to be adapted on new speech, who in every round learns from the profile and `more` too."""
+        return AdaptingSpeaker(self.system, self.name, round, account, earlier=[*self._parts(), *more])
 
-    def speaker(self, account: Account | None = None) -> AdaptingSpeaker:
-        """Adapt to the profile alone."""
-        speaker = self.listener(self.system.settings.last_pass, account)
+    def speaker(self, account: Account | None = None, more: Sequence[SpeakerStats] = ()) -> AdaptingSpeaker:
+        """Adapt to the profile, and to any `more` statistics."""
+        speaker = self.listener(self.system.settings.last_pass, account, more)
         speaker.learn([])
         return speaker
 

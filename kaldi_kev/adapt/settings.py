@@ -14,7 +14,7 @@ ALIGNMENT_BEAM, RETRY_BEAM = 30.0, 1e5
 ALIGNMENT_SCALE, SELF_LOOP_SCALE = 0.1, 0.1
 LABEL_MAX_ACTIVE = 500  # states that a decoding pass keeps at a frame, if it only gives labels
 
-_LABEL_SCALE = 0.06
+LABEL_SCALE = 0.06
 _NARROWEST = 0.4  # the least share of a beam that is kept at a smaller scale
 
 
@@ -81,5 +81,5 @@ def label_search(scale: float, beam: float, first_beam: float = 0.0, label_scale
 
     Labels are better where the grammar counts for at least as much as it does in scoring, whatever the lattices need.
     """
-    own = label_scale or min(scale, _LABEL_SCALE)
+    own = label_scale or min(scale, LABEL_SCALE)
     return own, beam_at(own, scale, first_beam or beam)

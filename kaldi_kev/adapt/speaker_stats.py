@@ -14,9 +14,8 @@ from kaldi_kev.methods.layout import Acoustics
 K = TypeVar("K")
 
 _PIECE_UTTERANCES, _PIECE_FRAMES = 20, 12000
-DECODED_WEIGHT = (
-    0.25  # of a frame labelled by decoding, beside transcribed ones; from tools/trials/partly_transcribed.py
-)
+# Of a frame labelled by decoding, beside transcribed ones. See tools/trials/partly_transcribed.py.
+DECODED_WEIGHT = 0.25
 
 
 def pieces(keys: Iterable[K], frames: Mapping[K, int]) -> Iterator[list[K]]:

@@ -91,7 +91,7 @@ class AdaptableSystem:
         pipeline: Pipeline | None = None,
     ) -> None:
         self.pipeline = pipeline or Pipeline()  # from raw features to the system's own
-        self.si_model, self._fmllr_model, self._silence = si_model, fmllr_model, tuple(silence)
+        self.si_model, self._fmllr_model, self.silence_phones = si_model, fmllr_model, tuple(silence)
         self.method = method if method.adapts_features or settings.task is not Task.ALIGN else MethodConfig()
         self.settings, self._given_space = settings, method.si_space
         self.unadapted = SpeakerModel(si_model.gmm)
@@ -118,7 +118,7 @@ class AdaptableSystem:
 
     @cached_property
     def acoustics(self) -> Acoustics:
-        return acoustics_of(self.si_model, self._silence)
+        return acoustics_of(self.si_model, self.silence_phones)
 
     @cached_property
     def gaussians_correspond(self) -> bool:
@@ -133,14 +133,14 @@ class AdaptableSystem:
     def si_estimator(self) -> Estimator:
         """The estimator that adapts the means of `si_model`."""
         space, name = self.method.si_space, self.method.name
-        return Estimator(self.si_model, space, method=name, silence_phones=self._silence, **self._options)
+        return Estimator(self.si_model, space, method=name, silence_phones=self.silence_phones, **self._options)
 
     @cached_property
     def alignment_estimator(self) -> Estimator:
         """The estimator for a round that serves alignment: the default method, wary of the first boundaries."""
         if self.method.adapts_features:
             return self.si_estimator.for_first_pass()
-        return Estimator(self.si_model, silence_phones=self._silence, unsupervised=True)
+        return Estimator(self.si_model, silence_phones=self.silence_phones, unsupervised=True)
 
     @cached_property
     def fmllr_estimator(self) -> Estimator:
@@ -149,7 +149,7 @@ class AdaptableSystem:
             return self.si_estimator
         fields = fields_of(methods.find(methods.DEFAULT).Options)
         free = {name: value for name, value in self._options.items() if not fields[name].metadata["training"]}
-        return Estimator(self.fmllr_model, self.method.fmllr_space, silence_phones=self._silence, **free)
+        return Estimator(self.fmllr_model, self.method.fmllr_space, silence_phones=self.silence_phones, **free)
 
     @cached_property
     def fmllr(self) -> Fmllr:

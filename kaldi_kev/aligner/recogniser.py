@@ -15,9 +15,10 @@ from kaldi_kev.aligner.dictionary import Dictionary, Pauses
 from kaldi_kev.aligner.graphs import GraphCompiler, SearchGraph
 from kaldi_kev.aligner.lexicon import GARBAGE, LangLexicon, Lexicon, Phones
 from kaldi_kev.aligner.transcribed import Transcribed, best_path, learnable
+from kaldi_kev.aligner.untranscribed import DecodingGraph
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders import matching as fit
@@ -25,15 +26,12 @@ from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones, report_unused_files, transforms_in
 from kaldi_kev.kaldi.folders.lang import UNKNOWN_WORDS, Lang
 from kaldi_kev.kaldi.folders.vocabulary import Vocabulary
-from kaldi_kev.kaldi.fst import read_fst
-from kaldi_kev.kaldi.inputs import fields, read_lines, read_object
+from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment
 from kaldi_kev.kaldi.tables import read_table
 from kaldi_kev.kaldi.texts import by_speaker
 
 logger = logging.getLogger(__name__)
-
-UNSCORED = ("<sil>", "!SIL")
 
 
 class Recogniser:
@@ -66,11 +64,12 @@ class Recogniser:
         return self._lexicon.phones.pause if self._lexicon else min(self.silence_phones, default=0)
 
     @cached_property
+    def _decoding_graph(self) -> DecodingGraph:
+        return DecodingGraph(self.graph, self.system, self.search)
+
+    @property
     def decoder(self) -> Decoder:
-        fst = read_object(self.graph / "HCLG.fst", read_fst)
-        decoder = Decoder(fst, self.system.final_model.transitions, self.search, str(self.graph))
-        fit.check_graph(self.graph, self.system.final_model, fst)
-        return decoder
+        return self._decoding_graph.decoder
 
     @cached_property
     def _lexicon(self) -> Lexicon | None:
@@ -97,11 +96,9 @@ class Recogniser:
     def _vocabulary(self) -> Vocabulary:
         return Vocabulary(self._lang.numbers)
 
-    def spell(self, numbers: Sequence[int]) -> list[str]:
-        words = self._words.words
-        if unknown := set(numbers) - words.keys():
-            raise KevError(f"{self.graph / 'words.txt'}: it lacks word {min(unknown)}; use the graph's own words.txt")
-        return [word for number in numbers if (word := words[number]) not in self.ignored]
+    def spell(self, numbers: list[int]) -> list[str]:
+        """Look up the words that the decoder found, without those that are not scored."""
+        return [word for word in self._decoding_graph.spell(numbers) if word not in self.ignored]
 
     def transcript(self, data: DataFolder, key: str) -> list[str]:
         """Look up an utterance's words, if anything can be learnt from them. `account` counts unknown ones."""

@@ -52,11 +52,19 @@ def best_path(utterance: Transcribed, scorer: Scorer, transitions: Transitions) 
     return align(utterance.graph, scores, transitions), scores
 
 
+def learnable_frames(
+    path: BestPath, transitions: Transitions, is_real: Array | None, unmodelled: Sequence[int]
+) -> Array:
+    """Mark the frames to learn from: those of real sound, outside the words at the places `unmodelled`."""
+    kept = np.ones(len(path.ids), bool) if is_real is None else is_real
+    if unmodelled and len(path.words):
+        return kept & np.repeat(~np.isin(path.words, unmodelled), np.diff(transitions.phone_edges(path.ids)))
+    return kept
+
+
 def learnable(utterance: Transcribed, path: BestPath, transitions: Transitions) -> tuple[Array, Array]:
-    """Select the features and transition-ids to learn from: those of real sound, outside the unmodelled words."""
-    kept = np.ones(len(path.ids), bool) if utterance.is_real is None else utterance.is_real
-    if utterance.unmodelled and len(path.words):
-        kept = kept & np.repeat(~np.isin(path.words, utterance.unmodelled), np.diff(transitions.phone_edges(path.ids)))
+    """Select the features and the transition-ids of those frames."""
+    kept = learnable_frames(path, transitions, utterance.is_real, utterance.unmodelled)
     return utterance.features[kept], path.ids[kept]
 
 

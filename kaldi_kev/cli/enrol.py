@@ -5,7 +5,8 @@ Usage: kaldi-kev enrol [options] MODEL CORPUS OUT
 
 MODEL is a Kaldi experiment folder, or an MFA model: its zip, or that unpacked.
 CORPUS is a Kaldi data folder; a folder for each speaker, with audio beside .lab, .txt or .TextGrid
-files; or lhotse manifests. OUT gets SPEAKER/, an experiment folder, with a zip for an MFA model.
+files; or lhotse manifests. OUT gets SPEAKER/, an experiment folder, with a zip for an MFA model;
+or with --output=profile, the small file SPEAKER.profile, which --add=true lets grow.
 """
 
 from pathlib import Path

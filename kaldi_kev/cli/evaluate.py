@@ -23,7 +23,8 @@ from kaldi_kev.adapt.estimator import without_speaker_lines
 from kaldi_kev.adapt.settings import ROUNDS, Task
 from kaldi_kev.adapt.space import acoustics_of, open_space
 from kaldi_kev.aligner.decoder import SearchOptions
-from kaldi_kev.aligner.recogniser import UNSCORED, Recogniser
+from kaldi_kev.aligner.recogniser import Recogniser
+from kaldi_kev.aligner.untranscribed import UNSCORED
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import convert, option

@@ -20,6 +20,7 @@ logger = logging.getLogger("kaldi_kev")
 COMMANDS = {
     "align": "write a TextGrid for each recording, and say which to check",
     "enrol": "write a model for each speaker, from recordings; also spelt enroll",
+    "export": "write a speaker's model from their profile",
     "train-space": "learn a speaker space from recordings",
     "train": "learn a speaker space from reference speakers",
     "adapt": "write a model for each new speaker",

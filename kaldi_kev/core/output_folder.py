@@ -34,7 +34,7 @@ def files_under(folder: Path, inner: str = "") -> list[str]:
 
     Those of subfolders come first, so that an index is put in place after what it lists.
     """
-    found = []
+    found = [inner] if inner and (folder / inner).is_file() else []
     for root, folders, names in os.walk(folder / inner, topdown=False):
         links = [name for name in folders if os.path.islink(os.path.join(root, name))]
         found += [os.path.relpath(os.path.join(root, name), folder) for name in sorted(names + links)]

@@ -34,7 +34,7 @@ class _Found:
     """A recording with its transcript: plain text, or tiers."""
 
     sound: Path
-    text: str = ""
+    text: str | None = ""
     tiers: dict[str, SpeakerTiers] = field(default_factory=dict)
     known: tuple[str, str] | None = None  # its speaker and corpus, if that is a well-known one
 
@@ -61,7 +61,10 @@ def _files(top: Path, account: Account) -> Iterator[Path]:
 class FolderReader:
     """Finds the utterances under `top`."""
 
-    def __init__(self, top: Path, lexicon: Lexicon, options: ReadingOptions, account: Account) -> None:
+    def __init__(
+        self, top: Path, lexicon: Lexicon, options: ReadingOptions, account: Account, *, untranscribed: bool = False
+    ) -> None:
+        self._untranscribed = untranscribed  # whether a recording needs no transcript
         self._top, self._lexicon, self._options, self._account = top, lexicon, options, account
         self._audio = Audio()
         self._tier_names: set[str] = set()  # of all TextGrids so far
@@ -121,6 +124,8 @@ class FolderReader:
                     account.leave_out(str(error.path), f"{error.cause}; {error.remedy}")
             elif own:
                 yield _Found(own.sound, own.text, known=(own.speaker, own.corpus))
+            elif sounds and self._untranscribed:
+                yield _Found(sounds[0], None)
             elif sounds:
                 account.leave_out(
                     str(sounds[0]), "it has no .lab, .txt or .TextGrid file beside it; add its transcript"

@@ -130,7 +130,7 @@ def transcript_of(segment: Segment, lexicon: Lexicon, reader: TextReader, accoun
     """Look up a segment's words, and keep the user's marks if they cover the transcript."""
     # Fewer marks do not count, since the speech around a lone marked vowel is not silence.
     counted = Account(word_list=account.word_list)
-    words = reader.words(segment.text, counted)
+    words = reader.words(segment.text or "", counted)
     marked = [(word, mark) for mark in segment.words for word in reader.words(mark.text, Account())]
     marks = segment.words if len(marked) >= len(words) else ()
     if segment.phones:

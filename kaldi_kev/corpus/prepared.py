@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kaldi_kev.adapt.profile import checksum
 from kaldi_kev.adapt.speaker_stats import pieces
 from kaldi_kev.aligner.lexicon import Lexicon
 from kaldi_kev.aligner.mfcc import FrontEnd
@@ -119,7 +120,8 @@ class PreparedCorpus:
     def _transcripts(self, lexicon: Lexicon, reader: TextReader) -> Iterator[tuple[int, Transcript]]:
         for index, one in enumerate(self.segments):
             try:
-                yield index, transcript_of(one, lexicon, reader, self._account)
+                if one.text is not None:
+                    yield index, transcript_of(one, lexicon, reader, self._account)
             except BadUtteranceError as error:
                 self.leave_out(index, error)
 
@@ -142,7 +144,8 @@ class PreparedCorpus:
             features = found
         lead = self.front_end.time(0)
         end = one.end or one.start + self.front_end.time(len(features)) + lead
-        return _Heard(Sound(features, np.ones(len(features), bool), one.start, end, lead, self.front_end.shift), end, 0)
+        times, number = (one.start, end, lead, self.front_end.shift), checksum(features.astype(np.float32).tobytes())
+        return _Heard(Sound(features, np.ones(len(features), bool), *times, number), end, 0)
 
     def _computed_sound(self, one: Segment, audio: Audio, account: Account) -> _Heard:
         source, channel = one.source, one.channel
@@ -189,7 +192,7 @@ class PreparedCorpus:
         return results, account
 
     def _read_sounds(self, folder: ExperimentFolder, threads: int) -> None:
-        usable = list(self.transcripts)
+        usable = [index for index in range(len(self.segments)) if index not in self.left_out]
         batches = [usable[part] for part in blocks(len(usable), _BATCH)]
         read = ordered_map(self._read_batch, batches, min(threads, len(batches)))
         for results, account in tracked("features", read, len(batches)):

@@ -49,14 +49,15 @@ def _read_warps(table: Path) -> dict[str, float]:
     return warps
 
 
-def _of_data_folder(path: Path, account: Account, *, stored: bool) -> Iterator[Segment]:
+def _of_data_folder(path: Path, account: Account, *, stored: bool, untranscribed: bool) -> Iterator[Segment]:
     data = DataFolder(path)
     data.check_spk2utt(account)
     table = path / ("feats.scp" if stored else "wav.scp")
     sources, times = read_pairs(table), data.attribute("segments")
     warp_table = _warp_table(path, stored=stored)
     warps = _read_warps(warp_table) if warp_table else {}
-    lines = (fields(line.strip(), 1) for line in read_text(path / "text", account).split("\n") if line.strip())
+    content = "" if untranscribed and not (path / "text").exists() else read_text(path / "text", account)
+    lines = (fields(line.strip(), 1) for line in content.split("\n") if line.strip())
     text: dict[str, str] = {}
     for key, *rest in lines:
         if key in text:
@@ -75,7 +76,7 @@ def _of_data_folder(path: Path, account: Account, *, stored: bool) -> Iterator[S
             )
             continue
         warp = warps.get(speaker if warp_table == path / "spk2warp" else key)
-        if key not in text:
+        if key not in text and not untranscribed:
             account.leave_out(key, NO_TRANSCRIPT)
         elif warp_table and warp is None:
             account.leave_out(key, f"{warp_table} has no VTLN factor for it; add one, which is 1 for no warping")
@@ -83,18 +84,17 @@ def _of_data_folder(path: Path, account: Account, *, stored: bool) -> Iterator[S
             account.leave_out(key, f"{table} has no entry for it; run utils/fix_data_dir.sh")
         else:
             where, until = Stored(source) if stored else source, None if end == -1 else end
-            yield Segment(key, speaker, text[key], where, (recording,), start, until, channel, warp=warp)
+            yield Segment(key, speaker, text.get(key), where, (recording,), start, until, channel, warp=warp)
 
 
-def _of_manifests(paths: list[Path], account: Account) -> Iterator[Segment]:
+def _of_manifests(paths: list[Path], account: Account, *, untranscribed: bool) -> Iterator[Segment]:
     for one in cuts.of_manifests(paths, account):
-        if one.words is None:
+        if one.words is None and not untranscribed:
             account.leave_out(str(one.supervision.id), "its supervision has no text; add it")
             continue
         start, recording = one.cut.start + one.start, str(one.supervision.recording_id)
-        yield Segment(
-            str(one.supervision.id), one.speaker, " ".join(one.words), one, (recording,), start, start + one.duration
-        )
+        text = None if one.words is None else " ".join(one.words)
+        yield Segment(str(one.supervision.id), one.speaker, text, one, (recording,), start, start + one.duration)
 
 
 def _frame_shift(path: Path) -> float | None:
@@ -134,24 +134,37 @@ def _manifests(path: Path) -> list[Path]:
     return chosen if named["cuts"] or not chosen else _manifests(chosen[0])
 
 
-def read_corpus(path: Path, lexicon: Lexicon, options: ReadingOptions, account: Account, *, stored: bool) -> Corpus:
-    """Find a corpus's utterances. With `stored`, a data folder's own features are preferred to its audio."""
+def read_corpus(
+    path: Path,
+    lexicon: Lexicon,
+    options: ReadingOptions,
+    account: Account,
+    *,
+    stored: bool,
+    untranscribed: bool = False,
+) -> Corpus:
+    """Find a corpus's utterances. With `stored`, a data folder's own features are preferred to its audio.
+
+    With `untranscribed`, those without a transcript are found too.
+    """
     if not path.exists():
         what = "it is a link to nothing" if path.is_symlink() else "no such folder"
         raise KevError(f"{path}: {what}; give a Kaldi data folder, a folder of speakers, or lhotse manifests")
     is_data_folder = any((path / name).is_file() for name in ("utt2spk", "wav.scp"))
     manifests = [] if is_data_folder else _manifests(path)
     if not (is_data_folder or manifests):
-        return Corpus(path, FolderReader(path, lexicon, options, account).read())
+        return Corpus(path, FolderReader(path, lexicon, options, account, untranscribed=untranscribed).read())
     if options.speaker != AUTO or options.tiers:
         raise UsageError(f"{path}: it names its own speakers, and has no tiers; leave out --speaker and --tiers")
     if is_data_folder:
         stored = (path / "feats.scp").exists() and (stored or not (path / "wav.scp").exists())
         shift = _frame_shift(path / "frame_shift") if stored else None
         cmvn = path / "cmvn.scp" if (path / "cmvn.scp").exists() else None
-        corpus = Corpus(path, list(_of_data_folder(path, account, stored=stored)), shift, cmvn)
+        corpus = Corpus(
+            path, list(_of_data_folder(path, account, stored=stored, untranscribed=untranscribed)), shift, cmvn
+        )
     else:
-        segments = list(_of_manifests(manifests, account))
+        segments = list(_of_manifests(manifests, account, untranscribed=untranscribed))
         sources = (one.source for one in segments if one.is_stored)
         shifts = (source.cut.frame_shift for source in sources if isinstance(source, cuts.Supervised))
         corpus = Corpus(path, segments, next(shifts, None))

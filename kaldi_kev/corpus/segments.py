@@ -23,7 +23,7 @@ class Segment:
 
     key: str
     speaker: str
-    text: str
+    text: str | None  # None if it has no transcript, and the run can do without
     source: Path | str | Stored | Supervised  # A string is from wav.scp.
     recording: tuple[str, ...]  # its folders and name, for the TextGrid
     start: float = 0.0

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kaldi_kev.adapt.profile import checksum
 from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
@@ -38,6 +39,7 @@ class Sound:
     end: float
     lead: float  # from `start` to the first frame's left edge
     shift: float  # from one frame to the next
+    checksum: int  # of its samples, or of its stored features, by which a profile knows it again
 
     def cmvn(self) -> Array:
         """Sum the real frames, as `compute-cmvn-stats` does."""
@@ -94,6 +96,5 @@ def sound_of(
         real = static[is_real]
         loudness = real[:, front_end.options.num_ceps - 1 if front_end.options.htk_compat else 0]
         static[~is_real] = real[loudness <= np.quantile(loudness, _QUIETEST_SHARE)].mean(axis=0)
-    return Sound(
-        static, is_real, start + float(first / rate), start + float(last / rate), front_end.time(0), front_end.shift
-    )
+    times = start + float(first / rate), start + float(last / rate), front_end.time(0), front_end.shift
+    return Sound(static, is_real, *times, checksum(mono[first:last].astype(np.float32).tobytes()))

@@ -26,7 +26,7 @@ def align_corpus(model: Path, corpus: Path, folder: Path, options: AlignOptions)
         run = CorpusRun(model, corpus, options, options.space, settings)
         with Grids(run, out, overwrite=options.overwrite or journal.is_resumed) as grids:
             speakers = run.each_speaker(
-                lambda speaker: speaker.transform is not None, grids.add, journal, lambda _: True
+                lambda sitting: sitting.speaker.transform is not None, grids.add, journal, lambda _: True
             )
             for name, is_adapted in speakers:
                 if not is_adapted:

@@ -114,7 +114,7 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         where = table.audio_name(one, corpus.path), one.speaker, one.start, one.end or corpus.lengths.get(one.recording)
         if fit := self._fits.get(index):
             return UtteranceCheck(*where, round(fit.score, 3), fit.is_suspect, fit.reason if fit.is_suspect else "")
-        return UtteranceCheck(*where, None, True, f"not aligned: {corpus.left_out[index]}")
+        return UtteranceCheck(*where, None, True, f"not aligned: {corpus.left_out.get(index, 'it has no transcript')}")
 
     def _intervals(self, index: int) -> tuple[Sequence[Interval], Sequence[Interval]]:
         transcript = self._corpus.transcripts[index]

@@ -32,6 +32,8 @@ class SpeakerResult(Generic[R]):
     aligned: dict[int, tuple[TimedPhones, Fit]]
     failed: dict[int, BadUtteranceError]
     uncorrected: dict[int, TimedPhones]  # our own alignments of the segments that the user has corrected
+    unaligned: list[int]  # those that were used without an alignment: decoded, or in the profile already
+    known: list[int]  # those in the profile already
     conclusion: R
 
 
@@ -69,6 +71,7 @@ class Journal:
             [(index - first, _lists(timed), dataclasses.astuple(fit)) for index, (timed, fit) in aligned],
             [(index - first, str(error), error.detail) for index, error in result.failed.items()],
             [(index - first, _lists(timed)) for index, timed in result.uncorrected.items()],
+            [[index - first for index in own] for own in (result.unaligned, result.known)],
             result.conclusion,
         ]
         with self._path.open("ab") as lines:
@@ -80,12 +83,16 @@ class Journal:
             return None
         with contextlib.suppress(ValueError, TypeError), self._path.open("rb") as lines:
             lines.seek(self._places[checksum])
-            aligned, failed, uncorrected, conclusion = json.loads(lines.readline().partition(b" ")[2])
+            aligned, failed, uncorrected, (unaligned, known), conclusion = json.loads(
+                lines.readline().partition(b" ")[2]
+            )
             return SpeakerResult(
                 name,
                 {first + index: (_timed(lists), Fit(*fit)) for index, lists, fit in aligned},
                 {first + index: BadUtteranceError(cause, detail) for index, cause, detail in failed},
                 {first + index: _timed(lists) for index, lists in uncorrected},
+                [first + index for index in unaligned],
+                [first + index for index in known],
                 conclusion,
             )
         return None

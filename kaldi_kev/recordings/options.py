@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
+from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import usable_cores
 from kaldi_kev.corpus.options import ReadingOptions
+
+_SPACE_HELP = "A speaker space; by default the one in MODEL if there is one, and none for none"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +30,7 @@ class CorpusOptions(ReadingOptions):
 class AlignOptions(CorpusOptions):
     """The flags of `align`, which `enrol` has too."""
 
-    space: str = option("", "A speaker space; by default the one in MODEL if there is one, and none for none")
+    space: str = option("", _SPACE_HELP)
     overwrite: bool = option(False, "Replace models and TextGrids that exist")
 
 
@@ -39,7 +42,29 @@ class EnrolOptions(AlignOptions):
     transform: bool = option(False, "Fold the speaker's feature transform into final.mat, for fewer errors")
     output: str = option(
         "both",
-        "For an MFA model, what each speaker gets: MFA's form, Kaldi's folder, or both",
-        choices=("both", "zip", "folder"),
+        "What each speaker gets: Kaldi's folder, an MFA model's own form, both, or only a profile to export from",
+        choices=("both", "zip", "profile", "folder"),
     )
+    add: bool = option(False, "Add the speakers and their speech to the profiles in OUT, which is made if need be")
+    graph: str = option("", "A graph folder of the model's, to learn from recordings that have no transcript")
     write_textgrids: str = option("", "A folder for each recording's word and phone tiers, as align writes them")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.add and self.output not in ("both", "profile"):
+            raise UsageError(f"--add: only profiles can grow; leave out --output={self.output}, and use export")
+        if self.writes_profiles and self.pooled:
+            raise UsageError("--pooled: a profile is one speaker's; leave it out, or write folders")
+
+    @property
+    def writes_profiles(self) -> bool:
+        return self.add or self.output == "profile"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportOptions:
+    """The flags of `export`."""
+
+    space: str = option("", _SPACE_HELP)
+    mfcc_config: str = option("", "The model's conf/mfcc.conf, to be saved in the folder")
+    overwrite: bool = option(False, "Replace a model that exists")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from kaldi_kev.aligner.graphs import GraphCompiler, SearchGraph
 from kaldi_kev.aligner.lexicon import Arc, LangLexicon, Lexicon, Phones
 from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.aligner.transcribed import Transcribed
+from kaldi_kev.aligner.untranscribed import DecodingGraph
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
@@ -49,9 +51,10 @@ class PretrainedModel:
     """The model at `path`, with the lexicon and the MFCC options that `options` name, or else its own.
 
     It makes sounds and transcripts ready for the aligner. What is wrong with the lexicon goes into `account`.
+    With a `graph` folder it can decode too, and that folder's pronunciations serve if there are no others.
     """
 
-    def __init__(self, path: Path, options: CorpusOptions, account: Account) -> None:
+    def __init__(self, path: Path, options: CorpusOptions, account: Account, graph: str = "") -> None:
         self.path, self.options, self._account = path, options, account
         lang, dictionary = options.lang, options.lexicon
         if lang and dictionary:
@@ -72,7 +75,8 @@ class PretrainedModel:
             report_unused_files(path)
         self.folder = mfa or ExperimentFolder(path)
         own = (place for place in (path / "lang", path) if not dictionary and (place / "L.fst").is_file())
-        self.lang = Path(lang) if lang else next(own, None)
+        self.lang = Path(lang) if lang else next(own, Path(graph) if graph and not dictionary else None)
+        self.decoding_graph = DecodingGraph(Path(graph), self.folder) if graph else None
         # A model's features are its recipe's, two folders up.
         usual = (path / "mfcc.conf", path / "conf/mfcc.conf", path.resolve().parent.parent / "conf/mfcc.conf")
         self._config = options.mfcc_config or ("" if mfa else next(map(str, filter(Path.is_file, usual)), ""))
@@ -93,6 +97,8 @@ class PretrainedModel:
         names = (*MODELS, *SET_UP, *TREE_FILES, *SPACES, "lda.mat", "meta.json", "meta.yaml")
         lang = self.lang or inner
         words = [lang / "L.fst", lang / "words.txt", lang / "oov.int", *sorted(lang.glob("phones/*"))]
+        if self.decoding_graph:
+            words += [self.decoding_graph.path / name for name in ("HCLG.fst", "words.txt")]
         return [inner, *(inner / name for name in names), *words, Path(self._dictionary)]
 
     @property
@@ -154,14 +160,15 @@ class PretrainedModel:
     def compiler(self) -> GraphCompiler:
         return GraphCompiler(self.folder.tree, self.folder.si_model.transitions)
 
-    def adaptable(self, space: str, settings: Settings) -> AdaptableSystem:
+    def adaptable(self, space: str, settings: Settings, silence: Sequence[int] | None = None) -> AdaptableSystem:
         """Make the model ready for adaptation. `space` is a file, NO_SPACE, or empty for the model's own."""
         given = open_space(space) if space not in ("", NO_SPACE) else None
         if given:
             self.folder.si_model.require(given.header.model, given.name, "give a space for that model")
         method = MethodConfig.of(self.folder, space=given, own_spaces=space != NO_SPACE)
-        phones = self.lexicon.phones if self.lang or self._dictionary else self._named_phones()
-        return AdaptableSystem.of(self.folder, phones.silences, method, settings)
+        if silence is None:
+            silence = (self.lexicon.phones if self.lang or self._dictionary else self._named_phones()).silences
+        return AdaptableSystem.of(self.folder, silence, method, settings)
 
     def graph(self, sound: Sound, transcript: Transcript) -> SearchGraph:
         """Compile a transcript, within the times that the user marked, if any."""
@@ -173,15 +180,17 @@ class PretrainedModel:
         phones = transcript.chain or self.lexicon.graph(transcript.words)
         return self.compiler.compile(phones, frames_of if transcript.chain or transcript.word_spans else None)
 
-    def transcribed(
-        self, sound: Sound, transcript: Transcript, cmvn: Array, graph: SearchGraph | None = None
-    ) -> Transcribed:
-        """Make an utterance ready to be aligned, given its speaker's CMVN statistics and perhaps its `graph`."""
+    def unmodelled(self, transcript: Transcript) -> Sequence[int]:
+        """Find the places of the words that silence stands in for."""
+        return () if transcript.chain else self.lexicon.unmodelled(transcript.words)
+
+    def transcribed(self, sound: Sound, transcript: Transcript, cmvn: Array) -> Transcribed:
+        """Make an utterance ready to be aligned, given its speaker's CMVN statistics."""
         return Transcribed(
             sound.static,
             self.folder.pipeline.apply(sound.static, cmvn),
-            graph or self.graph(sound, transcript),
+            self.graph(sound, transcript),
             is_given=bool(transcript.chain),
             is_real=sound.is_real,
-            unmodelled=() if transcript.chain else self.lexicon.unmodelled(transcript.words),
+            unmodelled=self.unmodelled(transcript),
         )

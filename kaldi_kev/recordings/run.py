@@ -13,8 +13,9 @@ from typing import TypeVar
 
 from kaldi_kev import __version__
 from kaldi_kev.adapt import suspects
+from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.settings import Settings
-from kaldi_kev.adapt.speaker import AdaptingSpeaker, Mapper
+from kaldi_kev.adapt.speaker import Mapper
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.aligner.transcribed import Aligned, Transcribed, align_piece, align_utterance
 from kaldi_kev.aligner.wheels import load_wheels
@@ -31,28 +32,34 @@ from kaldi_kev.corpus.reading import read_corpus
 from kaldi_kev.recordings.journal import Journal, SpeakerResult
 from kaldi_kev.recordings.options import CorpusOptions
 from kaldi_kev.recordings.pretrained import PretrainedModel
+from kaldi_kev.recordings.sitting import Sitting, Utterance
 from kaldi_kev.recordings.timing import TimedPhones
 
 R = TypeVar("R")
 logger = logging.getLogger(__name__)
 
 NO_SPEECH = "there is no usable speech to adapt on"
-_KEPT = 100  # utterances whose graphs wait for the next pass
+_KNOWN = "Utterances that their speaker's profile has already, and which count once"
 
 
 class CorpusRun:
     """A model and a corpus, with the account of what becomes of the corpus's speech."""
 
-    def __init__(self, model: Path, corpus: Path, options: CorpusOptions, space: str, settings: Settings) -> None:
+    def __init__(
+        self, model: Path, corpus: Path, options: CorpusOptions, space: str, settings: Settings, graph: str = ""
+    ) -> None:
         load_wheels()  # before any work, and so that forked workers share them
         self.account, self._options, self._space = Account(), options, space
-        self.model = PretrainedModel(model, options, self.account)
+        self.model = PretrainedModel(model, options, self.account, graph)
         self.model.require_pronunciations()
         self.system = self.model.adaptable(space, settings)
         self.system.report_unused_space()
         self.account.word_list = self.model.lexicon.name
         prefers_stored = not (options.mfcc_config or self.model.mfa)
-        self.found = read_corpus(corpus, self.model.lexicon, options, self.account, stored=prefers_stored)
+        self.found = read_corpus(
+            corpus, self.model.lexicon, options, self.account, stored=prefers_stored, untranscribed=bool(graph)
+        )
+        self.open_profile: Callable[[str], Profile] | None = None  # gives a speaker's profile, if they are to have one
         self._used: dict[str, str] = {}  # each utterance's speaker
         self._suspects: dict[str, float] = {}
 
@@ -75,32 +82,43 @@ class CorpusRun:
     def _timed(self, index: int, aligned: Aligned) -> TimedPhones:
         return TimedPhones.of(aligned.path, self.system.si_model.transitions, self.corpus.sound(index))
 
-    def _uncorrected(self, speaker: AdaptingSpeaker, index: int) -> TimedPhones | None:
+    def _by_words(self, sitting: Sitting, index: int) -> TimedPhones | None:
         """Align a corrected segment by its words alone; None if that fails."""
         corpus, pause = self.corpus, self.model.lexicon.phones.pause
         with contextlib.suppress(BadUtteranceError):
             words = Transcript(corpus.transcripts[index].words)
-            utterance = self.model.transcribed(corpus.sound(index), words, corpus.cmvn(index))
-            return self._timed(index, align_utterance(speaker, utterance, pause, Fit(0.0)))
+            utterance = self.model.transcribed(corpus.sound(index), words, sitting.profile.cmvn)
+            return self._timed(index, align_utterance(sitting.speaker, utterance, pause, Fit(0.0)))
         return None
 
     def _adapt(
-        self, name: str, conclude: Callable[[AdaptingSpeaker], R], mapper: Mapper = map, *, compares: bool
+        self, name: str, conclude: Callable[[Sitting], R], mapper: Mapper = map, *, for_grids: bool
     ) -> SpeakerResult[R]:
-        """Adapt to one speaker. With `compares`, corrected segments are also aligned as if they were not."""
-        speaker, pieces = AdaptingSpeaker(self.system, name), self.corpus.pieces.get(name, [])
-        prepare = functools.lru_cache(_KEPT if sum(map(len, pieces)) <= _KEPT else 0)(self.transcribed)
-        label = functools.partial(align_piece, speaker, prepare, self.model.lexicon.phones.pause)
-        if not pieces:
-            speaker.round = self.system.settings.rounds
-        results = {index: result for own in speaker.run(pieces, label, mapper) for index, result in own.items()}
-        prepare.cache_clear()
+        """Adapt to one speaker.
+
+        `for_grids` also aligns what their profile already has, and their corrected segments as if they were not.
+        """
+        corpus, pause, told = self.corpus, self.model.lexicon.phones.pause, self.corpus.transcripts
+        keys = [index for piece in corpus.pieces.get(name, []) for index in piece]
+        sitting = Sitting(
+            self.model,
+            self.open_profile(name) if self.open_profile else Profile(self.system, name),
+            keys,
+            lambda index: Utterance(corpus.sound(index), told.get(index)),
+            corpus.cmvn(keys[0]) if keys else None,
+            grows=self.open_profile is not None,
+        )
+        results = sitting.run(mapper)
+        if for_grids and (known := [index for index in sitting.known if index in told]):
+            results |= align_piece(sitting.speaker, sitting.transcribed, pause, known)[1]
         failed = {index: one for index, one in results.items() if isinstance(one, BadUtteranceError)}
-        aligned = {i: (self._timed(i, one), one.fit) for i, one in results.items() if isinstance(one, Aligned)}
-        corrected = [index for index in aligned if compares and self.corpus.transcripts[index].is_corrected]
-        own = mapper(functools.partial(self._uncorrected, speaker), corrected)
+        paths = {index: one for index, one in results.items() if isinstance(one, Aligned) and index in told}
+        aligned = {index: (self._timed(index, one), one.fit) for index, one in paths.items()}
+        corrected = [index for index in aligned if for_grids and told[index].is_corrected]
+        own = mapper(functools.partial(self._by_words, sitting), corrected)
         uncorrected = {index: timed for index, timed in zip(corrected, own, strict=True) if timed}
-        return SpeakerResult(name, aligned, failed, uncorrected, conclude(speaker))
+        unaligned = [index for index in keys if index not in aligned and index not in failed]
+        return SpeakerResult(name, aligned, failed, uncorrected, unaligned, sitting.known, conclude(sitting))
 
     def _on_all_cores(self, adapt: Callable[..., R], speakers: list[str]) -> Generator[R, None, None]:
         """Give whole speakers to the workers, but spread one with much of the speech over all of them."""
@@ -143,7 +161,7 @@ class CorpusRun:
 
     def each_speaker(
         self,
-        conclude: Callable[[AdaptingSpeaker], R],
+        conclude: Callable[[Sitting], R],
         collect: Callable[[SpeakerResult[R]], None] | None,
         journal: Journal,
         stands: Callable[[R], bool] | None,
@@ -164,7 +182,7 @@ class CorpusRun:
         if finished:
             logger.info("Keeping %s that an interrupted run finished", counted(len(finished), "speaker"))
         names = [name for name in corpus.speakers if name not in finished]
-        adapt = functools.partial(self._adapt, conclude=conclude, compares=collect is not None)
+        adapt = functools.partial(self._adapt, conclude=conclude, for_grids=collect is not None)
         with contextlib.closing(self._on_all_cores(adapt, names)) as adapted:
             fresh = tracked("adapting", adapted, len(names))
             for name in corpus.speakers:
@@ -172,8 +190,10 @@ class CorpusRun:
                 waiting.append(result)
                 for index, (_, fit) in result.aligned.items():
                     self.record(index, fit)
-                for index, error in result.failed.items():
-                    self.record(index, error)
+                for index, outcome in (dict.fromkeys(result.unaligned, Fit(0.0)) | result.failed).items():
+                    self.record(index, outcome)
+                for index in result.known:
+                    self.account.remark(corpus.segments[index].key, _KNOWN)
                 while waiting and self._used:
                     journal.open()
                     result = waiting.pop(0)

@@ -1,15 +1,21 @@
 """Saving an adapted speaker in the forms that their model came in: Kaldi's experiment folder, and MFA's."""
 
+import os
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 
-from kaldi_kev.adapt.files.speaker_folder import speaker_files
+from kaldi_kev.adapt.files.profiles import write_profile
+from kaldi_kev.adapt.files.speaker_folder import earlier_speaker_files, speaker_files
+from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import SpeakerModel
-from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.output_file import make_folder
+from kaldi_kev.core.output_folder import claim
+from kaldi_kev.core.record import PREFIX
 from kaldi_kev.kaldi.folders.experiment import SET_UP, TREE_FILES
-from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.outputs import check_output, write_file
 from kaldi_kev.recordings.mfa.bundle import bundled_files
 from kaldi_kev.recordings.mfa.model import zipped
 from kaldi_kev.recordings.pretrained import PretrainedModel
@@ -85,3 +91,45 @@ def write_for_mfa(model: PretrainedModel, speaker: AdaptingSpeaker, folder: Path
         copy = folder / path.relative_to(model.path)
         make_folder(copy.parent)
         shutil.copyfile(path, copy)
+
+
+def _require_free(path: Path, *, is_file: bool, overwrite: bool, flag: str) -> None:
+    is_taken = path.is_file() or (path.is_dir() and any(not name.startswith(PREFIX) for name in os.listdir(path)))
+    if is_taken and not (overwrite and path.is_file() == is_file):
+        raise KevError(f"{path}: it exists; give a new name, or {flag}")
+    if is_file:
+        make_folder(path.parent)
+        check_output(path)
+
+
+def save_profile(profile: Profile, path: Path, *, overwrite: bool) -> None:
+    """Write a profile to a file of the caller's choice."""
+    _require_free(path, is_file=True, overwrite=overwrite, flag="overwrite=True")
+    write_profile(path, profile)
+
+
+def save_model(
+    model: PretrainedModel,
+    adapt: Callable[[], AdaptingSpeaker],
+    path: Path,
+    raw_dim: int,
+    *,
+    transform: bool,
+    overwrite: bool,
+    flag: str,
+) -> None:
+    """Write one speaker's experiment folder, or their MFA model if `path` ends in .zip.
+
+    The speaker comes from `adapt`, once the place has been checked. `flag` is how the caller would ask to `overwrite`.
+    """
+    if path.resolve() == model.path.resolve():
+        raise KevError(f"{path}: it is the model that is being adapted; give a new name")
+    is_zip = path.suffix.lower() == ".zip"
+    _require_free(path, is_file=is_zip, overwrite=overwrite, flag=flag)
+    if is_zip:
+        return write_file(path, mfa_zip(model, adapt(), path.stem, transform=transform))
+    with claim(path) as out, out.stage() as stage:
+        write_files(stage, folder_files(model, speaker := adapt(), raw_dim, transform=transform))
+        if model.is_bundle:
+            write_for_mfa(model, speaker, stage, transform=transform)
+        out.publish(stage, stale=earlier_speaker_files(out))

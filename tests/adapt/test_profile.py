@@ -108,3 +108,16 @@ def test_a_profile_of_another_model_or_a_damaged_one_is_refused(tmp_path, kev):
     for source, cause in {RELEASED / "v1.gp.space": "not a profile", **causes}.items():
         with pytest.raises(KevError, match=cause):
             read_profile(tmp_path / source, system)
+
+
+@pytest.mark.parametrize(("name", "count"), [("v1.profile", 1), ("v1.folded.profile", 4)])
+def test_stored_profiles_still_hold_their_speech(name, count):
+    profile = read_profile(RELEASED / name, system := system_of("tri3"))
+    raw = list(matrices("scp:data/test/feats.scp").values())[:count]
+    assert (profile.name, len(profile.sounds)) == ("spkX", count)
+    assert_allclose(profile.cmvn, sum(map(cmvn_statistics, raw)), rtol=1e-4, atol=0.1)
+    features, speaker = np.vstack([system.pipeline.apply(one, profile.cmvn) for one in raw]), profile.speaker()
+    for stats in (speaker.stats.means.uncentred(system.si_model.gmm), speaker.stats.fmllr.stats):
+        assert stats.frames == pytest.approx(len(features), rel=0.01)
+        assert_allclose(stats.sums.sum(axis=0) / stats.frames, features.mean(axis=0), atol=0.01)
+    assert speaker.estimate.gain > 0.2 and speaker.transform is not None

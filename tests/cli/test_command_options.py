@@ -46,6 +46,7 @@ CALLS = {
     "evaluate": "--methods=map --output-dir=out/report exp/tri1 data/test scored first",
     "align": f"{RECORDINGS} out/grids",
     "enrol": f"{RECORDINGS} out/models",
+    "export": "--mfcc-config=mfcc.conf exp/mono store/A.profile out/A",
     "train-space": f"--method=ev {RECORDINGS} out/space",
     "demo": "out/demo",
 }
@@ -84,7 +85,8 @@ TRIALS = {
     "train_data": ["--train-data=data/train", "--methods=ev --train-data=data/train | --train-data=data/test"],
     "ali_dir": ["--ali-dir=none", "--methods=ev --train-data=data/train | --ali-dir=none"],
     "evaluate space": [f"--space={SPACE}", "--methods=gp | --space=../released/v1.gp.space"],
-    "graph": ["--graph=exp/tri3/graph"],
+    "evaluate graph": ["--graph=exp/tri3/graph"],
+    "enrol graph": ["--graph=exp/mono/graph", "recordings>untold | --graph=exp/mono/graph"],
     "evaluate lang": ["--lang=data/test", f"--ali={ALI} | --lang=data/lang"],
     "ali": ["--ali=ark:/dev/null", f"--unsupervised first> | --ali={ALI}"],
     "evaluate input": ["--input=post", f"--ali={ALI} | --input=post"],
@@ -176,7 +178,11 @@ def test_every_option_of_a_command(kev, monkeypatch, command):
             runs[words] = Seen(None if outcome.status else (made, outcome.out, len(rounds)), outcome.err)
         return runs[words]
 
-    if command in ("align", "enrol"):
+    if command == "export":
+        kev("enrol", "--output=profile", *RECORDINGS.split(), "store")
+    if command == "enrol":
+        shutil.copytree("recordings", "untold", ignore=shutil.ignore_patterns("*1.lab"))
+    if command in ("align", "enrol", "export"):
         for method in ("gp", "ev"):
             kev("train-space", f"--method={method}", *RECORDINGS.split(), f"{method}.space")
     if command == "demo":  # It takes a minute, so only its order for a corpus is looked at.

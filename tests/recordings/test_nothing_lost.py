@@ -137,7 +137,7 @@ def adapted(monkeypatch):
             self.names.append(self.name)
             return super().run(*arguments, **more)
 
-    monkeypatch.setattr("kaldi_kev.recordings.run.AdaptingSpeaker", Watched)
+    monkeypatch.setattr("kaldi_kev.adapt.profile.AdaptingSpeaker", Watched)
     return Watched
 
 

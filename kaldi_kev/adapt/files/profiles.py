@@ -42,7 +42,8 @@ def stored_speakers(store: Path) -> dict[str, Path]:
 def _contents(profile: Profile) -> tuple[dict[str, Any], dict[str, Array]]:
     """Lay a profile out as a header and arrays."""
     system, folded, recent = profile.system, profile.folded, list(profile.recent.values())
-    header: dict[str, Any] = {"speaker": profile.name, "model": dataclasses.asdict(system.si_model.fingerprint)}
+    header: dict[str, Any] = {"speaker": str(profile.name), "model": dataclasses.asdict(system.si_model.fingerprint)}
+    header["silence_phones"] = system.silence_phones
     arrays = {"cmvn": profile.cmvn, "sounds": np.array(list(profile.sounds), np.int64)}
     if recent:
         rows = [(one.sound, one.transcript, len(one.speech.features), len(one.speech.pdfs)) for one in recent]
@@ -148,6 +149,7 @@ class StoredProfile:
     path: str
     name: str
     model: Fingerprint
+    silence_phones: tuple[int, ...]
     fmllr_gaussians: int | None  # a checksum of the sizes of final.mdl's pdfs, if statistics depend on those
     cmvn: Array
     sounds: list[int]
@@ -163,9 +165,17 @@ class StoredProfile:
             _check(all(np.all(np.abs(array.astype(float)) < 1e30) for array in arrays.values()))
             _check(type(header["speaker"]) is str and sounds.ndim == 1 and sounds.dtype == np.int64)
             _check(cmvn.ndim == 2 and len(cmvn) == 2 and cmvn.dtype == np.float64 and cmvn[0, -1] >= 0)
+            silence = tuple(map(int, header["silence_phones"]))
             speech = _recent(arrays), _folded(header, arrays, model.dim)
             return cls(
-                str(path), header["speaker"], model, header.get("fmllr_gaussians"), cmvn, sounds.tolist(), *speech
+                str(path),
+                header["speaker"],
+                model,
+                silence,
+                header.get("fmllr_gaussians"),
+                cmvn,
+                sounds.tolist(),
+                *speech,
             )
         except (KeyError, TypeError, ValueError, IndexError, OverflowError):
             raise KevError(f"{path}: the profile is damaged; {FORMAT.remedy}") from None

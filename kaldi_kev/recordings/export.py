@@ -1,0 +1,30 @@
+"""The work of `export`: making a speaker's model from their profile."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+from kaldi_kev.adapt.files.profiles import StoredProfile
+from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.core.account import Account
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.protection import protecting_inputs
+from kaldi_kev.recordings import saving
+from kaldi_kev.recordings.options import CorpusOptions, ExportOptions
+from kaldi_kev.recordings.pretrained import PretrainedModel
+
+logger = logging.getLogger(__name__)
+
+
+def export_profile(model_path: Path, profile_path: Path, out: Path, options: ExportOptions) -> None:
+    """Write the speaker's best model as an experiment folder, or as an MFA model if `out` ends in .zip."""
+    if profile_path.is_dir():
+        raise KevError(f"{profile_path}: it is a folder; give one speaker's file in it, such as NAME.profile")
+    with protecting_inputs():
+        stored = StoredProfile.read(profile_path)
+        model = PretrainedModel(model_path, CorpusOptions(mfcc_config=options.mfcc_config), Account())
+        profile = stored.for_system(model.adaptable(options.space, Settings.usual(Task.ENROL), stored.silence_phones))
+        raw_dim, flag = stored.cmvn.shape[1] - 1 or model.raw_dim, "--overwrite=true"
+        saving.save_model(model, profile.speaker, out, raw_dim, transform=True, overwrite=options.overwrite, flag=flag)
+    logger.info("Wrote the model of %s to %s", stored.name, out)
