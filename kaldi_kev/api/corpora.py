@@ -72,6 +72,8 @@ def enrol(
     num_threads: Threads = 0,
     transform: bool = False,
     output: str = "both",
+    add: bool = False,
+    graph: PathName | None = None,
     **reading: object,
 ) -> dict[str, Enrolled]:
     """Write an adapted model for each speaker of `corpus` into `out`, as `kaldi-kev enrol` does (`host` extra).
@@ -82,9 +84,10 @@ def enrol(
 
     >>> enrol("english.zip", "recordings", "adapted", lexicon="english.dict")["alice"].folder  # doctest: +SKIP
     """
-    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, write_textgrids=write_textgrids)
+    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, graph=graph)
+    paths |= _paths(write_textgrids=write_textgrids)
     flags = {"overwrite": overwrite, "num_threads": num_threads}
-    forms = {"pooled": pooled, "transform": transform, "output": output}
+    forms = {"pooled": pooled, "transform": transform, "output": output, "add": add}
     options = build(EnrolOptions, paths | flags | forms | _reading(reading), "enrol")
     return enrol_corpus(Path(model), Path(corpus), Path(out), options)
 

@@ -269,7 +269,8 @@ def align_speakers(
     is one, else to `final.mdl`.
     """
     from kaldi_kev.aligner.decoder import SearchOptions  # here, so that the other functions load sooner
-    from kaldi_kev.aligner.recogniser import UNSCORED, Recogniser
+    from kaldi_kev.aligner.recogniser import Recogniser
+    from kaldi_kev.aligner.untranscribed import UNSCORED
 
     recogniser = Recogniser(
         Path(exp), Path(graph or Path(exp, "graph")), SearchOptions(), UNSCORED, Path(lang) if lang else None

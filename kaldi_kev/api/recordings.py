@@ -3,47 +3,49 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from kaldi_kev.adapt.files.speaker_folder import earlier_speaker_files
+from kaldi_kev.adapt.files.profiles import SUFFIX, read_profile
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, Labels, check_features, feature_matrix
+from kaldi_kev.adapt.profile import UNTRANSCRIBED, Profile
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
-from kaldi_kev.adapt.speaker_stats import pieces
+from kaldi_kev.adapt.speaker_model import Scorer
+from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.adapt.system import AdaptableSystem
-from kaldi_kev.aligner.graphs import SearchGraph
-from kaldi_kev.aligner.transcribed import PieceResult, align_piece, align_utterance
+from kaldi_kev.aligner.transcribed import align_utterance
 from kaldi_kev.api.arguments import Name
 from kaldi_kev.api.checking import checked, checked_class
 from kaldi_kev.api.models import Model
-from kaldi_kev.core.account import Account
+from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.options import build
-from kaldi_kev.core.output_file import make_folder
-from kaldi_kev.core.output_folder import claim
+from kaldi_kev.core.unused import ignoring
 from kaldi_kev.corpus.formats.audio import samples_of
 from kaldi_kev.corpus.formats.textgrid import Interval
 from kaldi_kev.corpus.marks import Transcript
 from kaldi_kev.corpus.options import AUTO, BRACKETS
 from kaldi_kev.corpus.sound import Sound, sound_of
 from kaldi_kev.kaldi.inputs import PathName
-from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.recordings import saving
 from kaldi_kev.recordings.options import CorpusOptions
 from kaldi_kev.recordings.pretrained import PretrainedModel
+from kaldi_kev.recordings.sitting import Sitting, Utterance
 from kaldi_kev.recordings.timing import TimedPhones
 
 logger = logging.getLogger(__name__)
+
+_MOST_RECENT = 2500  # frames. By then the speaker's mean has settled, so little is lost with the features.
+_GROWTH = 1.1
 
 
 @dataclass(frozen=True)
@@ -59,45 +61,28 @@ class Alignment:
     phones: list[Interval]
 
 
-class _Recording(NamedTuple):
-    """A recording that a speaker was given, with its transcript's graph, which every adaptation uses again."""
-
-    sound: Sound
-    transcript: Transcript
-    graph: SearchGraph
-
-
-def _cmvn(recordings: Sequence[_Recording]) -> Array:
-    return np.sum([one.sound.cmvn() for one in recordings], axis=0)
-
-
 @checked_class("System.speaker")
 class AdaptedSpeaker:
     """One speaker of a `System`, adapted to all the speech added so far. Get one from `System.speaker`.
 
     Wherever `audio` is taken, it is a file, or samples with their `rate`: one for each instant, or a row of
-    channels; floats between -1 and 1, or integers. Adaptation is done when a result is asked for, and goes
-    over all of the speech again after an addition.
+    channels; floats between -1 and 1, or integers. Adaptation is done when a result is asked for, and its cost
+    does not grow with the speech that came before.
 
     >>> alice = system.speaker("alice").add("hello.wav", "one two")
     >>> alice.save("alice")
     """
 
-    def __init__(self, _inner: PretrainedModel, _system: AdaptableSystem, _name: str) -> None:
-        self._model, self._system = _inner, _system
-        self._recordings: list[_Recording] = []
-        self._labelled = LabelledSpeech(_system.si_model, _name)
+    def __init__(self, _inner: PretrainedModel, _profile: Profile) -> None:
+        self._model, self._profile, self._system = _inner, _profile, _profile.system
+        self._waiting: list[Utterance] = []  # recordings that have not been learnt from yet
+        self._aligned = LabelledSpeech(self._system.si_model, _profile.name)  # from add_features
+        self._aligner: AdaptingSpeaker | None = None  # as the last sitting left the speaker
+        self._decoding: tuple[float, Scorer] | None = None  # what `transcribe` scores with, and from how many frames
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave out OpenFst's graphs, which cannot be pickled. A copy compiles its own."""
-        return vars(self) | {"_recordings": [(one.sound, one.transcript) for one in self._recordings]}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._recordings = [
-            _Recording(sound, transcript, self._model.graph(sound, transcript))
-            for sound, transcript in state["_recordings"]
-        ]
+        """Leave out the scorer, which may not pickle. A copy makes its own."""
+        return vars(self) | {"_decoding": None}
 
     @contextlib.contextmanager
     def _reading(self, audio: Array | PathName, rate: float | None) -> Iterator[tuple[Array, int]]:
@@ -116,55 +101,101 @@ class AdaptedSpeaker:
         model.check_front_end()
         return sound_of(samples, rate, 0.0, model.front_end, name, account, channel_option=model.options.channel)
 
-    def _recording(self, samples: Array, rate: int, text: str) -> _Recording:
-        account = Account(word_list=self._model.lexicon.name)
-        transcript = Transcript(self._model.text_reader.words(text, account))
-        self._model.text_reader.require_speech(transcript.words)
+    def _utterance(self, samples: Array, rate: int, text: str | None) -> Utterance:
+        account, transcript = Account(word_list=self._model.lexicon.name), None
+        if text is not None:
+            transcript = Transcript(self._model.text_reader.words(text, account))
+            self._model.text_reader.require_speech(transcript.words)
         sound = self._sound(samples, rate, account)
         for line in account.warnings():
             logger.warning("%s", line)
-        return _Recording(sound, transcript, self._model.graph(sound, transcript))
+        return Utterance(sound, transcript)
 
-    def _adapt(self, recordings: Sequence[_Recording]) -> AdaptingSpeaker:
-        """Adapt to the `recordings`, and to the speech of `add_features`, which goes last, as an empty piece."""
-        speaker, cmvn = AdaptingSpeaker(self._system, self.name), _cmvn(recordings)
-        utterances = [
-            self._model.transcribed(sound, transcript, cmvn, graph) for sound, transcript, graph in recordings
-        ]
-        frames = {index: len(one.static) for index, one in enumerate(utterances)}
+    def _fold_old_speech(self) -> None:
+        """Turn what the profile has into statistics once there is much of it, so that no later round goes over it."""
+        if self._profile.recent_frames > _MOST_RECENT and self._system.method.can_sum_pieces:
+            self._profile.fold()
 
-        def label(piece: Sequence[int], earlier: PieceResult[int] | None) -> tuple[LabelledSpeech, PieceResult[int]]:
-            if not piece:
-                return self._labelled, {}
-            return align_piece(speaker, utterances.__getitem__, self._model.lexicon.phones.pause, piece, earlier)
+    def _given_stats(self) -> list[SpeakerStats]:
+        """Accumulate the speech of `add_features`."""
+        return [AdaptingSpeaker(self._system, self.name).accumulate(self._aligned)] if self._aligned.utterances else []
 
-        for results in speaker.run([*filter(None, pieces(frames, frames)), []], label):
-            for index, result in results.items():
-                if isinstance(result, BadUtteranceError) or not speaker.trusts(result.fit):
-                    cause = result if isinstance(result, BadUtteranceError) else result.fit.reason
-                    logger.warning("Not learning from recording %d of speaker %s: %s", index + 1, self.name, cause)
-        return speaker
+    def _sit(self, profile: Profile, utterances: Sequence[Utterance]) -> AdaptingSpeaker:
+        """Label the `utterances`, add them to `profile`, and return the speaker who can align more."""
+        sitting = Sitting(
+            self._model, profile, range(len(utterances)), utterances.__getitem__, more=self._given_stats()
+        )
+        first = 1 + len(profile.sounds) - len(utterances) + len(sitting.known)
+        for index, result in sitting.run().items():
+            if isinstance(result, BadUtteranceError) or not sitting.speaker.trusts(result.fit):
+                cause = result if isinstance(result, BadUtteranceError) else result.fit.reason
+                logger.warning("Not learning from recording %d of speaker %s: %s", first + index, self.name, cause)
+        if sitting.known:
+            logger.info("Speaker %s had %s already", self.name, counted(len(sitting.known), "recording"))
+        return sitting.speaker
+
+    def _catch_up(self) -> None:
+        """Learn from the recordings that are waiting."""
+        if self._waiting:
+            self._fold_old_speech()
+            self._aligner, self._waiting, self._decoding = self._sit(self._profile, self._waiting), [], None
+
+    def _outdate(self) -> None:
+        self._aligner = None
+        vars(self).pop("_adapted", None)
 
     @cached_property
     def _adapted(self) -> AdaptingSpeaker:
-        return self._adapt(self._recordings)
+        self._catch_up()
+        return self._profile.speaker(more=self._given_stats())
 
     @property
     def name(self) -> str:
-        return self._labelled.name
+        return self._profile.name
 
     def add(self, audio: Array | PathName, text: str, *, rate: float | None = None) -> AdaptedSpeaker:
         """Add a recording with its transcript, and return this speaker."""
         with self._reading(audio, rate) as samples:
-            self._recordings.append(self._recording(*samples, text))
-        vars(self).pop("_adapted", None)
+            self._waiting.append(self._utterance(*samples, text))
+        self._outdate()
         return self
 
     def add_features(self, features: Array, labels: Labels) -> AdaptedSpeaker:
         """Add an utterance that is already aligned, as `Speaker.add` takes it, and return this speaker."""
-        self._labelled.add(features, labels)
-        vars(self).pop("_adapted", None)
+        self._aligned.add(features, labels)
+        self._outdate()
+        self._decoding = None
         return self
+
+    def transcribe(self, audio: Array | PathName, *, rate: float | None = None) -> list[str]:
+        """Find the words of a recording that has no transcript, and learn from it. The system needs a `graph`.
+
+        >>> " ".join(alice.transcribe("hello.wav"))
+        """
+        if (graph := self._model.decoding_graph) is None:
+            raise KevError(f"speaker {self.name!r}: there is no graph to decode with; give load_system one, as graph=")
+        self._catch_up()
+        with self._reading(audio, rate) as samples:
+            utterance, profile = self._utterance(*samples, None), self._profile
+            is_new = profile.wants(utterance.sound.checksum, UNTRANSCRIBED)
+            scorer, cmvn = self._decoding_scorer(), profile.cmvn + utterance.sound.cmvn() if is_new else profile.cmvn
+            words, ids = graph.decode(scorer, self._system.pipeline.apply(utterance.sound.static, cmvn))
+        if is_new:
+            profile.receive(utterance.sound.checksum, utterance.sound.cmvn())
+            profile.keep([utterance.kept(ids, utterance.sound.is_real, self._system.si_model.transitions.pdf_of)])
+            self._outdate()
+        return words
+
+    def _decoding_scorer(self) -> Scorer:
+        """Give the model to decode with. It is adapted again whenever the speech has grown by a tenth."""
+        frames = self._profile.cmvn[0, -1] + self._aligned.frames
+        if not frames:
+            return self._system.unadapted.log_likelihoods
+        if self._decoding is None or frames > _GROWTH * self._decoding[0]:
+            self._decoding = None  # The old model's memory is free for the new one.
+            self._fold_old_speech()
+            self._decoding = frames, self._adapted.model_scorer()
+        return self._decoding[1]
 
     def align(self, audio: Array | PathName, text: str, *, rate: float | None = None) -> Alignment:
         """Find the times of a recording's words and phones. It is not added.
@@ -172,10 +203,14 @@ class AdaptedSpeaker:
         If no recording has been added, the alignment is adapted to this one alone.
         """
         with self._reading(audio, rate) as samples:
-            sound, transcript, graph = recording = self._recording(*samples, text)
-            speaker = self._adapted if self._recordings else self._adapt([recording])
-            utterance = self._model.transcribed(sound, transcript, _cmvn(self._recordings or [recording]), graph)
-            phones = self._model.lexicon.phones
+            sound, transcript = recording = self._utterance(*samples, text)
+            assert transcript is not None
+            self._catch_up()
+            if (profile := self._profile).sounds:
+                speaker = self._aligner = self._aligner or self._sit(profile, [])
+            else:
+                speaker = self._sit(profile := copy.deepcopy(profile, {id(self._system): self._system}), [recording])
+            utterance, phones = self._model.transcribed(sound, transcript, profile.cmvn), self._model.lexicon.phones
             path = align_utterance(speaker, utterance, phones.pause, Fit(0.0)).path
         timed = TimedPhones.of(path, self._system.si_model.transitions, sound)
         return Alignment(*timed.intervals(transcript.words, phones))
@@ -184,7 +219,8 @@ class AdaptedSpeaker:
         """Compute the system's features (frames, dimensions), normalised by the speaker's mean but not transformed."""
         with self._reading(audio, rate) as samples:
             sound = self._sound(*samples, Account())
-            cmvn = _cmvn(self._recordings) if self._recordings else sound.cmvn()
+            self._catch_up()
+            cmvn = self._profile.cmvn if self._profile.sounds else sound.cmvn()
             return self._model.folder.pipeline.apply(sound.static, cmvn)
 
     def log_likelihoods(self, features: Array) -> Array:
@@ -205,28 +241,30 @@ class AdaptedSpeaker:
         return Model(self._system.si_model.with_gmm(self._adapted.model.gmm))
 
     def save(self, path: PathName, *, transform: bool = True, overwrite: bool = False) -> None:
-        """Write an experiment folder for Kaldi, or an MFA model if `path` ends in `.zip`.
+        """Write an experiment folder for Kaldi; or an MFA model or a profile, if `path` ends in `.zip` or `.profile`.
 
-        The transform is folded into its feature matrix. With `transform=False` only the means are adapted, and
-        the model takes the system's own features.
+        The transform is folded into a model's feature matrix. With `transform=False` only the means are adapted, and
+        the model takes the system's own features. `System.load_speaker` reads a profile back.
         """
         path, model = Path(path), self._model
-        is_zip = path.suffix.lower() == ".zip"
-        if path.resolve() == model.path.resolve():
-            raise KevError(f"{path}: it is the model that is being adapted; give a new name")
-        is_taken = path.exists() and (path.is_file() or any(path.iterdir()))
-        if is_taken and not (overwrite and path.is_file() == is_zip):
-            raise KevError(f"{path}: it exists; give a new name, or overwrite=True")
-        if is_zip:
-            content = saving.mfa_zip(model, self._adapted, path.stem, transform=transform)
-            make_folder(path.parent)
-            return write_file(path, content)
-        files = saving.folder_files(model, self._adapted, model.raw_dim, transform=transform)
-        with claim(path) as out, out.stage() as stage:
-            saving.write_files(stage, files)
-            if model.is_bundle:
-                saving.write_for_mfa(model, self._adapted, stage, transform=transform)
-            out.publish(stage, stale=earlier_speaker_files(out))
+        if path.suffix.lower() != SUFFIX:
+            return saving.save_model(
+                model,
+                lambda: self._adapted,
+                path,
+                model.raw_dim,
+                transform=transform,
+                overwrite=overwrite,
+                flag="overwrite=True",
+            )
+        if not transform:
+            ignoring("transform=False", "a profile serves for either form of model")
+        self._catch_up()
+        if given := self._given_stats():
+            self._profile.fold(*given)
+            self._aligned = LabelledSpeech(self._system.si_model, self.name)
+        saving.save_profile(self._profile, path, overwrite=overwrite)
+        self._outdate()  # Saving may have folded the speech.
 
 
 @checked_class("load_system")
@@ -243,7 +281,14 @@ class System:
 
     def speaker(self, name: Name = "speaker") -> AdaptedSpeaker:
         """Make a new speaker, with no speech yet."""
-        return AdaptedSpeaker(self._model, self._system, name)
+        return AdaptedSpeaker(self._model, Profile(self._system, name))
+
+    def load_speaker(self, path: PathName) -> AdaptedSpeaker:
+        """Read a speaker's profile, from `AdaptedSpeaker.save` or from a store. More speech can then be added.
+
+        >>> system.load_speaker("store/alice.profile").add("hello.wav", "one two").save("alice.profile")
+        """
+        return AdaptedSpeaker(self._model, read_profile(Path(path), self._system))
 
 
 @checked
@@ -258,6 +303,7 @@ def load_system(
     channel: int | str = AUTO,
     notes: str = BRACKETS,
     keep_suspects: bool = False,
+    graph: PathName | None = None,
 ) -> System:
     """Load an experiment folder or an MFA model, with the options of `kaldi-kev enrol` (`host` extra).
 
@@ -267,7 +313,9 @@ def load_system(
     flags = {name: os.fspath(path or "") for name, path in paths.items()}
     flags |= {"dialect": dialect or "", "channel": str(channel), "notes": notes}
     account = Account()
-    pretrained = PretrainedModel(Path(model), build(CorpusOptions, flags, "load_system"), account)
+    pretrained = PretrainedModel(
+        Path(model), build(CorpusOptions, flags, "load_system"), account, os.fspath(graph or "")
+    )
     system = pretrained.adaptable(os.fspath(space or ""), Settings.usual(Task.ENROL, keeps_suspects=keep_suspects))
     pretrained.hold()
     for line in account.warnings():

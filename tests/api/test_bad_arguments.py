@@ -77,7 +77,7 @@ def right(corpus, takes):
         "cuts": [],
         "_inner": None,
         "_system": None,
-        "_name": None,
+        "_profile": None,
         "exp": "exp",
         "data": "absent",
         "path": "saved",

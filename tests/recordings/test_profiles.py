@@ -1,0 +1,142 @@
+"""Stores of profiles, `export`, speech without transcripts, and a live speaker who is saved and loaded."""
+
+import pickle
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import kaldi_kev
+from kaldi_kev.adapt.files.profiles import StoredProfile
+from tests.recording_fixtures import RATE
+from tests.support import RELEASED, contents, edit, visible
+
+ADD = "--add=true"
+
+
+def part(name, *takes):
+    """A corpus of some of ann's and bob's takes."""
+    for speaker in ("ann", "bob"):
+        for path in (path for take in takes for path in Path("corpus", speaker).glob(f"take{take}.*")):
+            Path(name, speaker).mkdir(parents=True, exist_ok=True)
+            shutil.copy(path, Path(name, speaker))
+    return name
+
+
+def means(folder):
+    return kaldi_kev.load_model(f"{folder}/final.mdl").means
+
+
+def test_export_gives_the_folder_and_the_zip_that_enrol_writes(enrol, kev, pack):
+    enrol("--transform")
+    enrol("--output=profile", out="store")
+    assert sorted(visible("store")) == ["account.txt", "ann.profile", "bob.profile", "cy.profile"]
+    kev("export", "exp", "store/ann.profile", "ann")
+    assert visible("ann") == visible("out/ann")
+    assert "--overwrite=true" in kev("export", "exp", "store/bob.profile", "ann", status=255).err
+    enrol("--output=zip", model=pack(), out="zips")
+    enrol(ADD, model="model.zip", out="of_mfa")
+    kev("export", "model.zip", "of_mfa/bob.profile", "bob.zip")
+    assert zipfile.is_zipfile("bob.zip") and Path("bob.zip").read_bytes() == Path("zips/bob/bob.zip").read_bytes()
+
+
+def test_a_store_grows_without_the_earlier_recordings_and_counts_speech_once(enrol, kev):
+    enrol(ADD, out="whole")
+    enrol(ADD, source=part("first", 0), out="store")
+    shutil.rmtree("first")
+    enrol(ADD, source=part("second", 1, 2), out="store")
+    before = visible("store")["ann.profile"]
+    Path("corpus/ann/take0.wav").rename("corpus/ann/renamed.wav")
+    Path("corpus/ann/take0.lab").rename("corpus/ann/renamed.lab")
+    assert "has already, and which count once: 6" in enrol(ADD, "--write-textgrids=grids", out="store").err
+    assert visible("store")["ann.profile"] == before and len(list(Path("grids").rglob("*.TextGrid"))) == 9
+    assert (
+        "Set aside" not in enrol(ADD, out="store").err
+        and "--add=true" in enrol("--output=profile", out="store", status=255).err
+    )
+    for store in ("whole", "store"):
+        kev("export", "exp", f"{store}/bob.profile", f"{store}_bob")
+    change = np.abs(means("whole_bob") - means("exp")).mean()
+    assert np.abs(means("store_bob") - means("whole_bob")).mean() < 0.1 * change
+
+
+def test_a_store_of_another_model_is_refused_and_left_alone(enrol, kev):
+    Path("store").mkdir()
+    shutil.copy(RELEASED / "v1.profile", "store/dee.profile")
+    before = contents("store")
+    assert "store/dee.profile: it belongs to another model" in enrol(ADD, out="store", status=255).err
+    assert "another model" in kev("export", "exp", "store/dee.profile", "dee", status=255).err
+    assert contents("store") == before and not Path("dee").exists()
+
+
+@pytest.fixture
+def graph(home):
+    return f"--graph={home}/exp/graph"
+
+
+def test_recordings_without_transcripts_are_learnt_from(enrol, graph):
+    enrol(out="told")
+    for path in (*Path("corpus/ann").glob("*.lab"), Path("corpus/bob/take1.lab")):
+        path.unlink()
+    assert "and left out 4" in enrol(out="without").err
+    assert "Used 9 utterances of 3 speakers" in enrol(graph, "--write-textgrids=grids").err
+    assert "ann/take0.wav,ann" in Path("grids/utterances.csv").read_text() and not Path("grids/ann").exists()
+    assert visible("out/cy") == visible("told/cy") and visible("out/bob") != visible("without/bob")
+    step, wanted = (means(folder) - means("exp") for folder in ("out/ann", "told/ann"))
+    assert np.corrcoef(step.ravel(), wanted.ravel())[0, 1] > 0.5
+
+
+def test_a_transcript_that_comes_later_replaces_the_decoded_labels(enrol, graph):
+    Path(part("untold", 0), "ann/take0.lab").unlink()
+    for source, is_told in (("untold", False), ("corpus", True), ("untold", True)):
+        enrol(ADD, graph, source=source)
+        assert all(one.transcript for one in StoredProfile.read("out/ann.profile").recent.values()) == is_told
+    assert len(StoredProfile.read("out/ann.profile").sounds) == 3
+
+
+def test_a_data_folder_needs_no_text_and_the_graph_brings_its_words(copy, kev):
+    edit("data/test/text", "^spkX.*\n", "")
+    for out in ("some", "none"):
+        assert "Used 8 utterances" in kev("enrol", "--graph=exp/tri3/graph", "exp/tri3", "data/test", out).err
+        Path("data/test/text").unlink(missing_ok=True)
+
+
+def test_a_live_speaker_transcribes_and_goes_on_from_a_profile(corpus, home, takes):
+    system = kaldi_kev.load_system("exp", lexicon="exp/lexicon.txt", graph=home / "exp/graph")
+    ann = system.speaker("ann").add(takes[0].samples, " ".join(takes[0].words), rate=RATE)
+    before = ann.model.means
+    heard = ann.transcribe("corpus/ann/take1.wav")
+    assert sum(mine == said for mine, said in zip(heard, takes[1].words, strict=True)) >= 2
+    ann.save("ann.profile")
+    for again in (system.load_speaker("ann.profile"), pickle.loads(pickle.dumps(ann))):
+        assert again.name == "ann" and not np.array_equal(again.model.means, before)
+        assert_array_equal(again.model.means, ann.model.means)
+        aligned = again.align("corpus/ann/take2.wav", " ".join(takes[2].words))
+        assert [word.text for word in aligned.words] == takes[2].words
+        assert len(again.transcribe("corpus/ann/take1.wav")) == len(heard)
+        assert_array_equal(again.model.means, ann.model.means)
+    with pytest.raises(kaldi_kev.KevError, match="overwrite=True"):
+        ann.save("ann.profile")
+    with pytest.raises(kaldi_kev.KevError, match="graph="):
+        kaldi_kev.load_system("exp", lexicon="exp/lexicon.txt").speaker().transcribe("corpus/ann/take1.wav")
+
+
+def test_old_speech_is_not_gone_over_again(corpus, takes, monkeypatch):
+    """What the last of many additions accumulates is as much as an early one does."""
+    ann, counts = kaldi_kev.load_system("exp", lexicon="exp/lexicon.txt").speaker("ann"), []
+    accumulate = kaldi_kev.adapt.speaker.AdaptingSpeaker.accumulate
+
+    def counting(speaker, piece):
+        counts[-1] += piece.frames
+        return accumulate(speaker, piece)
+
+    monkeypatch.setattr("kaldi_kev.adapt.speaker.AdaptingSpeaker.accumulate", counting)
+    monkeypatch.setattr("kaldi_kev.api.recordings._MOST_RECENT", 400)
+    for number in range(16):
+        counts.append(0)
+        take = takes[number % 3]
+        assert ann.add(take.samples[number:], " ".join(take.words), rate=RATE).transform.any()
+    assert max(counts[-4:]) < 1.3 * max(counts[:4])
