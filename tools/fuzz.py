@@ -9,7 +9,9 @@ import collections
 import contextlib
 import gzip
 import io
+import json
 import logging
+import math
 import os
 import random
 import re
@@ -34,8 +36,11 @@ import soundfile
 
 import kaldi_kev
 from kaldi_kev.adapt.estimator import Estimator
+from kaldi_kev.adapt.files.profiles import read_profile
 from kaldi_kev.adapt.files.speech_tables import stream_speakers, stream_statistics
+from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.space import open_space
+from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.aligner.dictionary import Dictionary, Pauses
 from kaldi_kev.aligner.graphs import GraphCompiler
 from kaldi_kev.aligner.lexicon import Phones
@@ -74,6 +79,7 @@ from kaldi_kev.steps.during.enrolled import read_transformed
 FILES = Path(__file__).resolve().parent.parent / "tests/data/kaldi-files"
 MODEL = open_model(FILES / "exp/tri1/final.mdl")
 SPEAKER = next(stream_statistics(MODEL, f"ark:{FILES}/../released/v1.stats"))
+SAT = AdaptableSystem.of(ExperimentFolder(FILES / "exp/tri3"), range(1, 6), MethodConfig(), Settings.usual(Task.ENROL))
 NUMBERS = (0, 1, -1, 255, 2**16, 2**20, 2**28, 2**31 - 1, -(2**31), 0x7F800000, 0x7FC00000, 0x7F800001)
 WORDS = (b"[", b"]", b"\n", b"\0B", b"nan", b"-inf", b"1e99", b"-1", b"0", b"99999999999", b"\r", b"{", b"NULL")
 
@@ -102,6 +108,24 @@ def space(path: str) -> object:
         content[:16] + struct.pack("<I", zlib.crc32(content[20 : 20 + length])) + content[20:]
     )
     return Estimator(MODEL, open_space(f"{path}.space")).adapt(SPEAKER)
+
+
+def profile(path: str) -> object:
+    """With all its checksums mended."""
+    content = Path(path).read_bytes()
+    start = 20 + (length := int.from_bytes(content[12:16], "little"))
+    text, body = content[20:start], content[start + -start % 64 :]
+    with contextlib.suppress(ValueError, KeyError, TypeError, OverflowError, RecursionError, SyntaxError):
+        header, position = json.loads(text), 0
+        for entry in header["arrays"]:
+            size = math.prod(map(int, entry["shape"])) * np.dtype(entry["type"]).itemsize
+            entry["crc32"] = zlib.crc32(body[position : position + size])
+            position += size + -size % 64
+        length = len(text := json.dumps(header).encode())
+    prefix = content[:12] + struct.pack("<II", min(length, 2**31), zlib.crc32(text)) + text
+    Path(f"{path}.profile").write_bytes(prefix + bytes(-len(prefix) % 64) + body)
+    describe_file(f"{path}.profile")
+    return read_profile(f"{path}.profile", SAT).speaker().model
 
 
 def tiers(path: str) -> object:
@@ -224,6 +248,7 @@ PARSERS: dict[str, Parser] = {
     "data/lang/*s.txt": texts.read_symbols,
     "../released/*.stats": lambda path: list(stream_statistics(MODEL, f"ark:{path}")),
     "../released/*.space": space,
+    "../released/*.profile": profile,
 }
 
 
