@@ -14,6 +14,11 @@ from tests.support import write_table
 
 USUAL = {"data": "data/test", "lang": "data/lang", "src_dir": "exp/tri1", "dir": "exp/out", "plain_dir": "exp/out"}
 DECODING = {"lang": "exp/tri1/graph", "acwt": 0.1, "beam": 13, "lattice_beam": 6, "max_active": 7000}
+OWN = {
+    "train": {"data": "data/train", "method": "gp"},
+    "decode": DECODING,
+    "align_lats": {"final_beam": 20, "max_active": 7000},
+}
 
 
 @pytest.fixture
@@ -22,7 +27,7 @@ def plan(kev, copy):
 
     def run(step, status=0, **options):
         Path("scratch").mkdir(exist_ok=True)
-        usual = USUAL | {"train": {"data": "data/train", "method": "gp"}, "decode": DECODING}.get(step, {})
+        usual = USUAL | OWN.get(step, {})
         Path("scratch/request").write_text(
             "".join(f"{name}={value}\0" for name, value in {"step": step, **usual, **options}.items())
         )

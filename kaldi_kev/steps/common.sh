@@ -12,6 +12,7 @@ if [ -f ./path.sh ]; then
   . ./path.sh
 fi
 export LC_ALL=C
+graph_scales= # The graphs of transcripts carry no transition probabilities, unless a step sets this.
 
 kev=kaldi-kev
 if [ -x "$(dirname "$0")/kaldi-kev" ]; then kev=$(dirname "$0")/kaldi-kev; fi
@@ -203,7 +204,8 @@ accumulate_shared() {
 
 # Compile each job's transcripts into graphs.
 compile_graphs() {
-  run graphs "$nj" compile-train-graphs "--read-disambig-syms=$lang/phones/disambig.int" \
+  # shellcheck disable=SC2086  # Several options.
+  run graphs "$nj" compile-train-graphs $graph_scales "--read-disambig-syms=$lang/phones/disambig.int" \
     "$tree" "$model" "$lexicon" "ark:$work/JOB/text.int" ark:- \| gzip -1n \> "$work/fsts.JOB.gz"
 }
 
@@ -213,15 +215,22 @@ estimate_transforms() {
   run "transforms_$1" "$nj" "${feats[@]}" \| "$kev" step transforms "$work" JOB "$1"
 }
 
-# Align for round $1: first with the SI model, and later with final.mdl behind the transforms of the round before.
-align() {
-  local own=$model pipe=("${feats[@]}")
-  note "aligning, pass $1"
+# Set $own and $pipe to the model and the features that align for round $1: first the SI model, and later final.mdl
+# behind the transforms of the round before.
+choose_model() {
+  own=$model pipe=("${feats[@]}")
   if [ "$1" -gt 1 ]; then
     own=$final_model
     pipe+=(\| transform-feats "--utt2spk=ark:$work/JOB/utt2spk" "ark:$work/trans.JOB" ark:- ark:-)
   fi
   if [ -n "$boosted_phones" ]; then own="gmm-boost-silence --boost=$boost_silence $boosted_phones $own - |"; fi
+}
+
+# Align for round $1.
+align() {
+  local own pipe
+  note "aligning, pass $1"
+  choose_model "$1"
   # shellcheck disable=SC2086  # Several options.
   run "align_$1" "$nj" "${pipe[@]}" \| \
     lenient gmm-align-compiled $scale_opts "--beam=$beam" "--retry-beam=$retry_beam" "--careful=$careful" \

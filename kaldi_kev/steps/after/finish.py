@@ -97,6 +97,8 @@ class Finisher:
         request = self._request
         if request.step == "decode":
             return {fields(line, 1)[0] for path in self._each("words.{}") for line in read_lines(path)}
+        if request.step == "align_lats":
+            return {key for path in self._work.glob("lat_*.scp") for key in read_pairs(path)}
         if request.aligns:
             return self._aligned("ali.{}.gz")
         return set(self._utt2spk)
@@ -113,7 +115,10 @@ class Finisher:
 
     def _align(self, stage: Path) -> None:
         self._copy_set_up(stage, *MODELS, *TREE_FILES)
-        self._file_by_job(stage, "ali.{}.gz", "ali.{}.gz")
+        if self._request.step == "align_lats":
+            self._file_by_job(stage, "lat.{}.gz", "lat.{}.gz")
+        if self._request.step == "align" or self._request.generate_ali_from_lats:
+            self._file_by_job(stage, "ali.{}.gz", "ali.{}.gz")
         self._file_by_job(stage, "fsts.{}.gz", "fsts.{}.gz")
         self._transforms(stage)
 
@@ -182,6 +187,7 @@ class Finisher:
             "train_edt": self._train_edt,
             "adapt": self._adapt,
             "align": self._align,
+            "align_lats": self._align,
             "decode": self._decode,
         }
         with out.stage() as stage:
@@ -192,8 +198,15 @@ class Finisher:
 
     def _tidy(self) -> None:
         """Remove what is large and quick to make again, and its marks, so that a resumption makes it."""
-        files = ("post_*", "sums_*", "lat.*", "models.*", "transformed.*", "feats.*")
-        stages_of_them = ("posteriors", "estimate_transforms", "last_pass", "enrol", "copy_features")
+        files = ("post_*", "sums_*", "lat.*", "lat_*", "models.*", "transformed.*", "feats.*")
+        stages_of_them = (
+            "posteriors",
+            "estimate_transforms",
+            "last_pass",
+            "generate_lattices",
+            "enrol",
+            "copy_features",
+        )
         for pattern in (*files, *(f"done/{function}_*" for function in stages_of_them)):
             for path in self._work.glob(pattern):
                 path.unlink()

@@ -20,12 +20,16 @@ _STATUSES = {
     139: "crashed",
 }
 _SIGPIPE = 141
+_UNALIGNED = "it could not be aligned; check that its transcript is right, and not too long"
+_NO_LATTICE = "Not producing output"
 _LOST = {
-    "Did not successfully decode": "it could not be aligned; check that its transcript is right, and not too long",
+    "Did not successfully decode": _UNALIGNED,
+    _NO_LATTICE: _UNALIGNED,
     "Empty decoding graph": "its words have no pronunciation; check the lexicon",
     "Failed to decode": "the decoder found no path; check the graph and the beam",
 }
-_ROUTINE = re.compile(r"determinize is set to|The pdfs for the silence phones may be shared")
+# The retry of align_lats.sh gets every graph, but the features of only the utterances that are left.
+_ROUTINE = re.compile(r"determinize is set to|The pdfs for the silence phones may be shared|^Not decoding utterance")
 
 
 def _lines(path: Path) -> Iterator[str]:
@@ -99,6 +103,8 @@ def read_warnings(paths: Iterable[Path], lost: Collection[str], known: Collectio
                 causes[name] = next(
                     (cause for start, cause in _LOST.items() if start in text), f"{program} says: {general}"
                 )
+            elif name and text.startswith(_NO_LATTICE):
+                remarks.setdefault("Utterances whose lattices needed --retry-beam", {})[name] = None
             else:
                 remarks.setdefault(f'Warnings of {program}, "{general}"', {})[name or path.name] = None
     for name, cause in causes.items():

@@ -19,7 +19,7 @@ _TABLES = re.compile(
     r"(lat|ali|fsts|trans|transforms|weights|models|transformed|space|alispace)(\.[0-9]+)?(\.gz|\.ark|\.scp|\.stats)?"
 )
 _STAGE_LOG = re.compile(
-    r"log/(index|graphs|refine|features|train_edt|(acc|train)_(ali)?space"
+    r"log/(index|graphs|refine|lattices|retry|join|best_paths|features|train_edt|(acc|train)_(ali)?space"
     r"|(align|adapt|decode|post|observe|transforms)_[0-9]+)\.[0-9]+\.log"
 )
 _SCORES = re.compile(r"[wc]er_.*|scoring(_\w+)?|score_[0-9][0-9._]*")  # as Kaldi's scoring scripts name them

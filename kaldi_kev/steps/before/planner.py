@@ -10,7 +10,7 @@ import re
 from pathlib import Path
 
 from kaldi_kev import __version__
-from kaldi_kev.adapt.settings import label_search
+from kaldi_kev.adapt.settings import Task
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.kaldi.folders.data import apply_transform
@@ -32,13 +32,13 @@ from kaldi_kev.steps.before.checks import StepInputs
 from kaldi_kev.steps.before.output_folder import StepFolder
 from kaldi_kev.steps.before.plan import Plan
 from kaldi_kev.steps.before.request import Request
+from kaldi_kev.steps.before.search import search_options
 from kaldi_kev.steps.before.survey import Survey
 
 logger = logging.getLogger(__name__)
 
 Variables = dict[str, str | list[str]]
 
-_LABEL_LATTICE_BEAM, _LABEL_MIN_ACTIVE = 3.0, 50
 _SAMPLED = 1000  # utterances that tell which features a model was trained on
 
 
@@ -121,7 +121,7 @@ class Planner:
         plan, survey = Plan(request, {}, inputs.options(request)), Survey(self._data, Account())
         survey.check_features(system)
         if request.aligns:
-            survey.check_text(self._lang, request.step == "align")
+            survey.check_text(self._lang, align_all=request.task is Task.ALIGN)
         if self._given.alignments:
             survey.check_alignments(self._given.alignments)
         if request.step == "train":
@@ -206,36 +206,17 @@ class Planner:
         last = ["|", "transform-feats", f"--utt2spk=ark:{share}/utt2trans", f"ark:{share}/trans.ark", "ark:-", "ark:-"]
         return {"plain_feats": plain, "feats": plain + last if plan.transformed else plain}
 
-    def _search(self) -> Variables:
+    def _aligning(self) -> Variables:
         request = self._request
-        if not request.adapts:
+        if not request.aligns:
             return {}
-        if request.aligns:
-            boosted = self._lang.phone_list("optional_silence") if request.boost_silence != 1 else ()
-            lexicon = f"{request.plain_dir}/split/L.fst" if self._lang.is_graph else self._lang.path / "L.fst"
-            return {
-                "lexicon": self._plain(lexicon),
-                "retry_beam": str(request.retry_beam if request.retry_beam > request.beam else 0),
-                "boosted_phones": ":".join(map(str, boosted)),
-                "final_model": self._plain(self._system.final_path),
-            }
-
-        def options(scale: float, beam: float, lattice_beam: float, most: int, least: int) -> list[str]:
-            limits = {
-                "beam": beam,
-                "lattice-beam": lattice_beam,
-                "max-active": most,
-                "min-active": min(least, most - 1),
-            }
-            return [f"--acoustic-scale={scale}", *(f"--{name}={round(value, 4)}" for name, value in limits.items())]
-
-        scale, beam = label_search(request.acwt, request.beam, request.first_beam, request.label_acwt)
+        boosted = self._lang.phone_list("optional_silence") if request.boost_silence != 1 else ()
+        lexicon = f"{request.plain_dir}/split/L.fst" if self._lang.is_graph else self._lang.path / "L.fst"
         return {
-            "search": options(request.acwt, request.beam, request.lattice_beam, request.max_active, 200),
-            "label_search": options(
-                scale, beam, min(request.lattice_beam, _LABEL_LATTICE_BEAM), request.first_max_active, _LABEL_MIN_ACTIVE
-            ),
-            "label_acwt": str(scale),
+            "lexicon": self._plain(lexicon),
+            "retry_beam": str(request.retry_beam if request.retry_beam > request.beam else 0),
+            "boosted_phones": ":".join(map(str, boosted)),
+            "final_model": self._plain(self._system.final_path),
         }
 
     def _training(self, plan: Plan) -> Variables:
@@ -265,7 +246,8 @@ class Planner:
         return {
             **names,
             **self._pipes(plan),
-            **self._search(),
+            **self._aligning(),
+            **search_options(request),
             **self._training(plan),
             "si_dir": request.si_dir and self._plain(request.si_dir),
             "si_jobs": str(len(self._given.lattices)),

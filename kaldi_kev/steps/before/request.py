@@ -25,8 +25,10 @@ from kaldi_kev.core.options import build, option, parse_values
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.options import read_options, split_options
 
-STEPS = ("train", "train_edt", "adapt", "align", "decode")
+STEPS = ("train", "train_edt", "adapt", "align", "align_lats", "decode")
+_TASKS = {"adapt": Task.ENROL, "align": Task.ALIGN, "align_lats": Task.ALIGN, "decode": Task.DECODE}
 _SCALES = f"--transition-scale=1.0 --acoustic-scale={ALIGNMENT_SCALE} --self-loop-scale={SELF_LOOP_SCALE}"
+_GRAPH_SCALES = f"--transition-scale=1.0 --self-loop-scale={SELF_LOOP_SCALE}"  # align_lats.sh has --acoustic-scale.
 # Options that the scripts deal with: how jobs run, scoring, those that they ignore, and the parts of `method_opts`.
 _OF_SCRIPTS = (
     *("cmd", "skip_scoring", "scoring_opts", "adapt_model", "max_fmllr_jobs", "parallel_opts"),
@@ -72,6 +74,9 @@ class Request:
     label_acwt: float = option(0.0, "", least=0)
     beam: float = option(ALIGNMENT_BEAM, "", above=0)
     lattice_beam: float = option(0.0, "", above=0)
+    acoustic_scale: float = option(ALIGNMENT_SCALE, "", above=0)
+    final_beam: float = option(0.0, "", above=0)
+    generate_ali_from_lats: bool = option(False, "")
     first_beam: float = option(0.0, "", least=0)
     retry_beam: float = option(RETRY_BEAM, "", least=0)
     max_active: int = option(0, "", least=2)
@@ -85,6 +90,8 @@ class Request:
         """Make a request from `name=value` words."""
         given = (word.partition("=") for word in words)
         texts = {name: text for name, _, text in given if text and name not in _OF_SCRIPTS}
+        if texts.get("step") == "align_lats":
+            texts.setdefault("scale_opts", _GRAPH_SCALES)
         request = build(cls, parse_values(cls, texts), "the step")
         if request.step != "train" or request.method:
             return request
@@ -100,6 +107,8 @@ class Request:
             raise UsageError(f"{self.dir}: Kaldi cannot name tables under this folder; avoid commas and | in its name")
         if self.models_dir and self.per_utt:
             raise UsageError("--per-utt: enrolled models are by speaker; leave it out")
+        if self.step == "align_lats" and "acoustic-scale" in self.scale_opts:
+            raise UsageError("--scale-opts: here they go into the graphs; give --acoustic-scale to the step itself")
         if self.transform and self.transform_dir:
             raise UsageError(
                 "--transform: those of --transform-dir cannot be folded into a model; leave one of them out"
@@ -111,18 +120,23 @@ class Request:
         return Path(self.dir, "split")
 
     @property
+    def task(self) -> Task | None:
+        """What the step adapts for; None if it trains."""
+        return _TASKS.get(self.step)
+
+    @property
     def aligns(self) -> bool:
-        return self.step in ("adapt", "align")
+        return self.task in (Task.ENROL, Task.ALIGN)
 
     @property
     def adapts(self) -> bool:
         """Whether the step adapts to speakers, as those that train do not."""
-        return not self.step.startswith("train")
+        return self.task is not None
 
     @property
     def settings(self) -> Settings:
         """How a step that adapts is to go about it. Enrolled models need no round, and only the last pass."""
-        task = Task(self.step)
+        task = _TASKS[self.step]
         rounds = 0 if self.models_dir else self.num_iters or ROUNDS[task]
         return Settings(
             task, rounds, self.refine, self.silence_weight, self.fmllr_update_type, self.keep_suspects, self.exact
@@ -135,6 +149,8 @@ class Request:
         names = ["silence_weight", "fmllr_update_type", "first_max_active"]
         if self.aligns:
             names = ["beam", "retry_beam", "fmllr_update_type", "scale_opts"]
+        if self.step == "align_lats":
+            names.append("acoustic_scale")
         values = {"num_iters": self.settings.rounds} | {name: getattr(self, name) for name in names}
         return {name: f"{value:g}" if isinstance(value, float) else str(value) for name, value in values.items()}
 

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from kaldi_kev.adapt.settings import Task
 from kaldi_kev.core.options import flag
 from kaldi_kev.steps.before.request import Request
 
@@ -21,14 +22,17 @@ _RESULTS = {
     "train_edt": ("edt_info",),
     "adapt": ("models.scp",),
     "align": ("ali.1.gz",),
+    "align_lats": ("lat.1.gz",),
     "decode": ("lat.1.gz",),
 }
-# Options that leave the early stages as they are, with the first function that they change. Any other changes all.
+# Options that leave the early stages as they are, with the first function that they change in each step that has
+# them. Any other changes all.
 _LATE_OPTIONS = {
-    **dict.fromkeys(("method", "method_opts"), "learn"),
-    **dict.fromkeys(("whole_models", "transform"), "enrol"),
-    **dict.fromkeys(("max_active", "decode_extra_opts"), "last_pass"),
-    "refine": "refine_boundaries",
+    **dict.fromkeys(("method", "method_opts"), ("learn",)),
+    **dict.fromkeys(("whole_models", "transform"), ("enrol",)),
+    **dict.fromkeys(("max_active", "final_beam", "decode_extra_opts"), ("last_pass", "generate_lattices")),
+    "refine": ("refine_boundaries",),
+    "generate_ali_from_lats": ("best_paths",),
 }
 
 
@@ -56,17 +60,19 @@ def _decoding(request: Request) -> Iterator[Stage]:
 
 
 def _aligning(request: Request) -> Iterator[Stage]:
-    """Yield the stages of align.sh or adapt.sh. Their files name an alignment after the round that learns from it."""
+    """Yield the stages of a step that aligns. Its files name an alignment after the round that learns from it."""
     schedule = request.settings.schedule()
     yield Stage(0, "compile_graphs")
-    for number, action in enumerate(schedule, start=1 if request.step == "align" else 0):
-        if action.is_pass:
+    for number, action in enumerate(schedule, start=1 if request.task is Task.ALIGN else 0):
+        if action == schedule[-1] and request.step == "align_lats":
+            yield from (Stage(number, "generate_lattices", action.number + 1), Stage(number + 1, "best_paths"))
+        elif action.is_pass:
             yield Stage(number, "align", action.number + 1)
         elif action != schedule[-1]:
             yield Stage(number, "estimate_transforms", action.number)
         else:
             yield from (Stage(number, "refine_boundaries", action.number), Stage(number, "enrol", action.number))
-    if schedule[-1].is_pass:
+    if request.step == "align":
         yield Stage(len(schedule) + 1, "refine_boundaries", schedule[-1].number + 1)
 
 
@@ -94,11 +100,11 @@ def resume(request: Request, changed: Iterable[str]) -> int:
     every = stages(request)
     causes = {one.number: "its output is not there" for one in every if not mark(request, one.mark).exists()}
     for option in changed:
-        first = next((one.number for one in every if one.function == _LATE_OPTIONS.get(option)), 0)
+        first = next((one.number for one in every if one.function in _LATE_OPTIONS.get(option, ())), 0)
         causes[first] = f"{'an option of the method' if option == 'method_opts' else flag(option)} changed"
     start = min([request.stage, *causes])
     # All rounds write their transforms to one file, so a later round may have replaced those that an alignment needs.
-    if any(one.number == start and one.function == "align" and one.round > 1 for one in every):
+    if any(one.number == start and one.function in ("align", "generate_lattices") and one.round > 1 for one in every):
         start -= 1
         causes[start] = "the next one needs its transforms"
     if start < request.stage:

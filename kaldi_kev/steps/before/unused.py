@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_kev import methods
+from kaldi_kev.adapt.settings import Task
 from kaldi_kev.adapt.space import acoustics_of, folder_space
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.unused import Rules, changed, ignoring, report_unused
@@ -84,14 +85,14 @@ def _report_own_spaces(request: Request, folder: ExperimentFolder, system: Adapt
     used = {
         Path(space.name) for space in (method.si_space, method.fmllr_space if method.adapts_features else None) if space
     }
-    for path in (folder.path / name for name in SPACES if folder.file(name) and request.step != "align"):
+    for path in (folder.path / name for name in SPACES if folder.file(name) and request.task is not Task.ALIGN):
         if path not in used:
             taken = method.si_space.name if method.si_space else "no space"
             logger.info("Not using %s: the means are adapted by %s, with %s", path, method.name, taken)
 
 
 def report_adapting(request: Request, folder: ExperimentFolder, lang: Lang, system: AdaptableSystem) -> None:
-    """Warn of what does nothing in this run of adapt.sh, align.sh or decode.sh."""
+    """Warn of what does nothing in this run of a step that adapts."""
     rules = _of_alignment(request, lang) if request.aligns else _of_decoding(request)
     report_unused(changed(request), [*rules, *_of_spaces(request, folder, system), *system.method.unused()])
     system.report_unused_space()

@@ -98,13 +98,16 @@ def test_the_same_data_under_another_name_is_no_change(plan, ran):
         ("decode", {"max_active": 900}, "4"),
         ("align", {"scale_opts": "--acoustic-scale=1"}, "0"),
         ("align", {"refine": "false"}, "4"),
+        ("align_lats", {"acoustic_scale": 1}, "0"),
+        ("align_lats", {"final_beam": 5}, "2"),  # The lattices of stage 3 need its transforms.
+        ("align_lats", {"generate_ali_from_lats": "true"}, "4"),
         ("train", {"method": "ev"}, "2"),
     ],
 )
 def test_a_changed_option_goes_back_to_the_first_stage_that_used_it(plan, ran, step, change, stage):
     ran(step)
     run = plan(step, stage=9, **change)
-    assert run.variables["stage"] == stage and "changed" in run.err
+    assert run.variables["stage"] == stage and ("changed" in run.err or "needs its transforms" in run.err)
 
 
 def test_a_file_that_an_option_names_counts_as_part_of_it(plan, ran):

@@ -39,6 +39,9 @@ TRIALS = {
     "num_iters": [(3, {})],
     "adapt num_threads": [(2, {})],
     "align num_threads": [(2, {})],
+    "align_lats use_space": [("false", {}), ("false", {"src_dir": "exp/gp"})],
+    "align_lats num_threads": [(2, {})],
+    "align_lats scale_opts": [("--self-loop-scale=1", {}), ("--acoustic-scale=1", {})],
     "decode beam": [(9, {})],
     "models_dir": [("exp/enrolled", {})],
     "si_dir": [("exp/absent", {})],
@@ -89,6 +92,9 @@ def run(plan, work, kev, monkeypatch):
             return Path(work("score", 1, rounds)[4:]).read_bytes(), (SPLIT / "trans.1").read_bytes()
         for name in ("ali", "ali_1", "ali_2"):
             (SPLIT / f"{name}.1.gz").write_bytes(aligned)
+        if step == "align_lats":
+            work("transforms", 1, 1)
+            return (SPLIT / "trans.1").read_bytes()
         if step == "align":
             work("transforms", 1, 1)
             return Path(work("refine", 1, 2)[4:]).read_bytes(), (SPLIT / "trans.1").read_bytes()
