@@ -14,7 +14,7 @@ from kaldi_kev.methods.layout import Acoustics
 K = TypeVar("K")
 
 _PIECE_UTTERANCES, _PIECE_FRAMES = 20, 12000
-# Of a frame labelled by decoding, beside transcribed ones. See tools/trials/partly_transcribed.py.
+# Of a frame labelled by decoding, beside transcribed ones. See tools/trial_partly_transcribed.py.
 DECODED_WEIGHT = 0.25
 
 

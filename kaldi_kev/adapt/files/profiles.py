@@ -100,6 +100,12 @@ def _check(condition: object) -> None:
         raise ValueError
 
 
+def _is_bounded(name: str, array: Array) -> bool:
+    """Tell whether an array's numbers are small enough to be squared or summed in single precision."""
+    with np.errstate(invalid="ignore"):
+        return bool(np.all(np.abs(array.astype(float)) < (1e9 if name == "features" else 1e30)))
+
+
 def _recent(arrays: Mapping[str, Array]) -> dict[int, KeptUtterance]:
     if "utterances" not in arrays:
         return {}
@@ -162,7 +168,7 @@ class StoredProfile:
         arrays = {name: np.array(array) for name, array in mapped.items()}  # Copies, since the file may be replaced.
         try:
             model, cmvn, sounds = Fingerprint.from_header(header["model"]), arrays["cmvn"], arrays["sounds"]
-            _check(all(np.all(np.abs(array.astype(float)) < 1e30) for array in arrays.values()))
+            _check(all(_is_bounded(name, array) for name, array in arrays.items()))
             _check(type(header["speaker"]) is str and sounds.ndim == 1 and sounds.dtype == np.int64)
             _check(cmvn.ndim == 2 and len(cmvn) == 2 and cmvn.dtype == np.float64 and cmvn[0, -1] >= 0)
             silence = tuple(map(int, header["silence_phones"]))
