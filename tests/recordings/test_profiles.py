@@ -1,6 +1,7 @@
 """Stores of profiles, `export`, speech without transcripts, and a live speaker who is saved and loaded."""
 
 import pickle
+import re
 import shutil
 import zipfile
 from pathlib import Path
@@ -12,7 +13,7 @@ from numpy.testing import assert_array_equal
 import kaldi_kev
 from kaldi_kev.adapt.files.profiles import StoredProfile
 from tests.recording_fixtures import RATE
-from tests.support import RELEASED, contents, edit, visible
+from tests.support import RELEASED, ROOT, contents, edit, visible
 
 ADD = "--add=true"
 
@@ -140,3 +141,18 @@ def test_old_speech_is_not_gone_over_again(corpus, takes, monkeypatch):
         take = takes[number % 3]
         assert ann.add(take.samples[number:], " ".join(take.words), rate=RATE).transform.any()
     assert max(counts[-4:]) < 1.3 * max(counts[:4])
+
+
+def test_the_lines_of_the_manual(corpus, home, pack, kev):
+    page = (ROOT / "docs/profiles.md").read_text()
+    Path(pack()).rename("english.zip")
+    shutil.copy("exp/lexicon.txt", "english.dict")
+    shutil.copy("corpus/ann/take0.wav", "hello.wav")
+    shutil.copytree(home / "exp/graph", "graph")
+    for day, take in (("monday", 0), ("tuesday", 1)):
+        Path(part(day, take), "ann").rename(f"{day}/alice")
+    for line in re.search(r"```sh\n(.*?)```", page, re.DOTALL)[1].splitlines():
+        kev(*line.split()[1:])
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    assert zipfile.is_zipfile("alice.zip") and len(StoredProfile.read("store/alice.profile").sounds) == 2
+    assert [one.transcript != 0 for one in StoredProfile.read("alice.profile").recent.values()] == [True]
