@@ -7,10 +7,18 @@ from pathlib import Path
 
 import pytest
 
+from kaldi_kev.adapt.files.profiles import write_profile
+from kaldi_kev.adapt.profile import KeptUtterance, Profile
+from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.kaldi.folders.data import DataFolder
-from kaldi_kev.kaldi.folders.pipeline import Pipeline
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
+from kaldi_kev.kaldi.folders.pipeline import Pipeline, cmvn_statistics
+from kaldi_kev.kaldi.posteriors import READERS
+from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
-from tests.support import write_table
+from kaldi_kev.steps.before.store import checksums
+from tests.support import matrices, write_table
 
 USUAL = {"data": "data/test", "lang": "data/lang", "src_dir": "exp/tri1", "dir": "exp/out", "plain_dir": "exp/out"}
 DECODING = {"lang": "exp/tri1/graph", "acwt": 0.1, "beam": 13, "lattice_beam": 6, "max_active": 7000}
@@ -19,6 +27,19 @@ OWN = {
     "decode": DECODING,
     "align_lats": {"final_beam": 20, "max_active": 7000},
 }
+
+
+def write_store(folder, count):
+    """Write a store for exp/tri1 that has the first `count` utterances of spkX, with Kaldi's alignments."""
+    system = AdaptableSystem.of(ExperimentFolder("exp/tri1"), range(1, 6), MethodConfig(), Settings.usual(Task.ENROL))
+    profile, labels = Profile(system, "spkX"), read_dict("ark:expected/tri1.aligned.ark", READERS["ali"])
+    for key, raw in list(matrices("scp:data/test/feats.scp").items())[:count]:
+        sound, transcript = checksums(raw, DataFolder("data/test").text[key])
+        pdfs = system.si_model.transitions.pdf_of[labels[key].ids]
+        profile.receive(sound, cmvn_statistics(raw))
+        profile.keep([KeptUtterance.of(sound, transcript, raw, labels[key].frames, pdfs, labels[key].weights)])
+    Path(folder).mkdir(exist_ok=True)
+    write_profile(f"{folder}/spkX.profile", profile)
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ Usage: kaldi-kev step lock STEP-DIR DESCRIPTOR
    or: kaldi-kev step plan SCRATCH-DIR
    or: kaldi-kev step defaults STEP
    or: kaldi-kev step run [--max-jobs-run N] [JOB=1:N] LOG COMMAND ...
-   or: kaldi-kev step accumulate|transforms|score|enrol|refine WORK-DIR JOB ROUND
+   or: kaldi-kev step accumulate|transforms|score|score_untranscribed|enrol|refine|profiles WORK-DIR JOB ROUND
    or: kaldi-kev step explain STEP-DIR STAGE-NAME
    or: kaldi-kev step finish|record WORK-DIR
 
@@ -22,7 +22,7 @@ from pathlib import Path
 
 from kaldi_kev.core.errors import KevError, UsageError
 
-_OF_WORKERS = ("accumulate", "transforms", "score", "enrol", "refine")
+_OF_WORKERS = ("accumulate", "transforms", "score", "score_untranscribed", "enrol", "refine")
 
 
 def _plan(scratch: Path) -> None:
@@ -59,6 +59,11 @@ def act(words: Sequence[str]) -> None:
 
             with Worker(Path(work), int(job), int(round)) as worker:
                 getattr(worker, action)()
+        case ["profiles", work, job, round] if job.isdecimal() and round.isdecimal():
+            from kaldi_kev.steps.during.profiles import ProfileWriter
+
+            with ProfileWriter(Path(work), int(job), int(round)) as writer:
+                writer.write()
         case ["explain", folder, stage]:
             from kaldi_kev.steps.after.logs import explain
 

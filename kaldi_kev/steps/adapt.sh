@@ -1,10 +1,11 @@
 #!/usr/bin/env bash
-# Enrol speakers from transcribed speech, and write a model for each.
+# Enrol speakers from their speech, and write a model for each.
 #
 # Usage: kev/adapt.sh [options] <data> <lang> <src-dir> <dir>
 #  e.g.: kev/adapt.sh data/enrol data/lang exp/tri1_kev exp/tri1_kev/enrol
 #
 # <src-dir> comes from kev/train.sh; any other experiment folder is adapted without a space.
+# Utterances without a line in <data>/text are decoded, if there is a graph.
 # Decode with kev/decode.sh --models-dir <dir>, or give <dir>/models.scp to gmm-latgen-map.
 
 # shellcheck disable=SC2034,SC2154  # plan reads the options, and sets the other variables.
@@ -20,6 +21,10 @@ num_iters=              # rounds; all but the last serve only to align better, a
 transform_dir=          # fMLLR transforms of <data>, to adapt on top of
 whole_models=false      # also write an experiment folder for each speaker, <dir>/speakers/<speaker>
 transform=false         # write those folders with the speaker's transform in final.mat; they make fewer errors
+profiles=false          # also write a profile of each speaker, <dir>/profiles/<speaker>.profile
+graph=                  # a graph folder, for utterances without a transcript; by default <lang>, if that is one
+first_beam=             # the beam for those, as in kev/decode.sh
+first_max_active=       # most states that their decoding keeps at a frame
 keep_suspects=false     # learn from an utterance even if its transcript seems wrong
 scale_opts=             # as in Kaldi's scripts
 beam=                   # alignment beam, wider than Kaldi's because new speakers fit badly
@@ -33,6 +38,15 @@ num_threads=1           # threads in each job
 begin 4 "$@"
 set -- "${arguments[@]}"
 data=$1 lang=$2 src_dir=$3 dir=${4%/} method_opts=$adapt_opts
+
+# Label the utterances that have no transcript for round $1, as a pass of kev/decode.sh would.
+decode_untranscribed() {
+  rm -f "$work/post_$1".*
+  run "decode_$1" "$nj" "${feats[@]}" \| "$kev" step score_untranscribed "$work" JOB $(($1 - 1)) \| \
+    lenient latgen-faster-mapped --allow-partial=true "${label_search[@]}" "$model" "$graph/HCLG.fst" ark:- ark:- \| \
+    lenient lattice-to-post "--acoustic-scale=$label_acwt" ark:- "ark,scp:$work/post_$1.JOB.ark,$work/post_$1.JOB.scp"
+  cat "$work/post_$1".*.scp >"$work/post_$1.scp"
+}
 
 # The last stage. Those before it are the stages of kev/align.sh.
 enrol() {

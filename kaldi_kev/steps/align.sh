@@ -15,6 +15,7 @@ stage=0                 # 0 graphs, 1 first pass; round N adapts at stage 2N and
 num_iters=              # rounds of adapting and aligning
 refine=true             # false keeps Viterbi's boundaries
 use_space=true          # false ignores the space in <src-dir>
+models_dir=             # a store of profiles, whose speech is learnt from too
 keep_suspects=false     # learn from an utterance even if its transcript seems wrong
 scale_opts=             # as in Kaldi's scripts
 beam=                   # alignment beam, wider than Kaldi's because new speakers fit badly

@@ -15,6 +15,7 @@ nj=4                          # number of jobs; the result does not depend on it
 stage=0                       # as in kev/align.sh; the last pass makes lattices, and the next stage their best paths
 num_iters=                    # rounds of adapting and aligning
 use_space=true                # false ignores the space in <src-dir>
+models_dir=                   # a store of profiles, whose speech is learnt from too
 keep_suspects=false           # learn from an utterance even if its transcript seems wrong
 scale_opts=                   # of the transition probabilities, which the graphs and the lattices carry
 acoustic_scale=               # of every pass; the lattices' acoustic scores are stored unscaled

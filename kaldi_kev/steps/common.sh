@@ -205,7 +205,7 @@ accumulate_shared() {
 # Compile each job's transcripts into graphs.
 compile_graphs() {
   # shellcheck disable=SC2086  # Several options.
-  run graphs "$nj" compile-train-graphs $graph_scales "--read-disambig-syms=$lang/phones/disambig.int" \
+  run graphs "$nj" lenient compile-train-graphs $graph_scales "--read-disambig-syms=$lang/phones/disambig.int" \
     "$tree" "$model" "$lexicon" "ark:$work/JOB/text.int" ark:- \| gzip -1n \> "$work/fsts.JOB.gz"
 }
 
@@ -226,15 +226,26 @@ choose_model() {
   if [ -n "$boosted_phones" ]; then own="gmm-boost-silence --boost=$boost_silence $boosted_phones $own - |"; fi
 }
 
-# Align for round $1.
+# Align for round $1. kev/adapt.sh may have utterances without a transcript, which it decodes.
 align() {
   local own pipe
   note "aligning, pass $1"
   choose_model "$1"
+  if $has_untranscribed; then
+    decode_untranscribed "$1"
+    pipe+=(\| lenient subset-feats "--include=$work/JOB/text.int" ark:- ark:-)
+  fi
   # shellcheck disable=SC2086  # Several options.
   run "align_$1" "$nj" "${pipe[@]}" \| \
     lenient gmm-align-compiled $scale_opts "--beam=$beam" "--retry-beam=$retry_beam" "--careful=$careful" \
     "$own" "'ark:gunzip" -c "$work/fsts.JOB.gz|'" ark,o:- ark:- \| gzip -n \> "$work/ali_$1.JOB.gz"
+}
+
+# Write each speaker's profile, with the last alignments or the posteriors of round $1.
+write_profiles() {
+  note "writing profiles"
+  rm -rf "$work/profiles" && mkdir "$work/profiles"
+  run profiles "$nj" "$kev" step profiles "$work" JOB "$1"
 }
 
 # Refine the boundaries of the alignments for round $1, which are the last.

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Decode with a model adapted to each speaker: unsupervised, or from kev/adapt.sh.
+# Decode with a model adapted to each speaker: unsupervised, or from their enrolment.
 #
 # Usage: kev/decode.sh [options] <graph> <data> <decode-dir>
 #  e.g.: kev/decode.sh exp/tri1/graph data/test exp/tri1_kev/decode_test
@@ -13,7 +13,8 @@
 cmd=run.pl              # how to run jobs
 nj=4                    # number of jobs; the result does not depend on it
 stage=0                 # 0 first pass; round N gets posteriors at stage 2N-1 and decodes at stage 2N
-models_dir=             # use what kev/adapt.sh enrolled there, in a single pass
+models_dir=             # a folder of kev/adapt.sh, or a store of profiles: use those in a single pass
+profiles=false          # keep what is learnt of each speaker, as <decode-dir>/profiles/<speaker>.profile
 method=                 # by default that of the space, else gp
 adapt_opts=             # more options for the method, as kaldi-kev adapt takes them
 use_space=true          # false ignores the space
@@ -64,6 +65,14 @@ decode() {
     "$model" "$lang/HCLG.fst" ark:- ark:- "ark,t:$work/words.JOB" \| gzip -n \> "$work/$2.JOB.gz"
 }
 
+# to_posteriors ROUND LATTICES JOBS
+to_posteriors() {
+  rm -f "$work/post_$1".*
+  run "post_$1" "$3" gunzip -c "$2.JOB.gz" \| lenient lattice-to-post "--acoustic-scale=$label_acwt" \
+    ark:- "ark,scp:$work/post_$1.JOB.ark,$work/post_$1.JOB.scp"
+  cat "$work/post_$1".*.scp >"$work/post_$1.scp"
+}
+
 # The stages: a narrow pass and its posteriors for each round, and then the last pass.
 label_pass() {
   note "pass $(($1 + 1)), for labels"
@@ -73,10 +82,7 @@ label_pass() {
 posteriors() {
   local lattices=$work/pass$(($1 - 1)).lat jobs=$nj
   if [ "$1" -eq 1 ] && [ -n "$si_dir" ]; then lattices=$si_dir/lat jobs=$si_jobs; fi
-  rm -f "$work/post_$1".*
-  run "post_$1" "$jobs" gunzip -c "$lattices.JOB.gz" \| lenient lattice-to-post "--acoustic-scale=$label_acwt" \
-    ark:- "ark,scp:$work/post_$1.JOB.ark,$work/post_$1.JOB.scp"
-  cat "$work/post_$1".*.scp >"$work/post_$1.scp"
+  to_posteriors "$1" "$lattices" "$jobs"
   accumulate_shared "$1"
 }
 
@@ -85,6 +91,9 @@ last_pass() {
   # shellcheck disable=SC2086  # Several options.
   decode "$1" lat "${search[@]}" $decode_extra_opts
 }
+
+# With --profiles true, the last lattices give labels once more.
+last_posteriors() { to_posteriors "$1" "$work/lat" "$nj"; }
 
 plan decode
 run_stages

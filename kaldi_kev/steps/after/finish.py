@@ -17,6 +17,7 @@ import numpy as np
 
 from kaldi_kev.adapt import suspects
 from kaldi_kev.adapt.files.model_tables import INDEX, folder_name
+from kaldi_kev.adapt.files.profiles import stored_speakers
 from kaldi_kev.adapt.files.speaker_folder import TRANSFORM_HINT, set_up_files, speaker_files
 from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core import account
@@ -35,6 +36,7 @@ from kaldi_kev.steps.after import logs
 from kaldi_kev.steps.before import stages
 from kaldi_kev.steps.before.output_folder import StepFolder
 from kaldi_kev.steps.before.plan import Plan
+from kaldi_kev.steps.before.request import STORE
 from kaldi_kev.steps.during.enrolled import read_transformed
 from kaldi_kev.steps.during.findings import read_scores, read_unadapted
 
@@ -100,7 +102,8 @@ class Finisher:
         if request.step == "align_lats":
             return {key for path in self._work.glob("lat_*.scp") for key in read_pairs(path)}
         if request.aligns:
-            return self._aligned("ali.{}.gz")
+            decoded = self._work / f"post_{request.settings.rounds}.scp"
+            return self._aligned("ali.{}.gz").union(read_pairs(decoded) if self._plan.untranscribed else ())
         return set(self._utt2spk)
 
     def _decode(self, stage: Path) -> None:
@@ -194,18 +197,20 @@ class Finisher:
             write_file(stage / "num_jobs", f"{len(self._plan.jobs_of_splits)}\n")
             write_file(stage / account.FILE, account_text)
             results[step](stage)
+            if self._request.keeps_profiles:
+                make_folder(stage / STORE)
+                for path in stored_speakers(self._work / STORE).values():
+                    _link(path, stage / STORE / path.name)
             out.publish(stage, stale=out.results())
 
     def _tidy(self) -> None:
         """Remove what is large and quick to make again, and its marks, so that a resumption makes it."""
-        files = ("post_*", "sums_*", "lat.*", "lat_*", "models.*", "transformed.*", "feats.*")
+        files = ["sums_*", "lat.*", "lat_*", "models.*", "transformed.*", "feats.*", f"{STORE}/*"]
+        if not self._request.aligns:  # Those of adapt.sh belong to its passes, and stay as the alignments do.
+            files.append("post_*")
         stages_of_them = (
-            "posteriors",
-            "estimate_transforms",
-            "last_pass",
-            "generate_lattices",
-            "enrol",
-            "copy_features",
+            *("posteriors", "estimate_transforms", "last_pass", "last_posteriors", "generate_lattices"),
+            *("enrol", "write_profiles", "copy_features"),
         )
         for pattern in (*files, *(f"done/{function}_*" for function in stages_of_them)):
             for path in self._work.glob(pattern):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from kaldi_kev.adapt.system import MethodConfig
+from kaldi_kev.adapt.files.profiles import read_profile
+from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.folders import matching as fit
@@ -15,6 +16,7 @@ from kaldi_kev.kaldi.texts import read_pairs
 from kaldi_kev.steps.before import unused
 from kaldi_kev.steps.before.methods import adaptable_system, training_options
 from kaldi_kev.steps.before.request import Request
+from kaldi_kev.steps.before.store import profiles_of
 
 
 def _read(*_: object) -> None:
@@ -30,16 +32,46 @@ class StepInputs:
         self.system: ExperimentFolder = request.folder()
         self.alignments: list[Path] = []  # to train on
         self.lattices: list[Path] = []  # of --si-dir
-        self.method: MethodConfig | None = None  # of a step that adapts
+        self.adaptable: AdaptableSystem | None = None  # of a step that adapts
+        self.profiles: dict[str, Path] = {}  # of the data's speakers, in --models-dir
+        self.label_graph: Path | None = None  # if adapt.sh decodes anything
 
-    def _check_decode(self) -> None:
-        request, system = self._request, self.system
+    def _find_profiles(self) -> None:
+        request, folder = self._request, Path(self._request.models_dir)
+        if request.store:
+            self.profiles = profiles_of(request.store, self.data.utt2spk.values())
+        elif not (folder / "models.scp").exists():
+            wanted = "neither models.scp nor profiles" if request.decodes_enrolled else "no profiles"
+            raise KevError(f"{folder}: it has {wanted}; give a store, or a folder of kev/adapt.sh --profiles true")
+        elif request.aligns:
+            raise KevError(
+                f"{folder}: it has models but no profiles, which alignment needs; run kev/adapt.sh with --profiles true"
+            )
+
+    def check_label_graph(self, *, is_needed: bool) -> None:
+        """Check the graph of adapt.sh, once it is known whether any utterance lacks a transcript."""
+        if is_needed and (graph := self._request.label_graph):
+            Lang(graph).check_phones(self.system)
+            fit.check_graph(graph, self.system.si_model)
+            self.label_graph = graph
+        else:
+            unused.report_no_decoding(self._request)
+
+    def _check_decode(self, adaptable: AdaptableSystem) -> None:
+        request, system, method = self._request, self.system, adaptable.method
         fit.check_graph(self.lang.path, system.si_model)
         if request.si_dir and not request.models_dir:
             self.lattices = fit.lattice_files(Path(request.si_dir), system.si_model)
-        if request.exact and not (self.method and self.method.name == "kev" and self.method.si_space):
+        if request.exact and not (method.name == "kev" and method.si_space):
             raise UsageError(f"--exact: {system.path} has no space for kev; run kev/train.sh --method kev")
-        if request.models_dir:
+        if request.store:
+            if not self.profiles:
+                raise KevError(
+                    f"{request.store}: no speaker of {request.data} is enrolled there; use the same ids in both"
+                )
+            for path in self.profiles.values():
+                _read(read_profile(path, adaptable))
+        elif request.models_dir:
             folder = Path(request.models_dir)
             require(folder / "models.scp", folder / "base.mdl")
             if open_model(folder / "base.mdl").fingerprint.difference(system.si_model.fingerprint):
@@ -64,12 +96,13 @@ class StepInputs:
             if request.step == "train_edt":
                 require(*(lang.path / "phones" / name for name in ("sets.int", "extra_questions.int")))
             return None
-        adaptable = adaptable_system(request, system)
-        self.method = method = adaptable.method
-        if request.method_opts or not method.adapts_features:
+        if request.models_dir:
+            self._find_profiles()
+        self.adaptable = adaptable = adaptable_system(request, system)
+        if request.method_opts or not adaptable.method.adapts_features:
             _read(adaptable.si_estimator)  # It refuses options that go against the space, and a method that lacks one.
         unused.report_adapting(request, system, lang, adaptable)
         if request.step == "decode":
-            return self._check_decode()
+            return self._check_decode(adaptable)
         require(lang.path / "phones" / "disambig.int")
         _read(system.tree, lang.oov, lang.phone_list("optional_silence"), lang.lexicon(system.final_model))

@@ -17,7 +17,7 @@ from kaldi_kev.steps.before.survey import Survey
 
 # Options that change no result, and those that only name an input, whose content is compared instead.
 _NEUTRAL = ("dir", "plain_dir", "nj", "stage", "num_threads")
-_NAMING = ("data", "src_dir", "lang", "transform_dir", "model", "final_model", "iter", "alignment_model")
+_NAMING = ("data", "src_dir", "lang", "graph", "transform_dir", "model", "final_model", "iter", "alignment_model")
 
 
 def _archives(script: Path) -> list[Path]:
@@ -31,22 +31,32 @@ def _named_in(value: object) -> list[Path]:
     return [Path(path) for word in str(value).split() if os.path.isfile(path := word.partition("=")[2])]
 
 
+def _enrolled(request: Request, given: StepInputs) -> list[Path]:
+    """List the files of --models-dir that the step reads."""
+    if request.store or not request.models_dir:
+        return list(given.profiles.values())
+    folder = Path(request.models_dir)
+    return [
+        *(path for name in ("models", "transformed") for path in _archives(folder / f"{name}.scp")),
+        *sorted(path for pattern in ("*.scp", "weights.*", "transforms.*") for path in folder.glob(pattern)),
+    ]
+
+
 def _files(request: Request, given: StepInputs) -> dict[str, list[Path]]:
-    system, lang, enrolled = given.system, given.lang.path, Path(request.models_dir)
+    system, lang = given.system, given.lang.path
     tables = ("HCLG.fst",) if request.step == "decode" else ("L.fst", "oov.int")
     groups = {
         "the model": [system.si_path, system.final_path, system.path / "tree"],
         "the set-up of the features": [system.path / name for name in SET_UP],
         "the speaker spaces": [system.path / name for name in SPACES if request.adapts and request.use_space],
-        "the graph or lang folder": [*(lang / name for name in ("words.txt", *tables)), *sorted(lang.glob("phones/*"))],
+        "the graph or lang folder": [
+            *(lang / name for name in ("words.txt", *tables)),
+            *sorted(lang.glob("phones/*")),
+            *([given.label_graph / "HCLG.fst"] if given.label_graph else []),
+        ],
         "the alignments": given.alignments,
         "the lattices of --si-dir": given.lattices,
-        "the enrolled models": [
-            *(path for name in ("models", "transformed") for path in _archives(enrolled / f"{name}.scp")),
-            *sorted(path for pattern in ("*.scp", "weights.*", "transforms.*") for path in enrolled.glob(pattern)),
-        ]
-        if request.models_dir
-        else [],
+        "the enrolled models": _enrolled(request, given),
     }
     return {name: [path for path in paths if os.path.isfile(path)] for name, paths in groups.items()}
 

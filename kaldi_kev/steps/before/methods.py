@@ -6,6 +6,7 @@ import dataclasses
 from typing import Any
 
 from kaldi_kev import methods
+from kaldi_kev.adapt.settings import Task
 from kaldi_kev.adapt.space import open_space, trainable
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.core.options import build, convert, parse_values
@@ -47,4 +48,7 @@ def adaptable_system(request: Request, folder: ExperimentFolder) -> AdaptableSys
     kind = methods.find(method.name).Options
     method = dataclasses.replace(method, options=parse_values(kind, given))
     build(kind, method.options, method.name)
-    return AdaptableSystem.of(folder, Lang(request.lang).silence_phones, method, request.settings)
+    settings = request.settings
+    if request.decodes_enrolled and request.store:  # A profile is labelled speech, from which one round makes a model.
+        settings = dataclasses.replace(settings, task=Task.ENROL, rounds=1)
+    return AdaptableSystem.of(folder, Lang(request.lang).silence_phones, method, settings)

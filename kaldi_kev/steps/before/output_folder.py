@@ -7,19 +7,20 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+from kaldi_kev.adapt.files.profiles import SUFFIX
 from kaldi_kev.adapt.files.speaker_folder import earlier_speaker_files
 from kaldi_kev.core import account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.output_folder import OutputFolder, files_under
 from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, SPACES, TREE_FILES
 from kaldi_kev.steps.before import stages
-from kaldi_kev.steps.before.request import Request
+from kaldi_kev.steps.before.request import STORE, Request
 
 _TABLES = re.compile(
     r"(lat|ali|fsts|trans|transforms|weights|models|transformed|space|alispace)(\.[0-9]+)?(\.gz|\.ark|\.scp|\.stats)?"
 )
 _STAGE_LOG = re.compile(
-    r"log/(index|graphs|refine|lattices|retry|join|best_paths|features|train_edt|(acc|train)_(ali)?space"
+    r"log/(index|graphs|refine|lattices|retry|join|best_paths|profiles|features|train_edt|(acc|train)_(ali)?space"
     r"|(align|adapt|decode|post|observe|transforms)_[0-9]+)\.[0-9]+\.log"
 )
 _SCORES = re.compile(r"[wc]er_.*|scoring(_\w+)?|score_[0-9][0-9._]*")  # as Kaldi's scoring scripts name them
@@ -58,6 +59,9 @@ class StepFolder(OutputFolder):
             for speaker in sorted(os.listdir(self.path / "speakers")):
                 found += earlier_speaker_files(self, f"speakers/{speaker}")
             found.append("speakers/spk2mdl")
+        # A store of the user's own may stay, unless ours is to take its place.
+        profiles = [f"{STORE}/{path.name}" for path in sorted(self.path.glob(f"{STORE}/*{SUFFIX}"))]
+        found += [name for name in profiles if self._request.keeps_profiles or name in self.record.names()]
         return [name for name in found + self._scores() if (self.path / name).is_file()]
 
     def spare(self, inputs: Iterable[Path]) -> None:

@@ -29,6 +29,8 @@ class Plan:
     jobs_of_shared: dict[str, list[int]] = field(default_factory=dict)  # the jobs of each speaker who has several
     unusable: list[str] = field(default_factory=list)  # speakers with no usable utterance
     unlearnt: list[str] = field(default_factory=list)
+    untranscribed: list[str] = field(default_factory=list)  # utterances that adapt.sh decodes
+    superseded: dict[str, list[int]] = field(default_factory=dict)  # sounds in each profile that are labelled anew
     raw_dim: int = 0  # of the data folder's features
     transformed: bool = False  # whether the jobs have transforms
     spaces: dict[str, tuple[str, bool]] = field(default_factory=dict)  # to learn: the model, and if it sees transforms

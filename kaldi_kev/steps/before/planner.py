@@ -26,7 +26,7 @@ from kaldi_kev.kaldi.fst import fst_bytes
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_table
-from kaldi_kev.steps.before import inputs, shares, stages
+from kaldi_kev.steps.before import inputs, shares, stages, store
 from kaldi_kev.steps.before import plan as state
 from kaldi_kev.steps.before.checks import StepInputs
 from kaldi_kev.steps.before.output_folder import StepFolder
@@ -63,7 +63,7 @@ class Planner:
 
     def _check_folders(self) -> None:
         request, own = self._request, Path(self._request.dir)
-        folders = [request.data, request.lang, request.si_dir, request.models_dir, request.transform_dir]
+        folders = [request.data, request.lang, request.graph, request.si_dir, request.models_dir, request.transform_dir]
         if request.step != "decode":
             folders.append(request.src_dir)
         for other in filter(None, folders):
@@ -121,7 +121,9 @@ class Planner:
         plan, survey = Plan(request, {}, inputs.options(request)), Survey(self._data, Account())
         survey.check_features(system)
         if request.aligns:
-            survey.check_text(self._lang, align_all=request.task is Task.ALIGN)
+            survey.check_text(self._lang, align_all=request.task is Task.ALIGN, can_decode=bool(request.label_graph))
+        if request.task is Task.ENROL:
+            self._given.check_label_graph(is_needed=bool(survey.untranscribed))
         if self._given.alignments:
             survey.check_alignments(self._given.alignments)
         if request.step == "train":
@@ -131,12 +133,14 @@ class Planner:
                 transforms_in(folder := Path(request.transform_dir)), system.final_model.gmm.dim, folder
             )
         plan.inputs = inputs.contents(request, self._given, survey)
+        if request.aligns and request.store and self._given.adaptable:
+            plan.superseded = store.count_once(survey, self._given.profiles, self._given.adaptable)
         return plan, survey
 
     def _share_out(self, plan: Plan, survey: Survey) -> None:
         """Give the plan its jobs, and write their lists."""
         request, system = self._request, self._system
-        divisible = bool(self._given.method and self._given.method.can_sum_pieces)
+        divisible = bool(self._given.adaptable and self._given.adaptable.method.can_sum_pieces)
         groups, numbers = shares.divide(survey, request.nj, request.per_utt, divisible), itertools.count(1)
         plan.jobs_of_splits = [[next(numbers) for _ in group] for group in groups]
         own = [share for group in groups for share in group]
@@ -149,7 +153,7 @@ class Planner:
         plan.jobs_of_shared = {name: jobs for name, jobs in jobs_of.items() if len(jobs) > 1}
         plan.unusable = sorted(set(self._data.utt2spk.values()) - {self._data.utt2spk[key] for key in survey.frames})
         plan.account, plan.unlearnt, plan.transformed = survey.account, survey.unlearnt, bool(survey.transforms)
-        plan.raw_dim = survey.raw_dim
+        plan.raw_dim, plan.untranscribed = survey.raw_dim, survey.untranscribed
         shares.write(survey, own, request.work)
         if request.aligns and self._lang.is_graph:
             write_file(request.work / "L.fst", fst_bytes(self._lang.lexicon(system.final_model)))
@@ -213,6 +217,8 @@ class Planner:
         boosted = self._lang.phone_list("optional_silence") if request.boost_silence != 1 else ()
         lexicon = f"{request.plain_dir}/split/L.fst" if self._lang.is_graph else self._lang.path / "L.fst"
         return {
+            "has_untranscribed": str(bool(self._given.label_graph)).lower(),
+            "graph": self._plain(self._given.label_graph) if self._given.label_graph else "",
             "lexicon": self._plain(lexicon),
             "retry_beam": str(request.retry_beam if request.retry_beam > request.beam else 0),
             "boosted_phones": ":".join(map(str, boosted)),
@@ -247,7 +253,7 @@ class Planner:
             **names,
             **self._pipes(plan),
             **self._aligning(),
-            **search_options(request),
+            **search_options(request, has_untranscribed=bool(plan.untranscribed)),
             **self._training(plan),
             "si_dir": request.si_dir and self._plain(request.si_dir),
             "si_jobs": str(len(self._given.lattices)),

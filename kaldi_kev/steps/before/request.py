@@ -5,9 +5,11 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from kaldi_kev import methods
+from kaldi_kev.adapt.files.profiles import stored_speakers
 from kaldi_kev.adapt.settings import (
     ALIGNMENT_BEAM,
     ALIGNMENT_SCALE,
@@ -26,6 +28,7 @@ from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.options import read_options, split_options
 
 STEPS = ("train", "train_edt", "adapt", "align", "align_lats", "decode")
+STORE = "profiles"  # the folder of a step's profiles
 _TASKS = {"adapt": Task.ENROL, "align": Task.ALIGN, "align_lats": Task.ALIGN, "decode": Task.DECODE}
 _SCALES = f"--transition-scale=1.0 --acoustic-scale={ALIGNMENT_SCALE} --self-loop-scale={SELF_LOOP_SCALE}"
 _GRAPH_SCALES = f"--transition-scale=1.0 --self-loop-scale={SELF_LOOP_SCALE}"  # align_lats.sh has --acoustic-scale.
@@ -59,6 +62,8 @@ class Request:
     iter: str = option("", "")
     alignment_model: str = option("", "")
     models_dir: str = option("", "")
+    profiles: bool = option(False, "")
+    graph: str = option("", "")
     si_dir: str = option("", "")
     per_utt: bool = option(False, "")
     exact: bool = option(False, "")
@@ -109,6 +114,8 @@ class Request:
             raise UsageError("--per-utt: enrolled models are by speaker; leave it out")
         if self.step == "align_lats" and "acoustic-scale" in self.scale_opts:
             raise UsageError("--scale-opts: here they go into the graphs; give --acoustic-scale to the step itself")
+        if self.transform_dir and self.store:
+            raise UsageError("--transform-dir: profiles hold speech without those transforms; leave it out")
         if self.transform and self.transform_dir:
             raise UsageError(
                 "--transform: those of --transform-dir cannot be folded into a model; leave one of them out"
@@ -134,10 +141,34 @@ class Request:
         return self.task is not None
 
     @property
+    def decodes_enrolled(self) -> bool:
+        """Whether the step decodes in one pass, with what was learnt earlier."""
+        return self.step == "decode" and bool(self.models_dir)
+
+    @property
+    def keeps_profiles(self) -> bool:
+        """Whether the step writes profiles, which it can only if it learns something of speakers."""
+        return self.profiles and not (self.per_utt or self.models_dir)
+
+    @cached_property
+    def store(self) -> Path | None:
+        """The folder of profiles that --models-dir is or has. A decode prefers models that are already made."""
+        folder = Path(self.models_dir)
+        if not self.models_dir or (self.decodes_enrolled and (folder / "models.scp").exists()):
+            return None
+        return next(filter(stored_speakers, (folder, folder / STORE)), None)
+
+    @property
+    def label_graph(self) -> Path | None:
+        """The graph folder with which adapt.sh can label speech that has no transcript."""
+        has_own = self.step == "adapt" and Path(self.lang, "HCLG.fst").exists()
+        return Path(self.graph or self.lang) if self.graph or has_own else None
+
+    @property
     def settings(self) -> Settings:
         """How a step that adapts is to go about it. Enrolled models need no round, and only the last pass."""
         task = _TASKS[self.step]
-        rounds = 0 if self.models_dir else self.num_iters or ROUNDS[task]
+        rounds = 0 if self.decodes_enrolled else self.num_iters or ROUNDS[task]
         return Settings(
             task, rounds, self.refine, self.silence_weight, self.fmllr_update_type, self.keep_suspects, self.exact
         )
@@ -149,6 +180,8 @@ class Request:
         names = ["silence_weight", "fmllr_update_type", "first_max_active"]
         if self.aligns:
             names = ["beam", "retry_beam", "fmllr_update_type", "scale_opts"]
+        if self.step == "adapt":
+            names.append("first_max_active")
         if self.step == "align_lats":
             names.append("acoustic_scale")
         values = {"num_iters": self.settings.rounds} | {name: getattr(self, name) for name in names}

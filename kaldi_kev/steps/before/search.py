@@ -6,6 +6,7 @@ from kaldi_kev.adapt.settings import label_search
 from kaldi_kev.steps.before.request import Request
 
 _MIN_ACTIVE = 200  # as in Kaldi's programs
+_USUAL_DECODE = 0.083333, 13.0, 6.0  # the acoustic scale, beam and lattice beam of decode.sh
 _LABEL_LATTICE_BEAM, _LABEL_MIN_ACTIVE = 3.0, 50
 
 
@@ -21,7 +22,7 @@ def _for_labels(request: Request, scale: float, beam: float, lattice_beam: float
     return {"label_search": options, "label_acwt": str(scale)}
 
 
-def search_options(request: Request) -> dict[str, str | list[str]]:
+def search_options(request: Request, *, has_untranscribed: bool) -> dict[str, str | list[str]]:
     """Give the script's variables for the passes that make lattices."""
     if request.step == "decode":
         last = request.acwt, request.beam, request.lattice_beam
@@ -33,4 +34,4 @@ def search_options(request: Request) -> dict[str, str | list[str]]:
             "search": _options(scale, beam, kept, request.max_active, _MIN_ACTIVE),
             "retry_search": _options(scale, max(request.retry_beam, beam), kept, 2**31 - 1, _MIN_ACTIVE),
         }
-    return {}
+    return _for_labels(request, *_USUAL_DECODE) if has_untranscribed else {}

@@ -21,15 +21,21 @@ JobPiece = tuple[str, Sequence[str]]  # what is adapted to (a speaker or an utte
 
 
 def divide(survey: Survey, count: int, per_utterance: bool, divisible: bool) -> list[list[Sequence[JobPiece]]]:
-    """Divide the speech among our jobs, grouped as Kaldi's. Unless `divisible`, a speaker is one piece."""
-    utterances = by_speaker(survey.frames, survey.data.utt2spk)
+    """Divide the speech among our jobs, grouped as Kaldi's. Unless `divisible`, a speaker is one piece.
+
+    Transcribed speech and the rest are cut into pieces separately, as a profile's are.
+    """
+    utterances, untranscribed = by_speaker(survey.frames, survey.data.utt2spk), set(survey.untranscribed)
 
     def own(speaker: str) -> Iterator[JobPiece]:
         keys = utterances.get(speaker, [])
         if per_utterance:
             yield from ((key, [key]) for key in keys)
+        elif divisible:
+            kinds = [key for key in keys if key not in untranscribed], [key for key in keys if key in untranscribed]
+            yield from ((speaker, run) for kind in kinds if kind for run in pieces(kind, survey.frames))
         elif keys:
-            yield from ((speaker, run) for run in (pieces(keys, survey.frames) if divisible else [keys]))
+            yield speaker, keys
 
     theirs = splitting.as_kaldi_splits(survey.data.utt2spk, count)
     groups = [[piece for speaker in sorted(speakers, key=encode) for piece in own(speaker)] for speakers in theirs]
@@ -47,8 +53,8 @@ def write(survey: Survey, shares: Sequence[Sequence[JobPiece]], work: Path) -> N
         make_folder(folder := work / str(job))
         keys = [key for _, own in share for key in own]
         for name, table in tables.items():
-            if table:
-                write_file(folder / name, "".join(f"{key} {table[key]}\n" for key in keys))
+            if table or (name == "text.int" and survey.untranscribed):
+                write_file(folder / name, "".join(f"{key} {table[key]}\n" for key in keys if key in table))
         write_file(folder / "pieces", "".join(f"{name} {' '.join(own)}\n" for name, own in share))
         write_pairs(folder / "cmvn.scp", {who: cmvn[who] for key in keys if (who := data.utt2spk[key]) in cmvn})
         if survey.transforms:

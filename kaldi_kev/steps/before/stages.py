@@ -32,6 +32,7 @@ _LATE_OPTIONS = {
     **dict.fromkeys(("whole_models", "transform"), ("enrol",)),
     **dict.fromkeys(("max_active", "final_beam", "decode_extra_opts"), ("last_pass", "generate_lattices")),
     "refine": ("refine_boundaries",),
+    "profiles": ("enrol", "last_pass"),
     "generate_ali_from_lats": ("best_paths",),
 }
 
@@ -55,6 +56,8 @@ def _decoding(request: Request) -> Iterator[Stage]:
             yield Stage(number, "posteriors", action.number)
         elif action == schedule[-1]:
             yield Stage(number, "last_pass", action.number)
+            if request.keeps_profiles:
+                yield from (Stage(number, name, action.number + 1) for name in ("last_posteriors", "write_profiles"))
         elif action.number or not request.si_dir:
             yield Stage(number, "label_pass", action.number)
 
@@ -72,6 +75,8 @@ def _aligning(request: Request) -> Iterator[Stage]:
             yield Stage(number, "estimate_transforms", action.number)
         else:
             yield from (Stage(number, "refine_boundaries", action.number), Stage(number, "enrol", action.number))
+            if request.keeps_profiles:
+                yield Stage(number, "write_profiles", action.number)
     if request.step == "align":
         yield Stage(len(schedule) + 1, "refine_boundaries", schedule[-1].number + 1)
 

@@ -33,6 +33,7 @@ class Survey:
     checksum: int = 0  # of their features and CMVN statistics
     transcripts: dict[str, list[int]] = field(default_factory=dict)
     unlearnt: list[str] = field(default_factory=list)  # aligned, but never adapted on
+    untranscribed: list[str] = field(default_factory=list)  # to be decoded
     transforms: dict[str, Array] = field(default_factory=dict)
     transform_of: dict[str, str] = field(default_factory=dict)  # by utterance
 
@@ -78,14 +79,19 @@ class Survey:
             self.account.leave_out(key, "it is in utt2spk but not in feats.scp; run utils/fix_data_dir.sh")
         self._check()
 
-    def check_text(self, lang: Lang, align_all: bool) -> None:
+    def check_text(self, lang: Lang, *, align_all: bool, can_decode: bool) -> None:
         """Look the transcripts up. With `align_all`, even those that teach nothing are aligned, as in Kaldi."""
-        require(self.data.path / "text")
-        vocabulary, text = Vocabulary(lang.numbers), self.data.text
+        if not can_decode:
+            require(self.data.path / "text")
+        vocabulary, text = Vocabulary(lang.numbers), self.data.text if (self.data.path / "text").exists() else {}
         self.account.word_list, faults = str(lang.path / "words.txt"), {}
         for key in sorted(text.keys() - self.data.utt2spk.keys()):
             self.account.remark(key, f"Lines of {self.data.path / 'text'} for utterances that are not in utt2spk")
         for key in list(self.frames):
+            if key not in text and can_decode:
+                self.untranscribed.append(key)
+                self.account.remark(key, "Utterances with no transcript, which were labelled by decoding")
+                continue
             if key not in text:
                 self._drop(key, NO_TRANSCRIPT)
                 continue

@@ -23,6 +23,10 @@ logger = logging.getLogger(__name__)
 _ENROLLED = "the models of --models-dir are adapted already, and decode in one pass"
 
 
+def _has_made_models(request: Request) -> bool:
+    return request.decodes_enrolled and not request.store
+
+
 def _of_inner_options(request: Request) -> Rules:
     """Yield the options in --adapt-opts and its like that the step sets itself."""
     if request.inner_options().get("method") != request.method and request.method:
@@ -43,7 +47,7 @@ def _of_alignment(request: Request, lang: Lang) -> Rules:
     if not lang.phone_list("optional_silence"):
         yield "boost_silence", f"{lang.path} has no optional silence"
     if request.fmllr_update_type == "none":
-        yield "num_iters use_space keep_suspects", "with --fmllr-update-type none, nothing is adapted"
+        yield "num_iters use_space keep_suspects models_dir", "with --fmllr-update-type none, nothing is adapted"
 
 
 def _of_decoding(request: Request) -> Rules:
@@ -52,6 +56,12 @@ def _of_decoding(request: Request) -> Rules:
     if request.final_model:
         yield "iter", "--final-model names the model"
     if request.models_dir:
+        yield "profiles", "with --models-dir nothing is learnt from this speech"
+    if request.per_utt:
+        yield "profiles", "a profile is a speaker's, and --per-utt adapts to none"
+    if request.store:
+        yield "num_iters si_dir label_acwt first_beam first_max_active", "profiles decode in one pass"
+    elif request.models_dir:
         yield "num_iters si_dir label_acwt first_beam first_max_active silence_weight fmllr_update_type", _ENROLLED
         folder = Path(request.models_dir)
         if not request.exact:
@@ -76,7 +86,7 @@ def _of_spaces(request: Request, folder: ExperimentFolder, system: AdaptableSyst
 def _report_own_spaces(request: Request, folder: ExperimentFolder, system: AdaptableSystem) -> None:
     """Say what becomes of the spaces in the model's folder."""
     method = system.method
-    if not request.use_space or request.models_dir:
+    if not request.use_space or _has_made_models(request):
         return
     if method.adapts_features and not (method.si_space or folder_space(folder, transformed=False)):
         logger.info(
@@ -100,9 +110,16 @@ def report_adapting(request: Request, folder: ExperimentFolder, lang: Lang, syst
     if not (inner := request.inner_options()):
         return
     # An exact decode still scores with the space, and by its objective.
-    spent = inner.keys() - ({"method", "space", "objective"} if request.exact else set()) if request.models_dir else ()
+    needed = {"method", "space", "objective"} if request.exact else set()
+    spent = inner.keys() - needed if _has_made_models(request) else ()
     inner_rules = [(" ".join(sorted(spent)), _ENROLLED), *_of_inner_options(request), *system.si_estimator.unused()]
     report_unused(inner, inner_rules, "in --adapt-opts")
+
+
+def report_no_decoding(request: Request) -> None:
+    """Warn of the options for speech without a transcript, in a run of adapt.sh that decodes none."""
+    why = "every utterance has a transcript" if request.label_graph else "there is no graph to decode with"
+    report_unused(changed(request), [("graph first_beam first_max_active", why)])
 
 
 def report_training(request: Request, folder: ExperimentFolder, lang: Lang, options: Any) -> None:

@@ -46,6 +46,10 @@ class Findings(contextlib.AbstractContextManager["Findings"]):
         """Give the verdict of round 1 on an utterance."""
         return Fit(self._scores.get(key, 0.0), is_suspect=key in self._scores)
 
+    def discard(self) -> None:
+        """Write nothing: this process has repeated a part of another's work, whose findings are whole."""
+        self._suspects, self.account = {}, Account()
+
     def __exit__(self, *_: object) -> None:
         for name, scores in self._suspects.items():
             write_pairs(self._work / name, scores)

@@ -11,9 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
+from kaldi_kev.adapt.estimator import Unadapted
+from kaldi_kev.adapt.files.profiles import read_profile
 from kaldi_kev.adapt.files.speech_tables import Tally
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.labelling import AlignedFrames, label_piece
+from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.refining import refined_alignment
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, UtteranceScores
@@ -37,12 +40,13 @@ from kaldi_kev.methods.fmllr import FmllrStats
 from kaldi_kev.steps.before import shares
 from kaldi_kev.steps.before.methods import adaptable_system
 from kaldi_kev.steps.before.plan import Plan
+from kaldi_kev.steps.before.store import profiles_of
 from kaldi_kev.steps.during.enrolled import EnrolledModels, WeightedGmm, write_transformed
 from kaldi_kev.steps.during.findings import Findings
 
 logger = logging.getLogger(__name__)
 
-_FAINT = 0.01  # A smaller posterior of a pdf costs as much time as any, and tells nothing.
+FAINT_POSTERIOR = 0.01  # A smaller posterior of a pdf costs as much time as any, and tells nothing.
 
 
 def _write_stats(writer: Writer, sums: SpeakerStats) -> None:
@@ -51,13 +55,15 @@ def _write_stats(writer: Writer, sums: SpeakerStats) -> None:
         writer.integers(stats.index)
         writer.matrix(np.column_stack([stats.counts, stats.sums]))
     writer.matrix(fmllr.quadratics.reshape(len(fmllr.quadratics), -1))
+    writer.integer(int(sums.is_unsupervised))
 
 
 def _read_stats(reader: Reader, dim: int) -> SpeakerStats:
     parts = [(reader.integers().astype(np.int64), reader.matrix().reshape(-1, 1 + dim)) for _ in range(2)]
     means, fmllr = (Stats(index, rows[:, 0], rows[:, 1:]) for index, rows in parts)
     quadratics = reader.matrix()
-    return SpeakerStats(means, FmllrStats(fmllr, quadratics.reshape(dim, dim + 1, -1)) if quadratics.size else None)
+    sums = FmllrStats(fmllr, quadratics.reshape(dim, dim + 1, -1)) if quadratics.size else None
+    return SpeakerStats(means, sums, is_unsupervised=bool(reader.count()))
 
 
 @dataclass(frozen=True)
@@ -80,7 +86,7 @@ class Worker(contextlib.ExitStack):
         super().__init__()
         self._plan = plan = Plan.load(work)
         self._work, self._job, self._round, self._request = work, job, round, plan.request
-        self._unlearnt = set(plan.unlearnt)
+        self._unlearnt, self._untranscribed = set(plan.unlearnt), set(plan.untranscribed)
         self._findings = self.enter_context(Findings(work, job, round))
         self._features = self.enter_context(Lookup("ark:-", read_features))
 
@@ -89,10 +95,13 @@ class Worker(contextlib.ExitStack):
         return adaptable_system(self._request, self._request.folder())
 
     @functools.cached_property
-    def _labels(self) -> Lookup[Posterior]:
-        """The alignments or the posteriors that this round learns from."""
-        if not self._request.aligns:
-            return self.enter_context(Lookup(f"scp:{self._work}/post_{self._round}.scp", READERS["post"]))
+    def _posteriors(self) -> Lookup[Posterior]:
+        """The labels of decoded speech that this round learns from."""
+        return self.enter_context(Lookup(f"scp:{self._work}/post_{self._round}.scp", READERS["post"]))
+
+    @functools.cached_property
+    def _alignments(self) -> Lookup[Posterior]:
+        """Those of transcribed speech."""
         name = "ali" if self._round > self._system.settings.last_pass else f"ali_{self._round}"  # "ali" is refined.
         return self.enter_context(Lookup(f"ark:{self._work}/{name}.{self._job}.gz", READERS["ali"]))
 
@@ -117,7 +126,7 @@ class Worker(contextlib.ExitStack):
         """Label a piece by Kaldi's alignments of its transcripts."""
         utterances, is_first_pass = {}, self._round == 1
         for key in keys:
-            if (labels := self._labels.take(key)) is not None and key not in self._unlearnt:
+            if (labels := self._alignments.take(key)) is not None and key not in self._unlearnt:
                 features, fit = share.features[key], self._findings.fit_of(key)
                 if is_first_pass:
                     fit = speaker.score_transcript(labels.ids, UtteranceScores(speaker.scorer, features), self._pause)
@@ -129,21 +138,28 @@ class Worker(contextlib.ExitStack):
 
     def _decoded_piece(self, speaker: AdaptingSpeaker, share: _Share, keys: Sequence[str]) -> LabelledSpeech:
         """Label a piece by the posteriors of its lattices."""
-        transitions, piece = self._system.si_model.transitions, LabelledSpeech(self._system.si_model, speaker.name)
+        transitions = self._system.si_model.transitions
+        piece = LabelledSpeech(self._system.si_model, speaker.name, is_unsupervised=self._request.aligns)
         tally = Tally("the features", f"scp:{self._work}/post_{self._round}.scp")
         for key in keys:
-            if (labels := self._labels.take(key)) is not None:
+            if (labels := self._posteriors.take(key)) is not None:
                 fits_model = labels.ids.max(initial=0) <= transitions.num_ids  # If not, the tally says so.
-                merged = labels.merged(transitions.pdf_of, _FAINT) if fits_model else labels
+                merged = labels.merged(transitions.pdf_of, FAINT_POSTERIOR) if fits_model else labels
                 tally.add(piece, key, share.features[key], merged)
             elif self._request.si_dir and self._round == 1:
                 logger.warning("No lattice in --si-dir for %s, which is decoded but not adapted on", key)
         return piece
 
+    def _is_decoded(self, key: str) -> bool:
+        return key in self._untranscribed or not self._request.aligns
+
     def _accumulated(self, share: _Share) -> Iterator[SpeakerStats]:
         speaker = self._speaker(share.name, self._round - 1)
-        label = self._aligned_piece if self._request.aligns else self._decoded_piece
-        return (speaker.accumulate(label(speaker, share, keys)) for keys in share.pieces)
+        for keys in share.pieces:
+            if aligned := [key for key in keys if not self._is_decoded(key)]:
+                yield speaker.accumulate(self._aligned_piece(speaker, share, aligned))
+            if decoded := list(filter(self._is_decoded, keys)):
+                yield speaker.accumulate(self._decoded_piece(speaker, share, decoded))
 
     def accumulate(self) -> None:
         """Write the sums over this job's pieces of the speakers who are spread over several jobs."""
@@ -152,10 +168,20 @@ class Worker(contextlib.ExitStack):
                 for stats in self._accumulated(share) if share.name in self._plan.jobs_of_shared else ():
                     table.write(share.name, _write_stats, stats)
 
+    def _profile(self, name: str) -> Profile | None:
+        """Read a speaker's profile from --models-dir, less the utterances that this run labels anew."""
+        if not (self._request.store and (found := profiles_of(self._request.store, [name]))):
+            return None
+        profile = read_profile(found[name], self._system, name)
+        for sound in self._plan.superseded.get(name, ()):
+            profile.recent.pop(sound, None)
+        return profile
+
     def _adapted(self, share: _Share) -> AdaptingSpeaker:
         if not self._round:
             return self._speaker(share.name, 0)
-        speaker = self._speaker(share.name, self._round - 1)
+        profile, before = self._profile(share.name), self._round - 1
+        speaker = profile.listener(before, self._findings.account) if profile else self._speaker(share.name, before)
         if jobs := self._plan.jobs_of_shared.get(share.name):
             read = functools.partial(_read_stats, dim=self._system.si_model.gmm.dim)
             tables = (read_table(f"ark:{self._work}/sums_{self._round}.{job}", read, {share.name}) for job in jobs)
@@ -178,13 +204,19 @@ class Worker(contextlib.ExitStack):
     def _scorer(self, share: _Share, enrolled: EnrolledModels | None) -> tuple[Scorer, Array | None]:
         if enrolled:
             return enrolled.take(share.name, self._findings.account)
+        if profile := self._profile(share.name):
+            speaker = profile.speaker(self._findings.account)
+            return speaker.model_scorer(), speaker.transform
+        if self._request.store:
+            Unadapted.NOT_ENROLLED.report(share.name, self._findings.account)
         speaker = self._adapted(share)
         return speaker.scorer, speaker.transform
 
     def score(self) -> None:
         """Write log-likelihoods, for Kaldi to decode with. The last pass also leaves its transforms."""
         request, system = self._request, self._system
-        enrolled = self.enter_context(EnrolledModels(Path(request.models_dir), system)) if request.models_dir else None
+        has_models = request.models_dir and not request.store
+        enrolled = self.enter_context(EnrolledModels(Path(request.models_dir), system)) if has_models else None
         table, transforms = self.enter_context(TableWriter("ark:-")), self._transform_table()
         for share in self._shares():
             scorer, transform = self._scorer(share, enrolled)
@@ -194,6 +226,17 @@ class Worker(contextlib.ExitStack):
             for key, scores in zip(share.keys, ordered_map(scorer, features, threads), strict=True):
                 table.write(key, Writer.matrix, scores)
             del scorer  # Its model's memory serves the next speaker.
+
+    def score_untranscribed(self) -> None:
+        """Write the log-likelihoods of the utterances that an enrolment has to decode."""
+        table = self.enter_context(TableWriter("ark:-"))
+        for share in self._shares():
+            if keys := list(filter(self._is_decoded, share.keys)):
+                scorer = self._adapted(share).model_scorer() if self._round else self._system.unadapted.log_likelihoods
+                for key in keys:
+                    table.write(key, Writer.matrix, scorer(share.features[key]))
+                del scorer
+        self._findings.discard()  # `transforms` has done this round for all the speakers.
 
     def refine(self) -> None:
         """Write the alignments of the last pass, with their boundaries refined by the model that made them."""

@@ -11,6 +11,7 @@ from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.steps.before import inputs, stages
 from kaldi_kev.steps.before.plan import Plan
 from kaldi_kev.steps.before.request import Request
+from tests.step_fixtures import write_store
 from tests.support import RELEASED, contents, edit, matrices, write_table
 
 SPLIT = Path("exp/out/split")
@@ -57,6 +58,16 @@ def transforms():
     return lambda: write(2)
 
 
+def partly_transcribed():
+    edit("data/test/text", "^spkY.*\n", "")
+    return append("exp/tri1/graph/HCLG.fst")()
+
+
+def store():
+    write_store("store", 3)
+    return lambda: write_store("store", 2)
+
+
 # Each prepares the first run, and returns the change.
 CHANGES = {
     "features": (lambda: rewrite("feats"), "decode", {}),
@@ -69,6 +80,9 @@ CHANGES = {
     "spaces": (lambda: lambda: shutil.copy(RELEASED / "v1.gp.space", "exp/tri1/final.space"), "decode", {}),
     "model": (append("exp/tri1/final.mdl"), "train", {}),
     "alignments": (lambda: lambda: shutil.copy("exp/tri1/ali.1.gz", "exp/tri1/ali.2.gz"), "train", {}),
+    "graph or lang": (partly_transcribed, "adapt", {"graph": "exp/tri1/graph"}),
+    "enrolled models": (store, "align", {"models_dir": "store"}),
+    "enrolled": (store, "decode", {"models_dir": "store"}),
     "transforms": (transforms, "decode", {"transform_dir": "exp/tri1"}),
 }
 
@@ -97,6 +111,8 @@ def test_the_same_data_under_another_name_is_no_change(plan, ran):
         ("decode", {"method_opts": "--without=bias"}, "0"),
         ("decode", {"max_active": 900}, "4"),
         ("align", {"scale_opts": "--acoustic-scale=1"}, "0"),
+        ("decode", {"profiles": "true"}, "4"),
+        ("adapt", {"profiles": "true"}, "3"),
         ("align", {"refine": "false"}, "4"),
         ("align_lats", {"acoustic_scale": 1}, "0"),
         ("align_lats", {"final_beam": 5}, "2"),  # The lattices of stage 3 need its transforms.
@@ -119,7 +135,7 @@ def test_a_file_that_an_option_names_counts_as_part_of_it(plan, ran):
 
 def test_only_the_options_that_change_no_result_or_name_an_input_are_not_compared():
     others = {field.name for field in dataclasses.fields(Request)} - inputs.options(Request(step="decode")).keys()
-    paths = "dir plain_dir data src_dir lang transform_dir model final_model iter alignment_model"
+    paths = "dir plain_dir data src_dir lang graph transform_dir model final_model iter alignment_model"
     assert others == {*paths.split(), "nj", "stage", "num_threads"}
 
 

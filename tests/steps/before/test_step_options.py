@@ -21,12 +21,14 @@ from kaldi_kev.steps.before.request import STEPS, Request
 from kaldi_kev.steps.during.findings import Findings
 from tests.options import Seen, other_value, verdict
 from tests.real_kaldi import sh
-from tests.support import POST, RELEASED, ROOT, contents, write_table
+from tests.step_fixtures import write_store
+from tests.support import POST, RELEASED, ROOT, contents, edit, write_table
 
 SPLIT = Path("exp/out/split")
 SIZES = "--num-leaves=12 --num-gaussians=14 --num-eigenvoices=2"
 ELSEWHERE = {"stage": "see the tests of resumption", "nj": "the result must not depend on it"}
 GP, KEV, EV = (str(RELEASED / f"v1.{method}.space") for method in ("gp", "kev", "ev"))
+PART = {"data": "data/part", "graph": "exp/tri1/graph"}
 # The values to try, where the type does not say; each with what else both runs get.
 TRIALS = {
     "method": [("map", {}), ("ev", {}), ("map", {"src_dir": "exp/gp"})],
@@ -43,7 +45,13 @@ TRIALS = {
     "align_lats num_threads": [(2, {})],
     "align_lats scale_opts": [("--self-loop-scale=1", {}), ("--acoustic-scale=1", {})],
     "decode beam": [(9, {})],
-    "models_dir": [("exp/enrolled", {})],
+    "models_dir": [("exp/enrolled", {}), ("store", {})],
+    "align models_dir": [("store", {}), ("store", {"fmllr_update_type": "none"})],
+    "align_lats models_dir": [("store", {})],
+    "decode profiles": [("true", {}), ("true", {"per_utt": "true"}), ("true", {"models_dir": "store"})],
+    "graph": [("exp/tri1/graph", {}), ("exp/gp/graph", {"data": "data/part", "lang": "exp/tri1/graph"})],
+    "adapt first_beam": [(9, {}), (9, PART)],
+    "adapt first_max_active": [(99, {}), (99, PART)],
     "si_dir": [("exp/absent", {})],
     "exact": [("true", {}), ("true", {"src_dir": "exp/kev"})],
     "model": [("exp/tri1/4.mdl", {})],
@@ -52,6 +60,7 @@ TRIALS = {
     "alignment_model": [("exp/tri1/4.mdl", {})],
     "scale_opts": [("--acoustic-scale=1", {})],
     "max_active": [(300, {})],
+    "decode method": [("map", {}), ("ev", {}), ("map", {"src_dir": "exp/gp"}), ("map", {"models_dir": "store"})],
     "silence_weight": [(0.5, {}), (0.5, {"fmllr_update_type": "none"})],
 }
 
@@ -78,6 +87,8 @@ def run(plan, work, kev, monkeypatch):
     for method, space in (("gp", GP), ("kev", KEV)):
         shutil.copy(space, shutil.copytree("exp/tri1", f"exp/{method}") + "/final.space")
     shutil.copy("exp/tri1/final.mdl", "exp/tri1/4.mdl")
+    write_store("store", 2)
+    edit(shutil.copytree("data/test", "data/part") + "/text", "^spkY.*\n", "")
     Path("exp/t").mkdir()
     Path("exp/t/num_jobs").write_text("1\n")
     speakers = [
@@ -87,8 +98,8 @@ def run(plan, work, kev, monkeypatch):
     aligned, runs = gzip.compress(Path("expected/tri1.aligned.ark").read_bytes(), mtime=0), {}
 
     def jobs(step, rounds):
+        write_table(f"ark,scp:post.ark,{SPLIT}/post_{rounds}.scp", write_posterior, read_dict(POST, read_posterior))
         if step == "decode":
-            write_table(f"ark,scp:post.ark,{SPLIT}/post_{rounds}.scp", write_posterior, read_dict(POST, read_posterior))
             return Path(work("score", 1, rounds)[4:]).read_bytes(), (SPLIT / "trans.1").read_bytes()
         for name in ("ali", "ali_1", "ali_2"):
             (SPLIT / f"{name}.1.gz").write_bytes(aligned)

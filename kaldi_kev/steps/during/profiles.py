@@ -1,0 +1,82 @@
+"""Writing the profiles that `--profiles true` asks for, from the labels of a step's last pass."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_kev.adapt.files.profiles import profile_name, write_profile
+from kaldi_kev.adapt.profile import KeptUtterance, Profile
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.folders.data import DataFolder
+from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
+from kaldi_kev.kaldi.posteriors import READERS, Posterior
+from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.tables import Lookup
+from kaldi_kev.steps.before import shares
+from kaldi_kev.steps.before.methods import adaptable_system
+from kaldi_kev.steps.before.plan import Plan
+from kaldi_kev.steps.before.request import STORE
+from kaldi_kev.steps.before.store import checksums
+from kaldi_kev.steps.during.findings import read_scores
+from kaldi_kev.steps.during.worker import FAINT_POSTERIOR
+
+_NO_LABELS = Posterior.from_alignment(np.zeros(0, np.int64))
+
+
+class ProfileWriter(contextlib.ExitStack):
+    """Writes one job's profiles. A speaker who is shared among jobs belongs to the first of them."""
+
+    def __init__(self, work: Path, job: int, round: int) -> None:
+        """The labels are the refined alignments, and for speech without a transcript the posteriors of `round`."""
+        super().__init__()
+        self._plan = plan = Plan.load(work)
+        self._work, self._job, request = work, job, plan.request
+        self._system = adaptable_system(request, request.folder())
+        self._text = DataFolder(request.data).text if request.aligns and Path(request.data, "text").exists() else {}
+        self._suspects = {} if request.keep_suspects else read_scores(work)
+        self._features = self.enter_context(Lookup(f"scp:{Path(request.data, 'feats.scp')}", read_features))
+        self._alignments: dict[int, Lookup[Posterior]] = {}
+        if plan.untranscribed or not request.aligns:
+            self._posteriors = self.enter_context(Lookup(f"scp:{work}/post_{round}.scp", READERS["post"]))
+
+    def _labels(self, key: str, job: int) -> Posterior:
+        if key in self._suspects:
+            return _NO_LABELS
+        if key not in self._text:
+            decoded = self._posteriors.take(key)
+            return decoded.merged(self._system.si_model.transitions.pdf_of, FAINT_POSTERIOR) if decoded else _NO_LABELS
+        if job not in self._alignments:
+            self._alignments[job] = self.enter_context(Lookup(f"ark:{self._work}/ali.{job}.gz", READERS["ali"]))
+        return self._alignments[job].take(key) or _NO_LABELS
+
+    def _utterances(self, name: str, own: list[list[str]]) -> Iterator[tuple[str, int, Array]]:
+        """Yield a speaker's utterances, each with its job and raw features. `own` are their pieces in this job."""
+        for job in self._plan.jobs_of_shared.get(name, [self._job]):
+            for piece in own if job == self._job else dict(shares.read(self._work, job))[name]:
+                yield from ((key, job, raw) for key in piece if (raw := self._features.take(key)) is not None)
+
+    def _profile(self, name: str, pieces: list[list[str]]) -> Profile:
+        profile, pdf_of = Profile(self._system, name), self._system.si_model.transitions.pdf_of
+        for key, job, raw in self._utterances(name, pieces):
+            sound, transcript = checksums(raw, self._text.get(key))
+            if sound not in profile.sounds:
+                labels = self._labels(key, job)
+                profile.receive(sound, cmvn_statistics(raw))
+                profile.keep(
+                    [KeptUtterance.of(sound, transcript, raw, labels.frames, pdf_of[labels.ids], labels.weights)]
+                )
+        return profile
+
+    def write(self) -> None:
+        cmvn = self.enter_context(Lookup(f"scp:{self._work}/{self._job}/cmvn.scp", Reader.matrix))
+        for name, pieces in shares.read(self._work, self._job):
+            if self._plan.jobs_of_shared.get(name, [self._job])[0] == self._job:
+                profile = self._profile(name, pieces)
+                if self._system.pipeline.norm_means and (used := cmvn.take(name)) is not None:
+                    profile.cmvn = used.astype(np.float64)  # It may cover more speech than the step could use.
+                write_profile(self._work / STORE / profile_name(name), profile)
