@@ -14,6 +14,7 @@ SCRATCH-DIR/variables for the script to source.
 
 # A step starts this program many times, so each action imports only what it needs.
 
+import importlib
 import os
 import shlex
 import sys
@@ -22,7 +23,13 @@ from pathlib import Path
 
 from kaldi_kev.core.errors import KevError, UsageError
 
-_OF_WORKERS = ("accumulate", "transforms", "score", "score_untranscribed", "enrol", "refine")
+# The actions that are methods of a worker, with its module and class.
+_WORKERS = {
+    "accumulate": ("worker", "Worker"),
+    **dict.fromkeys(("transforms", "refine"), ("aligning", "AligningWorker")),
+    **dict.fromkeys(("score", "score_untranscribed"), ("scoring", "ScoringWorker")),
+    "enrol": ("enrolling", "EnrollingWorker"),
+}
 
 
 def _plan(scratch: Path) -> None:
@@ -54,10 +61,10 @@ def act(words: Sequence[str]) -> None:
             from kaldi_kev.steps.during.job_runner import run_jobs
 
             run_jobs(rest)
-        case [action, work, job, round] if action in _OF_WORKERS and job.isdecimal() and round.isdecimal():
-            from kaldi_kev.steps.during.worker import Worker
-
-            with Worker(Path(work), int(job), int(round)) as worker:
+        case [action, work, job, round] if action in _WORKERS and job.isdecimal() and round.isdecimal():
+            module, name = _WORKERS[action]
+            kind = getattr(importlib.import_module(f"kaldi_kev.steps.during.{module}"), name)
+            with kind(Path(work), int(job), int(round)) as worker:
                 getattr(worker, action)()
         case ["profiles", work, job, round] if job.isdecimal() and round.isdecimal():
             from kaldi_kev.steps.during.profiles import ProfileWriter
