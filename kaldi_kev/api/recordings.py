@@ -39,7 +39,7 @@ from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.recordings import saving
 from kaldi_kev.recordings.options import CorpusOptions
 from kaldi_kev.recordings.pretrained import PretrainedModel
-from kaldi_kev.recordings.sitting import Sitting, Utterance
+from kaldi_kev.recordings.sitting import Sitting, SpokenUtterance
 from kaldi_kev.recordings.timing import TimedPhones
 
 logger = logging.getLogger(__name__)
@@ -75,7 +75,7 @@ class AdaptedSpeaker:
 
     def __init__(self, _inner: PretrainedModel, _profile: Profile) -> None:
         self._model, self._profile, self._system = _inner, _profile, _profile.system
-        self._waiting: list[Utterance] = []  # recordings that have not been learnt from yet
+        self._waiting: list[SpokenUtterance] = []  # recordings that have not been learnt from yet
         self._aligned = LabelledSpeech(self._system.si_model, _profile.name)  # from add_features
         self._aligner: AdaptingSpeaker | None = None  # as the last sitting left the speaker
         self._decoding: tuple[float, Scorer] | None = None  # what `transcribe` scores with, and from how many frames
@@ -101,7 +101,7 @@ class AdaptedSpeaker:
         model.check_front_end()
         return sound_of(samples, rate, 0.0, model.front_end, name, account, channel_option=model.options.channel)
 
-    def _utterance(self, samples: Array, rate: int, text: str | None) -> Utterance:
+    def _utterance(self, samples: Array, rate: int, text: str | None) -> SpokenUtterance:
         account, transcript = Account(word_list=self._model.lexicon.name), None
         if text is not None:
             transcript = Transcript(self._model.text_reader.words(text, account))
@@ -109,7 +109,7 @@ class AdaptedSpeaker:
         sound = self._sound(samples, rate, account)
         for line in account.warnings():
             logger.warning("%s", line)
-        return Utterance(sound, transcript)
+        return SpokenUtterance(sound, transcript)
 
     def _fold_old_speech(self) -> None:
         """Turn what the profile has into statistics once there is much of it, so that no later round goes over it."""
@@ -120,7 +120,7 @@ class AdaptedSpeaker:
         """Accumulate the speech of `add_features`."""
         return [AdaptingSpeaker(self._system, self.name).accumulate(self._aligned)] if self._aligned.utterances else []
 
-    def _sit(self, profile: Profile, utterances: Sequence[Utterance]) -> AdaptingSpeaker:
+    def _sit(self, profile: Profile, utterances: Sequence[SpokenUtterance]) -> AdaptingSpeaker:
         """Label the `utterances`, add them to `profile`, and return the speaker who can align more."""
         sitting = Sitting(
             self._model, profile, range(len(utterances)), utterances.__getitem__, more=self._given_stats()

@@ -32,7 +32,7 @@ from kaldi_kev.corpus.reading import read_corpus
 from kaldi_kev.recordings.journal import Journal, SpeakerResult
 from kaldi_kev.recordings.options import CorpusOptions
 from kaldi_kev.recordings.pretrained import PretrainedModel
-from kaldi_kev.recordings.sitting import Sitting, Utterance
+from kaldi_kev.recordings.sitting import Sitting, SpokenUtterance
 from kaldi_kev.recordings.timing import TimedPhones
 
 R = TypeVar("R")
@@ -104,7 +104,7 @@ class CorpusRun:
             self.model,
             self.open_profile(name) if self.open_profile else Profile(self.system, name),
             keys,
-            lambda index: Utterance(corpus.sound(index), told.get(index)),
+            lambda index: SpokenUtterance(corpus.sound(index), told.get(index)),
             corpus.cmvn(keys[0]) if keys else None,
             grows=self.open_profile is not None,
         )

@@ -25,7 +25,7 @@ from kaldi_kev.recordings.pretrained import PretrainedModel
 _KEPT = 100  # utterances whose graphs wait for the next pass
 
 
-class Utterance(NamedTuple):
+class SpokenUtterance(NamedTuple):
     """A sound, with its transcript if it has one."""
 
     sound: Sound
@@ -59,7 +59,7 @@ class Sitting:
         model: PretrainedModel,
         profile: Profile,
         keys: Sequence[int],
-        fetch: Callable[[int], Utterance],
+        fetch: Callable[[int], SpokenUtterance],
         cmvn: Array | None = None,
         *,
         more: Sequence[SpeakerStats] = (),
