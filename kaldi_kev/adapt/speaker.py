@@ -35,6 +35,7 @@ Mapper: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any
 # The transform's prior has this many frames over the frames of speech, within limits.
 _PRIOR_TIMES_FRAMES, _STRONGEST_PRIOR = 5e5, 2000.0
 _MIN_SAT_FRAMES = 500.0  # of speech, before the fMLLR model's own Gaussians and means are worth their time
+_AMPLE_FRAMES = 1500.0  # of speech, from which a transform aligns as well without adapted means in its prior
 _MOST_SHARE, _HALF_SHARE_FRAMES = 0.45, 300.0  # the fMLLR model's share in the merge, and where it has half of that
 
 
@@ -56,7 +57,7 @@ class AdaptingSpeaker:
     ) -> None:
         self.system, self.name, self.round, self._account, self._earlier = system, name, round, account, earlier
         self.stats = SpeakerStats(Stats.empty(system.si_model.gmm.dim))
-        self.scorer: Scorer = system.unadapted.log_likelihoods  # for the pass that follows the latest round
+        self.scorer: Scorer = system.first_gmm.log_likelihoods  # for the pass that follows the latest round
 
     def run(
         self, pieces: Sequence[P], label: Callable[[P, R | None], tuple[LabelledSpeech, R]], mapper: Mapper = map
@@ -159,6 +160,8 @@ class AdaptingSpeaker:
                 if self.estimate.frames
                 else None
             )
+        if system.starts_coarse and not system.method.si_space and self.speech_frames >= _AMPLE_FRAMES:
+            return system.unadapted_prior
         if not system.alignment_estimator.has_speech(self.name, stats.means, self._account):
             return None
         if not system.gaussians_correspond:

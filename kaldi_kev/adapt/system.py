@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev import methods
+from kaldi_kev.adapt.coarse import coarse, starts_coarse
 from kaldi_kev.adapt.estimator import Estimator, choose_method
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, folder_space
@@ -120,6 +121,16 @@ class AdaptableSystem:
     def acoustics(self) -> Acoustics:
         return acoustics_of(self.si_model, self.silence_phones)
 
+    @property
+    def starts_coarse(self) -> bool:
+        """Whether the model is so large that alignment saves what time it can before its last pass."""
+        return starts_coarse(self.si_model.gmm, self.settings)
+
+    @cached_property
+    def first_gmm(self) -> Gmm:
+        """The GMM that scores the first pass."""
+        return coarse(self.si_model.gmm) if self.starts_coarse else self.si_model.gmm
+
     @cached_property
     def gaussians_correspond(self) -> bool:
         """Whether Gaussian i is the same one in both models, as `train_sat.sh` and MFA leave them."""
@@ -167,7 +178,7 @@ class AdaptableSystem:
 
     def prepare(self) -> None:
         """Make now the parts that the task needs, so that forked workers share them."""
-        task, parts = self.settings.task, ["si_estimator"]
+        task, parts = self.settings.task, ["si_estimator", "first_gmm"]
         if self.settings.serves_alignment(1):
             parts.append("alignment_estimator")
         if self.has_transforms:

@@ -15,7 +15,7 @@ from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.kaldi.transitions import Transitions
 
 TOO_SHORT = "it is too short for its transcript; check that the two belong together"
-_BEAMS = (ALIGNMENT_BEAM, 200.0, 1000.0, RETRY_BEAM)
+_WIDE_BEAMS = (200.0, 1000.0, RETRY_BEAM)
 _MOST_ACTIVE = 20000  # states: a limit only for recordings of many minutes
 _LONG = 3000  # frames
 _CELLS = 1 << 22  # scores held at a time
@@ -30,14 +30,16 @@ class BestPath:
     words: Array  # for each phone, its word's place in the transcript, or PAUSE; empty if the graph does not say
 
 
-def align(graph: SearchGraph, log_likelihoods: UtteranceScores, transitions: Transitions) -> BestPath:
+def align(
+    graph: SearchGraph, log_likelihoods: UtteranceScores, transitions: Transitions, first_beam: float = ALIGNMENT_BEAM
+) -> BestPath:
     """Find an utterance's best path through its transcript. Only the pdfs in `graph` are scored."""
     kaldifst, kaldi_decoder = load_wheels()
     pdfs, columns = np.unique(transitions.pdf_of[graph.ids], return_inverse=True)
     most = _MOST_ACTIVE if graph.fst.num_states > _MOST_ACTIVE else UNLIMITED
     # A given boundary may go against the sound, and a narrow beam often loses the path in a long recording.
     is_hard = graph.spans is not None or len(log_likelihoods) > _LONG
-    for beam in _BEAMS[1:] if is_hard else _BEAMS:
+    for beam in _WIDE_BEAMS if is_hard else (first_beam, *_WIDE_BEAMS):
         options = kaldi_decoder.FasterDecoderOptions(beam=beam, max_active=most, min_active=0)
         decoder = kaldi_decoder.FasterDecoder(graph.fst, options)
         decoder.init_decoding()

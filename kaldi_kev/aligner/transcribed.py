@@ -9,8 +9,10 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
+from kaldi_kev.adapt.coarse import WIDER_BEAM
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.labelling import AlignedFrames, label_piece
+from kaldi_kev.adapt.settings import ALIGNMENT_BEAM
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, UtteranceScores
 from kaldi_kev.adapt.suspects import Fit
@@ -46,10 +48,12 @@ class Aligned:
 PieceResult: TypeAlias = dict[K, Aligned | BadUtteranceError]
 
 
-def best_path(utterance: Transcribed, scorer: Scorer, transitions: Transitions) -> tuple[BestPath, UtteranceScores]:
+def best_path(
+    utterance: Transcribed, scorer: Scorer, transitions: Transitions, beam: float = ALIGNMENT_BEAM
+) -> tuple[BestPath, UtteranceScores]:
     """Align an utterance, and return the path with the scores that it was found by."""
     scores = UtteranceScores(scorer, utterance.features, np.unique(transitions.pdf_of[utterance.graph.ids]))
-    return align(utterance.graph, scores, transitions), scores
+    return align(utterance.graph, scores, transitions, beam), scores
 
 
 def learnable_frames(
@@ -70,7 +74,12 @@ def learnable(utterance: Transcribed, path: BestPath, transitions: Transitions) 
 
 def align_utterance(speaker: AdaptingSpeaker, utterance: Transcribed, pause: int, fit: Fit | None = None) -> Aligned:
     """Align an utterance with the speaker's current model, and score its transcript unless its `fit` is known."""
-    path, scores = best_path(utterance, speaker.scorer, speaker.system.si_model.transitions)
+    system = speaker.system
+    is_coarse = system.starts_coarse and not speaker.round
+    beam = ALIGNMENT_BEAM * (WIDER_BEAM if is_coarse else 1)
+    path, scores = best_path(utterance, speaker.scorer, system.si_model.transitions, beam)
+    if is_coarse:  # Its scores would blame good transcripts of speakers who fit badly.
+        scores = UtteranceScores(system.unadapted.log_likelihoods, utterance.features)
     fit = fit or speaker.score_transcript(path.ids, scores, pause)
     if utterance.is_given:
         return Aligned(path, Fit(fit.score))

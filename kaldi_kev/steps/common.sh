@@ -215,10 +215,10 @@ estimate_transforms() {
   run "transforms_$1" "$nj" "${feats[@]}" \| "$kev" step transforms "$work" JOB "$1"
 }
 
-# Set $own and $pipe to the model and the features that align for round $1: first the SI model, and later final.mdl
-# behind the transforms of the round before.
+# Set $own and $pipe to the model and the features that align for round $1: first the SI model, or a coarse
+# copy of a large one, and later final.mdl behind the transforms of the round before.
 choose_model() {
-  own=$model pipe=("${feats[@]}")
+  own=$first_model pipe=("${feats[@]}")
   if [ "$1" -gt 1 ]; then
     own=$final_model
     pipe+=(\| transform-feats "--utt2spk=ark:$work/JOB/utt2spk" "ark:$work/trans.JOB" ark:- ark:-)
@@ -228,8 +228,9 @@ choose_model() {
 
 # Align for round $1. kev/adapt.sh may have utterances without a transcript, which it decodes.
 align() {
-  local own pipe
+  local own pipe own_beam=$beam
   note "aligning, pass $1"
+  if [ "$1" -eq 1 ]; then own_beam=$first_pass_beam; fi
   choose_model "$1"
   if $has_untranscribed; then
     decode_untranscribed "$1"
@@ -237,7 +238,7 @@ align() {
   fi
   # shellcheck disable=SC2086  # Several options.
   run "align_$1" "$nj" "${pipe[@]}" \| \
-    lenient gmm-align-compiled $scale_opts "--beam=$beam" "--retry-beam=$retry_beam" "--careful=$careful" \
+    lenient gmm-align-compiled $scale_opts "--beam=$own_beam" "--retry-beam=$retry_beam" "--careful=$careful" \
     "$own" "'ark:gunzip" -c "$work/fsts.JOB.gz|'" ark,o:- ark:- \| gzip -n \> "$work/ali_$1.JOB.gz"
 }
 

@@ -1,5 +1,6 @@
 """Features and alignments, against those that Kaldi's programs wrote."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -92,10 +93,11 @@ def test_alignments_as_gmm_align_compiled(name, source, monkeypatch):
 def test_beams_widen_until_only_length_is_in_the_way(monkeypatch):
     align, features = setting("tri1", "lang")
     words = ["cab"] * (len(features["spkX-1"]) // 9)
-    monkeypatch.setattr(aligner, "_BEAMS", (1.0,))
+    monkeypatch.setattr(aligner, "align", functools.partial(aligner.align, first_beam=1.0))
+    monkeypatch.setattr(aligner, "_WIDE_BEAMS", ())
     with pytest.raises(BadUtteranceError):
         align(words, features["spkX-1"])
-    monkeypatch.setattr(aligner, "_BEAMS", (1.0, 1e9))
+    monkeypatch.setattr(aligner, "_WIDE_BEAMS", (1e9,))
     assert len(align(words, features["spkX-1"]).ids) == len(features["spkX-1"])
     with pytest.raises(BadUtteranceError, match="too short"):
         align(words * 2, features["spkX-1"])
@@ -108,7 +110,7 @@ def test_a_dictionarys_forms_and_its_alternatives():
     assert list(lexicon.words) == ["w", "x"] and "y (q)" in next(account.warnings())
     system, features = ExperimentFolder("exp/tri1"), matrices("ark:expected/tri1.feats.ark")["spkX-0"]
     path = aligning(system, lexicon)(["w", "w", "x", "unknown"], features)
-    found = TimedPhones.of(path, system.final_model.transitions, Sound(features, None, 0, 9, 0.0075, 0.01))
+    found = TimedPhones.of(path, system.final_model.transitions, Sound(features, None, 0, 9, 0.0075, 0.01, 0))
     spoken = found.phones[np.isin(found.words, (0, 3))]
     assert [phones.names[phone] for phone in spoken] == ["a_B", "c_I", "c_E", "SIL_S"]
 

@@ -10,6 +10,7 @@ import re
 from pathlib import Path
 
 from kaldi_kev import __version__
+from kaldi_kev.adapt.coarse import WIDER_BEAM
 from kaldi_kev.adapt.settings import Task
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
@@ -40,6 +41,7 @@ logger = logging.getLogger(__name__)
 Variables = dict[str, str | list[str]]
 
 _SAMPLED = 1000  # utterances that tell which features a model was trained on
+_COARSE = "coarse.mdl"  # in the work folder: a large model's stand-in for the first alignment
 
 
 class Planner:
@@ -157,6 +159,8 @@ class Planner:
         shares.write(survey, own, request.work)
         if request.aligns and self._lang.is_graph:
             write_file(request.work / "L.fst", fst_bytes(self._lang.lexicon(system.final_model)))
+        if (adaptable := self._given.adaptable) and adaptable.starts_coarse:
+            system.si_model.with_gmm(adaptable.first_gmm).save(request.work / _COARSE)
 
     def _earlier(self) -> Plan | None:
         """Load the plan of the run that --stage continues; None if there is none that this version can continue."""
@@ -216,7 +220,10 @@ class Planner:
             return {}
         boosted = self._lang.phone_list("optional_silence") if request.boost_silence != 1 else ()
         lexicon = f"{request.plain_dir}/split/L.fst" if self._lang.is_graph else self._lang.path / "L.fst"
+        is_coarse = (request.work / _COARSE).exists()
         return {
+            "first_model": f"{request.plain_dir}/split/{_COARSE}" if is_coarse else self._plain(self._system.si_path),
+            "first_pass_beam": f"{request.beam * WIDER_BEAM:g}" if is_coarse else str(request.beam),
             "has_untranscribed": str(bool(self._given.label_graph)).lower(),
             "graph": self._plain(self._given.label_graph) if self._given.label_graph else "",
             "lexicon": self._plain(lexicon),

@@ -122,7 +122,8 @@ class Worker(contextlib.ExitStack):
             if (labels := self._alignments.take(key)) is not None and key not in self._unlearnt:
                 features, fit = share.features[key], self._findings.fit_of(key)
                 if is_first_pass:
-                    fit = speaker.score_transcript(labels.ids, UtteranceScores(speaker.scorer, features), self._pause)
+                    scores = UtteranceScores(self._system.unadapted.log_likelihoods, features)
+                    fit = speaker.score_transcript(labels.ids, scores, self._pause)
                 utterances[key] = AlignedFrames(features, labels.ids, fit)
         piece, fits = label_piece(speaker, utterances, is_first_pass=is_first_pass)
         if is_first_pass:
