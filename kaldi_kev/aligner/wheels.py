@@ -4,6 +4,7 @@ Like every optional package, they are imported when they are first used. So any 
 without them, and `--help` works.
 """
 
+import functools
 from collections.abc import Iterable, Mapping
 from types import ModuleType
 from typing import Any
@@ -28,6 +29,7 @@ def make_fst(size: int, start: int, finals: Mapping[int, float], arcs: Iterable[
     for state, cost in finals.items():
         fst.set_final(state, cost)
     add_arc, make_arc = fst.add_arc, kaldifst.StdArc  # Looked up once, since the loop is long.
+    weight = functools.cache(kaldifst.TropicalWeight)  # A plain number is tried as a weight first, which is slow.
     for source, label, output, cost, target in arcs:
-        add_arc(source, make_arc(label, output, cost, target))
+        add_arc(source, make_arc(label, output, weight(cost), target))
     return fst

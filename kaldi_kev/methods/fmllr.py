@@ -20,9 +20,10 @@ def _quadratics(points: Array, precisions: Array) -> Array:
     dim = points.shape[1]
     rows, columns = np.triu_indices(dim + 1)
     upper = np.zeros((len(rows), dim))
-    for part in blocks(len(points), 256):
-        extended = np.vstack([points[part].T, np.ones(part.stop - part.start, np.float32)])
-        upper += (extended[rows] * extended[columns]) @ precisions[part]
+    for part in blocks(len(points), 2048):
+        extended = np.ones((dim + 1, part.stop - part.start), np.result_type(points, np.float32))
+        extended[:dim], weights = points[part].T, precisions[part]
+        upper += np.concatenate([(extended[row] * extended[row:]) @ weights for row in range(dim + 1)])
     result = np.empty((dim, dim + 1, dim + 1), np.float32)
     result[:, rows, columns] = result[:, columns, rows] = upper.T
     return result

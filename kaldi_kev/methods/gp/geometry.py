@@ -32,7 +32,9 @@ class Rows:
     def _made(self, units: Array) -> Array:
         return np.concatenate([self._compute(units[part]) for part in blocks(len(units), _CHUNK)])
 
-    def __getitem__(self, units: Array) -> Array:
+    def __getitem__(self, units: Array | slice) -> Array:
+        if isinstance(units, slice):
+            return self._made(np.arange(units.start, units.stop)) if self._whole is None else self._whole[units]
         return self._made(units) if self._whole is None else self._whole.take(units, axis=0)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.linalg import lapack
 
 from kaldi_kev.core.arrays import Array, ranges, run_starts
 from kaldi_kev.methods.gp.geometry import Geometry
@@ -16,6 +15,8 @@ _MOST_PRECISE = 1e4  # frames: more would only test the limits of single precisi
 
 def inverse_factor(matrix: Array) -> Array:
     """Factor the inverse of a symmetric positive matrix as W'W, and return the lower triangle W."""
+    from scipy.linalg import lapack  # Here, since it is slow to import and many jobs never get this far.
+
     factor, failed = lapack.spotrf(matrix, lower=True)
     if failed:  # Rounding made it indefinite, which takes extreme weights.
         values, vectors = np.linalg.eigh(matrix.astype(np.float64))

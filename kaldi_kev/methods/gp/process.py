@@ -106,10 +106,12 @@ class Process:
         """Whether going over all units uses the geometry's kept features, which are made on first use."""
         return self._is_own and self.geometry.size > SMALL
 
-    def basis(self, units: Array, *, is_sweep: bool = False) -> Basis:
-        """Gather the far-reaching terms of some units. `is_sweep` says that they are part of a pass over all units."""
-        from_kept = is_sweep and self.keeps_smooth
-        features = self.geometry.features(units, from_kept=True) if from_kept else self.features[units]
+    def basis(self, units: Array | slice) -> Basis:
+        """Gather the far-reaching terms of some units. A slice is part of a pass over all units, and is not copied."""
+        if isinstance(units, slice) and self.keeps_smooth:
+            features = self.geometry.features(np.arange(units.start, units.stop), from_kept=True)
+        else:
+            features = self.features[units]
         affine = self.geometry.affine[units]
         return Basis(features, self.voices[units], affine[:, 0], affine[:, 1], self._gates)
 
@@ -118,7 +120,7 @@ class Process:
         own = len(self.groups["shared"])
         features = np.empty((self.geometry.size, own + correlated.shape[1]), np.float32)
         for part in blocks(len(features), _SWEEP):
-            features[part, :own] = self.basis(np.arange(part.start, part.stop), is_sweep=True).features
+            features[part, :own] = self.basis(part).features
         features[:, own:] = correlated
         groups = SHARED.index("correlated") + (np.arange(correlated.shape[1]) >= 12)
         return Process(self.geometry, features, np.append(self.groups["shared"], groups), voices)
@@ -179,8 +181,7 @@ class GpPosterior:
         geometry = self._process.geometry
         mean = np.empty((geometry.size, geometry.dim), np.float32)
         for part in blocks(geometry.size, _SWEEP):
-            units = np.arange(part.start, part.stop)
-            mean[part] = self.mean_of(units, self._process.basis(units, is_sweep=True))
+            mean[part] = self.mean_of(np.arange(part.start, part.stop), self._process.basis(part))
         return mean
 
     def _scaled(self, coefficients: Coefficients) -> Coefficients:
