@@ -1,9 +1,10 @@
 """Time kaldi-kev beside Kaldi's programs. Run it inside a recipe folder, with Kaldi on PATH.
 
-    benchmark.py EXP TRAIN-DATA TEST-DATA TEST-ALI-RSPEC ADAPT-LIST ONE-SENTENCE-LIST [REPEATS]
+    benchmark.py EXP TRAIN-DATA TEST-DATA TEST-ALI-RSPEC ADAPT-LIST ONE-SENTENCE-LIST [REPEATS [METHOD]]
 
 EXP is a delta system with alignments of TRAIN-DATA. Both sides read the same stored features
-and posteriors, and write real files. They take turns, and each one's best time counts.
+and posteriors, and write real files. They take turns, and each one's least CPU time counts.
+With METHOD, such as gp, only its rows for `train` and `adapt` are made.
 """
 
 import statistics
@@ -24,17 +25,17 @@ def shell(pipeline: str) -> None:
     subprocess.run(["bash", "-o", "pipefail", "-c", pipeline], check=True, stderr=subprocess.DEVNULL)
 
 
-def best_costs(jobs: Sequence[Sequence[Command]], repeats: int) -> list[Cost]:
+def best_costs(jobs: Sequence[Sequence[Command]], repeats: int, by: str = "cpu") -> list[Cost]:
     """The quickest run of each job, which is one or more commands. The jobs take turns."""
     rounds = [[sum(map(measure, job), Cost(0, 0)) for job in jobs] for _ in range(repeats)]
-    return [min(costs, key=lambda cost: cost.seconds) for costs in zip(*rounds, strict=True)]
+    return [min(costs, key=lambda cost: getattr(cost, by)) for costs in zip(*rounds, strict=True)]
 
 
 def compare(peer: str, theirs: Sequence[Command], ours: dict[str, Command], repeats: int) -> None:
     kaldi, *best = best_costs([theirs, *([command] for command in ours.values())], repeats)
     for name, cost in zip(ours, best, strict=True):
-        cells = f"{cost.seconds:.2f} | {cost.megabytes:.0f} | {peer} | {kaldi.seconds:.2f} | {kaldi.megabytes:.0f}"
-        print(f"| {name} | {cells} | {cost.seconds / kaldi.seconds:.2f} |", flush=True)
+        cells = f"{cost.cpu:.2f} | {cost.megabytes:.0f} | {peer} | {kaldi.cpu:.2f} | {kaldi.megabytes:.0f}"
+        print(f"| {name} | {cells} | {cost.cpu / kaldi.cpu:.2f} |", flush=True)
 
 
 def prepare(exp: str, train: str, test: str, ali: str, lists: Sequence[str], work: Path) -> None:
@@ -74,7 +75,7 @@ def latency(model_path: str, work: Path) -> None:
         print(f"| `{method}` | {1000 * statistics.median(times):.1f} |")
 
 
-def main(exp: str, train: str, test: str, ali: str, many: str, one: str, repeats: str = "3") -> None:
+def main(exp: str, train: str, test: str, ali: str, many: str, one: str, repeats: str = "3", method: str = "") -> None:
     with tempfile.TemporaryDirectory() as scratch:
         work, model, rounds = Path(scratch), f"{exp}/final.mdl", int(repeats)
         prepare(exp, train, test, ali, (many, one), work)
@@ -82,25 +83,30 @@ def main(exp: str, train: str, test: str, ali: str, many: str, one: str, repeats
         known = [f"--spk2utt=ark:{train}/spk2utt", model, f"scp:{work}/train.scp", f"ark,s,cs:{work}/train.post"]
         new = [f"--spk2utt=ark:{work}/many", model, f"scp:{work}/test.scp", f"ark,s,cs:{work}/test.post"]
         out = f"ark:{work}/out"
-        print("| Ours | s | MB | Peer | s | MB | Ratio |\n|---|---|---|---|---|---|---|")
+        print("| Ours | CPU, s | MB | Peer | CPU, s | MB | Ratio |\n|---|---|---|---|---|---|---|")
 
+        spaces = (method,) if method else SPACES
         ours: dict[str, Command] = {"`acc-stats`": [*KEV, "acc-stats", *known, out]}
-        compare("`gmm-acc-stats`", [["gmm-acc-stats", *known[1:], work / "acc"]], ours, rounds)
+        if not method:
+            compare("`gmm-acc-stats`", [["gmm-acc-stats", *known[1:], work / "acc"]], ours, rounds)
 
         basis = [
             ["gmm-basis-fmllr-accs", *known, work / "acc"],
             ["gmm-basis-fmllr-training", model, work / "basis", work / "acc"],
         ]
         ours = {
-            f"`train`: `{name}`": [*KEV, "train", f"--method={name}", silence, *known, work / name] for name in SPACES
+            f"`train`: `{name}`": [*KEV, "train", f"--method={name}", silence, *known, work / name] for name in spaces
         }
         compare("basis accumulation and training", basis, ours, 1)
 
-        ours = {f"`adapt`: `{name}`": [*KEV, "adapt", f"--space={work / name}", *new, out] for name in SPACES}
-        ours["`adapt`: `krr`"] = [*KEV, "adapt", "--method=krr", silence, *new, out]
+        ours = {f"`adapt`: `{name}`": [*KEV, "adapt", f"--space={work / name}", *new, out] for name in spaces}
+        if not method:
+            ours["`adapt`: `krr`"] = [*KEV, "adapt", "--method=krr", silence, *new, out]
         compare(
             "`gmm-est-basis-fmllr`", [["gmm-est-basis-fmllr", *new[:2], work / "basis", *new[2:], out]], ours, rounds
         )
+        if method:
+            return
 
         ours = {"`adapt`: `map`": [*KEV, "adapt", "--method=map", *new, out]}
         compare("`gmm-adapt-map`", [["gmm-adapt-map", *new, out]], ours, rounds)
@@ -113,11 +119,11 @@ def main(exp: str, train: str, test: str, ali: str, many: str, one: str, repeats
             ("`train`: `gp`", ["train", silence, *known, work / "gp"]),
         ):
             commands = [[*KEV, words[0], f"--num-threads={cores}", *words[1:]] for cores in (1, 2)]
-            alone, both = best_costs([[command] for command in commands], rounds)
+            alone, both = best_costs([[command] for command in commands], rounds, "seconds")
             print(f"| {name} | {alone.seconds:.2f} | {both.seconds:.2f} |", flush=True)
         measure([*KEV, "train", "--method=kev", silence, *known, work / "kev"])
         latency(model, work)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:]) if len(sys.argv) in (7, 8) else sys.exit(__doc__)
+    main(*sys.argv[1:]) if len(sys.argv) in (7, 8, 9) else sys.exit(__doc__)

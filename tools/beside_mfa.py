@@ -1,8 +1,9 @@
 """Boundaries on TIMIT with an English model of the Montreal Forced Aligner: ours beside MFA's own.
 
-    beside_mfa.py TIMIT-DIR MODEL-ZIP DICTIONARY WORK-DIR MFA-PROGRAM
+    beside_mfa.py TIMIT-DIR MODEL-ZIP DICTIONARY WORK-DIR MFA-PROGRAM [ROWS]
 
 TIMIT-DIR is the whole corpus, or NLTK's sample. MFA-PROGRAM runs MFA 2 or 3. Everything has one core.
+ROWS chooses rows by their numbers: 1,5 is `mfa align` and `kaldi-kev align`.
 """
 
 import shutil
@@ -14,7 +15,7 @@ import timit_ipa
 from measuring import KEV, Cost, measure, mfa_options
 
 
-def main(source: str, model: str, full_dictionary: str, folder: str, program: str) -> None:
+def main(source: str, model: str, full_dictionary: str, folder: str, program: str, chosen: str = "") -> None:
     work, (own, sentences) = Path(folder), timit.read(Path(source))
     corpus, dictionary = work / "corpus", work / "dictionary.txt"
     shutil.rmtree(work, ignore_errors=True)
@@ -44,10 +45,12 @@ def main(source: str, model: str, full_dictionary: str, folder: str, program: st
     }
     mfa("align", corpus, model, work / "untimed")  # MFA's first run fills its caches, and takes twice as long.
     table = timit.Table(sentences)
-    for number, (name, run) in enumerate(rows.items()):
+    for number, (name, run) in enumerate(rows.items(), 1):
+        if chosen and str(number) not in chosen.split(","):
+            continue
         cost = run(work / f"grids{number}")
         table.add(name, timit_ipa.read_textgrids(work / f"grids{number}"), cost)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:]) if len(sys.argv) == 6 else sys.exit(__doc__)
+    main(*sys.argv[1:]) if len(sys.argv) in (6, 7) else sys.exit(__doc__)

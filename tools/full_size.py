@@ -1,6 +1,6 @@
 """Processor time and memory on a model of full size, beside Kaldi's steps and MFA, in one go.
 
-    full_size.py [--mfa PROGRAM] [--rows align,recordings,cold,tenfold,decode,space] WORK-DIR
+    full_size.py [--mfa PROGRAM] [--rows align,beams,recordings,enrol,cold,tenfold,decode,space] WORK-DIR
 
 Run it in a recipe folder that has kev/ and these, with Kaldi on PATH:
 
@@ -41,11 +41,15 @@ def aligned(step: str, work: Path, *options: object, data: Path = DATA) -> Cost:
     return measure([step, "--nj", 1, *options, data, "data/lang", SYSTEM, work / "ali"])
 
 
-def align(work: Path, _: str) -> None:
-    for options in ([], ["--beam", 10], ["--beam", 30]):
-        theirs = aligned("steps/align_fmllr.sh", work, *options, "--retry-beam", 40)
-        both = f", both at beam {options[1]}" if options else ""
-        show(f"`kev/align.sh`{both}", aligned("kev/align.sh", work, *options), "`align_fmllr.sh`", theirs)
+def align(work: Path, _: str, *options: object) -> None:
+    theirs = aligned("steps/align_fmllr.sh", work, *options, "--retry-beam", 40)
+    both = f", both at beam {options[1]}" if options else ""
+    show(f"`kev/align.sh`{both}", aligned("kev/align.sh", work, *options), "`align_fmllr.sh`", theirs)
+
+
+def beams(work: Path, mfa: str) -> None:
+    for beam in (10, 30):
+        align(work, mfa, "--beam", beam)
 
 
 def recordings(work: Path, mfa: str) -> None:
@@ -60,6 +64,10 @@ def recordings(work: Path, mfa: str) -> None:
         command = [mfa, "align", *mfa_options(work), corpus, DICTIONARY, MODEL, work / "mfa"]
         measure(command)  # MFA's first run fills its caches.
         show("the same", ours, "`mfa align`", measure(command))
+
+
+def enrol(work: Path, _: str) -> None:
+    corpus = write_recordings(work / "recordings")
     show("`kaldi-kev enrol`", measure([*KEV, "enrol", *OPTIONS, MODEL, corpus, work / "models"]))
 
 
@@ -85,7 +93,7 @@ def space(work: Path, _: str) -> None:
     show("`train-space`", measure([*KEV, "train-space", *OPTIONS, MODEL, "data/train", work / "space"]))
 
 
-ROWS = {row.__name__: row for row in (align, recordings, cold, tenfold, decode, space)}
+ROWS = {row.__name__: row for row in (align, beams, recordings, enrol, cold, tenfold, decode, space)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
