@@ -12,10 +12,6 @@ FMLLR_FORMS = ("full", "diag", "offset", "none")
 ALIGNMENT_BEAM, RETRY_BEAM = 30.0, 1e5
 # Kaldi's scripts align with these acoustic and self-loop scales, and leave other transitions unscaled.
 ALIGNMENT_SCALE, SELF_LOOP_SCALE = 0.1, 0.1
-LABEL_MAX_ACTIVE = 500  # states that a decoding pass keeps at a frame, if it only gives labels
-
-LABEL_SCALE = 0.06
-_NARROWEST = 0.4  # the least share of a beam that is kept at a smaller scale
 
 
 class Task(enum.Enum):
@@ -69,17 +65,3 @@ class Settings:
     def serves_alignment(self, round: int) -> bool:
         """Tell whether a round's only use is to align better in the next pass."""
         return self.task is not Task.DECODE and round <= self.last_pass
-
-
-def beam_at(new_scale: float, scale: float, beam: float) -> float:
-    """Convert a beam to another acoustic scale. It does not shrink far, since the grammar's costs stay."""
-    return beam * max(new_scale / scale, _NARROWEST)
-
-
-def label_search(scale: float, beam: float, first_beam: float = 0.0, label_scale: float = 0.0) -> tuple[float, float]:
-    """Derive the acoustic scale and the beam of passes that only give labels from those of the last pass.
-
-    Labels are better where the grammar counts for at least as much as it does in scoring, whatever the lattices need.
-    """
-    own = label_scale or min(scale, LABEL_SCALE)
-    return own, beam_at(own, scale, first_beam or beam)

@@ -68,6 +68,10 @@ class Recogniser:
         return DecodingGraph(self.graph, self.system, self.search)
 
     @property
+    def graph_states(self) -> int:
+        return self._decoding_graph.num_states
+
+    @property
     def decoder(self) -> Decoder:
         return self._decoding_graph.decoder
 

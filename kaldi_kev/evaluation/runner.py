@@ -12,13 +12,15 @@ import numpy as np
 
 from kaldi_kev.adapt.files.speech_tables import Tally
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
-from kaldi_kev.adapt.settings import LABEL_MAX_ACTIVE, ROUNDS, Settings, Task, beam_at, label_search
+from kaldi_kev.adapt.searches import Search, beam_at, label_scorer, label_search
+from kaldi_kev.adapt.settings import ROUNDS, Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
 from kaldi_kev.adapt.speaker_stats import pieces
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.aligner.decoder import SearchOptions
 from kaldi_kev.aligner.transcribed import Transcribed, align_piece
+from kaldi_kev.aligner.untranscribed import options_for
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.extras import require
 from kaldi_kev.core.parallel import ordered_map
@@ -113,17 +115,19 @@ class Runner:
 
     def _unsupervised(self, contender: Contender, speaker: AdaptingSpeaker, features: Mapping[str, Array]) -> Array:
         """Adapt on the scored speech itself, and count the errors of the last pass."""
-        keys, narrow = self._trial.scored[speaker.name], None
-        if contender.procedure == STEPS:
-            search = self._trial.experiment.search
-            scale, beam = label_search(search.acoustic_scale, search.beam)
-            narrow = SearchOptions(acoustic_scale=scale, beam=beam, max_active=min(search.max_active, LABEL_MAX_ACTIVE))
-
-        early = narrow or self._searches[0]
+        keys, experiment = self._trial.scored[speaker.name], self._trial.experiment
+        as_steps, states, own = contender.procedure == STEPS, experiment.graph_states, experiment.search
+        quick = label_search(states, Search(own.acoustic_scale, own.beam))
+        quick = Search(quick.scale, quick.beam, min(quick.max_active, own.max_active))
 
         def label(piece: Sequence[str], _: object) -> tuple[LabelledSpeech, Array]:
-            if narrow or speaker.round:
-                found = self._decode(piece, features, speaker.scorer, None if speaker.is_last_pass else early)
+            if speaker.is_last_pass:
+                found = self._decode(piece, features, speaker.scorer)
+            elif as_steps:
+                scorer = label_scorer(states, speaker.scorer, speaker.round)
+                found = self._decode(piece, features, scorer, options_for(quick))
+            elif speaker.round:
+                found = self._decode(piece, features, speaker.scorer, own)
             else:
                 found = self._first_passes[contender.transform]
             return self._labelled(speaker, piece, features, found.paths), np.sum(
@@ -131,7 +135,7 @@ class Runner:
             )
 
         frames = {key: len(features.get(key, ())) for key in keys}
-        return np.sum(speaker.run(list(pieces(keys, frames)) if narrow else [keys], label), axis=0)
+        return np.sum(speaker.run(list(pieces(keys, frames)) if as_steps else [keys], label), axis=0)
 
     @functools.cached_property
     def _static(self) -> dict[str, Array]:

@@ -103,7 +103,7 @@ class Sitting:
             sound = self._fetch(key).sound
             features = speaker.system.pipeline.apply(sound.static, self.profile.cmvn)
             try:
-                _, ids = graph.decode(scorer, features)
+                ids = graph.label(scorer, features, speaker.round)
                 labelled.add(features[sound.is_real], ids[sound.is_real])
                 results[key] = Aligned(BestPath(ids, np.zeros(0, int)), Fit(0.0))
             except BadUtteranceError as error:

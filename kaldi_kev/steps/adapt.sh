@@ -24,7 +24,7 @@ transform=false         # write those folders with the speaker's transform in fi
 profiles=false          # also write a profile of each speaker, <dir>/profiles/<speaker>.profile
 graph=                  # a graph folder, for utterances without a transcript; by default <lang>, if that is one
 first_beam=             # the beam for those, as in kev/decode.sh
-first_max_active=       # most states that their decoding keeps at a frame
+first_max_active=       # most states that their decoding keeps at a frame, as in kev/decode.sh
 keep_suspects=false     # learn from an utterance even if its transcript seems wrong
 scale_opts=             # as in Kaldi's scripts
 beam=                   # alignment beam, wider than Kaldi's because new speakers fit badly
@@ -43,8 +43,9 @@ data=$1 lang=$2 src_dir=$3 dir=${4%/} method_opts=$adapt_opts
 decode_untranscribed() {
   rm -f "$work/post_$1".*
   run "decode_$1" "$nj" "${feats[@]}" \| "$kev" step score_untranscribed "$work" JOB $(($1 - 1)) \| \
-    lenient latgen-faster-mapped --allow-partial=true "${label_search[@]}" "$model" "$graph/HCLG.fst" ark:- ark:- \| \
-    lenient lattice-to-post "--acoustic-scale=$label_acwt" ark:- "ark,scp:$work/post_$1.JOB.ark,$work/post_$1.JOB.scp"
+    lenient "${label_decoder[@]}" --allow-partial=true "${label_search[@]}" \
+    "$model" "$graph/HCLG.fst" ark:- "${label_tables[@]}" \| \
+    lenient "${label_post[@]}" ark:- "ark,scp:$work/post_$1.JOB.ark,$work/post_$1.JOB.scp"
   cat "$work/post_$1".*.scp >"$work/post_$1.scp"
 }
 

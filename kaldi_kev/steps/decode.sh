@@ -6,6 +6,7 @@
 #
 # The folder above <decode-dir> holds the model, and the space if kev/train.sh made it.
 # It takes the options of steps/decode.sh and steps/decode_fmllr.sh.
+# A graph is large from 50,000 states. With --acwt or --beam, the last pass has Kaldi's defaults in any graph.
 
 # shellcheck disable=SC2034,SC2154  # plan reads the options, and sets the other variables.
 
@@ -27,14 +28,14 @@ model=                  # a model to adapt in place of final.mdl
 iter=                   # the same, for <iter>.mdl
 final_model=            # the same, but the system's final.alimdl stays
 alignment_model=        # the model for features without fMLLR; by default final.alimdl, if there is one
-acwt=0.083333           # acoustic scale of the last pass
-beam=13.0               # its beam
-lattice_beam=6.0        # its lattice beam
-max_active=7000         # most states that it keeps at a frame
+acwt=                   # acoustic scale of the last pass: 0.083333, or 0.05 in a large graph
+beam=                   # its beam: 13, or 9 in a large graph
+lattice_beam=           # its lattice beam: 6, or 4 in a large graph
+max_active=             # most states that it keeps at a frame: 7000, or 3000 in a large graph
 decode_extra_opts=      # more options for its decoder
-label_acwt=             # acoustic scale of the passes before, which give the labels; by default --acwt, up to 0.06
+label_acwt=             # acoustic scale of the passes before, which give the labels: --acwt, up to 0.06 or 0.04
 first_beam=             # their beam, at the scale --acwt; by default --beam
-first_max_active=       # most states that they keep at a frame
+first_max_active=       # most states that they keep at a frame: 500, or 3000 in a large graph
 silence_weight=         # of silence in the feature transform
 fmllr_update_type=      # its form: full, diag, offset or none
 num_threads=1           # threads in each job
@@ -56,44 +57,44 @@ if ! $skip_scoring && [ ! -x local/score.sh ]; then
   die "local/score.sh: it is missing or not executable; add it, or give --skip-scoring true"
 fi
 
-# decode PASS LATTICES OPTION...: Kaldi searches, with the likelihoods of the models from the round before that pass.
+# decode PASS OUTPUT COMMAND...: Kaldi searches, with the likelihoods of the models from the round before that pass.
 decode() {
-  local decoder=(latgen-faster-mapped)
-  if [ "$num_threads" -gt 1 ]; then decoder=(latgen-faster-mapped-parallel "--num-threads=$num_threads"); fi
   run "decode_$1" "$nj" "${feats[@]}" \| "$kev" step score "$work" JOB "$1" \| \
-    lenient "${decoder[@]}" --allow-partial=true "--word-symbol-table=$lang/words.txt" "${@:3}" \
-    "$model" "$lang/HCLG.fst" ark:- ark:- "ark,t:$work/words.JOB" \| gzip -n \> "$work/$2.JOB.gz"
+    lenient "$3" --allow-partial=true "--word-symbol-table=$lang/words.txt" "${@:4}" \| gzip -n \> "$work/$2.JOB.gz"
 }
 
-# to_posteriors ROUND LATTICES JOBS
+# to_posteriors ROUND INPUT JOBS COMMAND...
 to_posteriors() {
   rm -f "$work/post_$1".*
-  run "post_$1" "$3" gunzip -c "$2.JOB.gz" \| lenient lattice-to-post "--acoustic-scale=$label_acwt" \
-    ark:- "ark,scp:$work/post_$1.JOB.ark,$work/post_$1.JOB.scp"
+  run "post_$1" "$3" gunzip -c "$2.JOB.gz" \| \
+    lenient "${@:4}" ark:- "ark,scp:$work/post_$1.JOB.ark,$work/post_$1.JOB.scp"
   cat "$work/post_$1".*.scp >"$work/post_$1.scp"
 }
 
-# The stages: a narrow pass and its posteriors for each round, and then the last pass.
+# The stages: for each round a quick pass, whose lattices or best paths become posteriors; and then the last pass.
 label_pass() {
   note "pass $(($1 + 1)), for labels"
-  decode "$1" "pass$1.lat" "${label_search[@]}"
+  decode "$1" "pass$1" "${label_decoder[@]}" "${label_search[@]}" "$model" "$lang/HCLG.fst" ark:- "${label_tables[@]}"
 }
 
 posteriors() {
-  local lattices=$work/pass$(($1 - 1)).lat jobs=$nj
-  if [ "$1" -eq 1 ] && [ -n "$si_dir" ]; then lattices=$si_dir/lat jobs=$si_jobs; fi
-  to_posteriors "$1" "$lattices" "$jobs"
+  if [ "$1" -eq 1 ] && [ -n "$si_dir" ]; then
+    to_posteriors "$1" "$si_dir/lat" "$si_jobs" "${lattice_post[@]}"
+  else
+    to_posteriors "$1" "$work/pass$(($1 - 1))" "$nj" "${label_post[@]}"
+  fi
   accumulate_shared "$1"
 }
 
 last_pass() {
-  note "last pass"
+  note "last pass, with ${search[*]:0:3}"
   # shellcheck disable=SC2086  # Several options.
-  decode "$1" lat "${search[@]}" $decode_extra_opts
+  decode "$1" lat "${decoder[@]}" "${search[@]}" $decode_extra_opts \
+    "$model" "$lang/HCLG.fst" ark:- ark:- "ark,t:$work/words.JOB"
 }
 
 # With --profiles true, the last lattices give labels once more.
-last_posteriors() { to_posteriors "$1" "$work/lat" "$nj"; }
+last_posteriors() { to_posteriors "$1" "$work/lat" "$nj" "${lattice_post[@]}"; }
 
 plan decode
 run_stages

@@ -132,7 +132,7 @@ def test_a_failure_in_any_pipe_stops_the_step_and_it_resumes(program, fails_at):
     decode = "kev/decode.sh --nj 1 --num-iters 1 --skip-scoring true {} exp/tri1/graph data/test exp/tri1/{}"
     assert f"{program} ended with status 255" in sh("PATH=$PWD/bin:$PATH " + decode.format("", "d"), ok=False)
     assert lattices("exp/tri1/d") == b""
-    sh(decode.format(f"--stage {int(Path('exp/tri1/d/split/pass0.lat.1.gz').exists())}", "d"))
+    sh(decode.format(f"--stage {int(Path('exp/tri1/d/split/pass0.1.gz').exists())}", "d"))
     sh(decode.format("", "clean"))
     assert lattices("exp/tri1/d") == lattices("exp/tri1/clean")
 

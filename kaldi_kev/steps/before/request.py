@@ -14,7 +14,6 @@ from kaldi_kev.adapt.settings import (
     ALIGNMENT_BEAM,
     ALIGNMENT_SCALE,
     FMLLR_FORMS,
-    LABEL_MAX_ACTIVE,
     RETRY_BEAM,
     ROUNDS,
     SELF_LOOP_SCALE,
@@ -75,7 +74,7 @@ class Request:
     fmllr_update_type: str = option(FMLLR_FORMS[0], "", choices=FMLLR_FORMS)
     silence_weight: float = option(SILENCE_WEIGHT, "", least=0, most=1)
     boost_silence: float = option(1.0, "", above=0)
-    acwt: float = option(0.0, "This and the decoder's other options are Kaldi's, so the script sets them", above=0)
+    acwt: float = option(0.0, "This and the decoder's other options are 0 unless they are given", above=0)
     label_acwt: float = option(0.0, "", least=0)
     beam: float = option(ALIGNMENT_BEAM, "", above=0)
     lattice_beam: float = option(0.0, "", above=0)
@@ -85,7 +84,7 @@ class Request:
     first_beam: float = option(0.0, "", least=0)
     retry_beam: float = option(RETRY_BEAM, "", least=0)
     max_active: int = option(0, "", least=2)
-    first_max_active: int = option(LABEL_MAX_ACTIVE, "", least=2)
+    first_max_active: int = option(0, "", least=2)
     scale_opts: str = option(_SCALES, "This and the next two go straight to Kaldi's programs")
     careful: bool = option(False, "")
     decode_extra_opts: str = option("", "")
@@ -98,6 +97,8 @@ class Request:
         if texts.get("step") == "align_lats":
             texts.setdefault("scale_opts", _GRAPH_SCALES)
         request = build(cls, parse_values(cls, texts), "the step")
+        if request.step == "decode" and "beam" not in texts:
+            return dataclasses.replace(request, beam=0.0)
         if request.step != "train" or request.method:
             return request
         return dataclasses.replace(request, method=request.inner_options().get("method") or methods.DEFAULT)
@@ -177,11 +178,9 @@ class Request:
         """Give the values of the options that the script leaves to us."""
         if not self.adapts:
             return {"method": self.method} if self.step == "train" else {}
-        names = ["silence_weight", "fmllr_update_type", "first_max_active"]
+        names = ["silence_weight", "fmllr_update_type"]
         if self.aligns:
             names = ["beam", "retry_beam", "fmllr_update_type", "scale_opts"]
-        if self.step == "adapt":
-            names.append("first_max_active")
         if self.step == "align_lats":
             names.append("acoustic_scale")
         values = {"num_iters": self.settings.rounds} | {name: getattr(self, name) for name in names}

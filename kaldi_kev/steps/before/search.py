@@ -2,36 +2,59 @@
 
 from __future__ import annotations
 
-from kaldi_kev.adapt.settings import label_search
+from pathlib import Path
+
+from kaldi_kev.adapt.searches import Search, label_search, last_search
+from kaldi_kev.kaldi.fst import read_header
+from kaldi_kev.kaldi.inputs import read_object
 from kaldi_kev.steps.before.request import Request
 
 _MIN_ACTIVE = 200  # as in Kaldi's programs
-_USUAL_DECODE = 0.083333, 13.0, 6.0  # the acoustic scale, beam and lattice beam of decode.sh
-_LABEL_LATTICE_BEAM, _LABEL_MIN_ACTIVE = 3.0, 50
+_LABEL_MIN_ACTIVE = 50
 
 
-def _options(scale: float, beam: float, lattice_beam: float, most: int, least: int) -> list[str]:
-    limits = {"beam": beam, "lattice-beam": lattice_beam, "max-active": most, "min-active": min(least, most - 1)}
-    return [f"--acoustic-scale={scale}", *(f"--{name}={round(value, 4)}" for name, value in limits.items())]
+def graph_states(request: Request) -> int:
+    """Count the states of the graph with which a step decodes."""
+    return read_object(Path(request.label_graph or request.lang, "HCLG.fst"), read_header).num_states
 
 
-def _for_labels(request: Request, scale: float, beam: float, lattice_beam: float) -> dict[str, str | list[str]]:
-    """Derive the search of passes that only give labels from that of a last pass."""
-    scale, beam = label_search(scale, beam, request.first_beam, request.label_acwt)
-    options = _options(scale, beam, min(lattice_beam, _LABEL_LATTICE_BEAM), request.first_max_active, _LABEL_MIN_ACTIVE)
-    return {"label_search": options, "label_acwt": str(scale)}
+def _options(search: Search, min_active: int = _MIN_ACTIVE) -> list[str]:
+    limits = {
+        "beam": search.beam,
+        "lattice-beam": search.lattice_beam,
+        "max-active": search.max_active,
+        "min-active": min(min_active, search.max_active - 1),
+    }
+    flags = (f"--{name}={round(value, 4)}" for name, value in limits.items() if value)
+    return [f"--acoustic-scale={search.scale}", *flags]
+
+
+def _for_decoding(request: Request) -> dict[str, str | list[str]]:
+    """Name the programs and the options of the last pass, and of the passes that only give labels."""
+    states, given = graph_states(request), Search(request.acwt, request.beam, request.max_active, request.lattice_beam)
+    last = last_search(states, given if request.step == "decode" else None)
+    labels = label_search(states, last, Search(request.label_acwt, request.first_beam, request.first_max_active))
+    decoder, lattice_post = ["latgen-faster-mapped"], ["lattice-to-post", f"--acoustic-scale={labels.scale}"]
+    if request.num_threads > 1:
+        decoder = ["latgen-faster-mapped-parallel", f"--num-threads={request.num_threads}"]
+    return {
+        "decoder": decoder,
+        "search": _options(last),
+        "lattice_post": lattice_post,
+        "label_decoder": decoder if labels.lattice_beam else ["decode-faster-mapped"],
+        "label_search": _options(labels, _LABEL_MIN_ACTIVE),
+        "label_tables": ["ark:-"] if labels.lattice_beam else ["ark:/dev/null", "ark:-"],  # words, then alignments
+        "label_post": lattice_post if labels.lattice_beam else ["ali-to-post"],
+    }
 
 
 def search_options(request: Request, *, has_untranscribed: bool) -> dict[str, str | list[str]]:
-    """Give the script's variables for the passes that make lattices."""
-    if request.step == "decode":
-        last = request.acwt, request.beam, request.lattice_beam
-        return {"search": _options(*last, request.max_active, _MIN_ACTIVE), **_for_labels(request, *last)}
+    """Give the script's variables for the passes that decode or make lattices."""
     if request.step == "align_lats":
         # A search narrower than that of kev/align.sh would lose the best path of a speaker who fits badly.
         scale, beam, kept = request.acoustic_scale, max(request.beam, request.final_beam), request.final_beam
         return {
-            "search": _options(scale, beam, kept, request.max_active, _MIN_ACTIVE),
-            "retry_search": _options(scale, max(request.retry_beam, beam), kept, 2**31 - 1, _MIN_ACTIVE),
+            "search": _options(Search(scale, beam, request.max_active, kept)),
+            "retry_search": _options(Search(scale, max(request.retry_beam, beam), 2**31 - 1, kept)),
         }
-    return _for_labels(request, *_USUAL_DECODE) if has_untranscribed else {}
+    return _for_decoding(request) if request.step == "decode" or has_untranscribed else {}

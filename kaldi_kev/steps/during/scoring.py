@@ -5,11 +5,13 @@ from __future__ import annotations
 from pathlib import Path
 
 from kaldi_kev.adapt.estimator import Unadapted
+from kaldi_kev.adapt.searches import label_scorer
 from kaldi_kev.adapt.speaker_model import Scorer
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.kaldi.tables import TableWriter
 from kaldi_kev.kaldi.writer import Writer
+from kaldi_kev.steps.before.search import graph_states
 from kaldi_kev.steps.during.enrolled import EnrolledModels
 from kaldi_kev.steps.during.worker import Share, Worker
 
@@ -38,6 +40,8 @@ class ScoringWorker(Worker):
             scorer, transform = self._scorer(share, enrolled)
             if self._round == system.settings.last_pass:
                 transforms.write(share.name, Writer.matrix, system.identity if transform is None else transform)
+            else:
+                scorer = label_scorer(graph_states(request), scorer, self._round)
             features, threads = map(share.features.__getitem__, share.keys), request.num_threads if request.exact else 1
             for key, scores in zip(share.keys, ordered_map(scorer, features, threads), strict=True):
                 table.write(key, Writer.matrix, scores)
@@ -49,6 +53,7 @@ class ScoringWorker(Worker):
         for share in self._shares():
             if keys := list(filter(self._is_decoded, share.keys)):
                 scorer = self._adapted(share).model_scorer() if self._round else self._system.unadapted.log_likelihoods
+                scorer = label_scorer(graph_states(self._request), scorer, self._round)
                 for key in keys:
                     table.write(key, Writer.matrix, scorer(share.features[key]))
                 del scorer

@@ -1,0 +1,57 @@
+"""Decoding in a large graph, which here is a tiny one with many states that no path reaches."""
+
+import dataclasses
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from kaldi_kev.adapt.searches import LARGE_GRAPH, strided
+from kaldi_kev.aligner.untranscribed import DecodingGraph
+from kaldi_kev.kaldi.folders.data import DataFolder
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
+from kaldi_kev.kaldi.fst import fst_bytes, read_fst
+from kaldi_kev.kaldi.inputs import read_object
+from kaldi_kev.kaldi.posteriors import read_alignment
+from kaldi_kev.kaldi.tables import read_dict
+from tests.real_kaldi import sh
+from tests.support import edit, matrices
+
+GRAPH = Path("exp/tri1/graph")
+
+
+def enlarge():
+    fst = read_object(GRAPH / "HCLG.fst", read_fst)
+    finals = np.pad(fst.finals, (0, LARGE_GRAPH), constant_values=np.inf)
+    (GRAPH / "HCLG.fst").write_bytes(fst_bytes(dataclasses.replace(fst, finals=finals)))
+
+
+def test_only_the_passes_for_labels_skip_frames(plan, work):
+    enlarge()
+    plan("decode")
+    ours = matrices(work("score", 1, 0))
+    for key, theirs in matrices("ark:expected/tri1.loglikes.ark").items():
+        assert ours[key] == pytest.approx(strided(lambda scores, _: scores, 3)(theirs), abs=2e-3, rel=1e-5)
+    plan("decode", num_iters=1)
+    Path("exp/out/split/post_1.scp").touch()
+    assert all(np.diff(scores, axis=0).any(axis=1).all() for scores in matrices(work("score", 1, 1)).values())
+
+
+@pytest.mark.usefixtures("recipe")
+def test_the_steps_label_by_best_paths_as_our_own_decoder_does():
+    enlarge()
+    decode = f"kev/decode.sh --nj 1 {{}} {GRAPH} data/test exp/tri1/{{}}"
+    assert "--acoustic-scale=0.05 --beam=9.0" in sh(decode.format("--profiles true", "d"))
+    assert "Scored 8 sentences, 0 not present" in Path("exp/tri1/d/wer_10").read_text()
+    folder, theirs = ExperimentFolder("exp/tri1"), read_dict("ark:exp/tri1/d/split/pass0.1.gz", read_alignment)
+    graph, scorer = DecodingGraph(GRAPH, folder), folder.si_model.gmm.log_likelihoods
+    features = dict(DataFolder("data/test").features(folder.pipeline))
+    assert np.mean(np.concatenate([graph.label(scorer, features[key], 0) == theirs[key] for key in features])) > 0.95
+
+    sh(decode.format("--si-dir exp/tri1/d", "again"))
+    assert gzip.decompress(Path("exp/tri1/again/lat.1.gz").read_bytes())
+    edit("data/test/text", "^spkY.*\n", "")
+    sh(f"kev/adapt.sh --nj 1 --num-iters 1 --graph {GRAPH} data/test data/lang exp/tri1 exp/enrolled")
+    assert "spkY" in Path("exp/enrolled/models.scp").read_text()
+    assert "decode-faster-mapped" in Path("exp/enrolled/log/decode_1.1.log").read_text()
