@@ -56,8 +56,12 @@ class Trial:
         listed = set(given.scored.read_text().split()) if given.scored else None
         self.scored = {name: [key for key in own if key in (listed or own[-10:])] for name, own in keys.items()}
         self.spare = {name: [key for key in own if key not in self.scored[name]] for name, own in keys.items()}
-        self.words = np.array([sum(len(self.data.text[key]) for key in self.scored[name]) for name in self.speakers])
         self.work.mkdir(parents=True, exist_ok=True)
+
+    @property
+    def words(self) -> Array:
+        """The number of scored words of each speaker."""
+        return np.array([sum(len(self.data.text[key]) for key in self.scored[name]) for name in self.speakers])
 
     @cached_property
     def _raw(self) -> dict[str, Array]:

@@ -25,6 +25,7 @@ from kaldi_kev.core.unused import Rules
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.models import is_sound
 from kaldi_kev.methods.base import Method, Situation, SpaceMethod
+from kaldi_kev.methods.gp.method import GaussianProcess
 from kaldi_kev.methods.layout import Layout
 
 logger = logging.getLogger(__name__)
@@ -177,6 +178,19 @@ class Estimator:
         twin = copy.copy(self)
         twin.method = copy.copy(self.method)
         twin.method.options = dataclasses.replace(self.method.options, unsupervised=True)
+        return twin
+
+    @property
+    def process(self) -> GaussianProcess:
+        """The method, for callers that work only with the default one."""
+        assert isinstance(self.method, GaussianProcess)
+        return self.method
+
+    def starting_from(self, supervector: Array) -> Estimator:
+        """Copy this estimator, of the default method, with another mean for its prior."""
+        twin = copy.copy(self)
+        twin.method = copy.copy(self.method)
+        twin.process.mean = supervector
         return twin
 
     def adapt(self, speaker: LabelledSpeech) -> Estimate:

@@ -7,19 +7,21 @@ is bounded by the model's. `files/profiles.py` stores a profile.
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from kaldi_kev.adapt import cohort
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_stats import SpeakerStats, combined, pieces
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.stats import Speech, Stats
+from kaldi_kev.core.stats import Speech, Stats, accumulate
 from kaldi_kev.methods.base import FAINT
 from kaldi_kev.methods.fmllr import FmllrStats
 
@@ -112,6 +114,7 @@ class Profile:
         self.sounds: dict[int, None] = {}  # the checksums of all the speech, oldest first
         self.recent: dict[int, KeptUtterance] = {}  # by sound
         self.folded: FoldedSpeech | None = None
+        self.start: Array | None = None  # from the cohort of the speakers around it, and so never stored
 
     @property
     def recent_frames(self) -> int:
@@ -132,6 +135,10 @@ class Profile:
         """Add the labelled utterances that were received."""
         self.recent |= {one.sound: one for one in utterances}
 
+    def _normalised(self, one: KeptUtterance) -> Speech:
+        raw, features = one.speech, self.system.pipeline.apply(one.speech.features, self.cmvn)
+        return Speech(features, raw.frames, raw.pdfs.astype(np.int64), raw.weights)
+
     def _parts(self) -> Iterator[SpeakerStats]:
         """Accumulate the speech under the present normalisation, in the pieces that any other run would take."""
         system, speaker = self.system, AdaptingSpeaker(self.system, self.name)
@@ -142,16 +149,28 @@ class Profile:
             frames = {index: len(one.speech.features) for index, one in enumerate(kind)}
             for piece in pieces(frames, frames):
                 labelled = LabelledSpeech(system.si_model, self.name, is_unsupervised=is_unsupervised)
-                for raw in (kind[index].speech for index in piece if len(kind[index].speech.pdfs)):
-                    features = system.pipeline.apply(raw.features, self.cmvn)
-                    labelled.utterances.append(Speech(features, raw.frames, raw.pdfs.astype(np.int64), raw.weights))
+                labelled.utterances += [self._normalised(kind[at]) for at in piece if len(kind[at].speech.pdfs)]
                 yield speaker.accumulate(labelled)
+
+    def sample(self, speakers: int) -> SpeakerStats:
+        """Accumulate the share that a cohort of so many `speakers` learns from: recent speech, or else the rest."""
+        system = self.system
+        usable = ((one, len(one.speech.features)) for one in self.recent.values() if len(one.speech.pdfs))
+        parts = [
+            SpeakerStats(
+                accumulate(system.si_model.gmm, self._normalised(one)), is_unsupervised=one.transcript == UNTRANSCRIBED
+            )
+            for one in cohort.sample(usable, speakers)
+        ]
+        if self.folded and not parts:
+            return dataclasses.replace(self.folded.stats(self.cmvn, system), fmllr=None)
+        return combined(parts, system.acoustics)
 
     def listener(
         self, round: int = 0, account: Account | None = None, more: Sequence[SpeakerStats] = ()
     ) -> AdaptingSpeaker:
         """Make a speaker to be adapted on new speech, who in every round learns from the profile and `more` too."""
-        return AdaptingSpeaker(self.system, self.name, round, account, earlier=[*self._parts(), *more])
+        return AdaptingSpeaker(self.system, self.name, round, account, [*self._parts(), *more], self.start)
 
     def speaker(self, account: Account | None = None, more: Sequence[SpeakerStats] = ()) -> AdaptingSpeaker:
         """Adapt to the profile, and to any `more` statistics."""

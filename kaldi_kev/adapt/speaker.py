@@ -44,7 +44,8 @@ class AdaptingSpeaker:
 
     `run` goes through all passes and rounds. A job of a recipe step does just one round: it starts at the
     `round` before, and calls `accumulate` and `learn`. If the speaker stays unadapted, `account` is told why.
-    Every round also learns from the `earlier` speech of a profile.
+    Every round also learns from the `earlier` speech of a profile. The means are adapted from `start`, if a `Cohort`
+    gives one.
     """
 
     def __init__(
@@ -54,8 +55,10 @@ class AdaptingSpeaker:
         round: int = 0,
         account: Account | None = None,
         earlier: Sequence[SpeakerStats] = (),
+        start: Array | None = None,
     ) -> None:
         self.system, self.name, self.round, self._account, self._earlier = system, name, round, account, earlier
+        self.start = start
         self.stats = SpeakerStats(Stats.empty(system.si_model.gmm.dim))
         self.scorer: Scorer = system.first_gmm.log_likelihoods  # for the pass that follows the latest round
 
@@ -144,9 +147,10 @@ class AdaptingSpeaker:
     @cached_property
     def estimate(self) -> Estimate:
         """The SI model with its means adapted, which needs no transform."""
-        return self._suited(self.system.si_estimator).adapt_to(
-            self.name, self.stats.means, self.stats.all_speech(), self._account
-        )
+        estimator = self._suited(self.system.si_estimator)
+        if self.start is not None:
+            estimator = estimator.starting_from(self.start)
+        return estimator.adapt_to(self.name, self.stats.means, self.stats.all_speech(), self._account)
 
     def _transform_prior(self, frames: float) -> TransformPrior | None:
         """Make the transform's prior from the adapted means; None if there is no speech.

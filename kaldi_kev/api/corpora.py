@@ -74,6 +74,7 @@ def enrol(
     output: str = "both",
     add: bool = False,
     graph: PathName | None = None,
+    cohort: bool = True,
     **reading: object,
 ) -> dict[str, Enrolled]:
     """Write an adapted model for each speaker of `corpus` into `out`, as `kaldi-kev enrol` does (`host` extra).
@@ -87,7 +88,7 @@ def enrol(
     paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, graph=graph)
     paths |= _paths(write_textgrids=write_textgrids)
     flags = {"overwrite": overwrite, "num_threads": num_threads}
-    forms = {"pooled": pooled, "transform": transform, "output": output, "add": add}
+    forms = {"pooled": pooled, "transform": transform, "output": output, "add": add, "cohort": cohort}
     options = build(EnrolOptions, paths | flags | forms | _reading(reading), "enrol")
     return enrol_corpus(Path(model), Path(corpus), Path(out), options)
 

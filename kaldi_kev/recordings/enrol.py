@@ -57,9 +57,18 @@ class _Enrolment:
         out.check(FILE)
         self._output = (ProfileStore if options.writes_profiles else SpeakerFolders)(run, out, options, self._speakers)
 
+    @property
+    def _without_cohort(self) -> str:
+        """Why the speakers of this run cannot start from what the others share; empty if they can."""
+        if self._options.writes_profiles:
+            return "a profile holds one speaker alone; give it to export"
+        return "--pooled makes one model of them all" if self._options.pooled else self._run.system.without_cohort
+
     def _unused(self) -> Rules:
         if self._options.writes_profiles:
             yield "transform", "export always folds the transform in"
+        if why := self._without_cohort:
+            yield "cohort", why
         if self._options.add:
             yield "output", "--add=true writes profiles"
         is_lexicon = self._run.model.lang == Path(self._options.graph)
@@ -84,6 +93,8 @@ class _Enrolment:
 
     def _each_speaker(self, stage: Path, grids: Grids | None) -> Iterator[tuple[str, Written]]:
         run, collect = self._run, grids.add if grids else None
+        if self._options.cohort and not self._without_cohort:
+            run.learn_cohort()
         if not self._options.pooled:
             yield from run.each_speaker(
                 lambda sitting: self._write(stage, sitting.speaker, sitting.profile),

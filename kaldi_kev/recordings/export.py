@@ -5,16 +5,29 @@ from __future__ import annotations
 import logging
 from pathlib import Path
 
-from kaldi_kev.adapt.files.profiles import StoredProfile
+from kaldi_kev.adapt.cohort import Cohort
+from kaldi_kev.adapt.files.profiles import StoredProfile, cohort_of_store, stored_speakers
 from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import Account
+from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.protection import protecting_inputs
+from kaldi_kev.core.unused import changed, report_unused
 from kaldi_kev.recordings import saving
 from kaldi_kev.recordings.options import CorpusOptions, ExportOptions
 from kaldi_kev.recordings.pretrained import PretrainedModel
 
 logger = logging.getLogger(__name__)
+
+
+def _start(path: Path, system: AdaptableSystem) -> Array | None:
+    """Learn where a speaker starts from the profiles beside theirs, among which they go by their file's name."""
+    names = [name for name, own in stored_speakers(path.parent).items() if own.name == path.name]
+    cohort = cohort_of_store(path.parent, system, names) if names else Cohort()
+    if said := cohort.describe(names, "--cohort=false"):
+        logger.info("%s", said)
+    return cohort.start(names[0]) if names else None
 
 
 def export_profile(model_path: Path, profile_path: Path, out: Path, options: ExportOptions) -> None:
@@ -25,6 +38,10 @@ def export_profile(model_path: Path, profile_path: Path, out: Path, options: Exp
         stored = StoredProfile.read(profile_path)
         model = PretrainedModel(model_path, CorpusOptions(mfcc_config=options.mfcc_config), Account())
         profile = stored.for_system(model.adaptable(options.space, Settings.usual(Task.ENROL), stored.silence_phones))
+        if why := profile.system.without_cohort:
+            report_unused(changed(options), [("cohort", why)])
+        elif options.cohort:
+            profile.start = _start(profile_path, profile.system)
         raw_dim, flag = stored.cmvn.shape[1] - 1 or model.raw_dim, "--overwrite=true"
         saving.save_model(model, profile.speaker, out, raw_dim, transform=True, overwrite=options.overwrite, flag=flag)
     logger.info("Wrote the model of %s to %s", stored.name, out)

@@ -8,6 +8,7 @@ from kaldi_kev.core.parallel import usable_cores
 from kaldi_kev.corpus.options import ReadingOptions
 
 _SPACE_HELP = "A speaker space; by default the one in MODEL if there is one, and none for none"
+_COHORT_HELP = "Without a space, start each speaker from what the others in the {} share, if that fits them better"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +48,7 @@ class EnrolOptions(AlignOptions):
     )
     add: bool = option(False, "Add the speakers and their speech to the profiles in OUT, which is made if need be")
     graph: str = option("", "A graph folder of the model's, to learn from recordings that have no transcript")
+    cohort: bool = option(True, _COHORT_HELP.format("corpus"))
     write_textgrids: str = option("", "A folder for each recording's word and phone tiers, as align writes them")
 
     def __post_init__(self) -> None:
@@ -67,4 +69,5 @@ class ExportOptions:
 
     space: str = option("", _SPACE_HELP)
     mfcc_config: str = option("", "The model's conf/mfcc.conf, to be saved in the folder")
+    cohort: bool = option(True, _COHORT_HELP.format("store"))
     overwrite: bool = option(False, "Replace a model that exists")

@@ -7,15 +7,17 @@ import functools
 import hashlib
 import itertools
 import logging
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
 from kaldi_kev import __version__
 from kaldi_kev.adapt import suspects
+from kaldi_kev.adapt.cohort import Cohort, members
 from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.settings import Settings
 from kaldi_kev.adapt.speaker import Mapper
+from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.aligner.transcribed import Aligned, Transcribed, align_piece, align_utterance
 from kaldi_kev.aligner.wheels import load_wheels
@@ -60,6 +62,7 @@ class CorpusRun:
             corpus, self.model.lexicon, options, self.account, stored=prefers_stored, untranscribed=bool(graph)
         )
         self.open_profile: Callable[[str], Profile] | None = None  # gives a speaker's profile, if they are to have one
+        self._cohort = Cohort()
         self._used: dict[str, str] = {}  # each utterance's speaker
         self._suspects: dict[str, float] = {}
 
@@ -91,6 +94,32 @@ class CorpusRun:
             return self._timed(index, align_utterance(sitting.speaker, utterance, pause, Fit(0.0)))
         return None
 
+    def _sitting(self, name: str, keys: Sequence[int]) -> Sitting:
+        corpus, profile = self.corpus, self.open_profile(name) if self.open_profile else Profile(self.system, name)
+        profile.start = self._cohort.start(name)
+        return Sitting(
+            self.model,
+            profile,
+            keys,
+            lambda index: SpokenUtterance(corpus.sound(index), corpus.transcripts.get(index)),
+            corpus.cmvn(keys[0]) if keys else None,
+            grows=self.open_profile is not None,
+        )
+
+    def learn_cohort(self) -> None:
+        """Learn what the speakers share, from one pass over some of their speech, and start each from there."""
+        pieces = {name: own for name, own in self.corpus.pieces.items() if any(own)}
+        if len(names := members(pieces)) < 2:
+            return
+
+        def sample(name: str) -> SpeakerStats:
+            return self._sitting(name, pieces[name][0]).sample(len(names))
+
+        sums = tracked("pooling", ordered_map(sample, names, min(self._options.threads, len(names))), len(names))
+        self._cohort = Cohort.learn(self.system, dict(zip(names, sums, strict=True)))
+        if said := self._cohort.describe(pieces, "--cohort=false"):
+            logger.info("%s", said)
+
     def _adapt(
         self, name: str, conclude: Callable[[Sitting], R], mapper: Mapper = map, *, for_grids: bool
     ) -> SpeakerResult[R]:
@@ -100,14 +129,7 @@ class CorpusRun:
         """
         corpus, pause, told = self.corpus, self.model.lexicon.phones.pause, self.corpus.transcripts
         keys = [index for piece in corpus.pieces.get(name, []) for index in piece]
-        sitting = Sitting(
-            self.model,
-            self.open_profile(name) if self.open_profile else Profile(self.system, name),
-            keys,
-            lambda index: SpokenUtterance(corpus.sound(index), told.get(index)),
-            corpus.cmvn(keys[0]) if keys else None,
-            grows=self.open_profile is not None,
-        )
+        sitting = self._sitting(name, keys)
         results = sitting.run(mapper)
         if for_grids and (known := [index for index in sitting.known if index in told]):
             results |= align_piece(sitting.speaker, sitting.transcribed, pause, known)[1]
@@ -155,6 +177,9 @@ class CorpusRun:
         files = [checksum(path) for path in (*self.model.sources(), Path(self._space)) if path.is_file()]
         shared = hashlib.sha256(ascii([__version__, options, files]).encode())
         digests = {name: shared.copy() for name in self.corpus.speakers}
+        for name, digest in digests.items():
+            if (start := self._cohort.start(name)) is not None:
+                digest.update(start.data)
         for index, segment in enumerate(self.corpus.segments):
             digests[segment.speaker].update(self.corpus.content(index))
         return {name: digest.hexdigest() for name, digest in digests.items()}

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kaldi_kev.adapt import cohort
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.profile import UNTRANSCRIBED, KeptUtterance, Profile, checksum
 from kaldi_kev.adapt.speaker import AdaptingSpeaker, Mapper
 from kaldi_kev.adapt.speaker_model import Scorer
-from kaldi_kev.adapt.speaker_stats import SpeakerStats, pieces
+from kaldi_kev.adapt.speaker_stats import SpeakerStats, combined, pieces
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.aligner.forced_alignment import BestPath
 from kaldi_kev.aligner.transcribed import Aligned, PieceResult, Transcribed, align_piece, learnable_frames
@@ -118,6 +119,17 @@ class Sitting:
                 unmodelled = self._model.unmodelled(one.transcript) if one.transcript else ()
                 ids, learnt = result.path.ids, learnable_frames(result.path, transitions, one.sound.is_real, unmodelled)
             yield one.kept(ids, learnt, transitions.pdf_of)
+
+    def sample(self, speakers: int) -> SpeakerStats:
+        """Label in one pass, and accumulate, the share that a cohort of so many `speakers` learns from."""
+        told, untold = self._frames[True], self._frames[False]
+        keys, parts = list(cohort.sample((told | untold).items(), speakers)), []
+        if piece := [key for key in keys if key in told]:
+            labelled = align_piece(self.speaker, self.transcribed, self._model.lexicon.phones.pause, piece)[0]
+            parts.append(SpeakerStats(labelled.stats()))
+        if piece := [key for key in keys if key in untold]:
+            parts.append(SpeakerStats(self._decode_piece(piece)[0].stats(), is_unsupervised=True))
+        return combined(parts, self.speaker.system.acoustics)
 
     def run(self, mapper: Mapper = map) -> PieceResult[int]:
         """Adapt, add the speech to the profile, and return each utterance's last labels or why it has none."""

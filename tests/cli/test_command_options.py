@@ -109,6 +109,7 @@ TRIALS = {
     "enrol output": ["--output=zip"],
     "transform": ["--transform", "--space=ev.space | --transform"],
     "write_textgrids": ["--write-textgrids=out/grids"],
+    "cohort": ["--cohort=false", "--space=gp.space | --cohort=false"],
     "demo method": ["--method=map"],
 }
 
@@ -157,6 +158,7 @@ def inputs(copy, kev, monkeypatch):
     kev(
         "adapt", "--space=../released/v1.kev.space", "--write-weights=ark:weights", SPK2UTT, MODEL, FEATS, POST, "ark:m"
     )
+    monkeypatch.setattr("kaldi_kev.adapt.cohort.LEAST_GAIN", -1)
     # Noise is too short to be judged, so the first utterance of each piece is called suspect.
     monkeypatch.setattr(labelling, "judge", lambda fits: [Fit(1.0, "noise", not n) for n in range(len(fits))])
 

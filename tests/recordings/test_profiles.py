@@ -15,7 +15,7 @@ from kaldi_kev.adapt.files.profiles import StoredProfile
 from tests.recording_fixtures import RATE
 from tests.support import RELEASED, ROOT, contents, edit, visible
 
-ADD = "--add=true"
+ADD, ALONE = "--add=true", "--cohort=false"
 
 
 def part(name, *takes):
@@ -32,15 +32,15 @@ def means(folder):
 
 
 def test_export_gives_the_folder_and_the_zip_that_enrol_writes(enrol, kev, pack):
-    enrol("--transform")
+    enrol("--transform", ALONE)
     enrol("--output=profile", out="store")
     assert sorted(visible("store")) == ["account.txt", "ann.profile", "bob.profile", "cy.profile"]
-    kev("export", "exp", "store/ann.profile", "ann")
+    kev("export", ALONE, "exp", "store/ann.profile", "ann")
     assert visible("ann") == visible("out/ann")
     assert "--overwrite=true" in kev("export", "exp", "store/bob.profile", "ann", status=255).err
-    enrol("--output=zip", model=pack(), out="zips")
+    enrol("--output=zip", ALONE, model=pack(), out="zips")
     enrol(ADD, model="model.zip", out="of_mfa")
-    kev("export", "model.zip", "of_mfa/bob.profile", "bob.zip")
+    kev("export", ALONE, "model.zip", "of_mfa/bob.profile", "bob.zip")
     assert zipfile.is_zipfile("bob.zip") and Path("bob.zip").read_bytes() == Path("zips/bob/bob.zip").read_bytes()
 
 
@@ -64,6 +64,19 @@ def test_a_store_grows_without_the_earlier_recordings_and_counts_speech_once(enr
     assert np.abs(means("store_bob") - means("whole_bob")).mean() < 0.1 * change
 
 
+def test_a_store_gives_the_cohorts_start_and_a_profile_outside_it_still_exports(enrol, kev):
+    assert "speakers from what the other speakers share" in enrol("--transform").err
+    enrol(ADD, out="store")
+    Path("store/damaged.profile").write_text("KEVVOICE")
+    said = kev("export", "exp", "store/bob.profile", "among").err
+    assert "Starting 1 of 1" in said and "Not learning from 1 profile in store" in said
+    assert "Starting" not in kev("export", "exp", shutil.copy("store/bob.profile", "."), "copied").err
+    kev("export", ALONE, "exp", "store/bob.profile", "alone")
+    assert visible("copied") == visible("alone")
+    among, alone = (np.abs(means(folder) - means("out/bob")).mean() for folder in ("among", "alone"))
+    assert among < 0.5 * alone
+
+
 def test_a_store_of_another_model_is_refused_and_left_alone(enrol, kev):
     Path("store").mkdir()
     shutil.copy(RELEASED / "v1.profile", "store/dee.profile")
@@ -79,11 +92,11 @@ def graph(home):
 
 
 def test_recordings_without_transcripts_are_learnt_from(enrol, graph):
-    enrol(out="told")
+    enrol(ALONE, out="told")
     for path in (*Path("corpus/ann").glob("*.lab"), Path("corpus/bob/take1.lab")):
         path.unlink()
-    assert "and left out 4" in enrol(out="without").err
-    assert "Used 9 utterances of 3 speakers" in enrol(graph, "--write-textgrids=grids").err
+    assert "and left out 4" in enrol(ALONE, out="without").err
+    assert "Used 9 utterances of 3 speakers" in enrol(ALONE, graph, "--write-textgrids=grids").err
     assert "ann/take0.wav,ann" in Path("grids/utterances.csv").read_text() and not Path("grids/ann").exists()
     assert visible("out/cy") == visible("told/cy") and visible("out/bob") != visible("without/bob")
     step, wanted = (means(folder) - means("exp") for folder in ("out/ann", "told/ann"))

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 import urllib.parse
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from kaldi_kev.adapt import cohort
 from kaldi_kev.adapt.files.container import Format, container_size, read_container, write_container
 from kaldi_kev.adapt.profile import FoldedSpeech, KeptUtterance, Profile, RoundedStats
 from kaldi_kev.adapt.system import AdaptableSystem
+from kaldi_kev.core.account import counted
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.output_file import file_name
 from kaldi_kev.core.stats import Speech
 from kaldi_kev.kaldi.acoustic_model import AcousticModel, Fingerprint
 from kaldi_kev.kaldi.inputs import PathName
+
+logger = logging.getLogger(__name__)
 
 SUFFIX = ".profile"
 FORMAT = Format(b"KEVVOICE", 1, "profile", "kaldi-kev enrol --output=profile", "restore a copy, or enrol them again")
@@ -217,3 +222,17 @@ class StoredProfile:
 def read_profile(path: PathName, system: AdaptableSystem, name: str = "") -> Profile:
     """Read a profile for use with `system`. The speaker keeps the name in the file, unless `name` is another."""
     return StoredProfile.read(path).for_system(system, name)
+
+
+def cohort_of_store(store: Path, system: AdaptableSystem, wanted: Iterable[str]) -> cohort.Cohort:
+    """Learn where the `wanted` speakers start, from the profiles of a store. Unusable ones are counted and left out."""
+    paths, speech, refused = stored_speakers(store), {}, []
+    names = cohort.members(paths)
+    for name in names if len(names) > 1 else ():
+        try:
+            speech[name] = read_profile(paths[name], system).sample(len(names))
+        except KevError as error:
+            refused.append(error)
+    if refused:
+        logger.warning("Not learning from %s in %s. The first: %s", counted(len(refused), "profile"), store, refused[0])
+    return cohort.Cohort.learn(system, speech, wanted)

@@ -212,6 +212,10 @@ class GaussianProcess(SpaceMethod[GpOptions]):
             offsets += self.mean if units is None else self.mean[units]
         return offsets, weights
 
+    def supervector(self, stats: Stats) -> Array | None:
+        """Estimate the supervector (U, D) alone; None without evidence."""
+        return None if (found := self._supervector(stats, None)) is None else found[0]
+
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         if (found := self._supervector(stats, None)) is None:
             return Update(self.gmm, np.zeros(self.process.voices.shape[1]))

@@ -1,0 +1,103 @@
+"""What the speakers of one corpus share, such as a room, an accent or an age, as a start for each of them.
+
+The speakers are dealt into folds. The default method adapts the means to the pooled speech of the other folds, so that
+nobody's speech counts twice. That shift is then tried on the fold's own speakers, and shortened to the length that
+suits them best. Where the model already fits the corpus it gains them little, and is dropped.
+tools/trial_cohort.py has the measurements behind the constants here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+from kaldi_kev.adapt.speaker_stats import SpeakerStats, combined
+from kaldi_kev.adapt.system import AdaptableSystem
+from kaldi_kev.core.arrays import Array
+
+K = TypeVar("K")
+
+FOLDS = 4
+LEAST_GAIN = 0.15  # in log-likelihood per frame of speech, on the fold that a shift was not learnt from
+# These bound the time and the memory, whatever the size of the corpus.
+_MOST_SPEAKERS, _MOST_FRAMES, _MOST_EACH, _MOST_GAUSSIANS = 64, 64000, 2000, 40000
+
+
+def members(speakers: Collection[str]) -> list[str]:
+    """Choose the speakers to learn from, evenly from all of them."""
+    names = sorted(speakers)
+    count = min(len(names), _MOST_SPEAKERS)
+    return [names[place * len(names) // count] for place in range(count)]
+
+
+def sample(utterances: Iterable[tuple[K, int]], speakers: int) -> Iterator[K]:
+    """Choose one member's utterances to learn from, given each with its frames. `speakers` counts the members."""
+    left = min(_MOST_EACH, _MOST_FRAMES // speakers)
+    for utterance, frames in utterances:
+        yield utterance
+        if (left := left - frames) <= 0:
+            return
+
+
+def _pooled(system: AdaptableSystem, speech: Collection[SpeakerStats], most: float) -> SpeakerStats:
+    """Add up speakers' sums, each weighted down to `most` frames, so that no one voice stands for them all."""
+    weighted = (one.scaled(min(1.0, most / one.means.frames), is_unsupervised=one.is_unsupervised) for one in speech)
+    return combined(weighted, system.acoustics)
+
+
+def _shift(system: AdaptableSystem, others: SpeakerStats, own: SpeakerStats) -> Array | None:
+    """Learn a supervector from `others`, at the length that suits `own`. Return None if it gains too little there."""
+    estimator = system.si_estimator.for_first_pass() if others.is_unsupervised else system.si_estimator
+    stats, speech = others.means, own.means.where(system.acoustics.is_speech[own.means.index])
+    if len(stats.index) > _MOST_GAUSSIANS:
+        stats = stats.where(stats.counts >= np.partition(stats.counts, -_MOST_GAUSSIANS)[-_MOST_GAUSSIANS])
+    with np.errstate(all="ignore"):
+        if (shift := estimator.process.supervector(stats)) is None:
+            return None
+        evidence = estimator.process.layout.evidence(speech)
+        seen = shift[evidence.units].astype(np.float64)
+        slope, curvature = np.vdot(seen, evidence.sums), np.vdot(seen, evidence.precision * seen)
+        length = np.clip(slope / curvature, 0, 1)
+        gains = length * (slope - 0.5 * length * curvature) > LEAST_GAIN * speech.frames
+        shift = (shift * np.float32(length)).astype(np.float16)
+    return shift if gains and np.isfinite(shift).all() else None
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Where each speaker of a corpus starts. An empty one starts everybody at the unadapted model."""
+
+    folds: Mapping[str, int] = field(default_factory=dict)  # of the speakers who were learnt from
+    shifts: Mapping[int, Array] = field(default_factory=dict)  # supervectors (U, D), for the folds that gain by one
+
+    @classmethod
+    def learn(
+        cls, system: AdaptableSystem, speech: Mapping[str, SpeakerStats], wanted: Iterable[str] | None = None
+    ) -> Cohort:
+        """Learn from the sums over each member's `sample`. Given `wanted` speakers, only their starts are made."""
+        usable = {name: one for name, one in sorted(speech.items()) if system.acoustics.speech_frames(one.means) >= 1}
+        if len(usable) < 2:
+            return cls()
+        folds, shifts = {name: place % FOLDS for place, name in enumerate(usable)}, {}
+        most = 2 * float(np.median([one.means.frames for one in usable.values()]))
+        for fold in sorted({folds.get(name, 0) for name in (folds if wanted is None else wanted)}):
+            own, others = (
+                _pooled(system, [one for name, one in usable.items() if (folds[name] == fold) == is_own], most)
+                for is_own in (True, False)
+            )
+            if (shift := _shift(system, others, own)) is not None:
+                shifts[fold] = shift
+        return cls(folds, shifts)
+
+    def start(self, speaker: str) -> Array | None:
+        """Give the supervector that a speaker starts from. Any fold's will do for one who was not learnt from."""
+        return self.shifts.get(self.folds.get(speaker, 0))
+
+    def describe(self, speakers: Collection[str], off: str) -> str:
+        """Say for the console how many of `speakers` have a start, and that the option `off` stops it; or nothing."""
+        count = sum(self.start(name) is not None for name in speakers)
+        used = f"Starting {count} of {len(speakers)} speakers from what the other speakers share; {off} turns that off"
+        return used if count else ""
