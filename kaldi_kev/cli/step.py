@@ -5,6 +5,7 @@ Usage: kaldi-kev step lock STEP-DIR DESCRIPTOR
    or: kaldi-kev step defaults STEP
    or: kaldi-kev step run [--max-jobs-run N] [JOB=1:N] LOG COMMAND ...
    or: kaldi-kev step accumulate|transforms|score|score_untranscribed|enrol|refine|profiles WORK-DIR JOB ROUND
+   or: kaldi-kev step cohort WORK-DIR ROUND
    or: kaldi-kev step explain STEP-DIR STAGE-NAME
    or: kaldi-kev step finish|record WORK-DIR
 
@@ -71,6 +72,10 @@ def act(words: Sequence[str]) -> None:
 
             with ProfileWriter(Path(work), int(job), int(round)) as writer:
                 writer.write()
+        case ["cohort", work, round] if round.isdecimal():
+            from kaldi_kev.steps.during.cohort import learn_cohort
+
+            learn_cohort(Path(work), int(round))
         case ["explain", folder, stage]:
             from kaldi_kev.steps.after.logs import explain
 

@@ -17,6 +17,7 @@ stage=0                 # round N aligns at stage 2N-2 and adapts at stage 2N-1
 method=                 # by default that of the space, else gp
 adapt_opts=             # more options for the method, as kaldi-kev adapt takes them
 use_space=true          # false ignores the space in <src-dir>
+cohort=true             # without a space, start each speaker from what the others share, if that fits better
 num_iters=              # rounds; all but the last serve only to align better, as in kev/align.sh
 transform_dir=          # fMLLR transforms of <data>, to adapt on top of
 whole_models=false      # also write an experiment folder for each speaker, <dir>/speakers/<speaker>
@@ -52,6 +53,7 @@ decode_untranscribed() {
 # The last stage. Those before it are the stages of kev/align.sh.
 enrol() {
   accumulate_shared "$1"
+  learn_cohort "$1"
   note "adapting"
   run "adapt_$1" "$nj" "${feats[@]}" \| "$kev" step enrol "$work" JOB "$1"
 }

@@ -202,6 +202,13 @@ accumulate_shared() {
   if $shares_speakers; then run "observe_$1" "$nj" "${feats[@]}" \| "$kev" step accumulate "$work" JOB "$1"; fi
 }
 
+# Before the last round, which is $1, learn what the speakers share.
+learn_cohort() {
+  if ! $has_cohort || [ "$1" -ne "$num_iters" ]; then return; fi
+  run cohort 1 "$kev" step cohort "$work" "$1"
+  if [ -s "$work/cohort_said" ]; then note "$(cat "$work/cohort_said")"; fi
+}
+
 # Compile each job's transcripts into graphs.
 compile_graphs() {
   # shellcheck disable=SC2086  # Several options.

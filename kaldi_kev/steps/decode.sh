@@ -19,6 +19,7 @@ profiles=false          # keep what is learnt of each speaker, as <decode-dir>/p
 method=                 # by default that of the space, else gp
 adapt_opts=             # more options for the method, as kaldi-kev adapt takes them
 use_space=true          # false ignores the space
+cohort=true             # without a space, start each speaker from what the others share, if that fits better
 num_iters=              # rounds of adapting and decoding
 per_utt=false           # adapt to each utterance, not each speaker
 transform_dir=          # fMLLR or basis fMLLR transforms of <data>, to adapt on top of
@@ -84,10 +85,12 @@ posteriors() {
     to_posteriors "$1" "$work/pass$(($1 - 1))" "$nj" "${label_post[@]}"
   fi
   accumulate_shared "$1"
+  learn_cohort "$1"
 }
 
 last_pass() {
   note "last pass, with ${search[*]:0:3}"
+  if [ -n "$models_dir" ]; then learn_cohort "$1"; fi
   # shellcheck disable=SC2086  # Several options.
   decode "$1" lat "${decoder[@]}" "${search[@]}" $decode_extra_opts \
     "$model" "$lang/HCLG.fst" ark:- ark:- "ark,t:$work/words.JOB"

@@ -166,3 +166,24 @@ def test_enrolment_with_some_transcripts_or_none():
     assert_array_equal(first, again)
     Path("data/test/text").unlink()
     assert_array_equal(means("--nj 1", "exp/none")[1][1], first[1])  # spkY has no transcript in either.
+
+
+@pytest.mark.parametrize("labels", ["ali", "post"])
+def test_the_cohort_is_the_same_for_any_number_of_jobs(plan, work, kev, monkeypatch, labels):
+    monkeypatch.setattr("kaldi_kev.adapt.cohort.LEAST_GAIN", -1)
+    aligned, step = read_dict(f"ark:{ALIGNED}", read_alignment), "adapt" if labels == "ali" else "decode"
+    posteriors, results = {key: Posterior.from_alignment(ids) for key, ids in aligned.items()}, []
+    for nj, cohort in ((1, "true"), (2, "true"), (1, "false")):
+        shutil.rmtree("exp/out", ignore_errors=True)
+        assert plan(step, nj=nj, num_iters=1, cohort=cohort).variables["has_cohort"] == cohort
+        write_table(f"ark,scp:post.ark,{SPLIT}/post_1.scp", write_posterior, posteriors)
+        for job in range(1, nj + 1):
+            write_table(f"ark:{SPLIT}/ali.{job}.gz", write_alignment, aligned)
+        kev("step", "cohort", SPLIT, 1)
+        assert "Starting 2 of 2 speakers" in (SPLIT / "cohort_said").read_text()
+        made = b""
+        for job in range(1, nj + 1):
+            work("enrol" if step == "adapt" else "score", job, 1)
+            made += Path(SPLIT / f"models.{job}.ark" if step == "adapt" else "output").read_bytes()
+        results.append(made)
+    assert results[0] == results[1] != results[2]

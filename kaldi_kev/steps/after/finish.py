@@ -205,7 +205,7 @@ class Finisher:
 
     def _tidy(self) -> None:
         """Remove what is large and quick to make again, and its marks, so that a resumption makes it."""
-        files = ["sums_*", "lat.*", "lat_*", "models.*", "transformed.*", "feats.*", f"{STORE}/*"]
+        files = ["sums_*", "cohort_*", "lat.*", "lat_*", "models.*", "transformed.*", "feats.*", f"{STORE}/*"]
         if not self._request.aligns:  # Those of adapt.sh belong to its passes, and stay as the alignments do.
             files.append("post_*")
         stages_of_them = (

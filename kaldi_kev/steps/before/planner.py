@@ -35,6 +35,7 @@ from kaldi_kev.steps.before.plan import Plan
 from kaldi_kev.steps.before.request import Request
 from kaldi_kev.steps.before.search import search_options
 from kaldi_kev.steps.before.survey import Survey
+from kaldi_kev.steps.before.unused import without_cohort
 
 logger = logging.getLogger(__name__)
 
@@ -232,6 +233,11 @@ class Planner:
             "final_model": self._plain(self._system.final_path),
         }
 
+    def _has_cohort(self) -> bool:
+        request, system = self._request, self._given.adaptable
+        has_others = request.store or len(set(self._data.utt2spk.values())) > 1
+        return bool(request.cohort and has_others and system and not without_cohort(request, system))
+
     def _training(self, plan: Plan) -> Variables:
         if not self._given.alignments:
             return {}
@@ -267,6 +273,7 @@ class Planner:
             "stage": str(stage),
             "nj": str(len(plan.jobs)),
             "calls": [one.mark for one in stages.stages(request) if one.number >= stage],
+            "has_cohort": str(self._has_cohort()).lower(),
             "shares_speakers": str(bool(plan.jobs_of_shared)).lower(),
             "model": self._plain(self._system.si_path),
             "tree": self._plain(self._system.path / "tree"),

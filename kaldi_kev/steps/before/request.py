@@ -55,6 +55,7 @@ class Request:
     method: str = option("", "")
     method_opts: str = option("", "")
     use_space: bool = option(True, "")
+    cohort: bool = option(True, "")
     transform_dir: str = option("", "")
     model: str = option("", "")
     final_model: str = option("", "")

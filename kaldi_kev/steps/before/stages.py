@@ -31,6 +31,7 @@ _LATE_OPTIONS = {
     **dict.fromkeys(("method", "method_opts"), ("learn",)),
     **dict.fromkeys(("whole_models", "transform"), ("enrol",)),
     **dict.fromkeys(("max_active", "final_beam", "decode_extra_opts"), ("last_pass", "generate_lattices")),
+    "cohort": ("enrol", "posteriors", "last_pass"),
     "refine": ("refine_boundaries",),
     "profiles": ("enrol", "last_pass"),
     "generate_ali_from_lats": ("best_paths",),

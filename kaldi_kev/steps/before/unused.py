@@ -75,12 +75,21 @@ def _of_decoding(request: Request) -> Rules:
 
 
 def _of_spaces(request: Request, folder: ExperimentFolder, system: AdaptableSystem) -> Rules:
+    if why := without_cohort(request, system):
+        yield "cohort", why
     if not any(map(folder.file, SPACES)):
         yield "use_space", f"{folder.path} has no space"
     if not issubclass(methods.find(system.method.name), SpaceMethod):
         yield "use_space", f"{system.method.name} takes no space"
     if "space" in request.inner_options() and not folder.has_two_models:
         yield "use_space", "--adapt-opts names the space"
+
+
+def without_cohort(request: Request, system: AdaptableSystem) -> str:
+    """Say why this run's speakers cannot start from what the others share; nothing if they can."""
+    if _has_made_models(request):
+        return _ENROLLED
+    return "--per-utt takes each utterance alone" if request.per_utt else system.without_cohort
 
 
 def _report_own_spaces(request: Request, folder: ExperimentFolder, system: AdaptableSystem) -> None:

@@ -11,6 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from kaldi_kev.adapt.cohort import Cohort
+from kaldi_kev.adapt.files.container import Format, read_container, write_container
 from kaldi_kev.adapt.files.profiles import read_profile
 from kaldi_kev.adapt.files.speech_tables import Tally
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
@@ -40,6 +42,13 @@ from kaldi_kev.steps.during.findings import Findings
 logger = logging.getLogger(__name__)
 
 FAINT_POSTERIOR = 0.01  # A smaller posterior of a pdf costs as much time as any, and tells nothing.
+_COHORT = Format(b"KEVSHARE", 1, "cohort", "kev/adapt.sh", "run the step from --stage 0")
+
+
+def write_cohort(work: Path, round: int, cohort: Cohort) -> None:
+    """Leave the speakers' starts for the jobs of a round."""
+    shifts = {str(fold): shift for fold, shift in cohort.shifts.items()}
+    write_container(work / f"cohort_{round}", {"folds": cohort.folds}, shifts, _COHORT)
 
 
 def _write_stats(writer: Writer, sums: SpeakerStats) -> None:
@@ -81,7 +90,10 @@ class Worker(contextlib.ExitStack):
         self._work, self._job, self._round, self._request = work, job, round, plan.request
         self._unlearnt, self._untranscribed = set(plan.unlearnt), set(plan.untranscribed)
         self._findings = self.enter_context(Findings(work, job, round))
-        self._features = self.enter_context(Lookup("ark:-", read_features))
+
+    @functools.cached_property
+    def _features(self) -> Lookup[Array]:
+        return self.enter_context(Lookup("ark:-", read_features))
 
     @functools.cached_property
     def _system(self) -> AdaptableSystem:
@@ -112,8 +124,16 @@ class Worker(contextlib.ExitStack):
     def _pause(self) -> int:
         return (*Lang(self._request.lang).phone_list("optional_silence"), 0)[0]
 
+    @functools.cached_property
+    def _cohort(self) -> Cohort:
+        """What `write_cohort` left for this round, if anything."""
+        if not (self._request.cohort and (path := self._work / f"cohort_{self._round}").exists()):
+            return Cohort()
+        header, shifts = read_container(path, _COHORT)
+        return Cohort(header["folds"], {int(fold): shift for fold, shift in shifts.items()})
+
     def _speaker(self, name: str, round: int) -> AdaptingSpeaker:
-        return AdaptingSpeaker(self._system, name, round, self._findings.account)
+        return AdaptingSpeaker(self._system, name, round, self._findings.account, start=self._cohort.start(name))
 
     def _aligned_piece(self, speaker: AdaptingSpeaker, share: Share, keys: Sequence[str]) -> LabelledSpeech:
         """Label a piece by Kaldi's alignments of its transcripts."""
@@ -147,13 +167,16 @@ class Worker(contextlib.ExitStack):
     def _is_decoded(self, key: str) -> bool:
         return key in self._untranscribed or not self._request.aligns
 
-    def _accumulated(self, share: Share) -> Iterator[SpeakerStats]:
-        speaker = self._speaker(share.name, self._round - 1)
+    def _labelled(self, speaker: AdaptingSpeaker, share: Share) -> Iterator[LabelledSpeech]:
         for keys in share.pieces:
             if aligned := [key for key in keys if not self._is_decoded(key)]:
-                yield speaker.accumulate(self._aligned_piece(speaker, share, aligned))
+                yield self._aligned_piece(speaker, share, aligned)
             if decoded := list(filter(self._is_decoded, keys)):
-                yield speaker.accumulate(self._decoded_piece(speaker, share, decoded))
+                yield self._decoded_piece(speaker, share, decoded)
+
+    def _accumulated(self, share: Share) -> Iterator[SpeakerStats]:
+        speaker = self._speaker(share.name, self._round - 1)
+        return map(speaker.accumulate, self._labelled(speaker, share))
 
     def accumulate(self) -> None:
         """Write the sums over this job's pieces of the speakers who are spread over several jobs."""
@@ -167,6 +190,7 @@ class Worker(contextlib.ExitStack):
         if not (self._request.store and (found := profiles_of(self._request.store, [name]))):
             return None
         profile = read_profile(found[name], self._system, name)
+        profile.start = self._cohort.start(name)
         for sound in self._plan.superseded.get(name, ()):
             profile.recent.pop(sound, None)
         return profile
