@@ -25,7 +25,7 @@ def main() -> None:
             kaldi_kev.enrol(trial.exp.path, corpus, store, lang=trial.lang, add=True, num_threads=1)
 
         def decoded(name: str, store: Path = store) -> Array:
-            export_profile(trial.exp.path, store / f"{name}.profile", trial.work / name, ExportOptions())
+            export_profile(trial.exp.path, store / f"{name}.profile", trial.work / name, ExportOptions(cohort=False))
             counts = trial.errors_of_folder(name, trial.work / name)
             shutil.rmtree(trial.work / name)
             return counts
@@ -33,7 +33,7 @@ def main() -> None:
         errors[condition] = list(map(decoded, trial.speakers))
     trial.report(errors)
     largest = max(store.glob("*.profile"), key=lambda path: path.stat().st_size)
-    cost = measure([*KEV, "export", trial.exp.path, largest, trial.work / "exported"])
+    cost = measure([*KEV, "export", "--cohort=false", trial.exp.path, largest, trial.work / "exported"])
     print(f"The largest profile has {largest.stat().st_size / 1e6:.2f} MB. Its export takes {cost.cpu:.1f} s of CPU.")
 
 
