@@ -113,7 +113,7 @@ class AdaptableSystem:
     def without_cohort(self) -> str:
         """Why the speakers cannot start from what the others share; empty if they can."""
         if self.settings.task is Task.ALIGN:
-            return "it does not help boundaries"
+            return "alignment scores with no adapted means"
         if not self.method.adapts_features:
             return f"it is for {methods.DEFAULT}, not {self.method.name}"
         return "the speaker space says where speakers start" if self.method.si_space else ""
