@@ -55,7 +55,7 @@ def test_a_step_aligns_first_with_the_copy_only_if_the_model_is_large(plan, monk
     variables = plan("align").variables
     assert (variables["first_model"], float(variables["first_pass_beam"])) == ("exp/tri1/final.mdl", 30)
     monkeypatch.setattr(coarse, "_LARGE", 0)
-    variables = plan("align", beam=20).variables
+    variables = plan("align", beam=10).variables
     first = open_model(variables["first_model"])
     assert first.shares_tree(open_model("exp/tri1/final.mdl"))
     assert (first.gmm.has_mixtures, float(variables["first_pass_beam"])) == (False, 30)
