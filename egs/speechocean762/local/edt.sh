@@ -1,21 +1,43 @@
 #!/usr/bin/env bash
-# The EDT paper's experiment: one and three sentences, 1 to 20 eigenvoices, few and many Gaussians.
-# It needs exp/tri1 and lists/dev from run.sh, and writes RESULTS.edt.
+# The EDT paper's experiment: an adapted EDT model against an unadapted ordinary one of the same size.
+# It needs exp/tri1 and lists/dev from run.sh, and writes RESULTS.edt. The paper's whole grid is
+#   local/edt.sh --sizes "few many" --eigenvoices "1 5 10 20" --sentences "1 3"
 
+# shellcheck disable=SC2034  # contest.sh reads the variables.
 nj=2
-sizes="few many"
-eigenvoices="1 5 10 20"
+sizes=many     # few: one Gaussian a leaf; many: those of exp/tri1
+eigenvoices=10 # as in the paper's figure for one sentence
+sentences=1    # transcribed, for each speaker
+gp=true        # also adapt both models by the default method
 
 # shellcheck source=/dev/null
-. ./path.sh && . ./cmd.sh && . utils/parse_options.sh
+. ./path.sh && . ./cmd.sh && . utils/parse_options.sh && . "$(dirname "$0")/../../common/contest.sh"
 set -euo pipefail
 : "${train_cmd:?}"
 
 leaves=$(tree-info exp/tri1/tree | awk '$1 == "num-pdfs" { print $2 }')
+test=data/edt_eval weights=(8 14)
+decoding=(--nj "$nj" --acwt 0.2)
+utils/subset_data_dir.sh --utt-list lists/dev/eval data/dev $test
+for count in $sentences; do
+  utils/subset_data_dir.sh --utt-list "lists/dev/adapt$count.1" data/dev "data/edt_adapt$count"
+done
 
-score() {
-  kaldi-kev evaluate --nj="$nj" --acoustic-scale=0.09 --acoustic-scales=0.055,0.07,0.115,0.14 --beam=8 \
-    --output-dir="$1/edt_report" "${@:2}" "$1" data/dev lists/dev/eval lists/dev/adapt{1,3}.1
+# adapted TITLE DIR: enrol with the space in DIR, decode on the graph of $sat, and add the rows.
+adapted() {
+  local count own
+  for count in $sentences; do
+    own=$2/edt_adapt$count
+    rm -f "$own.cpu"
+    timed "$own" kev/adapt.sh --nj "$nj" "data/edt_adapt$count" data/lang "$2" "${own}_enrol"
+    decoded "$own" kev/decode.sh --models-dir "${own}_enrol"
+    rows+=("$size, $1, $count sent." "$baseline/edt_plain" "$own")
+  done
+}
+
+by_gp() {
+  kev/train.sh --cmd "$train_cmd" --nj "$nj" data/train data/lang "$sat" "${sat}_gp"
+  adapted "$1, gp" "${sat}_gp"
 }
 
 for size in $sizes; do
@@ -27,20 +49,23 @@ for size in $sizes; do
   else
     gaussians=6000 baseline=exp/tri1
   fi
-  score $baseline --train-data=data/train \
-    --methods=ev:num-eigenvoices=10:supervectors=map,ev:num-eigenvoices=10,mllr-map
+  sat=$baseline
+  rm -f $baseline/edt_plain.cpu
+  decoded $baseline/edt_plain steps/decode.sh
+  if $gp; then by_gp ordinary; fi
   for voices in $eigenvoices; do
-    dir=exp/edt_${size}_$voices
+    sat=exp/edt_${size}_$voices
     kev/train_edt.sh --cmd "$train_cmd" --nj "$nj" --num-threads "$nj" --num-eigenvoices "$voices" \
-      "$leaves" "$gaussians" data/train data/lang exp/tri1 "$dir"
-    utils/mkgraph.sh data/lang "$dir" "$dir/graph"
-    score "$dir" --space="$dir/final.space" --train-data=data/train --methods=ev,gp
+      "$leaves" "$gaussians" data/train data/lang exp/tri1 "$sat"
+    utils/mkgraph.sh data/lang "$sat" "$sat/graph"
+    models+=("$sat")
+    adapted "EDT $voices" "$sat"
+    if $gp; then by_gp "EDT $voices"; fi
   done
 done
 
-for results in exp/*/edt_report/results.txt; do
-  dir=${results%/*/*}
-  echo "== $dir"
-  if [ -f "$dir/edt_info" ]; then xargs <"$dir/edt_info"; fi
-  cat "$results"
-done >RESULTS.edt
+{
+  echo "Phone errors. Kaldi's side is the ordinary model, unadapted."
+  contest_table
+  for dir in "${models[@]}"; do echo "$dir: $(xargs <"$dir/edt_info")"; done
+} | tee RESULTS.edt
