@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from kaldi_kev.aligner.lexicon import PAUSE, Arc, Lexicon, PhoneGraph, Phones
+from kaldi_kev.aligner.lexicon import PAUSE, Arc, Lexicon, PhoneGraph, Phones, placed_parts
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.memo import Memo
@@ -31,7 +31,7 @@ class Pronunciation(NamedTuple):
 class Pauses:
     """The probabilities of silence between words and at the start, and factors on ending with and without it."""
 
-    between: float = 0.5
+    between: float = 0.5  # With 0 there is no optional silence anywhere, as in MFA.
     initial: float = 0.5
     final_with: float = 1.0
     final_without: float = 1.0
@@ -117,11 +117,13 @@ class Dictionary(Lexicon):
         graph, pauses, phones = PhoneGraph(), self._pauses, self.phones
         unknown = Pronunciation(phones.spell([phones.plain_name(phones.unknown)]))
         ends = [(0, pauses.initial)]
-        for place, word in enumerate([*words, None]):
+        for place, word, is_first in [*placed_parts(words), (PAUSE, None, True)]:
             direct, before, paused = graph.new_state(), graph.new_state(), graph.new_state()
             graph.arcs[before].append(Arc(paused, phones.pause, 0.0, PAUSE))
             for end, chance in ends:
-                graph.arcs[end] += [Arc(direct, 0, _cost(1 - chance), PAUSE), Arc(before, 0, _cost(chance), PAUSE)]
+                graph.arcs[end].append(Arc(direct, 0, _cost(1 - chance), PAUSE))
+                if is_first and pauses.between:
+                    graph.arcs[end].append(Arc(before, 0, _cost(chance), PAUSE))
             if word is None:
                 graph.finals = {direct: _cost(pauses.final_without), paused: _cost(pauses.final_with)}
                 break

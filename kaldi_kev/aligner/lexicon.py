@@ -25,6 +25,27 @@ _POSITION = re.compile(r"_[BEIS]$")
 _SILENCES = ("sil", "sp", "spn", "nsn", "lau", "noise", "<sil>", "garbage", "gbg", "oov", "unk", "<unk>")
 
 
+class CutWord(str):
+    """A word that the lexicon lacks as a whole. It is said as its `parts`: entries, and perhaps something unknown."""
+
+    parts: tuple[str, ...]
+
+    def __new__(cls, text: str, parts: Sequence[str] = ()) -> CutWord:
+        word = super().__new__(cls, text)
+        word.parts = tuple(parts)
+        return word
+
+
+def parts_of(word: str) -> tuple[str, ...]:
+    """Give what is looked up in a lexicon for a word of a transcript."""
+    return word.parts if isinstance(word, CutWord) else (word,)
+
+
+def placed_parts(words: Sequence[str]) -> list[tuple[int, str, bool]]:
+    """List the parts of all the words: each with its word's place, and whether it starts that word."""
+    return [(place, part, not at) for place, word in enumerate(words) for at, part in enumerate(parts_of(word))]
+
+
 class Arc(NamedTuple):
     """One step in a graph of phones."""
 
@@ -115,7 +136,11 @@ class Lexicon(ABC):
 
     @abstractmethod
     def graph(self, words: Sequence[str]) -> PhoneGraph:
-        """Make a transcript's graph, with optional silence and every pronunciation. Words may be unknown ones."""
+        """Make a transcript's graph, with every pronunciation and optional silence between words, known or not."""
+
+    def knows(self, word: str) -> bool:
+        """Tell whether it has the phones of the whole word."""
+        return all(part in self.words for part in parts_of(word))
 
     def _spellings(self, word: str) -> Iterator[tuple[int, ...]]:
         graph, pending = self.graph([word]), [(0, tuple[int, ...]())]
@@ -136,7 +161,7 @@ class Lexicon(ABC):
     def unmodelled(self, words: Sequence[str]) -> list[int]:
         """List the places of the unknown words, if the model has only its silence to take them for."""
         is_silence = self.phones.plain_name(self.phones.unknown) == self.phones.plain_name(self.phones.pause)
-        return [place for place, word in enumerate(words) if is_silence and word not in self.words]
+        return [place for place, word in enumerate(words) if is_silence and not self.knows(word)]
 
     def is_spoken(self, word: str) -> bool:
         """Tell whether it is a word of the language, in any letter case, and not just an entry for silence."""
@@ -163,9 +188,10 @@ class LangLexicon(Lexicon):
         return self._arcs[first:last].tolist()
 
     def graph(self, words: Sequence[str]) -> PhoneGraph:
-        numbers = [
-            self._lang.oov if word in RESERVED else self._lang.numbers.get(word, self._lang.oov) for word in words
-        ]
+        parts, oov = placed_parts(words), self._lang.oov
+        numbers = [oov if part in RESERVED else self._lang.numbers.get(part, oov) for _, part, _ in parts]
+        places = [PAUSE, *(place for place, _, _ in parts)]  # by the number of parts begun
+        inside_words = {said for said, (_, _, is_first) in enumerate(parts) if not is_first}
         graph, pending = PhoneGraph(), [(self._fst.start, 0)]
         states = {pending[0]: 0}
         for state, said in pending:
@@ -174,9 +200,12 @@ class LangLexicon(Lexicon):
                 graph.finals[here] = final
             for wanted in (0, *numbers[said : said + 1]):
                 for phone, word, cost, target in self._leaving(state, wanted):
+                    is_pause = phone == self.phones.pause and not word
+                    if is_pause and said in inside_words:
+                        continue
                     if (there := (target, said + bool(word))) not in states:
                         states[there] = graph.new_state()
                         pending.append(there)
-                    place = PAUSE if phone == self.phones.pause and not word else there[1] - 1
+                    place = PAUSE if is_pause else places[there[1]]
                     graph.arcs[here].append(Arc(states[there], phone if phone in self._modelled else 0, cost, place))
         return graph

@@ -20,7 +20,7 @@ MOUNTAIN, WATER, VERY, STOP = "\u5c71", "\u6c34", "\u5f88", "\u3002"
     [
         (ENGLISH, "\u201cHello, Mr. World!\u201d", "HELLO|MR.|WORLD"),
         (ENGLISH, "don\u2019t - hello\u2014world... well-known 'em 'hello'", "DON'T|HELLO|WORLD|WELL-KNOWN|'EM|HELLO"),
-        (ENGLISH, "C'est [noise] [world] Zebra.", "C'|EST|[NOISE]|[world]|Zebra"),
+        (ENGLISH, "C'est [noise] [world] Zebra.", "C'EST|[NOISE]|[world]|Zebra"),
         (ENGLISH, "hello (new\n world), {est} <a b>world", "HELLO|(new world)|{est}|<a b>|WORLD"),
         (ENGLISH, "((hello world)) hello) [world", "((hello world))|HELLO|WORLD"),
         (ENGLISH, "hello & world 5% $hello R&B, est+est *", "HELLO|&|WORLD|5|%|$|HELLO|R&B|EST|+|EST"),

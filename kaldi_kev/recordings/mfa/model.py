@@ -190,9 +190,11 @@ class MfaModel(ExperimentFolder):
         return self._value(self._meta, "language", "")
 
     def pauses(self) -> Pauses:
+        """Read the probabilities of silence. As in MFA, 0 means none for the first, and no preference for the rest."""
         keys = "silence_probability initial_silence_probability final_silence_correction final_non_silence_correction"
-        pairs = zip(keys.split(), vars(Pauses()).values(), strict=True)
-        return Pauses(*(self._value(self._meta, key, usual) or usual for key, usual in pairs))
+        (first, between), *others = zip(keys.split(), vars(Pauses()).values(), strict=True)
+        rest = (self._value(self._meta, key, usual) or usual for key, usual in others)
+        return Pauses(self._value(self._meta, first, between), *rest)
 
     def phone_table(self, count: int) -> bytes:
         """Give the model's `phones.txt`. One that has none numbers its silences and then its phones, each sorted."""
