@@ -88,7 +88,7 @@ def _of_data_folder(path: Path, account: Account, *, stored: bool, untranscribed
 
 
 def _of_manifests(paths: list[Path], account: Account, *, untranscribed: bool) -> Iterator[Segment]:
-    for one in cuts.of_manifests(paths, account):
+    for one in cuts.of_manifests(paths, account, unmixed=True):
         if one.words is None and not untranscribed:
             account.leave_out(str(one.supervision.id), "its supervision has no text; add it")
             continue

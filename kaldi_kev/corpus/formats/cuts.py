@@ -111,6 +111,15 @@ def _usable(pairs: Iterable[tuple[Any, Any]], account: Account) -> Iterator[Supe
         yield found
 
 
+def _unmixed(cuts: Iterable[Any], account: Account) -> Iterator[Any]:
+    """Replace each padded or mixed cut by its supervised tracks, each of which lies in one recording."""
+    for cut in cuts:
+        tracks = [track.cut for track in getattr(cut, "tracks", ()) if track.cut.supervisions]
+        if tracks:
+            account.remark(str(cut.id), "Padded or mixed cuts, whose speech is read from its own recordings")
+        yield from _unmixed(tracks, account) if tracks else [cut]
+
+
 def of_cuts(cuts: Any, account: Account) -> list[Supervised]:
     pairs = []
     for cut in cuts:
@@ -131,10 +140,14 @@ def _manifest(path: PathName, kind: str) -> Any:
     return manifest
 
 
-def of_manifests(paths: Sequence[PathName], account: Account) -> list[Supervised]:
-    """Read the usable supervisions from a manifest of cuts, or from one of recordings and one of supervisions."""
+def of_manifests(paths: Sequence[PathName], account: Account, *, unmixed: bool = False) -> list[Supervised]:
+    """Read the usable supervisions from a manifest of cuts, or from one of recordings and one of supervisions.
+
+    If `unmixed`, each has the sound and the times of its own recording, whatever its cut adds to that.
+    """
     if len(paths) == 1:
-        return of_cuts(_manifest(paths[0], "CutSet"), account)
+        listed = _manifest(paths[0], "CutSet")
+        return of_cuts(_unmixed(listed, account) if unmixed else listed, account)
     cuts, pairs = {}, []
     for recording in _manifest(paths[0], "RecordingSet"):
         if str(recording.id) in cuts:
