@@ -145,7 +145,28 @@ class FrontEnd:
     @property
     def shift(self) -> float:
         """The seconds from one frame to the next."""
-        return self.options.frame_shift / 1000
+        return self._in_whole_samples(self.options.frame_shift)
+
+    def _in_whole_samples(self, milliseconds: float) -> float:
+        """Give the seconds that Kaldi makes of a length: it rounds down to whole samples, from single precision."""
+        rate = self.options.sample_frequency
+        return int(rate * 0.001 * float(np.float32(milliseconds))) / rate
+
+    def with_shift(self, seconds: float) -> FrontEnd:
+        """Make the front end that times stored features, whose frames are said to be `seconds` apart."""
+        if math.isclose(1000 * seconds, self.options.frame_shift):
+            return self
+        return _OfUnknownRate(replace(self.options, frame_shift=1000 * seconds), self.pitch)
+
+    def config_files(self) -> dict[str, bytes]:
+        """Write the options as `steps/make_mfcc.sh` takes them, or with pitch as `steps/make_mfcc_pitch.sh` does."""
+        files = {"mfcc.conf": self.options.as_config()}
+        if self.pitch is not None:
+            shared = ("sample_frequency", "frame_length", "frame_shift", "snip_edges")
+            for name, value in ({name: getattr(self.options, name) for name in shared} | dict(self.pitch)).items():
+                file = "pitch_postprocess.conf" if name.startswith("add_") else "pitch.conf"
+                files[file] = files.get(file, "") + f"{flag(name)}={str(value).lower()}\n"
+        return {name: text.encode() for name, text in files.items()}
 
     def with_options(self, **changes: Any) -> FrontEnd:
         return replace(self, options=replace(self.options, **changes))
@@ -164,8 +185,8 @@ class FrontEnd:
     def time(self, frame: int) -> float:
         """Give the second at which a frame begins: halfway between its centre and that of the frame before."""
         options = self.options
-        lead = (options.frame_length - options.frame_shift) / 2 if options.snip_edges else 0
-        return (frame * options.frame_shift + lead) / 1000
+        lead = (self._in_whole_samples(options.frame_length) - self.shift) / 2 if options.snip_edges else 0
+        return frame * self.shift + lead
 
     def _mono(self, samples: Array, rate: int) -> Array:
         options, wanted = self.options, round(self.options.sample_frequency)
@@ -238,3 +259,10 @@ class FrontEnd:
         if not len(pitch := self._pitch(mono)):
             raise BadUtteranceError("it is too short for pitch; remove it, or correct its times")
         return np.hstack([features[: len(pitch)], pitch[: len(features)]])
+
+
+class _OfUnknownRate(FrontEnd):
+    """Times features that other options made, so that nothing is known of their samples."""
+
+    def _in_whole_samples(self, milliseconds: float) -> float:
+        return milliseconds / 1000

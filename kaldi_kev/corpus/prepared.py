@@ -74,7 +74,7 @@ class PreparedCorpus:
         self.speakers = list(dict.fromkeys(one.speaker for one in self.segments))
         self.front_end = front_end
         if corpus.frame_shift and not corpus.has_audio:
-            self.front_end = front_end.with_options(frame_shift=1000 * corpus.frame_shift)
+            self.front_end = front_end.with_shift(corpus.frame_shift)
         self.left_out: dict[int, str] = {}  # with the cause
         self.transcripts = dict(self._transcripts(lexicon, TextReader(lexicon.words, options.notes)))
         self._sounds: Shelf[Sound] = Shelf(_HELD)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from kaldi_kev.adapt.files.profiles import write_profile
-from kaldi_kev.adapt.files.speaker_folder import earlier_speaker_files, speaker_files
+from kaldi_kev.adapt.files.speaker_folder import NOTE, earlier_speaker_files, speaker_files
 from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import SpeakerModel
@@ -19,6 +19,11 @@ from kaldi_kev.kaldi.outputs import check_output, write_file
 from kaldi_kev.recordings.mfa.bundle import bundled_files
 from kaldi_kev.recordings.mfa.model import zipped
 from kaldi_kev.recordings.pretrained import PretrainedModel
+
+_WITH_PITCH = b"""\
+Its features have pitch. Compute them with steps/make_mfcc_pitch.sh, and give it this folder's files:
+--mfcc-config mfcc.conf --pitch-config pitch.conf --pitch-postprocess-config pitch_postprocess.conf
+"""
 
 
 def write_files(folder: Path, files: dict[str, bytes]) -> None:
@@ -54,7 +59,8 @@ def folder_files(
     own = speaker.model if transform else SpeakerModel(speaker.estimate.model.gmm)
     files = speaker_files(model.folder, model.lang, own, raw_dim)
     if model.knows_front_end:
-        files["mfcc.conf"] = model.front_end.options.as_config().encode()
+        files |= model.front_end.config_files()
+        files[NOTE] += _WITH_PITCH if "pitch.conf" in files else b""
     if model.mfa and not model.is_bundle and (mfa_holds_transform(model) or own.transform is None):
         files |= {name: data for name, data in model.mfa.packed.items() if name in ("meta.json", "meta.yaml")}
         if mfa_holds_transform(model):

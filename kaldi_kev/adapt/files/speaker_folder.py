@@ -65,7 +65,8 @@ def speaker_files(
 def earlier_speaker_files(out: OutputFolder, speaker: str = "") -> list[str]:
     """List the files of an earlier model in the subfolder `speaker`, which must not stay beside a new one."""
     own = Path(speaker)
-    names = [*SET_UP, *MODELS, *TREE_FILES, NOTE, "mfcc.conf", "meta.json", "meta.yaml", "lda.mat", f"{own.name}.zip"]
+    names = [*SET_UP, *MODELS, *TREE_FILES, NOTE, "meta.json", "meta.yaml", "lda.mat", f"{own.name}.zip"]
+    names += ["mfcc.conf", "pitch.conf", "pitch_postprocess.conf"]
     found = [str(own / name) for name in names if (out.path / own / name).is_file()]
     of_mfa = (name for part in ("acoustic", "dictionary", "g2p") for name in files_under(out.path, str(own / part)))
     return found + [name for name in of_mfa if name in out.record.names()]
