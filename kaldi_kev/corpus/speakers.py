@@ -21,6 +21,11 @@ _LONE_TIERS = "Tier names passed over for the folder's; if they name the speaker
 _PREFIXES = "Files taken as one speaker's, though their names fall into groups; if those are speakers, give {}"
 
 
+def _is_label(tier: str, place: Place) -> bool:
+    """Tell whether a tier just repeats a numbered file's name, as in take12, and so names no person."""
+    return tier == place[-1] and any(map(str.isdigit, tier))
+
+
 class SpeakerNames:
     """Names the speaker of each recording or tier, by `rule`, which is the option --speaker.
 
@@ -32,7 +37,7 @@ class SpeakerNames:
         self._in_conversations = {name for names in tiers.values() if len(names) > 1 for name in names}
         lone: dict[str, set[str]] = {}
         for place, names in tiers.items():
-            if len(names) == 1 and names[0] not in ("", place[-1]):
+            if len(names) == 1 and names[0] and not _is_label(names[0], place):
                 lone.setdefault(place[0], set()).add(names[0].casefold())
         self._mixed_folders = {folder for folder, names in lone.items() if len(names) > 1}
         self._origins: dict[str, str] = {}  # of each speaker's name
@@ -57,7 +62,7 @@ class SpeakerNames:
             return tier, "tiers"
         name = self._folder(place, 1)
         self._by_folder.setdefault(name, []).append(place)
-        if tier and tier.casefold() not in (name.casefold(), place[-1].casefold()):
+        if tier and tier.casefold() != name.casefold():
             self._passed_over[f"{tier} (in {name})"] = None
         return name, "folders"
 
