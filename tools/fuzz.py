@@ -131,7 +131,7 @@ def profile(path: str) -> object:
 def tiers(path: str) -> object:
     whole, account = Segment("it", "speaker", "", Path(path), ("it",)), Account()
     parsed = from_start_of_audio(textgrid.parse(read_text(Path(path), account), path), 40.0, path, account)
-    found = speaker_tiers(parsed, Path(path), 1, LEXICON, ReadingOptions(), account).values()
+    found = speaker_tiers(parsed, Path(path), 1, LEXICON, READER, ReadingOptions(), account).values()
     parts = [part for own in found for part in utterances(own, whole, 40.0, alone=len(found) == 1)]
     return [transcript_of(part, LEXICON, READER, account) for part in parts]
 

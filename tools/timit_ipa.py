@@ -53,7 +53,7 @@ def write_correction(one: timit.Sentence, corpus: Path) -> None:
 def read_textgrids(folder: Path) -> timit.Found:
     found: timit.Found = {"words": {}, "phones": {}}
     for path in folder.rglob("*.TextGrid"):
-        for tier in textgrid.parse(read_text(path, Account()), path):
+        for tier in textgrid.parse(read_text(path, Account()), path)[:2]:
             names = CMU if tier.name == "phones" else {}
             found[tier.name][path.stem] = [(start, end, names.get(text, text)) for start, end, text in tier.intervals]
     return found

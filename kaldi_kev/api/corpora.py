@@ -42,6 +42,7 @@ def align(
     space: PathName | None = None,
     overwrite: bool = False,
     num_threads: Threads = 0,
+    write_ctm: PathName | None = None,
     **reading: object,
 ) -> list[UtteranceCheck]:
     """Write a TextGrid for each recording of `corpus` into `grids`, as `kaldi-kev align` does (`host` extra).
@@ -50,7 +51,7 @@ def align(
 
     >>> rows = align("english.zip", "recordings", "grids", lexicon="english.dict", overwrite=True)
     """
-    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space)
+    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, write_ctm=write_ctm)
     flags = {"overwrite": overwrite, "num_threads": num_threads}
     options = build(AlignOptions, paths | flags | _reading(reading), "align")
     return align_corpus(Path(model), Path(corpus), Path(grids), options)
@@ -75,6 +76,7 @@ def enrol(
     add: bool = False,
     graph: PathName | None = None,
     cohort: bool = True,
+    write_ctm: PathName | None = None,
     **reading: object,
 ) -> dict[str, Enrolled]:
     """Write an adapted model for each speaker of `corpus` into `out`, as `kaldi-kev enrol` does (`host` extra).
@@ -86,7 +88,7 @@ def enrol(
     >>> enrol("english.zip", "recordings", "adapted", lexicon="english.dict")["alice"].folder  # doctest: +SKIP
     """
     paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, graph=graph)
-    paths |= _paths(write_textgrids=write_textgrids)
+    paths |= _paths(write_textgrids=write_textgrids, write_ctm=write_ctm)
     flags = {"overwrite": overwrite, "num_threads": num_threads}
     forms = {"pooled": pooled, "transform": transform, "output": output, "add": add, "cohort": cohort}
     options = build(EnrolOptions, paths | flags | forms | _reading(reading), "enrol")

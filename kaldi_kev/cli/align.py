@@ -4,7 +4,7 @@ Usage: kaldi-kev align [options] MODEL CORPUS GRIDS
  e.g.: kaldi-kev align --lexicon=english.dict english.zip recordings grids
 
 MODEL and CORPUS are as for enrol. GRIDS also gets utterances.csv, with each transcript's score.
-Corrected TextGrids in CORPUS stay as they are, and teach the others where you put boundaries.
+TextGrids that you corrected, in CORPUS or in GRIDS, are kept, and teach the others where you put boundaries.
 """
 
 from pathlib import Path

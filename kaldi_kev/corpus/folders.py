@@ -14,19 +14,23 @@ from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.unused import ignoring
 from kaldi_kev.corpus import channels, shipped
+from kaldi_kev.corpus.earlier import EarlierGrids, path_of
 from kaldi_kev.corpus.formats import textgrid
 from kaldi_kev.corpus.formats.audio import ENDINGS, Audio
 from kaldi_kev.corpus.formats.plaintext import BadFileError, read_text
+from kaldi_kev.corpus.marks import DISAGREE, is_whole
 from kaldi_kev.corpus.options import ReadingOptions
-from kaldi_kev.corpus.segments import Segment
+from kaldi_kev.corpus.segments import GivenGrid, Segment
 from kaldi_kev.corpus.speakers import Place, SpeakerNames
+from kaldi_kev.corpus.text import TextReader
 from kaldi_kev.corpus.tiers import SpeakerTiers, speaker_tiers
 from kaldi_kev.corpus.utterances import from_start_of_audio, utterances
 
 _GRID, _PLAIN = ".textgrid", (".lab", ".txt")
 _UNREADABLE = (".m4a", ".aac", ".wma", ".mp4", ".webm", ".amr", ".mov")
 _BAD_GRID = "TextGrids that cannot be read, passed over for plain text"
-_PASSED_OVER = "Files passed over for another of the same name"
+_PASSED_OVER = "Files passed over for another of the same name (a TextGrid comes first, then .lab, then .txt)"
+_UNCHANGED = "TextGrids of ours that were not changed, and whose recordings are aligned afresh"
 
 
 @dataclass(frozen=True)
@@ -59,14 +63,23 @@ def _files(top: Path, account: Account) -> Iterator[Path]:
 
 
 class FolderReader:
-    """Finds the utterances under `top`."""
+    """Finds the utterances under `top`. `earlier` are the TextGrids in the run's output folder."""
 
     def __init__(
-        self, top: Path, lexicon: Lexicon, options: ReadingOptions, account: Account, *, untranscribed: bool = False
+        self,
+        top: Path,
+        lexicon: Lexicon,
+        reader: TextReader,
+        options: ReadingOptions,
+        account: Account,
+        earlier: EarlierGrids | None,
+        *,
+        untranscribed: bool = False,
     ) -> None:
         self._untranscribed = untranscribed  # whether a recording needs no transcript
         self._top, self._lexicon, self._options, self._account = top, lexicon, options, account
-        self._audio = Audio()
+        self._audio, self._reader, self._earlier = Audio(), reader, earlier
+        self.grids: dict[Place, GivenGrid] = {}  # those that have been read
         self._tier_names: set[str] = set()  # of all TextGrids so far
 
     def _place(self, sound: Path) -> Place:
@@ -76,7 +89,21 @@ class FolderReader:
         account, tiers = self._account, textgrid.parse(read_text(grid, self._account), grid)
         self._tier_names.update(tier.name for tier in tiers)
         moved = from_start_of_audio(tiers, self._audio.seconds(sound), grid, account)
-        return speaker_tiers(moved, grid, self._audio.channels(sound), self._lexicon, self._options, account)
+        self.grids[self._place(sound)] = GivenGrid(grid, moved)
+        count = self._audio.channels(sound)
+        return speaker_tiers(moved, grid, count, self._lexicon, self._reader, self._options, account)
+
+    def _is_our_copy(self, sound: Path, speakers: dict[str, SpeakerTiers]) -> bool:
+        """Tell whether a TextGrid has just the words and phones that we wrote, and no tier but those of speech."""
+        rows = [row for one in speakers.values() for row in (one.words, one.phones) if row]
+        if not (self._earlier and rows):
+            return False
+        place, texts = self._place(sound), sum(bool(one.text) for one in speakers.values())
+        used = sum(bool(tier.intervals or tier.points) for tier in self.grids[place].tiers)
+        return used == len(rows) + texts and self._earlier.placed(str(path_of(place))).is_untouched(*rows)
+
+    def _words(self, intervals: Sequence[textgrid.Interval]) -> list[str]:
+        return [word for one in intervals for word in self._reader.words(one.text, Account())]
 
     def _transcript(self, sound: Path, grid: Path | None, plain: Sequence[Path]) -> _Found:
         """Read a recording's transcript. A TextGrid comes first, and plain text supplies the words that it lacks."""
@@ -87,15 +114,25 @@ class FolderReader:
                 raise
             self._account.remark(f"{error.path}: {error.cause}", _BAD_GRID)
             tiers, grid = {}, None
-        is_whole = len(tiers) > 1 or any(one.text for one in tiers.values())
-        text = read_text(plain[0], self._account) if plain and not is_whole else ""
+        has_text = all(one.text for one in tiers.values())
+        if (has_text or (plain and len(tiers) == 1)) and self._is_our_copy(sound, tiers):
+            self._account.remark(str(grid), _UNCHANGED)
+            tiers, grid = (
+                {name: SpeakerTiers(one.text, named_words=one.named_words) for name, one in tiers.items() if one.text},
+                None,
+            )
+        needs_text = len(tiers) < 2 and not any(one.text for one in tiers.values())
+        text = read_text(plain[0], self._account) if plain and needs_text else ""
         if grid and not tiers and not plain:
             which = f"that --tiers={self._options.tiers} names" if self._options.tiers else "of speech"
             raise BadFileError(grid, f"no interval tier {which} has any text", "write the utterances into one")
-        for one in () if is_whole else tiers.values():
-            if len(text.split()) > sum(len(word.text.split()) for word in one.words):
+        for one in tiers.values() if text.strip() else ():
+            marked, words = self._words(one.words), self._reader.words(text, Account())
+            if not is_whole(marked, words, one.words, has_phones=bool(one.phones)):
                 one.text = [textgrid.Interval(0.0, self._audio.seconds(sound), text.strip())]
-        unused = list(plain if tiers and not text else plain[1:])
+            elif marked != words:
+                self._account.remark(str(plain[0]), DISAGREE)
+        unused = list(plain[1:] if needs_text else plain)
         if grid and not tiers:
             unused.append(grid)
         for path in unused:

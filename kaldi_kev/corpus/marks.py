@@ -17,13 +17,15 @@ from kaldi_kev.corpus.segments import Segment
 from kaldi_kev.corpus.text import TextReader
 from kaldi_kev.corpus.utterances import touch
 
-_LACKING = "Phone tiers with a phone that the model lacks, where the words are aligned instead"
+DISAGREE = "Transcripts that disagree with the words of their TextGrid; the TextGrid's words are used"
+_LACKING = "Phone tiers that are mostly not in the model's phones, where the words are aligned instead"
+_OWN_LABELS = "Labels for a phone that the model lacks, which are kept"
 _SOME_PHONES = "Phone tiers that mark only part of the transcript, which is aligned instead"
 _SOME_WORDS = "Word tiers that mark only part of the transcript, which is aligned instead"
 _NO_WORDS = "only single phones are marked in it, and no words; add its transcript"
 
 _SHORTEST_PAUSE = 0.03  # seconds: a silence model needs three frames
-_LEAST_COVER = 0.6  # of a transcript's phones, for a phone tier to be its alignment
+_LEAST_COVER = 0.6  # of a transcript's phones or words, for a tier to be its alignment
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,22 @@ def model_name(label: str, phones: Phones) -> str:
     return next((form for form in forms if form in phones.plain_names), label)
 
 
+def _stand_in(label: str, phones: Phones) -> str:
+    """Choose the model's phone for any label: the longest that it starts with, as t for t_h, or else that of noise."""
+    if (name := model_name(label, phones)) in phones.plain_names:
+        return name
+    starts = (model_name(label[:size], phones) for size in range(len(label) - 1, 0, -1))
+    return next(filter(phones.is_spoken, starts), phones.plain_name(phones.unknown))
+
+
+def is_whole(marked: Sequence[str], words: Sequence[str], marks: Sequence[Interval], *, has_phones: bool) -> bool:
+    """Tell whether a word tier, with the words `marked`, is a version of the transcript `words` and not just a part."""
+    if len(marked) >= len(words):
+        return True
+    is_excerpt = f" {' '.join(marked)} " in f" {' '.join(words)} "
+    return touch(marks) and len(marked) >= _LEAST_COVER * len(words) and (has_phones or not is_excerpt)
+
+
 def _chain(
     intervals: Sequence[Interval], places: Sequence[int], phones: Phones, start: float, end: float
 ) -> tuple[PhoneGraph, list[tuple[float, float]]]:
@@ -79,7 +97,7 @@ def _chain(
 
     for place, group in itertools.groupby(zip(places, intervals, strict=True), lambda pair: pair[0]):
         own = [one for _, one in group]
-        for one, phone in zip(own, phones.spell([model_name(one.text, phones) for one in own]), strict=True):
+        for one, phone in zip(own, phones.spell([_stand_in(one.text, phones) for one in own]), strict=True):
             add(phone, one.start, one.end, place)
     add(0, end, 0.0, PAUSE)
     graph.finals = {len(times): 0.0}
@@ -132,10 +150,19 @@ def transcript_of(segment: Segment, lexicon: Lexicon, reader: TextReader, accoun
     counted = Account(word_list=account.word_list)
     words = reader.words(segment.text or "", counted)
     marked = [(word, mark) for mark in segment.words for word in reader.words(mark.text, Account())]
-    marks = segment.words if len(marked) >= len(words) else ()
+    said = [word for word, _ in marked]
+    marks = segment.words if is_whole(said, words, segment.words, has_phones=bool(segment.phones)) else ()
+    if marks and words and said != words:
+        account.remark(segment.key, DISAGREE)
     if segment.phones:
+        names = lexicon.phones
+        lacking = [one.text for one in segment.phones if model_name(one.text, names) not in names.plain_names]
         try:
-            if whole := _with_phones(segment, [word for word, _ in marked] if marks else words, marks, lexicon):
+            if 2 * len(lacking) > len(segment.phones):
+                raise KeyError(lacking[0])
+            if whole := _with_phones(segment, said if marks else words, marks, lexicon):
+                for label in dict.fromkeys(lacking):
+                    account.remark(f"{label} in {segment.key}", _OWN_LABELS)
                 return whole
             account.remark(segment.key, _SOME_PHONES)
         except KeyError as error:
@@ -144,4 +171,4 @@ def transcript_of(segment: Segment, lexicon: Lexicon, reader: TextReader, accoun
     reader.require_speech(words)
     if segment.words and not marks:
         account.remark(segment.key, _SOME_WORDS)
-    return Transcript([word for word, _ in marked], [mark for _, mark in marked]) if marks else Transcript(words)
+    return Transcript(said, [mark for _, mark in marked]) if marks else Transcript(words)

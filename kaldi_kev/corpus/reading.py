@@ -12,11 +12,14 @@ from kaldi_kev.aligner.lexicon import Lexicon
 from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.unused import ignoring
+from kaldi_kev.corpus.earlier import EarlierGrids
 from kaldi_kev.corpus.folders import FolderReader
 from kaldi_kev.corpus.formats import cuts
 from kaldi_kev.corpus.formats.plaintext import read_text
 from kaldi_kev.corpus.options import AUTO, ReadingOptions
+from kaldi_kev.corpus.revisions import revised
 from kaldi_kev.corpus.segments import Corpus, Segment, Stored
+from kaldi_kev.corpus.text import TextReader
 from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
 from kaldi_kev.kaldi.inputs import fields, open_input, read_lines
 from kaldi_kev.kaldi.texts import read_pairs
@@ -142,18 +145,22 @@ def read_corpus(
     *,
     stored: bool,
     untranscribed: bool = False,
+    earlier: EarlierGrids | None = None,
 ) -> Corpus:
     """Find a corpus's utterances. With `stored`, a data folder's own features are preferred to its audio.
 
-    With `untranscribed`, those without a transcript are found too.
+    With `untranscribed`, those without a transcript are found too. Corrections in the `earlier` TextGrids are taken in.
     """
     if not path.exists():
         what = "it is a link to nothing" if path.is_symlink() else "no such folder"
         raise KevError(f"{path}: {what}; give a Kaldi data folder, a folder of speakers, or lhotse manifests")
     is_data_folder = any((path / name).is_file() for name in ("utt2spk", "wav.scp"))
     manifests = [] if is_data_folder else _manifests(path)
+    reader = TextReader(lexicon.words, options.notes)
     if not (is_data_folder or manifests):
-        return Corpus(path, FolderReader(path, lexicon, options, account, untranscribed=untranscribed).read())
+        folders = FolderReader(path, lexicon, reader, options, account, earlier, untranscribed=untranscribed)
+        corpus = Corpus(path, folders.read(), grids=folders.grids)
+        return revised(corpus, earlier, lexicon, reader, account) if earlier else corpus
     if options.speaker != AUTO or options.tiers:
         raise UsageError(f"{path}: it names its own speakers, and has no tiers; leave out --speaker and --tiers")
     if is_data_folder:
@@ -170,4 +177,4 @@ def read_corpus(
         corpus = Corpus(path, segments, next(shifts, None))
     speakers = counted(len({one.speaker for one in corpus.segments}), "speaker")
     logger.info("Found %s, named by %s", speakers, path / "utt2spk" if is_data_folder else manifests[-1])
-    return corpus
+    return revised(corpus, earlier, lexicon, reader, account) if earlier else corpus

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from kaldi_kev.corpus.formats.cuts import Supervised
-from kaldi_kev.corpus.formats.textgrid import Interval
+from kaldi_kev.corpus.formats.textgrid import Interval, Tier
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,14 @@ class Segment:
 
 
 @dataclass(frozen=True)
+class GivenGrid:
+    """The TextGrid beside a recording, with all its tiers, speech or not."""
+
+    path: Path
+    tiers: Sequence[Tier]
+
+
+@dataclass(frozen=True)
 class Corpus:
     """All the utterances that were found, and what the corpus says about their features."""
 
@@ -49,6 +57,7 @@ class Corpus:
     segments: list[Segment]
     frame_shift: float | None = None  # of stored features, in seconds
     cmvn: Path | None = None  # a data folder's cmvn.scp
+    grids: dict[tuple[str, ...], GivenGrid] = field(default_factory=dict)  # by recording
 
     @property
     def has_audio(self) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
@@ -10,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.corpus.segments import Segment
-from kaldi_kev.corpus.tiers import SpeakerTiers
+from kaldi_kev.corpus.tiers import SpeakerTiers, within
 
 _SHIFTED = "TextGrids that start after 0, read as if their recording began there, as an extracted part does"
 
@@ -30,7 +29,14 @@ def from_start_of_audio(tiers: Sequence[Tier], seconds: float, source: object, a
     if abs(start) < _SLACK or not (fits_only_so or abs(end - start - seconds) < _SLACK):
         return tiers
     account.remark(f"{source} (from {start:g} s)", _SHIFTED)
-    return [Tier(tier.name, [Interval(a - start, b - start, text) for a, b, text in tier.intervals]) for tier in tiers]
+    return [
+        Tier(
+            tier.name,
+            [Interval(a - start, b - start, text) for a, b, text in tier.intervals],
+            points=tier.points and [(time - start, text) for time, text in tier.points],
+        )
+        for tier in tiers
+    ]
 
 
 def touch(intervals: Sequence[Interval]) -> bool:
@@ -49,15 +55,10 @@ def _runs(intervals: Sequence[Interval], least_gap: float) -> Iterator[tuple[flo
     yield start, end
 
 
-def _within(intervals: Sequence[Interval], start: float, end: float) -> Sequence[Interval]:
-    first, last = (bisect.bisect(intervals, time, key=lambda one: (one.start + one.end) / 2) for time in (start, end))
-    return intervals[first:last]
-
-
 def _spans(tiers: SpeakerTiers, seconds: float, *, alone: bool) -> list[Interval]:
     """Find a speaker's utterances: the text tier's intervals, and runs of marked words or phones outside them."""
     timed = tiers.words or tiers.phones
-    inside = {one for text in tiers.text for one in _within(timed, text.start, text.end)}
+    inside = {one for text in tiers.text for one in within(timed, text.start, text.end)}
     if not (loose := [one for one in timed if one not in inside]):
         return list(tiers.text)
     margin = (_BESIDE_PHONES if tiers.phones else _BESIDE_WORDS) if alone else _BESIDE_OTHERS
@@ -73,7 +74,7 @@ def _spans(tiers: SpeakerTiers, seconds: float, *, alone: bool) -> list[Interval
 def utterances(tiers: SpeakerTiers, whole: Segment, seconds: float, *, alone: bool) -> Iterator[Segment]:
     """Cut the recording `whole` into a speaker's utterances. Unless they are `alone`, others may talk in the pauses."""
     for start, end, text in _spans(tiers, seconds, alone=alone):
-        words, phones = _within(tiers.words, start, end), _within(tiers.phones, start, end)
+        words, phones = within(tiers.words, start, end), within(tiers.phones, start, end)
         key = f"{whole.key} at {start:.2f} s" if alone else f"{whole.key} at {start:.2f} s ({whole.speaker})"
         text = text or " ".join(one.text for one in words)
         yield dataclasses.replace(whole, key=key, text=text, start=start, end=end, words=words, phones=phones)

@@ -9,6 +9,7 @@ from kaldi_kev.adapt.estimator import without_speaker_lines
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.core.output_folder import claim
 from kaldi_kev.core.protection import protecting_inputs
+from kaldi_kev.corpus.earlier import EarlierGrids
 from kaldi_kev.recordings import table
 from kaldi_kev.recordings.grids import Grids
 from kaldi_kev.recordings.journal import Journal
@@ -23,8 +24,9 @@ def align_corpus(model: Path, corpus: Path, folder: Path, options: AlignOptions)
     with protecting_inputs(), without_speaker_lines(), claim(folder) as out:
         journal = Journal(folder, f"align {corpus.resolve()}")
         settings = Settings.usual(Task.ALIGN, keeps_suspects=options.keep_suspects)
-        run = CorpusRun(model, corpus, options, options.space, settings)
-        with Grids(run, out, overwrite=options.overwrite or journal.is_resumed) as grids:
+        earlier = EarlierGrids(folder)
+        run = CorpusRun(model, corpus, options, options.space, settings, earlier=earlier)
+        with Grids(run, out, earlier, options.write_ctm, overwrite=options.overwrite or journal.is_resumed) as grids:
             speakers = run.each_speaker(
                 lambda sitting: sitting.speaker.transform is not None, grids.add, journal, lambda _: True
             )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from kaldi_kev.core.account import counted
 from kaldi_kev.core.arrays import Array, sum_by
 from kaldi_kev.core.extras import require
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.corpus.formats.textgrid import Interval
+from kaldi_kev.corpus.earlier import boundaries as times_of
+from kaldi_kev.corpus.formats.textgrid import DECIMALS, Interval
 from kaldi_kev.corpus.marks import Transcript, model_name
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.methods.shifts import Boundaries, ShiftRegression
@@ -20,7 +21,8 @@ from kaldi_kev.recordings.timing import TimedPhones
 
 logger = logging.getLogger(__name__)
 
-_SAME, _UNCHANGED = 1e-4, 0.75  # seconds; a file with that share of boundaries the same as ours was not corrected
+_SAME = 1e-4  # seconds
+_IN_VIEW = 2.0  # seconds around a moved boundary, in which the others count as seen and accepted
 _AGREEMENT = 0.04  # seconds between a word's end and the next one's start, for both to be one boundary
 _MOST_SHIFT = 0.4  # of the phone that a boundary moves into
 _PARTS, _MOST_FOLDS, _MOST_BOUNDARIES = 5, 40, 10000
@@ -48,8 +50,11 @@ def _marked_words(transcript: Transcript) -> list[tuple[Interval, list[Interval]
     ]
 
 
-def corrected_edges(timed: TimedPhones, transcript: Transcript, names: Phones) -> Array:
-    """Find where the user put each edge of our own alignment `timed`; NaN where that cannot be told."""
+def corrected_edges(timed: TimedPhones, transcript: Transcript, names: Phones, placed: Collection[float]) -> Array:
+    """Find where the user put each edge of our own alignment `timed`; NaN where that cannot be told.
+
+    At a word's edge the word tier counts, unless it still has the time that we `placed`.
+    """
     as_start, as_end = np.full((2, len(timed.edges)), np.nan)
     for place, marked in enumerate(_marked_words(transcript)):
         if marked is None or not len(own := np.flatnonzero(timed.words == place)):
@@ -58,10 +63,27 @@ def corrected_edges(timed: TimedPhones, transcript: Transcript, names: Phones) -
         found = [names.plain_name(phone) for phone in timed.phones[own].tolist()]
         for ours, theirs in _matches(found, [model_name(one.text, names) for one in phones]) if phones else ():
             as_start[own[ours]], as_end[own[ours] + 1] = phones[theirs][:2]
-        as_start[own[0]], as_end[own[-1] + 1] = word[:2]
+        for side, at, time in ((as_start, own[0], word.start), (as_end, own[-1] + 1, word.end)):
+            if np.isnan(side[at]) or round(time, DECIMALS) not in placed:
+                side[at] = time
     edges = np.where(np.isnan(as_start), as_end, np.where(np.isnan(as_end), as_start, (as_start + as_end) / 2))
     edges[np.abs(as_start - as_end) > _AGREEMENT] = np.nan
     return edges
+
+
+def _moved(times: Array, timed: TimedPhones, errors: Array, placed: Collection[float], shift: float) -> Array:
+    """Select from an utterance's marked `times` those that a person set, which are those that we never `placed`.
+
+    With no memory of that, ours are known by lying whole frames apart, in an alignment that is much like `timed`.
+    """
+    if placed:
+        return times[[time not in placed for time in times.tolist()]]
+    times = times[(times > timed.edges[0] + _SAME) & (times < timed.edges[-1] - _SAME)]
+    if np.median(np.abs(errors)) > shift - _SAME or not len(times):
+        return times
+    phases = np.exp(2j * np.pi * times / shift)
+    usual = phases[np.argmax((phases * phases.sum().conjugate()).real)]
+    return times[np.abs(np.angle(phases / usual)) * shift / (2 * np.pi) > _SAME]
 
 
 def _sounds(gmm: Gmm, transitions: Transitions, rows: Array) -> Array:
@@ -75,8 +97,8 @@ def _sounds(gmm: Gmm, transitions: Transitions, rows: Array) -> Array:
 class Corrections:
     """Learns from corrected utterances, and then moves the boundaries of the others."""
 
-    def __init__(self, gmm: Gmm, transitions: Transitions, names: Phones) -> None:
-        self._gmm, self._transitions, self._names = gmm, transitions, names
+    def __init__(self, gmm: Gmm, transitions: Transitions, names: Phones, shift: float) -> None:
+        self._gmm, self._transitions, self._names, self._shift = gmm, transitions, names, shift
         numbers = np.unique(transitions.tuples[:, 0])
         self._rows = np.zeros(numbers.max() + 1, int)  # Word-position variants share one.
         _, self._rows[numbers] = np.unique(list(map(names.plain_name, numbers.tolist())), return_inverse=True)
@@ -90,14 +112,24 @@ class Corrections:
         between_words = (timed.words[:-1] != timed.words[1:]) | (timed.words[1:] == PAUSE)
         return Boundaries(sides(self._rows[timed.phones]), sides(np.diff(timed.edges)), between_words)
 
-    def add(self, file: object, timed: TimedPhones, transcript: Transcript) -> None:
-        """Compare a corrected utterance with `timed`, our own alignment of it, which was made without its marks."""
-        errors = (corrected_edges(timed, transcript, self._names) - timed.edges)[1:-1]
-        if (known := np.isfinite(errors)).any():
-            self._files.setdefault(file, []).append((self._boundaries(timed)[known], errors[known]))
+    def add(self, file: object, timed: TimedPhones, transcript: Transcript, placed: Collection[float]) -> None:
+        """Compare a corrected utterance with `timed`, our own alignment of it, which was made without its marks.
+
+        `placed` are the times that we once wrote for its recording. Only the others, and those near them, teach.
+        """
+        edges = corrected_edges(timed, transcript, self._names, placed)[1:-1]
+        errors = edges - timed.edges[1:-1]
+        if not (known := np.isfinite(errors)).any():
+            return
+        marked = np.array(sorted(times_of([*transcript.word_spans, *transcript.word_tier, *transcript.phones])))
+        moved = _moved(marked, timed, errors[known], placed, self._shift)
+        known &= np.searchsorted(moved, edges - _IN_VIEW) < np.searchsorted(moved, edges + _IN_VIEW)
+        own = self._files.setdefault(file, [])
+        if known.any():
+            own.append((self._boundaries(timed)[known], errors[known]))
 
     def _changed_files(self) -> list[list[tuple[Boundaries, Array]]]:
-        changed = [own for own in self._files.values() if np.mean(np.abs(_errors(own)) < _SAME) < _UNCHANGED]
+        changed = [own for own in self._files.values() if own]
         if same := len(self._files) - len(changed):
             logger.info("Nothing to learn from %s, whose boundaries are our own", counted(same, "TextGrid"))
         return changed[:: 1 + sum(len(_errors(own)) for own in changed) // _MOST_BOUNDARIES]

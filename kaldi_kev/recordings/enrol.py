@@ -17,8 +17,10 @@ from kaldi_kev.core.account import FILE
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.output_folder import OutputFolder, claim, files_under
 from kaldi_kev.core.protection import protecting_inputs
-from kaldi_kev.core.record import checksum
+from kaldi_kev.core.record import PREFIX, checksum
 from kaldi_kev.core.unused import Rules, changed, report_unused
+from kaldi_kev.corpus.earlier import EarlierGrids
+from kaldi_kev.recordings.ctm import check_ctm
 from kaldi_kev.recordings.enrol_outputs import ProfileStore, SpeakerFolders
 from kaldi_kev.recordings.grids import Grids
 from kaldi_kev.recordings.journal import Journal
@@ -28,6 +30,7 @@ from kaldi_kev.recordings.run import NO_SPEECH, CorpusRun
 logger = logging.getLogger(__name__)
 
 POOLED = "pooled"
+_HIDDEN_GRIDS = f"{PREFIX}grids"  # what the CTM is made from, without --write-textgrids
 _EARLIER = "Speakers who were enrolled by an earlier run, and stay as they were"
 
 Written = dict[str, Any]  # of one speaker, fit for the journal: seconds, gain, gains_from_transform, and files
@@ -51,7 +54,11 @@ class _Enrolment:
     def __init__(self, model: Path, corpus: Path, out: OutputFolder, options: EnrolOptions, journal: Journal) -> None:
         self._out, self._options, self._journal = out, options, journal
         settings = Settings.usual(Task.ENROL, keeps_suspects=options.keep_suspects)
-        self._run = run = CorpusRun(model, corpus, options, options.space, settings, options.graph)
+        grids = options.write_textgrids or (options.write_ctm and out.path / _HIDDEN_GRIDS)
+        self._earlier = EarlierGrids(Path(grids)) if grids else None
+        self._run = run = CorpusRun(model, corpus, options, options.space, settings, options.graph, self._earlier)
+        if options.write_ctm:
+            check_ctm(options.write_ctm, out.path / FILE, out.path / "spk2mdl")
         report_unused(changed(options), [*self._unused(), *run.system.method.unused()])
         self._speakers = {POOLED} if options.pooled else {one.speaker for one in run.found.segments}
         out.check(FILE)
@@ -124,10 +131,10 @@ class _Enrolment:
         with out.stage() as stage, contextlib.ExitStack() as stack:
             self._check_case(stage)
             grids = None
-            if options.write_textgrids:
-                folder = stack.enter_context(claim(options.write_textgrids))
-                overwrite = options.overwrite or options.add or self._journal.is_resumed
-                grids = stack.enter_context(Grids(self._run, folder, overwrite=overwrite))
+            if earlier := self._earlier:
+                folder = stack.enter_context(claim(earlier.path))
+                overwrite = options.overwrite or options.add or self._journal.is_resumed or not options.write_textgrids
+                grids = stack.enter_context(Grids(self._run, folder, earlier, options.write_ctm, overwrite=overwrite))
             for name, written in self._each_speaker(stage, grids):
                 self._output.publish(stage, own := self._output.entry(name))
                 results[name] = Enrolled(out.path / own, written["seconds"], written["gain"])

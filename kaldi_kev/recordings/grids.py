@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import time
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from kaldi_kev.adapt.suspects import Fit
-from kaldi_kev.core.encoding import encode
+from kaldi_kev.core.account import FILE
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.output_folder import OutputFolder
+from kaldi_kev.core.record import PREFIX
 from kaldi_kev.core.scratch import Shelf
+from kaldi_kev.corpus.earlier import EarlierGrids, Placed, boundaries, fingerprint, path_of
 from kaldi_kev.corpus.formats import textgrid
 from kaldi_kev.corpus.formats.textgrid import Interval, Tier
-from kaldi_kev.recordings import table
+from kaldi_kev.corpus.tiers import AS_GIVEN, role_of, without_pauses
+from kaldi_kev.recordings import ctm, table
 from kaldi_kev.recordings.corrections import Corrections
 from kaldi_kev.recordings.journal import SpeakerResult
 from kaldi_kev.recordings.run import CorpusRun
@@ -32,37 +35,33 @@ _CHANGED_ROW, _OLD_ROW = "its TextGrid was changed, and is kept", "from an earli
 Recording = tuple[str, ...]
 
 
-def path_of(recording: Sequence[str]) -> Path:
-    """Name a recording's TextGrid in the output folder. Names stay as they are, unless they could lead elsewhere."""
-
-    def safe(name: str) -> str:
-        name = "".join(f"%{ord(c):02X}" if c in "/\0" else c for c in name)
-        return name.replace(".", "%2E") if not name.strip(".") else name
-
-    *folders, name = map(safe, recording)
-    return Path(*folders, encode(name)[:240].decode(errors="surrogateescape") + ".TextGrid")
-
-
 class Grids(contextlib.AbstractContextManager["Grids"]):
     """Collects a corpus's alignments, and writes them into `folder` as TextGrids, with a table of what to check.
 
     A TextGrid is written as soon as its speakers are finished, unless the corpus has corrections to learn from first.
-    Leaving the context writes the rest.
+    Leaving the context writes the rest, and the CTM of the whole folder if `ctm_file` names one.
     """
 
-    def __init__(self, run: CorpusRun, folder: OutputFolder, *, overwrite: bool) -> None:
-        for name in (*{str(path_of(one.recording)) for one in run.found.segments}, table.FILE):
+    def __init__(
+        self, run: CorpusRun, folder: OutputFolder, earlier: EarlierGrids, ctm_file: str, *, overwrite: bool
+    ) -> None:
+        names = {*(str(path_of(one.recording)) for one in run.found.segments), table.FILE}
+        for name in names:
             folder.check(name)
             if (folder.path / name).exists() and not overwrite:
                 raise KevError(
                     f"{folder.path / name}: it exists, and would be replaced; give a new folder, or --overwrite=true"
                 )
         self._folder, self._account, self._corpus = folder, run.account, run.corpus
+        if ctm_file:
+            ctm.check_ctm(ctm_file, *(folder.path / name for name in (*names, FILE)))
+        self._written, self._ctm_file, self._given = earlier, ctm_file, run.found.grids
+        self._lexicon = run.model.lexicon
         model, corpus = run.system.si_model, run.corpus
         self._phones = run.model.lexicon.phones
         self._aligned: Shelf[TimedPhones] = Shelf(_HELD)
         self._fits: dict[int, Fit] = {}
-        self._corrections = Corrections(model.gmm, model.transitions, self._phones)
+        self._corrections = Corrections(model.gmm, model.transitions, self._phones, corpus.front_end.shift)
         self._waits = any(transcript.is_corrected for transcript in corpus.transcripts.values())
         self._segments: dict[Recording, list[int]] = {}
         self._recordings: dict[str, dict[Recording, None]] = {}  # by speaker
@@ -77,8 +76,10 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
     def add(self, result: SpeakerResult[Any]) -> None:
         for index, (timed, fit) in result.aligned.items():
             self._aligned[str(index)], self._fits[index] = timed, fit
+        placed = functools.lru_cache(1)(self._written.placed)
         for index, timed in result.uncorrected.items():
-            self._corrections.add(self._corpus.segments[index].recording, timed, self._corpus.transcripts[index])
+            name = str(path_of(self._corpus.segments[index].recording))
+            self._corrections.add(name, timed, self._corpus.transcripts[index], placed(name).times)
         for recording in self._recordings[result.name]:
             self._awaited[recording] -= 1
             if not self._awaited[recording] and not self._waits:
@@ -94,8 +95,11 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
                 self._corrections.learn()
                 for recording in self._segments if self._waits else ():
                     self._write(recording)
-                for name in self._earlier:
+                for name in () if self._folder.path.name.startswith(PREFIX) else self._earlier:
                     self._account.remark(str(self._folder.path / name), _EARLIER)
+                if self._ctm_file:
+                    names = [name for name in (*self._rows, *self._earlier) if (self._folder.path / name).is_file()]
+                    ctm.write_ctm(self._ctm_file, self._written, names, self._lexicon, self._account)
         finally:
             if self._rows:
                 self._write_table()
@@ -116,28 +120,72 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
             return UtteranceCheck(*where, round(fit.score, 3), fit.is_suspect, fit.reason if fit.is_suspect else "")
         return UtteranceCheck(*where, None, True, f"not aligned: {corpus.left_out.get(index, 'it has no transcript')}")
 
+    def _has_intervals(self, index: int) -> bool:
+        return index in self._fits or bool(self._corpus.segments[index].phones)
+
     def _intervals(self, index: int) -> tuple[Sequence[Interval], Sequence[Interval]]:
+        """Give an utterance's words and phones. One that could not be aligned keeps what the user marked."""
+        if index not in self._fits:
+            return self._corpus.segments[index].words, self._corpus.segments[index].phones
         transcript = self._corpus.transcripts[index]
         if transcript.phones:
             return transcript.word_tier, transcript.phones
         timed = self._corrections.applied_to(self._aligned[str(index)])
         timed = timed.within(transcript.word_spans, exactly=transcript.has_word_boundaries)
-        return timed.intervals(transcript.words, self._phones)
+        words, phones = timed.intervals(transcript.words, self._phones)
+        return transcript.word_spans if transcript.has_word_boundaries else words, phones
 
-    def _tiers(self, recording: Recording, members: Sequence[int]) -> list[Tier]:
-        """Make a recording's tiers. Its speakers keep their order, even those whose tiers stay empty."""
+    def _tiers(self, recording: Recording, members: Sequence[int]) -> tuple[list[Tier], Placed]:
+        """Make a recording's tiers, and note what is ours. Speakers keep their order, even if their tiers are empty."""
         speakers = {name: (list[Interval](), list[Interval]()) for name in self._corpus.tiers[recording]}
-        is_named = len(speakers) > 1
-        for index in members:
-            one = self._corpus.segments[index]
-            is_named |= bool(one.tier)
-            for tier, intervals in zip(speakers[one.tier or one.speaker], self._intervals(index), strict=True):
+        segments, placed = [self._corpus.segments[index] for index in members], Placed()
+        is_named = len(speakers) > 1 or any(one.tier for one in segments)
+        for index, one in zip(members, segments, strict=True):
+            name, marked = one.tier or one.speaker, boundaries([*one.words, *one.phones])
+            for tier, intervals in zip(speakers[name], self._intervals(index), strict=True):
                 tier.extend(intervals)
-        return [
-            Tier(f"{name} - {kind}" if is_named else kind, intervals)
+                placed.times |= boundaries(intervals) - marked
+                if not marked:
+                    placed.fingerprints.add(fingerprint(intervals))
+            if one.channel:
+                placed.channels[name if is_named else ""] = one.channel
+        tiers = [
+            Tier(f"{name} - {kind}" if is_named else kind, sorted(intervals))
             for name, own in speakers.items()
             for kind, intervals in zip(("words", "phones"), own, strict=True)
         ]
+        if not any(one.words or one.phones for one in segments):
+            placed.fingerprints.update(fingerprint(tier.intervals) for tier in tiers)
+        return tiers, placed
+
+    def _with_given(self, ours: Sequence[Tier], given: Sequence[Tier], before: Placed) -> list[Tier]:
+        """Add the tiers of the user's TextGrid after ours, but for those that ours hold already."""
+        tiers, free = list(ours), list(range(len(ours)))
+        for tier in given:
+            role = role_of(tier.name, chosen=True)[1] if tier.points is None else None
+            if role in ("words", "phones"):
+                spoken = without_pauses(tier.intervals, role, self._lexicon)
+                alike = (at for at in free if ours[at].name.endswith(role))
+                if (at := next((at for at in alike if set(spoken) <= set(ours[at].intervals)), None)) is not None:
+                    if spoken == ours[at].intervals:  # Then their labels for pauses fit too.
+                        tiers[at] = Tier(ours[at].name, tier.intervals)
+                        free.remove(at)
+                    continue
+                if before.is_untouched(spoken):
+                    continue
+            name = tier.name
+            while name in (one.name for one in tiers):
+                name += AS_GIVEN
+            tiers.append(dataclasses.replace(tier, name=name))
+        return tiers
+
+    def _text(self, name: str, recording: Recording) -> str:
+        tiers, placed = self._tiers(recording, self._segments[recording])
+        given = self._given[recording].tiers if recording in self._given else ()
+        tiers = self._with_given(tiers, given, self._written.placed(name)) if given else tiers
+        self._written.remember(name, placed)
+        exact = (time for tier in given for one in tier.intervals for time in one[:2])
+        return textgrid.render(tiers, self._corpus.lengths[recording], exact)
 
     def _write(self, recording: Recording) -> None:
         """Write a recording's TextGrid. One of ours that the user has changed stays, since it is the better one."""
@@ -145,8 +193,8 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         if folder.is_changed(name):
             self._account.remark(str(folder.path / name), _CHANGED)
             rows = [table.with_remark(row, _CHANGED_ROW) for row in rows]
-        elif members := [index for index in self._segments[recording] if index in self._fits]:
-            text = textgrid.render(self._tiers(recording, members), self._corpus.lengths[recording])
+        elif recording in self._corpus.lengths and any(map(self._has_intervals, self._segments[recording])):
+            text = self._text(name, recording)
             folder.write(name, text.encode(errors="replace"), list(map(dataclasses.astuple, rows)))
         else:
             folder.remove(name)

@@ -33,6 +33,7 @@ class AlignOptions(CorpusOptions):
 
     space: str = option("", _SPACE_HELP)
     overwrite: bool = option(False, "Replace models and TextGrids that exist")
+    write_ctm: str = option("", "A file for the words' times in each recording, as Kaldi's CTM")
 
 
 @dataclass(frozen=True, kw_only=True)

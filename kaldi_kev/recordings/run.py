@@ -28,6 +28,7 @@ from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.record import checksum
 from kaldi_kev.core.unused import ignoring
+from kaldi_kev.corpus.earlier import EarlierGrids
 from kaldi_kev.corpus.marks import Transcript
 from kaldi_kev.corpus.prepared import STORED, PreparedCorpus
 from kaldi_kev.corpus.reading import read_corpus
@@ -48,7 +49,14 @@ class CorpusRun:
     """A model and a corpus, with the account of what becomes of the corpus's speech."""
 
     def __init__(
-        self, model: Path, corpus: Path, options: CorpusOptions, space: str, settings: Settings, graph: str = ""
+        self,
+        model: Path,
+        corpus: Path,
+        options: CorpusOptions,
+        space: str,
+        settings: Settings,
+        graph: str = "",
+        earlier: EarlierGrids | None = None,
     ) -> None:
         load_wheels()  # before any work, and so that forked workers share them
         self.account, self._options, self._space = Account(), options, space
@@ -59,7 +67,13 @@ class CorpusRun:
         self.account.word_list = self.model.lexicon.name
         prefers_stored = not (options.mfcc_config or self.model.mfa)
         self.found = read_corpus(
-            corpus, self.model.lexicon, options, self.account, stored=prefers_stored, untranscribed=bool(graph)
+            corpus,
+            self.model.lexicon,
+            options,
+            self.account,
+            stored=prefers_stored,
+            untranscribed=bool(graph),
+            earlier=earlier,
         )
         self.open_profile: Callable[[str], Profile] | None = None  # gives a speaker's profile, if they are to have one
         self._cohort = Cohort()

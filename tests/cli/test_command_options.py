@@ -109,6 +109,7 @@ TRIALS = {
     "enrol output": ["--output=zip"],
     "transform": ["--transform", "--space=ev.space | --transform"],
     "write_textgrids": ["--write-textgrids=out/grids"],
+    "write_ctm": ["--write-ctm=out/words.ctm"],
     "cohort": ["--cohort=false", "--space=gp.space | --cohort=false"],
     "demo method": ["--method=map"],
 }

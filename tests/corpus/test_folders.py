@@ -217,3 +217,22 @@ def test_a_textgrid_that_starts_after_0(start, end, expected):
     Path("ann/u.TextGrid").write_text(f'{head} {start + 0.5} {start + 2} "ab"')
     segments, said = read()
     assert segments[0].start == expected and ("start after 0" in said) == (start == 10)
+
+
+def test_a_lone_tier_may_share_its_name_with_the_file():
+    for name in ("day1/Ann", "day1/Bob", "cy/take1", "cy/take2"):
+        write(f"{name}.wav", **{Path(name).name: [(0, 1, "ab")]})
+    assert speakers() == ["cy", "cy", "Ann", "Bob"] and "--speaker=tier: 2 (take1 (in cy)" in read()[1]
+
+
+def test_codes_over_speech_are_no_speaker_but_a_listener_is():
+    write("u.wav", STYLE=[(0, 4, "ab")], Ann=[(0.2, 1.8, "ab cab"), (2, 3.8, "cab ab")], Bob=[(1, 1.3, "ab")])
+    assert speakers() == ["Ann", "Ann", "Bob"] and "tier STYLE" in read()[1]
+    assert "STYLE" in speakers(tiers="*")
+
+
+@pytest.mark.parametrize("given", [{"text": "ab ab cab ab"}, {"sentence": [(0, 4, "ab ab cab ab")]}])
+def test_corrected_words_may_be_fewer_than_the_transcripts(given):
+    write("ann/u.wav", **given, words=[(0, 1, "ab"), (1, 2, "ab"), (2, 3, "ab")])
+    found, said = transcript()
+    assert found.words == ["ab"] * 3 and "the TextGrid's words are used" in said + read()[1]

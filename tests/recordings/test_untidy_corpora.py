@@ -72,7 +72,7 @@ def test_a_conversation_keeps_its_tiers_and_each_speaker_their_channel(enrol, ta
         enrol("--write-textgrids=grids", "--overwrite", source="talk")
         return praat.openTextgrid("grids/u.TextGrid", False).tierNames
 
-    assert run() == run(Zoe="zebra") == ("Zoe - words", "Zoe - phones", "Adam - words", "Adam - phones")
+    assert run() == run(Zoe="zebra") == ("Zoe - words", "Zoe - phones", "Adam - words", "Adam - phones", "Zoe", "Adam")
     Path("alone/Adam").mkdir(parents=True)
     soundfile.write("alone/Adam/u.wav", takes[3].samples[:size], RATE)
     Path("alone/Adam/u.lab").write_text(said["Adam"])

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from kaldi_kev.corpus.formats.plaintext import BadFileError
 
+DECIMALS = 5  # of the times that we write
 _TOKEN = re.compile(r'"([^"]*(?:""[^"]*)*)"|![^\n]*|([^\s"=]+)')
 _NUMBER = re.compile(r"[-+]?\.?[0-9][0-9.eE+-]*")
 
@@ -28,11 +29,12 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Tier:
-    """A named row of intervals."""
+    """A named row of intervals, or of points."""
 
     name: str
     intervals: Sequence[Interval]  # only those with a label, in order
     span: tuple[float, float] = field(default=(0.0, 0.0), compare=False)  # of the TextGrid that it was read from
+    points: Sequence[tuple[float, str]] | None = None  # None unless it is a point tier
 
 
 def _values(text: str) -> Iterator[str | float]:
@@ -44,7 +46,7 @@ def _values(text: str) -> Iterator[str | float]:
 
 
 def parse(text: str, source: object) -> list[Tier]:
-    """Parse a TextGrid's interval tiers. Point tiers are passed over."""
+    """Parse a TextGrid's tiers. A point tier has no intervals."""
     values = _values(text)
 
     def number() -> float:
@@ -67,8 +69,7 @@ def parse(text: str, source: object) -> list[Tier]:
                 intervals = [Interval(number(), number(), string().strip()) for _ in range(count)]
                 tiers.append(Tier(name.strip(), sorted(one for one in intervals if one.text), span))
             else:
-                for _ in range(count):
-                    number(), string()
+                tiers.append(Tier(name.strip(), [], span, [(number(), string()) for _ in range(count)]))
         if next(values, None) is not None:
             raise ValueError
     except ValueError:
@@ -80,11 +81,12 @@ def _quoted(text: str) -> str:
     return '"' + text.replace('"', '""') + '"'
 
 
-def _tiled(intervals: Sequence[Interval], seconds: float) -> Iterator[Interval]:
+def _tiled(intervals: Sequence[Interval], seconds: float, exact: Mapping[float, float]) -> Iterator[Interval]:
     """Fill the gaps and cut the overlaps, since Praat wants a tier covered exactly once."""
     reached = 0.0
     for start, end, text in sorted(intervals):
-        start, end = max(round(start, 5), reached), min(round(end, 5), seconds)
+        start, end = round(start, DECIMALS), round(end, DECIMALS)
+        start, end = max(exact.get(start, start), reached), min(exact.get(end, end), seconds)
         if start < end:
             if reached < start:
                 yield Interval(reached, start, "")
@@ -94,15 +96,20 @@ def _tiled(intervals: Sequence[Interval], seconds: float) -> Iterator[Interval]:
         yield Interval(reached, seconds, "")
 
 
-def render(tiers: Sequence[Tier], seconds: float) -> str:
-    """Write the text of a TextGrid, in the long form."""
+def render(tiers: Sequence[Tier], seconds: float, exact: Iterable[float] = ()) -> str:
+    """Write the text of a TextGrid, in the long form. The intervals' times are rounded, but for the `exact` ones."""
+    unrounded = {round(time, DECIMALS): time for time in exact}
     lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", "xmin = 0", f"xmax = {seconds}"]
     lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
     for number, tier in enumerate(tiers, 1):
-        intervals = list(_tiled(tier.intervals, seconds))
-        head = ['class = "IntervalTier"', f"name = {_quoted(tier.name)}", "xmin = 0", f"xmax = {seconds}"]
-        lines += [f"    item [{number}]:", *(" " * 8 + line for line in (*head, f"intervals: size = {len(intervals)}"))]
-        for index, (start, end, text) in enumerate(intervals, 1):
-            lines.append(f"        intervals [{index}]:")
-            lines += [" " * 12 + line for line in (f"xmin = {start}", f"xmax = {end}", f"text = {_quoted(text)}")]
+        if tier.points is None:
+            kind, parts, tiled = "IntervalTier", "intervals", _tiled(tier.intervals, seconds, unrounded)
+            items = [[f"xmin = {start}", f"xmax = {end}", f"text = {_quoted(text)}"] for start, end, text in tiled]
+        else:
+            kind, parts = "TextTier", "points"
+            items = [[f"number = {time}", f"mark = {_quoted(text)}"] for time, text in tier.points]
+        head = [f'class = "{kind}"', f"name = {_quoted(tier.name)}", "xmin = 0", f"xmax = {seconds}"]
+        lines += [f"    item [{number}]:", *(" " * 8 + line for line in (*head, f"{parts}: size = {len(items)}"))]
+        for index, item in enumerate(items, 1):
+            lines += [f"        {parts} [{index}]:", *(" " * 12 + line for line in item)]
     return "\n".join([*lines, ""])
