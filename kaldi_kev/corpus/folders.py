@@ -103,7 +103,7 @@ class FolderReader:
         return used == len(rows) + texts and self._earlier.placed(str(path_of(place))).is_untouched(*rows)
 
     def _words(self, intervals: Sequence[textgrid.Interval]) -> list[str]:
-        return [word for one in intervals for word in self._reader.words(one.text, Account())]
+        return [word for own in self._reader.words_of_each([one.text for one in intervals]) for word in own]
 
     def _transcript(self, sound: Path, grid: Path | None, plain: Sequence[Path]) -> _Found:
         """Read a recording's transcript. A TextGrid comes first, and plain text supplies the words that it lacks."""

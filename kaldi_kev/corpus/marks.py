@@ -149,7 +149,8 @@ def transcript_of(segment: Segment, lexicon: Lexicon, reader: TextReader, accoun
     # Fewer marks do not count, since the speech around a lone marked vowel is not silence.
     counted = Account(word_list=account.word_list)
     words = reader.words(segment.text or "", counted)
-    marked = [(word, mark) for mark in segment.words for word in reader.words(mark.text, Account())]
+    labelled = zip(segment.words, reader.words_of_each([mark.text for mark in segment.words]), strict=True)
+    marked = [(word, mark) for mark, own in labelled for word in own]
     said = [word for word, _ in marked]
     marks = segment.words if is_whole(said, words, segment.words, has_phones=bool(segment.phones)) else ()
     if marks and words and said != words:

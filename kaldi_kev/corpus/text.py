@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 
 from kaldi_kev.aligner.lexicon import parts_of
@@ -24,7 +24,7 @@ _ALL_UNKNOWN = "none of its words is in the lexicon; check that the lexicon is f
 
 _WIDE = {"(": "\uff08", ")": "\uff09", "[": "\u3010\uff3b", "]": "\u3011\uff3d"}  # as East Asian text has them
 _TOKEN = re.compile(r"[^ \t\n\r]+")
-_AROUND_WORDS = ',;:!?"'  # At a word's edge these are punctuation, even if they are letters inside it.
+_AROUND_WORDS = ',;:!?"_'  # At a word's edge these are punctuation, even if they are letters inside it.
 _MOST_MARKS = 2  # at either end of an entry
 _LONGEST_PHRASE = 6  # words in one headword
 
@@ -94,10 +94,10 @@ class TextReader:
             account.remark(" + ".join(entries)[:80], _CUT)
         yield from words
 
-    def _lacks_spaces(self, tokens: Iterable[str]) -> bool:
+    def _lacks_spaces(self, text: str) -> bool:
         """Tell whether tokens of Chinese, Thai and the like are phrases. If most is in the lexicon, they are words."""
-        sizes = (len(one) if self._with_marks(one)[0] else -len(one) for one in filter(is_unspaced, tokens))
-        return sum(sizes) <= 0
+        tokens = filter(is_unspaced, text.translate(INVISIBLE).split())
+        return sum(len(one) if self._with_marks(one)[0] else -len(one) for one in tokens) <= 0
 
     def _hide_word(self, token: re.Match[str]) -> str:
         """Blot out the signs that belong to a word of the lexicon, so that they open or close no note."""
@@ -110,13 +110,13 @@ class TextReader:
         edges = [0, *(edge for note in notes for edge in note.span()), len(text)]
         return [text[start:end] for start, end in itertools.pairwise(edges)]
 
-    def _spoken(self, text: str, account: Account) -> Iterator[str]:
+    def _spoken(self, text: str, account: Account, *, lacks_spaces: bool) -> Iterator[str]:
         tokens = [
             part
             for token in _TOKEN.findall(text)
             for part in ([token] if token in self._vocabulary else token.translate(INVISIBLE).split())
         ]
-        at, lacks_spaces = 0, self._lacks_spaces(tokens)
+        at = 0
         while at < len(tokens):
             _, bare = self._with_marks(tokens[at])
             starts_phrase = self._spelling.fold(bare) in self._phrase_starts
@@ -131,12 +131,20 @@ class TextReader:
 
     def words(self, text: str, account: Account) -> list[str]:
         """Find a transcript's words, as the lexicon spells them. Unknown words and notes stay, and are counted."""
+        return self._read(text, account, lacks_spaces=self._lacks_spaces(text))
+
+    def words_of_each(self, labels: Sequence[str]) -> list[list[str]]:
+        """Find the words of each label of a tier, as they would be found in one transcript."""
+        lacks_spaces = self._lacks_spaces(" ".join(labels))
+        return [self._read(label, Account(), lacks_spaces=lacks_spaces) for label in labels]
+
+    def _read(self, text: str, account: Account, *, lacks_spaces: bool) -> list[str]:
         if (tokens := text.split()) and all(token in self._vocabulary for token in tokens) and not self._phrase_starts:
             return tokens
         words = []
         for number, part in enumerate(self._around_notes(text)):
             if number % 2 == 0:
-                spoken = list(self._spoken(part, account))
+                spoken = list(self._spoken(part, account, lacks_spaces=lacks_spaces))
                 words += spoken
                 self._vocabulary.count_unknown((entry for word in spoken for entry in parts_of(word)), account)
             elif word := self._spelling.find(note := " ".join(part.split())):

@@ -99,7 +99,7 @@ def _describes(labels: Sequence[Interval], speech: SpeakerTiers, reader: TextRea
     """Tell whether a tier's `labels` are about someone's `speech`, as codes of style or marks of creak are."""
 
     def words(intervals: Sequence[Interval]) -> list[str]:
-        return [word for one in intervals for word in reader.words(one.text, Account())]
+        return [word for own in reader.words_of_each([one.text for one in intervals]) for word in own]
 
     if speech.words and speech.phones:  # Beside an alignment, a tier is its transcript, someone's turns, or notes.
         spelt = 0

@@ -53,6 +53,14 @@ def test_a_cut_token_is_one_word_and_only_its_unknown_part_is_counted():
     reader.require_speech(words)
 
 
+@pytest.mark.parametrize(("lexicon", "text", "_"), CASES.values(), ids=list(CASES))
+def test_the_words_of_our_textgrid_are_read_back_as_they_were(lexicon, text, _):
+    reader = TextReader(lexicon.split())
+    words = reader.words(text, Account())
+    again = reader.words_of_each(list(map(str, words)))
+    assert [list(map(parts_of, own)) for own in again] == [[parts_of(word)] for word in words]
+
+
 def paths(graph, state=0):
     """List every way through a graph, as (phone, word) pairs."""
     onward = (
