@@ -30,7 +30,7 @@ _GRID, _PLAIN = ".textgrid", (".lab", ".txt")
 _UNREADABLE = (".m4a", ".aac", ".wma", ".mp4", ".webm", ".amr", ".mov")
 _BAD_GRID = "TextGrids that cannot be read, passed over for plain text"
 _PASSED_OVER = "Files passed over for another of the same name (a TextGrid comes first, then .lab, then .txt)"
-_UNCHANGED = "TextGrids of ours that were not changed, and whose recordings are aligned afresh"
+_UNCHANGED = "TextGrids of ours that were not changed, and whose transcripts are aligned afresh"
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,9 @@ class Segment:
     words: Sequence[Interval] = ()  # this and the next as the user marked them
     phones: Sequence[Interval] = ()
     warp: float | None = None  # its VTLN factor, if the corpus has such
+    left_alone: tuple[Sequence[Interval], Sequence[Interval]] | None = (
+        None  # our words and phones, in an edited TextGrid
+    )
 
     @property
     def is_stored(self) -> bool:

@@ -128,6 +128,10 @@ class Corrections:
         if known.any():
             own.append((self._boundaries(timed)[known], errors[known]))
 
+    def pass_over(self, file: object) -> None:
+        """Note that the user left an utterance of their TextGrid as we had aligned it."""
+        self._files.setdefault(file, [])
+
     def _changed_files(self) -> list[list[tuple[Boundaries, Array]]]:
         changed = [own for own in self._files.values() if own]
         if same := len(self._files) - len(changed):

@@ -63,6 +63,9 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         self._fits: dict[int, Fit] = {}
         self._corrections = Corrections(model.gmm, model.transitions, self._phones, corpus.front_end.shift)
         self._waits = any(transcript.is_corrected for transcript in corpus.transcripts.values())
+        for one in corpus.segments:
+            if one.left_alone:
+                self._corrections.pass_over(str(path_of(one.recording)))
         self._segments: dict[Recording, list[int]] = {}
         self._recordings: dict[str, dict[Recording, None]] = {}  # by speaker
         for index, one in enumerate(corpus.segments):
@@ -121,10 +124,13 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         return UtteranceCheck(*where, None, True, f"not aligned: {corpus.left_out.get(index, 'it has no transcript')}")
 
     def _has_intervals(self, index: int) -> bool:
-        return index in self._fits or bool(self._corpus.segments[index].phones)
+        one = self._corpus.segments[index]
+        return index in self._fits or bool(one.phones or one.left_alone)
 
     def _intervals(self, index: int) -> tuple[Sequence[Interval], Sequence[Interval]]:
         """Give an utterance's words and phones. One that could not be aligned keeps what the user marked."""
+        if left_alone := self._corpus.segments[index].left_alone:
+            return left_alone
         if index not in self._fits:
             return self._corpus.segments[index].words, self._corpus.segments[index].phones
         transcript = self._corpus.transcripts[index]

@@ -132,6 +132,32 @@ def test_of_two_corrections_the_later_is_used(align, last):
     assert f"the one saved last is used: 1 ({last})" in align()
 
 
+def test_an_utterance_left_alone_is_not_vouched_for(align, monkeypatch):
+    align()
+    save(BESIDE, tiers := read(OURS) | {"tones": [(0.5, "H")]})
+    monkeypatch.setattr("kaldi_kev.corpus.marks._chain", None)  # Only given phones are chained.
+    align()
+    assert read(OURS) == tiers
+
+
+def test_a_mended_tier_of_utterances_outranks_words_left_alone(align):
+    align()
+    whole = 0, praat.openTextgrid(OURS, False).maxTimestamp
+    save(BESIDE, read(OURS) | {"sentence": [(*whole, "one two")], "tones": [(0.5, "H")]})
+    assert "the transcript is used: 1" in align() and [one[2] for one in read(OURS)["words"]] == ["one", "two"]
+
+
+@pytest.mark.parametrize("longest", [60, 0.1])
+def test_a_data_folders_textgrid_is_corrected_where_it_lies(align, takes, monkeypatch, longest):
+    monkeypatch.setattr("kaldi_kev.corpus.revisions._LONG", longest)
+    Path("data").mkdir()
+    for name, value in {"wav.scp": "corpus/ann/take0.wav", "utt2spk": "ann", "text": " ".join(takes[0].words)}.items():
+        Path("data", name).write_text(f"u1 {value}\n")
+    align(source="data")
+    save("grids/u1.TextGrid", {name: own[:2] for name, own in later(read("grids/u1.TextGrid"), 0.013).items()})
+    assert "Corrections: " in align("--write-ctm=ctm", source="data") and ctm_words("u1") == takes[0].words[:2]
+
+
 def test_a_damaged_textgrid_or_memory_costs_nothing_else(align):
     align()
     Path(OURS).write_bytes(b"ooBinaryFile\0")
