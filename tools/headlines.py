@@ -7,6 +7,7 @@ if a row is worse than its record by more than `--slack`. Kaldi's programs must 
 import argparse
 import functools
 import re
+import shutil
 import subprocess
 import sys
 from collections.abc import Callable
@@ -26,9 +27,10 @@ def run(folder: Path, *words: object) -> str:
     return done.stdout if not done.returncode else sys.exit(f"{words[0]} failed in {folder}:\n{done.stderr[-2000:]}")
 
 
-def recorded(page: str, start: str, column: int) -> float:
-    """Read a figure from the first row of a page's tables that starts with these cells."""
-    row = next(line for line in (ROOT / page).read_text().splitlines() if line.startswith(f"| {start}"))
+def recorded(start: str, column: int) -> float:
+    """Read a figure from the first row of the manual's results that starts with these cells."""
+    pages = "".join((ROOT / "docs" / page).read_text() for page in ("results.md", "edt.md"))
+    row = next(line for line in pages.splitlines() if line.startswith(f"| {start}"))
     return float(re.findall(r"\d+\.\d+", row.split("|")[column])[0])
 
 
@@ -77,6 +79,19 @@ class Recipe:
         table = run(self.source, sys.executable, ROOT / "egs/common/contest.py", test, graph, 8, 28, "", out, out)
         return float(table.splitlines()[1].split()[0])
 
+    def with_edt(self, scripts: Path) -> float:
+        """Run the recipe's own experiment, which needs Kaldi's `steps/` and `utils/` from the folder `scripts`."""
+        (work := self.work / "edt").mkdir(parents=True)
+        for name in ("data", "exp/tri1"):
+            shutil.copytree(self.source / name, work / name, copy_function=shutil.copyfile)
+        for path in (self.source / "lists", self.source / "mfcc", scripts / "steps", scripts / "utils"):
+            (work / path.name).symlink_to(path.resolve())
+        (work / "path.sh").write_text("export PATH=$PWD/utils:$PATH LC_ALL=C\n")
+        (work / "cmd.sh").write_text("export train_cmd=run.pl\n")
+        run(work, *KEV, "link")
+        run(work, ROOT / "egs/speechocean762/local/edt.sh", "--gp", "false")
+        return float(re.findall(r"(\d+\.\d+) \(", (work / "RESULTS.edt").read_text())[1])
+
     def from_the_cohort(self, scored: Path) -> float:
         trial = [sys.executable, ROOT / "tools/trial_cohort.py", "--speakers=63", "--every=2", "--scored", scored]
         return float(run(self.source, *trial, self._exp, "data/dev", self.work / "cohort").splitlines()[1].split()[3])
@@ -97,6 +112,7 @@ def main() -> bool:
     parser.add_argument("speech", type=Path, help="a folder with the recipe folders phones and sentences")
     parser.add_argument("production", type=Path, help="the recipe folder of english_mfa; see full_size.py")
     parser.add_argument("timit", type=Path, help="NLTK's sample of TIMIT")
+    parser.add_argument("scripts", type=Path, help="egs/wsj/s5 in a checkout of Kaldi")
     parser.add_argument("work", type=Path, help="a new folder")
     parser.add_argument("--rows", default="", help="a regular expression for the rows to measure")
     parser.add_argument("--slack", type=float, default=0.5, help="points")
@@ -104,7 +120,7 @@ def main() -> bool:
     phones = Recipe(given.speech / "phones", given.work / "phones", "exp/tri3", "--acwt", "0.2")
     sentences = Recipe(given.speech / "sentences", given.work / "sentences", "exp/tri3")
     production = Recipe(given.production, given.work / "production", "exp/mfa", has_space=False)
-    # Each row of docs/results.md by its first cells, with the column of our figure, and how to measure that.
+    # Each row of the manual by its first cells, with the column of our figure, and how to measure that.
     rows: dict[str, tuple[int, Callable[[], float]]] = {
         "`phones` | 1 transcribed": (5, lambda: phones.errors("adapt1.1")),
         "`phones` | 10 transcribed": (5, lambda: phones.errors("adapt10.1")),
@@ -113,12 +129,13 @@ def main() -> bool:
         "`sentences` | unsupervised": (5, sentences.errors),
         "`production` | unsupervised": (5, production.errors),
         "`production`, 63 speakers": (4, lambda: production.from_the_cohort(sentences.source / "lists/dev/eval")),
+        "EDT | its own": (3, lambda: phones.with_edt(given.scripts)),
         "`kaldi-kev align`": (2, lambda: production.boundaries(given.timit)),
     }
     any_worse = False
     for name, (column, measure) in rows.items():
         if re.search(given.rows, name):
-            record, now = recorded("docs/results.md", name, column), measure()
+            record, now = recorded(name, column), measure()
             is_worse = (record - now if "align" in name else now - record) > given.slack
             print(f"{name:36} recorded {record:6.2f}, now {now:6.2f}{'  WORSE' * is_worse}", flush=True)
             any_worse |= is_worse
