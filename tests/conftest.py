@@ -23,6 +23,14 @@ class Outcome:
         return [line for line in self.err.splitlines() if line.startswith(level)]
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """Escape the names that are not UTF-8 in a test's captured output, since xdist cannot send those."""
+    report = yield
+    report.sections = [(title, text.encode(errors="backslashreplace").decode()) for title, text in report.sections]
+    return report
+
+
 @pytest.fixture
 def files(monkeypatch):
     """Work inside the folder of Kaldi-written files, which must not be written to."""
