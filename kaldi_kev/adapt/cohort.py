@@ -8,20 +8,26 @@ tools/trial_cohort.py has the measurements behind the constants here.
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
 
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.speaker_stats import SpeakerStats, combined
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.stats import Stats, accumulate
 
 K = TypeVar("K")
 
 FOLDS = 4
 LEAST_GAIN = 0.15  # in log-likelihood per frame of speech, on the fold that a shift was not learnt from
+_ITERATIONS = 3
 # These bound the time and the memory, whatever the size of the corpus.
 _MOST_SPEAKERS, _MOST_FRAMES, _MOST_EACH, _MOST_GAUSSIANS = 64, 64000, 2000, 40000
 
@@ -42,28 +48,60 @@ def sample(utterances: Iterable[tuple[K, int]], speakers: int) -> Iterator[K]:
             return
 
 
-def _pooled(system: AdaptableSystem, speech: Collection[SpeakerStats], most: float) -> SpeakerStats:
-    """Add up speakers' sums, each weighted down to `most` frames, so that no one voice stands for them all."""
-    weighted = (one.scaled(min(1.0, most / one.means.frames), is_unsupervised=one.is_unsupervised) for one in speech)
-    return combined(weighted, system.acoustics)
+def sums_of(piece: LabelledSpeech) -> SpeakerStats:
+    """Accumulate a part of a member's sample, and keep its frames."""
+    speech = piece.speech()
+    return SpeakerStats(piece.stats(), None, (speech,) if speech else (), piece.is_unsupervised)
 
 
-def _shift(system: AdaptableSystem, others: SpeakerStats, own: SpeakerStats) -> Array | None:
-    """Learn a supervector from `others`, at the length that suits `own`. Return None if it gains too little there."""
-    estimator = system.si_estimator.for_first_pass() if others.is_unsupervised else system.si_estimator
-    stats, speech = others.means, own.means.where(system.acoustics.is_speech[own.means.index])
+class _Pool:
+    """Several speakers' sums, each weighted down to `most` frames, so that no one voice stands for them all."""
+
+    def __init__(self, system: AdaptableSystem, speakers: Iterable[SpeakerStats], most: float) -> None:
+        self._system = system
+        weighted = [
+            one.scaled(min(1, most / one.means.frames), is_unsupervised=one.is_unsupervised) for one in speakers
+        ]
+        self._with_frames = combined((one for one in weighted if one.speech), system.acoustics)
+        self._without = combined((one for one in weighted if not one.speech), system.acoustics)
+
+    def sums(self, scorer: Gmm | None) -> SpeakerStats:
+        """Add them up. A `scorer` divides the frames among the Gaussians anew, as far as they were kept."""
+        sums = self._with_frames
+        if scorer and (speech := sums.all_speech()):
+            sums = dataclasses.replace(sums, means=accumulate(self._system.si_model.gmm, speech, scorer=scorer))
+        return combined([sums, self._without], self._system.acoustics)
+
+
+def _estimate(system: AdaptableSystem, sums: SpeakerStats) -> Array | None:
+    """Adapt a supervector to pooled speech."""
+    estimator, stats = system.si_estimator.for_first_pass() if sums.is_unsupervised else system.si_estimator, sums.means
     if len(stats.index) > _MOST_GAUSSIANS:
         stats = stats.where(stats.counts >= np.partition(stats.counts, -_MOST_GAUSSIANS)[-_MOST_GAUSSIANS])
-    with np.errstate(all="ignore"):
-        if (shift := estimator.process.supervector(stats)) is None:
+    return estimator.process.supervector(stats)
+
+
+def _best_length(system: AdaptableSystem, shift: Array, stats: Stats) -> tuple[float, float]:
+    """Find the share of a shift that suits some speech best, and what that gains for each frame."""
+    speech = stats.where(system.acoustics.is_speech[stats.index])
+    evidence = system.si_estimator.process.layout.evidence(speech)
+    seen = shift[evidence.units].astype(np.float64)
+    slope, curvature = np.vdot(seen, evidence.sums), np.vdot(seen, evidence.precision * seen)
+    length = np.clip(slope / curvature, 0, 1)
+    return float(length), float(length * (slope - 0.5 * length * curvature) / speech.frames)
+
+
+def _shift(system: AdaptableSystem, others: _Pool, own: _Pool) -> Array | None:
+    """Learn a supervector from `others` by EM, at the length that suits `own`; None if it gains too little there."""
+    shift, scorer = _estimate(system, others.sums(None)), None
+    if shift is None or not _best_length(system, shift, own.sums(None).means)[1] > LEAST_GAIN:
+        return None
+    for _ in range(_ITERATIONS - 1 if system.si_model.gmm.has_mixtures else 0):
+        scorer = system.si_estimator.process.layout.model(shift)
+        if (shift := _estimate(system, others.sums(scorer))) is None:
             return None
-        evidence = estimator.process.layout.evidence(speech)
-        seen = shift[evidence.units].astype(np.float64)
-        slope, curvature = np.vdot(seen, evidence.sums), np.vdot(seen, evidence.precision * seen)
-        length = np.clip(slope / curvature, 0, 1)
-        gains = length * (slope - 0.5 * length * curvature) > LEAST_GAIN * speech.frames
-        shift = (shift * np.float32(length)).astype(np.float16)
-    return shift if gains and np.isfinite(shift).all() else None
+    shift = (shift * np.float32(_best_length(system, shift, own.sums(scorer).means)[0])).astype(np.float16)
+    return shift if np.isfinite(shift).all() else None
 
 
 @dataclass(frozen=True)
@@ -85,11 +123,12 @@ class Cohort:
         most = 2 * float(np.median([one.means.frames for one in usable.values()]))
         for fold in sorted({folds.get(name, 0) for name in (folds if wanted is None else wanted)}):
             own, others = (
-                _pooled(system, [one for name, one in usable.items() if (folds[name] == fold) == is_own], most)
+                _Pool(system, [one for name, one in usable.items() if (folds[name] == fold) == is_own], most)
                 for is_own in (True, False)
             )
-            if (shift := _shift(system, others, own)) is not None:
-                shifts[fold] = shift
+            with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+                if (shift := _shift(system, others, own)) is not None:
+                    shifts[fold] = shift
         return cls(folds, shifts)
 
     def start(self, speaker: str) -> Array | None:

@@ -21,7 +21,7 @@ from kaldi_kev.adapt.speaker_stats import SpeakerStats, combined, pieces
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.stats import Speech, Stats, accumulate
+from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.methods.base import FAINT
 from kaldi_kev.methods.fmllr import FmllrStats
 
@@ -141,7 +141,8 @@ class Profile:
 
     def _parts(self) -> Iterator[SpeakerStats]:
         """Accumulate the speech under the present normalisation, in the pieces that any other run would take."""
-        system, speaker = self.system, AdaptingSpeaker(self.system, self.name)
+        system = self.system
+        speaker = AdaptingSpeaker(system, self.name, system.settings.last_pass, start=self.start)
         if self.folded:
             yield self.folded.stats(self.cmvn, system)
         for is_unsupervised in (False, True):
@@ -156,12 +157,11 @@ class Profile:
         """Accumulate the share that a cohort of so many `speakers` learns from: recent speech, or else the rest."""
         system = self.system
         usable = ((one, len(one.speech.features)) for one in self.recent.values() if len(one.speech.pdfs))
-        parts = [
-            SpeakerStats(
-                accumulate(system.si_model.gmm, self._normalised(one)), is_unsupervised=one.transcript == UNTRANSCRIBED
-            )
-            for one in cohort.sample(usable, speakers)
-        ]
+        parts = []
+        for one in cohort.sample(usable, speakers):
+            piece = LabelledSpeech(system.si_model, self.name, is_unsupervised=one.transcript == UNTRANSCRIBED)
+            piece.utterances.append(self._normalised(one))
+            parts.append(cohort.sums_of(piece))
         if self.folded and not parts:
             return dataclasses.replace(self.folded.stats(self.cmvn, system), fmllr=None)
         return combined(parts, system.acoustics)

@@ -25,7 +25,7 @@ from kaldi_kev.adapt.suspects import Fit, measure
 from kaldi_kev.adapt.system import WEAKEST_PRIOR, AdaptableSystem
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.stats import Stats
+from kaldi_kev.core.stats import Stats, accumulate
 from kaldi_kev.methods.fmllr import TransformPrior
 
 P = TypeVar("P")
@@ -115,7 +115,11 @@ class AdaptingSpeaker:
         system, speech = self.system, piece.speech()
         needs_squares = not system.method.adapts_features and system.si_estimator.method.needs_squares
         needs_frames = not system.method.can_sum_pieces and system.si_estimator.method.needs_frames
-        means, kept = piece.stats(needs_squares), (speech,) if speech and needs_frames else ()
+        kept = (speech,) if speech and needs_frames else ()
+        if self.start is None or speech is None or system.settings.serves_alignment(self.round + 1):
+            means = piece.stats(needs_squares)
+        else:
+            means = accumulate(system.si_model.gmm, speech, scorer=system.si_estimator.process.layout.model(self.start))
         if speech is None or not system.has_transforms:
             return SpeakerStats(means, None, kept, piece.is_unsupervised)
         with np.errstate(all="ignore"):

@@ -126,9 +126,9 @@ class Sitting:
         keys, parts = list(cohort.sample((told | untold).items(), speakers)), []
         if piece := [key for key in keys if key in told]:
             labelled = align_piece(self.speaker, self.transcribed, self._model.lexicon.phones.pause, piece)[0]
-            parts.append(SpeakerStats(labelled.stats()))
+            parts.append(cohort.sums_of(labelled))
         if piece := [key for key in keys if key in untold]:
-            parts.append(SpeakerStats(self._decode_piece(piece)[0].stats(), is_unsupervised=True))
+            parts.append(cohort.sums_of(self._decode_piece(piece)[0]))
         return combined(parts, self.speaker.system.acoustics)
 
     def run(self, mapper: Mapper = map) -> PieceResult[int]:

@@ -52,8 +52,8 @@ decode_untranscribed() {
 
 # The last stage. Those before it are the stages of kev/align.sh.
 enrol() {
-  accumulate_shared "$1"
   learn_cohort "$1"
+  accumulate_shared "$1"
   note "adapting"
   run "adapt_$1" "$nj" "${feats[@]}" \| "$kev" step enrol "$work" JOB "$1"
 }

@@ -84,8 +84,8 @@ posteriors() {
   else
     to_posteriors "$1" "$work/pass$(($1 - 1))" "$nj" "${label_post[@]}"
   fi
-  accumulate_shared "$1"
   learn_cohort "$1"
+  accumulate_shared "$1"
 }
 
 last_pass() {

@@ -74,7 +74,7 @@ def test_a_store_gives_the_cohorts_start_and_a_profile_outside_it_still_exports(
     kev("export", ALONE, "exp", "store/bob.profile", "alone")
     assert visible("copied") == visible("alone")
     among, alone = (np.abs(means(folder) - means("out/bob")).mean() for folder in ("among", "alone"))
-    assert among < 0.5 * alone
+    assert among < 0.7 * alone  # Not equal: the labels that enrol pools are those of its first pass.
 
 
 def test_a_store_of_another_model_is_refused_and_left_alone(enrol, kev):

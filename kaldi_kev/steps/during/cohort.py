@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from kaldi_kev.adapt.cohort import Cohort, members, sample
+from kaldi_kev.adapt.cohort import Cohort, members, sample, sums_of
 from kaldi_kev.adapt.files.profiles import cohort_of_store
 from kaldi_kev.adapt.speaker_stats import SpeakerStats, combined
 from kaldi_kev.adapt.system import AdaptableSystem
@@ -35,8 +35,7 @@ class _Sampler(Worker):
                     features[key] = matrix
                 keys = list(sample(((key, len(features[key])) for key in pieces[0]), len(names)))
                 labelled = self._labelled(self._speaker(name, self._round - 1), Share(name, [keys], features))
-                parts = (SpeakerStats(one.stats(), is_unsupervised=one.is_unsupervised) for one in labelled)
-                yield name, combined(parts, system.acoustics)
+                yield name, combined(map(sums_of, labelled), system.acoustics)
         self._findings.discard()
 
 
