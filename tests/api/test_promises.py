@@ -34,7 +34,7 @@ PUBLIC = {
     "align": "model corpus grids lang lexicon mfcc_config space overwrite num_threads reading",
     "align_speakers": "exp data graph lang",
     "enrol": "model corpus out lang lexicon mfcc_config space pooled write_textgrids overwrite num_threads "
-    "transform output add graph reading",
+    "transform output add graph cohort reading",
     "train_space": "model corpus lang lexicon mfcc_config method num_threads options",
     "export_cuts": "cuts folder mfcc_config",
     "load_model": "path",
