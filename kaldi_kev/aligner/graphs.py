@@ -81,6 +81,14 @@ class GraphCompiler:
                 arcs.append((index, target, first + number if first else 0, cost))
         return len(states), tuple(arcs)
 
+    def pdfs(self, phones: Sequence[int], before: int, after: int) -> tuple[int, ...]:
+        """List the pdf of each HMM state of some `phones`, which come between the phones `before` and `after`."""
+        tree = self._tree
+        padded = (*[before] * tree.centre, *phones, *[after] * (tree.width - 1 - tree.centre))
+        hmms = (self._hmm(padded[first : first + tree.width])[1] for first in range(len(phones)))
+        states = ({state: identifier for state, _, identifier, _ in arcs if identifier} for arcs in hmms)
+        return tuple(self._transitions.pdf_of[[one for ids in states for one in ids.values()]].tolist())
+
     def compile(self, graph: PhoneGraph, frames_of: Callable[[Arc], Sequence[float]] | None = None) -> SearchGraph:
         """Make the graph that `align` searches. `frames_of` holds each phone between two frames, if its HMM fits."""
         shared = frames_of is None  # Otherwise each occurrence of a phone needs input labels of its own.

@@ -142,7 +142,7 @@ class Lexicon(ABC):
         """Tell whether it has the phones of the whole word."""
         return all(part in self.words for part in parts_of(word))
 
-    def _spellings(self, word: str) -> Iterator[tuple[int, ...]]:
+    def spellings(self, word: str) -> Iterator[tuple[int, ...]]:
         graph, pending = self.graph([word]), [(0, tuple[int, ...]())]
         seen = set(pending)
         for state, phones in pending:
@@ -156,7 +156,7 @@ class Lexicon(ABC):
 
     def pronunciation(self, word: str) -> list[str]:
         """Name the phones of the word's shortest pronunciation."""
-        return [self.phones.plain_name(phone) for phone in min(self._spellings(word), key=len, default=())]
+        return [self.phones.plain_name(phone) for phone in min(self.spellings(word), key=len, default=())]
 
     def unmodelled(self, words: Sequence[str]) -> list[int]:
         """List the places of the unknown words, if the model has only its silence to take them for."""

@@ -32,6 +32,7 @@ from kaldi_kev.core.options import build
 from kaldi_kev.core.unused import ignoring
 from kaldi_kev.corpus.formats.audio import samples_of
 from kaldi_kev.corpus.formats.textgrid import Interval
+from kaldi_kev.corpus.long import is_long
 from kaldi_kev.corpus.marks import Transcript
 from kaldi_kev.corpus.options import AUTO, BRACKETS
 from kaldi_kev.corpus.sound import Sound, sound_of
@@ -111,6 +112,20 @@ class AdaptedSpeaker:
             logger.warning("%s", line)
         return SpokenUtterance(sound, transcript)
 
+    def _utterances(self, samples: Array, rate: int, text: str) -> list[SpokenUtterance]:
+        """Read a transcribed recording, and cut it if it is long."""
+        sound, transcript = whole = self._utterance(samples, rate, text)
+        if transcript is None or not is_long(len(sound.static), transcript):
+            return [whole]
+        utterances = []
+        for stretch in self._model.cut(sound, transcript.words):
+            own, words = stretch.of(sound), transcript.words[stretch.words]
+            if stretch.doubt:
+                logger.warning("Speaker %s, %.2f to %.2f s: %s", self.name, own.start, own.end, stretch.reason(words))
+            else:
+                utterances.append(SpokenUtterance(own, Transcript(words)))
+        return utterances
+
     def _fold_old_speech(self) -> None:
         """Turn what the profile has into statistics once there is much of it, so that no later round goes over it."""
         if self._profile.recent_frames > _MOST_RECENT and self._system.method.can_sum_pieces:
@@ -156,7 +171,7 @@ class AdaptedSpeaker:
     def add(self, audio: Array | PathName, text: str, *, rate: float | None = None) -> AdaptedSpeaker:
         """Add a recording with its transcript, and return this speaker."""
         with self._reading(audio, rate) as samples:
-            self._waiting.append(self._utterance(*samples, text))
+            self._waiting += self._utterances(*samples, text)
         self._outdate()
         return self
 
@@ -203,17 +218,21 @@ class AdaptedSpeaker:
         If no recording has been added, the alignment is adapted to this one alone.
         """
         with self._reading(audio, rate) as samples:
-            sound, transcript = recording = self._utterance(*samples, text)
-            assert transcript is not None
+            utterances = self._utterances(*samples, text)
             self._catch_up()
             if (profile := self._profile).sounds:
                 speaker = self._aligner = self._aligner or self._sit(profile, [])
             else:
-                speaker = self._sit(profile := copy.deepcopy(profile, {id(self._system): self._system}), [recording])
-            utterance, phones = self._model.transcribed(sound, transcript, profile.cmvn), self._model.lexicon.phones
-            path = align_utterance(speaker, utterance, phones.pause, Fit(0.0)).path
-        timed = TimedPhones.of(path, self._system.si_model.transitions, sound)
-        return Alignment(*timed.intervals(transcript.words, phones))
+                speaker = self._sit(profile := copy.deepcopy(profile, {id(self._system): self._system}), utterances)
+            names, words, phones = self._model.lexicon.phones, list[Interval](), list[Interval]()
+            for sound, transcript in utterances:
+                assert transcript is not None
+                utterance = self._model.transcribed(sound, transcript, profile.cmvn)
+                path = align_utterance(speaker, utterance, names.pause, Fit(0.0)).path
+                timed = TimedPhones.of(path, self._system.si_model.transitions, sound)
+                for tier, intervals in zip((words, phones), timed.intervals(transcript.words, names), strict=True):
+                    tier += intervals
+        return Alignment(words, phones)
 
     def features(self, audio: Array | PathName, *, rate: float | None = None) -> Array:
         """Compute the system's features (frames, dimensions), normalised by the speaker's mean but not transformed."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,8 +23,10 @@ from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.unused import ignoring
-from kaldi_kev.corpus.formats.audio import Audio
+from kaldi_kev.corpus.blockwise import BLOCK, in_blocks
+from kaldi_kev.corpus.formats.audio import Audio, fitted_end
 from kaldi_kev.corpus.formats.cuts import Supervised
+from kaldi_kev.corpus.long import Stretch, is_long
 from kaldi_kev.corpus.marks import Transcript, transcript_of
 from kaldi_kev.corpus.options import AUTO, ReadingOptions
 from kaldi_kev.corpus.segments import Corpus, Segment, Stored
@@ -37,6 +40,7 @@ from kaldi_kev.kaldi.tables import Locations, read_dict
 STORED = "{} has stored features, and they are used"
 _HELD = 1 << 22  # bytes of features in memory
 _BATCH = 20  # segments whose features one task computes
+_OVERLAP = "Utterances that overlap an earlier one of their speaker, so that a TextGrid may not have room for all words"
 _FAKE_CMVN = "Speakers whose cmvn.scp asks for no normalisation in some dimensions, and who get none there"
 
 
@@ -51,7 +55,7 @@ class _Heard(NamedTuple):
 class PreparedCorpus:
     """A corpus with its transcripts looked up, and its features computed for the model in `folder`.
 
-    Segments are known by their index.
+    Segments are known by their index. A long one is replaced by the stretches that `cut` finds in it.
     """
 
     def __init__(
@@ -63,6 +67,7 @@ class PreparedCorpus:
         options: ReadingOptions,
         threads: int,
         account: Account,
+        cut: Callable[[Sound, Sequence[str]], list[Stretch]],
     ) -> None:
         self.path, self._channel, self._account = corpus.path, options.channel, account
         self.tiers: dict[tuple[str, ...], dict[str, None]] = {}  # each recording's, in the corpus's order
@@ -78,12 +83,18 @@ class PreparedCorpus:
         self.left_out: dict[int, str] = {}  # with the cause
         self.transcripts = dict(self._transcripts(lexicon, TextReader(lexicon.words, options.notes)))
         self._sounds: Shelf[Sound] = Shelf(_HELD)
+        self._shelved: dict[int, str] = {}  # each sound's name there
         self._cmvn: dict[str, Array] = {}
         self._frames: dict[int, int] = {}
         self.lengths: dict[tuple[str, ...], float] = {}  # of the recordings, in seconds
         self.raw_dim = 0
         self._channels = 0  # the most that a recording has
         self._read_sounds(folder, threads)
+        self._report_overlaps()
+        self._cut_long_segments(cut, threads)
+        for index in self._frames:
+            name = self.segments[index].speaker
+            self._cmvn[name] = self._cmvn.get(name, 0) + self.sound(index).cmvn()
         if not self._frames:
             raise account.nothing_usable(self.path)
         self._report_unused_channel(corpus)
@@ -148,6 +159,16 @@ class PreparedCorpus:
         return _Heard(Sound(features, np.ones(len(features), bool), *times, number), end, 0)
 
     def _computed_sound(self, one: Segment, audio: Audio, account: Account) -> _Heard:
+        if isinstance(one.source, Path | str):
+            seconds = audio.seconds(one.source)
+            if (one.end or seconds) - one.start > 2 * BLOCK:
+
+                def block(start: float, end: float, remarks: Account) -> Sound:
+                    return self._computed_sound(dataclasses.replace(one, start=start, end=end), audio, remarks).sound
+
+                end = fitted_end(one.start, one.end or seconds, seconds)
+                sound = in_blocks(block, one.start, end, self.front_end.shift, account)
+                return _Heard(sound, seconds, audio.channels(one.source))
         source, channel = one.source, one.channel
         front_end = self.front_end if one.warp is None else self.front_end.warped(one.warp)
         assert not isinstance(source, Stored)
@@ -205,12 +226,71 @@ class PreparedCorpus:
                 self._channels = max(self._channels, channels)
                 self._frames[index], self.raw_dim = sound.static.shape
                 folder.check_dimension(self.raw_dim, one.key)
-                self._sounds[str(index)] = sound
-                self._cmvn[one.speaker] = self._cmvn.get(one.speaker, 0) + sound.cmvn()
+                self._sounds[str(index)], self._shelved[index] = sound, str(index)
                 self.lengths[one.recording] = max(seconds, self.lengths.get(one.recording, 0))
 
+    def _report_overlaps(self) -> None:
+        reached: dict[tuple[object, ...], float] = {}
+        for index in self._frames:
+            one = self.segments[index]
+            tier = one.recording, one.tier or one.speaker
+            if one.start < reached.get(tier, 0) - self.front_end.shift:
+                self._account.remark(one.key, _OVERLAP)
+            reached[tier] = max(reached.get(tier, 0), one.end or self.lengths[one.recording])
+
+    def _cut_long_segments(self, cut: Callable[[Sound, Sequence[str]], list[Stretch]], threads: int) -> None:
+        """Put each long segment's stretches in its place, and number all segments anew."""
+
+        def stretches_of(index: int) -> list[Stretch] | BadUtteranceError:
+            try:
+                return cut(self.sound(index), self.transcripts[index].words)
+            except BadUtteranceError as error:
+                return error
+
+        long = [index for index, frames in self._frames.items() if is_long(frames, self.transcripts.get(index))]
+        if not long:
+            return
+        cuts = {}
+        results = tracked("cutting", ordered_map(stretches_of, long, min(threads, len(long))), len(long))
+        for result, index in zip(results, long, strict=True):
+            if isinstance(result, BadUtteranceError):
+                self.leave_out(index, result)
+                del self._frames[index]
+            elif len(result) > 1:
+                cuts[index] = result
+        segments, told, left_out = self.segments, self.transcripts, self.left_out
+        frames, shelved = self._frames, self._shelved
+        self.segments, self.transcripts, self.left_out, self._frames, self._shelved = [], {}, {}, {}, {}
+        for index, one in enumerate(segments):
+            if index in cuts:
+                self._add_stretches(one, self._sounds.pop(shelved[index]), told[index], cuts[index])
+                continue
+            new = len(self.segments)
+            self.segments.append(one)
+            if index in told:
+                self.transcripts[new] = told[index]
+            if index in frames:
+                self._frames[new], self._shelved[new] = frames[index], shelved[index]
+            else:
+                self.left_out[new] = left_out[index]
+
+    def _add_stretches(self, whole: Segment, sound: Sound, transcript: Transcript, stretches: list[Stretch]) -> None:
+        whole = dataclasses.replace(whole, words=(), phones=())  # Any marks were too few to be used.
+        for stretch in stretches:
+            index, own, words = len(self.segments), stretch.of(sound), transcript.words[stretch.words]
+            start, end = round(own.start, 6), round(max(own.end, own.start + own.shift), 6)
+            key = f"{whole.key} ({start:.2f} to {end:.2f} s)"
+            self.segments.append(dataclasses.replace(whole, key=key, text=" ".join(words), start=start, end=end))
+            if stretch.doubt:
+                self.left_out[index] = stretch.reason(words)
+                self._account.remark(*stretch.remark(key, words))
+            else:
+                self.transcripts[index], self._frames[index] = Transcript(words), len(own.static)
+                self._shelved[index] = name = f"stretch {index}"
+                self._sounds[name] = own
+
     def sound(self, index: int) -> Sound:
-        return self._sounds[str(index)]
+        return self._sounds[self._shelved[index]]
 
     def cmvn(self, index: int) -> Array:
         """Give the CMVN statistics of a segment's speaker."""

@@ -21,7 +21,7 @@ from kaldi_kev.corpus.options import AUTO
 from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 
 _SILENCED = "Utterances with digital silence, which is taken for a pause and not learnt from"
-_ALL_ZEROS = "its audio is all zeros; check the recording, and --channel"
+ALL_ZEROS = "its audio is all zeros; check the recording, and --channel"
 _AMPLIFIED = "Utterances from very quiet recordings, which were amplified"
 
 _SHORTEST_SILENCE = 0.1  # seconds
@@ -75,7 +75,7 @@ def sound_of(
     mono = one_channel(samples, channel, channel_option, name, account)[0]
     peak = float(np.abs(mono).max(initial=0))
     if peak == 0 and len(mono):
-        raise BadUtteranceError(_ALL_ZEROS)
+        raise BadUtteranceError(ALL_ZEROS)
     if 0 < peak < _QUIET and (peak := max(peak, recording_peak())) < _QUIET:
         mono = (mono.astype(np.float64) * (_USUAL_PEAK / peak)).astype(np.float32)
         account.remark(str(name), _AMPLIFIED)
@@ -91,7 +91,7 @@ def sound_of(
         if begin > 0 and end < (last - first) / rate:
             is_real[np.searchsorted(centres, begin - reach / 2) : np.searchsorted(centres, end + reach / 2)] = False
     if not is_real.any():
-        raise BadUtteranceError(_ALL_ZEROS)
+        raise BadUtteranceError(ALL_ZEROS)
     if not is_real.all():
         real = static[is_real]
         loudness = real[:, front_end.options.num_ceps - 1 if front_end.options.htk_compat else 0]

@@ -17,12 +17,14 @@ from kaldi_kev.aligner.dictionary import Dictionary, Pauses
 from kaldi_kev.aligner.graphs import GraphCompiler, SearchGraph
 from kaldi_kev.aligner.lexicon import Arc, LangLexicon, Lexicon, Phones
 from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.aligner.spotting import Spotter
 from kaldi_kev.aligner.transcribed import Transcribed
 from kaldi_kev.aligner.untranscribed import DecodingGraph
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.corpus.formats.plaintext import read_text
+from kaldi_kev.corpus.long import Stretch, stretches
 from kaldi_kev.corpus.marks import Transcript
 from kaldi_kev.corpus.sound import Sound
 from kaldi_kev.corpus.text import TextReader
@@ -159,6 +161,18 @@ class PretrainedModel:
     @cached_property
     def compiler(self) -> GraphCompiler:
         return GraphCompiler(self.folder.tree, self.folder.si_model.transitions)
+
+    @cached_property
+    def _spotter(self) -> Spotter:
+        return Spotter(self.folder.si_model.gmm, self.compiler, self.lexicon)
+
+    def cut(self, sound: Sound, words: Sequence[str]) -> list[Stretch]:
+        """Cut a long recording into utterances, and the stretches where its sound and its `words` part ways."""
+        cmvn = sound.cmvn()  # its own, so that a profile knows the utterances again in any company
+        found, is_quiet = self._spotter.spot(
+            lambda rows: self.folder.pipeline.apply(sound.static[rows], cmvn), sound.is_real, words
+        )
+        return stretches(found, is_quiet, len(words))
 
     def adaptable(self, space: str, settings: Settings, silence: Sequence[int] | None = None) -> AdaptableSystem:
         """Make the model ready for adaptation. `space` is a file, NO_SPACE, or empty for the model's own."""

@@ -89,7 +89,7 @@ class CorpusRun:
         elif options.mfcc_config and self.found.segments:
             ignoring("--mfcc-config for the features", STORED.format(self.found.path))
         return PreparedCorpus(
-            self.found, model.lexicon, model.front_end, model.folder, options, options.threads, self.account
+            self.found, model.lexicon, model.front_end, model.folder, options, options.threads, self.account, model.cut
         )
 
     def transcribed(self, index: int) -> Transcribed:
