@@ -73,11 +73,13 @@ def _through(entered: Array, sums: Sequence[Array]) -> Array:
     return ended
 
 
-def _best_path(scores: _Scores, words: Sequence[Ways], *, is_outside: bool, is_last: bool) -> list[Spotted]:
-    """Find the `words` in a window, which starts at the end of the word before them unless it `is_outside` the text.
+def _best_path(scores: _Scores, words: Sequence[Ways], resumed: int, *, is_last: bool) -> list[Spotted]:
+    """Find the `words` in a window, which starts at the end of the word before them.
 
+    Unless `resumed` is -1: then it starts outside the text, which it may enter up to that place without skipping.
     If it `is_last`, words that are left over count as skipped.
     """
+    is_outside = resumed >= 0
     pause, never = scores.pause, np.full(len(scores.pause), _NEVER, np.float32)
     ended: list[Array] = [never.copy()]  # by place: the paths whose last word is the one before
     skipped: Array = never
@@ -88,6 +90,8 @@ def _best_path(scores: _Scores, words: Sequence[Ways], *, is_outside: bool, is_l
         paused = np.maximum.accumulate(ended[place] - pause) + pause
         if is_outside and not place:
             paused = never
+        if place <= resumed:
+            left = np.maximum(left, -_LEAVING)
         entered.append(np.maximum(np.maximum(paused, left), skipped))
         skipped = np.maximum(skipped, left - _SKIPPING) - _EACH_SKIPPED
         if place < len(words):
@@ -101,6 +105,7 @@ def _best_path(scores: _Scores, words: Sequence[Ways], *, is_outside: bool, is_l
             return place, int(paused.argmax()), True
         skips = np.arange(place, -1, -1)
         costs = _SKIPPING * (skips > 0) + _EACH_SKIPPED * skips
+        costs[0] *= place > resumed
         before = int(np.argmax([own[: frame + 1].max() for own in ended[: place + 1]] - costs))
         return before, int(ended[before][: frame + 1].argmax()), False
 
@@ -186,7 +191,9 @@ class Spotter:
             rows, places = slice(start, min(start + _WINDOW, len(is_real))), _places(first, len(words), lost)
             is_last, ways = rows.stop == len(is_real), [self._ways(*padded[place : place + 3]) for place in places]
             scores, is_quiet[rows] = self._scores(features(rows), is_real[rows], ways, raised)
-            path = _best_path(scores, ways, is_outside=lost > 1, is_last=is_last and len(words) - 1 in places)
+            path = _best_path(
+                scores, ways, reached - first if lost > 1 else -1, is_last=is_last and len(words) - 1 in places
+            )
             path = [
                 Spotted(places[one.place], start + one.start, start + one.end, one.follows, one.gain)
                 for one in path
