@@ -41,6 +41,8 @@ _MOST_SEAMS = 30  # inside one entry
 
 
 class _Piece(NamedTuple):
+    """A stretch of a token, with the lexicon's entry for it."""
+
     start: int
     end: int
     entry: str | None  # None if it is unknown, and empty for a hyphen that is passed over
