@@ -160,7 +160,7 @@ def test_stored_features_and_a_lang_folder(copy, kev, system, monkeypatch):
     )  # one pass, as `align_speakers`
     for name in ("graph", "phones.txt"):
         shutil.move(f"exp/{system}/{name}", name)
-    kev("enrol", "--lang=data/lang", f"exp/{system}", "data/test", "out")
+    kev("enrol", "--lang=data/lang", "--cohort=false", f"exp/{system}", "data/test", "out")
     model = kaldi_kev.load_model(f"exp/{system}/final.{'alimdl' if system == 'tri3' else 'mdl'}")
     speaker = next(kaldi_kev.align_speakers(f"exp/{system}", "data/test", lang="data/lang"))
     expected = kaldi_kev.Adapter(model, silence_phones="1:2:3:4:5").adapt(speaker).model

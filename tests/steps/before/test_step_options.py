@@ -52,6 +52,7 @@ TRIALS = {
     "graph": [("exp/tri1/graph", {}), ("exp/gp/graph", {"data": "data/part", "lang": "exp/tri1/graph"})],
     "adapt first_beam": [(9, {}), (9, PART)],
     "adapt first_max_active": [(99, {}), (99, PART)],
+    "decode first_max_active": [(99, {})],
     "si_dir": [("exp/absent", {})],
     "exact": [("true", {}), ("true", {"src_dir": "exp/kev"})],
     "model": [("exp/tri1/4.mdl", {})],
