@@ -70,11 +70,12 @@ def writing_file(path: str) -> Iterator[IO[bytes]]:
     partial = path if is_device else os.path.join(os.path.dirname(target), scratch_name())
     if target in _unfinished:
         raise KevError(f"{path}: two outputs have this name; give each its own")
-    try:
-        stream = open(partial, "wb")  # noqa: SIM115
-    except OSError as error:
-        raise cannot_write(path, error) from None
-    try:
+    stream = None
+    try:  # A signal may come while the file is being made.
+        try:
+            stream = open(partial, "wb")  # noqa: SIM115
+        except OSError as error:
+            raise cannot_write(path, error) from None
         if not is_device:
             _unfinished.add(target)
         yield stream
@@ -87,7 +88,8 @@ def writing_file(path: str) -> Iterator[IO[bytes]]:
             raise cannot_write(path, error) from None
     finally:
         with contextlib.suppress(OSError):
-            stream.close()
+            if stream:
+                stream.close()
         if not is_device:
             _unfinished.discard(target)
             with contextlib.suppress(OSError):

@@ -99,8 +99,9 @@ class OutputFolder:
     @contextlib.contextmanager
     def stage(self) -> Iterator[Path]:
         """Provide a scratch folder on the same disk, in which to write results before they are published."""
-        make_folder(stage := self.path / scratch_name())
+        stage = self.path / scratch_name()
         try:
+            make_folder(stage)
             yield stage
         finally:
             shutil.rmtree(stage, ignore_errors=True)
