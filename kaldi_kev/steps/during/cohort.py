@@ -50,7 +50,8 @@ def learn_cohort(work: Path, round: int) -> None:
     else:
         names, speech = set(members(speakers)), dict[str, SpeakerStats]()
         for job in (job for job, own in jobs.items() if own & names):
-            with _Sampler(work, job, round) as sampler:
+            # An enrolment pools the labels of its first pass, as `enrol` does.
+            with _Sampler(work, job, 1 if plan.request.aligns else round) as sampler:
                 speech.update(sampler.samples(system, names))
         cohort = Cohort.learn(system, speech)
     write_cohort(work, round, cohort)
