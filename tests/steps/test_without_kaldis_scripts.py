@@ -21,7 +21,8 @@ kev/decode.sh --nj 2 exp/tri3/graph data/test exp/kev/decode
 
 def results():
     found = contents("exp/kev")
-    return {path: content for path, content in found.items() if not {"log", "split"} & set(path.parts)}
+    left_out = {"log", "split", ".kev-record"}  # The record has the checksums of the other two.
+    return {path: content for path, content in found.items() if not left_out & set(path.parts)}
 
 
 def test_our_job_runner_gives_the_bytes_of_run_pl(kaldi_scripts):
