@@ -51,7 +51,7 @@ def test_without_kaldi_the_tests_pass_and_say_so_but_ci_fails(tmp_path, in_ci):
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     environment = {"PATH": os.devnull, "CI": in_ci}
     subprocess.run([sys.executable, "tools/get_kaldi.py"], cwd=tmp_path, env=environment, check=True)
-    command = [sys.executable, "-m", "pytest", "tests/steps"]
+    command = [sys.executable, "-m", "pytest", "tests/steps/test_steps.py"]
     run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     (line,) = [line for line in (run.stdout + run.stderr).splitlines() if "not found" in line]
     assert "install micromamba" in line and bool(run.returncode) == bool(in_ci)
