@@ -14,7 +14,7 @@ import numpy as np
 from kaldi_kev.adapt.speaker_model import Scorer
 from kaldi_kev.core.arrays import Array
 
-LARGE_GRAPH = 50_000  # states
+LARGE_GRAPH = 150_000  # states
 _NARROWEST = 0.4  # the least share of a beam that is kept at a smaller scale
 _STRIDES = 3, 2  # in a large graph: of the first pass for labels, and of the later ones
 

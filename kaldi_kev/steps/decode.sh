@@ -6,7 +6,7 @@
 #
 # The folder above <decode-dir> holds the model, and the space if kev/train.sh made it.
 # It takes the options of steps/decode.sh and steps/decode_fmllr.sh.
-# A graph is large from 50,000 states. With --acwt or --beam, the last pass has Kaldi's defaults in any graph.
+# A graph is large from 150,000 states. With --acwt or --beam, the last pass has Kaldi's defaults in any graph.
 
 # shellcheck disable=SC2034,SC2154  # plan reads the options, and sets the other variables.
 
