@@ -155,7 +155,7 @@ def test_a_decode_leaves_a_store_that_the_steps_take():
 @pytest.mark.usefixtures("recipe")
 def test_enrolment_with_some_transcripts_or_none():
     def means(options, folder):
-        said = sh(f"kev/adapt.sh {options} --profiles true data/test exp/tri3/graph exp/tri3 {folder}")
+        said = sh(f"kev/adapt.sh --cohort false {options} --profiles true data/test exp/tri3/graph exp/tri3 {folder}")
         assert "Used 8 utterances of 2 speakers" in said and "unadapted" not in said and "Warnings" not in said
         return said, np.array([gmm.means for gmm in read_dict(f"scp:{folder}/models.scp", read_gmm).values()])
 
