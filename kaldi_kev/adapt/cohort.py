@@ -75,7 +75,7 @@ class _Pool:
 
 def _estimate(system: AdaptableSystem, sums: SpeakerStats) -> Array | None:
     """Adapt a supervector to pooled speech."""
-    estimator, stats = system.si_estimator.for_first_pass() if sums.is_unsupervised else system.si_estimator, sums.means
+    estimator, stats = system.si_estimator.suited_to(sums), sums.means
     if len(stats.index) > _MOST_GAUSSIANS:
         stats = stats.where(stats.counts >= np.partition(stats.counts, -_MOST_GAUSSIANS)[-_MOST_GAUSSIANS])
     return estimator.process.supervector(stats)

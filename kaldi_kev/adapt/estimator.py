@@ -16,6 +16,7 @@ import numpy as np
 from kaldi_kev import methods
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, phone_numbers
+from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
@@ -179,6 +180,10 @@ class Estimator:
         twin.method = copy.copy(self.method)
         twin.method.options = dataclasses.replace(self.method.options, unsupervised=True)
         return twin
+
+    def suited_to(self, sums: SpeakerStats) -> Estimator:
+        """Give the estimator for the kind of labels behind `sums`: this one, or its copy for decoded speech."""
+        return self.for_first_pass() if sums.is_unsupervised else self
 
     @property
     def process(self) -> GaussianProcess:

@@ -16,7 +16,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from kaldi_kev.adapt.estimator import Estimate, Estimator
+from kaldi_kev.adapt.estimator import Estimate
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.refining import refined_alignment
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, UtteranceScores, merge
@@ -144,14 +144,10 @@ class AdaptingSpeaker:
     def speech_frames(self) -> float:
         return self.system.acoustics.speech_frames(self.stats.means)
 
-    def _suited(self, estimator: Estimator) -> Estimator:
-        """Suit an estimator to the kind of labels that this speaker has."""
-        return estimator.for_first_pass() if self.stats.is_unsupervised else estimator
-
     @cached_property
     def estimate(self) -> Estimate:
         """The SI model with its means adapted, which needs no transform."""
-        estimator = self._suited(self.system.si_estimator)
+        estimator = self.system.si_estimator.suited_to(self.stats)
         if self.start is not None:
             estimator = estimator.starting_from(self.start)
         return estimator.adapt_to(self.name, self.stats.means, self.stats.all_speech(), self._account)
@@ -203,9 +199,8 @@ class AdaptingSpeaker:
         fmllr_gmm, frames = system.fmllr_model.gmm, self.speech_frames
         if self.gains_from_transform and self.stats.fmllr:
             transformed = self.stats.fmllr.about(fmllr_gmm, self.transform)
-            fmllr_gmm = (
-                self._suited(system.fmllr_estimator).adapt_to(self.name, transformed, account=self._account).model.gmm
-            )
+            estimator = system.fmllr_estimator.suited_to(self.stats)
+            fmllr_gmm = estimator.adapt_to(self.name, transformed, account=self._account).model.gmm
         if system.gaussians_correspond:
             return merge(si_gmm, fmllr_gmm, self.transform, _MOST_SHARE * frames / (frames + _HALF_SHARE_FRAMES))
         return SpeakerModel(fmllr_gmm, self.transform) if self.gains_from_transform else SpeakerModel(si_gmm)

@@ -39,6 +39,10 @@ class Plan:
     def jobs(self) -> range:
         return range(1, 1 + sum(map(len, self.jobs_of_splits)))
 
+    def is_first_job(self, job: int, speaker: str) -> bool:
+        """Tell whether a job that has some of a speaker's speech is the first such job, which speaks for them all."""
+        return self.jobs_of_shared.get(speaker, [job])[0] == job
+
     def save(self, work: Path) -> None:
         write_file(work / FILE, json.dumps(dataclasses.asdict(self)))
 

@@ -29,7 +29,7 @@ class _Sampler(Worker):
         data = DataFolder(folder)
         transforms = read_transforms([folder / "trans.ark"]) if self._plan.transformed else None
         for name, pieces in shares.read(self._work, self._job):
-            if name in names and self._plan.jobs_of_shared.get(name, [self._job])[0] == self._job:
+            if name in names and self._plan.is_first_job(self._job, name):
                 features = Shelf[Array]()
                 for key, matrix in data.features(system.pipeline, pieces[0], transforms):
                     features[key] = matrix

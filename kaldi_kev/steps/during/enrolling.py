@@ -19,7 +19,7 @@ class EnrollingWorker(Worker):
     def _own_speakers(self) -> Iterator[AdaptingSpeaker]:
         """Adapt to this job's own speakers: those whose first job it is, and in job 1 those with no speech."""
         for share in self._shares():
-            if self._plan.jobs_of_shared.get(share.name, [self._job])[0] == self._job:
+            if self._plan.is_first_job(self._job, share.name):
                 yield self._adapted(share)
         if self._job == 1:
             yield from (self._speaker(name, self._round) for name in self._plan.unusable)

@@ -75,7 +75,7 @@ class ProfileWriter(contextlib.ExitStack):
     def write(self) -> None:
         cmvn = self.enter_context(Lookup(f"scp:{self._work}/{self._job}/cmvn.scp", Reader.matrix))
         for name, pieces in shares.read(self._work, self._job):
-            if self._plan.jobs_of_shared.get(name, [self._job])[0] == self._job:
+            if self._plan.is_first_job(self._job, name):
                 profile = self._profile(name, pieces)
                 if self._system.pipeline.norm_means and (used := cmvn.take(name)) is not None:
                     profile.cmvn = used.astype(np.float64)  # It may cover more speech than the step could use.
