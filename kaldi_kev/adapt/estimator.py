@@ -174,16 +174,16 @@ class Estimator:
             raise UsageError("only kev has an implicit model to decode exactly; use a kev space, or decode as usual")
         return self.method.log_likelihoods
 
-    def for_first_pass(self) -> Estimator:
-        """Copy this estimator for labels that come from a first pass. The two share their preparation."""
+    def with_prior(self, *, unsupervised: bool) -> Estimator:
+        """Copy this estimator, with the prior that is wary of labels or the one that trusts them, at no cost."""
         twin = copy.copy(self)
         twin.method = copy.copy(self.method)
-        twin.method.options = dataclasses.replace(self.method.options, unsupervised=True)
+        twin.method.options = dataclasses.replace(self.method.options, unsupervised=unsupervised)
         return twin
 
     def suited_to(self, sums: SpeakerStats) -> Estimator:
         """Give the estimator for the kind of labels behind `sums`: this one, or its copy for decoded speech."""
-        return self.for_first_pass() if sums.is_unsupervised else self
+        return self.with_prior(unsupervised=True) if sums.is_unsupervised else self
 
     @property
     def process(self) -> GaussianProcess:

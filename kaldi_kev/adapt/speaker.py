@@ -19,12 +19,14 @@ import numpy as np
 from kaldi_kev.adapt.estimator import Estimate
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.refining import refined_alignment
+from kaldi_kev.adapt.settings import Task
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, UtteranceScores, merge
 from kaldi_kev.adapt.speaker_stats import SpeakerStats, combined
 from kaldi_kev.adapt.suspects import Fit, measure
 from kaldi_kev.adapt.system import WEAKEST_PRIOR, AdaptableSystem
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.stats import Stats, accumulate
 from kaldi_kev.methods.fmllr import TransformPrior
 
@@ -34,9 +36,11 @@ Mapper: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any
 
 # The transform's prior has this many frames over the frames of speech, within limits.
 _PRIOR_TIMES_FRAMES, _STRONGEST_PRIOR = 5e5, 2000.0
-_MIN_SAT_FRAMES = 500.0  # of speech, before the fMLLR model's own Gaussians and means are worth their time
+MIN_SAT_FRAMES = 500.0  # of speech, before the fMLLR model's own Gaussians and means are worth their time
 _AMPLE_FRAMES = 1500.0  # of speech, from which a transform aligns as well without adapted means in its prior
-_MOST_SHARE, _HALF_SHARE_FRAMES = 0.45, 300.0  # the fMLLR model's share in the merge, and where it has half of that
+_MOST_SHARE, _HALF_SHARE_FRAMES = 0.85, 1200.0  # the fMLLR model's share in the merge, and where it has half of that
+_SILENCE_STRIDE = 8  # A transform gives silence little weight, so for alignment a sample of it will do.
+_ENROLLING_DIVISIONS = 3  # of the frames among the Gaussians, each behind a better transform; a pass needs only one
 
 
 class AdaptingSpeaker:
@@ -60,7 +64,7 @@ class AdaptingSpeaker:
         self.system, self.name, self.round, self._account, self._earlier = system, name, round, account, earlier
         self.start = start
         self.stats = SpeakerStats(Stats.empty(system.si_model.gmm.dim))
-        self.scorer: Scorer = system.first_gmm.log_likelihoods  # for the pass that follows the latest round
+        self._aligning = SpeakerModel(system.first_gmm)  # for the first pass, and for those that only align
 
     def run(
         self, pieces: Sequence[P], label: Callable[[P, R | None], tuple[LabelledSpeech, R]], mapper: Mapper = map
@@ -116,29 +120,40 @@ class AdaptingSpeaker:
         needs_squares = not system.method.adapts_features and system.si_estimator.method.needs_squares
         needs_frames = not system.method.can_sum_pieces and system.si_estimator.method.needs_frames
         kept = (speech,) if speech and needs_frames else ()
-        if self.start is None or speech is None or system.settings.serves_alignment(self.round + 1):
-            means = piece.stats(needs_squares)
+        only_aligns = system.settings.serves_alignment(self.round + 1)
+        if speech and only_aligns:
+            speech = speech.thinned(system.acoustics.silent, _SILENCE_STRIDE)
+            means = accumulate(system.si_model.gmm, speech)
+        elif speech and self.start is not None:
+            means = accumulate(system.si_model.gmm, speech, scorer=self._start_gmm)
         else:
-            means = accumulate(system.si_model.gmm, speech, scorer=system.si_estimator.process.layout.model(self.start))
+            means = piece.stats(needs_squares)
         if speech is None or not system.has_transforms:
             return SpeakerStats(means, None, kept, piece.is_unsupervised)
+        divisions = _ENROLLING_DIVISIONS if system.settings.task is Task.ENROL and not only_aligns else 1
         with np.errstate(all="ignore"):
             sums = system.fmllr.accumulate(speech, system.counterpart(system.si_model.gmm))
-            if system.acoustics.speech_frames(means) >= _MIN_SAT_FRAMES:
+            for _ in range(divisions if system.acoustics.speech_frames(means) >= MIN_SAT_FRAMES else 0):
                 # Divide the frames among the Gaussians again, behind a transform from this piece alone.
                 transform = system.estimate_transform(sums, system.unadapted_prior)
                 sums = system.fmllr.accumulate(speech, system.fmllr_model.gmm, transform)
         return SpeakerStats(means, sums, kept, piece.is_unsupervised)
 
+    @cached_property
+    def _start_gmm(self) -> Gmm:
+        assert self.start is not None
+        return self.system.si_estimator.process.layout.model(self.start)
+
     def learn(self, parts: Iterable[SpeakerStats]) -> None:
         """Do the next round, from the sums over all of the speaker's pieces."""
         self.stats = combined(itertools.chain(self._earlier, parts), self.system.acoustics)
         self.round += 1
-        for outdated in ("estimate", "transform", "model"):
+        for outdated in ("estimate", "transform", "model", "_start_gmm"):
             vars(self).pop(outdated, None)
-        if self.round <= self.system.settings.last_pass:
-            self.scorer = self.system.unadapted.log_likelihoods  # The old model's memory is free for the new one.
-            self.scorer = self._next_scorer()
+        if (system := self.system).settings.serves_alignment(self.round):
+            # Adapted means would remember the first pass's boundaries, so here they only guide the transform.
+            has_transform = self.transform is not None
+            self._aligning = SpeakerModel(system.fmllr_model.gmm, self.transform) if has_transform else system.unadapted
 
     @property
     def speech_frames(self) -> float:
@@ -188,21 +203,28 @@ class AdaptingSpeaker:
     @property
     def gains_from_transform(self) -> bool:
         """Whether `model` is clearly better than the means of `estimate` alone."""
-        return self.system.method.adapts_features and self.speech_frames >= _MIN_SAT_FRAMES
+        return self.system.method.adapts_features and self.speech_frames >= MIN_SAT_FRAMES
 
     @cached_property
     def model(self) -> SpeakerModel:
         """The best model that the latest round gives. Methods other than the default move only the means."""
-        system, si_gmm = self.system, self.estimate.model.gmm
+        system = self.system
         if not system.method.adapts_features or self.transform is None:
-            return SpeakerModel(si_gmm)
-        fmllr_gmm, frames = system.fmllr_model.gmm, self.speech_frames
-        if self.gains_from_transform and self.stats.fmllr:
+            return SpeakerModel(self.estimate.model.gmm)
+        fmllr_gmm = system.fmllr_model.gmm
+        only_labels = system.settings.task is Task.DECODE and not self.is_last_pass
+        if self.gains_from_transform and self.stats.fmllr and not only_labels:
             transformed = self.stats.fmllr.about(fmllr_gmm, self.transform)
             estimator = system.fmllr_estimator.suited_to(self.stats)
             fmllr_gmm = estimator.adapt_to(self.name, transformed, account=self._account).model.gmm
-        if system.gaussians_correspond:
-            return merge(si_gmm, fmllr_gmm, self.transform, _MOST_SHARE * frames / (frames + _HALF_SHARE_FRAMES))
+        return self.merged_with(fmllr_gmm)
+
+    def merged_with(self, fmllr_gmm: Gmm, half_share_frames: float = _HALF_SHARE_FRAMES) -> SpeakerModel:
+        """Join the adapted SI model and a GMM that takes the features behind `transform`, or choose between them."""
+        assert self.transform is not None
+        si_gmm, frames = self.estimate.model.gmm, self.speech_frames
+        if self.system.gaussians_correspond:
+            return merge(si_gmm, fmllr_gmm, self.transform, _MOST_SHARE * frames / (frames + half_share_frames))
         return SpeakerModel(fmllr_gmm, self.transform) if self.gains_from_transform else SpeakerModel(si_gmm)
 
     def model_scorer(self) -> Scorer:
@@ -211,15 +233,11 @@ class AdaptingSpeaker:
             return exact_scorer(self.system, self.estimate.weights)
         return self.model.log_likelihoods
 
-    def _next_scorer(self) -> Scorer:
-        system = self.system
-        if system.settings.serves_alignment(self.round):
-            # Adapted means would remember the first pass's boundaries, so here they only guide the transform.
-            aligning = (
-                system.unadapted if self.transform is None else SpeakerModel(system.fmllr_model.gmm, self.transform)
-            )
-            return aligning.log_likelihoods
-        return self.model_scorer()
+    @property
+    def scorer(self) -> Scorer:
+        """The scorer of the pass that follows the latest round."""
+        decodes = self.round and self.system.settings.task is Task.DECODE
+        return self.model_scorer() if decodes else self._aligning.log_likelihoods
 
 
 def exact_scorer(system: AdaptableSystem, weights: Array) -> Scorer:

@@ -159,7 +159,7 @@ class AdaptableSystem:
     def alignment_estimator(self) -> Estimator:
         """The estimator for a round that serves alignment: the default method, wary of the first boundaries."""
         if self.method.adapts_features:
-            return self.si_estimator.for_first_pass()
+            return self.si_estimator.with_prior(unsupervised=True)
         return Estimator(self.si_model, silence_phones=self.silence_phones, unsupervised=True)
 
     @cached_property
@@ -170,6 +170,14 @@ class AdaptableSystem:
         fields = fields_of(methods.find(methods.DEFAULT).Options)
         free = {name: value for name, value in self._options.items() if not fields[name].metadata["training"]}
         return Estimator(self.fmllr_model, self.method.fmllr_space, silence_phones=self.silence_phones, **free)
+
+    @cached_property
+    def left_out_estimator(self) -> Estimator:
+        """The same, for labels of other utterances than those to be scored. A space would double its time."""
+        has_space = self.method.si_space if self.fmllr_model is self.si_model else self.method.fmllr_space
+        if has_space:
+            return Estimator(self.fmllr_model, silence_phones=self.silence_phones)
+        return self.fmllr_estimator.with_prior(unsupervised=False)
 
     @cached_property
     def fmllr(self) -> Fmllr:

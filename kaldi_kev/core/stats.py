@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -133,6 +133,12 @@ class Speech:
     def where(self, keep: Array) -> Speech:
         """Keep only some entries. This drops `within`, so the model divides them among its Gaussians."""
         return Speech(self.features, self.frames[keep], self.pdfs[keep], self.weights[keep])
+
+    def thinned(self, pdfs: Array, stride: int) -> Speech:
+        """Keep every `stride`-th entry of the pdfs that the mask `pdfs` marks, and give it the weight of that many."""
+        marked = pdfs[self.pdfs]
+        kept = self.where(~marked | (np.cumsum(marked) % stride == 0))
+        return replace(kept, weights=kept.weights * np.where(pdfs[kept.pdfs], np.float32(stride), np.float32(1)))
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,6 @@ class KaldiFmllr(AdaptingSpeaker):
         self.round, self._transform = self.round + 1, None
         if sums and fmllr.frames(sums) > _LEAST_FRAMES:
             self._transform = fmllr.estimate(sums, NO_PRIOR, sweeps=_SWEEPS)
-        self.scorer = self.model_scorer()
 
     def model_scorer(self) -> Scorer:
         return SpeakerModel(self.system.fmllr_model.gmm, self._transform).log_likelihoods

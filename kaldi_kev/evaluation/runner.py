@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from kaldi_kev.adapt import left_out
 from kaldi_kev.adapt.files.speech_tables import Tally
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.searches import Search, beam_at, label_scorer, label_search
@@ -43,6 +44,10 @@ class Pass:
 
     errors: dict[str, Array]  # with each of the searches
     paths: dict[str, Posterior]  # of the first search
+
+    def add(self, other: Pass) -> None:
+        self.errors.update(other.errors)
+        self.paths.update(other.paths)
 
 
 class Runner:
@@ -120,8 +125,12 @@ class Runner:
         quick = label_search(states, Search(own.acoustic_scale, own.beam))
         quick = Search(quick.scale, quick.beam, min(quick.max_active, own.max_active))
 
-        def label(piece: Sequence[str], _: object) -> tuple[LabelledSpeech, Array]:
-            if speaker.is_last_pass:
+        def label(piece: Sequence[str], earlier: Pass | None) -> tuple[LabelledSpeech, Pass]:
+            if speaker.is_last_pass and as_steps and earlier:
+                found, learnt = Pass({}, {}), self._labelled(speaker, piece, features, earlier.paths)
+                for run, scorer in left_out.scorers(speaker, learnt, piece):
+                    found.add(self._decode(run, features, scorer))
+            elif speaker.is_last_pass:
                 found = self._decode(piece, features, speaker.scorer)
             elif as_steps:
                 scorer = label_scorer(states, speaker.scorer, speaker.round)
@@ -130,12 +139,12 @@ class Runner:
                 found = self._decode(piece, features, speaker.scorer, own)
             else:
                 found = self._first_passes[contender.transform]
-            return self._labelled(speaker, piece, features, found.paths), np.sum(
-                [found.errors[key] for key in piece], axis=0
-            )
+            return self._labelled(speaker, piece, features, found.paths), found
 
         frames = {key: len(features.get(key, ())) for key in keys}
-        return np.sum(speaker.run(list(pieces(keys, frames)) if as_steps else [keys], label), axis=0)
+        every = list(pieces(keys, frames)) if as_steps else [keys]
+        passes = zip(every, speaker.run(every, label), strict=True)
+        return np.sum([found.errors[key] for piece, found in passes for key in piece], axis=0)
 
     @functools.cached_property
     def _static(self) -> dict[str, Array]:
@@ -187,8 +196,7 @@ class Runner:
         scorer = SpeakerModel(self._trial.experiment.model(bool(contender.transform)).gmm).log_likelihoods
         task = f"{contender.label} {draw.name}"
         for found in self._each_speaker(task, lambda name: self._decode(self._trial.scored[name], features, scorer)):
-            whole.errors.update(found.errors)
-            whole.paths.update(found.paths)
+            whole.add(found)
         if draw.utterances is None:
             self._first_passes[contender.transform] = whole
         return whole

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from kaldi_kev.adapt import left_out
 from kaldi_kev.adapt.estimator import Unadapted
 from kaldi_kev.adapt.searches import label_scorer
 from kaldi_kev.adapt.speaker_model import Scorer
@@ -15,20 +17,29 @@ from kaldi_kev.steps.before.search import graph_states
 from kaldi_kev.steps.during.enrolled import EnrolledModels
 from kaldi_kev.steps.during.worker import Share, Worker
 
+Runs = Iterable[tuple[Sequence[str], Scorer]]
+
 
 class ScoringWorker(Worker):
     """Scores a job's features with each speaker's latest model."""
 
-    def _scorer(self, share: Share, enrolled: EnrolledModels | None) -> tuple[Scorer, Array | None]:
+    def _scorers(self, share: Share, enrolled: EnrolledModels | None) -> tuple[Array | None, Runs]:
+        """Give a speaker's transform, and their utterances in runs that each have a scorer."""
         if enrolled:
-            return enrolled.take(share.name, self._findings.account)
+            scorer, transform = enrolled.take(share.name, self._findings.account)
+            return transform, [(share.keys, scorer)]
         if profile := self._profile(share.name):
             speaker = profile.speaker(self._findings.account)
-            return speaker.model_scorer(), speaker.transform
+            return speaker.transform, [(share.keys, speaker.model_scorer())]
         if self._request.store:
             Unadapted.NOT_ENROLLED.report(share.name, self._findings.account)
         speaker = self._adapted(share)
-        return speaker.scorer, speaker.transform
+        if self._round < self._system.settings.last_pass:
+            return None, [(share.keys, label_scorer(graph_states(self._request), speaker.scorer, self._round))]
+        if not speaker.gains_from_transform:
+            return speaker.transform, [(share.keys, speaker.scorer)]
+        pieces = ((self._decoded_piece(speaker, share, keys), keys) for keys in share.pieces)
+        return speaker.transform, (run for piece, keys in pieces for run in left_out.scorers(speaker, piece, keys))
 
     def score(self) -> None:
         """Write log-likelihoods, for Kaldi to decode with. The last pass also leaves its transforms."""
@@ -36,16 +47,17 @@ class ScoringWorker(Worker):
         has_models = request.models_dir and not request.store
         enrolled = self.enter_context(EnrolledModels(Path(request.models_dir), system)) if has_models else None
         table, transforms = self.enter_context(TableWriter("ark:-")), self._transform_table()
+        threads = request.num_threads if request.exact else 1
         for share in self._shares():
-            scorer, transform = self._scorer(share, enrolled)
+            transform, runs = self._scorers(share, enrolled)
             if self._round == system.settings.last_pass:
                 transforms.write(share.name, Writer.matrix, system.identity if transform is None else transform)
-            else:
-                scorer = label_scorer(graph_states(request), scorer, self._round)
-            features, threads = map(share.features.__getitem__, share.keys), request.num_threads if request.exact else 1
-            for key, scores in zip(share.keys, ordered_map(scorer, features, threads), strict=True):
-                table.write(key, Writer.matrix, scores)
-            del scorer  # Its model's memory serves the next speaker.
+            for keys, scorer in runs:
+                features = map(share.features.__getitem__, keys)
+                for key, scores in zip(keys, ordered_map(scorer, features, threads), strict=True):
+                    table.write(key, Writer.matrix, scores)
+                del scorer  # Its model's memory serves the next one.
+            del runs
 
     def score_untranscribed(self) -> None:
         """Write the log-likelihoods of the utterances that an enrolment has to decode."""

@@ -1,0 +1,86 @@
+"""A decode's last pass scores each utterance with a model that has learnt only from the others."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from kaldi_kev.adapt import left_out
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
+from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
+from kaldi_kev.kaldi.posteriors import Posterior
+from tests.support import World
+
+
+def piece_of(world, utterances):
+    piece = LabelledSpeech(world.model)
+    for key, (features, labels) in utterances.items():
+        piece.add_utterance(key, features.astype(np.float32), Posterior.from_alignment(labels), "", "")
+    return piece
+
+
+def scorers(world, *pieces, method="gp", more_keys=()):
+    """Adapt to all the pieces, and list the runs of the first."""
+    system = AdaptableSystem(world.model, world.model, [1], MethodConfig(method), Settings(Task.DECODE, 1))
+    speaker, labelled = AdaptingSpeaker(system, "new"), [piece_of(world, one) for one in pieces]
+    speaker.learn(map(speaker.accumulate, labelled))
+    return speaker, list(left_out.scorers(speaker, labelled[0], [*pieces[0], *more_keys]))
+
+
+def said(world, offsets, count, frames=300):
+    return {f"u{place:02}": world.utterance(offsets, frames) for place in range(count)}
+
+
+@pytest.mark.parametrize("num_pieces", [1, 2])
+def test_an_utterances_wrong_labels_teach_the_other_runs_but_not_its_own(num_pieces):
+    world = World(phones=30, mixtures=1)
+    pieces = [said(world, 0 * world.gmm.means, 10) for _ in range(num_pieces)]
+    for piece in pieces:  # Nobody says pdf 40,
+        for key, (features, labels) in piece.items():
+            piece[key] = features[labels != 81], labels[labels != 81]
+    stray = np.tile(world.gmm.means[40] + 2 * world.deviations[40], (40, 1)).astype(np.float32)
+    features, labels = pieces[0]["u00"]  # but the first utterance is labelled so, far from its mean.
+    pieces[0]["u00"] = np.vstack([features, stray]), np.append(labels, [81] * 40)
+    _, ((keys, own), *others) = scorers(world, *pieces)
+    before = world.gmm.log_likelihoods(stray[:1])[0, 40]
+    assert "u00" in keys and own(stray[:1])[0, 40] < before + 2
+    assert others and all(scorer(stray[:1])[0, 40] > before + 6 for _, scorer in others)
+
+
+def test_the_other_utterances_teach_more_than_the_wary_prior_takes_from_all():
+    world = World(phones=30, mixtures=1, noise=1.0)
+    offsets = world.offsets()
+    speaker, runs = scorers(world, said(world, offsets, 10))
+    features, labels = world.utterance(offsets, 2000)
+
+    def right(scorer):
+        return np.mean(scorer(features.astype(np.float32)).argmax(axis=1) == labels // 2)
+
+    assert min(right(scorer) for _, scorer in runs) > right(speaker.scorer) + 0.02
+
+
+def test_a_short_piece_learns_from_the_speakers_other_pieces():
+    world = World(phones=30, mixtures=1, noise=1.0)
+    offsets = world.offsets()
+    short, long = said(world, offsets, 1), said(world, offsets, 12)
+    ((_, apart),) = scorers(world, short, long)[1]
+    together = scorers(world, {"a": short["u00"], "b": short["u00"], "c": short["u00"]} | long)[1][0][1]
+    features, labels = world.utterance(offsets, 500)
+    fits = [one(features.astype(np.float32))[np.arange(500), labels // 2].mean() for one in (apart, together)]
+    assert_allclose(*fits, atol=0.3)
+
+
+def test_every_utterance_is_scored_once_and_in_order_even_without_labels():
+    world = World()
+    utterances = said(world, world.offsets(), 9)
+    runs = scorers(world, utterances, more_keys=["x"])[1]
+    assert [key for keys, _ in runs for key in keys] == [*utterances, "x"] and len(runs) == left_out.RUNS
+
+
+@pytest.mark.parametrize(("count", "frames", "method"), [(1, 3000, "gp"), (4, 100, "gp"), (10, 300, "map")])
+def test_without_enough_other_speech_or_the_default_method_the_usual_model_scores(count, frames, method):
+    world = World()
+    speaker, ((_, scorer),) = scorers(world, said(world, world.offsets(), count, frames), method=method)
+    features = world.gmm.means[:5]
+    assert_array_equal(scorer(features), speaker.model.log_likelihoods(features))
