@@ -16,6 +16,7 @@ from kaldi_kev.core.arrays import Array
 
 LARGE_GRAPH = 150_000  # states
 _NARROWEST = 0.4  # the least share of a beam that is kept at a smaller scale
+_LABEL_SHARE = 0.55  # of the last pass's scale. A high one tells of a weak grammar, such as one of phones.
 _STRIDES = 3, 2  # in a large graph: of the first pass for labels, and of the later ones
 
 
@@ -39,7 +40,7 @@ class Search(NamedTuple):
 
 _KALDI = Search(0.083333, 13.0, 7000, 6.0)  # as in steps/decode.sh
 _LARGE = Search(0.05, 9.0, 3000, 4.0)
-_LABELS = Search(0.06, 0.0, 500, 3.0)  # The scale and the lattice beam are upper limits.
+_LABELS = Search(0.06, 0.0, 500, 3.0)  # The scale and the lattice beam never exceed those of the last pass.
 _LARGE_LABELS = Search(0.04, 0.0, 3000)
 
 
@@ -61,7 +62,7 @@ def label_search(num_states: int, last: Search | None = None, given: Search | No
     """
     last, given = last or last_search(num_states), given or Search()
     usual = _LARGE_LABELS if num_states >= LARGE_GRAPH else _LABELS
-    scale = given.scale or min(last.scale, usual.scale)
+    scale = given.scale or round(max(min(last.scale, usual.scale), _LABEL_SHARE * last.scale), 6)
     return Search(
         scale,
         beam_at(scale, last.scale, given.beam or last.beam),
