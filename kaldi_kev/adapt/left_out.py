@@ -56,7 +56,7 @@ def scorers(
         elsewhere = _other_pieces(speaker, piece)
         labelled = ([moved[key] for key in run if key in moved] for run in runs)
         sums = [accumulate(gmm, Speech.join(own)) if own else Stats.empty(gmm.dim) for own in labelled]
-    estimator = system.left_out_estimator
+    estimator = system.fmllr_estimator.with_prior(unsupervised=False)
     for place, run in enumerate(runs):
         rest = total([elsewhere, *sums[:place], *sums[place + 1 :]])
         if estimator.method.acoustics.speech_frames(rest) < MIN_SAT_FRAMES:

@@ -172,14 +172,6 @@ class AdaptableSystem:
         return Estimator(self.fmllr_model, self.method.fmllr_space, silence_phones=self.silence_phones, **free)
 
     @cached_property
-    def left_out_estimator(self) -> Estimator:
-        """The same, for labels of other utterances than those to be scored. A space would double its time."""
-        has_space = self.method.si_space if self.fmllr_model is self.si_model else self.method.fmllr_space
-        if has_space:
-            return Estimator(self.fmllr_model, silence_phones=self.silence_phones)
-        return self.fmllr_estimator.with_prior(unsupervised=False)
-
-    @cached_property
     def fmllr(self) -> Fmllr:
         gmm = self.fmllr_model.gmm
         return Fmllr(gmm, np.where(self.acoustics.silent[gmm.pdf_of], self.settings.silence_weight, 1))

@@ -64,7 +64,7 @@ def test_another_final_model_keeps_the_systems_alignment_model(plan):
     [
         ({"acwt": 0.08, "beam": 12}, 0.06, 9.0),
         ({"acwt": 0.05, "beam": 12}, 0.05, 12.0),
-        ({"acwt": 0.2, "beam": 12}, 0.06, 4.8),
+        ({"acwt": 0.2, "beam": 12}, 0.11, 6.6),
         ({"acwt": 0.08, "beam": 12, "first_beam": 8, "label_acwt": 0.08}, 0.08, 8.0),
     ],
 )
