@@ -8,7 +8,7 @@ from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.core.arrays import blocks
 from kaldi_kev.core.gmm import Gmm
 
-WIDER_BEAM = 3  # times the usual one: the copy fits worse, so its best path is more easily lost
+WIDER_BEAM = 2  # times the usual one: the copy fits worse, so its best path is more easily lost
 _LARGE = 20000  # Gaussians: a smaller model is quick enough as it is
 _PDFS = 32  # merged at a time
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 SILENCE_WEIGHT = 0.01  # of silent frames in a transform, as in Kaldi's scripts
 FMLLR_FORMS = ("full", "diag", "offset", "none")
 # Kaldi's alignment beam of 10 loses the best path for speakers who fit a model badly. A retry prunes nothing.
-ALIGNMENT_BEAM, RETRY_BEAM = 30.0, 1e5
+ALIGNMENT_BEAM, RETRY_BEAM = 24.0, 1e5
 # Kaldi's scripts align with these acoustic and self-loop scales, and leave other transitions unscaled.
 ALIGNMENT_SCALE, SELF_LOOP_SCALE = 0.1, 0.1
 

@@ -53,11 +53,11 @@ def test_the_second_pass_is_behind_a_transform_that_undoes_the_speaker(large, fr
 
 def test_a_step_aligns_first_with_the_copy_only_if_the_model_is_large(plan, monkeypatch):
     variables = plan("align").variables
-    assert (variables["first_model"], float(variables["first_pass_beam"])) == ("exp/tri1/final.mdl", 30)
+    assert (variables["first_model"], float(variables["first_pass_beam"])) == ("exp/tri1/final.mdl", 24)
     monkeypatch.setattr(coarse, "_LARGE", 0)
     variables = plan("align", beam=10).variables
     first = open_model(variables["first_model"])
     assert first.shares_tree(open_model("exp/tri1/final.mdl"))
-    assert (first.gmm.has_mixtures, float(variables["first_pass_beam"])) == (False, 30)
+    assert (first.gmm.has_mixtures, float(variables["first_pass_beam"])) == (False, 20)
     assert plan("adapt", dir="exp/enrol", plain_dir="exp/enrol").variables["first_model"] == "exp/tri1/final.mdl"
     assert not Path("exp/enrol/split/coarse.mdl").exists()
