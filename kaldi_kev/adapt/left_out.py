@@ -12,9 +12,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.speaker import MIN_SAT_FRAMES, AdaptingSpeaker
-from kaldi_kev.adapt.speaker_model import Scorer
+from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
 from kaldi_kev.core.arrays import blocks
 from kaldi_kev.core.stats import Speech, Stats, accumulate, total
 from kaldi_kev.methods import fmllr
@@ -32,6 +33,10 @@ def _other_pieces(speaker: AdaptingSpeaker, piece: LabelledSpeech) -> Stats:
     own = AdaptingSpeaker(system, speaker.name, speaker.round - 1).accumulate(piece).fmllr
     parts = [sums.about(system.fmllr_model.gmm, speaker.transform) for sums in (whole, own) if sums]
     return total([parts[0], *(part.scaled(-1) for part in parts[1:])])
+
+
+def _model(speaker: AdaptingSpeaker, estimator: Estimator, stats: Stats) -> SpeakerModel:
+    return speaker.merged_with(estimator.adapt_to(speaker.name, stats).model.gmm, _HALF_SHARE_FRAMES)
 
 
 def scorers(
@@ -62,5 +67,4 @@ def scorers(
         if estimator.method.acoustics.speech_frames(rest) < MIN_SAT_FRAMES:
             yield run, speaker.scorer
         else:
-            adapted = estimator.adapt_to(speaker.name, rest).model.gmm
-            yield run, speaker.merged_with(adapted, _HALF_SHARE_FRAMES).log_likelihoods
+            yield run, _model(speaker, estimator, rest).log_likelihoods

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -38,8 +39,8 @@ class ScoringWorker(Worker):
             return None, [(share.keys, label_scorer(graph_states(self._request), speaker.scorer, self._round))]
         if not speaker.gains_from_transform:
             return speaker.transform, [(share.keys, speaker.scorer)]
-        pieces = ((self._decoded_piece(speaker, share, keys), keys) for keys in share.pieces)
-        return speaker.transform, (run for piece, keys in pieces for run in left_out.scorers(speaker, piece, keys))
+        runs = (left_out.scorers(speaker, self._decoded_piece(speaker, share, keys), keys) for keys in share.pieces)
+        return speaker.transform, itertools.chain.from_iterable(runs)
 
     def score(self) -> None:
         """Write log-likelihoods, for Kaldi to decode with. The last pass also leaves its transforms."""
