@@ -40,6 +40,7 @@ sat=exp/sat space=exp/sat_kev test=data/test weights=(12 30) decoding=("${jobs[@
 # shellcheck source=/dev/null
 . ../common/contest.sh
 unsupervised
+without_space
 by_utterance
 
 {

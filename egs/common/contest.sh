@@ -15,11 +15,17 @@ timed() {
 decoded() { timed "$1" "${@:2}" "${decoding[@]}" --skip-scoring true "$sat/graph" "$test" "$1"; }
 
 unsupervised() {
-  rm -f "$sat"/fmllr.cpu "$space"/{decode,no_space}.cpu
+  rm -f "$sat/fmllr.cpu" "$space/decode.cpu"
   decoded "$sat/fmllr" steps/decode_fmllr.sh
   decoded "$space/decode" kev/decode.sh
+  rows+=(unsupervised "$sat/fmllr" "$space/decode")
+}
+
+# After `unsupervised`, whose decode by Kaldi it shares.
+without_space() {
+  rm -f "$space/no_space.cpu"
   decoded "$space/no_space" kev/decode.sh --use-space false
-  rows+=(unsupervised "$sat/fmllr" "$space/decode" "unsupervised, no space" "$sat/fmllr" "$space/no_space")
+  rows+=("unsupervised, no space" "$sat/fmllr" "$space/no_space")
 }
 
 # Each utterance is a speaker for adaptation, and keeps its real speaker's mean normalisation.

@@ -24,6 +24,7 @@ sat=exp/tri3 space=exp/tri3_kev test=data/dev_eval weights=(4 14) decoding=(--nj
 # shellcheck source=/dev/null
 . ../common/contest.sh
 unsupervised
+without_space
 supervised 1_sentence data/dev_adapt1.1 steps/align_basis_fmllr.sh
 supervised 10_sentences data/dev_adapt10.1 steps/align_fmllr.sh
 {

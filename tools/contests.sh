@@ -1,0 +1,43 @@
+#!/usr/bin/env bash
+# The main table of docs/results.md: our steps beside Kaldi's, on one task's trained SAT system.
+#
+# Usage: contests.sh phones|sentences|production [unsupervised|transcribed]
+#
+# Run it in a copy of that task's recipe folder, which has steps/, utils/, kev/ and a path.sh.
+
+# shellcheck disable=SC2034  # contest.sh reads the variables.
+set -euo pipefail
+task=${1:?give phones, sentences or production} part=${2:-} nj=1
+# shellcheck source=/dev/null
+. ./path.sh && . "$(dirname "$0")/../egs/common/contest.sh"
+
+sat=exp/tri3 space=exp/tri3_kev test=data/eval weights=(18 26) decoding=(--nj "$nj")
+case $task in
+phones) weights=(8 13) decoding+=(--acwt 0.2) ;;
+sentences) ;;
+production) # Kaldi is given our search for a large graph, which suits it better than its own defaults.
+  sat=exp/mfa space=exp/mfa_kev weights=(26 38)
+  decoding+=(--acwt 0.05 --beam 9 --lattice-beam 4 --max-active 3000)
+  mkdir -p $space && cp $sat/{final.*,tree,phones.txt,*_opts} $space
+  ;;
+*) echo "$0: $task is no task; give phones, sentences or production" >&2 && exit 1 ;;
+esac
+
+if [ "$task" != production ] && [ ! -e $space/final.space ]; then
+  for list in eval adapt1.1 adapt10.1; do
+    utils/subset_data_dir.sh --utt-list lists/dev/$list data/dev "data/${list%.1}"
+  done
+  time steps/get_fmllr_basis.sh data/train data/lang $sat
+  time kev/train.sh --nj $nj data/train data/lang $sat $space
+fi
+
+if [ "$part" != transcribed ]; then
+  unsupervised
+  if [ "$task" = phones ]; then without_space; fi
+  if [ "$task" = sentences ]; then by_utterance; fi
+fi
+if [ "$part" != unsupervised ] && [ "$task" != sentences ]; then
+  if [ "$task" = phones ]; then supervised 1_sentence data/adapt1 steps/align_basis_fmllr.sh; fi
+  supervised 10_sentences data/adapt10 steps/align_fmllr.sh
+fi
+contest_table
