@@ -91,11 +91,11 @@ class Trial:
         said = [word for word in self.graph.spell(words) if word not in UNSCORED]
         return int(kaldialign.edit_distance(self.data.text[key], said)["total"])
 
-    def errors(self, speaker: str, scorer: Scorer, pipeline: Pipeline | None = None) -> Array:
-        """Count a speaker's errors at each scale."""
-        counts = np.zeros(len(self.scales))
-        for key, features in self.features(self.scored[speaker], pipeline).items():
-            scores = scorer(features)
+    def errors(self, speaker: str, scorer: Scorer, pipeline: Pipeline | None = None, keys: Sequence[str] = ()) -> Array:
+        """Count a speaker's errors at each scale: in all their scored utterances, or in those of `keys`."""
+        counts, features = np.zeros(len(self.scales)), self.features(self.scored[speaker], pipeline)
+        for key in keys or features:
+            scores = scorer(features[key])
             for index, scale in enumerate(self.scales):
                 search = SearchOptions(acoustic_scale=scale, beam=self._beam * scale / self.scales[0], max_active=3000)
                 counts[index] += self.mistakes(key, self.graph.decoder.decode(scores, search).words)

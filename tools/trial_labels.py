@@ -1,7 +1,7 @@
 """Compare designs of the passes that label speech without transcripts: each pass's errors, and its CPU.
 
 A design lists its passes as STRIDE/SCALE/BEAM/MAX-ACTIVE, with commas between. A round of adaptation comes before each
-pass but the first. Designs that begin alike share that work. All passes keep only the best path.
+pass but the first. Designs that begin alike share that work. All passes keep only the best path, and have one model.
 """
 
 import time

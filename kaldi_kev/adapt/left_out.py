@@ -2,7 +2,7 @@
 
 Means that are adapted to an utterance's own labels repeat the errors in them. The wary prior avoids that by learning
 little. But the errors in a speaker's other utterances are mere noise, so from those the trusting prior can learn how
-the speaker says each sound. docs/methods.md has the measurements behind the constants here.
+the speaker says each sound. tools/trial_last_model.py measures what the constants here are worth.
 """
 
 from __future__ import annotations

@@ -2,7 +2,7 @@
 
 A small graph can be searched almost whole, so its labels are the posteriors of lattices. In a large one most errors
 of a quick search come from pruning. So there the time goes into width: the grammar weighs more, only the best path is
-kept, and neighbouring frames share their scores. docs/methods.md has the measurements behind the constants here.
+kept, and neighbouring frames share their scores. docs/methods.md has the reasons for the constants here.
 """
 
 from __future__ import annotations

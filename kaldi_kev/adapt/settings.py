@@ -1,4 +1,4 @@
-"""The procedure's defaults. The steps, the commands and the API all take them from here."""
+"""The order of a task's passes and rounds, and the defaults of alignment, for the steps, the commands and the API."""
 
 from __future__ import annotations
 

@@ -3,7 +3,7 @@
 The means of the SI model move with a few seconds of speech. A transform also changes the covariances, and lets
 a SAT system use its own model, whose means are then adapted in turn. A transform has too many numbers for little
 speech, so its prior is what the adapted means imply. The two adapted models err differently, and are merged into
-one. docs/methods.md has the measurements behind the constants here.
+one. docs/methods.md has the reasons for the constants here.
 """
 
 from __future__ import annotations
