@@ -33,8 +33,10 @@ fi
 
 if [ "$part" != transcribed ]; then
   unsupervised
-  if [ "$task" = phones ]; then without_space; fi
-  if [ "$task" = sentences ]; then by_utterance; fi
+  if [ "$task" = phones ]; then
+    without_space
+    by_utterance
+  fi
 fi
 if [ "$part" != unsupervised ] && [ "$task" != sentences ]; then
   if [ "$task" = phones ]; then supervised 1_sentence data/adapt1 steps/align_basis_fmllr.sh; fi
