@@ -1,4 +1,4 @@
-"""Describe any file or table that kaldi-kev reads or writes.
+"""Describe and check a speaker space, a profile, or one of Kaldi's files or tables.
 
 Usage: kaldi-kev info FILE-OR-RSPEC
 

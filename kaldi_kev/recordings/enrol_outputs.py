@@ -67,7 +67,7 @@ class SpeakerFolders:
             less = "--output=zip or --output=folder, " if model.mfa and output == "both" else ""
             raise KevError(
                 f"{self._out.path}: the models need {needed / 1e6:.0f} MB, and its disk has {free / 1e6:.0f} MB free; "
-                f"give another disk, {less}or --pooled=true. For TextGrids alone, use kaldi-kev align"
+                f"give another disk, {less}--output=profile or --pooled=true. For TextGrids alone, use kaldi-kev align"
             )
 
     def write(self, stage: Path, speaker: AdaptingSpeaker, _: Profile | None) -> None:
