@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from kaldi_kev.recordings.enrol import Enrolled
     from kaldi_kev.recordings.table import UtteranceCheck
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Adaptation",
     "AdaptedSpeaker",
