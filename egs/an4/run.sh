@@ -6,6 +6,7 @@ corpus= # a local copy; without one it is downloaded
 url=https://github.com/cmusphinx/an4
 nj=2
 stage=0
+train_only=false # stop once the systems are trained, as docs/walkthrough.md does
 
 # shellcheck source=/dev/null
 . ../common/recipe.sh
@@ -24,6 +25,8 @@ if [ $stage -le 1 ]; then
   steps/get_fmllr_basis.sh --cmd "$train_cmd" data/train data/lang exp/sat
 fi
 
+if $train_only; then exit 0; fi
+
 jobs=(--cmd "$decode_cmd" --nj "$nj")
 if [ $stage -le 2 ]; then
   for system in tri1 sat; do
@@ -32,6 +35,8 @@ if [ $stage -le 2 ]; then
   steps/decode.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1/decode
   steps/decode_with_map.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1/decode_map
   steps/decode_fmllr.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1/decode_fmllr
+  kev/train.sh --cmd "$train_cmd" --nj "$nj" --method ekev data/train data/lang exp/tri1 exp/tri1_ekev
+  kev/decode.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1_ekev/decode
   kev/decode.sh "${jobs[@]}" exp/tri1/graph data/test exp/tri1_kev/decode
   kev/decode.sh "${jobs[@]}" --per-utt true exp/tri1/graph data/test exp/tri1_kev/decode_per_utt
 fi
@@ -49,7 +54,7 @@ by_utterance
   printf '\nThe SAT system, against decode_fmllr.sh, and by utterance decode_basis_fmllr.sh, each side at its\nbest language weight:\n'
   contest_table
   printf '\nThe triphone system, each line at its best weight:\n'
-  for dir in exp/{tri1,tri1_kev}/decode*; do
+  for dir in exp/{tri1,tri1_ekev,tri1_kev}/decode*; do
     case $dir in *.si) ;; *) grep -H WER "$dir"/wer_* | utils/best_wer.sh ;; esac
   done
 } | tee RESULTS
