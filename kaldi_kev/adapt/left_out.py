@@ -16,7 +16,6 @@ from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.speaker import MIN_SAT_FRAMES, AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
-from kaldi_kev.core.arrays import blocks
 from kaldi_kev.core.stats import Speech, Stats, accumulate, total
 from kaldi_kev.methods import fmllr
 
@@ -55,8 +54,8 @@ def scorers(
         key: Speech(fmllr.apply(speaker.transform, one.features), one.frames, one.pdfs, one.weights)
         for (key, _), one in zip(piece.labels, piece.utterances, strict=True)
     }
-    count = max(round(RUNS * piece.frames / speaker.stats.means.frames), 1)
-    runs = [keys[part] for part in blocks(len(keys), math.ceil(len(keys) / count))]
+    count = min(max(round(RUNS * piece.frames / speaker.stats.means.frames), 1), len(keys))
+    runs = [keys[place * len(keys) // count : (place + 1) * len(keys) // count] for place in range(count)]
     with np.errstate(all="ignore"):
         elsewhere = _other_pieces(speaker, piece)
         labelled = ([moved[key] for key in run if key in moved] for run in runs)

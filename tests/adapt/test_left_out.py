@@ -71,9 +71,10 @@ def test_a_short_piece_learns_from_the_speakers_other_pieces():
     assert_allclose(*fits, atol=0.3)
 
 
-def test_every_utterance_is_scored_once_and_in_order_even_without_labels():
+@pytest.mark.parametrize("count", [4, 5, 12])
+def test_every_utterance_is_scored_once_and_in_order_even_without_labels(count):
     world = World()
-    utterances = said(world, world.offsets(), 9)
+    utterances = said(world, world.offsets(), count)
     runs = scorers(world, utterances, more_keys=["x"])[1]
     assert [key for keys, _ in runs for key in keys] == [*utterances, "x"] and len(runs) == left_out.RUNS
 

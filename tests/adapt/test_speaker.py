@@ -118,3 +118,14 @@ def test_other_methods_and_speakers_without_speech_need_no_transform():
     world = World()
     assert enrolled(system(world, method="map"), stretched(world, 900)).model.transform is None
     assert enrolled(system(world), LabelledSpeech(world.model)).model == SpeakerModel(world.gmm)
+
+
+@pytest.mark.parametrize("frames", [5, 3000])
+def test_a_round_for_alignment_takes_a_sample_of_the_silence_at_its_full_weight(frames):
+    world = World()
+    features, labels = world.utterance(world.offsets(), frames)
+    piece = LabelledSpeech(world.model).add(features, labels if frames > 5 else [1] * frames)
+    sampled, whole = AdaptingSpeaker(system(world, Task.ALIGN), "new").accumulate(piece).means, piece.stats()
+    spoken = [stats.where(world.speech[stats.index]) for stats in (sampled, whole)]
+    assert_allclose(spoken[0].sums, spoken[1].sums, atol=1e-3)
+    assert sampled.frames == pytest.approx(frames, abs=8)
