@@ -91,7 +91,10 @@ def test_a_suspect_is_kept_without_labels(unfolded, enrol, monkeypatch):
     assert [len(one.speech.pdfs) > 0 for one in kept] == [False, True, True, True]
 
 
-def test_alignment_counts_what_a_profile_knows_once(unfolded, plan, work):
+def test_alignment_counts_what_a_profile_knows_once(unfolded, plan, work, monkeypatch):
+    # Which silent frames are sampled depends on how the utterances are grouped, so take them all.
+    monkeypatch.setattr("kaldi_kev.adapt.speaker._SILENCE_STRIDE", 1)
+
     def transforms(**options):
         plan("align", **options)
         (SPLIT / "ali_1.1.gz").write_bytes(gzip.compress(Path(ALIGNED).read_bytes()))
