@@ -1,4 +1,4 @@
-"""The models of a decode's last pass, each of which has not learnt from the utterances that it scores.
+"""The models of a decode's last pass, whose means for `final.mdl` are learnt without the utterances that they score.
 
 Means that are adapted to an utterance's own labels repeat the errors in them. The wary prior avoids that by learning
 little. But the errors in a speaker's other utterances are mere noise, so from those the trusting prior can learn how
@@ -51,8 +51,7 @@ def scorers(
         yield keys, speaker.scorer
         return
     moved = {
-        key: Speech(fmllr.apply(speaker.transform, one.features), one.frames, one.pdfs, one.weights)
-        for (key, _), one in zip(piece.labels, piece.utterances, strict=True)
+        key: fmllr.behind(speaker.transform, one) for (key, _), one in zip(piece.labels, piece.utterances, strict=True)
     }
     count = min(max(round(RUNS * piece.frames / speaker.stats.means.frames), 1), len(keys))
     runs = [keys[place * len(keys) // count : (place + 1) * len(keys) // count] for place in range(count)]

@@ -33,6 +33,11 @@ def apply(transform: Array, features: Array) -> Array:
     return features @ transform[:, :-1].T + transform[:, -1]
 
 
+def behind(transform: Array, speech: Speech) -> Speech:
+    """Transform the features of labelled speech. Its frames are then to be divided among the Gaussians anew."""
+    return Speech(apply(transform, speech.features), speech.frames, speech.pdfs, speech.weights)
+
+
 @dataclass(frozen=True)
 class FmllrStats:
     """The statistics that a transform is estimated from. They are of the untransformed frames, and add up."""
@@ -100,7 +105,7 @@ class Fmllr:
         """Sum speech into statistics. `scorer` divides the frames, after `transform`, among the Gaussians."""
         features = speech.features
         if transform is not None:
-            speech = Speech(apply(transform, features), speech.frames, speech.pdfs, speech.weights)
+            speech = behind(transform, speech)
         frames, gaussians, gammas = gaussian_posteriors(scorer, speech, _LEAST_POSTERIOR)
         extended = np.hstack([np.ones((len(frames), 1), np.float32), features[frames]])
         index, sums = sum_by(gaussians, gammas[:, None] * extended)
