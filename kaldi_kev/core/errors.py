@@ -19,3 +19,8 @@ class BadUtteranceError(KevError):
     def __init__(self, cause: str, detail: str = "") -> None:
         super().__init__(cause)
         self.detail = detail
+
+
+def without_remedy(error: Exception) -> str:
+    """Give an error's file and cause alone, for a caller who has a better remedy. Ours end in "; remedy"."""
+    return str(error).rsplit("; ", 1)[0] if isinstance(error, KevError) else str(error)

@@ -18,7 +18,7 @@ from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.encoding import encode
-from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.errors import BadUtteranceError, KevError, without_remedy
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Shelf
@@ -148,7 +148,7 @@ class PreparedCorpus:
             try:
                 found = stored.get(one.key, one.source.location)
             except KevError as error:
-                cause = str(error).partition(";")[0]
+                cause = without_remedy(error)
                 raise BadUtteranceError("its features cannot be read; compute them again", cause) from None
             if found is None or not is_usable(found):
                 raise BadUtteranceError("its features are empty, or hold a NaN or an infinity; compute them again")

@@ -84,3 +84,9 @@ def test_which_channel_is_taken_and_when_that_is_said():
     assert_array_equal(one_channel(stereo, None, "mix", "mixed", account)[0], stereo.mean(axis=0))
     assert_array_equal(one_channel(stereo, None, "auto", "open", account), stereo[:1])
     assert list(account.remarks.values()) == [["open (channel 0)"]]
+
+
+def test_a_semicolon_in_a_command_does_not_cut_the_cause_short():
+    with pytest.raises(KevError, match="its audio cannot be read") as caught:
+        Audio().read("true; exit 3 |")
+    assert "status 3" in caught.value.detail and caught.value.detail.count("; ") == 2

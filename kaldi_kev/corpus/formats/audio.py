@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.errors import BadUtteranceError, KevError, without_remedy
 from kaldi_kev.core.extras import require
 from kaldi_kev.corpus.formats.audio_headers import HEAD, is_cut_short, lacks_length, repaired
 from kaldi_kev.kaldi import pipes
@@ -76,7 +76,7 @@ class Audio:
             raise
         except (KevError, OSError, RuntimeError, ValueError, OverflowError) as error:
             self.close()
-            cause = str(getattr(error, "error_string", error)).partition(";")[0]
+            cause = getattr(error, "error_string", None) or without_remedy(error)
             raise BadUtteranceError(
                 "its audio cannot be read; check the path or command, or convert it to WAV or FLAC", f"{name}: {cause}"
             ) from None
