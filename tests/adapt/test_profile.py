@@ -93,6 +93,16 @@ def test_a_file_is_no_larger_than_the_model_and_gives_the_same_speaker(tmp_path,
     assert (loaded.name, len(loaded.sounds)) == ("ann", len(utterances(name, count)))
 
 
+def test_a_profile_says_when_it_forgets_which_speech_it_has_had(tmp_path, caplog):
+    profile = grown(Profile(system := system_of("mono"), "ann"), utterances("mono", 4))
+    write_profile(tmp_path / "ann", profile)
+    assert not caplog.text
+    profile.sounds |= dict.fromkeys(range(1, 9001))
+    write_profile(tmp_path / "ann", profile)
+    kept = read_profile(tmp_path / "ann", system).sounds
+    assert 9000 in kept and f"ann forgets that it has learnt from its oldest {9004 - len(kept)} utt" in caplog.text
+
+
 def test_a_profile_of_another_model_or_a_damaged_one_is_refused(tmp_path, kev):
     write_profile(path := tmp_path / "ann", grown(Profile(system := system_of("tri1"), "ann"), utterances("tri1", 1)))
     assert "speaker: ann\n" in kev("info", path).out

@@ -91,7 +91,14 @@ def shrink(profile: Profile) -> None:
     if profile.folded and excess() > 0:
         profile.folded = dataclasses.replace(profile.folded, fmllr=None)
     if (surplus := -(-excess() // 8)) > 0:
-        profile.sounds = dict.fromkeys(list(profile.sounds)[min(surplus + 8, len(profile.sounds) // 2) :])
+        forgotten = min(surplus + 8, len(profile.sounds) // 2)
+        profile.sounds = dict.fromkeys(list(profile.sounds)[forgotten:])
+        if forgotten:
+            logger.warning(
+                "To stay smaller than its model, the profile of %s forgets that it has learnt from its oldest %s; "
+                "do not add that speech again, or it will count twice",
+                *(profile.name, counted(forgotten, "utterance")),
+            )
 
 
 def write_profile(path: PathName, profile: Profile) -> None:
