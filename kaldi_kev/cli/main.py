@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import importlib
 import logging
 import os
@@ -120,12 +121,13 @@ def main(words: Sequence[str]) -> int:
 
 
 def tune_process() -> None:
-    """Tune BLAS and malloc for a process of our own. Call it before NumPy is imported."""
+    """Tune BLAS and memory for a process of our own. Call it before NumPy is imported."""
     import ctypes
 
     # --num-threads spreads speakers over processes. BLAS threads would oversubscribe cores under --nj.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ[name] = "1"
+    gc.set_threshold(20000)  # Dictionaries and graphs are many small objects, with no cycles to be found among them.
     # Have glibc reuse the memory of NumPy's temporaries: fresh pages cost more than the sums on them.
     trim_threshold, mmap_threshold = -1, -3
     with contextlib.suppress(OSError, AttributeError):
@@ -146,4 +148,5 @@ def run() -> None:
     except OSError:  # Already reported. Keep the interpreter from trying again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         status = status or 255
+    gc.freeze()  # The interpreter need not search all objects for cycles as it exits.
     sys.exit(status)
