@@ -46,7 +46,7 @@ def scorers(
     `piece` has the labels that the speaker's last round learnt from. Where too little speech would be left without a
     run, the run gets the speaker's usual scorer.
     """
-    system, gmm = speaker.system, speaker.system.fmllr_model.gmm
+    gmm = speaker.system.fmllr_model.gmm
     if not (keys and speaker.gains_from_transform) or speaker.transform is None:
         yield keys, speaker.scorer
         return
@@ -59,7 +59,7 @@ def scorers(
         elsewhere = _other_pieces(speaker, piece)
         labelled = ([moved[key] for key in run if key in moved] for run in runs)
         sums = [accumulate(gmm, Speech.join(own)) if own else Stats.empty(gmm.dim) for own in labelled]
-    estimator = system.fmllr_estimator.with_prior(unsupervised=False)
+    estimator = speaker.fmllr_estimator.with_prior(unsupervised=False)
     for place, run in enumerate(runs):
         rest = total([elsewhere, *sums[:place], *sums[place + 1 :]])
         if estimator.method.acoustics.speech_frames(rest) < MIN_SAT_FRAMES:

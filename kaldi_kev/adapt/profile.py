@@ -18,6 +18,7 @@ from kaldi_kev.adapt import cohort
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_stats import SpeakerStats, combined, pieces
+from kaldi_kev.adapt.start import Start
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
@@ -114,7 +115,7 @@ class Profile:
         self.sounds: dict[int, None] = {}  # the checksums of all the speech, oldest first
         self.recent: dict[int, KeptUtterance] = {}  # by sound
         self.folded: FoldedSpeech | None = None
-        self.start: Array | None = None  # from the cohort of the speakers around it, and so never stored
+        self.start: Start | None = None  # from the cohort of the speakers around it, and so never stored
 
     @property
     def recent_frames(self) -> int:

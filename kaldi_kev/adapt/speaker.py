@@ -16,12 +16,13 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from kaldi_kev.adapt.estimator import Estimate
+from kaldi_kev.adapt.estimator import Estimate, Estimator
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.refining import refined_alignment
 from kaldi_kev.adapt.settings import Task
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, UtteranceScores, merge
 from kaldi_kev.adapt.speaker_stats import SpeakerStats, combined
+from kaldi_kev.adapt.start import Start
 from kaldi_kev.adapt.suspects import Fit, measure
 from kaldi_kev.adapt.system import WEAKEST_PRIOR, AdaptableSystem
 from kaldi_kev.core.account import Account
@@ -48,8 +49,8 @@ class AdaptingSpeaker:
 
     `run` goes through all passes and rounds. A job of a recipe step does just one round: it starts at the
     `round` before, and calls `accumulate` and `learn`. If the speaker stays unadapted, `account` is told why.
-    Every round also learns from the `earlier` speech of a profile. The means are adapted from `start`, if a `Cohort`
-    gives one.
+    Every round also learns from the `earlier` speech of a profile. A `Cohort` may give a better `start` than the
+    unadapted system.
     """
 
     def __init__(
@@ -59,10 +60,10 @@ class AdaptingSpeaker:
         round: int = 0,
         account: Account | None = None,
         earlier: Sequence[SpeakerStats] = (),
-        start: Array | None = None,
+        start: Start | None = None,
     ) -> None:
         self.system, self.name, self.round, self._account, self._earlier = system, name, round, account, earlier
-        self.start = start
+        self.start, self._pooled = start, start.pooled if start else None
         self.stats = SpeakerStats(Stats.empty(system.si_model.gmm.dim))
         self._aligning = SpeakerModel(system.first_gmm)  # for the first pass, and for those that only align
 
@@ -142,7 +143,7 @@ class AdaptingSpeaker:
     @cached_property
     def _start_gmm(self) -> Gmm:
         assert self.start is not None
-        return self.system.si_estimator.process.layout.model(self.start)
+        return self.system.si_estimator.process.layout.model(self.start.shift)
 
     def learn(self, parts: Iterable[SpeakerStats]) -> None:
         """Do the next round, from the sums over all of the speaker's pieces."""
@@ -164,21 +165,20 @@ class AdaptingSpeaker:
         """The SI model with its means adapted, which needs no transform."""
         estimator = self.system.si_estimator.suited_to(self.stats)
         if self.start is not None:
-            estimator = estimator.starting_from(self.start)
+            estimator = estimator.starting_from(self.start.shift)
         return estimator.adapt_to(self.name, self.stats.means, self.stats.all_speech(), self._account)
 
     def _transform_prior(self, frames: float) -> TransformPrior | None:
-        """Make the transform's prior from the adapted means; None if there is no speech.
+        """Make the transform's prior from the adapted means, unless a cohort gave one; None if there is no speech.
 
         For alignment, only the few means that the prior uses are adapted.
         """
         system, stats = self.system, self.stats
         if not system.settings.serves_alignment(self.round):
-            return (
-                system.fmllr.prior(system.counterpart(self.estimate.model.gmm), frames)
-                if self.estimate.frames
-                else None
-            )
+            if not self.estimate.frames:
+                return None
+            adapted = system.counterpart(self.estimate.model.gmm)
+            return self._pooled.prior if self._pooled else system.fmllr.prior(adapted, frames)
         if system.starts_coarse and not system.method.si_space and self.speech_frames >= _AMPLE_FRAMES:
             return system.unadapted_prior
         if not system.alignment_estimator.has_speech(self.name, stats.means, self._account):
@@ -192,7 +192,7 @@ class AdaptingSpeaker:
     def transform(self) -> Array | None:
         """The fMLLR transform (D, D + 1) towards `fmllr_model`; None if there is nothing to estimate it from."""
         system, sums = self.system, self.stats.fmllr
-        if sums is None or system.settings.fmllr_form == "none":
+        if sums is None or not system.estimates_transforms:
             return None
         frames = float(np.clip(_PRIOR_TIMES_FRAMES / max(self.speech_frames, 1), WEAKEST_PRIOR, _STRONGEST_PRIOR))
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
@@ -201,9 +201,21 @@ class AdaptingSpeaker:
         return None
 
     @property
+    def _transform_frames(self) -> float:
+        """The frames of speech that the transform rests on: the speaker's own, and what a cohort's are worth."""
+        own = self.speech_frames
+        return own + self._pooled.frames if own and self._pooled else own
+
+    @property
+    def fmllr_estimator(self) -> Estimator:
+        """The estimator of the fMLLR model's means, from where this speaker starts."""
+        estimator = self.system.fmllr_estimator
+        return estimator.starting_from(self._pooled.shift) if self._pooled else estimator
+
+    @property
     def gains_from_transform(self) -> bool:
         """Whether `model` is clearly better than the means of `estimate` alone."""
-        return self.system.method.adapts_features and self.speech_frames >= MIN_SAT_FRAMES
+        return self.system.method.adapts_features and self._transform_frames >= MIN_SAT_FRAMES
 
     @cached_property
     def model(self) -> SpeakerModel:
@@ -215,14 +227,16 @@ class AdaptingSpeaker:
         only_labels = system.settings.task is Task.DECODE and not self.is_last_pass
         if self.gains_from_transform and self.stats.fmllr and not only_labels:
             transformed = self.stats.fmllr.about(fmllr_gmm, self.transform)
-            estimator = system.fmllr_estimator.suited_to(self.stats)
+            estimator = self.fmllr_estimator.suited_to(self.stats)
             fmllr_gmm = estimator.adapt_to(self.name, transformed, account=self._account).model.gmm
+        elif self._pooled:
+            fmllr_gmm = system.fmllr_estimator.process.layout.model(self._pooled.shift)
         return self.merged_with(fmllr_gmm)
 
     def merged_with(self, fmllr_gmm: Gmm, half_share_frames: float = _HALF_SHARE_FRAMES) -> SpeakerModel:
         """Join the adapted SI model and a GMM that takes the features behind `transform`, or choose between them."""
         assert self.transform is not None
-        si_gmm, frames = self.estimate.model.gmm, self.speech_frames
+        si_gmm, frames = self.estimate.model.gmm, self._transform_frames
         if self.system.gaussians_correspond:
             return merge(si_gmm, fmllr_gmm, self.transform, _MOST_SHARE * frames / (frames + half_share_frames))
         return SpeakerModel(fmllr_gmm, self.transform) if self.gains_from_transform else SpeakerModel(si_gmm)

@@ -123,6 +123,11 @@ class AdaptableSystem:
         return self._fmllr_model is not None
 
     @property
+    def estimates_transforms(self) -> bool:
+        """Whether speakers get a transform other than the identity."""
+        return self.has_transforms and self.settings.fmllr_form != "none"
+
+    @property
     def fmllr_model(self) -> AcousticModel:
         return self._fmllr_model or self.si_model
 

@@ -69,6 +69,11 @@ class TransformPrior:
     linear: Array | float
     quadratics: Array | float
 
+    def weakened(self, frames: float) -> TransformPrior:
+        """Scale the prior down to so many frames, if it has more."""
+        factor = min(frames / self.frames, 1.0)
+        return TransformPrior(factor * self.frames, factor * self.linear, factor * self.quadratics)
+
 
 NO_PRIOR = TransformPrior(0.0, 0.0, 0.0)
 
@@ -117,14 +122,19 @@ class Fmllr:
         """Count the frames that the transform learns from, by their weights."""
         return float(self._weights[sums.stats.index] @ sums.stats.counts)
 
+    def updated(self, prior: TransformPrior, sums: FmllrStats) -> TransformPrior:
+        """Add the statistics of real frames to a prior."""
+        stats = sums.stats
+        weighted = self._weights[stats.index, None] * np.column_stack([stats.sums, stats.counts])
+        linear = prior.linear + self._target.means_invvars[stats.index].T @ weighted
+        quadratics = prior.quadratics + sums.quadratics.astype(np.float64)
+        return TransformPrior(prior.frames + self.frames(sums), linear, quadratics)
+
     def estimate(self, sums: FmllrStats, prior: TransformPrior, form: str = "full", sweeps: int = _SWEEPS) -> Array:
         """Estimate the transform (D, D + 1), row by row. `form` is one of Kaldi's: full, diag, offset or none."""
-        stats, dim = sums.stats, self._target.dim
-        weights = self._weights[stats.index, None]
-        frames = prior.frames + self.frames(sums)
-        weighted = weights * np.column_stack([stats.sums, stats.counts])
-        linear = prior.linear + self._target.means_invvars[stats.index].T @ weighted
-        quadratics, transform = prior.quadratics + sums.quadratics.astype(np.float64), np.eye(dim, dim + 1)
+        whole, dim = self.updated(prior, sums), self._target.dim
+        frames, linear, quadratics = whole.frames, np.asarray(whole.linear), np.asarray(whole.quadratics)
+        transform = np.eye(dim, dim + 1)
         if form == "offset":
             transform[:, -1] = (linear[:, -1] - np.diagonal(quadratics[:, -1])) / quadratics[:, -1, -1]
         if form in ("offset", "none"):

@@ -8,9 +8,9 @@ from pathlib import Path
 from kaldi_kev.adapt.cohort import Cohort
 from kaldi_kev.adapt.files.profiles import StoredProfile, cohort_of_store, stored_speakers
 from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.start import Start
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import Account
-from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.protection import protecting_inputs
 from kaldi_kev.core.unused import changed, report_unused
@@ -21,7 +21,7 @@ from kaldi_kev.recordings.pretrained import PretrainedModel
 logger = logging.getLogger(__name__)
 
 
-def _start(path: Path, system: AdaptableSystem) -> Array | None:
+def _start(path: Path, system: AdaptableSystem) -> Start | None:
     """Learn where a speaker starts from the profiles beside theirs, among which they go by their file's name."""
     names = [name for name, own in stored_speakers(path.parent).items() if own.name == path.name]
     cohort = cohort_of_store(path.parent, system, names) if names else Cohort()

@@ -192,8 +192,8 @@ class CorpusRun:
         shared = hashlib.sha256(ascii([__version__, options, files]).encode())
         digests = {name: shared.copy() for name in self.corpus.speakers}
         for name, digest in digests.items():
-            if (start := self._cohort.start(name)) is not None:
-                digest.update(start.data)
+            for array in start.arrays().values() if (start := self._cohort.start(name)) else ():
+                digest.update(array.data)
         for index, segment in enumerate(self.corpus.segments):
             digests[segment.speaker].update(self.corpus.content(index))
         return {name: digest.hexdigest() for name, digest in digests.items()}

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kaldi_kev.adapt.cohort import FOLDS, Cohort, members, sample
+from kaldi_kev.adapt.cohort import FOLDS, Cohort, members, sample, sums_of
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
+from kaldi_kev.adapt.start import Start
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from tests.support import World
 
@@ -42,7 +44,7 @@ def test_speakers_who_share_much_come_closer_to_their_true_means():
 def test_nothing_is_left_where_the_model_fits(speakers):
     corpus = Corpus(speakers, shared=0, frames=400)
     cohort = Cohort.learn(corpus.system, corpus.speech)
-    assert not cohort.shifts and not cohort.describe(corpus.speech, "--off")
+    assert not cohort.starts and not cohort.describe(corpus.speech, "--off")
 
 
 def test_own_speech_sets_only_the_length_of_a_start():
@@ -50,8 +52,8 @@ def test_own_speech_sets_only_the_length_of_a_start():
     before = Cohort.learn(corpus.system, corpus.speech, ["s00"])
     corpus.speech["s00"] = corpus.say(corpus.common + 3 * corpus.world.offsets(), 60)
     after = Cohort.learn(corpus.system, corpus.speech)
-    old, new = (cohort.start("s00").astype(float) for cohort in (before, after))
-    assert list(before.shifts) == [0]
+    old, new = (cohort.start("s00").shift.astype(float) for cohort in (before, after))
+    assert list(before.starts) == [0]
     assert_allclose(new / np.linalg.norm(new), old / np.linalg.norm(old), atol=1e-4)
 
 
@@ -67,3 +69,50 @@ def test_a_large_corpus_costs_what_a_small_one_does():
     assert len(set(names)) == 64 and names[-1] > "s4900"
     assert list(sample(((n, 300) for n in range(999)), len(names))) == [0, 1, 2, 3]
     assert list(sample([("long", 10**6), ("next", 1)], 2)) == ["long"]
+
+
+class Channel:
+    """Speakers who are all heard through one affine map, which no shift of the means can undo."""
+
+    def __init__(self, form="full"):
+        self.world = world = World(phones=30)
+        settings = Settings(Task.ENROL, 1, fmllr_form=form)
+        self.system = AdaptableSystem(world.model, world.model, [1], MethodConfig(), settings)
+        self.mixing = np.eye(5) + 0.25 * world.random.normal(size=(5, 5))
+        self.cohort = Cohort.learn(self.system, {f"s{n:02}": sums_of(self.say(200)) for n in range(24)})
+
+    def say(self, frames):
+        features, ids = self.world.utterance(0.1 * self.world.offsets(), frames)
+        piece = LabelledSpeech(self.world.model, "new")
+        piece.add(features @ self.mixing.T + 1, ids)
+        return piece
+
+    def adapted(self, piece, start):
+        speaker = AdaptingSpeaker(self.system, "new", start=start)
+        speaker.learn([speaker.accumulate(piece)])
+        return speaker
+
+
+def test_a_shared_channel_is_undone_from_too_few_frames_for_a_transform():
+    channel = Channel()
+    start, piece, unseen = channel.cohort.start("new"), channel.say(10), channel.say(3000).speech()
+    misses, errors = [], []
+    for speaker in (channel.adapted(piece, start), channel.adapted(piece, Start(start.shift))):
+        misses.append(np.linalg.norm(speaker.transform[:, :-1] @ channel.mixing - np.eye(5)))
+        errors.append(np.mean(speaker.model.log_likelihoods(unseen.features).argmax(axis=1) != unseen.pdfs))
+    assert misses[0] < 0.6 * misses[1] and errors[0] < 0.8 * errors[1]
+
+
+def test_a_speaker_without_speech_keeps_the_unadapted_model_in_any_cohort():
+    channel = Channel()
+    speaker = channel.adapted(LabelledSpeech(channel.world.model, "mute"), channel.cohort.start("mute"))
+    assert speaker.model.gmm is channel.world.gmm and speaker.transform is None and not speaker.gains_from_transform
+
+
+@pytest.mark.parametrize("form", ["full", "none"])
+def test_a_start_is_the_same_from_its_arrays(form):
+    channel = Channel(form)
+    start, piece = channel.cohort.start("new"), channel.say(50)
+    assert (start.pooled is None) == (form == "none")
+    first, second = (channel.adapted(piece, one).model for one in (start, Start.of(start.arrays())))
+    assert np.array_equal(first.gmm.means, second.gmm.means) and np.array_equal(first.transform, second.transform)

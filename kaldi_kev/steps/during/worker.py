@@ -21,6 +21,7 @@ from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import UtteranceScores
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
+from kaldi_kev.adapt.start import Start
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
@@ -47,8 +48,9 @@ _COHORT = Format(b"KEVSHARE", 1, "cohort", "kev/adapt.sh", "run the step from --
 
 def write_cohort(work: Path, round: int, cohort: Cohort) -> None:
     """Leave the speakers' starts for the jobs of a round."""
-    shifts = {str(fold): shift for fold, shift in cohort.shifts.items()}
-    write_container(work / f"cohort_{round}", {"folds": cohort.folds}, shifts, _COHORT)
+    write_container(work / f"cohort_{round}", {"folds": cohort.folds, "starts": list(cohort.starts)}, {}, _COHORT)
+    for fold, start in cohort.starts.items():
+        write_container(work / f"cohort_{round}.{fold}", {}, start.arrays(), _COHORT)
 
 
 def _write_stats(writer: Writer, sums: SpeakerStats) -> None:
@@ -129,8 +131,9 @@ class Worker(contextlib.ExitStack):
         """What `write_cohort` left for this round, if anything."""
         if not (self._request.cohort and (path := self._work / f"cohort_{self._round}").exists()):
             return Cohort()
-        header, shifts = read_container(path, _COHORT)
-        return Cohort(header["folds"], {int(fold): shift for fold, shift in shifts.items()})
+        header = read_container(path, _COHORT)[0]
+        starts = {fold: Start.of(read_container(f"{path}.{fold}", _COHORT)[1]) for fold in header["starts"]}
+        return Cohort(header["folds"], starts)
 
     def _speaker(self, name: str, round: int) -> AdaptingSpeaker:
         return AdaptingSpeaker(self._system, name, round, self._findings.account, start=self._cohort.start(name))
