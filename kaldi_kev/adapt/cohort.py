@@ -162,9 +162,12 @@ class Cohort:
                     starts[fold] = Start(shift, _pooled_transform(system, shift, others, own))
         return cls(folds, starts)
 
+    def fold(self, speaker: str) -> int:
+        """Give a speaker's fold. Any will do for one who was not learnt from."""
+        return self.folds.get(speaker, 0)
+
     def start(self, speaker: str) -> Start | None:
-        """Give a speaker's start. Any fold's will do for one who was not learnt from."""
-        return self.starts.get(self.folds.get(speaker, 0))
+        return self.starts.get(self.fold(speaker))
 
     def describe(self, speakers: Collection[str], off: str) -> str:
         """Say for the console how many of `speakers` have a start, and that the option `off` stops it; or nothing."""

@@ -23,9 +23,12 @@ from kaldi_kev.steps.during.worker import Share, Worker, write_cohort
 class _Sampler(Worker):
     """Accumulates, from one job's files, the speech that the cohort learns from."""
 
+    def _start(self, name: str) -> None:
+        """Start everybody unadapted, whatever an interrupted run has left."""
+
     def samples(self, system: AdaptableSystem, names: Collection[str]) -> Iterator[tuple[str, SpeakerStats]]:
         """Yield the sums of those members whose first piece is in this job."""
-        self._system, self._cohort, folder = system, Cohort(), self._work / str(self._job)
+        self._system, folder = system, self._work / str(self._job)
         data = DataFolder(folder)
         transforms = read_transforms([folder / "trans.ark"]) if self._plan.transformed else None
         for name, pieces in shares.read(self._work, self._job):

@@ -126,17 +126,16 @@ class Worker(contextlib.ExitStack):
     def _pause(self) -> int:
         return (*Lang(self._request.lang).phone_list("optional_silence"), 0)[0]
 
-    @functools.cached_property
-    def _cohort(self) -> Cohort:
-        """What `write_cohort` left for this round, if anything."""
+    def _start(self, name: str) -> Start | None:
+        """Read a speaker's start, if `write_cohort` left one for this round. Only theirs takes memory."""
         if not (self._request.cohort and (path := self._work / f"cohort_{self._round}").exists()):
-            return Cohort()
+            return None
         header = read_container(path, _COHORT)[0]
-        starts = {fold: Start.of(read_container(f"{path}.{fold}", _COHORT)[1]) for fold in header["starts"]}
-        return Cohort(header["folds"], starts)
+        fold = Cohort(header["folds"]).fold(name)
+        return Start.of(read_container(f"{path}.{fold}", _COHORT)[1]) if fold in header["starts"] else None
 
     def _speaker(self, name: str, round: int) -> AdaptingSpeaker:
-        return AdaptingSpeaker(self._system, name, round, self._findings.account, start=self._cohort.start(name))
+        return AdaptingSpeaker(self._system, name, round, self._findings.account, start=self._start(name))
 
     def _aligned_piece(self, speaker: AdaptingSpeaker, share: Share, keys: Sequence[str]) -> LabelledSpeech:
         """Label a piece by Kaldi's alignments of its transcripts."""
@@ -193,7 +192,7 @@ class Worker(contextlib.ExitStack):
         if not (self._request.store and (found := profiles_of(self._request.store, [name]))):
             return None
         profile = read_profile(found[name], self._system, name)
-        profile.start = self._cohort.start(name)
+        profile.start = self._start(name)
         for sound in self._plan.superseded.get(name, ()):
             profile.recent.pop(sound, None)
         return profile
