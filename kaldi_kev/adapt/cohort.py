@@ -4,7 +4,7 @@ The speakers are dealt into folds. The default method adapts the means to the po
 nobody's speech counts twice. That shift is then tried on the fold's own speakers, and shortened to the length that
 suits them best. Where the model already fits the corpus it gains them little, and is dropped. Where it is kept, the
 pooled speech is also the prior of each speaker's transform, and shifts the model behind that.
-tools/trial_cohort.py has the measurements behind the constants here.
+tools/trial_cohort.py and tools/trial_start.py measure what the constants here are worth.
 """
 
 from __future__ import annotations

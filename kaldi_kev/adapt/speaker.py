@@ -177,8 +177,9 @@ class AdaptingSpeaker:
         if not system.settings.serves_alignment(self.round):
             if not self.estimate.frames:
                 return None
-            adapted = system.counterpart(self.estimate.model.gmm)
-            return self._pooled.prior if self._pooled else system.fmllr.prior(adapted, frames)
+            if self._pooled:
+                return self._pooled.prior
+            return system.fmllr.prior(system.counterpart(self.estimate.model.gmm), frames)
         if system.starts_coarse and not system.method.si_space and self.speech_frames >= _AMPLE_FRAMES:
             return system.unadapted_prior
         if not system.alignment_estimator.has_speech(self.name, stats.means, self._account):
@@ -229,8 +230,6 @@ class AdaptingSpeaker:
             transformed = self.stats.fmllr.about(fmllr_gmm, self.transform)
             estimator = self.fmllr_estimator.suited_to(self.stats)
             fmllr_gmm = estimator.adapt_to(self.name, transformed, account=self._account).model.gmm
-        elif self._pooled:
-            fmllr_gmm = system.fmllr_estimator.process.layout.model(self._pooled.shift)
         return self.merged_with(fmllr_gmm)
 
     def merged_with(self, fmllr_gmm: Gmm, half_share_frames: float = _HALF_SHARE_FRAMES) -> SpeakerModel:
