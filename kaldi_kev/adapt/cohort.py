@@ -24,6 +24,7 @@ from kaldi_kev.adapt.start import PooledTransform, Start
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Speech, Stats, accumulate
 from kaldi_kev.methods.fmllr import behind
 
@@ -150,7 +151,8 @@ class Cohort:
         usable = {name: one for name, one in sorted(speech.items()) if system.acoustics.speech_frames(one.means) >= 1}
         if len(usable) < 2:
             return cls()
-        folds, starts = {name: place % FOLDS for place, name in enumerate(usable)}, {}
+        folds = {name: place % FOLDS for place, name in enumerate(usable)}
+        starts = Shelf[Start](limit=1 << 22)  # Those of a large model wait on disk while the next ones are learnt.
         most = 2 * float(np.median([one.means.frames for one in usable.values()]))
         for fold in sorted({folds.get(name, 0) for name in (folds if wanted is None else wanted)}):
             own, others = (
@@ -159,8 +161,8 @@ class Cohort:
             )
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
                 if (shift := _shift(system, others, own)) is not None:
-                    starts[fold] = Start(shift, _pooled_transform(system, shift, others, own))
-        return cls(folds, starts)
+                    starts[str(fold)] = Start(shift, _pooled_transform(system, shift, others, own))
+        return cls(folds, {int(fold): starts[fold] for fold in starts})
 
     def fold(self, speaker: str) -> int:
         """Give a speaker's fold. Any will do for one who was not learnt from."""
