@@ -5,6 +5,8 @@
 
 # shellcheck disable=SC2154
 
+export OPENBLAS_NUM_THREADS=1 # Our steps set it themselves, so without this the times would flatter us.
+
 # timed DIR COMMAND...: add the command's processor seconds to DIR.cpu. With a cluster's --cmd they are not seen.
 timed() {
   local TIMEFORMAT='%U %S'

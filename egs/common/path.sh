@@ -1,6 +1,7 @@
 # shellcheck shell=sh
 # Put Kaldi's programs on the PATH: those of KALDI_ROOT, a built checkout or a conda prefix, ahead of any already there.
 export LC_ALL=C
+export OPENBLAS_NUM_THREADS="${OPENBLAS_NUM_THREADS:-1}" # With more, Kaldi's own steps take far longer.
 kev_bin=$(command -v kaldi-kev) && kev_bin=${kev_bin%/*}
 if [ -n "${KALDI_ROOT:-}" ]; then
   export KALDI_ROOT

@@ -12,6 +12,8 @@ if [ -f ./path.sh ]; then
   . ./path.sh
 fi
 export LC_ALL=C
+# conda-forge's Kaldi has a threaded BLAS, whose idle threads can nearly double the CPU time of a pipe.
+export OPENBLAS_NUM_THREADS=${OPENBLAS_NUM_THREADS:-1}
 graph_scales= # The graphs of transcripts carry no transition probabilities, unless a step sets this.
 
 kev=kaldi-kev

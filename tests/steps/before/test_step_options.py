@@ -219,3 +219,11 @@ def test_a_variable_in_a_config_file_that_is_no_option():
     Path("config").write_text("beam=11 frist_beam=9\nexport OMP_NUM_THREADS=1\n")
     said = sh("kev/decode.sh --config config", ok=False)
     assert re.findall(r"ignoring (\w+) in config", said) == ["frist_beam"]
+
+
+@pytest.mark.usefixtures("recipe")
+@pytest.mark.parametrize(("setting", "threads"), [("-u OPENBLAS_NUM_THREADS", "1"), ("OPENBLAS_NUM_THREADS=3", "3")])
+def test_kaldis_programs_get_one_blas_thread_unless_the_user_chose(setting, threads):
+    Path("config").write_text("printenv OPENBLAS_NUM_THREADS >threads\n")
+    sh(f"env {setting} kev/decode.sh --config config", ok=False)
+    assert Path("threads").read_text().strip() == threads
