@@ -166,8 +166,12 @@ class Layout:
         return self.offsets_of(np.arange(self.gmm.num_gaussians), supervector.__getitem__)
 
     def model(self, supervector: Array) -> Gmm:
-        change = np.empty_like(self.gmm.inv_vars)
-        for rows in blocks(len(change), 4096):
-            offsets = self.offsets_of(np.arange(rows.start, rows.stop), supervector.__getitem__)
-            np.multiply(offsets, self.gmm.inv_vars[rows], out=change[rows])
+        """Make the GMM of the speaker who has this supervector."""
+        inv_vars, change = self.gmm.inv_vars, np.empty_like(self.gmm.inv_vars)
+        for rows in blocks(len(change), 1024):
+            if self.size == len(change) and not self.tied:  # The units are the Gaussians, so nothing need be gathered.
+                offsets = supervector[rows] * np.sqrt(1 / inv_vars[rows])
+            else:
+                offsets = self.offsets_of(np.arange(rows.start, rows.stop), supervector.__getitem__)
+            np.multiply(offsets, inv_vars[rows], out=change[rows])
         return self.gmm.with_added(change)
