@@ -38,11 +38,11 @@ def unsupervised(trial: Trial) -> Counts:
         yield "one model, by the wary prior", trial.errors(name, speaker.scorer)
         alone = SpeakerModel(system.fmllr_model.gmm, speaker.transform)
         yield "the transform alone", trial.errors(name, alone.log_likelihoods)
-        for count, half in (5, 150.0), (5, 1200.0), (3, 150.0):
-            with mock.patch.multiple(left_out, RUNS=count, _HALF_SHARE_FRAMES=half):
+        for count, step, prior in (5, 1.6, 100.0), (5, 1.0, 100.0), (5, 1.6, np.inf), (3, 1.6, 100.0):
+            with mock.patch.multiple(left_out, RUNS=count, _STEP=step, _OFFSET_PRIOR_FRAMES=prior):
                 runs = left_out.scorers(speaker, piece, list(features))
                 errors = np.sum([trial.errors(name, scorer, keys=keys) for keys, scorer in runs], axis=0)
-            yield f"{count} runs, half share at {half:g} frames", errors
+            yield f"{count} runs, step {step:g}, offset prior {prior:g}", errors
 
 
 def transcribed(trial: Trial) -> Counts:

@@ -198,6 +198,13 @@ class Estimator:
         twin.process.mean = supervector
         return twin
 
+    def with_step(self, factor: float) -> Estimator:
+        """Copy this estimator, of the default method, so that it moves the means of speech `factor` times as far."""
+        twin = copy.copy(self)
+        twin.method = copy.copy(self.method)
+        twin.process.step = factor
+        return twin
+
     def adapt(self, speaker: LabelledSpeech) -> Estimate:
         """Adapt the means to all that `speaker` has said so far."""
         speaker.require(self.model)

@@ -232,12 +232,12 @@ class AdaptingSpeaker:
             fmllr_gmm = estimator.adapt_to(self.name, transformed, account=self._account).model.gmm
         return self.merged_with(fmllr_gmm)
 
-    def merged_with(self, fmllr_gmm: Gmm, half_share_frames: float = _HALF_SHARE_FRAMES) -> SpeakerModel:
+    def merged_with(self, fmllr_gmm: Gmm) -> SpeakerModel:
         """Join the adapted SI model and a GMM that takes the features behind `transform`, or choose between them."""
         assert self.transform is not None
         si_gmm, frames = self.estimate.model.gmm, self._transform_frames
         if self.system.gaussians_correspond:
-            return merge(si_gmm, fmllr_gmm, self.transform, _MOST_SHARE * frames / (frames + half_share_frames))
+            return merge(si_gmm, fmllr_gmm, self.transform, _MOST_SHARE * frames / (frames + _HALF_SHARE_FRAMES))
         return SpeakerModel(fmllr_gmm, self.transform) if self.gains_from_transform else SpeakerModel(si_gmm)
 
     def model_scorer(self) -> Scorer:

@@ -42,10 +42,9 @@ def test_an_utterances_wrong_labels_teach_the_other_runs_but_not_its_own(num_pie
     stray = np.tile(world.gmm.means[40] + 2 * world.deviations[40], (40, 1)).astype(np.float32)
     features, labels = pieces[0]["u00"]  # but the first utterance is labelled so, far from its mean.
     pieces[0]["u00"] = np.vstack([features, stray]), np.append(labels, [81] * 40)
-    _, ((keys, own), *others) = scorers(world, *pieces)
-    before = world.gmm.log_likelihoods(stray[:1])[0, 40]
-    assert "u00" in keys and own(stray[:1])[0, 40] < before + 2
-    assert others and all(scorer(stray[:1])[0, 40] > before + 6 for _, scorer in others)
+    _, runs = scorers(world, *pieces)
+    gains = [scorer(stray[:1])[0, 40] - world.gmm.log_likelihoods(stray[:1])[0, 40] for _, scorer in runs]
+    assert runs[0][0] == ["u00"] and min(gains[5:]) > 6 and max(gains[:2]) < 0.5 * min(gains[5:])
 
 
 def test_the_other_utterances_teach_more_than_the_wary_prior_takes_from_all():
@@ -76,7 +75,42 @@ def test_every_utterance_is_scored_once_and_in_order_even_without_labels(count):
     world = World()
     utterances = said(world, world.offsets(), count)
     runs = scorers(world, utterances, more_keys=["x"])[1]
-    assert [key for keys, _ in runs for key in keys] == [*utterances, "x"] and len(runs) == left_out.RUNS
+    assert [key for keys, _ in runs for key in keys] == [*utterances, "x"]
+    assert len({id(scorer.__self__.gmm) for _, scorer in runs}) == left_out.RUNS
+
+
+def test_an_utterance_that_is_shifted_as_a_whole_gets_most_of_that_back():
+    world = World(phones=30, mixtures=1)
+    utterances = said(world, 0 * world.gmm.means, 20)
+    shift = world.deviations.mean(axis=0)
+    utterances["u00"] = utterances["u00"][0] + shift, utterances["u00"][1]
+    (_, shifted), (_, plain), *_ = scorers(world, utterances)[1]
+    assert shifted.__self__.gmm is plain.__self__.gmm
+    frames = np.count_nonzero(world.model.transitions.phone_of[utterances["u00"][1]] != 1)
+    found = (plain.__self__.transform - shifted.__self__.transform)[:, -1]
+    assert_allclose(np.mean(found / shift), frames / (frames + 100), atol=0.08)
+
+
+def test_an_utterance_of_only_silence_gets_no_offset():
+    world = World()
+    utterances = said(world, world.offsets(), 10)
+    silence = np.flatnonzero(world.model.transitions.phone_of == 1)[-1]
+    utterances["u09"] = utterances["u09"][0], np.full(300, silence)
+    *_, (_, silent), (_, unlabelled) = scorers(world, utterances, more_keys=["x"])[1]
+    assert_array_equal(silent(world.gmm.means), unlabelled(world.gmm.means))
+
+
+def test_a_longer_step_moves_speech_further_from_the_start_and_leaves_silence():
+    world = World()
+    speaker, _ = scorers(world, said(world, world.offsets(), 10))
+    layout = speaker.fmllr_estimator.process.layout
+    start = np.full(layout.shape, 0.3, np.float32)
+    estimator = speaker.fmllr_estimator.with_prior(unsupervised=False).starting_from(start)
+    usual, longer = (
+        one.adapt_to("new", speaker.stats.means).model.gmm.means - layout.model(start).means
+        for one in (estimator, estimator.with_step(1.5))
+    )
+    assert_allclose(longer, usual * np.where(speaker.system.acoustics.is_speech, 1.5, 1)[:, None], atol=1e-4)
 
 
 @pytest.mark.parametrize(("count", "frames", "method"), [(1, 3000, "gp"), (4, 100, "gp"), (10, 300, "map")])

@@ -124,6 +124,7 @@ class GaussianProcess(SpaceMethod[GpOptions]):
 
     Options = GpOptions
     needs_space = False
+    step = 1.0  # multiplies how far speech moves from the prior's mean
 
     @classmethod
     def train(cls, layout: Layout, references: References, options: GpOptions) -> Learned:
@@ -208,6 +209,9 @@ class GaussianProcess(SpaceMethod[GpOptions]):
             _, places, among = np.intersect1d(rows, evidence.units[quiet], assume_unique=True, return_indices=True)
             offsets[places] += more[among]
             weights = weights * factor
+        if self.step != 1:
+            offsets *= np.where(silent[rows], np.float32(1), np.float32(self.step))[:, None]
+            weights = weights * self.step
         if self.mean is not None:
             offsets += self.mean if units is None else self.mean[units]
         return offsets, weights
