@@ -10,10 +10,13 @@ Run it in a recipe folder that has kev/ and these, with Kaldi on PATH:
     data/adapt10, data/eval, data/train     data folders with WAV files: to align, to decode, and for a space
 
 PROGRAM runs MFA 2 or 3. Everything is one job with default options. Memory is that of the largest process.
+Alignments are short, so the two sides take five turns, and each one's least CPU time counts.
 """
 
 import argparse
 import shutil
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 from enrol_speed import table, write_copies
@@ -41,10 +44,23 @@ def aligned(step: str, work: Path, *options: object, data: Path = DATA) -> Cost:
     return measure([step, "--nj", 1, *options, data, "data/lang", SYSTEM, work / "ali"])
 
 
+def in_turns(work: Path, *sides: Callable[[Path], Cost]) -> list[Cost]:
+    """Give each side's quickest run. Every run gets a new folder."""
+    turns = []
+    for _ in range(5):
+        with tempfile.TemporaryDirectory(dir=work) as scratch:
+            turns.append([side(Path(scratch, str(number))) for number, side in enumerate(sides)])
+    return [min(costs, key=lambda cost: cost.cpu) for costs in zip(*turns, strict=True)]
+
+
 def align(work: Path, _: str, *options: object) -> None:
-    theirs = aligned("steps/align_fmllr.sh", work, *options, "--retry-beam", 40)
+    ours, theirs = in_turns(
+        work,
+        lambda out: aligned("kev/align.sh", out, *options),
+        lambda out: aligned("steps/align_fmllr.sh", out, *options, "--retry-beam", 40),
+    )
     both = f", both at beam {options[1]}" if options else ""
-    show(f"`kev/align.sh`{both}", aligned("kev/align.sh", work, *options), "`align_fmllr.sh`", theirs)
+    show(f"`kev/align.sh`{both}", ours, "`align_fmllr.sh`", theirs)
 
 
 def beams(work: Path, mfa: str) -> None:
@@ -54,11 +70,15 @@ def beams(work: Path, mfa: str) -> None:
 
 def recordings(work: Path, mfa: str) -> None:
     corpus = write_recordings(work / "recordings")
-    ours = measure([*KEV, "align", *OPTIONS, MODEL, corpus, work / "grids"])
-    write_copies(DATA, data := work / "data", 1)
-    measure(["utils/fix_data_dir.sh", data])
-    theirs = measure(["steps/make_mfcc.sh", "--nj", 1, data]) + measure(["steps/compute_cmvn_stats.sh", data])
-    theirs += aligned("steps/align_fmllr.sh", work, data=data)
+
+    def by_kaldi(out: Path) -> Cost:
+        out.mkdir()
+        write_copies(DATA, data := out / "data", 1)
+        measure(["utils/fix_data_dir.sh", data])
+        features = measure(["steps/make_mfcc.sh", "--nj", 1, data]) + measure(["steps/compute_cmvn_stats.sh", data])
+        return features + aligned("steps/align_fmllr.sh", out, data=data)
+
+    ours, theirs = in_turns(work, lambda out: measure([*KEV, "align", *OPTIONS, MODEL, corpus, out]), by_kaldi)
     show("`kaldi-kev align`", ours, "`make_mfcc.sh`, `align_fmllr.sh`", theirs)
     if mfa:
         command = [mfa, "align", *mfa_options(work), corpus, DICTIONARY, MODEL, work / "mfa"]
