@@ -174,10 +174,15 @@ class Estimator:
             raise UsageError("only kev has an implicit model to decode exactly; use a kev space, or decode as usual")
         return self.method.log_likelihoods
 
-    def with_prior(self, *, unsupervised: bool) -> Estimator:
-        """Copy this estimator, with the prior that is wary of labels or the one that trusts them, at no cost."""
+    def _twin(self) -> Estimator:
+        """Make a copy whose method's settings can be changed. The two share all their arrays."""
         twin = copy.copy(self)
         twin.method = copy.copy(self.method)
+        return twin
+
+    def with_prior(self, *, unsupervised: bool) -> Estimator:
+        """Copy this estimator, with the prior that is wary of labels or the one that trusts them, at no cost."""
+        twin = self._twin()
         twin.method.options = dataclasses.replace(self.method.options, unsupervised=unsupervised)
         return twin
 
@@ -193,15 +198,13 @@ class Estimator:
 
     def starting_from(self, supervector: Array) -> Estimator:
         """Copy this estimator, of the default method, with another mean for its prior."""
-        twin = copy.copy(self)
-        twin.method = copy.copy(self.method)
+        twin = self._twin()
         twin.process.mean = supervector
         return twin
 
     def with_step(self, factor: float) -> Estimator:
         """Copy this estimator, of the default method, so that it moves the means of speech `factor` times as far."""
-        twin = copy.copy(self)
-        twin.method = copy.copy(self.method)
+        twin = self._twin()
         twin.process.step = factor
         return twin
 
