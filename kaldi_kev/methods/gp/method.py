@@ -202,16 +202,16 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         posterior = self.process.condition(self.prior, evidence, self.options.dropped())
         offsets, weights = posterior.mean() if units is None else posterior.mean_of(units), posterior.voice_weights
         rows = np.arange(len(silent)) if units is None else units
+        step = self.step
         if self.options.unsupervised:
             quiet = silent[evidence.units]
             factor, more = _unsupervised_step_scale(posterior.mean_of_seen(), evidence, quiet)
-            offsets *= np.where(silent[rows], np.float32(1), np.float32(factor))[:, None]
+            step *= factor
             _, places, among = np.intersect1d(rows, evidence.units[quiet], assume_unique=True, return_indices=True)
             offsets[places] += more[among]
-            weights = weights * factor
-        if self.step != 1:
-            offsets *= np.where(silent[rows], np.float32(1), np.float32(self.step))[:, None]
-            weights = weights * self.step
+        if step != 1:
+            offsets *= np.where(silent[rows], np.float32(1), np.float32(step))[:, None]
+            weights = weights * step
         if self.mean is not None:
             offsets += self.mean if units is None else self.mean[units]
         return offsets, weights
