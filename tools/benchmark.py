@@ -15,7 +15,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from measuring import KEV, Cost, measure
+from measuring import KEV, Cost, measure, quickest
 
 Command = Sequence[object]
 SPACES = ("ev", "ekev", "ppca", "rsw", "gp")
@@ -28,7 +28,7 @@ def shell(pipeline: str) -> None:
 def best_costs(jobs: Sequence[Sequence[Command]], repeats: int, by: str = "cpu") -> list[Cost]:
     """The quickest run of each job, which is one or more commands. The jobs take turns."""
     rounds = [[sum(map(measure, job), Cost(0, 0)) for job in jobs] for _ in range(repeats)]
-    return [min(costs, key=lambda cost: getattr(cost, by)) for costs in zip(*rounds, strict=True)]
+    return quickest(rounds, by)
 
 
 def compare(peer: str, theirs: Sequence[Command], ours: dict[str, Command], repeats: int) -> None:

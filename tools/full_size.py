@@ -20,7 +20,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from enrol_speed import table, write_copies
-from measuring import KEV, Cost, measure, mfa_options
+from measuring import KEV, Cost, measure, mfa_options, quickest
 
 MODEL, DICTIONARY, SYSTEM, DATA = "english_mfa.zip", "english_us_mfa.dict", "exp/mfa", Path("data/adapt10")
 OPTIONS = [f"--lexicon={DICTIONARY}", "--num-threads=1"]
@@ -50,7 +50,7 @@ def in_turns(work: Path, *sides: Callable[[Path], Cost]) -> list[Cost]:
     for _ in range(5):
         with tempfile.TemporaryDirectory(dir=work) as scratch:
             turns.append([side(Path(scratch, str(number))) for number, side in enumerate(sides)])
-    return [min(costs, key=lambda cost: cost.cpu) for costs in zip(*turns, strict=True)]
+    return quickest(turns)
 
 
 def align(work: Path, _: str, *options: object) -> None:

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,6 +36,11 @@ def measure(command: Sequence[object]) -> Cost:
             log.seek(0)
             sys.exit(f"{' '.join(map(str, command))} failed:\n{log.read().decode()[-2000:]}")
     return Cost(seconds, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime)
+
+
+def quickest(turns: Iterable[Sequence[Cost]], by: str = "cpu") -> list[Cost]:
+    """Give each side's quickest run, from turns that have one run of every side."""
+    return [min(costs, key=lambda cost: getattr(cost, by)) for costs in zip(*turns, strict=True)]
 
 
 def mfa_options(work: Path) -> list[str]:
