@@ -45,6 +45,9 @@ def test_an_utterances_wrong_labels_teach_the_other_runs_but_not_its_own(num_pie
     _, runs = scorers(world, *pieces)
     gains = [scorer(stray[:1])[0, 40] - world.gmm.log_likelihoods(stray[:1])[0, 40] for _, scorer in runs]
     assert runs[0][0] == ["u00"] and min(gains[5:]) > 6 and max(gains[:2]) < 0.5 * min(gains[5:])
+    # Its own run gains a little, through the SI model, the transform and the offset, which have seen every label.
+    shares_means = np.array([scorer.__self__.gmm is runs[0][1].__self__.gmm for _, scorer in runs])
+    assert np.all(np.array(gains)[shares_means] < 4) and np.all(np.array(gains)[~shares_means] > 6)
 
 
 def test_the_other_utterances_teach_more_than_the_wary_prior_takes_from_all():
