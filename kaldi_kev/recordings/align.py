@@ -22,11 +22,11 @@ logger = logging.getLogger(__name__)
 def align_corpus(model: Path, corpus: Path, folder: Path, options: AlignOptions) -> list[table.UtteranceCheck]:
     """Write the TextGrids into `folder`, and return the rows of its table."""
     with protecting_inputs(), without_speaker_lines(), claim(folder) as out:
-        journal = Journal(folder, f"align {corpus.resolve()}")
+        journal = Journal(out, f"align {corpus.resolve()}", may_replace=options.overwrite)
         settings = Settings.usual(Task.ALIGN, keeps_suspects=options.keep_suspects)
         earlier = EarlierGrids(folder)
         run = CorpusRun(model, corpus, options, options.space, settings, earlier=earlier)
-        with Grids(run, out, earlier, options.write_ctm, overwrite=options.overwrite or journal.is_resumed) as grids:
+        with Grids(run, out, earlier, options.write_ctm, overwrite=journal.may_replace) as grids:
             speakers = run.each_speaker(
                 lambda sitting: sitting.speaker.transform is not None, grids.add, journal, lambda _: True
             )

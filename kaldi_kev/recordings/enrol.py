@@ -133,7 +133,7 @@ class _Enrolment:
             grids = None
             if earlier := self._earlier:
                 folder = stack.enter_context(claim(earlier.path))
-                overwrite = options.overwrite or options.add or self._journal.is_resumed or not options.write_textgrids
+                overwrite = self._journal.may_replace or not options.write_textgrids
                 grids = stack.enter_context(Grids(self._run, folder, earlier, options.write_ctm, overwrite=overwrite))
             for name, written in self._each_speaker(stage, grids):
                 self._output.publish(stage, own := self._output.entry(name))
@@ -164,8 +164,8 @@ def enrol_corpus(model: Path, corpus: Path, path: Path, options: EnrolOptions) -
         if source.resolve().is_relative_to(path.resolve()) and not path.is_file():
             raise KevError(f"{path}: it holds the input {source}; give a new folder")
     with protecting_inputs(), without_speaker_lines(), claim(path) as out:
-        journal = Journal(path, f"enrol {corpus.resolve()}")
-        if not (out.is_empty or options.overwrite or options.add or journal.is_resumed):
+        journal = Journal(out, f"enrol {corpus.resolve()}", may_replace=options.overwrite or options.add)
+        if not (out.is_empty or journal.may_replace):
             adding = "--add=true to add to it, " if options.writes_profiles else ""
             raise KevError(f"{path}: it exists, and is not empty; give a new folder, {adding}or --overwrite=true")
         return _Enrolment(model, corpus, out, options, journal).run()

@@ -10,17 +10,18 @@ import contextlib
 import dataclasses
 import json
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.core.output_folder import OutputFolder
 from kaldi_kev.core.record import PREFIX
 from kaldi_kev.recordings.timing import TimedPhones
 
 FILE = f"{PREFIX}unfinished"
+_FOUND_ROOM = "found-room"  # a line that says that nothing was in the way of the run
 R = TypeVar("R")
 
 
@@ -48,20 +49,22 @@ def _timed(lists: Sequence[Sequence[float]]) -> TimedPhones:
 class Journal:
     """The journal in `folder` of the run that `title` describes. That of another run counts as none."""
 
-    def __init__(self, folder: Path, title: str) -> None:
-        self._path, self._title = folder / FILE, json.dumps(title).encode() + b"\n"
+    def __init__(self, folder: OutputFolder, title: str, *, may_replace: bool) -> None:
+        """`may_replace` says whether the user has asked this run to replace or add to what the folder has."""
+        self._path, self._title = folder.path / FILE, json.dumps(title).encode() + b"\n"
         self._places: dict[str, int] = {}  # of each speaker's line, by its checksum
-        self.is_resumed = False
+        self._is_open, self._asked = False, may_replace
         with contextlib.suppress(FileNotFoundError), self._path.open("rb") as lines:
-            self.is_resumed = lines.readline() == self._title
-            while self.is_resumed and (line := lines.readline()):
+            self._is_open = lines.readline() == self._title
+            while self._is_open and (line := lines.readline()):
                 self._places[line.partition(b" ")[0].decode(errors="replace")] = lines.tell() - len(line)
-        self._is_open = self.is_resumed
+        # What the interrupted run found in its way was nothing, unless it had been asked to replace things.
+        self.may_replace = may_replace or _FOUND_ROOM in self._places
 
     def open(self) -> None:
         """Mark the folder as this run's. Call it before the first result is published."""
         if not self._is_open:
-            self._path.write_bytes(self._title)
+            self._path.write_bytes(self._title + (b"" if self._asked else f"{_FOUND_ROOM} \n".encode()))
             self._is_open = True
 
     def add(self, checksum: str, result: SpeakerResult[Any], first: int) -> None:
