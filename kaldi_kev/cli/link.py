@@ -38,8 +38,9 @@ def main(call: Call) -> None:
         for script in scripts:
             if (link := folder / script.name).is_symlink() and link.readlink().parts[-3:] != script.parts[-3:]:
                 out.remove(script.name)  # It leads to a script of the user's.
-            link.unlink(missing_ok=True)
-            link.symlink_to(script)
+            with out.stage() as stage:
+                (stage / script.name).symlink_to(script)
+                (stage / script.name).replace(link)
     write_file(launcher, f'{_HEAD}exec {shlex.quote(sys.executable)} -m kaldi_kev "$@"\n')
     os.chmod(launcher, 0o755)
     logger.info("Linked %s into %s", ", ".join(script.name for script in scripts), folder)

@@ -88,7 +88,7 @@ def act(words: Sequence[str]) -> None:
             from kaldi_kev.steps.before.output_folder import StepFolder
             from kaldi_kev.steps.before.plan import Plan
 
-            StepFolder(Plan.load(Path(work)).request).adopt_scratch()
+            StepFolder(Plan.load(Path(work)).request).end()
         case ["--help" | "-h"]:
             print(__doc__, file=sys.stderr)
         case _:

@@ -10,30 +10,29 @@ import logging
 import os
 import re
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO
 
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.protection import is_protected
-from kaldi_kev.core.record import PREFIX, Record
+from kaldi_kev.core.record import PREFIX, Record, scratch_name, taking_turns
 
 logger = logging.getLogger(__name__)
 
 _LONGEST_NAME = 250  # bytes: file systems allow 255, and an ending may follow
-_unfinished: set[str] = set()  # the files being written
+_unfinished: ContextVar[frozenset[str]] = ContextVar("unfinished", default=frozenset())  # the files being written
 
 
-def scratch_name(middle: str = "") -> str:
-    """Make a new name for an unfinished file or folder. With `middle` as *, it is the glob of all such names."""
-    return f"{PREFIX}{middle or os.urandom(6).hex()}.part"
+def _put_in_place(partial: Path, target: Path, loaded: str | None) -> None:
+    """Give a finished file its name, by one rename. `loaded` is as for `Record.keep_copy`.
 
-
-def _replace(partial: Path, target: Path) -> None:
-    """Put a finished file in place. A file in a stage is recorded later, when its folder publishes it."""
+    A file in a stage is recorded later, when its folder publishes it.
+    """
     if not any(part.startswith(PREFIX) for part in target.parent.parts):
         record = Record(target.parent)
-        if place := record.make_room(target.name, partial):
+        if place := record.keep_copy(target.name, partial, is_lone=True, loaded=loaded):
             logger.warning("Set aside %s as %s: we did not write it, or it changed since", target, place)
         record.add_lone(target.name, partial)
     os.replace(partial, target)
@@ -63,12 +62,13 @@ def check_file(path: str) -> None:
 
 
 @contextlib.contextmanager
-def writing_file(path: str) -> Iterator[IO[bytes]]:
+def writing_file(path: str, loaded: str | None = None) -> Iterator[IO[bytes]]:
+    """Open a file that gets the name `path` once it is whole. `loaded` is as for `Record.keep_copy`."""
     check_file(path)
     is_device = _is_device(path)
     target = path if is_device else os.path.realpath(path)
     partial = path if is_device else os.path.join(os.path.dirname(target), scratch_name())
-    if target in _unfinished:
+    if target in _unfinished.get():
         raise KevError(f"{path}: two outputs have this name; give each its own")
     stream = None
     try:  # A signal may come while the file is being made.
@@ -77,13 +77,14 @@ def writing_file(path: str) -> Iterator[IO[bytes]]:
         except OSError as error:
             raise cannot_write(path, error) from None
         if not is_device:
-            _unfinished.add(target)
+            _unfinished.set(_unfinished.get() | {target})
         yield stream
         check_file(path)
         try:
             stream.close()
             if not is_device:
-                _replace(Path(partial), Path(target))
+                with taking_turns(Path(target).parent) if loaded else contextlib.nullcontext():
+                    _put_in_place(Path(partial), Path(target), loaded)
         except OSError as error:
             raise cannot_write(path, error) from None
     finally:
@@ -91,7 +92,7 @@ def writing_file(path: str) -> Iterator[IO[bytes]]:
             if stream:
                 stream.close()
         if not is_device:
-            _unfinished.discard(target)
+            _unfinished.set(_unfinished.get() - {target})
             with contextlib.suppress(OSError):
                 os.unlink(partial)
 

@@ -7,6 +7,8 @@ input is never touched. `core/record.py` knows which files are ours.
 from __future__ import annotations
 
 import contextlib
+import errno
+import json
 import logging
 import os
 import shutil
@@ -19,13 +21,14 @@ from kaldi_kev.core import record
 from kaldi_kev.core.account import counted, some
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.output_file import cannot_write, make_folder, scratch_name
+from kaldi_kev.core.output_file import cannot_write, make_folder
 from kaldi_kev.core.protection import is_protected
-from kaldi_kev.core.record import Record, checksum
+from kaldi_kev.core.record import Record, checksum, scratch_name
 
 F = TypeVar("F", bound="OutputFolder")
 logger = logging.getLogger(__name__)
 
+_PUBLISHING = f"{record.PREFIX}publishing"
 _claimed: ContextVar[tuple[OutputFolder, ...]] = ContextVar("claimed", default=())
 
 
@@ -39,6 +42,29 @@ def files_under(folder: Path, inner: str = "") -> list[str]:
         links = [name for name in folders if os.path.islink(os.path.join(root, name))]
         found += [os.path.relpath(os.path.join(root, name), folder) for name in sorted(names + links)]
     return found
+
+
+def _unfinished_publishing(folder: Path) -> tuple[str, str, list[str]]:
+    """Read what is being published in `folder`: the stage's name, the part of it, and the stale files.
+
+    All are empty if nothing is. A note that was cut short counts as none, since no file had been touched by then.
+    """
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        stage, inner, stale = json.loads((folder / _PUBLISHING).read_bytes())
+        if Path(stage).match(scratch_name("*")) and all(map(record.is_inner, (stage, inner, *stale))):
+            return stage, inner, stale
+    return "", "", []
+
+
+def require_whole(path: Path) -> None:
+    """Refuse to read a folder whose files are partly those of one run, and partly those of the next."""
+    real = Path(os.path.realpath(path))
+    for folder in (real, *real.parents[:2]):
+        stage, inner, _ = _unfinished_publishing(folder)
+        if stage and real.is_relative_to(folder / inner) and (folder / stage / real.relative_to(folder)).exists():
+            raise KevError(
+                f"{path}: a run has replaced only some of its files; if it has stopped, run it again into {folder}"
+            )
 
 
 class OutputFolder:
@@ -78,17 +104,36 @@ class OutputFolder:
         """Tell whether we wrote the file, and someone has changed it since."""
         return name in self.record.names() and (self.path / name).is_file() and not self.record.owns(name)
 
-    def remove(self, name: str, successor: Path | None = None) -> None:
+    def _keep_copy(self, name: str, successor: Path | None = None, loaded: str | None = None) -> bool:
+        place = self.record.keep_copy(name, successor, loaded=loaded)
+        if place:
+            self._set_aside.append(f"{self.path / name} as {place}")
+        return place is not None
+
+    def remove(self, name: str) -> None:
         """Take a file away: for good if it is ours, and else to the folder of what is set aside."""
         if is_protected(str(path := self.path / name)) and not path.is_symlink():
             return
-        if place := self.record.make_room(name, successor):
-            self._set_aside.append(f"{path} as {place}")
+        self._keep_copy(name)
         path.unlink(missing_ok=True)
-        if not successor:
-            with contextlib.suppress(OSError):  # Only empty folders go.
-                for above in list(Path(name).parents)[:-1]:
-                    (self.path / above).rmdir()
+        with contextlib.suppress(OSError):  # Only empty folders go.
+            for above in list(Path(name).parents)[:-1]:
+                (self.path / above).rmdir()
+
+    def _replace(self, name: str, source: Path, note: Any = None, loaded: str | None = None) -> None:
+        """Put `source` in the place of a file, by one rename, so that one of the two is always there."""
+        path, value = self.path / name, checksum(source)
+        # A file of the user's must never pass for a changed one of ours, so its successor is recorded afterwards.
+        if not self._keep_copy(name, source, loaded):
+            self.record.add(name, value, note)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            os.replace(source, path)
+        except OSError as error:
+            if error.errno != errno.EXDEV:  # A subfolder may be a link to another disk.
+                raise
+            record.copy_over(source, path)
+        self.record.add(name, value, note)
 
     def adopt(self, names: Iterable[str]) -> None:
         """Record files that other programs have just written for us."""
@@ -104,29 +149,54 @@ class OutputFolder:
             make_folder(stage)
             yield stage
         finally:
-            shutil.rmtree(stage, ignore_errors=True)
+            if _unfinished_publishing(self.path)[0] != stage.name:
+                shutil.rmtree(stage, ignore_errors=True)
 
-    def publish(self, stage: Path, inner: str = "", *, stale: Iterable[str] = (), note: Any = None) -> list[str]:
-        """Move the files of `stage`, or of its subfolder `inner`, to the same places here, and return their names.
+    def publish(
+        self, stage: Path, inner: str = "", *, stale: Iterable[str] = (), note: Any = None, loaded: str | None = None
+    ) -> None:
+        """Move the files of `stage`, or its file or subfolder `inner`, to the same places here.
 
-        `stale` are earlier results that must not stay beside these. All the old files go before the first new one
-        comes, so that no interruption leaves a mixture of two runs.
+        `stale` are earlier results that must not stay beside these. Several files cannot change at once, so the
+        intention is written down first. If this run cannot carry it out, the next one does, and until then
+        `require_whole` refuses the mixture. A single file may have a `note` for the record, and `loaded` as for
+        `Record.keep_copy`.
         """
         names = files_under(stage, inner)
+        stale = sorted(set(stale).difference(names))
         for name in names:
             self.check(name)
         try:
-            for name in sorted(set(stale).difference(names)):
-                self.remove(name)
-            for name in names:
-                self.remove(name, stage / name)
-            for name in names:
-                self.record.add(name, checksum(stage / name), note)
-                (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-                shutil.move(stage / name, self.path / name)
+            if len(names) == 1 and not stale:
+                with record.taking_turns(self.path) if loaded else contextlib.nullcontext():
+                    return self._replace(names[0], stage / names[0], note, loaded)
+            try:
+                (self.path / _PUBLISHING).write_text(json.dumps([stage.name, inner, stale]))
+                self._finish_publishing()
+            except KeyboardInterrupt:  # Kaldi's own programs would not notice a mixture, and the rest is quick.
+                self._finish_publishing()
+                raise
         except OSError as error:
             raise cannot_write(error.filename or self.path, error) from None
-        return names
+
+    def _finish_publishing(self) -> None:
+        stage, inner, stale = _unfinished_publishing(self.path)
+        for name in stale:
+            self.remove(name)
+        for name in files_under(self.path / stage, inner) if stage else ():
+            self._replace(name, self.path / stage / name)
+        (self.path / _PUBLISHING).unlink(missing_ok=True)
+
+    def recover(self) -> None:
+        """Finish what a killed run had begun to publish, and clear away its stages. The caller holds the lock."""
+        if _unfinished_publishing(self.path)[0]:
+            logger.info("Putting in place the files that an interrupted run had made for %s", self.path)
+        try:
+            self._finish_publishing()
+        except OSError as error:
+            raise cannot_write(error.filename or self.path, error) from None
+        for left in filter(Path.is_dir, self.path.glob(scratch_name("*"))):
+            shutil.rmtree(left, ignore_errors=True)
 
     def write(self, name: str, content: bytes | str, note: Any = None) -> None:
         """Publish one file. Its record keeps `note`."""
@@ -161,6 +231,7 @@ def _locked(path: Path, *, shared: bool) -> Iterator[bool]:
                     (path / record.FILE).unlink()
                     for folder in made:
                         folder.rmdir()
+            record.unlock(descriptor)
 
 
 @contextlib.contextmanager
@@ -174,8 +245,8 @@ def claim(path: str | os.PathLike[str], *, shared: bool = False) -> Iterator[Out
         yield held[0]
         return
     with _locked(path, shared=shared) as is_alone, OutputFolder(path) as folder:
-        for left in path.glob(scratch_name("*")) if is_alone else ():
-            shutil.rmtree(left, ignore_errors=True)  # It is the stage of a run that was killed.
+        if not shared:
+            folder.recover()
         token = _claimed.set((*_claimed.get(), folder))
         try:
             yield folder

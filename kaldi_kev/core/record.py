@@ -14,7 +14,7 @@ import json
 import os
 import shutil
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,40 @@ PREFIX = ".kev-"  # of all our hidden files
 FILE = f"{PREFIX}record"
 SET_ASIDE = ".set-aside"
 _ATTRIBUTE = "user.kaldi_kev.checksum"
+_EMPTY = "0:00000000"  # the checksum of an empty file
+
+
+def scratch_name(middle: str = "") -> str:
+    """Make a new name for an unfinished file or folder. With `middle` as *, it is the glob of all such names."""
+    return f"{PREFIX}{middle or os.urandom(6).hex()}.part"
+
+
+def _is_plain_file(path: Path) -> bool:
+    return path.is_file() and not path.is_symlink()
+
+
+def is_inner(name: str) -> bool:
+    """Tell whether a name that was read from a file stays within its folder."""
+    return not (Path(name).is_absolute() or ".." in Path(name).parts)
+
+
+@contextlib.contextmanager
+def taking_turns(folder: Path) -> Iterator[None]:
+    """Let one process at a time look at a file of `folder` and then replace it."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with contextlib.suppress(OSError):  # Some network file systems have no locks.
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        unlock(descriptor)
+        os.close(descriptor)
+
+
+def unlock(descriptor: int) -> None:
+    """Give up a lock. Closing its file is not enough, since another thread's forked workers may have it open too."""
+    with contextlib.suppress(OSError):
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
 
 
 def checksum(path: Path) -> str:
@@ -50,7 +84,7 @@ def _entry(line: bytes) -> tuple[str, str, Any] | None:
     """Parse a line of a record into a name, a checksum and a note. Return None for any other line."""
     with contextlib.suppress(ValueError, TypeError, RecursionError):
         name, value, note = json.loads(line)
-        if isinstance(value, str) and not (Path(name).is_absolute() or ".." in Path(name).parts):
+        if isinstance(value, str) and is_inner(name):
             return name, value, note
     return None
 
@@ -84,12 +118,17 @@ class Record:
         """List the files that we wrote, whatever became of them."""
         return self._current().keys()
 
-    def owns(self, name: str) -> bool:
-        """Tell whether the file is there, as we wrote it."""
+    def owns(self, name: str, *, is_lone: bool = False) -> bool:
+        """Tell whether the file is there, as we wrote it.
+
+        A file that is an output on its own carries its checksum. If it has taken the place of one in the record, it
+        is no result of this folder's runs, and only another such lone output may replace it.
+        """
         path, known = self.folder / name, set(self._current().get(name, ()))
-        with contextlib.suppress(OSError, AttributeError):  # Only Linux has getxattr.
-            known.add(os.getxattr(path, _ATTRIBUTE).decode(errors="replace"))
-        return bool(known) and path.is_file() and not path.is_symlink() and checksum(path) in known
+        if is_lone or not known:
+            with contextlib.suppress(OSError, AttributeError):  # Only Linux has getxattr.
+                known.add(os.getxattr(path, _ATTRIBUTE).decode(errors="replace"))
+        return bool(known) and _is_plain_file(path) and checksum(path) in known
 
     def add(self, name: str, value: str, note: Any = None) -> None:
         """Enter a file by its checksum."""
@@ -117,26 +156,53 @@ class Record:
                 value = checksum(path) if len(notes) > 1 else None
                 value = value if value in notes else list(notes)[-1]
                 lines.append(json.dumps([name, value, notes[value]]).encode())
-        self._path.write_bytes(b"".join(line + b"\n" for line in lines))  # In place, since the lock is on this file.
+        content = b"".join(line + b"\n" for line in lines)
+        # The file stays in place, since the lock is on it. A copy at its end serves until its start is whole again.
+        with self._path.open("ab") as stream:
+            stream.write(b"\n" + content)
+        with self._path.open("r+b") as stream:
+            stream.write(content)
+            stream.truncate()
         self._files, self._size = {}, 0
 
-    def make_room(self, name: str, successor: Path | None = None) -> Path | None:
-        """Set a file aside unless removing it loses nothing, and return where it went.
+    def keep_copy(
+        self, name: str, successor: Path | None = None, *, is_lone: bool = False, loaded: str | None = None
+    ) -> Path | None:
+        """Put a copy of a file aside, unless its going loses nothing, and return where the copy is.
 
-        Nothing is lost with a file of our own, an empty one, or one with the same bytes as its `successor`.
+        Nothing is lost with a file of our own, an empty one, or one with the same bytes as its `successor`. If the
+        successor was grown from the file when that had the checksum `loaded`, no other version counts as our own.
         """
         path = self.folder / name
-        if not os.path.lexists(path) or self.owns(name):
+        if not os.path.lexists(path) or (loaded is None and self.owns(name, is_lone=is_lone)):
             return None
-        if path.is_file() and not path.is_symlink():
-            size = path.stat().st_size
-            if not size or (successor and successor.stat().st_size == size and checksum(successor) == checksum(path)):
-                return None
+        if _is_plain_file(path) and checksum(path) in (_EMPTY, loaded, successor and checksum(successor)):
+            return None
         (self.folder / SET_ASIDE).mkdir(exist_ok=True)
         for number in itertools.count(1):
+            place = self.folder / SET_ASIDE / str(number) / name
             with contextlib.suppress(FileExistsError, NotADirectoryError):
-                (place := self.folder / SET_ASIDE / str(number) / name).parent.mkdir(parents=True, exist_ok=True)
+                place.parent.mkdir(parents=True, exist_ok=True)
                 if not os.path.lexists(place):
+                    _link_or_copy(path, place)
                     break
-        shutil.move(path, place)
+                if _is_plain_file(place) and _is_plain_file(path) and checksum(place) == checksum(path):
+                    break  # An interrupted run made this copy.
         return place
+
+
+def _link_or_copy(source: Path, target: Path) -> None:
+    try:
+        os.link(source, target, follow_symlinks=False)
+    except OSError:
+        copy_over(source, target)
+
+
+def copy_over(source: Path, target: Path) -> None:
+    """Copy a file or a link, so that `target` is never partly written."""
+    partial = target.with_name(scratch_name())
+    try:
+        shutil.copy2(source, partial, follow_symlinks=False)
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)

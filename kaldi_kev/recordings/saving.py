@@ -131,10 +131,11 @@ def save_model(
     if path.resolve() == model.path.resolve():
         raise KevError(f"{path}: it is the model that is being adapted; give a new name")
     is_zip = path.suffix.lower() == ".zip"
-    _require_free(path, is_file=is_zip, overwrite=overwrite, flag=flag)
-    if is_zip:
+    if is_zip or path.is_file():
+        _require_free(path, is_file=is_zip, overwrite=overwrite, flag=flag)
         return write_file(path, mfa_zip(model, adapt(), path.stem, transform=transform))
     with claim(path) as out, out.stage() as stage:
+        _require_free(path, is_file=False, overwrite=overwrite, flag=flag)
         write_files(stage, folder_files(model, speaker := adapt(), raw_dim, transform=transform))
         if model.is_bundle:
             write_for_mfa(model, speaker, stage, transform=transform)

@@ -196,7 +196,7 @@ run_stages() {
     : >"$work/done/$call"
   done
   "$kev" step finish "$work"
-  if ${skip_scoring:-true}; then unrecorded=false; fi
+  if ${skip_scoring:-true}; then unrecorded=false && rm -f -- "$dir/.kev-running"; fi
 }
 
 # Accumulate the speech of speakers who are shared among several jobs, with the labels of round $1.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -11,7 +10,8 @@ from pathlib import Path
 
 from kaldi_kev.core.encoding import decode
 from kaldi_kev.core.output_file import file_name, make_folder
-from kaldi_kev.core.output_folder import OutputFolder, claim
+from kaldi_kev.core.output_folder import OutputFolder, claim, files_under
+from kaldi_kev.core.record import taking_turns
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.models import write_gmm
@@ -50,11 +50,9 @@ def update_index(folder: OutputFolder, models: Mapping[str, str]) -> dict[str, s
 
     Other jobs may be doing the same.
     """
-    index, lock = folder.path / INDEX, os.open(folder.path, os.O_RDONLY)
-    try:
-        with contextlib.suppress(OSError):  # Some network file systems have no locks.
-            fcntl.flock(lock, fcntl.LOCK_EX)
-        for _ in range(10):  # There, look again to see that no other job's index has replaced ours.
+    index = folder.path / INDEX
+    with taking_turns(folder.path):
+        for _ in range(10):  # On a file system with no locks, look again to see that no other job replaced ours.
             lines = index.read_bytes().splitlines() if index.is_file() else []  # Not as an input, which must stay.
             listed = dict(decode(line).partition(" ")[::2] for line in lines)
             # The index may have been written from another working folder, or before its folder was moved.
@@ -63,8 +61,6 @@ def update_index(folder: OutputFolder, models: Mapping[str, str]) -> dict[str, s
             if wanted == listed:
                 break
             folder.write(INDEX, pairs_as_text(wanted))
-    finally:
-        os.close(lock)
     return wanted
 
 
@@ -81,5 +77,6 @@ def model_folder(path: PathName, binary: bool) -> Iterator[Sink]:
             models[speaker] = os.path.join(path, own.name, "final.mdl")
 
         yield Sink(lambda model: model.serialise(binary=binary), put)
-        folder.publish(stage)
+        for name in files_under(stage):
+            folder.publish(stage, name)
         update_index(folder, models)

@@ -11,7 +11,7 @@ from pathlib import Path
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, NothingDoneError
-from kaldi_kev.core.output_folder import staged_folder
+from kaldi_kev.core.output_folder import require_whole, staged_folder
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.pipeline import Pipeline, cmvn_statistics, transform
 from kaldi_kev.kaldi.inputs import PathName, fields
@@ -68,6 +68,7 @@ class DataFolder:
 
     def __init__(self, path: PathName) -> None:
         self.path = Path(path)
+        require_whole(self.path)
 
     @cached_property
     def utt2spk(self) -> dict[str, str]:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.output_folder import require_whole
 from kaldi_kev.core.stats import Speech, accumulate
 from kaldi_kev.core.unused import ignoring
 from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
@@ -56,6 +57,7 @@ def report_unused_files(folder: Path) -> None:
 
 def job_files(folder: Path, pattern: str) -> list[Path]:
     """List the files of all jobs, for a pattern such as `ali.{}.gz`. There are none if the first is missing."""
+    require_whole(folder)
     if not (folder / pattern.format(1)).exists():
         return []
     count = "".join(read_lines(folder / "num_jobs"))
@@ -101,6 +103,7 @@ class ExperimentFolder:
 
     def __init__(self, path: PathName, model: PathName = "", alignment_model: PathName = "") -> None:
         self.path = Path(path)
+        require_whole(self.path)
         self.final_path = Path(model or self.path / "final.mdl")
         beside = self.final_path.with_suffix(".alimdl"), self.final_path.with_name("final.alimdl")
         self.si_path = Path(alignment_model or next(filter(Path.exists, beside), self.final_path))

@@ -7,6 +7,7 @@ from pathlib import Path
 from kaldi_kev.adapt.files.profiles import read_profile
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.core.output_folder import require_whole
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.folders import matching as fit
 from kaldi_kev.kaldi.folders.data import DataFolder
@@ -38,6 +39,7 @@ class StepInputs:
 
     def _find_profiles(self) -> None:
         request, folder = self._request, Path(self._request.models_dir)
+        require_whole(folder)
         if request.store:
             self.profiles = profiles_of(request.store, self.data.utt2spk.values())
         elif not (folder / "models.scp").exists():

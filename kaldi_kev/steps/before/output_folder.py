@@ -12,6 +12,7 @@ from kaldi_kev.adapt.files.speaker_folder import earlier_speaker_files
 from kaldi_kev.core import account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.output_folder import OutputFolder, files_under
+from kaldi_kev.core.record import PREFIX
 from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, SPACES, TREE_FILES
 from kaldi_kev.steps.before import stages
 from kaldi_kev.steps.before.request import STORE, Request
@@ -23,6 +24,12 @@ _STAGE_LOG = re.compile(
     r"log/(index|graphs|refine|lattices|retry|join|best_paths|profiles|features|train_edt|(acc|train)_(ali)?space"
     r"|(align|adapt|decode|post|observe|transforms)_[0-9]+)\.[0-9]+\.log"
 )
+_OF_JOBS = re.compile(
+    r"split/((done|profiles|edt)/.*|stages_run|spk2utt|final\.(ali)?space|.*\.part"
+    r"|(ali|fsts|trans|transforms|post|pass|lat|words|sums|cohort|suspects|unadapted|models|transformed|weights"
+    r"|gaining|feats|space|alispace)([0-9._]|said|lattices|retry|own|shared|ark|scp|gz|stats)+)"
+)
+_RUNNING = f"{PREFIX}running"  # It is there from the plan until the script has recorded what its jobs wrote.
 _SCORES = re.compile(r"[wc]er_.*|scoring(_\w+)?|score_[0-9][0-9._]*")  # as Kaldi's scoring scripts name them
 
 
@@ -73,6 +80,23 @@ class StepFolder(OutputFolder):
         for name in ("split/plan.json", "log/plan.log") if self.path.is_dir() else ():
             self.check(name)
 
+    def recover(self) -> None:
+        """Also record what the jobs of a killed step wrote. Only its name tells such a file from one of the user's."""
+        super().recover()
+        if (self.path / _RUNNING).exists():
+            self.adopt(name for name in self.scratch() if name.startswith("log/") or _OF_JOBS.fullmatch(name))
+            self._adopt_scores()
+            (self.path / _RUNNING).unlink()
+
+    def begin(self) -> None:
+        """Note that jobs are about to write."""
+        (self.path / _RUNNING).touch()
+
+    def end(self) -> None:
+        """Record what the jobs wrote, now that they have ended."""
+        self.adopt_scratch()
+        (self.path / _RUNNING).unlink(missing_ok=True)
+
     def keep_scratch(self) -> bool:
         """Set aside what is not ours among the scratch files, and return whether all of ours are unchanged."""
         ours = set(filter(self.record.owns, self.scratch()))
@@ -87,6 +111,9 @@ class StepFolder(OutputFolder):
     def adopt_scratch(self) -> None:
         """Record what the jobs wrote, and after them local/score.sh. The plan cleared those places of other files."""
         self.adopt(self.scratch())
+        self._adopt_scores()
+        self.record.compact()
+
+    def _adopt_scores(self) -> None:
         if stages.mark(self._request, stages.PUBLISHED).exists():
             self.adopt(self._scores())
-        self.record.compact()

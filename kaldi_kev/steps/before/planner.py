@@ -207,6 +207,7 @@ class Planner:
         stages.forget_from(request, stage)
         plan.save(request.work)
         folder.adopt_scratch()
+        folder.begin()
         return plan, stage
 
     def _pipes(self, plan: Plan) -> Variables:
@@ -257,6 +258,7 @@ class Planner:
         request = self._request
         names: Variables = {"data": self._plain(request.data), "lang": self._plain(request.lang), **request.defaults()}
         with StepFolder(request) as folder:
+            folder.recover()
             start = self._start(folder)
         if start is None:
             logger.info("%s is finished, and --stage %d leaves it as it is", request.dir, request.stage)
