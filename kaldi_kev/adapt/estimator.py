@@ -67,17 +67,6 @@ class Estimate:
 
 
 @contextlib.contextmanager
-def without_speaker_lines() -> Iterator[None]:
-    """Leave out the log's line for each speaker, for callers that sum the speakers up themselves."""
-    level = logger.level
-    logger.setLevel(logging.NOTSET if logger.isEnabledFor(logging.DEBUG) else logging.WARNING)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
-
-
-@contextlib.contextmanager
 def _naming(source: str) -> Iterator[None]:
     """Put the space's name before a method's errors, since a method knows no files."""
     try:
@@ -211,7 +200,13 @@ class Estimator:
     def adapt(self, speaker: LabelledSpeech) -> Estimate:
         """Adapt the means to all that `speaker` has said so far."""
         speaker.require(self.model)
-        return self.adapt_to(speaker.name, speaker.stats(self.method.needs_squares), speaker.speech())
+        found = self.adapt_to(speaker.name, speaker.stats(self.method.needs_squares), speaker.speech())
+        if found.frames:
+            logger.info(
+                "Speaker %s gains %.4f in log-likelihood per frame over %.0f frames",
+                *(speaker.name, found.gain, found.frames),
+            )
+        return found
 
     def has_speech(self, name: str, stats: Stats, account: Account | None) -> bool:
         """Tell whether there is anything to adapt on, and report it if there is not."""
@@ -240,7 +235,6 @@ class Estimator:
                 Unadapted.NOT_FINITE.report(name, account)
                 return Estimate(model, 0.0, 0.0, None)
         gain = stats.gain(model.gmm, update.gmm) / stats.frames
-        logger.info("Speaker %s gains %.4f in log-likelihood per frame over %.0f frames", name, gain, stats.frames)
         # New speakers gain 0.1 to 0.3 for each dimension, and features that lack their CMVN about 2.
         if gain > model.gmm.dim and stats.frames >= 100:
             logger.warning(

@@ -11,7 +11,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -28,6 +27,7 @@ from kaldi_kev.adapt.system import WEAKEST_PRIOR, AdaptableSystem
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.stats import Stats, accumulate
 from kaldi_kev.methods.fmllr import TransformPrior
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, folder_space
 from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.options import fields_of
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.core.unused import Rules, ignoring

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import re
 from abc import ABC, abstractmethod
@@ -13,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.memo import Memo
+from kaldi_kev.core.memo import Memo, cached_property
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.folders.vocabulary import RESERVED
@@ -103,14 +102,14 @@ class Phones:
         silences = tuple(sorted(number for number, name in names.items() if _POSITION.sub("", name) in quiet))
         return cls(names, silences, named(pause), named(unknown, *GARBAGE, pause))
 
-    @functools.cached_property
+    @cached_property
     def numbers(self) -> dict[str, int]:
         return {name: number for number, name in self.names.items()}
 
     def plain_name(self, number: int) -> str:
         return _POSITION.sub("", self.names.get(number, str(number)))
 
-    @functools.cached_property
+    @cached_property
     def plain_names(self) -> set[str]:
         return set(map(self.plain_name, self.names))
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import logging
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from pathlib import Path
 
 from kaldi_kev.adapt.files.speech_tables import Tally
@@ -19,6 +18,7 @@ from kaldi_kev.aligner.untranscribed import DecodingGraph
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders import matching as fit

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from kaldi_kev.adapt.speaker_model import Scorer
 from kaldi_kev.aligner.decoder import Decoder, Hypothesis, SearchOptions
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, require
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.folders.matching import check_graph

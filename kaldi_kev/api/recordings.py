@@ -8,7 +8,6 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +27,7 @@ from kaldi_kev.api.models import Model
 from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.options import build
 from kaldi_kev.core.unused import ignoring
 from kaldi_kev.corpus.formats.audio import samples_of

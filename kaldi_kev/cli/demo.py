@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_kev import methods
-from kaldi_kev.adapt.estimator import without_speaker_lines
 from kaldi_kev.adapt.files.model_tables import model_folder, model_table
 from kaldi_kev.adapt.space import train, trainable
 from kaldi_kev.aligner.decoder import SearchOptions
@@ -98,7 +97,7 @@ def main(call: Call) -> None:
     folder = Path(*call.arguments(0, 1) or ["demo"])
     trainable(options.method)
     note = folder / "SYNTHETIC"
-    with claim(folder) as out, without_speaker_lines():
+    with claim(folder) as out:
         if not (out.is_empty or note.exists()):
             raise KevError(f"{folder}: it holds files that the demo did not write; give a new or empty folder")
         write_file(note, _NOTE)

@@ -19,7 +19,6 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_kev import methods
-from kaldi_kev.adapt.estimator import without_speaker_lines
 from kaldi_kev.adapt.settings import ROUNDS, Task
 from kaldi_kev.adapt.space import acoustics_of, open_space
 from kaldi_kev.aligner.decoder import SearchOptions
@@ -131,8 +130,7 @@ def evaluate(options: EvaluateOptions, search: SearchOptions, arguments: list[st
     )
     trial = Trial(experiment, DataFolder(data), scored, lists, plan)
     systems += results.stored_transforms(trial)
-    with without_speaker_lines():
-        found = results.measure(trial, systems, options.title or f"{exp} on {data}", scales)
+    found = results.measure(trial, systems, options.title or f"{exp} on {data}", scales)
     write_file("-", scores.as_text(found))
     if options.output_dir:
         results.save(found, Path(options.output_dir))

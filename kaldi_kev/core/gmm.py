@@ -6,11 +6,11 @@ Shapes throughout the package: G Gaussians of D dimensions, in P pdfs; T frames.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks, run_starts
+from kaldi_kev.core.memo import cached_property
 
 LOG_ZERO = -1e30
 LOG_FLOOR = -40.0  # Smaller posteriors would be denormal after a product, which slows BLAS.

@@ -1,12 +1,27 @@
-"""A cache of a method's results that does not stop its owner from being pickled."""
+"""Caches of results that can be pickled, and used from several threads."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 R = TypeVar("R")
+
+if TYPE_CHECKING:
+    from functools import cached_property as cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """`functools.cached_property` without the lock that it has before Python 3.12.
+
+        All instances share that lock. A worker that is forked while another thread holds it would wait for ever.
+        """
+
+        def __get__(self, instance: Any, owner: Any = None) -> Any:
+            if instance is None:
+                return self
+            return vars(instance).setdefault(self.attrname, self.func(instance))
 
 
 class Memo(Generic[R]):

@@ -6,19 +6,20 @@ import os
 import re
 import shlex
 from collections.abc import Iterator
+from contextvars import ContextVar
 
-_protected: set[tuple[int, int]] | None = None  # devices and inodes
+# Devices and inodes. Each thread has its own, so that runs in several threads know nothing of one another.
+_protected: ContextVar[set[tuple[int, int]] | None] = ContextVar("protected", default=None)
 
 
 @contextlib.contextmanager
 def protecting_inputs() -> Iterator[None]:
     """While this lasts, no output may replace a file that has been read or named as an input."""
-    global _protected
-    outer, _protected = _protected, set(_protected or ())
+    token = _protected.set(set(_protected.get() or ()))
     try:
         yield
     finally:
-        _protected = outer
+        _protected.reset(token)
 
 
 def _identity(path: str) -> tuple[int, int] | None:
@@ -30,18 +31,19 @@ def _identity(path: str) -> tuple[int, int] | None:
 
 
 def protect(path: str) -> None:
-    if _protected is not None and (identity := _identity(path)):
-        _protected.add(identity)
+    inputs = _protected.get()
+    if inputs is not None and (identity := _identity(path)):
+        inputs.add(identity)
 
 
 def protect_named(command: str) -> None:
     """Protect the files that a command names, by a pattern or after `ark:` or `--option=` too."""
     with contextlib.suppress(ValueError):
-        for word in shlex.split(command) if _protected is not None else ():
+        for word in shlex.split(command) if _protected.get() is not None else ():
             for name in {word, re.split("[:=]", word)[-1]}:
                 for path in (name, *glob.glob(name)):
                     protect(path)
 
 
 def is_protected(path: str) -> bool:
-    return _protected is not None and _identity(path) in _protected
+    return _identity(path) in (_protected.get() or ())

@@ -6,8 +6,8 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection
-from functools import cached_property
 
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.kaldi.folders.vocabulary import APOSTROPHES, RESERVED, Vocabulary
 
 _SPOKEN_SYMBOLS = "&%@#\u00a7\u2030\u00b0\u00a9\u00ae\u2122\u2116+=\u00d7\u00f7\u00b1"  # and those of currencies

@@ -6,11 +6,11 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Sequence
-from functools import cached_property
 
 from kaldi_kev.aligner.lexicon import parts_of
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.corpus.cutting import JOINERS, cut, is_unspaced
 from kaldi_kev.corpus.options import BRACKETS
 from kaldi_kev.corpus.spelling import Spelling, is_sign, is_spoken_symbol

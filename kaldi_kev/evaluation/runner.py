@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -24,6 +23,7 @@ from kaldi_kev.aligner.transcribed import Transcribed, align_piece
 from kaldi_kev.aligner.untranscribed import options_for
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.extras import require
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
 from kaldi_kev.evaluation.contenders import STEPS, TWO_PASS, Contender
@@ -146,7 +146,7 @@ class Runner:
         passes = zip(every, speaker.run(every, label), strict=True)
         return np.sum([found.errors[key] for piece, found in passes for key in piece], axis=0)
 
-    @functools.cached_property
+    @cached_property
     def _static(self) -> dict[str, Array]:
         return dict(self._trial.data.features(Pipeline(norm_means=False, delta_order=0), self._trial.alignments))
 

@@ -6,7 +6,6 @@ import os
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.kaldi.inputs import PathName, read_object
 from kaldi_kev.kaldi.models import is_sound, read_model, write_model
 from kaldi_kev.kaldi.outputs import write_file

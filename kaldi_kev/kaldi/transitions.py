@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.topology import Topology, read_topology, write_topology
 from kaldi_kev.kaldi.writer import Writer

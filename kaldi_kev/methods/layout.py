@@ -9,12 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks, sum_by
 from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.stats import Stats
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from pathlib import Path
 
-from kaldi_kev.adapt.estimator import without_speaker_lines
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.core.output_folder import claim
 from kaldi_kev.core.protection import protecting_inputs
@@ -21,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 def align_corpus(model: Path, corpus: Path, folder: Path, options: AlignOptions) -> list[table.UtteranceCheck]:
     """Write the TextGrids into `folder`, and return the rows of its table."""
-    with protecting_inputs(), without_speaker_lines(), claim(folder) as out:
+    with protecting_inputs(), claim(folder) as out:
         journal = Journal(out, f"align {corpus.resolve()}", may_replace=options.overwrite)
         settings = Settings.usual(Task.ALIGN, keeps_suspects=options.keep_suspects)
         earlier = EarlierGrids(folder)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kaldi_kev.adapt.estimator import without_speaker_lines
 from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
@@ -163,7 +162,7 @@ def enrol_corpus(model: Path, corpus: Path, path: Path, options: EnrolOptions) -
     for source in (model, corpus, *filter(Path.exists, named)):
         if source.resolve().is_relative_to(path.resolve()) and not path.is_file():
             raise KevError(f"{path}: it holds the input {source}; give a new folder")
-    with protecting_inputs(), without_speaker_lines(), claim(path) as out:
+    with protecting_inputs(), claim(path) as out:
         journal = Journal(out, f"enrol {corpus.resolve()}", may_replace=options.overwrite or options.add)
         if not (out.is_empty or journal.may_replace):
             adding = "--add=true to add to it, " if options.writes_profiles else ""

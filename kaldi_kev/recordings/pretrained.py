@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +22,7 @@ from kaldi_kev.aligner.untranscribed import DecodingGraph
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.corpus.formats.plaintext import read_text
 from kaldi_kev.corpus.long import Stretch, stretches
 from kaldi_kev.corpus.marks import Transcript

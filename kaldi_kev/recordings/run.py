@@ -23,6 +23,7 @@ from kaldi_kev.aligner.transcribed import Aligned, Transcribed, align_piece, ali
 from kaldi_kev.aligner.wheels import load_wheels
 from kaldi_kev.core.account import FILE, Account, counted
 from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.output_folder import OutputFolder
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
@@ -80,7 +81,7 @@ class CorpusRun:
         self._used: dict[str, str] = {}  # each utterance's speaker
         self._suspects: dict[str, float] = {}
 
-    @functools.cached_property
+    @cached_property
     def corpus(self) -> PreparedCorpus:
         """The corpus with its features, which are computed only once the outputs have been checked."""
         model, options = self.model, self._options

@@ -19,6 +19,7 @@ from kaldi_kev.aligner.forced_alignment import BestPath
 from kaldi_kev.aligner.transcribed import Aligned, PieceResult, Transcribed, align_piece, learnable_frames
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.corpus.marks import Transcript
 from kaldi_kev.corpus.sound import Sound
 from kaldi_kev.recordings.pretrained import PretrainedModel
@@ -89,7 +90,7 @@ class Sitting:
         assert transcript is not None
         return self._model.transcribed(sound, transcript, self.profile.cmvn)
 
-    @functools.cached_property
+    @cached_property
     def _first_scorer(self) -> Scorer:
         """What decodes in the first pass: the profile's model, if it has any speech."""
         has_speech = self.profile.recent or self.profile.folded

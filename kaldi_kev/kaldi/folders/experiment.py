@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
 from pathlib import Path
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.output_folder import require_whole
 from kaldi_kev.core.stats import Speech, accumulate
 from kaldi_kev.core.unused import ignoring

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from kaldi_kev.core.account import some
 from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones, require
 from kaldi_kev.kaldi.folders.vocabulary import RESERVED

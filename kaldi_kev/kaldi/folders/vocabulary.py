@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Collection, Iterable
-from functools import cached_property
 
 from kaldi_kev.core.account import Account
+from kaldi_kev.core.memo import cached_property
 
 RESERVED = frozenset(("<eps>", "<s>", "</s>", "#0"))  # in words.txt, and in no lexicon
 EMPTY = "its transcript is empty; write its words, or remove it"

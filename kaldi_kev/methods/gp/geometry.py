@@ -7,11 +7,11 @@ table here has a short row for each of the U units. On a large model, only the r
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks, run_starts, squared_distances
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.methods.layout import Layout
 
 BLOCK = 48

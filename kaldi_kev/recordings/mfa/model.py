@@ -12,7 +12,6 @@ import re
 import zipfile
 import zlib
 from collections.abc import Mapping
-from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -20,6 +19,7 @@ from kaldi_kev.aligner.dictionary import Pauses
 from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.extras import require
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.options import build, convert, fields_of
 from kaldi_kev.core.protection import protect
 from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 from kaldi_kev import methods
@@ -22,6 +21,7 @@ from kaldi_kev.adapt.settings import (
     Task,
 )
 from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.options import build, option, parse_values
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.options import read_options, split_options

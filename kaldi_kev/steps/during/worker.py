@@ -25,6 +25,7 @@ from kaldi_kev.adapt.start import Start
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.kaldi.features import read_features
@@ -93,20 +94,20 @@ class Worker(contextlib.ExitStack):
         self._unlearnt, self._untranscribed = set(plan.unlearnt), set(plan.untranscribed)
         self._findings = self.enter_context(Findings(work, job, round))
 
-    @functools.cached_property
+    @cached_property
     def _features(self) -> Lookup[Array]:
         return self.enter_context(Lookup("ark:-", read_features))
 
-    @functools.cached_property
+    @cached_property
     def _system(self) -> AdaptableSystem:
         return adaptable_system(self._request, self._request.folder())
 
-    @functools.cached_property
+    @cached_property
     def _posteriors(self) -> Lookup[Posterior]:
         """The labels of decoded speech that this round learns from."""
         return self.enter_context(Lookup(f"scp:{self._work}/post_{self._round}.scp", READERS["post"]))
 
-    @functools.cached_property
+    @cached_property
     def _alignments(self) -> Lookup[Posterior]:
         """Those of transcribed speech."""
         name = "ali" if self._round > self._system.settings.last_pass else f"ali_{self._round}"  # "ali" is refined.
@@ -122,7 +123,7 @@ class Worker(contextlib.ExitStack):
                     features[key] = matrix
                 yield share
 
-    @functools.cached_property
+    @cached_property
     def _pause(self) -> int:
         return (*Lang(self._request.lang).phone_list("optional_silence"), 0)[0]
 
