@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import re
-from collections.abc import Callable, Container, Generator, Iterator
+from collections.abc import Callable, Container, Generator, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -176,15 +176,18 @@ class Lookup(Generic[T]):
     Leaving the context reads to the end, to find a truncation or a failed command.
     """
 
-    def __init__(self, rspecifier: str, read: Callable[[Reader], T], wanted: Container[str] | None = None) -> None:
-        specifier = Specifier.parse(rspecifier)
-        self._name = rspecifier
+    def __init__(
+        self, source: str | Mapping[str, str], read: Callable[[Reader], T], wanted: Container[str] | None = None
+    ) -> None:
+        """`source` is an rspecifier, or else the locations by key, as an `.scp` file would give them."""
+        self._name = source if isinstance(source, str) else "scp:"
+        specifier = Specifier.parse(self._name)
         self._locations = Locations(read, permissive="p" in specifier.flags)
-        self._script: dict[str, str] | None = None
-        self._entries = read_table(rspecifier, read, wanted)
+        self._script = None if isinstance(source, str) else dict(source)
+        self._entries = read_table(self._name, read, wanted)
         self._shelf: Shelf[T] = Shelf()
         self._seen: set[str] = set()
-        if "scp" in specifier.flags:
+        if "scp" in specifier.flags and self._script is None:
             self._script = {}
             for key, location in read_script(specifier.name):
                 self._note(key)

@@ -5,25 +5,25 @@ from __future__ import annotations
 import dataclasses
 import os
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 
 from kaldi_kev.core.record import checksum
 from kaldi_kev.kaldi.folders.experiment import SET_UP, SPACES
 from kaldi_kev.kaldi.inputs import split_offset
-from kaldi_kev.kaldi.texts import read_pairs
 from kaldi_kev.steps.before.checks import StepInputs
 from kaldi_kev.steps.before.request import Request
 from kaldi_kev.steps.before.survey import Survey
+from kaldi_kev.steps.during.enrolled import locations
 
 # Options that change no result, and those that only name an input, whose content is compared instead.
 _NEUTRAL = ("dir", "plain_dir", "nj", "stage", "num_threads")
 _NAMING = ("data", "src_dir", "lang", "graph", "transform_dir", "model", "final_model", "iter", "alignment_model")
 
 
-def _archives(script: Path) -> list[Path]:
+def _archives(script: Mapping[str, str]) -> list[Path]:
     """List the files that the lines of an scp file point into."""
-    places = read_pairs(script).values() if script.is_file() else ()
-    return sorted({Path(split_offset(place.partition("[")[0])[0]) for place in places})
+    return sorted({Path(split_offset(place.partition("[")[0])[0]) for place in script.values()})
 
 
 def _named_in(value: object) -> list[Path]:
@@ -37,7 +37,7 @@ def _enrolled(request: Request, given: StepInputs) -> list[Path]:
         return list(given.profiles.values())
     folder = Path(request.models_dir)
     return [
-        *(path for name in ("models", "transformed") for path in _archives(folder / f"{name}.scp")),
+        *(path for name in ("models", "transformed") for path in _archives(locations(folder, name))),
         *sorted(path for pattern in ("*.scp", "weights.*", "transforms.*") for path in folder.glob(pattern)),
     ]
 
@@ -66,7 +66,12 @@ def paths(request: Request, given: StepInputs) -> list[Path]:
     data = given.data.path
     listed = [path for group in _files(request, given).values() for path in group]
     named = [path for value in vars(request).values() for path in _named_in(value)]
-    return [*listed, *named, *data.glob("*"), *_archives(data / "feats.scp"), *_archives(data / "cmvn.scp")]
+    return [
+        *listed,
+        *named,
+        *data.glob("*"),
+        *(path for name in ("feats.scp", "cmvn.scp") for path in _archives(given.data.attribute(name))),
+    ]
 
 
 def contents(request: Request, given: StepInputs, survey: Survey) -> dict[str, str]:

@@ -21,6 +21,7 @@ from kaldi_kev.kaldi.folders.experiment import read_transforms
 from kaldi_kev.kaldi.models import read_gmm, write_gmm
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, read_table
+from kaldi_kev.kaldi.texts import read_pairs
 from kaldi_kev.kaldi.writer import Writer
 
 VERSION = 1
@@ -52,15 +53,28 @@ def read_transformed(reader: Reader) -> WeightedGmm:
     return WeightedGmm(weight, transform.astype(np.float32), gmm)
 
 
+def locations(folder: Path, table: str) -> dict[str, str]:
+    """Read where the entries of such a folder's `models` or `transformed` are. A missing table has none.
+
+    The index names the archives by where they were written. If the folder has been moved or copied since, that may be
+    another enrolment's place, so the folder's own archives count. Lines that the user has added stay as they are.
+    """
+    found = read_pairs(index) if (index := folder / f"{table}.scp").exists() else {}
+    for script in folder.glob(f"{table}.[0-9]*.scp"):
+        for key, written in read_pairs(script).items():
+            if found.get(key) == written:
+                found[key] = str(folder / written.rpartition("/")[2])
+    return found
+
+
 class EnrolledModels(contextlib.ExitStack):
     """Reads each speaker's models from such a folder, once."""
 
     def __init__(self, folder: Path, system: AdaptableSystem) -> None:
         super().__init__()
         self._folder, self._system = folder, system
-        self._means = self.enter_context(Lookup(f"scp:{folder / 'models.scp'}", read_gmm))
-        index = folder / "transformed.scp"
-        self._transformed = self.enter_context(Lookup(f"scp:{index}", read_transformed)) if index.exists() else None
+        self._means = self.enter_context(Lookup(locations(folder, "models"), read_gmm))
+        self._transformed = self.enter_context(Lookup(locations(folder, "transformed"), read_transformed))
 
     @cached_property
     def _weights(self) -> dict[str, Array]:
@@ -80,7 +94,7 @@ class EnrolledModels(contextlib.ExitStack):
 
     def take(self, name: str, account: Account) -> tuple[Scorer, Array | None]:
         """Read a speaker's scorer, and their transform towards final.mdl if they have one."""
-        entry = self._transformed.take(name) if self._transformed else None
+        entry = self._transformed.take(name)
         if entry and entry.weight == 1:
             scorer = SpeakerModel(self._checked(name, entry.gmm), entry.transform).log_likelihoods
             return scorer, self._transforms.get(name, entry.transform)
