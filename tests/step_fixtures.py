@@ -8,16 +8,15 @@ from pathlib import Path
 import pytest
 
 from kaldi_kev.adapt.files.profiles import write_profile
-from kaldi_kev.adapt.profile import KeptUtterance, Profile
+from kaldi_kev.adapt.profile import Profile, RawSpeech, checksum
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
-from kaldi_kev.kaldi.folders.pipeline import Pipeline, cmvn_statistics
+from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.kaldi.posteriors import READERS
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.steps.before.store import checksums
 from tests.support import matrices, write_table
 
 USUAL = {"data": "data/test", "lang": "data/lang", "src_dir": "exp/tri1", "dir": "exp/out", "plain_dir": "exp/out"}
@@ -34,10 +33,11 @@ def write_store(folder, count):
     system = AdaptableSystem.of(ExperimentFolder("exp/tri1"), range(1, 6), MethodConfig(), Settings.usual(Task.ENROL))
     profile, labels = Profile(system, "spkX"), read_dict("ark:expected/tri1.aligned.ark", READERS["ali"])
     for key, raw in list(matrices("scp:data/test/feats.scp").items())[:count]:
-        sound, transcript = checksums(raw, DataFolder("data/test").text[key])
-        pdfs = system.si_model.transitions.pdf_of[labels[key].ids]
-        profile.receive(sound, cmvn_statistics(raw))
-        profile.keep([KeptUtterance.of(sound, transcript, raw, labels[key].frames, pdfs, labels[key].weights)])
+        speech, text = RawSpeech.stored(raw), " ".join(DataFolder("data/test").text[key])
+        profile.receive([(key, speech, checksum(text.encode()))], {})
+        profile.keep(
+            speech, labels[key].frames, system.si_model.transitions.pdf_of[labels[key].ids], labels[key].weights
+        )
     Path(folder).mkdir(exist_ok=True)
     write_profile(f"{folder}/spkX.profile", profile)
 

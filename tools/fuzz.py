@@ -44,7 +44,7 @@ from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.aligner.dictionary import Dictionary, Pauses
 from kaldi_kev.aligner.graphs import GraphCompiler
 from kaldi_kev.aligner.lexicon import Phones
-from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.cli.info import describe_file
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus import shipped
@@ -66,6 +66,7 @@ from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones
 from kaldi_kev.kaldi.fst import read_fst
 from kaldi_kev.kaldi.inputs import read_object
 from kaldi_kev.kaldi.lattices import read_some_path
+from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.options import read_options
 from kaldi_kev.kaldi.reader import Reader

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import logging
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from kaldi_kev.adapt.files.profiles import SUFFIX, read_profile
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, Labels, check_features, feature_matrix
-from kaldi_kev.adapt.profile import UNTRANSCRIBED, Profile
+from kaldi_kev.adapt.profile import BLIND, Profile, RawSpeech
+from kaldi_kev.adapt.repeats import Heard
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer
@@ -29,6 +29,8 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.options import build
+from kaldi_kev.core.record import checksum
+from kaldi_kev.core.stats import Speech
 from kaldi_kev.core.unused import ignoring
 from kaldi_kev.corpus.formats.audio import samples_of
 from kaldi_kev.corpus.formats.textgrid import Interval
@@ -62,6 +64,28 @@ class Alignment:
     phones: list[Interval]
 
 
+@dataclass(frozen=True)
+class _State:
+    """All that a live speaker is. A call makes a new one and then swaps it in, so an interruption changes nothing."""
+
+    profile: Profile  # never changed in place
+    waiting: tuple[SpokenUtterance, ...] = ()  # recordings that have not been learnt from yet
+    given: dict[int, Speech] = field(default_factory=dict)  # from add_features, by checksum
+    aligner: AdaptingSpeaker | None = None  # as the last sitting left the speaker
+    decoding: tuple[float, Scorer] | None = None  # what `transcribe` scores with, and from how many frames
+
+    def given_stats(self) -> list[SpeakerStats]:
+        """Accumulate the speech of `add_features`."""
+        system, name = self.profile.system, self.profile.name
+        labelled = LabelledSpeech(system.si_model, name)
+        labelled.utterances += self.given.values()
+        return [AdaptingSpeaker(system, name).accumulate(labelled)] if self.given else []
+
+    @cached_property
+    def adapted(self) -> AdaptingSpeaker:
+        return self.profile.speaker(more=self.given_stats())
+
+
 @checked_class("System.speaker")
 class AdaptedSpeaker:
     """One speaker of a `System`, adapted to all the speech added so far. Get one from `System.speaker`.
@@ -74,16 +98,15 @@ class AdaptedSpeaker:
     >>> alice.save("alice")
     """
 
-    def __init__(self, _inner: PretrainedModel, _profile: Profile) -> None:
-        self._model, self._profile, self._system = _inner, _profile, _profile.system
-        self._waiting: list[SpokenUtterance] = []  # recordings that have not been learnt from yet
-        self._aligned = LabelledSpeech(self._system.si_model, _profile.name)  # from add_features
-        self._aligner: AdaptingSpeaker | None = None  # as the last sitting left the speaker
-        self._decoding: tuple[float, Scorer] | None = None  # what `transcribe` scores with, and from how many frames
+    def __init__(self, _inner: PretrainedModel, _profile: Profile, _path: PathName = "") -> None:
+        self._model, self._system, self._state = _inner, _profile.system, _State(_profile)
+        # The checksum that each file had when this speaker last read or wrote it.
+        self._files = {os.path.realpath(_path): _profile.loaded} if _path else {}
+        self._said: set[str] = set()
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the scorer, which may not pickle. A copy makes its own."""
-        return vars(self) | {"_decoding": None}
+        return vars(self) | {"_state": replace(self._state, decoding=None)}
 
     @contextlib.contextmanager
     def _reading(self, audio: Array | PathName, rate: float | None) -> Iterator[tuple[Array, int]]:
@@ -100,6 +123,7 @@ class AdaptedSpeaker:
     def _sound(self, samples: Array, rate: int, account: Account) -> Sound:
         model, name = self._model, f"a recording of {self.name}"
         model.check_front_end()
+        self._state.profile.require_kind(model.front_end.options.kind(), f"the profile of {self.name}")
         return sound_of(samples, rate, 0.0, model.front_end, name, account, channel_option=model.options.channel)
 
     def _utterance(self, samples: Array, rate: int, text: str | None) -> SpokenUtterance:
@@ -112,74 +136,79 @@ class AdaptedSpeaker:
             logger.warning("%s", line)
         return SpokenUtterance(sound, transcript)
 
-    def _utterances(self, samples: Array, rate: int, text: str) -> list[SpokenUtterance]:
-        """Read a transcribed recording, and cut it if it is long."""
+    def _utterances(self, samples: Array, rate: int, text: str | None) -> list[SpokenUtterance]:
+        """Read a recording, and cut it if it is long."""
         sound, transcript = whole = self._utterance(samples, rate, text)
-        if transcript is None or not is_long(len(sound.static), transcript):
+        if not is_long(len(sound.static), transcript):
             return [whole]
         utterances = []
-        for stretch in self._model.cut(sound, transcript.words):
-            own, words = stretch.of(sound), transcript.words[stretch.words]
+        for stretch in self._model.cut(sound, transcript):
+            own, words = stretch.of(sound), transcript.words[stretch.words] if transcript else []
             if stretch.doubt:
                 logger.warning("Speaker %s, %.2f to %.2f s: %s", self.name, own.start, own.end, stretch.reason(words))
             else:
-                utterances.append(SpokenUtterance(own, Transcript(words)))
+                utterances.append(SpokenUtterance(own, transcript and Transcript(words)))
         return utterances
 
-    def _fold_old_speech(self) -> None:
-        """Turn what the profile has into statistics once there is much of it, so that no later round goes over it."""
-        if self._profile.recent_frames > _MOST_RECENT and self._system.method.can_sum_pieces:
-            self._profile.fold()
+    def _remark(self, remarks: Iterable[str]) -> None:
+        for remark in set(remarks) - self._said:
+            logger.warning("%s: %s", remark, self.name)
+            self._said.add(remark)
 
-    def _given_stats(self) -> list[SpeakerStats]:
-        """Accumulate the speech of `add_features`."""
-        return [AdaptingSpeaker(self._system, self.name).accumulate(self._aligned)] if self._aligned.utterances else []
+    def _to_grow(self, profile: Profile) -> Profile:
+        """Copy a profile. Once it has much recent speech, that becomes statistics, so that no round goes over it."""
+        profile = profile.copy()
+        if profile.recent_frames > _MOST_RECENT and self._system.method.can_sum_pieces:
+            profile.fold()
+        return profile
 
     def _sit(self, profile: Profile, utterances: Sequence[SpokenUtterance]) -> AdaptingSpeaker:
         """Label the `utterances`, add them to `profile`, and return the speaker who can align more."""
-        sitting = Sitting(
-            self._model, profile, range(len(utterances)), utterances.__getitem__, more=self._given_stats()
-        )
-        first = 1 + len(profile.sounds) - len(utterances) + len(sitting.known)
+        first, keys, kind = 1 + len(profile.heard), range(len(utterances)), self._model.front_end.options.kind()
+        sitting = Sitting(self._model, profile, keys, utterances.__getitem__, kind, more=self._state.given_stats())
         for index, result in sitting.run().items():
             if isinstance(result, BadUtteranceError) or not sitting.speaker.trusts(result.fit):
                 cause = result if isinstance(result, BadUtteranceError) else result.fit.reason
                 logger.warning("Not learning from recording %d of speaker %s: %s", first + index, self.name, cause)
         if sitting.known:
             logger.info("Speaker %s had %s already", self.name, counted(len(sitting.known), "recording"))
+        self._remark(sitting.receipt.remarks)
         return sitting.speaker
 
-    def _catch_up(self) -> None:
-        """Learn from the recordings that are waiting."""
-        if self._waiting:
-            self._fold_old_speech()
-            self._aligner, self._waiting, self._decoding = self._sit(self._profile, self._waiting), [], None
+    def _caught_up(self) -> _State:
+        """Give the state in which the waiting recordings have been learnt from. The caller makes it the speaker's."""
+        if not self._state.waiting:
+            return self._state
+        profile = self._to_grow(self._state.profile)
+        return _State(profile, given=self._state.given, aligner=self._sit(profile, self._state.waiting))
 
-    def _outdate(self) -> None:
-        self._aligner = None
-        vars(self).pop("_adapted", None)
-
-    @cached_property
+    @property
     def _adapted(self) -> AdaptingSpeaker:
-        self._catch_up()
-        return self._profile.speaker(more=self._given_stats())
+        self._state = self._caught_up()
+        return self._state.adapted
 
     @property
     def name(self) -> str:
-        return self._profile.name
+        return self._state.profile.name
 
     def add(self, audio: Array | PathName, text: str, *, rate: float | None = None) -> AdaptedSpeaker:
         """Add a recording with its transcript, and return this speaker."""
         with self._reading(audio, rate) as samples:
-            self._waiting += self._utterances(*samples, text)
-        self._outdate()
+            waiting = (*self._state.waiting, *self._utterances(*samples, text))
+        self._state = replace(self._state, waiting=waiting, aligner=None)
         return self
 
     def add_features(self, features: Array, labels: Labels) -> AdaptedSpeaker:
         """Add an utterance that is already aligned, as `Speaker.add` takes it, and return this speaker."""
-        self._aligned.add(features, labels)
-        self._outdate()
-        self._decoding = None
+        (speech,) = LabelledSpeech(self._system.si_model, self.name).add(features, labels).utterances
+        state, sound = self._state, RawSpeech.stored(speech.features).checksum
+        if sound in state.profile.heard and sound not in state.given:
+            logger.info("Speaker %s had these features already", self.name)
+            return self
+        self._remark([BLIND] if state.profile.frames else [])
+        profile = state.profile.copy()
+        profile.heard[sound] = Heard(sound)
+        self._state = _State(profile, state.waiting, state.given | {sound: speech})
         return self
 
     def transcribe(self, audio: Array | PathName, *, rate: float | None = None) -> list[str]:
@@ -189,28 +218,28 @@ class AdaptedSpeaker:
         """
         if (graph := self._model.decoding_graph) is None:
             raise KevError(f"speaker {self.name!r}: there is no graph to decode with; give load_system one, as graph=")
-        self._catch_up()
         with self._reading(audio, rate) as samples:
-            utterance, profile = self._utterance(*samples, None), self._profile
-            is_new = profile.wants(utterance.sound.checksum, UNTRANSCRIBED)
-            scorer, cmvn = self._decoding_scorer(), profile.cmvn + utterance.sound.cmvn() if is_new else profile.cmvn
-            words, ids = graph.decode(scorer, self._system.pipeline.apply(utterance.sound.static, cmvn))
-        if is_new:
-            profile.receive(utterance.sound.checksum, utterance.sound.cmvn())
-            profile.keep([utterance.kept(ids, utterance.sound.is_real, self._system.si_model.transitions.pdf_of)])
-            self._outdate()
+            utterances, state = self._utterances(*samples, None), self._ready_to_decode(self._caught_up())
+            scorer = state.decoding[1] if state.decoding else self._system.unadapted.log_likelihoods
+            profile, words = state.profile.copy(), []
+            offered = ((key, one.sound, one.said) for key, one in enumerate(utterances))
+            receipt = profile.receive(offered, self._model.front_end.options.kind())
+            for key, one in enumerate(utterances):
+                own, ids = graph.decode(scorer, self._system.pipeline.apply(one.sound.static, profile.cmvn))
+                words += own
+                if key in receipt.frames:
+                    one.keep_in(profile, ids, receipt.frames[key])
+        self._remark(receipt.remarks)
+        self._state = replace(state, profile=profile, aligner=None) if receipt.frames else state
         return words
 
-    def _decoding_scorer(self) -> Scorer:
-        """Give the model to decode with. It is adapted again whenever the speech has grown by a tenth."""
-        frames = self._profile.cmvn[0, -1] + self._aligned.frames
-        if not frames:
-            return self._system.unadapted.log_likelihoods
-        if self._decoding is None or frames > _GROWTH * self._decoding[0]:
-            self._decoding = None  # The old model's memory is free for the new one.
-            self._fold_old_speech()
-            self._decoding = frames, self._adapted.model_scorer()
-        return self._decoding[1]
+    def _ready_to_decode(self, state: _State) -> _State:
+        """Give a state its model to decode with. That is adapted again whenever the speech has grown by a tenth."""
+        frames = state.profile.frames + sum(one.weights.sum() for one in state.given.values())
+        if frames <= (_GROWTH * state.decoding[0] if state.decoding else 0):
+            return state
+        state = replace(state, profile=self._to_grow(state.profile))
+        return replace(state, decoding=(frames, state.adapted.model_scorer()))
 
     def align(self, audio: Array | PathName, text: str, *, rate: float | None = None) -> Alignment:
         """Find the times of a recording's words and phones. It is not added.
@@ -219,11 +248,12 @@ class AdaptedSpeaker:
         """
         with self._reading(audio, rate) as samples:
             utterances = self._utterances(*samples, text)
-            self._catch_up()
-            if (profile := self._profile).sounds:
-                speaker = self._aligner = self._aligner or self._sit(profile, [])
+            self._state = state = self._caught_up()
+            if (profile := state.profile).frames:
+                speaker = state.aligner or self._sit(profile, [])
+                self._state = state if state.aligner else replace(state, aligner=speaker)
             else:
-                speaker = self._sit(profile := copy.deepcopy(profile, {id(self._system): self._system}), utterances)
+                speaker = self._sit(profile := profile.copy(), utterances)
             names, words, phones = self._model.lexicon.phones, list[Interval](), list[Interval]()
             for sound, transcript in utterances:
                 assert transcript is not None
@@ -238,8 +268,8 @@ class AdaptedSpeaker:
         """Compute the system's features (frames, dimensions), normalised by the speaker's mean but not transformed."""
         with self._reading(audio, rate) as samples:
             sound = self._sound(*samples, Account())
-            self._catch_up()
-            cmvn = self._profile.cmvn if self._profile.sounds else sound.cmvn()
+            self._state = state = self._caught_up()
+            cmvn = state.profile.cmvn if state.profile.frames else sound.cmvn()
             return self._model.folder.pipeline.apply(sound.static, cmvn)
 
     def log_likelihoods(self, features: Array) -> Array:
@@ -278,12 +308,12 @@ class AdaptedSpeaker:
             )
         if not transform:
             ignoring("transform=False", "a profile serves for either form of model")
-        self._catch_up()
-        if given := self._given_stats():
-            self._profile.fold(*given)
-            self._aligned = LabelledSpeech(self._system.si_model, self.name)
-        saving.save_profile(self._profile, path, overwrite=overwrite)
-        self._outdate()  # Saving may have folded the speech.
+        state, place = self._caught_up(), os.path.realpath(path)
+        profile = state.profile.copy()
+        if state.given:
+            profile.fold(*state.given_stats())
+        saving.save_profile(profile, path, self._files.get(place), overwrite=overwrite)
+        self._state, self._files = state, self._files | {place: checksum(path)}
 
 
 @checked_class("load_system")
@@ -307,7 +337,7 @@ class System:
 
         >>> system.load_speaker("store/alice.profile").add("hello.wav", "one two").save("alice.profile")
         """
-        return AdaptedSpeaker(self._model, read_profile(Path(path), self._system))
+        return AdaptedSpeaker(self._model, read_profile(Path(path), self._system), path)
 
 
 @checked

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
@@ -120,6 +120,10 @@ def _table(entries: Iterable[tuple[str, Facts]]) -> Facts:
     return {"type": f"table of {' and '.join(map(str, kinds)) or 'nothing'}", "entries": kinds.total(), **facts}
 
 
+def _flags(options: Mapping[str, object]) -> str:
+    return " ".join(f"{flag(name)}={str(value).lower()}" for name, value in options.items())
+
+
 def _space(path: str) -> Facts:
     space = open_space(path, verify=True)
     header = space.header
@@ -130,7 +134,7 @@ def _space(path: str) -> Facts:
         "gaussians": header.model.gaussians,
         "dimension": header.model.dim,
         "silence-phones": ":".join(map(str, header.silence_phones)),
-        "options": " ".join(f"{flag(name)}={str(value).lower()}" for name, value in header.options.items()),
+        "options": _flags(header.options),
         **{f"array {name}": " x ".join(map(str, array.shape)) for name, array in space.arrays.items()},
     }
 
@@ -143,11 +147,12 @@ def _profile(path: str) -> Facts:
         "speaker": stored.name,
         "gaussians": stored.model.gaussians,
         "dimension": stored.model.dim,
-        "utterances": len(stored.sounds),
+        "feature-options": _flags(stored.feature_kind) or "unknown",
+        "utterances": len(stored.heard),
         "frames": int(stored.cmvn[0, -1]),
         "utterances-with-features": len(recent),
-        "of-those-untranscribed": sum(one.transcript == UNTRANSCRIBED for one in recent),
-        "of-those-not-learnt-from": sum(not len(one.speech.pdfs) for one in recent),
+        "of-those-untranscribed": sum(stored.heard[sound].transcript == UNTRANSCRIBED for sound in stored.recent),
+        "of-those-not-learnt-from": sum(not len(one.pdfs) for one in recent),
         "frames-as-statistics": float(folded.means.counts.sum()) if folded else 0.0,
     }
 

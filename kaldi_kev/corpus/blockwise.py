@@ -44,4 +44,5 @@ def in_blocks(
     static[~is_real] = static[is_real & (loudness <= np.quantile(loudness[is_real], _QUIETEST_SHARE))].mean(axis=0)
     real = np.flatnonzero(is_real)
     kept, number = slice(real[0], real[-1] + 1), checksum(ascii([sound.checksum for _, sound in blocks]).encode())
-    return Sound(static[kept], is_real[kept], start + int(real[0]) * shift, closing.end, opening.lead, shift, number)
+    timing = start + int(real[0]) * shift, closing.end, opening.lead, shift
+    return Sound(static[kept], is_real[kept], number, number, 0, *timing)

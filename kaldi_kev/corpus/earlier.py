@@ -17,7 +17,7 @@ from pathlib import Path
 from kaldi_kev.aligner.lexicon import Lexicon
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.encoding import encode
-from kaldi_kev.core.output_file import cannot_write
+from kaldi_kev.core.output_file import cannot_write, writing_file
 from kaldi_kev.core.output_folder import OutputFolder
 from kaldi_kev.core.protection import protecting_inputs
 from kaldi_kev.core.record import PREFIX
@@ -102,6 +102,14 @@ class EarlierGrids:
                     self._lines.setdefault(name, []).append(lines.tell() - len(line))
             except OSError as error:
                 raise cannot_write(self.path / FILE, error) from None
+
+    def forget(self, names: Iterable[str]) -> None:
+        """Drop all that is remembered of some TextGrids. This object is of no use afterwards."""
+        starts = tuple(f"{json.dumps(name)}\t".encode() for name in names)
+        if (path := self.path / FILE).exists():
+            lines = path.read_bytes().splitlines(keepends=True)
+            with writing_file(str(path)) as stream:
+                stream.writelines(line for line in lines if not line.startswith(starts))
 
     def is_changed(self, name: str) -> bool:
         return self._folder.is_changed(name)

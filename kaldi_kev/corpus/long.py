@@ -32,6 +32,7 @@ _NOT_FOUND = "its transcript is not found in it; check that the two belong toget
 
 # All lengths are in frames.
 _LONG, _LONGEST_PART = 2000, 1500  # a longer recording is cut, into parts no longer than this
+_SHORTEST_PART, _PAUSE = 500, 20  # without a transcript: of a part, and of the quiet that it ends in
 _PADDING, _LEAST_PADDING = 50, 3  # of pause, on either side of an utterance
 _LEAST_SOUND = 50  # to be worth a remark
 _MOST_BRIDGED, _WORD = 15, (8, 80)  # words that are kept though not spotted, if the sound has so much for each
@@ -43,7 +44,7 @@ _LEAST_FOUND, _LONGEST_WHOLE = (
 
 def is_long(frames: int, transcript: Transcript | None) -> bool:
     """Tell whether an utterance is to be cut. One with the user's own times is not."""
-    return frames > _LONG and transcript is not None and not (transcript.word_spans or transcript.phones)
+    return frames > _LONG and not (transcript and (transcript.word_spans or transcript.phones))
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Stretch:
             end=zero + last * sound.shift if last < len(sound.static) else sound.end,
             lead=0.0 if first else sound.lead,
             checksum=checksum(f"{sound.checksum} {first} {last}".encode()),
+            first=sound.first + first,
         )
 
     def reason(self, words: Sequence[str]) -> str:
@@ -78,6 +80,16 @@ class Stretch:
     def remark(self, name: str, words: Sequence[str]) -> tuple[str, str]:
         """Give the stretch's entry in the account, and the heading for it."""
         return f"{name}: {counted(len(words), 'word')}" if words else name, _REMARKS[self.doubt]
+
+
+def at_pauses(sound: Sound) -> list[Stretch]:
+    """Divide a recording that has no transcript, each time where it is quietest."""
+    loudness = np.convolve(sound.static[:, 0], np.ones(_PAUSE), "same")
+    edges = [0]
+    while len(loudness) - edges[-1] > _LONGEST_PART:
+        first, last = edges[-1] + _SHORTEST_PART, min(edges[-1] + _LONGEST_PART, len(loudness) - _SHORTEST_PART)
+        edges.append(first + int(loudness[first:last].argmin()))
+    return [Stretch(slice(first, last), slice(0)) for first, last in itertools.pairwise([*edges, len(loudness)])]
 
 
 def _runs(found: Sequence[Spotted], is_quiet: Array, count: int) -> list[list[Spotted]]:

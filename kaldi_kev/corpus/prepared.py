@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_kev.adapt.profile import checksum
+from kaldi_kev.adapt.profile import RawSpeech
 from kaldi_kev.adapt.speaker_stats import pieces
 from kaldi_kev.aligner.lexicon import Lexicon
 from kaldi_kev.aligner.mfcc import FrontEnd
@@ -67,7 +67,7 @@ class PreparedCorpus:
         options: ReadingOptions,
         threads: int,
         account: Account,
-        cut: Callable[[Sound, Sequence[str]], list[Stretch]],
+        cut: Callable[[Sound, Transcript | None], list[Stretch]],
     ) -> None:
         self.path, self._channel, self._account = corpus.path, options.channel, account
         self.tiers: dict[tuple[str, ...], dict[str, None]] = {}  # each recording's, in the corpus's order
@@ -155,8 +155,8 @@ class PreparedCorpus:
             features = found
         lead = self.front_end.time(0)
         end = one.end or one.start + self.front_end.time(len(features)) + lead
-        times, number = (one.start, end, lead, self.front_end.shift), checksum(features.astype(np.float32).tobytes())
-        return _Heard(Sound(features, np.ones(len(features), bool), *times, number), end, 0)
+        raw, timing = RawSpeech.stored(features), (one.start, end, lead, self.front_end.shift)
+        return _Heard(Sound(features, raw.is_real, raw.checksum, raw.source, 0, *timing), end, 0)
 
     def _computed_sound(self, one: Segment, audio: Audio, account: Account) -> _Heard:
         if isinstance(one.source, Path | str):
@@ -238,12 +238,12 @@ class PreparedCorpus:
                 self._account.remark(one.key, _OVERLAP)
             reached[tier] = max(reached.get(tier, 0), one.end or self.lengths[one.recording])
 
-    def _cut_long_segments(self, cut: Callable[[Sound, Sequence[str]], list[Stretch]], threads: int) -> None:
+    def _cut_long_segments(self, cut: Callable[[Sound, Transcript | None], list[Stretch]], threads: int) -> None:
         """Put each long segment's stretches in its place, and number all segments anew."""
 
         def stretches_of(index: int) -> list[Stretch] | BadUtteranceError:
             try:
-                return cut(self.sound(index), self.transcripts[index].words)
+                return cut(self.sound(index), self.transcripts.get(index))
             except BadUtteranceError as error:
                 return error
 
@@ -263,7 +263,7 @@ class PreparedCorpus:
         self.segments, self.transcripts, self.left_out, self._frames, self._shelved = [], {}, {}, {}, {}
         for index, one in enumerate(segments):
             if index in cuts:
-                self._add_stretches(one, self._sounds.pop(shelved[index]), told[index], cuts[index])
+                self._add_stretches(one, self._sounds.pop(shelved[index]), told.get(index), cuts[index])
                 continue
             new = len(self.segments)
             self.segments.append(one)
@@ -274,18 +274,28 @@ class PreparedCorpus:
             else:
                 self.left_out[new] = left_out[index]
 
-    def _add_stretches(self, whole: Segment, sound: Sound, transcript: Transcript, stretches: list[Stretch]) -> None:
+    def _add_stretches(
+        self, whole: Segment, sound: Sound, transcript: Transcript | None, stretches: list[Stretch]
+    ) -> None:
         whole = dataclasses.replace(whole, words=(), phones=())  # Any marks were too few to be used.
         for stretch in stretches:
-            index, own, words = len(self.segments), stretch.of(sound), transcript.words[stretch.words]
+            index, own, words = (
+                len(self.segments),
+                stretch.of(sound),
+                transcript.words[stretch.words] if transcript else [],
+            )
             start, end = round(own.start, 6), round(max(own.end, own.start + own.shift), 6)
             key = f"{whole.key} ({start:.2f} to {end:.2f} s)"
-            self.segments.append(dataclasses.replace(whole, key=key, text=" ".join(words), start=start, end=end))
+            self.segments.append(
+                dataclasses.replace(whole, key=key, text=" ".join(words) if transcript else None, start=start, end=end)
+            )
             if stretch.doubt:
                 self.left_out[index] = stretch.reason(words)
                 self._account.remark(*stretch.remark(key, words))
             else:
-                self.transcripts[index], self._frames[index] = Transcript(words), len(own.static)
+                if transcript:
+                    self.transcripts[index] = Transcript(words)
+                self._frames[index] = len(own.static)
                 self._shelved[index] = name = f"stretch {index}"
                 self._sounds[name] = own
 

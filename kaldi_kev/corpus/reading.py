@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import logging
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -137,6 +139,15 @@ def _manifests(path: Path) -> list[Path]:
     return chosen if named["cuts"] or not chosen else _manifests(chosen[0])
 
 
+def _one_spelling(segments: list[Segment]) -> list[Segment]:
+    """Join the speakers whose names differ only in how their accents are encoded, under the first such name."""
+    names: dict[str, str] = {}
+    return [
+        dataclasses.replace(one, speaker=names.setdefault(unicodedata.normalize("NFC", one.speaker), one.speaker))
+        for one in segments
+    ]
+
+
 def read_corpus(
     path: Path,
     lexicon: Lexicon,
@@ -159,7 +170,7 @@ def read_corpus(
     reader = TextReader(lexicon.words, options.notes)
     if not (is_data_folder or manifests):
         folders = FolderReader(path, lexicon, reader, options, account, earlier, untranscribed=untranscribed)
-        corpus = Corpus(path, folders.read(), grids=folders.grids)
+        corpus = Corpus(path, _one_spelling(folders.read()), grids=folders.grids)
         return revised(corpus, earlier, lexicon, reader, account) if earlier else corpus
     if options.speaker != AUTO or options.tiers:
         raise UsageError(f"{path}: it names its own speakers, and has no tiers; leave out --speaker and --tiers")
@@ -167,14 +178,13 @@ def read_corpus(
         stored = (path / "feats.scp").exists() and (stored or not (path / "wav.scp").exists())
         shift = _frame_shift(path / "frame_shift") if stored else None
         cmvn = path / "cmvn.scp" if (path / "cmvn.scp").exists() else None
-        corpus = Corpus(
-            path, list(_of_data_folder(path, account, stored=stored, untranscribed=untranscribed)), shift, cmvn
-        )
+        segments = list(_of_data_folder(path, account, stored=stored, untranscribed=untranscribed))
+        corpus = Corpus(path, _one_spelling(segments), shift, cmvn, DataFolder(path).feature_kind)
     else:
         segments = list(_of_manifests(manifests, account, untranscribed=untranscribed))
         sources = (one.source for one in segments if one.is_stored)
         shifts = (source.cut.frame_shift for source in sources if isinstance(source, cuts.Supervised))
-        corpus = Corpus(path, segments, next(shifts, None))
+        corpus = Corpus(path, _one_spelling(segments), next(shifts, None))
     speakers = counted(len({one.speaker for one in corpus.segments}), "speaker")
     logger.info("Found %s, named by %s", speakers, path / "utt2spk" if is_data_folder else manifests[-1])
     return revised(corpus, earlier, lexicon, reader, account) if earlier else corpus

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from kaldi_kev.corpus.formats.cuts import Supervised
 from kaldi_kev.corpus.formats.textgrid import Interval, Tier
@@ -60,6 +61,7 @@ class Corpus:
     segments: list[Segment]
     frame_shift: float | None = None  # of stored features, in seconds
     cmvn: Path | None = None  # a data folder's cmvn.scp
+    feature_kind: Mapping[str, Any] = field(default_factory=dict)  # of stored features, if it is known
     grids: dict[tuple[str, ...], GivenGrid] = field(default_factory=dict)  # by recording
 
     @property

@@ -11,14 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.adapt.profile import checksum
+from kaldi_kev.adapt.profile import RawSpeech, checksum
 from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.corpus.channels import one_channel
 from kaldi_kev.corpus.options import AUTO
-from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 
 _SILENCED = "Utterances with digital silence, which is taken for a pause and not learnt from"
 ALL_ZEROS = "its audio is all zeros; check the recording, and --channel"
@@ -30,20 +29,13 @@ _QUIETEST_SHARE = 0.05  # of the frames, which stand in for digital silence
 
 
 @dataclass(frozen=True)
-class Sound:
+class Sound(RawSpeech):
     """An utterance's raw features, and where they lie in its recording, in seconds."""
 
-    static: Array
-    is_real: Array  # for each frame: False in digital silence
     start: float
     end: float
     lead: float  # from `start` to the first frame's left edge
     shift: float  # from one frame to the next
-    checksum: int  # of its samples, or of its stored features, by which a profile knows it again
-
-    def cmvn(self) -> Array:
-        """Sum the real frames, as `compute-cmvn-stats` does."""
-        return cmvn_statistics(self.static[self.is_real])
 
 
 def _digital_silences(mono: Array, rate: int) -> Array:
@@ -97,4 +89,5 @@ def sound_of(
         loudness = real[:, front_end.options.num_ceps - 1 if front_end.options.htk_compat else 0]
         static[~is_real] = real[loudness <= np.quantile(loudness, _QUIETEST_SHARE)].mean(axis=0)
     times = start + float(first / rate), start + float(last / rate), front_end.time(0), front_end.shift
-    return Sound(static, is_real, *times, checksum(mono[first:last].astype(np.float32).tobytes()))
+    number = checksum(mono[first:last].astype(np.float32).tobytes())
+    return Sound(static, is_real, number, number, 0, *times)

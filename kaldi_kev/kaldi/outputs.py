@@ -43,7 +43,7 @@ class Output:
 
 
 @contextlib.contextmanager
-def open_output(target: PathName) -> Iterator[Output]:
+def open_output(target: PathName, loaded: str | None = None) -> Iterator[Output]:
     name = os.fspath(target)
     with contextlib.ExitStack() as stack:
         if name in ("-", ""):
@@ -51,7 +51,7 @@ def open_output(target: PathName) -> Iterator[Output]:
         elif isinstance(target, str) and name.lstrip().startswith("|"):
             output = Output(stack.enter_context(pipes.writing(name.lstrip()[1:])), f"'{name}'")
         else:
-            output = Output(stack.enter_context(writing_file(name)), name)
+            output = Output(stack.enter_context(writing_file(name, loaded)), name)
         yield output
         output.flush()
 

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from kaldi_kev.adapt.files.model_tables import folder_name
+from kaldi_kev.adapt.files.profiles import profile_path
 from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
@@ -19,6 +21,7 @@ from kaldi_kev.core.protection import protecting_inputs
 from kaldi_kev.core.record import PREFIX, checksum
 from kaldi_kev.core.unused import Rules, changed, report_unused
 from kaldi_kev.corpus.earlier import EarlierGrids
+from kaldi_kev.recordings import table
 from kaldi_kev.recordings.ctm import check_ctm
 from kaldi_kev.recordings.enrol_outputs import ProfileStore, SpeakerFolders
 from kaldi_kev.recordings.grids import Grids
@@ -32,7 +35,7 @@ POOLED = "pooled"
 _HIDDEN_GRIDS = f"{PREFIX}grids"  # what the CTM is made from, without --write-textgrids
 _EARLIER = "Speakers who were enrolled by an earlier run, and stay as they were"
 
-Written = dict[str, Any]  # of one speaker, fit for the journal: seconds, gain, gains_from_transform, and files
+Written = dict[str, Any]  # of one speaker, fit for the journal: seconds, gain, gains_from_transform, loaded, files
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,22 @@ class Enrolled:
     """The rise in log-likelihood per frame."""
 
 
+def _forget_deleted_speakers(out: OutputFolder) -> None:
+    """Remove the hidden TextGrids that have words of a speaker whose profile or folder the user has deleted."""
+    if not (out.path / _HIDDEN_GRIDS).is_dir() or (out.path / POOLED).is_dir():
+        return
+
+    def is_there(speaker: str) -> bool:
+        return profile_path(out.path, speaker).exists() or (out.path / folder_name(speaker, FILE)).exists()
+
+    with claim(out.path / _HIDDEN_GRIDS) as hidden:
+        rows = table.earlier_rows(hidden)
+        if gone := [name for name, own in rows.items() if not all(is_there(row.speaker) for row in own)]:
+            EarlierGrids(hidden.path).forget(gone)
+            for name in (table.FILE, *gone):
+                hidden.remove(name)
+
+
 class _Enrolment:
     """One run of `enrol`, which writes into `out`."""
 
@@ -54,6 +73,8 @@ class _Enrolment:
         self._out, self._options, self._journal = out, options, journal
         settings = Settings.usual(Task.ENROL, keeps_suspects=options.keep_suspects)
         grids = options.write_textgrids or (options.write_ctm and out.path / _HIDDEN_GRIDS)
+        if not options.pooled:
+            _forget_deleted_speakers(out)
         self._earlier = EarlierGrids(Path(grids)) if grids else None
         self._run = run = CorpusRun(model, corpus, options, options.space, settings, options.graph, self._earlier)
         if options.write_ctm:
@@ -89,6 +110,7 @@ class _Enrolment:
             "seconds": speaker.estimate.frames * self._run.corpus.front_end.shift,
             "gain": speaker.estimate.gain,
             "gains_from_transform": speaker.gains_from_transform,
+            "loaded": profile and profile.loaded,
             "files": {name: checksum(stage / name) for name in names},
         }
 
@@ -135,13 +157,14 @@ class _Enrolment:
                 overwrite = self._journal.may_replace or not options.write_textgrids
                 grids = stack.enter_context(Grids(self._run, folder, earlier, options.write_ctm, overwrite=overwrite))
             for name, written in self._each_speaker(stage, grids):
-                self._output.publish(stage, own := self._output.entry(name))
+                self._output.publish(stage, own := self._output.entry(name), written["loaded"])
                 results[name] = Enrolled(out.path / own, written["seconds"], written["gain"])
                 gaining += written["gains_from_transform"]
                 if not written["seconds"]:
                     account.leave_unadapted(name, NO_SPEECH)
+        entries = set(map(self._output.entry, self._speakers))
         for name in () if options.add else self._output.speakers():
-            if name not in self._speakers:
+            if self._output.entry(name) not in entries:
                 account.remark(name, _EARLIER)
         self._run.write_account(out)
         self._journal.close()

@@ -10,7 +10,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from kaldi_kev.adapt.files.model_tables import INDEX, folder_name
-from kaldi_kev.adapt.files.profiles import profile_name, read_profile, stored_speakers, write_profile
+from kaldi_kev.adapt.files.profiles import check_store, profile_path, read_profile, stored_speakers, write_profile
 from kaldi_kev.adapt.files.speaker_folder import TRANSFORM_HINT, earlier_speaker_files
 from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
@@ -83,7 +83,7 @@ class SpeakerFolders:
     def _speaker_in(self, folder: str) -> str:
         return self._names.get(folder) or urllib.parse.unquote(folder, errors="surrogateescape")
 
-    def publish(self, stage: Path, own: str) -> None:
+    def publish(self, stage: Path, own: str, _: str | None) -> None:
         """Put a speaker's folder in place, unless an interrupted run did, and list them in the index."""
         if (stage / own).exists():
             self._out.publish(stage, own, stale=earlier_speaker_files(self._out, own))
@@ -108,12 +108,13 @@ class ProfileStore:
         run.open_profile = self._open
         for name in speakers:
             out.check(self.entry(name))
-            self._open(name)
-        if others := [path for name, path in stored_speakers(out.path).items() if name not in speakers]:
-            read_profile(others[0], run.system)  # A store is for one model.
+        with protecting_inputs():  # Only within this is a profile an input: what replaces it holds all that it does.
+            faults = check_store(out.path, run.system, speakers if options.add else (), run.feature_kind)
+        for name, error in faults.items():
+            run.leave_out_speaker(name, error)
 
     def entry(self, speaker: str) -> str:
-        return profile_name(speaker)
+        return profile_path(self._out.path, speaker).name
 
     def speakers(self) -> list[str]:
         return list(stored_speakers(self._out.path))
@@ -121,16 +122,16 @@ class ProfileStore:
     def _open(self, speaker: str) -> Profile:
         if not (self._adds and (path := self._out.path / self.entry(speaker)).exists()):
             return Profile(self._run.system, speaker)
-        with protecting_inputs():  # Only within this is it an input: what replaces it holds all that it does.
+        with protecting_inputs():
             return read_profile(path, self._run.system, speaker)
 
     def write(self, stage: Path, speaker: AdaptingSpeaker, profile: Profile | None) -> None:
         assert profile is not None
         write_profile(stage / self.entry(speaker.name), profile)
 
-    def publish(self, stage: Path, own: str) -> None:
+    def publish(self, stage: Path, own: str, loaded: str | None) -> None:
         if (stage / own).exists():
-            self._out.publish(stage, own)
+            self._out.publish(stage, own, loaded=loaded if self._adds else None)
 
     def hint(self, gaining: int) -> None:
         logger.info("kaldi-kev export makes a speaker's model from their profile")

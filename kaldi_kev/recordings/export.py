@@ -38,6 +38,8 @@ def export_profile(model_path: Path, profile_path: Path, out: Path, options: Exp
         stored = StoredProfile.read(profile_path)
         model = PretrainedModel(model_path, CorpusOptions(mfcc_config=options.mfcc_config), Account())
         profile = stored.for_system(model.adaptable(options.space, Settings.usual(Task.ENROL), stored.silence_phones))
+        if model.knows_front_end:
+            profile.require_kind(model.front_end.options.kind(), profile_path)
         if why := profile.system.without_cohort:
             report_unused(changed(options), [("cohort", why)])
         elif options.cohort:

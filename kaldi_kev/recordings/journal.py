@@ -35,6 +35,7 @@ class SpeakerResult(Generic[R]):
     uncorrected: dict[int, TimedPhones]  # our own alignments of the segments that the user has corrected
     unaligned: list[int]  # those that were used without an alignment: decoded, or in the profile already
     known: list[int]  # those in the profile already
+    remarks: list[str]  # on the speaker, for the account
     conclusion: R
 
 
@@ -75,6 +76,7 @@ class Journal:
             [(index - first, str(error), error.detail) for index, error in result.failed.items()],
             [(index - first, _lists(timed)) for index, timed in result.uncorrected.items()],
             [[index - first for index in own] for own in (result.unaligned, result.known)],
+            result.remarks,
             result.conclusion,
         ]
         with self._path.open("ab") as lines:
@@ -86,7 +88,7 @@ class Journal:
             return None
         with contextlib.suppress(ValueError, TypeError), self._path.open("rb") as lines:
             lines.seek(self._places[checksum])
-            aligned, failed, uncorrected, (unaligned, known), conclusion = json.loads(
+            aligned, failed, uncorrected, (unaligned, known), remarks, conclusion = json.loads(
                 lines.readline().partition(b" ")[2]
             )
             return SpeakerResult(
@@ -96,6 +98,7 @@ class Journal:
                 {first + index: _timed(lists) for index, lists in uncorrected},
                 [first + index for index in unaligned],
                 [first + index for index in known],
+                remarks,
                 conclusion,
             )
         return None

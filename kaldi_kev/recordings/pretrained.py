@@ -15,7 +15,7 @@ from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.aligner.dictionary import Dictionary, Pauses
 from kaldi_kev.aligner.graphs import GraphCompiler, SearchGraph
 from kaldi_kev.aligner.lexicon import Arc, LangLexicon, Lexicon, Phones
-from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.aligner.spotting import Spotter
 from kaldi_kev.aligner.transcribed import Transcribed
 from kaldi_kev.aligner.untranscribed import DecodingGraph
@@ -24,7 +24,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.corpus.formats.plaintext import read_text
-from kaldi_kev.corpus.long import Stretch, stretches
+from kaldi_kev.corpus.long import Stretch, at_pauses, stretches
 from kaldi_kev.corpus.marks import Transcript
 from kaldi_kev.corpus.sound import Sound
 from kaldi_kev.corpus.text import TextReader
@@ -40,6 +40,7 @@ from kaldi_kev.kaldi.folders.experiment import (
     require_tree,
 )
 from kaldi_kev.kaldi.folders.lang import Lang
+from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from kaldi_kev.recordings.mfa.bundle import bundled_dictionary, dictionary_named_by
 from kaldi_kev.recordings.mfa.model import MfaModel, is_mfa_model
 from kaldi_kev.recordings.options import CorpusOptions
@@ -166,9 +167,11 @@ class PretrainedModel:
     def _spotter(self) -> Spotter:
         return Spotter(self.folder.si_model.gmm, self.compiler, self.lexicon)
 
-    def cut(self, sound: Sound, words: Sequence[str]) -> list[Stretch]:
-        """Cut a long recording into utterances, and the stretches where its sound and its `words` part ways."""
-        cmvn = sound.cmvn()  # its own, so that a profile knows the utterances again in any company
+    def cut(self, sound: Sound, transcript: Transcript | None) -> list[Stretch]:
+        """Cut a long recording into utterances, and the stretches where its sound and its words part ways."""
+        if transcript is None:
+            return at_pauses(sound)
+        words, cmvn = transcript.words, sound.cmvn()  # Its own mean gives the same utterances in any company.
         found, is_quiet = self._spotter.spot(
             lambda rows: self.folder.pipeline.apply(sound.static[rows], cmvn), sound.is_real, words
         )

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import itertools
 import logging
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from kaldi_kev import __version__
 from kaldi_kev.adapt import suspects
 from kaldi_kev.adapt.cohort import Cohort, members
-from kaldi_kev.adapt.profile import Profile
+from kaldi_kev.adapt.profile import KNOWN, Profile
 from kaldi_kev.adapt.settings import Settings
 from kaldi_kev.adapt.speaker import Mapper
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
@@ -22,7 +23,7 @@ from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.aligner.transcribed import Aligned, Transcribed, align_piece, align_utterance
 from kaldi_kev.aligner.wheels import load_wheels
 from kaldi_kev.core.account import FILE, Account, counted
-from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.output_folder import OutputFolder
 from kaldi_kev.core.parallel import ordered_map
@@ -43,7 +44,6 @@ R = TypeVar("R")
 logger = logging.getLogger(__name__)
 
 NO_SPEECH = "there is no usable speech to adapt on"
-_KNOWN = "Utterances that their speaker's profile has already, and which count once"
 
 
 class CorpusRun:
@@ -93,6 +93,20 @@ class CorpusRun:
             self.found, model.lexicon, model.front_end, model.folder, options, options.threads, self.account, model.cut
         )
 
+    @cached_property
+    def feature_kind(self) -> Mapping[str, Any]:
+        """The options that the features are made with; empty if they are stored, and nothing says."""
+        return self.model.front_end.options.kind() if self.found.has_audio else self.found.feature_kind
+
+    def leave_out_speaker(self, name: str, error: KevError) -> None:
+        """Go on without a speaker. Call it before `corpus` is used."""
+        for one in self.found.segments:
+            if one.speaker == name:
+                self.account.leave_out(one.key, str(error))
+        self.found = dataclasses.replace(
+            self.found, segments=[one for one in self.found.segments if one.speaker != name]
+        )
+
     def transcribed(self, index: int) -> Transcribed:
         """Make a segment ready to be aligned, within the user's marks."""
         return self.model.transcribed(self.corpus.sound(index), self.corpus.transcripts[index], self.corpus.cmvn(index))
@@ -117,6 +131,7 @@ class CorpusRun:
             profile,
             keys,
             lambda index: SpokenUtterance(corpus.sound(index), corpus.transcripts.get(index)),
+            self.feature_kind,
             corpus.cmvn(keys[0]) if keys else None,
             grows=self.open_profile is not None,
         )
@@ -155,7 +170,9 @@ class CorpusRun:
         own = mapper(functools.partial(self._by_words, sitting), corrected)
         uncorrected = {index: timed for index, timed in zip(corrected, own, strict=True) if timed}
         unaligned = [index for index in keys if index not in aligned and index not in failed]
-        return SpeakerResult(name, aligned, failed, uncorrected, unaligned, sitting.known, conclude(sitting))
+        return SpeakerResult(
+            name, aligned, failed, uncorrected, unaligned, sitting.known, sitting.receipt.remarks, conclude(sitting)
+        )
 
     def _on_all_cores(self, adapt: Callable[..., R], speakers: list[str]) -> Generator[R, None, None]:
         """Give whole speakers to the workers, but spread one with much of the speech over all of them."""
@@ -233,7 +250,9 @@ class CorpusRun:
                 for index, outcome in (dict.fromkeys(result.unaligned, Fit(0.0)) | result.failed).items():
                     self.record(index, outcome)
                 for index in result.known:
-                    self.account.remark(corpus.segments[index].key, _KNOWN)
+                    self.account.remark(corpus.segments[index].key, KNOWN)
+                for remark in result.remarks:
+                    self.account.remark(name, remark)
                 while waiting and self._used:
                     journal.open()
                     result = waiting.pop(0)

@@ -108,10 +108,10 @@ def _require_free(path: Path, *, is_file: bool, overwrite: bool, flag: str) -> N
         check_output(path)
 
 
-def save_profile(profile: Profile, path: Path, *, overwrite: bool) -> None:
-    """Write a profile to a file of the caller's choice."""
+def save_profile(profile: Profile, path: Path, loaded: str | None, *, overwrite: bool) -> None:
+    """Write a profile to a file of the caller's choice. `loaded` is as for `write_profile`."""
     _require_free(path, is_file=True, overwrite=overwrite, flag="overwrite=True")
-    write_profile(path, profile)
+    write_profile(path, profile, loaded)
 
 
 def save_model(

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kaldi_kev.adapt import cohort
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
-from kaldi_kev.adapt.profile import UNTRANSCRIBED, KeptUtterance, Profile, checksum
+from kaldi_kev.adapt.profile import UNTRANSCRIBED, Profile, Receipt, checksum
 from kaldi_kev.adapt.speaker import AdaptingSpeaker, Mapper
 from kaldi_kev.adapt.speaker_model import Scorer
 from kaldi_kev.adapt.speaker_stats import SpeakerStats, combined, pieces
@@ -41,17 +42,17 @@ class SpokenUtterance(NamedTuple):
         marks = [*transcript.word_spans, *transcript.phones]
         return checksum(" ".join([*transcript.words, *map(ascii, marks)]).encode(errors="surrogateescape"))
 
-    def kept(self, ids: Array, learnt: Array, pdf_of: Array) -> KeptUtterance:
-        """Make what a profile keeps of it: its features, and the pdfs of the frames that are `learnt` from."""
+    def keep_in(self, profile: Profile, ids: Array, learnt: Array) -> None:
+        """Give a profile that has received it the pdfs of its frames that are `learnt` from."""
         frames = np.flatnonzero(learnt)
-        labels = frames, pdf_of[ids[frames]], np.ones(len(frames))
-        return KeptUtterance.of(self.sound.checksum, self.said, self.sound.static, *labels)
+        profile.keep(self.sound, frames, profile.system.si_model.transitions.pdf_of[ids[frames]], np.ones(len(frames)))
 
 
 class Sitting:
     """The utterances `keys` of one speaker, which `fetch` gives one at a time. `run` adapts to them.
 
-    Those that the profile already has are passed over, and listed in `known`. If the corpus has CMVN statistics of its
+    Those that the profile already has are passed over, and listed in `known`. `kind` is that of the features.
+    If the corpus has CMVN statistics of its
     own for them all, give those as `cmvn`. Unless `grows`, the profile is only a stand-in, and keeps nothing.
     `more` is other speech of the speaker's, which needs no labelling.
     """
@@ -62,27 +63,31 @@ class Sitting:
         profile: Profile,
         keys: Sequence[int],
         fetch: Callable[[int], SpokenUtterance],
+        kind: Mapping[str, Any],
         cmvn: Array | None = None,
         *,
         more: Sequence[SpeakerStats] = (),
         grows: bool = True,
     ) -> None:
-        self._model, self.profile, self._fetch, self._grows = model, profile, fetch, grows
-        self.known: list[int] = []
+        self._model, self.profile, self._given, self._grows = model, profile, fetch, grows
+        self.receipt = Receipt[int]({}, [])
+        if grows:
+            offered = ((key, one.sound, one.said) for key, one in zip(keys, map(fetch, keys), strict=True))
+            self.receipt = profile.receive(offered, kind, cmvn)
+        elif cmvn is not None:
+            profile.cmvn = profile.cmvn + cmvn
+        self.known = [key for key in keys if grows and key not in self.receipt.frames]
         self._frames: dict[bool, dict[int, int]] = {True: {}, False: {}}  # by whether they are transcribed
-        before, count, taken = profile.cmvn, len(profile.sounds), set[int]()
-        for key in keys:
-            sound, transcript = one = fetch(key)
-            if grows and (sound.checksum in taken or not profile.wants(sound.checksum, one.said)):
-                self.known.append(key)
-                continue
+        for key in self.receipt.frames if grows else keys:
+            sound, transcript = fetch(key)
             self._frames[transcript is not None][key] = len(sound.static)
-            if grows:
-                taken.add(sound.checksum)
-                profile.receive(sound.checksum, sound.cmvn())
-        if cmvn is not None and not (grows and len(profile.sounds) < count + len(keys)):
-            profile.cmvn = before + cmvn
         self.speaker: AdaptingSpeaker = profile.listener(more=more)
+
+    def _fetch(self, key: int) -> SpokenUtterance:
+        """Fetch an utterance, in which only the frames that are new to the profile count as real."""
+        sound, transcript = self._given(key)
+        is_new = self.receipt.frames.get(key, sound.is_real)
+        return SpokenUtterance(dataclasses.replace(sound, is_real=is_new), transcript)
 
     def transcribed(self, key: int) -> Transcribed:
         """Make an utterance ready to be aligned, within the user's marks."""
@@ -112,14 +117,14 @@ class Sitting:
                 results[key] = error
         return labelled, results
 
-    def _kept(self, results: PieceResult[int]) -> Iterable[KeptUtterance]:
+    def _keep(self, results: PieceResult[int]) -> None:
         transitions = self.speaker.system.si_model.transitions
         for key, result in results.items():
             one, ids, learnt = self._fetch(key), np.zeros(0, int), np.zeros(0, bool)
             if isinstance(result, Aligned) and self.speaker.trusts(result.fit):
                 unmodelled = self._model.unmodelled(one.transcript) if one.transcript else ()
                 ids, learnt = result.path.ids, learnable_frames(result.path, transitions, one.sound.is_real, unmodelled)
-            yield one.kept(ids, learnt, transitions.pdf_of)
+            one.keep_in(self.profile, ids, learnt)
 
     def sample(self, speakers: int) -> SpeakerStats:
         """Label in one pass, and accumulate, the share that a cohort of so many `speakers` learns from."""
@@ -148,5 +153,5 @@ class Sitting:
         results = self.speaker.run(every, label, mapper)
         prepare.cache_clear()
         for own in results if self._grows else ():
-            self.profile.keep(self._kept(own))
+            self._keep(own)
         return {key: result for own in results for key, result in own.items()}

@@ -10,7 +10,8 @@ from kaldi_kev import KevError
 from kaldi_kev.adapt.files.container import read_container, write_container
 from kaldi_kev.adapt.files.profiles import FORMAT, read_profile, write_profile
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
-from kaldi_kev.adapt.profile import UNTRANSCRIBED, KeptUtterance, Profile, checksum
+from kaldi_kev.adapt.profile import UNTRANSCRIBED, Profile, RawSpeech
+from kaldi_kev.adapt.repeats import Heard
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_stats import DECODED_WEIGHT
@@ -38,10 +39,10 @@ def utterances(name, count):
 
 def grown(profile, speech, transcript=1):
     for raw, ids in speech:
-        if profile.wants(sound := checksum(raw.tobytes()), transcript):
-            profile.receive(sound, cmvn_statistics(raw))
-            labels = np.arange(len(ids)), profile.system.si_model.transitions.pdf_of[ids], np.ones(len(ids))
-            profile.keep([KeptUtterance.of(sound, transcript, raw, *labels)])
+        one = RawSpeech.stored(raw)
+        for learnt in profile.receive([(0, one, transcript)], {}).frames.values():
+            frames = np.flatnonzero(learnt)
+            profile.keep(one, frames, profile.system.si_model.transitions.pdf_of[ids[frames]], np.ones(len(frames)))
     return profile
 
 
@@ -89,17 +90,20 @@ def test_a_file_is_no_larger_than_the_model_and_gives_the_same_speaker(tmp_path,
     write_profile(tmp_path / "ann", profile := grown(Profile(system, "ann"), utterances(name, count)))
     assert (tmp_path / "ann").stat().st_size <= Path(f"exp/{name}/final.mdl").stat().st_size
     loaded = read_profile(tmp_path / "ann", system)
+    assert len(profile.recent) == len(profile.heard) and not profile.folded  # Saving has not changed it.
+    if loaded.folded:
+        profile.fold()
     assert_array_equal(loaded.speaker().model.gmm.means, profile.speaker().model.gmm.means)
-    assert (loaded.name, len(loaded.sounds)) == ("ann", len(utterances(name, count)))
+    assert (loaded.name, len(loaded.heard)) == ("ann", len(utterances(name, count)))
 
 
 def test_a_profile_says_when_it_forgets_which_speech_it_has_had(tmp_path, caplog):
     profile = grown(Profile(system := system_of("mono"), "ann"), utterances("mono", 4))
     write_profile(tmp_path / "ann", profile)
     assert not caplog.text
-    profile.sounds |= dict.fromkeys(range(1, 9001))
+    profile.heard |= {sound: Heard(sound) for sound in range(1, 9001)}
     write_profile(tmp_path / "ann", profile)
-    kept = read_profile(tmp_path / "ann", system).sounds
+    kept = read_profile(tmp_path / "ann", system).heard
     assert 9000 in kept and f"ann forgets that it has learnt from its oldest {9004 - len(kept)} utt" in caplog.text
 
 
@@ -113,21 +117,66 @@ def test_a_profile_of_another_model_or_a_damaged_one_is_refused(tmp_path, kev):
     content = path.read_bytes()
     (tmp_path / "cut").write_bytes(content[:-1])
     (tmp_path / "flipped").write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
-    (tmp_path / "newer").write_bytes(content[:8] + b"\x02" + content[9:])
+    (tmp_path / "newer").write_bytes(content[:8] + b"\x03" + content[9:])
     causes = {"odd": "is damaged", "cut": "cut: ", "flipped": "fails its checksum", "newer": "upgrade kaldi_kev"}
     for source, cause in {RELEASED / "v1.gp.space": "not a profile", **causes}.items():
         with pytest.raises(KevError, match=cause):
             read_profile(tmp_path / source, system)
 
 
-@pytest.mark.parametrize(("name", "count"), [("v1.profile", 1), ("v1.folded.profile", 4)])
-def test_stored_profiles_still_hold_their_speech(name, count):
+@pytest.mark.parametrize(
+    ("name", "count", "gain"),
+    [("v1.profile", 1, 0.2), ("v1.folded.profile", 4, 0.2), ("v2.profile", 1, 0.2), ("v2.folded.profile", 4, 0.17)],
+)
+def test_stored_profiles_still_hold_their_speech(name, count, gain):
     profile = read_profile(RELEASED / name, system := system_of("tri3"))
     raw = list(matrices("scp:data/test/feats.scp").values())[:count]
-    assert (profile.name, len(profile.sounds)) == ("spkX", count)
+    assert (profile.name, len(profile.heard)) == ("spkX", count)
     assert_allclose(profile.cmvn, sum(map(cmvn_statistics, raw)), rtol=1e-4, atol=0.1)
     features, speaker = np.vstack([system.pipeline.apply(one, profile.cmvn) for one in raw]), profile.speaker()
     for stats in (speaker.stats.means.uncentred(system.si_model.gmm), speaker.stats.fmllr.stats):
         assert stats.frames == pytest.approx(len(features), rel=0.01)
         assert_allclose(stats.sums.sum(axis=0) / stats.frames, features.mean(axis=0), atol=0.01)
-    assert speaker.estimate.gain > 0.2 and speaker.transform is not None
+    assert speaker.estimate.gain > gain and speaker.transform is not None
+
+
+@pytest.mark.parametrize("name", ["v1.profile", "v1.folded.profile", "v2.profile", "v2.folded.profile"])
+def test_stored_profiles_still_grow_and_know_their_speech(tmp_path, name):
+    profile = read_profile(RELEASED / name, system := system_of("tri3"))
+    count, frames = len(profile.heard), profile.frames
+    first = RawSpeech.stored(next(iter(matrices("scp:data/test/feats.scp").values())))
+    assert not profile.receive([(0, first, UNTRANSCRIBED)], {}).frames
+    write_profile(tmp_path / "grown", grown(profile, speech := utterances("tri3", 2)))
+    loaded = read_profile(tmp_path / "grown", system)
+    assert (len(loaded.heard), loaded.frames) == (count + 2, frames + sum(len(ids) for _, ids in speech))
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_no_frame_counts_twice_however_it_comes(seed):
+    """Seeded cuts of one recording, with other noise and other transcripts, while the profile folds now and then."""
+    random, profile = np.random.default_rng(seed), Profile(system_of("tri1"), "ann")
+    whole, ids = map(np.concatenate, zip(*utterances("tri1", 40), strict=True))
+    whole, ids, seen, folded = 10 * whole[:1600], ids[:1600], np.zeros(1600, bool), 0
+    for _ in range(8):
+        first, last = 200 * np.sort(random.choice(9, 2, replace=False))
+        cut = whole[first:last] + random.normal(0, 0.02, (last - first, whole.shape[1])).astype(np.float32)
+        grown(profile, [(cut, ids[first:last])], int(random.integers(3)))
+        seen[first:last] = True
+        recent = sum(len(one.frames) for one in profile.recent.values())
+        assert profile.frames == seen.sum() == folded + recent
+        if random.random() < 0.3:
+            folded += recent
+            profile.fold()
+
+
+def test_a_profile_says_what_it_cannot_know_or_mend():
+    (raw, ids), (other, _) = utterances("tri1", 2)
+    (profile := grown(Profile(system_of("tri1"), "ann"), [(raw, ids)])).fold()
+    assert not profile.receive([(0, RawSpeech.stored(raw), 1)], {}).remarks
+    assert "keeps its old labels" in profile.receive([(0, RawSpeech.stored(raw), 2)], {}).remarks[0]
+    blind, unknown = (
+        read_profile(RELEASED / "v1.folded.profile", system_of("tri3"))
+        .receive([(0, RawSpeech.stored(other), 1)], {"num_ceps": 4})
+        .remarks[::-1]
+    )
+    assert "only by its checksum" in blind and "unknown MFCC options" in unknown

@@ -13,7 +13,7 @@ from kaldi_kev.aligner import forced_alignment as aligner
 from kaldi_kev.aligner.dictionary import Dictionary, Pauses
 from kaldi_kev.aligner.graphs import GraphCompiler
 from kaldi_kev.aligner.lexicon import LangLexicon, Phones
-from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.corpus.formats.audio import Audio
@@ -21,6 +21,7 @@ from kaldi_kev.corpus.sound import Sound
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones
 from kaldi_kev.kaldi.folders.lang import Lang
+from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.recordings.timing import TimedPhones

@@ -8,11 +8,12 @@ import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kaldi_kev import KevError
-from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus.channels import one_channel
 from kaldi_kev.corpus.formats.audio import Audio
 from kaldi_kev.corpus.sound import sound_of
+from kaldi_kev.kaldi.mfcc_options import MfccOptions
 
 NOISE = np.random.default_rng(0).normal(0, 0.1, 32000)
 

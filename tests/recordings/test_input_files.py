@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 
-from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.corpus.formats.audio import Audio
+from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from tests.real_kaldi import sh
 from tests.support import matrices
 

@@ -11,11 +11,12 @@ import soundfile
 from praatio import textgrid
 
 import kaldi_kev
-from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.core.account import Account
 from kaldi_kev.corpus.blockwise import in_blocks
 from kaldi_kev.corpus.sound import sound_of
 from kaldi_kev.evaluation.demo.synthesis import DIGITS, Synthesiser, Voice
+from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from tests.recording_fixtures import RATE
 
 

@@ -107,8 +107,8 @@ def test_a_transcript_that_comes_later_replaces_the_decoded_labels(enrol, graph)
     Path(part("untold", 0), "ann/take0.lab").unlink()
     for source, is_told in (("untold", False), ("corpus", True), ("untold", True)):
         enrol(ADD, graph, source=source)
-        assert all(one.transcript for one in StoredProfile.read("out/ann.profile").recent.values()) == is_told
-    assert len(StoredProfile.read("out/ann.profile").sounds) == 3
+        assert all(one.transcript for one in StoredProfile.read("out/ann.profile").heard.values()) == is_told
+    assert len(StoredProfile.read("out/ann.profile").heard) == 3
 
 
 def test_a_data_folder_needs_no_text_and_the_graph_brings_its_words(copy, kev):
@@ -167,5 +167,5 @@ def test_the_lines_of_the_manual(corpus, home, pack, kev):
     for line in re.search(r"```sh\n(.*?)```", page, re.DOTALL)[1].splitlines():
         kev(*line.split()[1:])
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
-    assert zipfile.is_zipfile("alice.zip") and len(StoredProfile.read("store/alice.profile").sounds) == 2
-    assert [one.transcript != 0 for one in StoredProfile.read("alice.profile").recent.values()] == [True]
+    assert zipfile.is_zipfile("alice.zip") and len(StoredProfile.read("store/alice.profile").heard) == 2
+    assert [one.transcript != 0 for one in StoredProfile.read("alice.profile").heard.values()] == [True]

@@ -10,7 +10,8 @@ import pytest
 import soundfile
 from praatio import textgrid
 
-from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.aligner.mfcc import FrontEnd
+from kaldi_kev.kaldi.mfcc_options import MfccOptions
 
 
 def tier(path, name):

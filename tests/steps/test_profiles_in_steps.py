@@ -27,7 +27,7 @@ ALIGNED = "expected/tri1.aligned.ark"
 @pytest.fixture
 def unfolded(monkeypatch):
     """Keep the features in profiles, as a model of any real size would."""
-    monkeypatch.setattr(profiles, "shrink", lambda _: None)
+    monkeypatch.setattr(profiles, "_least_size", lambda _: 10**9)
 
 
 @pytest.fixture
@@ -53,8 +53,6 @@ def enrol(plan, work, kev):
 
 def move_enrolment():
     shutil.move("exp/out", "exp/enrolled")
-    for index in Path("exp/enrolled").glob("*.scp"):
-        edit(index, "exp/out", "exp/enrolled")
 
 
 @pytest.mark.parametrize("untranscribed", ["none", "spk.-[12]", "spk"])
@@ -81,14 +79,14 @@ def test_a_shared_speaker_gives_the_same_bytes(unfolded, enrol):
     assert (SPLIT / "3").exists() and made[0] == made[1]
     stored = StoredProfile.read("exp/out/profiles/one.profile")
     assert_allclose(stored.cmvn, matrices("scp:data/train/cmvn.scp")["one"], rtol=1e-6)
-    assert len(stored.sounds) == len(Path("data/train/feats.scp").read_text().splitlines())
+    assert len(stored.heard) == len(Path("data/train/feats.scp").read_text().splitlines())
 
 
 def test_a_suspect_is_kept_without_labels(unfolded, enrol, monkeypatch):
     monkeypatch.setattr("kaldi_kev.adapt.labelling.judge", lambda fits: [Fit(0.9, "", True), *fits[1:]])
     enrol()
     kept = StoredProfile.read("exp/out/profiles/spkX.profile").recent.values()
-    assert [len(one.speech.pdfs) > 0 for one in kept] == [False, True, True, True]
+    assert [len(one.pdfs) > 0 for one in kept] == [False, True, True, True]
 
 
 def test_alignment_counts_what_a_profile_knows_once(unfolded, plan, work, monkeypatch):
@@ -144,7 +142,7 @@ def test_a_decode_leaves_a_store_that_the_steps_take():
     decode = "kev/decode.sh --nj 1 --num-iters 1 --lattice-beam 2 {} exp/tri1/graph data/test exp/tri1/{}"
     sh(decode.format("--profiles true", "first"))
     stored = StoredProfile.read("exp/tri1/first/profiles/spkX.profile")
-    assert len(stored.sounds) == 4 and all(one.transcript == UNTRANSCRIBED for one in stored.recent.values())
+    assert len(stored.heard) == 4 and all(one.transcript == UNTRANSCRIBED for one in stored.heard.values())
     assert stored.recent or stored.folded.is_unsupervised
     Path("exp/tri1/first/profiles/spkY.profile").unlink()
     assert "Left 1 speaker unadapted (spkY)" in sh(decode.format("--models-dir exp/tri1/first", "second"))
@@ -190,3 +188,26 @@ def test_the_cohort_is_the_same_for_any_number_of_jobs(plan, work, kev, monkeypa
             made += Path(SPLIT / f"models.{job}.ark" if step == "adapt" else "output").read_bytes()
         results.append(made)
     assert results[0] == results[1] != results[2]
+
+
+def test_a_moved_enrolment_uses_its_own_models(enrol, plan, work):
+    def scores(folder):
+        plan("decode", models_dir=folder)
+        return matrices(work("score", 1, 0))
+
+    enrol()
+    move_enrolment()
+    before = scores("exp/enrolled")
+    shutil.rmtree("exp/out")
+    enrol(method="map")  # Other models now lie where the index says.
+    shutil.copytree("exp/out", "exp/others")
+    assert_array_equal(scores("exp/enrolled")["spkX-1"], before["spkX-1"])
+    assert not np.array_equal(scores("exp/others")["spkX-1"], before["spkX-1"])
+
+
+def test_a_damaged_profile_leaves_only_its_speaker_unadapted(plan, work):
+    write_store("store", 4)
+    Path("store/spkY.profile").write_bytes(Path("store/spkX.profile").read_bytes()[:500])
+    plan("decode", models_dir="store")
+    assert len(matrices(work("score", 1, 0))) == 8
+    assert "store/spkY.profile" in (SPLIT / "plan.json").read_text() and "spkY" in (SPLIT / "unadapted.0.1").read_text()

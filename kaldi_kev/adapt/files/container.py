@@ -81,10 +81,15 @@ def container_size(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> in
 
 
 def write_container(
-    path: PathName, header: Mapping[str, Any], arrays: Mapping[str, Array | Stack], kind: Format = SPACE
+    path: PathName,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Array | Stack],
+    kind: Format = SPACE,
+    loaded: str | None = None,
 ) -> None:
+    """Write such a file. `loaded` is as for `Record.keep_copy`."""
     text = _header_text(header, arrays)
-    with open_output(path) as output:
+    with open_output(path, loaded) as output:
         output.write(_PREFIX.pack(kind.magic, kind.version, len(text), zlib.crc32(text)) + text)
         for array in arrays.values():
             output.write(bytes(-output.position % 64))

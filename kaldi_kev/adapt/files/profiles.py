@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import logging
+import os
+import unicodedata
 import urllib.parse
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +16,14 @@ import numpy as np
 
 from kaldi_kev.adapt import cohort
 from kaldi_kev.adapt.files.container import Format, container_size, read_container, write_container
-from kaldi_kev.adapt.profile import FoldedSpeech, KeptUtterance, Profile, RoundedStats
+from kaldi_kev.adapt.profile import NO_FILE, FoldedSpeech, Profile, RoundedStats
+from kaldi_kev.adapt.repeats import MOST_ROWS, SPAN, WIDTH, Heard, newest, sketch_of
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import counted
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.output_file import file_name
+from kaldi_kev.core.record import checksum
 from kaldi_kev.core.stats import Speech
 from kaldi_kev.kaldi.acoustic_model import AcousticModel, Fingerprint
 from kaldi_kev.kaldi.inputs import PathName
@@ -26,16 +31,18 @@ from kaldi_kev.kaldi.inputs import PathName
 logger = logging.getLogger(__name__)
 
 SUFFIX = ".profile"
-FORMAT = Format(b"KEVVOICE", 1, "profile", "kaldi-kev enrol --output=profile", "restore a copy, or enrol them again")
+FORMAT = Format(b"KEVVOICE", 2, "profile", "kaldi-kev enrol --output=profile", "restore a copy, or enrol them again")
 
 _MOST_RECENT = 1_950_000  # bytes of features and labels: about five minutes
 _SPEECH = ("features", "frames", "pdfs", "weights")
 _ROUNDED = ("index", "counts", "offsets")
 
 
-def profile_name(speaker: str) -> str:
-    """Name a speaker's file in a store."""
-    return file_name(speaker, SUFFIX)
+def profile_path(store: Path, speaker: str) -> Path:
+    """Find a speaker's file in a store, or name a new one. A Mac may have spelt their accents in another way."""
+    spellings = speaker, unicodedata.normalize("NFC", speaker), unicodedata.normalize("NFD", speaker)
+    paths = [store / file_name(name, SUFFIX) for name in spellings]
+    return next(filter(Path.exists, paths), paths[0])
 
 
 def stored_speakers(store: Path) -> dict[str, Path]:
@@ -46,14 +53,19 @@ def stored_speakers(store: Path) -> dict[str, Path]:
 
 def _contents(profile: Profile) -> tuple[dict[str, Any], dict[str, Array]]:
     """Lay a profile out as a header and arrays."""
-    system, folded, recent = profile.system, profile.folded, list(profile.recent.values())
+    system, folded, recent = profile.system, profile.folded, profile.recent
     header: dict[str, Any] = {"speaker": str(profile.name), "model": dataclasses.asdict(system.si_model.fingerprint)}
-    header["silence_phones"] = system.silence_phones
-    arrays = {"cmvn": profile.cmvn, "sounds": np.array(list(profile.sounds), np.int64)}
+    header |= {"silence_phones": system.silence_phones, "features": profile.feature_kind}
+    arrays = {"cmvn": profile.cmvn, "sounds": np.array(list(profile.heard), np.int64)}
+    if described := list(itertools.dropwhile(lambda one: not one.frames, profile.heard.values())):
+        rows = [(one.source, one.first, one.frames, one.transcript, one.is_learnt) for one in described]
+        arrays |= {"heard": np.array(rows, np.int64), "sketches": np.concatenate([one.sketch for one in described])}
     if recent:
-        rows = [(one.sound, one.transcript, len(one.speech.features), len(one.speech.pdfs)) for one in recent]
-        arrays["utterances"] = np.array(rows, np.int64)
-        arrays |= {name: np.concatenate([getattr(one.speech, name) for one in recent]) for name in _SPEECH}
+        sizes = [
+            (sound, profile.heard[sound].transcript, len(one.features), len(one.pdfs)) for sound, one in recent.items()
+        ]
+        arrays["utterances"] = np.array(sizes, np.int64)
+        arrays |= {name: np.concatenate([getattr(one, name) for one in recent.values()]) for name in _SPEECH}
     if folded:
         header["unsupervised"], arrays["folded_cmvn"] = folded.is_unsupervised, folded.cmvn
         arrays |= {f"means_{name}": getattr(folded.means, name) for name in _ROUNDED}
@@ -75,36 +87,44 @@ def _least_size(model: AcousticModel) -> int:
     )
 
 
-def shrink(profile: Profile) -> None:
-    """Make a profile no larger than its model, giving up as little as that allows.
+def _shrunk(profile: Profile) -> Profile:
+    """Copy a profile into one that is no larger than its model, giving up as little as that allows.
 
-    First the features are folded into statistics. Only a model of a few hundred Gaussians needs more: then the
-    statistics of the transform go, and last the checksums of the oldest utterances.
+    First the features are folded into statistics, and then the oldest sketches go. Only a model of a few hundred
+    Gaussians needs more: then the statistics of the transform go, and last the checksums of the oldest utterances.
     """
+    profile = profile.copy()
 
     def excess() -> int:
         return container_size(*_contents(profile)) - _least_size(profile.system.si_model)
 
-    recent = sum(getattr(one.speech, name).nbytes for one in profile.recent.values() for name in _SPEECH)
+    recent = sum(getattr(one, name).nbytes for one in profile.recent.values() for name in _SPEECH)
     if profile.recent and (recent > _MOST_RECENT or excess() > 0):
         profile.fold()
+    described = newest(profile.heard, MOST_ROWS)
+    while True:
+        for sound in profile.heard.keys() - described.keys() - profile.recent.keys():
+            profile.heard[sound] = Heard(sound)
+        if not described or excess() <= 0:
+            break
+        described = dict(itertools.islice(described.items(), len(described) * 3 // 4))
     if profile.folded and excess() > 0:
         profile.folded = dataclasses.replace(profile.folded, fmllr=None)
     if (surplus := -(-excess() // 8)) > 0:
-        forgotten = min(surplus + 8, len(profile.sounds) // 2)
-        profile.sounds = dict.fromkeys(list(profile.sounds)[forgotten:])
+        forgotten = min(surplus + 8, len(profile.heard) // 2)
+        profile.heard = dict(list(profile.heard.items())[forgotten:])
         if forgotten:
             logger.warning(
                 "To stay smaller than its model, the profile of %s forgets that it has learnt from its oldest %s; "
                 "do not add that speech again, or it will count twice",
                 *(profile.name, counted(forgotten, "utterance")),
             )
+    return profile
 
 
-def write_profile(path: PathName, profile: Profile) -> None:
-    """Write a profile, which `shrink` may change first."""
-    shrink(profile)
-    write_container(path, *_contents(profile), FORMAT)
+def write_profile(path: PathName, profile: Profile, loaded: str | None = None) -> None:
+    """Write a profile. If it grew from the file at `path`, give the checksum that this had as `loaded`."""
+    write_container(path, *_contents(_shrunk(profile)), FORMAT, loaded)
 
 
 def _check(condition: object) -> None:
@@ -118,7 +138,7 @@ def _is_bounded(name: str, array: Array) -> bool:
         return bool(np.all(np.abs(array.astype(float)) < (1e9 if name == "features" else 1e30)))
 
 
-def _recent(arrays: Mapping[str, Array]) -> dict[int, KeptUtterance]:
+def _recent(arrays: Mapping[str, Array]) -> dict[int, Speech]:
     if "utterances" not in arrays:
         return {}
     table, (features, frames, pdfs, weights) = arrays["utterances"], (arrays[name] for name in _SPEECH)
@@ -135,9 +155,27 @@ def _recent(arrays: Mapping[str, Array]) -> dict[int, KeptUtterance]:
     )
     labels = (np.split(array, np.cumsum(table[:-1, 3])) for array in (frames, pdfs, weights))
     speech = map(Speech, np.split(features, np.cumsum(table[:-1, 2])), *labels)
-    return {
-        sound: KeptUtterance(sound, text, one) for (sound, text, _, _), one in zip(table.tolist(), speech, strict=True)
-    }
+    return dict(zip(table[:, 0].tolist(), speech, strict=True))
+
+
+def _heard(arrays: Mapping[str, Array], recent: Mapping[int, Speech]) -> dict[int, Heard]:
+    """Describe all the speech. Format 1 had no descriptions, but those of its recent speech can be made."""
+    sounds = arrays["sounds"].tolist()
+    heard = {sound: Heard(sound) for sound in sounds}
+    if "heard" in arrays:
+        table, sketches = arrays["heard"], arrays["sketches"]
+        _check(table.dtype == np.int64 and 0 <= table[:, 1:3].min() <= table[:, 1:3].max() < 2**31)
+        ends = np.cumsum(table[:, 2] // SPAN)
+        _check(sketches.dtype == np.float16 and sketches.shape == (ends[-1], WIDTH))
+        for sound, row, sketch in zip(
+            sounds[-len(table) :], table.tolist(), np.split(sketches, ends[:-1]), strict=True
+        ):
+            source, first, frames, transcript, is_learnt = row
+            heard[sound] = Heard(source, first, frames, transcript, bool(is_learnt), sketch)
+    for sound, transcript, frames, labels in arrays["utterances"].tolist() if recent else ():
+        if sound not in heard or not heard[sound].frames:
+            heard[sound] = Heard(sound, 0, frames, transcript, labels > 0, sketch_of(recent[sound].features))
+    return heard
 
 
 def _rounded(arrays: Mapping[str, Array], kind: str, dim: int) -> RoundedStats:
@@ -170,12 +208,15 @@ class StoredProfile:
     silence_phones: tuple[int, ...]
     fmllr_gaussians: int | None  # a checksum of the sizes of final.mdl's pdfs, if statistics depend on those
     cmvn: Array
-    sounds: list[int]
-    recent: dict[int, KeptUtterance]
+    checksum: str  # of the file
+    feature_kind: dict[str, Any]
+    heard: dict[int, Heard]
+    recent: dict[int, Speech]
     folded: FoldedSpeech | None
 
     @classmethod
     def read(cls, path: PathName) -> StoredProfile:
+        loaded = checksum(Path(path)) if os.path.isfile(path) else NO_FILE  # First, since the file may be replaced.
         header, mapped = read_container(path, FORMAT, verify=True)
         arrays = {name: np.array(array) for name, array in mapped.items()}  # Copies, since the file may be replaced.
         try:
@@ -184,7 +225,7 @@ class StoredProfile:
             _check(type(header["speaker"]) is str and sounds.ndim == 1 and sounds.dtype == np.int64)
             _check(cmvn.ndim == 2 and len(cmvn) == 2 and cmvn.dtype == np.float64 and cmvn[0, -1] >= 0)
             silence = tuple(map(int, header["silence_phones"]))
-            speech = _recent(arrays), _folded(header, arrays, model.dim)
+            recent = _recent(arrays)
             return cls(
                 str(path),
                 header["speaker"],
@@ -192,8 +233,11 @@ class StoredProfile:
                 silence,
                 header.get("fmllr_gaussians"),
                 cmvn,
-                sounds.tolist(),
-                *speech,
+                loaded,
+                dict(header.get("features", {})),
+                _heard(arrays, recent),
+                recent,
+                _folded(header, arrays, model.dim),
             )
         except (KeyError, TypeError, ValueError, IndexError, OverflowError):
             raise KevError(f"{path}: the profile is damaged; {FORMAT.remedy}") from None
@@ -201,7 +245,7 @@ class StoredProfile:
     def _fits(self, system: AdaptableSystem) -> bool:
         """Tell whether the features, the labels and the Gaussians are within those of the system."""
         gmm, folded, width = system.si_model.gmm, self.folded, self.cmvn.shape[1] - 1
-        limits = [(one.speech.pdfs, gmm.num_pdfs) for one in self.recent.values()]
+        limits = [(one.pdfs, gmm.num_pdfs) for one in self.recent.values()]
         if folded:
             limits.append((folded.means.index, gmm.num_gaussians))
         if folded and folded.fmllr:
@@ -221,14 +265,41 @@ class StoredProfile:
                 f"{self.path}: it does not fit the features or final.mdl beside {system.si_model.name}; {remedy}"
             )
         profile = Profile(system, name or self.name)
-        profile.cmvn, profile.sounds = self.cmvn, dict.fromkeys(self.sounds)
-        profile.recent, profile.folded = dict(self.recent), self.folded
+        profile.cmvn, profile.feature_kind, profile.loaded = self.cmvn, self.feature_kind, self.checksum
+        profile.heard, profile.recent, profile.folded = dict(self.heard), dict(self.recent), self.folded
         return profile
 
 
 def read_profile(path: PathName, system: AdaptableSystem, name: str = "") -> Profile:
     """Read a profile for use with `system`. The speaker keeps the name in the file, unless `name` is another."""
     return StoredProfile.read(path).for_system(system, name)
+
+
+def check_store(
+    store: Path, system: AdaptableSystem, speakers: Collection[str], kind: Mapping[str, Any]
+) -> dict[str, KevError]:
+    """Check the profiles of `speakers`, for features of this `kind`, and say why each unusable one is so.
+
+    One bad profile harms no other speaker. But if the store has profiles of another model and none of this one, or
+    of another kind of features, then the run itself is wrong, and is refused.
+    """
+    own = {name: path for name in speakers if (path := profile_path(store, name)).exists()}
+    faults, foreign, any_fits = {}, None, False
+    for name, path in [*own.items(), *((None, path) for path in stored_speakers(store).values())]:
+        if name is None and any_fits:
+            break
+        stored = None
+        try:
+            stored = StoredProfile.read(path)
+            profile = stored.for_system(system)
+        except KevError as error:
+            faults[name], foreign = error, foreign or (stored and error)
+            continue
+        any_fits = True
+        profile.require_kind(kind if name else {}, path)
+    if foreign and not any_fits:
+        raise foreign
+    return {name: error for name, error in faults.items() if name}
 
 
 def cohort_of_store(store: Path, system: AdaptableSystem, wanted: Iterable[str]) -> cohort.Cohort:

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.core.account import FILE, Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.encoding import encode
@@ -28,6 +28,7 @@ from kaldi_kev.core.output_folder import claim
 from kaldi_kev.corpus.formats.audio import fitted_end
 from kaldi_kev.kaldi.folders.data import Utterance, write_data_folder
 from kaldi_kev.kaldi.inputs import PathName
+from kaldi_kev.kaldi.mfcc_options import MfccOptions
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ import numpy as np
 from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
 from kaldi_kev.aligner.decoder import Decoder, SearchOptions
 from kaldi_kev.aligner.forced_alignment import align
-from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import BadUtteranceError
@@ -26,6 +26,7 @@ from kaldi_kev.core.stats import Speech, accumulate
 from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders.data import Utterance
 from kaldi_kev.kaldi.fst import Fst, fst_bytes
+from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import write_alignment
 from kaldi_kev.kaldi.tables import serialise

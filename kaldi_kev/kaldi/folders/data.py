@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
@@ -15,6 +17,7 @@ from kaldi_kev.core.output_folder import require_whole, staged_folder
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.pipeline import Pipeline, cmvn_statistics, transform
 from kaldi_kev.kaldi.inputs import PathName, fields
+from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import TableWriter, duplicate_key, read_dict, read_table
 from kaldi_kev.kaldi.texts import read_pairs, read_spk2utt, read_words, write_pairs, write_speakers
@@ -81,6 +84,13 @@ class DataFolder:
     @cached_property
     def text(self) -> dict[str, list[str]]:
         return read_dict(f"ark:{self.path / 'text'}", read_words)
+
+    @cached_property
+    def feature_kind(self) -> dict[str, Any]:
+        """The options that made its features, from the copy that `steps/make_mfcc.sh` leaves; empty if unknown."""
+        with contextlib.suppress(KevError):
+            return MfccOptions.read(self.path / "conf/mfcc.conf").kind()
+        return {}
 
     def attribute(self, name: str) -> dict[str, str]:
         """Read an optional table such as `spk2gender`, which is empty if the file is missing."""

@@ -16,7 +16,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from kaldi_kev.aligner.dictionary import Pauses
-from kaldi_kev.aligner.mfcc import FrontEnd, MfccOptions
+from kaldi_kev.aligner.mfcc import FrontEnd
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.extras import require
 from kaldi_kev.core.memo import cached_property
@@ -25,6 +25,7 @@ from kaldi_kev.core.protection import protect
 from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
 from kaldi_kev.kaldi.folders.experiment import SET_UP, ExperimentFolder
 from kaldi_kev.kaldi.inputs import InMemory
+from kaldi_kev.kaldi.mfcc_options import MfccOptions
 
 _MOST_BYTES, _MOST_FILES, _LARGEST_META = 1 << 30, 1000, 1 << 20
 _MOST_SHRINKING = 50  # Models shrink by a tenth, and lexicon FSTs to a tenth.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from kaldi_kev.adapt.files.profiles import read_profile
+from kaldi_kev.adapt.files.profiles import check_store, profile_path
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.output_folder import require_whole
@@ -17,7 +17,6 @@ from kaldi_kev.kaldi.texts import read_pairs
 from kaldi_kev.steps.before import unused
 from kaldi_kev.steps.before.methods import adaptable_system, training_options
 from kaldi_kev.steps.before.request import Request
-from kaldi_kev.steps.before.store import profiles_of
 
 
 def _read(*_: object) -> None:
@@ -35,13 +34,22 @@ class StepInputs:
         self.lattices: list[Path] = []  # of --si-dir
         self.adaptable: AdaptableSystem | None = None  # of a step that adapts
         self.profiles: dict[str, Path] = {}  # of the data's speakers, in --models-dir
+        self.unusable_profiles: dict[str, KevError] = {}
         self.label_graph: Path | None = None  # if adapt.sh decodes anything
 
-    def _find_profiles(self) -> None:
-        request, folder = self._request, Path(self._request.models_dir)
+    def _find_profiles(self, system: AdaptableSystem) -> None:
+        request, folder, speakers = (
+            self._request,
+            Path(self._request.models_dir),
+            sorted(set(self.data.utt2spk.values())),
+        )
         require_whole(folder)
         if request.store:
-            self.profiles = profiles_of(request.store, self.data.utt2spk.values())
+            self.unusable_profiles = check_store(request.store, system, speakers, self.data.feature_kind)
+            paths = {name: profile_path(request.store, name) for name in speakers if name not in self.unusable_profiles}
+            self.profiles = {name: path for name, path in paths.items() if path.is_file()}
+            if self.unusable_profiles and not self.profiles:
+                raise next(iter(self.unusable_profiles.values()))
         elif not (folder / "models.scp").exists():
             wanted = "neither models.scp nor profiles" if request.decodes_enrolled else "no profiles"
             raise KevError(f"{folder}: it has {wanted}; give a store, or a folder of kev/adapt.sh --profiles true")
@@ -71,8 +79,6 @@ class StepInputs:
                 raise KevError(
                     f"{request.store}: no speaker of {request.data} is enrolled there; use the same ids in both"
                 )
-            for path in self.profiles.values():
-                _read(read_profile(path, adaptable))
         elif request.models_dir:
             folder = Path(request.models_dir)
             require(folder / "models.scp", folder / "base.mdl")
@@ -98,9 +104,9 @@ class StepInputs:
             if request.step == "train_edt":
                 require(*(lang.path / "phones" / name for name in ("sets.int", "extra_questions.int")))
             return None
-        if request.models_dir:
-            self._find_profiles()
         self.adaptable = adaptable = adaptable_system(request, system)
+        if request.models_dir:
+            self._find_profiles(adaptable)
         if request.method_opts or not adaptable.method.adapts_features:
             _read(adaptable.si_estimator)  # It refuses options that go against the space, and a method that lacks one.
         unused.report_adapting(request, system, lang, adaptable)

@@ -30,7 +30,7 @@ class Plan:
     unusable: list[str] = field(default_factory=list)  # speakers with no usable utterance
     unlearnt: list[str] = field(default_factory=list)
     untranscribed: list[str] = field(default_factory=list)  # utterances that adapt.sh decodes
-    superseded: dict[str, list[int]] = field(default_factory=dict)  # sounds in each profile that are labelled anew
+    profiles: dict[str, str] = field(default_factory=dict)  # each speaker's usable file in the store of --models-dir
     raw_dim: int = 0  # of the data folder's features
     transformed: bool = False  # whether the jobs have transforms
     spaces: dict[str, tuple[str, bool]] = field(default_factory=dict)  # to learn: the model, and if it sees transforms

@@ -135,9 +135,12 @@ class Planner:
             survey.check_transforms(
                 transforms_in(folder := Path(request.transform_dir)), system.final_model.gmm.dim, folder
             )
+        plan.profiles = {name: path.name for name, path in self._given.profiles.items()}
+        for name, error in self._given.unusable_profiles.items():
+            survey.account.remark(name, f"Speakers whose profile is not used, since {error}")
         plan.inputs = inputs.contents(request, self._given, survey)
         if request.aligns and request.store and self._given.adaptable:
-            plan.superseded = store.count_once(survey, self._given.profiles, self._given.adaptable)
+            store.report_repeats(survey, self._given.profiles, self._given.adaptable)
         return plan, survey
 
     def _share_out(self, plan: Plan, survey: Survey) -> None:
@@ -193,7 +196,12 @@ class Planner:
         changed, stage = self._changed_options(earlier, plan) if earlier else [], 0
         if stages.skips_all(request) and not changed and stages.mark(request, stages.PUBLISHED).exists():
             return None
-        if earlier and folder.keep_scratch():
+        # The tables in a work folder name it, so those of a moved or copied one would lead back to where it was.
+        if (
+            earlier
+            and Path(earlier.request.plain_dir).resolve() == Path(request.dir).resolve()
+            and folder.keep_scratch()
+        ):
             stage = stages.resume(request, changed)
         elif request.stage > 0:
             logger.info("Starting at stage 0, not %d: %s has nothing whole to resume from", request.stage, request.dir)

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adapt.files.profiles import profile_name, write_profile
-from kaldi_kev.adapt.profile import KeptUtterance, Profile
-from kaldi_kev.core.arrays import Array
+from kaldi_kev.adapt.files.profiles import SUFFIX, write_profile
+from kaldi_kev.adapt.profile import Profile
+from kaldi_kev.core.output_file import file_name
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.data import DataFolder
-from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup
@@ -21,7 +19,7 @@ from kaldi_kev.steps.before import shares
 from kaldi_kev.steps.before.methods import adaptable_system
 from kaldi_kev.steps.before.plan import Plan
 from kaldi_kev.steps.before.request import STORE
-from kaldi_kev.steps.before.store import checksums
+from kaldi_kev.steps.before.store import offered
 from kaldi_kev.steps.during.findings import read_scores
 from kaldi_kev.steps.during.worker import FAINT_POSTERIOR
 
@@ -54,29 +52,26 @@ class ProfileWriter(contextlib.ExitStack):
             self._alignments[job] = self.enter_context(Lookup(f"ark:{self._work}/ali.{job}.gz", READERS["ali"]))
         return self._alignments[job].take(key) or _NO_LABELS
 
-    def _utterances(self, name: str, own: list[list[str]]) -> Iterator[tuple[str, int, Array]]:
-        """Yield a speaker's utterances, each with its job and raw features. `own` are their pieces in this job."""
-        for job in self._plan.jobs_of_shared.get(name, [self._job]):
-            for piece in own if job == self._job else dict(shares.read(self._work, job))[name]:
-                yield from ((key, job, raw) for key in piece if (raw := self._features.take(key)) is not None)
-
-    def _profile(self, name: str, pieces: list[list[str]]) -> Profile:
-        profile, pdf_of = Profile(self._system, name), self._system.si_model.transitions.pdf_of
-        for key, job, raw in self._utterances(name, pieces):
-            sound, transcript = checksums(raw, self._text.get(key))
-            if sound not in profile.sounds:
-                labels = self._labels(key, job)
-                profile.receive(sound, cmvn_statistics(raw))
-                profile.keep(
-                    [KeptUtterance.of(sound, transcript, raw, labels.frames, pdf_of[labels.ids], labels.weights)]
-                )
-        return profile
+    def _jobs_of(self, name: str, own: list[list[str]]) -> dict[str, int]:
+        """List a speaker's utterances, each with its job. `own` are their pieces in this job."""
+        return {
+            key: job
+            for job in self._plan.jobs_of_shared.get(name, [self._job])
+            for piece in (own if job == self._job else dict(shares.read(self._work, job))[name])
+            for key in piece
+        }
 
     def write(self) -> None:
         cmvn = self.enter_context(Lookup(f"scp:{self._work}/{self._job}/cmvn.scp", Reader.matrix))
+        pdf_of, kind = self._system.si_model.transitions.pdf_of, DataFolder(self._plan.request.data).feature_kind
         for name, pieces in shares.read(self._work, self._job):
-            if self._plan.is_first_job(self._job, name):
-                profile = self._profile(name, pieces)
-                if self._system.pipeline.norm_means and (used := cmvn.take(name)) is not None:
-                    profile.cmvn = used.astype(np.float64)  # It may cover more speech than the step could use.
-                write_profile(self._work / STORE / profile_name(name), profile)
+            if not self._plan.is_first_job(self._job, name):
+                continue
+            profile, jobs = Profile(self._system, name), self._jobs_of(name, pieces)
+            used = cmvn.take(name) if self._system.pipeline.norm_means else None
+            frames = profile.receive(offered(self._features, self._text, jobs), kind, used).frames
+            for key, speech, _ in offered(self._features, self._text, frames):
+                labels = self._labels(key, jobs[key])
+                new = frames[key][labels.frames]
+                profile.keep(speech, labels.frames[new], pdf_of[labels.ids[new]], labels.weights[new])
+            write_profile(self._work / STORE / file_name(name, SUFFIX), profile)

@@ -29,7 +29,7 @@ class ScoringWorker(Worker):
         if enrolled:
             scorer, transform = enrolled.take(share.name, self._findings.account)
             return transform, [(share.keys, scorer)]
-        if profile := self._profile(share.name):
+        if profile := self._profile(share):
             speaker = profile.speaker(self._findings.account)
             return speaker.transform, [(share.keys, speaker.model_scorer())]
         if self._request.store:

@@ -29,6 +29,7 @@ from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
 from kaldi_kev.kaldi.reader import Reader
@@ -38,7 +39,7 @@ from kaldi_kev.methods.fmllr import FmllrStats
 from kaldi_kev.steps.before import shares
 from kaldi_kev.steps.before.methods import adaptable_system
 from kaldi_kev.steps.before.plan import Plan
-from kaldi_kev.steps.before.store import profiles_of
+from kaldi_kev.steps.before.store import offered, raw_features
 from kaldi_kev.steps.during.findings import Findings
 
 logger = logging.getLogger(__name__)
@@ -92,6 +93,7 @@ class Worker(contextlib.ExitStack):
         self._plan = plan = Plan.load(work)
         self._work, self._job, self._round, self._request = work, job, round, plan.request
         self._unlearnt, self._untranscribed = set(plan.unlearnt), set(plan.untranscribed)
+        self._new_frames: dict[str, Array | slice] = {}  # of the present speaker: those that their profile lacks
         self._findings = self.enter_context(Findings(work, job, round))
 
     @cached_property
@@ -147,7 +149,8 @@ class Worker(contextlib.ExitStack):
                 if is_first_pass:
                     scores = UtteranceScores(self._system.unadapted.log_likelihoods, features)
                     fit = speaker.score_transcript(labels.ids, scores, self._pause)
-                utterances[key] = AlignedFrames(features, labels.ids, fit)
+                new = self._new_frames.get(key, slice(None))
+                utterances[key] = AlignedFrames(features[new], labels.ids[new], fit)
         piece, fits = label_piece(speaker, utterances, is_first_pass=is_first_pass)
         if is_first_pass:
             self._findings.add_suspects(fits, is_shared=share.name in self._plan.jobs_of_shared)
@@ -185,23 +188,43 @@ class Worker(contextlib.ExitStack):
         """Write the sums over this job's pieces of the speakers who are spread over several jobs."""
         with TableWriter(f"ark:{self._work}/sums_{self._round}.{self._job}") as table:
             for share in self._shares():
-                for stats in self._accumulated(share) if share.name in self._plan.jobs_of_shared else ():
-                    table.write(share.name, _write_stats, stats)
+                if share.name in self._plan.jobs_of_shared:
+                    self._profile(share)
+                    for stats in self._accumulated(share):
+                        table.write(share.name, _write_stats, stats)
 
-    def _profile(self, name: str) -> Profile | None:
-        """Read a speaker's profile from --models-dir, less the utterances that this run labels anew."""
-        if not (self._request.store and (found := profiles_of(self._request.store, [name]))):
+    @cached_property
+    def _data(self) -> DataFolder:
+        return DataFolder(self._request.data)
+
+    @cached_property
+    def _raw(self) -> Lookup[Array]:
+        return self.enter_context(raw_features(self._data))
+
+    def _utterances_of(self, share: Share) -> dict[str, int]:
+        """List all of a speaker's utterances, each with its job."""
+        jobs = self._plan.jobs_of_shared.get(share.name)
+        if not jobs:
+            return dict.fromkeys(share.keys, self._job)
+        return {key: job for job in jobs for piece in dict(shares.read(self._work, job))[share.name] for key in piece}
+
+    def _profile(self, share: Share) -> Profile | None:
+        """Read a speaker's profile from --models-dir. For an alignment, see that no speech is in both."""
+        if not (self._request.store and share.name in self._plan.profiles):
             return None
-        profile = read_profile(found[name], self._system, name)
-        profile.start = self._start(name)
-        for sound in self._plan.superseded.get(name, ()):
-            profile.recent.pop(sound, None)
+        profile = read_profile(self._request.store / self._plan.profiles[share.name], self._system, share.name)
+        profile.start = self._start(share.name)
+        if self._request.aligns:
+            keys, cmvn = [key for key in self._utterances_of(share) if key not in self._unlearnt], profile.cmvn
+            frames = profile.receive(offered(self._raw, self._data.text, keys), {}).frames
+            self._new_frames = {key: frames.get(key, slice(0)) for key in keys}
+            profile.cmvn = cmvn  # The data is normalised by its own mean.
         return profile
 
     def _adapted(self, share: Share) -> AdaptingSpeaker:
         if not self._round:
             return self._speaker(share.name, 0)
-        profile, before = self._profile(share.name), self._round - 1
+        profile, before = self._profile(share), self._round - 1
         speaker = profile.listener(before, self._findings.account) if profile else self._speaker(share.name, before)
         if jobs := self._plan.jobs_of_shared.get(share.name):
             read = functools.partial(_read_stats, dim=self._system.si_model.gmm.dim)
