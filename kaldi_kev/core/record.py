@@ -133,7 +133,7 @@ class Record:
     def add(self, name: str, value: str, note: Any = None) -> None:
         """Enter a file by its checksum."""
         if self._current().get(name, {}).get(value, ()) != note:
-            with self._path.open("ab", buffering=0) as lines:
+            with self._path.open("ab") as lines:
                 lines.write(b"\n%s\n" % json.dumps([name, value, note]).encode())
 
     def add_lone(self, name: str, source: Path) -> None:
