@@ -2,6 +2,8 @@
 
 import random
 import shutil
+import signal
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -21,6 +23,48 @@ def failing(program):
     Path(program, program).write_text("#!/bin/sh\nexit 127\n")
     Path(program, program).chmod(0o755)
     return f"PATH=$PWD/{program}:$PATH "
+
+
+def killed(command, at):
+    """Run a step, and kill it with all its jobs when it calls kaldi-kev with words that match the pattern `at`."""
+    launcher = Path("kev/kaldi-kev")
+    usual = launcher.read_text()
+    launcher.write_text(usual.replace("exec ", f'case "$*" in {at}) kill -KILL 0 ;; esac\nexec ', 1))
+    run = subprocess.run(["bash", "-c", command], capture_output=True, text=True, start_new_session=True)
+    launcher.write_text(usual)
+    assert run.returncode == -signal.SIGKILL, run.stdout + run.stderr
+
+
+def set_aside(folder):
+    return [str(path.relative_to(folder)) for path in contents(f"{folder}/.set-aside")]
+
+
+def test_after_a_kill_only_the_users_file_is_set_aside():
+    killed(DECODE.format("", "d"), at="step?score*1")
+    assert Path("exp/tri1/d/split/post_1.scp").stat().st_size
+    Path("exp/tri1/d/split/notes").write_text("mine")
+    sh(DECODE.format("", "d"))
+    assert set_aside("exp/tri1/d") == [".set-aside/1/split/notes"] and Path("exp/tri1/d/wer_10").exists()
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        "decode.sh --num-iters 1 --profiles true exp/tri1/graph data/test",
+        "adapt.sh --num-iters 1 --profiles true data/test data/lang exp/tri1",
+        "align.sh --num-iters 1 data/test data/lang exp/tri1",
+        "align_lats.sh --num-iters 1 --generate-ali-from-lats true data/test data/lang exp/tri1",
+        "train.sh --method ev data/train data/lang exp/tri3",
+        "train_edt.sh --num-eigenvoices 2 20 40 data/train data/lang exp/tri1",
+    ],
+    ids=lambda step: step.split(".")[0],
+)
+def test_every_step_knows_its_own_scratch_after_a_kill(step):
+    command = f"kev/{step.replace(' ', ' --nj 1 ', 1)} exp/tri1/out"
+    killed(command, at="step?finish*")
+    assert Path("exp/tri1/out/split/stages_run").exists()
+    killed(command, at="step?run*JOB=*")
+    assert not Path("exp/tri1/out/split/stages_run").exists() and not set_aside("exp/tri1/out")
 
 
 def test_a_run_resumed_after_its_normalisation_changed_refuses():

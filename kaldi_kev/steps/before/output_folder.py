@@ -11,6 +11,7 @@ from kaldi_kev.adapt.files.profiles import SUFFIX
 from kaldi_kev.adapt.files.speaker_folder import earlier_speaker_files
 from kaldi_kev.core import account
 from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.output_file import make_folder
 from kaldi_kev.core.output_folder import OutputFolder, files_under
 from kaldi_kev.core.record import PREFIX
 from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, SPACES, TREE_FILES
@@ -24,8 +25,9 @@ _STAGE_LOG = re.compile(
     r"log/(index|graphs|refine|lattices|retry|join|best_paths|profiles|features|train_edt|(acc|train)_(ali)?space"
     r"|(align|adapt|decode|post|observe|transforms)_[0-9]+)\.[0-9]+\.log"
 )
-_OF_JOBS = re.compile(
-    r"split/((done|profiles|edt)/.*|stages_run|spk2utt|final\.(ali)?space|.*\.part"
+_OF_JOBS = re.compile(  # and of their plan
+    r"split/((done|profiles|edt)/.*|stages_run|spk2utt|final\.(ali)?space|([0-9]+/)?\.kev-.*|plan\.json|L\.fst"
+    r"|coarse\.mdl|[0-9]+/(feats\.scp|cmvn\.scp|utt2spk|utt2trans|text\.int|pieces|trans\.ark)"
     r"|(ali|fsts|trans|transforms|post|pass|lat|words|sums|cohort|suspects|unadapted|models|transformed|weights"
     r"|gaining|feats|space|alispace)([0-9._]|said|lattices|retry|own|shared|ark|scp|gz|stats)+)"
 )
@@ -89,7 +91,8 @@ class StepFolder(OutputFolder):
             (self.path / _RUNNING).unlink()
 
     def begin(self) -> None:
-        """Note that jobs are about to write."""
+        """Note that the plan or the jobs are about to write."""
+        make_folder(self.path)
         (self.path / _RUNNING).touch()
 
     def end(self) -> None:
@@ -105,8 +108,10 @@ class StepFolder(OutputFolder):
         return ours.issuperset(name for name in self.record.names() if name.startswith("split/"))
 
     def clear_scratch(self) -> None:
+        """Empty the work folder for a new plan."""
         for name in self.scratch():
             self.remove(name)
+        self.begin()
 
     def adopt_scratch(self) -> None:
         """Record what the jobs wrote, and after them local/score.sh. The plan cleared those places of other files."""
