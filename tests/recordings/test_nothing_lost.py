@@ -164,6 +164,18 @@ def test_an_interrupted_run_keeps_its_speakers_and_goes_on(align, enrol, adapted
     assert resumed == visible("out")
 
 
+@pytest.mark.parametrize("flag", ["--add=true", OVERWRITE])
+def test_an_interrupted_run_gives_the_next_no_leave_to_replace_a_store(enrol, adapted, flag):
+    shutil.copytree("corpus", "monday", ignore=shutil.ignore_patterns("take[12].*"))
+    enrol("--output=profile", source="monday")
+    adapted.stop_at = {"cy"}
+    enrol("--output=profile", flag, status=255)
+    adapted.stop_at, before = set(), visible("out")
+    assert "it exists, and is not empty" in enrol("--output=profile", status=255).err
+    assert visible("out") == before
+    assert "Keeping 2 speakers" in enrol("--output=profile", flag).err
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_every_byte_that_the_user_wrote_can_still_be_found(align, enrol, monkeypatch, seed):
     """After any sequence of runs, edits and interruptions. A run may stop at any change that it makes to the disk."""
