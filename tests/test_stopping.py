@@ -156,9 +156,7 @@ def step(plan, work):
     return step
 
 
-@pytest.mark.parametrize(
-    "stage", [0, pytest.param(9, marks=pytest.mark.xfail(strict=True, reason="scratch goes before its marks"))]
-)
+@pytest.mark.parametrize("stage", [0, 9])
 def test_a_step_publishing(step, stage):
     """The step is then run again from `stage`. With a late one, it must find out for itself what is left to do."""
     users = users_files("num_jobs", "ali.9.gz", "notes", folder="exp/out")
@@ -178,7 +176,6 @@ def test_a_step_planning(plan, kev):
     assert Scenario("exp/out", command("step", "plan", "scratch"), users, scratch="split/").prove() > 20
 
 
-@pytest.mark.xfail(strict=True, reason="the plan is saved before the step is marked as running")
 def test_a_step_planning_to_resume(step):
     step.plan(stage=1, method_opts=EARLIER)
     assert not main(["step", "record", "exp/out/split"])

@@ -212,7 +212,7 @@ class Finisher:
             *("posteriors", "estimate_transforms", "last_pass", "last_posteriors", "generate_lattices"),
             *("enrol", "write_profiles", "copy_features"),
         )
-        for pattern in (*files, *(f"done/{function}_*" for function in stages_of_them)):
+        for pattern in (*(f"done/{function}_*" for function in stages_of_them), *files):  # No mark outlives its files.
             for path in self._work.glob(pattern):
                 path.unlink()
         stages.mark(self._request, stages.PUBLISHED).touch()

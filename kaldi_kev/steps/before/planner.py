@@ -213,9 +213,9 @@ class Planner:
             folder.clear_scratch()
             self._share_out(plan, survey)
         stages.forget_from(request, stage)
+        folder.begin()
         plan.save(request.work)
         folder.adopt_scratch()
-        folder.begin()
         return plan, stage
 
     def _pipes(self, plan: Plan) -> Variables:
