@@ -26,9 +26,9 @@ if TYPE_CHECKING:
         train,
     )
     from kaldi_kev.api.recordings import AdaptedSpeaker, Alignment, System, load_system
+    from kaldi_kev.audio.enrol import Enrolled
+    from kaldi_kev.audio.table import UtteranceCheck
     from kaldi_kev.core.errors import KevError
-    from kaldi_kev.recordings.enrol import Enrolled
-    from kaldi_kev.recordings.table import UtteranceCheck
 
 __version__ = "0.4.0"
 __all__ = [
@@ -60,8 +60,8 @@ __all__ = [
 
 _HOMES = {  # The others are in `api.models`.
     "KevError": "core.errors",
-    "Enrolled": "recordings.enrol",
-    "UtteranceCheck": "recordings.table",
+    "Enrolled": "audio.enrol",
+    "UtteranceCheck": "audio.table",
     **dict.fromkeys(("align", "enrol", "enroll", "export_cuts", "train_space"), "api.corpora"),
     **dict.fromkeys(("AdaptedSpeaker", "Alignment", "System", "load_system"), "api.recordings"),
 }

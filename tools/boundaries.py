@@ -19,7 +19,7 @@ from measuring import KEV, measure
 from timit import Found
 from timit_ipa import read_textgrids
 
-from kaldi_kev.aligner.mfcc import FrontEnd
+from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.kaldi.folders.experiment import read_phones
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from kaldi_kev.kaldi.texts import write_pairs, write_speakers

@@ -41,24 +41,27 @@ from kaldi_kev.adapt.files.speech_tables import stream_speakers, stream_statisti
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.space import open_space
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
-from kaldi_kev.aligner.dictionary import Dictionary, Pauses
-from kaldi_kev.aligner.graphs import GraphCompiler
-from kaldi_kev.aligner.lexicon import Phones
-from kaldi_kev.aligner.mfcc import FrontEnd
+from kaldi_kev.audio.aligner.dictionary import Dictionary, Pauses
+from kaldi_kev.audio.aligner.graphs import GraphCompiler
+from kaldi_kev.audio.aligner.lexicon import Phones
+from kaldi_kev.audio.aligner.mfcc import FrontEnd
+from kaldi_kev.audio.corpus import shipped
+from kaldi_kev.audio.corpus.formats import textgrid
+from kaldi_kev.audio.corpus.formats.audio import Audio
+from kaldi_kev.audio.corpus.formats.plaintext import read_text
+from kaldi_kev.audio.corpus.formats.textgrid import Interval, Tier
+from kaldi_kev.audio.corpus.marks import transcript_of
+from kaldi_kev.audio.corpus.options import ReadingOptions
+from kaldi_kev.audio.corpus.segments import Segment
+from kaldi_kev.audio.corpus.sound import sound_of
+from kaldi_kev.audio.corpus.text import TextReader
+from kaldi_kev.audio.corpus.tiers import speaker_tiers
+from kaldi_kev.audio.corpus.utterances import from_start_of_audio, utterances
+from kaldi_kev.audio.mfa import model as mfa
+from kaldi_kev.audio.mfa.bundle import dictionary_named_by
+from kaldi_kev.audio.mfa.model import MfaModel
 from kaldi_kev.cli.info import describe_file
 from kaldi_kev.core.account import Account
-from kaldi_kev.corpus import shipped
-from kaldi_kev.corpus.formats import textgrid
-from kaldi_kev.corpus.formats.audio import Audio
-from kaldi_kev.corpus.formats.plaintext import read_text
-from kaldi_kev.corpus.formats.textgrid import Interval, Tier
-from kaldi_kev.corpus.marks import transcript_of
-from kaldi_kev.corpus.options import ReadingOptions
-from kaldi_kev.corpus.segments import Segment
-from kaldi_kev.corpus.sound import sound_of
-from kaldi_kev.corpus.text import TextReader
-from kaldi_kev.corpus.tiers import speaker_tiers
-from kaldi_kev.corpus.utterances import from_start_of_audio, utterances
 from kaldi_kev.kaldi import posteriors, texts
 from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.features import read_features
@@ -72,9 +75,6 @@ from kaldi_kev.kaldi.options import read_options
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict, read_script
 from kaldi_kev.kaldi.tree import read_tree
-from kaldi_kev.recordings.mfa import model as mfa
-from kaldi_kev.recordings.mfa.bundle import dictionary_named_by
-from kaldi_kev.recordings.mfa.model import MfaModel
 from kaldi_kev.steps.during.enrolled import read_transformed
 
 FILES = Path(__file__).resolve().parent.parent / "tests/data/kaldi-files"

@@ -15,8 +15,8 @@ import numpy as np
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
-from kaldi_kev.aligner.decoder import SearchOptions
-from kaldi_kev.aligner.untranscribed import UNSCORED, DecodingGraph
+from kaldi_kev.audio.aligner.decoder import SearchOptions
+from kaldi_kev.audio.aligner.untranscribed import UNSCORED, DecodingGraph
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.evaluation.scores import rate_with_interval
 from kaldi_kev.kaldi.features import read_features

@@ -10,9 +10,9 @@ from measuring import KEV, measure
 from recognition import Trial, arguments
 
 import kaldi_kev
+from kaldi_kev.audio.export import export_profile
+from kaldi_kev.audio.options import ExportOptions
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.recordings.export import export_profile
-from kaldi_kev.recordings.options import ExportOptions
 
 
 def main() -> None:

@@ -7,9 +7,9 @@ from pathlib import Path
 import soundfile
 import timit
 
+from kaldi_kev.audio.corpus.formats import textgrid
+from kaldi_kev.audio.corpus.formats.plaintext import read_text
 from kaldi_kev.core.account import Account
-from kaldi_kev.corpus.formats import textgrid
-from kaldi_kev.corpus.formats.plaintext import read_text
 
 # Each phone of the CMU dictionary, with MFA's phones for it: first the usual one.
 _TABLE = """

@@ -21,8 +21,8 @@ from measuring import Cost
 import kaldi_kev
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import SpeakerModel
+from kaldi_kev.audio.run import CorpusRun
 from kaldi_kev.methods.fmllr import TransformPrior
-from kaldi_kev.recordings.run import CorpusRun
 
 
 @contextlib.contextmanager

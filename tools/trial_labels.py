@@ -12,7 +12,7 @@ from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.searches import strided
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
-from kaldi_kev.aligner.decoder import SearchOptions
+from kaldi_kev.audio.aligner.decoder import SearchOptions
 
 NARROW, FIRST, LATER, LAST = "1/.06/9.4/500", "3/.04/7.2/3000", "2/.04/7.2/3000", "1/.04/7.2/3000"
 DESIGNS = [[NARROW, NARROW, LAST], [FIRST, LATER, LAST], [FIRST, LATER, LATER, LAST]]

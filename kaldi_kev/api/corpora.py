@@ -10,15 +10,15 @@ from kaldi_kev import methods
 from kaldi_kev.api.arguments import Cuts, Threads
 from kaldi_kev.api.checking import checked
 from kaldi_kev.api.models import Space
+from kaldi_kev.audio.align import align_corpus
+from kaldi_kev.audio.corpus.formats.cuts import export, of_cuts
+from kaldi_kev.audio.enrol import Enrolled, enrol_corpus
+from kaldi_kev.audio.options import AlignOptions, CorpusOptions, EnrolOptions
+from kaldi_kev.audio.table import UtteranceCheck
+from kaldi_kev.audio.train_space import learn_space
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.options import build, fields_of
-from kaldi_kev.corpus.formats.cuts import export, of_cuts
 from kaldi_kev.kaldi.inputs import PathName
-from kaldi_kev.recordings.align import align_corpus
-from kaldi_kev.recordings.enrol import Enrolled, enrol_corpus
-from kaldi_kev.recordings.options import AlignOptions, CorpusOptions, EnrolOptions
-from kaldi_kev.recordings.table import UtteranceCheck
-from kaldi_kev.recordings.train_space import learn_space
 
 
 def _paths(**given: PathName | None) -> dict[str, str]:

@@ -268,9 +268,9 @@ def align_speakers(
     else from the folder `graph`, by default `exp/graph`. The speakers belong to `final.alimdl` if there
     is one, else to `final.mdl`.
     """
-    from kaldi_kev.aligner.decoder import SearchOptions  # here, so that the other functions load sooner
-    from kaldi_kev.aligner.recogniser import Recogniser
-    from kaldi_kev.aligner.untranscribed import UNSCORED
+    from kaldi_kev.audio.aligner.decoder import SearchOptions
+    from kaldi_kev.audio.aligner.recogniser import Recogniser
+    from kaldi_kev.audio.aligner.untranscribed import UNSCORED
 
     recogniser = Recogniser(
         Path(exp), Path(graph or Path(exp, "graph")), SearchOptions(), UNSCORED, Path(lang) if lang else None

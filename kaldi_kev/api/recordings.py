@@ -20,10 +20,21 @@ from kaldi_kev.adapt.speaker_model import Scorer
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.adapt.system import AdaptableSystem
-from kaldi_kev.aligner.transcribed import align_utterance
 from kaldi_kev.api.arguments import Name
 from kaldi_kev.api.checking import checked, checked_class
 from kaldi_kev.api.models import Model
+from kaldi_kev.audio import saving
+from kaldi_kev.audio.aligner.transcribed import align_utterance
+from kaldi_kev.audio.corpus.formats.audio import samples_of
+from kaldi_kev.audio.corpus.formats.textgrid import Interval
+from kaldi_kev.audio.corpus.long import is_long
+from kaldi_kev.audio.corpus.marks import Transcript
+from kaldi_kev.audio.corpus.options import AUTO, BRACKETS
+from kaldi_kev.audio.corpus.sound import Sound, sound_of
+from kaldi_kev.audio.options import CorpusOptions
+from kaldi_kev.audio.pretrained import PretrainedModel
+from kaldi_kev.audio.sitting import Sitting, SpokenUtterance
+from kaldi_kev.audio.timing import TimedPhones
 from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
@@ -32,18 +43,7 @@ from kaldi_kev.core.options import build
 from kaldi_kev.core.record import checksum
 from kaldi_kev.core.stats import Speech
 from kaldi_kev.core.unused import ignoring
-from kaldi_kev.corpus.formats.audio import samples_of
-from kaldi_kev.corpus.formats.textgrid import Interval
-from kaldi_kev.corpus.long import is_long
-from kaldi_kev.corpus.marks import Transcript
-from kaldi_kev.corpus.options import AUTO, BRACKETS
-from kaldi_kev.corpus.sound import Sound, sound_of
 from kaldi_kev.kaldi.inputs import PathName
-from kaldi_kev.recordings import saving
-from kaldi_kev.recordings.options import CorpusOptions
-from kaldi_kev.recordings.pretrained import PretrainedModel
-from kaldi_kev.recordings.sitting import Sitting, SpokenUtterance
-from kaldi_kev.recordings.timing import TimedPhones
 
 logger = logging.getLogger(__name__)
 

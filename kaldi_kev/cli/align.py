@@ -9,9 +9,9 @@ TextGrids that you corrected, in CORPUS or in GRIDS, are kept, and teach the oth
 
 from pathlib import Path
 
+from kaldi_kev.audio.align import align_corpus
+from kaldi_kev.audio.options import AlignOptions
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.recordings.align import align_corpus
-from kaldi_kev.recordings.options import AlignOptions
 
 
 def main(call: Call) -> None:

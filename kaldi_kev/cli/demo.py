@@ -17,8 +17,10 @@ from pathlib import Path
 from kaldi_kev import methods
 from kaldi_kev.adapt.files.model_tables import model_folder, model_table
 from kaldi_kev.adapt.space import train, trainable
-from kaldi_kev.aligner.decoder import SearchOptions
-from kaldi_kev.aligner.recogniser import Recogniser
+from kaldi_kev.audio.aligner.decoder import SearchOptions
+from kaldi_kev.audio.aligner.recogniser import Recogniser
+from kaldi_kev.audio.enrol import enrol_corpus
+from kaldi_kev.audio.options import EnrolOptions
 from kaldi_kev.cli import evaluate
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import KevError
@@ -29,8 +31,6 @@ from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.texts import by_speaker
-from kaldi_kev.recordings.enrol import enrol_corpus
-from kaldi_kev.recordings.options import EnrolOptions
 
 logger = logging.getLogger(__name__)
 

@@ -11,10 +11,10 @@ or with --output=profile, the small file SPEAKER.profile, which --add=true lets 
 
 from pathlib import Path
 
+from kaldi_kev.audio.enrol import enrol_corpus
+from kaldi_kev.audio.options import EnrolOptions
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.unused import report_unused
-from kaldi_kev.recordings.enrol import enrol_corpus
-from kaldi_kev.recordings.options import EnrolOptions
 
 
 def main(call: Call) -> None:

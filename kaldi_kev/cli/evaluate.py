@@ -21,9 +21,9 @@ from typing import Any
 from kaldi_kev import methods
 from kaldi_kev.adapt.settings import ROUNDS, Task
 from kaldi_kev.adapt.space import acoustics_of, open_space
-from kaldi_kev.aligner.decoder import SearchOptions
-from kaldi_kev.aligner.recogniser import Recogniser
-from kaldi_kev.aligner.untranscribed import UNSCORED
+from kaldi_kev.audio.aligner.decoder import SearchOptions
+from kaldi_kev.audio.aligner.recogniser import Recogniser
+from kaldi_kev.audio.aligner.untranscribed import UNSCORED
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import convert, option

@@ -9,9 +9,9 @@ speaker's transform in its final.mat; or an MFA model, if it ends in .zip.
 
 from pathlib import Path
 
+from kaldi_kev.audio.export import export_profile
+from kaldi_kev.audio.options import ExportOptions
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.recordings.export import export_profile
-from kaldi_kev.recordings.options import ExportOptions
 
 
 def main(call: Call) -> None:

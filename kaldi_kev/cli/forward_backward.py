@@ -33,7 +33,7 @@ class ForwardBackwardOptions:
 def main(call: Call) -> None:
     options = call.options(ForwardBackwardOptions)
     path, graphs, features, target = call.arguments(4)
-    from kaldi_kev.aligner.forward_backward import forward_backward
+    from kaldi_kev.audio.aligner.forward_backward import forward_backward
 
     model, done, skipped = open_model(path), 0, 0
     with TableWriter(target) as table, Lookup(features, read_features) as matrices:

@@ -6,10 +6,10 @@ Usage: kaldi-kev from-lhotse [options] CUTS DATA-DIR
 
 from dataclasses import dataclass
 
+from kaldi_kev.audio.corpus.formats import cuts
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.options import option
-from kaldi_kev.corpus.formats import cuts
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,12 +11,12 @@ from pathlib import Path
 
 from kaldi_kev import methods
 from kaldi_kev.adapt.space import trainable
+from kaldi_kev.audio.options import CorpusOptions
+from kaldi_kev.audio.train_space import learn_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import TRAINED_HELP
 from kaldi_kev.core.options import option
 from kaldi_kev.kaldi.outputs import check_output
-from kaldi_kev.recordings.options import CorpusOptions
-from kaldi_kev.recordings.train_space import learn_space
 
 logger = logging.getLogger(__name__)
 

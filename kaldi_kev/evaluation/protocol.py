@@ -13,7 +13,7 @@ import numpy as np
 from kaldi_kev import methods
 from kaldi_kev.adapt.labelled_speech import check_features
 from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, open_space, train
-from kaldi_kev.aligner.recogniser import Recogniser
+from kaldi_kev.audio.aligner.recogniser import Recogniser
 from kaldi_kev.core.account import some
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError, UsageError

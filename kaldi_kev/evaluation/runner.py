@@ -18,9 +18,9 @@ from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
 from kaldi_kev.adapt.speaker_stats import pieces
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
-from kaldi_kev.aligner.decoder import SearchOptions
-from kaldi_kev.aligner.transcribed import Transcribed, align_piece
-from kaldi_kev.aligner.untranscribed import options_for
+from kaldi_kev.audio.aligner.decoder import SearchOptions
+from kaldi_kev.audio.aligner.transcribed import Transcribed, align_piece
+from kaldi_kev.audio.aligner.untranscribed import options_for
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.extras import require
 from kaldi_kev.core.memo import cached_property

@@ -14,9 +14,9 @@ from numpy.testing import assert_equal
 
 import kaldi_kev as kev
 from kaldi_kev import methods
+from kaldi_kev.audio.corpus.formats.plaintext import BadFileError
 from kaldi_kev.core import scratch
 from kaldi_kev.core.errors import BadUtteranceError
-from kaldi_kev.corpus.formats.plaintext import BadFileError
 from kaldi_kev.methods.base import SpaceMethod
 from tests.recording_fixtures import RATE
 from tests.support import FILES, ROOT, contents

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from kaldi_kev.aligner.decoder import SearchOptions
-from kaldi_kev.aligner.recogniser import Recogniser
+from kaldi_kev.audio.aligner.decoder import SearchOptions
+from kaldi_kev.audio.aligner.recogniser import Recogniser
 from kaldi_kev.evaluation import report, scores
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from kaldi_kev.adapt.searches import LARGE_GRAPH, strided
-from kaldi_kev.aligner.untranscribed import DecodingGraph
+from kaldi_kev.audio.aligner.untranscribed import DecodingGraph
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.fst import fst_bytes, read_fst

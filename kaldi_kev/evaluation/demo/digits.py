@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
-from kaldi_kev.aligner.decoder import Decoder, SearchOptions
-from kaldi_kev.aligner.forced_alignment import align
-from kaldi_kev.aligner.mfcc import FrontEnd
+from kaldi_kev.audio.aligner.decoder import Decoder, SearchOptions
+from kaldi_kev.audio.aligner.forced_alignment import align
+from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import BadUtteranceError

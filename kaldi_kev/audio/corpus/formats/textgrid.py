@@ -1,0 +1,115 @@
+"""Praat's TextGrids, in the long and the short text form.
+
+Both are one stream of numbers and quoted strings, and Praat itself ignores all else in the file.
+Reading them that way means that no label can be taken for structure, whatever it says.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from kaldi_kev.audio.corpus.formats.plaintext import BadFileError
+
+DECIMALS = 5  # of the times that we write
+_TOKEN = re.compile(r'"([^"]*(?:""[^"]*)*)"|![^\n]*|([^\s"=]+)')
+_NUMBER = re.compile(r"[-+]?\.?[0-9][0-9.eE+-]*")
+
+
+class Interval(NamedTuple):
+    """A labelled stretch of time, in seconds."""
+
+    start: float
+    end: float
+    text: str
+
+
+@dataclass(frozen=True)
+class Tier:
+    """A named row of intervals, or of points."""
+
+    name: str
+    intervals: Sequence[Interval]  # only those with a label, in order
+    span: tuple[float, float] = field(default=(0.0, 0.0), compare=False)  # of the TextGrid that it was read from
+    points: Sequence[tuple[float, str]] | None = None  # None unless it is a point tier
+
+
+def _values(text: str) -> Iterator[str | float]:
+    for match in _TOKEN.finditer(text):
+        if match[1] is not None:
+            yield match[1].replace('""', '"')
+        elif match[2] and _NUMBER.fullmatch(match[2]):
+            yield float(match[2])
+
+
+def parse(text: str, source: object) -> list[Tier]:
+    """Parse a TextGrid's tiers. A point tier has no intervals."""
+    values = _values(text)
+
+    def number() -> float:
+        if not isinstance(value := next(values, None), float) or not math.isfinite(value):
+            raise ValueError
+        return value
+
+    def string() -> str:
+        if not isinstance(value := next(values, None), str):
+            raise ValueError
+        return value
+
+    try:
+        if not string().startswith("ooTextFile") or string() != "TextGrid":
+            raise ValueError
+        tiers, span = [], (number(), number())
+        for _ in range(0 if "<absent>" in text[:200] else int(number())):
+            kind, name, _, _, count = string(), string(), number(), number(), int(number())
+            if kind == "IntervalTier":
+                intervals = [Interval(number(), number(), string().strip()) for _ in range(count)]
+                tiers.append(Tier(name.strip(), sorted(one for one in intervals if one.text), span))
+            else:
+                tiers.append(Tier(name.strip(), [], span, [(number(), string()) for _ in range(count)]))
+        if next(values, None) is not None:
+            raise ValueError
+    except ValueError:
+        raise BadFileError(source, "it is not a whole TextGrid", "save it again from Praat, as a text file") from None
+    return tiers
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
+
+
+def _tiled(intervals: Sequence[Interval], seconds: float, exact: Mapping[float, float]) -> Iterator[Interval]:
+    """Fill the gaps and cut the overlaps, since Praat wants a tier covered exactly once."""
+    reached = 0.0
+    for start, end, text in sorted(intervals):
+        start, end = round(start, DECIMALS), round(end, DECIMALS)
+        start, end = max(exact.get(start, start), reached), min(exact.get(end, end), seconds)
+        if start < end:
+            if reached < start:
+                yield Interval(reached, start, "")
+            yield Interval(start, end, text)
+            reached = end
+    if reached < seconds:
+        yield Interval(reached, seconds, "")
+
+
+def render(tiers: Sequence[Tier], seconds: float, exact: Iterable[float] = ()) -> str:
+    """Write the text of a TextGrid, in the long form. The intervals' times are rounded, but for the `exact` ones."""
+    unrounded = {round(time, DECIMALS): time for time in exact}
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", "xmin = 0", f"xmax = {seconds}"]
+    lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
+    for number, tier in enumerate(tiers, 1):
+        if tier.points is None:
+            kind, parts, tiled = "IntervalTier", "intervals", _tiled(tier.intervals, seconds, unrounded)
+            items = [[f"xmin = {start}", f"xmax = {end}", f"text = {_quoted(text)}"] for start, end, text in tiled]
+        else:
+            kind, parts = "TextTier", "points"
+            items = [[f"number = {time}", f"mark = {_quoted(text)}"] for time, text in tier.points]
+        head = [f'class = "{kind}"', f"name = {_quoted(tier.name)}", "xmin = 0", f"xmax = {seconds}"]
+        lines += [f"    item [{number}]:", *(" " * 8 + line for line in (*head, f"{parts}: size = {len(items)}"))]
+        for index, item in enumerate(items, 1):
+            lines += [f"        {parts} [{index}]:", *(" " * 12 + line for line in item)]
+    return "\n".join([*lines, ""])

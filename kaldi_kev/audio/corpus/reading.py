@@ -1,0 +1,190 @@
+"""Finding the transcribed speech in a corpus: a Kaldi data folder, folders of audio, or lhotse manifests."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import logging
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+
+from kaldi_kev.audio.aligner.lexicon import Lexicon
+from kaldi_kev.audio.corpus.earlier import EarlierGrids
+from kaldi_kev.audio.corpus.folders import FolderReader
+from kaldi_kev.audio.corpus.formats import cuts
+from kaldi_kev.audio.corpus.formats.plaintext import read_text
+from kaldi_kev.audio.corpus.options import AUTO, ReadingOptions
+from kaldi_kev.audio.corpus.revisions import revised
+from kaldi_kev.audio.corpus.segments import Corpus, Segment, Stored
+from kaldi_kev.audio.corpus.text import TextReader
+from kaldi_kev.core.account import Account, counted
+from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.core.unused import ignoring
+from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
+from kaldi_kev.kaldi.inputs import fields, open_input, read_lines
+from kaldi_kev.kaldi.texts import read_pairs
+
+logger = logging.getLogger(__name__)
+
+_MANIFESTS = (".jsonl", ".jsonl.gz", ".json", ".json.gz", ".yaml", ".yml")
+_OF_LHOTSE = re.compile(rb"""\b(sources|supervisions|recording_id|tracks)["']?\s*:""")
+
+
+def _warp_table(path: Path, *, stored: bool) -> Path | None:
+    """Choose the data folder's table of VTLN factors, as steps/make_mfcc.sh does."""
+    tables = [path / name for name in ("spk2warp", "utt2warp") if (path / name).is_file()]
+    used = tables[0] if tables and not stored else None
+    for table in tables:
+        if table == used:
+            logger.info("Using the VTLN factors in %s", table)
+        else:
+            ignoring(table, f"{used} comes first" if used else "the features in feats.scp are used as they are")
+    return used
+
+
+def _read_warps(table: Path) -> dict[str, float]:
+    warps = {}
+    for name, text in read_pairs(table).items():
+        try:
+            warps[name] = float(text)
+        except ValueError:
+            raise KevError(f"{table}: {name!r} has no VTLN factor, but {text!r}; write a number such as 0.95") from None
+    return warps
+
+
+def _of_data_folder(path: Path, account: Account, *, stored: bool, untranscribed: bool) -> Iterator[Segment]:
+    data = DataFolder(path)
+    data.check_spk2utt(account)
+    table = path / ("feats.scp" if stored else "wav.scp")
+    sources, times = read_pairs(table), data.attribute("segments")
+    warp_table = _warp_table(path, stored=stored)
+    warps = _read_warps(warp_table) if warp_table else {}
+    content = "" if untranscribed and not (path / "text").exists() else read_text(path / "text", account)
+    lines = (fields(line.strip(), 1) for line in content.split("\n") if line.strip())
+    text: dict[str, str] = {}
+    for key, *rest in lines:
+        if key in text:
+            raise KevError(f"{path / 'text'}: the key {key!r} appears twice; remove one of the entries")
+        text[key] = "".join(rest)
+    for key in sorted({*text, *(times or sources)} - data.utt2spk.keys()):
+        account.leave_out(key, f"it is not in {path / 'utt2spk'}; run utils/fix_data_dir.sh")
+    for key, speaker in data.utt2spk.items():
+        try:
+            recording, *span = fields(times[key]) if times else (key, "0", "-1")
+            start, end = map(float, span[:2])
+            channel = int(span[2]) if span[2:] else None
+        except (KeyError, ValueError):
+            account.leave_out(
+                key, f"{path / 'segments'} has no 'utterance recording start end [channel]' for it; add that"
+            )
+            continue
+        warp = warps.get(speaker if warp_table == path / "spk2warp" else key)
+        if key not in text and not untranscribed:
+            account.leave_out(key, NO_TRANSCRIPT)
+        elif warp_table and warp is None:
+            account.leave_out(key, f"{warp_table} has no VTLN factor for it; add one, which is 1 for no warping")
+        elif not (source := sources.get(key if stored else recording)):
+            account.leave_out(key, f"{table} has no entry for it; run utils/fix_data_dir.sh")
+        else:
+            where, until = Stored(source) if stored else source, None if end == -1 else end
+            yield Segment(key, speaker, text.get(key), where, (recording,), start, until, channel, warp=warp)
+
+
+def _of_manifests(paths: list[Path], account: Account, *, untranscribed: bool) -> Iterator[Segment]:
+    for one in cuts.of_manifests(paths, account, unmixed=True):
+        if one.words is None and not untranscribed:
+            account.leave_out(str(one.supervision.id), "its supervision has no text; add it")
+            continue
+        start, recording = one.cut.start + one.start, str(one.supervision.recording_id)
+        text = None if one.words is None else " ".join(one.words)
+        yield Segment(str(one.supervision.id), one.speaker, text, one, (recording,), start, start + one.duration)
+
+
+def _frame_shift(path: Path) -> float | None:
+    """Read a data folder's frame shift in seconds, as steps/make_mfcc.sh writes it."""
+    if not path.exists():
+        return None
+    with contextlib.suppress(ValueError):
+        if 0.001 <= (shift := float("".join(read_lines(path)))) <= 1:
+            return shift
+    raise KevError(f"{path}: it is not a frame shift in seconds; write one such as 0.01")
+
+
+def _is_manifest(path: Path) -> bool:
+    if not (path.name.endswith(_MANIFESTS) and path.is_file()):
+        return False
+    with contextlib.suppress(KevError), open_input(path) as reader:
+        head = reader.peek(1 << 14)
+        return bool(_OF_LHOTSE.search(head) and re.search(rb"\bid\b", head) and b"duration" in head)
+    return False
+
+
+def _manifests(path: Path) -> list[Path]:
+    """Find the manifests that `path` stands for: itself and its partner, or those in a folder."""
+    if path.is_file():
+        for own, other in (("recordings", "supervisions"), ("supervisions", "recordings")):
+            if own in path.name:
+                partner = path.with_name(path.name.replace(own, other))
+                return sorted([path, partner], key=lambda one: "recordings" not in one.name)
+        return [path]
+    named = {
+        kind: [one for one in sorted(path.glob(f"*{kind}*")) if _is_manifest(one)]
+        for kind in ("cuts", "recordings", "supervisions")
+    }
+    chosen = named["cuts"] or named["recordings"]
+    if len(chosen) > 1:
+        raise KevError(f"{path}: it holds several sets of manifests; name one, such as {chosen[0]}")
+    return chosen if named["cuts"] or not chosen else _manifests(chosen[0])
+
+
+def _one_spelling(segments: list[Segment]) -> list[Segment]:
+    """Join the speakers whose names differ only in how their accents are encoded, under the first such name."""
+    names: dict[str, str] = {}
+    return [
+        dataclasses.replace(one, speaker=names.setdefault(unicodedata.normalize("NFC", one.speaker), one.speaker))
+        for one in segments
+    ]
+
+
+def read_corpus(
+    path: Path,
+    lexicon: Lexicon,
+    options: ReadingOptions,
+    account: Account,
+    *,
+    stored: bool,
+    untranscribed: bool = False,
+    earlier: EarlierGrids | None = None,
+) -> Corpus:
+    """Find a corpus's utterances. With `stored`, a data folder's own features are preferred to its audio.
+
+    With `untranscribed`, those without a transcript are found too. Corrections in the `earlier` TextGrids are taken in.
+    """
+    if not path.exists():
+        what = "it is a link to nothing" if path.is_symlink() else "no such folder"
+        raise KevError(f"{path}: {what}; give a Kaldi data folder, a folder of speakers, or lhotse manifests")
+    is_data_folder = any((path / name).is_file() for name in ("utt2spk", "wav.scp"))
+    manifests = [] if is_data_folder else _manifests(path)
+    reader = TextReader(lexicon.words, options.notes)
+    if not (is_data_folder or manifests):
+        folders = FolderReader(path, lexicon, reader, options, account, earlier, untranscribed=untranscribed)
+        corpus = Corpus(path, _one_spelling(folders.read()), grids=folders.grids)
+        return revised(corpus, earlier, lexicon, reader, account) if earlier else corpus
+    if options.speaker != AUTO or options.tiers:
+        raise UsageError(f"{path}: it names its own speakers, and has no tiers; leave out --speaker and --tiers")
+    if is_data_folder:
+        stored = (path / "feats.scp").exists() and (stored or not (path / "wav.scp").exists())
+        shift = _frame_shift(path / "frame_shift") if stored else None
+        cmvn = path / "cmvn.scp" if (path / "cmvn.scp").exists() else None
+        segments = list(_of_data_folder(path, account, stored=stored, untranscribed=untranscribed))
+        corpus = Corpus(path, _one_spelling(segments), shift, cmvn, DataFolder(path).feature_kind)
+    else:
+        segments = list(_of_manifests(manifests, account, untranscribed=untranscribed))
+        sources = (one.source for one in segments if one.is_stored)
+        shifts = (source.cut.frame_shift for source in sources if isinstance(source, cuts.Supervised))
+        corpus = Corpus(path, _one_spelling(segments), next(shifts, None))
+    speakers = counted(len({one.speaker for one in corpus.segments}), "speaker")
+    logger.info("Found %s, named by %s", speakers, path / "utt2spk" if is_data_folder else manifests[-1])
+    return revised(corpus, earlier, lexicon, reader, account) if earlier else corpus

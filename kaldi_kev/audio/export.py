@@ -1,0 +1,49 @@
+"""The work of `export`: making a speaker's model from their profile."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+from kaldi_kev.adapt.cohort import Cohort
+from kaldi_kev.adapt.files.profiles import StoredProfile, cohort_of_store, stored_speakers
+from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.start import Start
+from kaldi_kev.adapt.system import AdaptableSystem
+from kaldi_kev.audio import saving
+from kaldi_kev.audio.options import CorpusOptions, ExportOptions
+from kaldi_kev.audio.pretrained import PretrainedModel
+from kaldi_kev.core.account import Account
+from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.protection import protecting_inputs
+from kaldi_kev.core.unused import changed, report_unused
+
+logger = logging.getLogger(__name__)
+
+
+def _start(path: Path, system: AdaptableSystem) -> Start | None:
+    """Learn where a speaker starts from the profiles beside theirs, among which they go by their file's name."""
+    names = [name for name, own in stored_speakers(path.parent).items() if own.name == path.name]
+    cohort = cohort_of_store(path.parent, system, names) if names else Cohort()
+    if said := cohort.describe(names, "--cohort=false"):
+        logger.info("%s", said)
+    return cohort.start(names[0]) if names else None
+
+
+def export_profile(model_path: Path, profile_path: Path, out: Path, options: ExportOptions) -> None:
+    """Write the speaker's best model as an experiment folder, or as an MFA model if `out` ends in .zip."""
+    if profile_path.is_dir():
+        raise KevError(f"{profile_path}: it is a folder; give one speaker's file in it, such as NAME.profile")
+    with protecting_inputs():
+        stored = StoredProfile.read(profile_path)
+        model = PretrainedModel(model_path, CorpusOptions(mfcc_config=options.mfcc_config), Account())
+        profile = stored.for_system(model.adaptable(options.space, Settings.usual(Task.ENROL), stored.silence_phones))
+        if model.knows_front_end:
+            profile.require_kind(model.front_end.options.kind(), profile_path)
+        if why := profile.system.without_cohort:
+            report_unused(changed(options), [("cohort", why)])
+        elif options.cohort:
+            profile.start = _start(profile_path, profile.system)
+        raw_dim, flag = stored.cmvn.shape[1] - 1 or model.raw_dim, "--overwrite=true"
+        saving.save_model(model, profile.speaker, out, raw_dim, transform=True, overwrite=options.overwrite, flag=flag)
+    logger.info("Wrote the model of %s to %s", stored.name, out)

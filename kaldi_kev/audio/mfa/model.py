@@ -1,0 +1,251 @@
+"""Acoustic models of the Montreal Forced Aligner (MFA): a zip, or its unpacked folder.
+
+A zip comes from anywhere, so it is only ever read into memory, and its names never become paths.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import json
+import re
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from kaldi_kev.audio.aligner.dictionary import Pauses
+from kaldi_kev.audio.aligner.mfcc import FrontEnd
+from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.core.extras import require
+from kaldi_kev.core.memo import cached_property
+from kaldi_kev.core.options import build, convert, fields_of
+from kaldi_kev.core.protection import protect
+from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
+from kaldi_kev.kaldi.folders.experiment import SET_UP, ExperimentFolder
+from kaldi_kev.kaldi.inputs import InMemory
+from kaldi_kev.kaldi.mfcc_options import MfccOptions
+
+_MOST_BYTES, _MOST_FILES, _LARGEST_META = 1 << 30, 1000, 1 << 20
+_MOST_SHRINKING = 50  # Models shrink by a tenth, and lexicon FSTs to a tenth.
+_REMEDY = "give the zip of an MFA acoustic model"
+
+# Kaldi's option: the meta file's key, and what MFA takes where that is missing.
+_MFCC = {
+    "sample_frequency": ("sample_frequency", 16000),
+    "frame_shift": ("frame_shift", 10),
+    "frame_length": ("frame_length", 25),
+    "dither": ("dither", 0.0001),
+    "preemphasis_coefficient": ("preemphasis_coefficient", 0.97),
+    "snip_edges": ("snip_edges", True),
+    "num_mel_bins": ("num_mel_bins", 23),
+    "low_freq": ("low_frequency", 20),
+    "high_freq": ("high_frequency", 7800),
+    "num_ceps": ("num_coefficients", 13),
+    "use_energy": ("use_energy", False),
+    "energy_floor": ("energy_floor", 1.0),
+    "raw_energy": ("raw_energy", True),
+    "cepstral_lifter": ("cepstral_lifter", 22),
+}
+_PITCH = {
+    "min_f0": (50, 20, 200),
+    "max_f0": (800, 201, 1500),
+    "penalty_factor": (0.1, 0, 10),
+    "delta_pitch": (0.005, 0.001, 0.1),
+}
+
+
+def is_mfa_model(path: Path) -> bool:
+    """Tell an MFA model from a Kaldi folder, which may have a meta.json too, but with none of MFA's keys."""
+    if path.is_file():
+        return True
+    for meta in filter(Path.is_file, (path / "meta.json", path / "meta.yaml")):
+        with meta.open("rb") as stream:
+            has_keys = re.search(rb"""\b(features|phones|architecture)["']?\s*:""", stream.read(_LARGEST_META))
+        if has_keys or not any((path / name).exists() for name in SET_UP[:4]):
+            return True
+    return False
+
+
+def _read_zip(path: Path) -> dict[str, bytes]:
+    with zipfile.ZipFile(path) as archive:
+        entries = [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
+        size = sum(entry.file_size for entry in entries)
+        if len(entries) > _MOST_FILES or size > min(_MOST_BYTES, (1 << 24) + _MOST_SHRINKING * path.stat().st_size):
+            raise KevError(f"{path}: it claims {size} bytes in {len(entries)} files, too large for a model; {_REMEDY}")
+        named = {}
+        for entry in entries:
+            name = PurePosixPath(entry.filename.replace("\\", "/"))
+            if name.is_absolute() or ".." in name.parts or ":" in entry.filename:
+                raise KevError(f"{path}: the name {entry.filename!r} leads outside its folder; {_REMEDY}")
+            if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):  # Others inflate without bound.
+                raise KevError(
+                    f"{path}: {entry.filename!r} is compressed in an unusual way; unpack it, and give the folder"
+                )
+            named[name] = entry
+        homes = [name.parent for name in named if name.name == "final.mdl"]
+        if len(homes) != 1:
+            raise KevError(f"{path}: it holds {len(homes)} files named final.mdl, not one; {_REMEDY}")
+        files = {}
+        for name, entry in named.items():
+            if name.parent == homes[0]:
+                with archive.open(entry) as stream:
+                    files[name.name] = stream.read(entry.file_size + 1)
+        return files
+
+
+def _read_files(path: Path) -> dict[str, bytes]:
+    protect(str(path))
+    try:
+        if path.is_dir():
+            return {
+                file.name: file.read_bytes()
+                for file in sorted(path.iterdir())
+                if file.is_file() and file.suffix != ".zip" and not file.name.startswith(".")
+            }
+        return _read_zip(path)
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError) as error:
+        raise KevError(f"{path}: it is not a readable zip ({error}); {_REMEDY}, or an experiment folder") from None
+
+
+class MfaModel(ExperimentFolder):
+    """An MFA acoustic model, read into memory and seen as a Kaldi experiment folder. `packed` has its own files."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.packed = path, _read_files(path)
+        for name in ("final.mdl", "tree"):
+            if name not in self.packed:
+                raise KevError(f"{path}: it has no {name}; {_REMEDY}")
+        self.model_names: list[str] = [name for name in ("final.mdl", "final.alimdl") if name in self.packed]
+        self.final_path, self.si_path, self.has_own_models = path / "final.mdl", path / self.model_names[-1], True
+        self._meta = self._read_meta()
+        features = self._meta.get("features", {})
+        self._features: Mapping[str, Any] = features if isinstance(features, dict) else {}
+        kind = features if isinstance(features, str) else self._setting("type", self._setting("feature_type", "mfcc"))
+        if kind not in ("mfcc", "mfcc+deltas"):
+            raise KevError(
+                f"{path}: its features are {kind[:40]}, which cannot be computed here; give a model on MFCCs"
+            )
+
+    def _read_meta(self) -> Mapping[str, Any]:
+        name = "meta.json" if "meta.json" in self.packed else "meta.yaml"
+        raw, meta = self.packed.get(name, b"{}"), None
+        yaml = require("yaml", "host")
+        with contextlib.suppress(ValueError, RecursionError, yaml.YAMLError):
+            if len(raw) <= _LARGEST_META:
+                # The base loader builds only strings, lists and dictionaries: no object, and no phone "no" is false.
+                meta = json.loads(raw) if name == "meta.json" else yaml.load(raw, yaml.BaseLoader)
+        if not isinstance(meta, dict):
+            raise KevError(f"{self.path}: its {name} is damaged; download the model again")
+        return meta
+
+    def _value(self, table: Mapping[str, Any], key: str, default: Any) -> Any:
+        value = table.get(key)
+        if value is None or value == "null":
+            return default
+        try:
+            if isinstance(value, list | dict):
+                raise UsageError
+            return convert(key, str(value), type(default))
+        except UsageError:
+            raise KevError(f"{self.path}: {key} has a wrong value in its meta file; download the model again") from None
+
+    def _setting(self, key: str, default: Any) -> Any:
+        return self._value(self._features, key, default)
+
+    def _pitch(self) -> dict[str, Any] | None:
+        if not self._setting("use_pitch", self._setting("pitch", False)):
+            return None
+        pitch = {name: self._setting(name, float(usual)) for name, (usual, _, _) in _PITCH.items()}
+        if not all(least <= pitch[name] <= most for name, (_, least, most) in _PITCH.items()):
+            raise KevError(f"{self.path}: its pitch options are out of range; download the model again")
+        normalised, old = self._setting("normalize_pitch", True), self._value(self._meta, "version", "") < "2.0.6"
+        return pitch | {
+            "add_pov_feature": self._setting("use_voicing", True),
+            "add_normalized_log_pitch": normalised,
+            "add_delta_pitch": old or self._setting("use_delta_pitch", False),
+            "add_raw_log_pitch": not normalised,
+        }
+
+    def front_end(self) -> FrontEnd:
+        kinds: dict[str, Any] = {name: type(field.default) for name, field in fields_of(MfccOptions).items()}
+        values = {name: self._setting(key, kinds[name](usual)) for name, (key, usual) in _MFCC.items()}
+        try:
+            return FrontEnd(build(MfccOptions, values, "MFCCs"), self._pitch())
+        except UsageError as error:
+            raise KevError(f"{self.path}: its meta file has {error}") from None
+
+    @property
+    def silence_names(self) -> tuple[str, str]:
+        """The optional silence, and the phone of unknown words."""
+        return self._value(self._meta, "optional_silence_phone", "sil"), self._value(self._meta, "oov_phone", "spn")
+
+    @property
+    def default_dialect(self) -> str:
+        dictionaries = self._meta.get("dictionaries")
+        return self._value(dictionaries, "default", "") if isinstance(dictionaries, dict) else ""
+
+    @property
+    def language(self) -> str:
+        return self._value(self._meta, "language", "")
+
+    def pauses(self) -> Pauses:
+        """Read the probabilities of silence. As in MFA, 0 means none for the first, and no preference for the rest."""
+        keys = "silence_probability initial_silence_probability final_silence_correction final_non_silence_correction"
+        (first, between), *others = zip(keys.split(), vars(Pauses()).values(), strict=True)
+        rest = (self._value(self._meta, key, usual) or usual for key, usual in others)
+        return Pauses(self._value(self._meta, first, between), *rest)
+
+    def phone_table(self, count: int) -> bytes:
+        """Give the model's `phones.txt`. One that has none numbers its silences and then its phones, each sorted."""
+        if "phones.txt" in self.packed:
+            return self.packed["phones.txt"]
+        listed = self._meta.get("phones")
+        spoken = (
+            sorted({phone for phone in listed if isinstance(phone, str)}) if isinstance(listed, list | dict) else []
+        )
+        for more in (["sp"], []) if "meta.yaml" in self.packed else ([], ["sp"]):
+            silences = sorted({*self.silence_names, *more})
+            for places in (["_B", "_E", "_I", "_S"], [""]):
+                names = [name + place for name in silences for place in dict.fromkeys(["", *places])]
+                names += [name + place for name in spoken if name not in silences for place in places]
+                if len(names) == count:
+                    lines = (f"{name} {number}\n" for number, name in enumerate(["<eps>", *names]))
+                    return "".join(lines).encode(errors="replace")
+        raise KevError(f"{self.path}: its meta file's {len(spoken)} phones do not make the model's {count}; {_REMEDY}")
+
+    def kaldi_files(self) -> dict[str, bytes]:
+        """Make Kaldi's set-up files, but for `phones.txt`. Frames are spliced if there is an LDA matrix."""
+        files: dict[str, bytes] = {name: self.packed[name] for name in ("final.occs", "tree") if name in self.packed}
+        front_end = self.front_end()
+        pitch = ":".join(map(str, range(front_end.options.num_ceps, front_end.dim)))  # MFA appends it after CMVN.
+        cmvn = f"--skip-dims={pitch}" if pitch else ""
+        if not self._setting("uses_cmvn", True):
+            cmvn = "--norm-means=false"
+        files["cmvn_opts"] = f"{cmvn}\n".encode()
+        if "lda.mat" in self.packed:
+            left, right = (self._setting(f"splice_{side}_context", 3) for side in ("left", "right"))
+            files["final.mat"] = self.packed["lda.mat"]
+            files["splice_opts"] = f"--left-context={left} --right-context={right}\n".encode()
+        return files
+
+    @cached_property
+    def _contents(self) -> dict[str, bytes] | None:  # type: ignore[override]
+        count = len(self.final_model.transitions.topology.entry_of)
+        return self.kaldi_files() | {"phones.txt": self.phone_table(count)}
+
+    def _open(self, path: Path) -> AcousticModel:
+        """Parse one of `model_names`, and let its bytes go: they are large, and every zip that we write has others."""
+        return open_model(InMemory(str(path), self.packed.pop(path.name)))
+
+
+def zipped(folder: str, files: Mapping[str, bytes]) -> bytes:
+    """Zip a model's files inside one folder, as MFA does. Models hardly shrink, so they are only stored."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, data in sorted(files.items()):
+            entry = zipfile.ZipInfo(f"{folder}/{name}")
+            entry.external_attr = 0o644 << 16
+            archive.writestr(entry, data, zipfile.ZIP_STORED if name.endswith("mdl") else zipfile.ZIP_DEFLATED, 1)
+    return content.getvalue()
