@@ -13,12 +13,10 @@ import kaldi_kev
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.space import acoustics_of
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.features import read_features
-from kaldi_kev.kaldi.models import read_gmm
+from kaldi_kev.kaldi.models import AcousticModel, read_gmm
 from kaldi_kev.kaldi.tables import TableWriter, read_dict
-from kaldi_kev.kaldi.topology import Topology
-from kaldi_kev.kaldi.transitions import Transitions
+from kaldi_kev.kaldi.transitions import Topology, Transitions
 from kaldi_kev.methods.layout import Layout
 
 ROOT = Path(__file__).resolve().parent.parent

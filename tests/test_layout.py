@@ -11,7 +11,7 @@ from tests.support import ROOT
 
 PACKAGE = ROOT / "kaldi_kev"
 # From the bottom up.
-LAYERS = ["core", "kaldi", "methods", "adapt", "aligner", "corpus", "recordings", "evaluation", "steps", "api", "cli"]
+LAYERS = ["core", "kaldi", "methods", "adapt", "steps", "audio", "evaluation", "api", "cli"]
 
 
 def imported(path):

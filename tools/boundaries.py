@@ -22,7 +22,7 @@ from timit_ipa import read_textgrids
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.kaldi.folders.experiment import read_phones
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
-from kaldi_kev.kaldi.texts import write_pairs, write_speakers
+from kaldi_kev.kaldi.tables import write_pairs, write_speakers
 
 
 def prepare(

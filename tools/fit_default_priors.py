@@ -11,9 +11,9 @@ import sys
 
 import numpy as np
 
-from kaldi_kev.adapt.files.speech_tables import stream_statistics
+from kaldi_kev.adapt.files.speech import stream_statistics
 from kaldi_kev.adapt.space import acoustics_of, collect
-from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.methods.gp import method as gp
 from kaldi_kev.methods.gp import prior, rehearsal

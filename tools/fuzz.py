@@ -37,13 +37,13 @@ import soundfile
 import kaldi_kev
 from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.files.profiles import read_profile
-from kaldi_kev.adapt.files.speech_tables import stream_speakers, stream_statistics
+from kaldi_kev.adapt.files.speech import stream_speakers, stream_statistics
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.space import open_space
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
-from kaldi_kev.audio.aligner.dictionary import Dictionary, Pauses
+from kaldi_kev.audio import mfa
 from kaldi_kev.audio.aligner.graphs import GraphCompiler
-from kaldi_kev.audio.aligner.lexicon import Phones
+from kaldi_kev.audio.aligner.lexicon import Dictionary, Pauses, Phones
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.audio.corpus import shipped
 from kaldi_kev.audio.corpus.formats import textgrid
@@ -57,22 +57,18 @@ from kaldi_kev.audio.corpus.sound import sound_of
 from kaldi_kev.audio.corpus.text import TextReader
 from kaldi_kev.audio.corpus.tiers import speaker_tiers
 from kaldi_kev.audio.corpus.utterances import from_start_of_audio, utterances
-from kaldi_kev.audio.mfa import model as mfa
-from kaldi_kev.audio.mfa.bundle import dictionary_named_by
-from kaldi_kev.audio.mfa.model import MfaModel
+from kaldi_kev.audio.mfa import MfaModel, dictionary_named_by
 from kaldi_kev.cli.info import describe_file
 from kaldi_kev.core.account import Account
-from kaldi_kev.kaldi import posteriors, texts
-from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.kaldi import posteriors, tables
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones
-from kaldi_kev.kaldi.fst import read_fst
-from kaldi_kev.kaldi.inputs import read_object
-from kaldi_kev.kaldi.lattices import read_some_path
+from kaldi_kev.kaldi.fst import read_fst, read_some_path
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
-from kaldi_kev.kaldi.models import read_gmm
+from kaldi_kev.kaldi.models import open_model, read_gmm
 from kaldi_kev.kaldi.options import read_options
 from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.streams import read_object
 from kaldi_kev.kaldi.tables import read_dict, read_script
 from kaldi_kev.kaldi.tree import read_tree
 from kaldi_kev.steps.during.enrolled import read_transformed
@@ -244,9 +240,9 @@ PARSERS: dict[str, Parser] = {
     "exp/tri1/graph/HCLG.fst": describe_file,
     "data/lang/[LGt]*": describe_file,
     "exp/tri[12]/*_opts": read_options,
-    "data/test/spk2utt": lambda path: texts.read_spk2utt(f"ark:{path}"),
+    "data/test/spk2utt": lambda path: tables.read_spk2utt(f"ark:{path}"),
     "data/test/*.scp": lambda path: list(read_script(path)),
-    "data/lang/*s.txt": texts.read_symbols,
+    "data/lang/*s.txt": tables.read_symbols,
     "../released/*.stats": lambda path: list(stream_statistics(MODEL, f"ark:{path}")),
     "../released/*.space": space,
     "../released/*.profile": profile,

@@ -17,7 +17,7 @@ import timit
 import timit_ipa
 from measuring import KEV
 
-from kaldi_kev.kaldi.texts import read_pairs
+from kaldi_kev.kaldi.tables import read_pairs
 
 ROOT = Path(__file__).resolve().parent.parent
 

@@ -20,10 +20,9 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import kaldi_kev
 from kaldi_kev.kaldi.features import read_features
-from kaldi_kev.kaldi.inputs import read_lines
 from kaldi_kev.kaldi.posteriors import read_alignment
-from kaldi_kev.kaldi.tables import TableWriter, read_dict
-from kaldi_kev.kaldi.texts import by_speaker, read_pairs, write_pairs
+from kaldi_kev.kaldi.streams import read_lines
+from kaldi_kev.kaldi.tables import TableWriter, by_speaker, read_dict, read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
 
 SPEAKERS = 8

@@ -20,7 +20,7 @@ from measuring import KEV
 import kaldi_kev
 from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, open_space
 from kaldi_kev.evaluation.scores import rate_with_interval
-from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.methods.layout import Layout
 
 BETAS, RATES = (0.0005, 0.005, 0.02, 0.05), (1e-6, 1e-5, 1e-4)

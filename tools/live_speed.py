@@ -15,7 +15,7 @@ import numpy as np
 import soundfile
 
 import kaldi_kev
-from kaldi_kev.kaldi.texts import read_pairs
+from kaldi_kev.kaldi.tables import read_pairs
 
 
 def main(model: str, lang: str, config: str, graph: str, data: str) -> None:

@@ -15,16 +15,14 @@ import numpy as np
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
-from kaldi_kev.audio.aligner.decoder import SearchOptions
-from kaldi_kev.audio.aligner.untranscribed import UNSCORED, DecodingGraph
+from kaldi_kev.audio.aligner.decoder import UNSCORED, DecodingGraph, SearchOptions
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.evaluation.scores import rate_with_interval
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.folders.pipeline import Pipeline, cmvn_statistics
-from kaldi_kev.kaldi.tables import read_dict
-from kaldi_kev.kaldi.texts import pairs_as_text, read_pairs
+from kaldi_kev.kaldi.tables import pairs_as_text, read_dict, read_pairs
 
 
 def arguments(description: str | None) -> argparse.ArgumentParser:

@@ -21,11 +21,10 @@ def generate(folder: Path, gaussians: int, speakers: int, frames: int, seed: int
     import numpy as np
 
     from kaldi_kev.core.gmm import Gmm
-    from kaldi_kev.kaldi.acoustic_model import AcousticModel
+    from kaldi_kev.kaldi.models import AcousticModel
     from kaldi_kev.kaldi.posteriors import write_alignment
     from kaldi_kev.kaldi.tables import TableWriter
-    from kaldi_kev.kaldi.topology import Topology
-    from kaldi_kev.kaldi.transitions import Transitions
+    from kaldi_kev.kaldi.transitions import Topology, Transitions
     from kaldi_kev.kaldi.writer import Writer
 
     random, pdfs = np.random.default_rng(0), gaussians // MIXTURES

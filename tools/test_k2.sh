@@ -21,4 +21,4 @@ if [ ! -f "$venv/installed" ]; then
   touch "$venv/installed"
 fi
 "$venv/bin/python" -c 'import k2'
-"$venv/bin/python" -m pytest tests/aligner/test_forward_backward.py
+"$venv/bin/python" -m pytest tests/audio/aligner/test_forward_backward.py

@@ -13,9 +13,8 @@ from recognition import Trial, arguments
 from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.space import open_space
-from kaldi_kev.audio.aligner.decoder import SearchOptions
+from kaldi_kev.audio.aligner.decoder import UNSCORED, SearchOptions
 from kaldi_kev.audio.aligner.recogniser import Recogniser
-from kaldi_kev.audio.aligner.untranscribed import UNSCORED
 from kaldi_kev.core.arrays import Array
 
 

@@ -20,11 +20,9 @@ from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.core.options import build, fields_of, flag
+from kaldi_kev.core.options import Rules, build, fields_of, flag
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.core.unused import Rules
-from kaldi_kev.kaldi.acoustic_model import AcousticModel
-from kaldi_kev.kaldi.models import is_sound
+from kaldi_kev.kaldi.models import AcousticModel, is_sound
 from kaldi_kev.methods.base import Method, Situation, SpaceMethod
 from kaldi_kev.methods.gp.method import GaussianProcess
 from kaldi_kev.methods.layout import Layout

@@ -12,8 +12,8 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.stats import Speech, Stats, accumulate, total
-from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.features import is_usable
+from kaldi_kev.kaldi.models import AcousticModel
 from kaldi_kev.kaldi.posteriors import Posterior
 
 R = TypeVar("R")

@@ -15,14 +15,13 @@ from kaldi_kev.adapt.labelled_speech import LabelledSpeech, add_parts, map_speak
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError, NothingDoneError, UsageError
-from kaldi_kev.core.options import build
+from kaldi_kev.core.options import build, report_unused
 from kaldi_kev.core.scratch import Shelf, Stack
 from kaldi_kev.core.stats import Stats
-from kaldi_kev.core.unused import report_unused
-from kaldi_kev.kaldi.acoustic_model import AcousticModel, Fingerprint
 from kaldi_kev.kaldi.folders.experiment import SPACES, ExperimentFolder
-from kaldi_kev.kaldi.inputs import PathName
+from kaldi_kev.kaldi.models import AcousticModel, Fingerprint
 from kaldi_kev.kaldi.options import parse_phones
+from kaldi_kev.kaldi.streams import PathName
 from kaldi_kev.methods.base import References, Situation, SpaceMethod
 from kaldi_kev.methods.layout import Acoustics, Layout
 

@@ -17,7 +17,7 @@ from kaldi_kev.adapt.speaker_model import UtteranceScores
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.kaldi.transitions import Transitions
-from kaldi_kev.methods.chains import best_totals
+from kaldi_kev.methods.boundaries import best_totals
 from kaldi_kev.methods.layout import Acoustics
 
 MISMATCH = "the words do not match the sound"

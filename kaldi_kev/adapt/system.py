@@ -18,12 +18,11 @@ from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.memo import cached_property
-from kaldi_kev.core.options import fields_of
+from kaldi_kev.core.options import Rules, fields_of, ignoring
 from kaldi_kev.core.stats import Stats
-from kaldi_kev.core.unused import Rules, ignoring
-from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.folders.pipeline import Pipeline
+from kaldi_kev.kaldi.models import AcousticModel
 from kaldi_kev.methods.base import SpaceMethod
 from kaldi_kev.methods.fmllr import Fmllr, FmllrStats, TransformPrior
 from kaldi_kev.methods.layout import Acoustics

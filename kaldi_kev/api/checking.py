@@ -1,16 +1,217 @@
-"""The API's boundary: `@checked` holds every argument to the rule for its annotation, in `arguments.py`."""
+"""The API's boundary: `@checked` holds every argument to the rule for its annotation, in `arguments.py`.
+
+What each kind of argument may be: one rule for each annotation that the public API uses.
+
+A rule returns the value in the form that the inner code takes, or raises `ArgumentError`. Rules look at types
+alone; whether a file exists or a matrix fits the model is for the inner code to say. Beside what an annotation
+names, a rule takes whatever stands for it without doubt, such as 1 for True.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import errno
 import functools
 import inspect
+import numbers
 import operator
+import os
+import reprlib
 import types
 import typing
-from collections.abc import Callable, Iterable, Mapping
-from typing import Annotated, Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from pathlib import Path
+from typing import Annotated, Any, TypeAlias, TypeVar
 
-from kaldi_kev.api.arguments import RULES, Rule, each, refusal
+import numpy as np
+
+from kaldi_kev.adapt.labelled_speech import Labels
+from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.errors import UsageError
+from kaldi_kev.kaldi.streams import PathName
+
+Rule: TypeAlias = Callable[[Any, str], Any]  # takes a value, and what to call it in an error
+
+_LARGEST_NUMBER = 1e300
+_MOST_THREADS = 1024
+
+
+class ArgumentError(UsageError):
+    """A public function was given a value that it cannot take."""
+
+
+def _shown(value: object) -> str:
+    if value is None:
+        return "None"
+    kind = type(value).__name__
+    if isinstance(value, np.ndarray):
+        return f"an array of {value.dtype} with shape {value.shape}"
+    if isinstance(value, str | bytes | float | complex | os.PathLike) or _is_number(value):
+        return f"{reprlib.repr(value)} ({kind})"
+    return f"{'an' if kind[0] in 'AEIOUaeiou' else 'a'} {kind}"
+
+
+def refusal(value: object, where: str, wanted: str, cause: str = "") -> ArgumentError:
+    """Make the error for a wrong value: which argument it is, what is wrong, and what to give."""
+    return ArgumentError(f"{where} is {_shown(value)}{cause and ', ' + cause}; give {wanted}")
+
+
+def _is_number(value: Any) -> bool:
+    plain: Any = value.item() if isinstance(value, np.generic) else value
+    return isinstance(value, numbers.Real) and not isinstance(value, np.timedelta64) and abs(plain) < _LARGEST_NUMBER
+
+
+def _is_whole(value: Any) -> bool:
+    return _is_number(value) and value == int(value)
+
+
+def text(value: Any, where: str) -> str:
+    if not isinstance(value, str):
+        raise refusal(value, where, "a string")
+    try:
+        value.encode(errors="surrogateescape")
+    except UnicodeError:
+        raise refusal(value, where, "valid Unicode", "which holds half a character") from None
+    return value
+
+
+def _flag(value: Any, where: str) -> bool | None:
+    if value is None:
+        return None
+    if not (isinstance(value, np.bool_) or _is_whole(value)):
+        raise refusal(value, where, "True or False")
+    return bool(value)
+
+
+def _number(value: Any, where: str) -> Any:
+    if not _is_number(value):
+        raise refusal(value, where, "a finite number")
+    return value
+
+
+def _threads(value: Any, where: str) -> int:
+    if not (_is_whole(value) and value <= _MOST_THREADS):
+        raise refusal(value, where, f"a whole number, at most {_MOST_THREADS}")
+    return int(value)
+
+
+def _option(value: Any, where: str) -> Any:
+    """Check that an option is one plain value. Its owner checks its type and range."""
+    if isinstance(value, np.bool_):
+        return bool(value)
+    if not (isinstance(value, str) or _is_number(value)):
+        raise refusal(value, where, "one finite number, string, True or False")
+    return text(value, where) if isinstance(value, str) else value
+
+
+def _without_nul(name: str, where: str) -> str:
+    if "\0" in text(name, where):
+        raise refusal(name, where, "a name without it", "which holds a NUL character")
+    return name
+
+
+def _path(value: Any, where: str) -> PathName:
+    """Check a path. A string stays a string and a path a path, since only a string can be a command."""
+    try:
+        name = _without_nul(os.fsdecode(value), where)
+    except TypeError:
+        raise refusal(value, where, "a path, as a string or a pathlib.Path") from None
+    try:
+        os.stat(name)
+    except OSError as error:
+        is_command = isinstance(value, str) and "|" in (name.lstrip()[:1], name.rstrip()[-1:])
+        if error.errno in (errno.ENAMETOOLONG, errno.ELOOP, errno.EACCES) and not is_command:
+            raise refusal(name, where, "another path", f"which cannot be reached ({error.strerror})") from None
+    return Path(name) if isinstance(os.fspath(value), bytes) else value
+
+
+def _table(value: Any, where: str) -> str:
+    if not isinstance(value, str):
+        raise refusal(value, where, 'a Kaldi table as a string, such as "ark:FILE"')
+    return _without_nul(value, where)
+
+
+def _array(value: Any, where: str, wanted: str = "an array of real numbers") -> Array:
+    try:
+        array = np.asarray(value)
+        if array.ndim and array.dtype.kind in "OSU":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError, RuntimeError) as error:  # The last is PyTorch's.
+        raise refusal(value, where, wanted, f"which makes no array of numbers ({str(error)[:200]})") from None
+    if not array.ndim or array.dtype.kind not in "biuf":
+        raise refusal(array if array.ndim else value, where, wanted)
+    return array
+
+
+def _audio(value: Any, where: str) -> Array | PathName:
+    if isinstance(value, str | os.PathLike):
+        return _path(value, where)
+    return _array(value, where, "the path of a recording, or an array of its samples")
+
+
+def _labels(value: Any, where: str) -> Labels:
+    if isinstance(value, str | bytes | Mapping) or not (isinstance(value, Sized) and hasattr(value, "__getitem__")):
+        raise refusal(value, where, "a list or array with a transition-id, or (id, weight) pairs, for each frame")
+    return value  # type: ignore[return-value]
+
+
+def each(rule: Rule, values: Any, where: str, wanted: str) -> Iterator[Any]:
+    """Check the items of any iterable as they come, so that a stream stays a stream."""
+    if isinstance(values, str | bytes):
+        raise refusal(values, where, wanted)
+    try:
+        items = iter(values)
+    except TypeError:
+        raise refusal(values, where, wanted) from None
+    return (rule(item, f"{where}[{index}]") for index, item in enumerate(items))
+
+
+def _phone(value: Any, where: str) -> int:
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if not np.iscomplexobj(value) and float(value).is_integer():
+            return int(value)
+    raise refusal(value, where, "a list such as [1, 2]", "so they are not phone numbers")
+
+
+def _phones(value: Any, where: str) -> Iterable[int] | str:
+    if isinstance(value, str):
+        return text(value, where)
+    return list(each(_phone, value, where, 'phone numbers, such as [1, 2] or "1:2"'))
+
+
+def _cut(value: Any, where: str) -> Any:
+    if not all(hasattr(value, name) for name in ("id", "supervisions", "duration", "drop_supervisions")):
+        raise refusal(value, where, "a lhotse cut")
+    return value
+
+
+def _cuts(value: Any, where: str) -> Iterator[Any]:
+    return each(_cut, value, where, "a lhotse CutSet, such as lhotse.load_manifest returns")
+
+
+def _anything(value: Any, _where: str) -> Any:
+    return value
+
+
+# Where a type does not say enough, the annotation carries its own rule.
+Table: TypeAlias = Annotated[str, _table]  # an rspecifier or a wspecifier
+Threads: TypeAlias = Annotated[int, _threads]
+Cuts: TypeAlias = Annotated[Iterable[Any], _cuts]
+Name: TypeAlias = Annotated[str, _anything]  # a speaker's: any id will do, but `train` asks for strings
+
+RULES: dict[Any, Rule] = {
+    str: text,
+    bool: _flag,
+    float: _number,
+    object: _option,
+    int | str: _option,
+    PathName: _path,
+    Array: _array,
+    Array | PathName: _audio,
+    Labels: _labels,
+    Iterable[int] | str: _phones,
+}
+
 
 T = TypeVar("T", bound=Callable[..., Any])
 
@@ -50,7 +251,7 @@ def rule_for(annotation: Any) -> Rule:
     if origin in (typing.Union, types.UnionType) and typing.get_origin(parts[0]) is Mapping:  # or its pairs
         pairs = rule_for(parts[1])
         return lambda value, where: pairs(value.items() if isinstance(value, Mapping) else value, where)
-    raise LookupError(f"no rule for arguments of type {annotation}; add one to api/arguments.py")
+    raise LookupError(f"no rule for arguments of type {annotation}; add one to api/checking.py")
 
 
 def checked(function: T) -> T:

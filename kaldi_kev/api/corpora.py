@@ -7,8 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from kaldi_kev import methods
-from kaldi_kev.api.arguments import Cuts, Threads
-from kaldi_kev.api.checking import checked
+from kaldi_kev.api.checking import Cuts, Threads, checked
 from kaldi_kev.api.models import Space
 from kaldi_kev.audio.align import align_corpus
 from kaldi_kev.audio.corpus.formats.cuts import export, of_cuts
@@ -18,7 +17,7 @@ from kaldi_kev.audio.table import UtteranceCheck
 from kaldi_kev.audio.train_space import learn_space
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.options import build, fields_of
-from kaldi_kev.kaldi.inputs import PathName
+from kaldi_kev.kaldi.streams import PathName
 
 
 def _paths(**given: PathName | None) -> dict[str, str]:

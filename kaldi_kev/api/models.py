@@ -10,16 +10,15 @@ from typing import Any
 from kaldi_kev import methods
 from kaldi_kev.adapt import space as spaces
 from kaldi_kev.adapt.estimator import Estimator
-from kaldi_kev.adapt.files.model_tables import model_table
-from kaldi_kev.adapt.files.speech_tables import stream_speakers, stream_statistics
+from kaldi_kev.adapt.files.models import model_table
+from kaldi_kev.adapt.files.speech import stream_speakers, stream_statistics
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, Labels
-from kaldi_kev.api.arguments import Name, Table, Threads, text
-from kaldi_kev.api.checking import checked, checked_class
+from kaldi_kev.api.checking import Name, Table, Threads, checked, checked_class, text
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.unused import report_unused
-from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
+from kaldi_kev.core.options import report_unused
 from kaldi_kev.kaldi.folders.data import DataFolder
-from kaldi_kev.kaldi.inputs import PathName
+from kaldi_kev.kaldi.models import AcousticModel, open_model
+from kaldi_kev.kaldi.streams import PathName
 
 
 @checked_class("load_model")
@@ -268,9 +267,8 @@ def align_speakers(
     else from the folder `graph`, by default `exp/graph`. The speakers belong to `final.alimdl` if there
     is one, else to `final.mdl`.
     """
-    from kaldi_kev.audio.aligner.decoder import SearchOptions
+    from kaldi_kev.audio.aligner.decoder import UNSCORED, SearchOptions
     from kaldi_kev.audio.aligner.recogniser import Recogniser
-    from kaldi_kev.audio.aligner.untranscribed import UNSCORED
 
     recogniser = Recogniser(
         Path(exp), Path(graph or Path(exp, "graph")), SearchOptions(), UNSCORED, Path(lang) if lang else None

@@ -20,8 +20,7 @@ from kaldi_kev.adapt.speaker_model import Scorer
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.adapt.system import AdaptableSystem
-from kaldi_kev.api.arguments import Name
-from kaldi_kev.api.checking import checked, checked_class
+from kaldi_kev.api.checking import Name, checked, checked_class
 from kaldi_kev.api.models import Model
 from kaldi_kev.audio import saving
 from kaldi_kev.audio.aligner.transcribed import align_utterance
@@ -39,11 +38,10 @@ from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.memo import cached_property
-from kaldi_kev.core.options import build
-from kaldi_kev.core.record import checksum
+from kaldi_kev.core.options import build, ignoring
+from kaldi_kev.core.outputs import checksum
 from kaldi_kev.core.stats import Speech
-from kaldi_kev.core.unused import ignoring
-from kaldi_kev.kaldi.inputs import PathName
+from kaldi_kev.kaldi.streams import PathName
 
 logger = logging.getLogger(__name__)
 

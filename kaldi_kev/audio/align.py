@@ -12,8 +12,7 @@ from kaldi_kev.audio.grids import Grids
 from kaldi_kev.audio.journal import Journal
 from kaldi_kev.audio.options import AlignOptions
 from kaldi_kev.audio.run import NO_SPEECH, CorpusRun
-from kaldi_kev.core.output_folder import claim
-from kaldi_kev.core.protection import protecting_inputs
+from kaldi_kev.core.outputs import claim, protecting_inputs
 
 logger = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from kaldi_kev.audio.corpus.earlier import ENDING, EarlierGrids
 from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.output_file import cannot_write, check_file, writing_file
+from kaldi_kev.core.outputs import cannot_write, check_file, writing_file
 
 logger = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kaldi_kev.adapt.files.model_tables import folder_name
+from kaldi_kev.adapt.files.models import folder_name
 from kaldi_kev.adapt.files.profiles import profile_path
 from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.settings import Settings, Task
@@ -24,10 +24,8 @@ from kaldi_kev.audio.options import EnrolOptions
 from kaldi_kev.audio.run import NO_SPEECH, CorpusRun
 from kaldi_kev.core.account import FILE
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.output_folder import OutputFolder, claim, files_under
-from kaldi_kev.core.protection import protecting_inputs
-from kaldi_kev.core.record import PREFIX, checksum
-from kaldi_kev.core.unused import Rules, changed, report_unused
+from kaldi_kev.core.options import Rules, changed, report_unused
+from kaldi_kev.core.outputs import PREFIX, OutputFolder, checksum, claim, files_under, protecting_inputs
 
 logger = logging.getLogger(__name__)
 

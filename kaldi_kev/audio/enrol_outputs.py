@@ -9,9 +9,8 @@ import urllib.parse
 from collections.abc import Collection
 from pathlib import Path
 
-from kaldi_kev.adapt.files.model_tables import INDEX, folder_name
+from kaldi_kev.adapt.files.models import INDEX, TRANSFORM_HINT, earlier_speaker_files, folder_name
 from kaldi_kev.adapt.files.profiles import check_store, profile_path, read_profile, stored_speakers, write_profile
-from kaldi_kev.adapt.files.speaker_folder import TRANSFORM_HINT, earlier_speaker_files
 from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.audio import saving
@@ -19,10 +18,8 @@ from kaldi_kev.audio.options import EnrolOptions
 from kaldi_kev.audio.run import CorpusRun
 from kaldi_kev.core.account import FILE
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.core.output_file import file_name, make_folder
-from kaldi_kev.core.output_folder import OutputFolder
-from kaldi_kev.core.protection import protecting_inputs
-from kaldi_kev.kaldi.texts import pairs_as_text
+from kaldi_kev.core.outputs import OutputFolder, file_name, make_folder, protecting_inputs
+from kaldi_kev.kaldi.tables import pairs_as_text
 
 logger = logging.getLogger(__name__)
 

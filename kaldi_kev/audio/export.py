@@ -15,8 +15,8 @@ from kaldi_kev.audio.options import CorpusOptions, ExportOptions
 from kaldi_kev.audio.pretrained import PretrainedModel
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.protection import protecting_inputs
-from kaldi_kev.core.unused import changed, report_unused
+from kaldi_kev.core.options import changed, report_unused
+from kaldi_kev.core.outputs import protecting_inputs
 
 logger = logging.getLogger(__name__)
 

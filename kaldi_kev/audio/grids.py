@@ -23,8 +23,7 @@ from kaldi_kev.audio.table import UtteranceCheck
 from kaldi_kev.audio.timing import TimedPhones
 from kaldi_kev.core.account import FILE
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.output_folder import OutputFolder
-from kaldi_kev.core.record import PREFIX
+from kaldi_kev.core.outputs import PREFIX, OutputFolder
 from kaldi_kev.core.scratch import Shelf
 
 _HELD = 1 << 22  # bytes of alignments in memory

@@ -17,8 +17,7 @@ import numpy as np
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.audio.timing import TimedPhones
 from kaldi_kev.core.errors import BadUtteranceError
-from kaldi_kev.core.output_folder import OutputFolder
-from kaldi_kev.core.record import PREFIX
+from kaldi_kev.core.outputs import PREFIX, OutputFolder
 
 FILE = f"{PREFIX}unfinished"
 _FOUND_ROOM = "found-room"  # a line that says that nothing was in the way of the run

@@ -8,24 +8,22 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adapt.files.speaker_folder import set_up_files
+from kaldi_kev.adapt.files.models import set_up_files
 from kaldi_kev.adapt.settings import Settings
 from kaldi_kev.adapt.space import open_space
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
-from kaldi_kev.audio.aligner.dictionary import Dictionary, Pauses
+from kaldi_kev.audio.aligner.decoder import DecodingGraph
 from kaldi_kev.audio.aligner.graphs import GraphCompiler, SearchGraph
-from kaldi_kev.audio.aligner.lexicon import Arc, LangLexicon, Lexicon, Phones
+from kaldi_kev.audio.aligner.lexicon import Arc, Dictionary, LangLexicon, Lexicon, Pauses, Phones
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.audio.aligner.spotting import Spotter
 from kaldi_kev.audio.aligner.transcribed import Transcribed
-from kaldi_kev.audio.aligner.untranscribed import DecodingGraph
 from kaldi_kev.audio.corpus.formats.plaintext import read_text
 from kaldi_kev.audio.corpus.long import Stretch, at_pauses, stretches
 from kaldi_kev.audio.corpus.marks import Transcript
 from kaldi_kev.audio.corpus.sound import Sound
 from kaldi_kev.audio.corpus.text import TextReader
-from kaldi_kev.audio.mfa.bundle import bundled_dictionary, dictionary_named_by
-from kaldi_kev.audio.mfa.model import MfaModel, is_mfa_model
+from kaldi_kev.audio.mfa import MfaModel, bundled_dictionary, dictionary_named_by, is_mfa_model
 from kaldi_kev.audio.options import CorpusOptions
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array

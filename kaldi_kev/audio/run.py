@@ -20,8 +20,8 @@ from kaldi_kev.adapt.settings import Settings
 from kaldi_kev.adapt.speaker import Mapper
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.suspects import Fit
+from kaldi_kev.audio.aligner.graphs import load_wheels
 from kaldi_kev.audio.aligner.transcribed import Aligned, Transcribed, align_piece, align_utterance
-from kaldi_kev.audio.aligner.wheels import load_wheels
 from kaldi_kev.audio.corpus.earlier import EarlierGrids
 from kaldi_kev.audio.corpus.marks import Transcript
 from kaldi_kev.audio.corpus.prepared import STORED, PreparedCorpus
@@ -34,11 +34,10 @@ from kaldi_kev.audio.timing import TimedPhones
 from kaldi_kev.core.account import FILE, Account, counted
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.memo import cached_property
-from kaldi_kev.core.output_folder import OutputFolder
+from kaldi_kev.core.options import ignoring
+from kaldi_kev.core.outputs import OutputFolder, checksum
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
-from kaldi_kev.core.record import checksum
-from kaldi_kev.core.unused import ignoring
 
 R = TypeVar("R")
 logger = logging.getLogger(__name__)

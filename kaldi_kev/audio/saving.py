@@ -5,20 +5,17 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
+from kaldi_kev.adapt.files.models import NOTE, earlier_speaker_files, speaker_files
 from kaldi_kev.adapt.files.profiles import write_profile
-from kaldi_kev.adapt.files.speaker_folder import NOTE, earlier_speaker_files, speaker_files
 from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import SpeakerModel
-from kaldi_kev.audio.mfa.bundle import bundled_files
-from kaldi_kev.audio.mfa.model import zipped
+from kaldi_kev.audio.mfa import bundled_files, zipped
 from kaldi_kev.audio.pretrained import PretrainedModel
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.core.output_file import make_folder
-from kaldi_kev.core.output_folder import claim
-from kaldi_kev.core.record import PREFIX
+from kaldi_kev.core.outputs import PREFIX, claim, make_folder
 from kaldi_kev.kaldi.folders.experiment import SET_UP, TREE_FILES
-from kaldi_kev.kaldi.outputs import check_output, write_file
+from kaldi_kev.kaldi.streams import check_output, write_file
 
 _WITH_PITCH = b"""\
 Its features have pitch. Compute them with steps/make_mfcc_pitch.sh, and give it this folder's files:

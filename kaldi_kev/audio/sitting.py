@@ -16,8 +16,14 @@ from kaldi_kev.adapt.speaker import AdaptingSpeaker, Mapper
 from kaldi_kev.adapt.speaker_model import Scorer
 from kaldi_kev.adapt.speaker_stats import SpeakerStats, combined, pieces
 from kaldi_kev.adapt.suspects import Fit
-from kaldi_kev.audio.aligner.forced_alignment import BestPath
-from kaldi_kev.audio.aligner.transcribed import Aligned, PieceResult, Transcribed, align_piece, learnable_frames
+from kaldi_kev.audio.aligner.transcribed import (
+    Aligned,
+    BestPath,
+    PieceResult,
+    Transcribed,
+    align_piece,
+    learnable_frames,
+)
 from kaldi_kev.audio.corpus.marks import Transcript
 from kaldi_kev.audio.corpus.sound import Sound
 from kaldi_kev.audio.pretrained import PretrainedModel

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from kaldi_kev.audio.corpus.formats.cuts import Supervised
 from kaldi_kev.audio.corpus.segments import Segment, Stored
-from kaldi_kev.core.output_folder import OutputFolder
+from kaldi_kev.core.outputs import OutputFolder
 
 FILE = "utterances.csv"
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.audio.aligner.forced_alignment import BestPath
 from kaldi_kev.audio.aligner.lexicon import PAUSE, Phones
+from kaldi_kev.audio.aligner.transcribed import BestPath
 from kaldi_kev.audio.corpus.formats.textgrid import Interval
 from kaldi_kev.audio.corpus.sound import Sound
 from kaldi_kev.core.arrays import Array

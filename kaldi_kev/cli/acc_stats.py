@@ -10,12 +10,11 @@ the output of several jobs. The second form writes those sums.
 import logging
 from dataclasses import dataclass
 
-from kaldi_kev.adapt.files.stats_tables import StoredStats, write_stats
+from kaldi_kev.adapt.files.speech import StoredStats, write_stats
 from kaldi_kev.adapt.labelled_speech import map_speakers
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import InputOptions
-from kaldi_kev.core.options import option
-from kaldi_kev.core.unused import Rules, report_unused
+from kaldi_kev.core.options import Rules, option, report_unused
 from kaldi_kev.kaldi.tables import TableWriter
 
 logger = logging.getLogger(__name__)

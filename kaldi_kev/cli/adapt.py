@@ -18,8 +18,7 @@ from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, InputOptions, OutputOptions
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import option
-from kaldi_kev.core.unused import report_unused
+from kaldi_kev.core.options import option, report_unused
 from kaldi_kev.kaldi.tables import TableWriter
 from kaldi_kev.kaldi.writer import Writer
 

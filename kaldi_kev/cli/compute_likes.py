@@ -21,11 +21,10 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError
 from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import ordered_map
-from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.reader import Reader
-from kaldi_kev.kaldi.tables import TableWriter, read_dict, read_table
-from kaldi_kev.kaldi.texts import read_words
+from kaldi_kev.kaldi.tables import TableWriter, read_dict, read_table, read_words
 from kaldi_kev.kaldi.writer import Writer
 
 logger = logging.getLogger(__name__)

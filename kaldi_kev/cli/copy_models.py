@@ -16,12 +16,9 @@ from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import OutputOptions
 from kaldi_kev.core.errors import KevError, NothingDoneError
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.core.options import option
-from kaldi_kev.core.unused import report_unused
-from kaldi_kev.kaldi.acoustic_model import open_model
-from kaldi_kev.kaldi.models import read_gmm
-from kaldi_kev.kaldi.tables import Lookup, read_table
-from kaldi_kev.kaldi.texts import read_spk2utt
+from kaldi_kev.core.options import option, report_unused
+from kaldi_kev.kaldi.models import open_model, read_gmm
+from kaldi_kev.kaldi.tables import Lookup, read_spk2utt, read_table
 
 logger = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_kev import methods
-from kaldi_kev.adapt.files.model_tables import model_folder, model_table
+from kaldi_kev.adapt.files.models import model_folder, model_table
 from kaldi_kev.adapt.space import train, trainable
 from kaldi_kev.audio.aligner.decoder import SearchOptions
 from kaldi_kev.audio.aligner.recogniser import Recogniser
@@ -25,12 +25,11 @@ from kaldi_kev.cli import evaluate
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import option
-from kaldi_kev.core.output_file import make_folder
-from kaldi_kev.core.output_folder import claim, files_under
-from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.core.outputs import claim, files_under, make_folder
 from kaldi_kev.kaldi.folders.data import DataFolder
-from kaldi_kev.kaldi.outputs import write_file
-from kaldi_kev.kaldi.texts import by_speaker
+from kaldi_kev.kaldi.models import open_model
+from kaldi_kev.kaldi.streams import write_file
+from kaldi_kev.kaldi.tables import by_speaker
 
 logger = logging.getLogger(__name__)
 

@@ -18,10 +18,9 @@ from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.account import counted, some
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import option
-from kaldi_kev.evaluation.space_charts import picture
-from kaldi_kev.kaldi.outputs import write_file
-from kaldi_kev.kaldi.tables import is_specifier, read_dict
-from kaldi_kev.kaldi.texts import read_pairs, read_words
+from kaldi_kev.evaluation.charts import picture
+from kaldi_kev.kaldi.streams import write_file
+from kaldi_kev.kaldi.tables import is_specifier, read_dict, read_pairs, read_words
 
 logger = logging.getLogger(__name__)
 

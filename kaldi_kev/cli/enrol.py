@@ -14,7 +14,7 @@ from pathlib import Path
 from kaldi_kev.audio.enrol import enrol_corpus
 from kaldi_kev.audio.options import EnrolOptions
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.core.unused import report_unused
+from kaldi_kev.core.options import report_unused
 
 
 def main(call: Call) -> None:

@@ -21,18 +21,16 @@ from typing import Any
 from kaldi_kev import methods
 from kaldi_kev.adapt.settings import ROUNDS, Task
 from kaldi_kev.adapt.space import acoustics_of, open_space
-from kaldi_kev.audio.aligner.decoder import SearchOptions
+from kaldi_kev.audio.aligner.decoder import UNSCORED, SearchOptions
 from kaldi_kev.audio.aligner.recogniser import Recogniser
-from kaldi_kev.audio.aligner.untranscribed import UNSCORED
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import convert, option
-from kaldi_kev.core.output_folder import claim
-from kaldi_kev.core.unused import Rules, changed, report_unused
+from kaldi_kev.core.options import Rules, changed, convert, option, report_unused
+from kaldi_kev.core.outputs import claim
 from kaldi_kev.evaluation import scores
 from kaldi_kev.evaluation.contenders import TWO_PASS, Contender
 from kaldi_kev.kaldi.folders.data import DataFolder
-from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.streams import write_file
 
 
 @dataclass(frozen=True, kw_only=True)

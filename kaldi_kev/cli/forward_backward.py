@@ -13,9 +13,9 @@ from kaldi_kev.adapt.labelled_speech import check_features
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError
 from kaldi_kev.core.options import option
-from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.fst import read_fst
+from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.posteriors import write_posterior
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
 

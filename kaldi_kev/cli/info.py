@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from kaldi_kev.adapt.files import container, profiles, stats_tables
+from kaldi_kev.adapt.files import container, profiles, speech
 from kaldi_kev.adapt.profile import UNTRANSCRIBED
 from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.parser import Call
@@ -21,13 +21,11 @@ from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import flag
 from kaldi_kev.kaldi import fst, posteriors
 from kaldi_kev.kaldi.accumulators import read_accumulators
-from kaldi_kev.kaldi.inputs import open_input
 from kaldi_kev.kaldi.models import read_gmm, read_model
-from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.reader import Reader
-from kaldi_kev.kaldi.tables import is_specifier, read_entries, read_table
-from kaldi_kev.kaldi.texts import read_words
-from kaldi_kev.kaldi.topology import read_topology
+from kaldi_kev.kaldi.streams import open_input, write_file
+from kaldi_kev.kaldi.tables import is_specifier, read_entries, read_table, read_words
+from kaldi_kev.kaldi.transitions import read_topology
 from kaldi_kev.kaldi.tree import read_tree
 from kaldi_kev.steps.during.enrolled import read_transformed
 
@@ -54,7 +52,7 @@ def _tree(reader: Reader) -> Facts:
 
 
 def _stats(reader: Reader) -> Facts:
-    stored = stats_tables.read_stats(reader)
+    stored = speech.read_stats(reader)
     sizes = {"gaussians": stored.model.gaussians, "dimension": stored.model.dim}
     return {"type": "speaker statistics", **sizes, "frames": sum(part.frames for part in stored.parts)}
 

@@ -14,8 +14,8 @@ from pathlib import Path
 
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.output_folder import claim
-from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.core.outputs import claim
+from kaldi_kev.kaldi.streams import write_file
 
 logger = logging.getLogger(__name__)
 

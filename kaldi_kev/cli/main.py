@@ -77,7 +77,7 @@ def _logging(program: str) -> Iterator[None]:
 
 def _dispatch(name: str, words: Sequence[str]) -> None:
     from kaldi_kev.cli.parser import Call, HelpWantedError
-    from kaldi_kev.core.protection import protecting_inputs
+    from kaldi_kev.core.outputs import protecting_inputs
 
     command = importlib.import_module(f"kaldi_kev.cli.{name.replace('-', '_')}")
     try:

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import build, convert, fields_of, flag, option, parse_values
-from kaldi_kev.core.unused import report_unused
+from kaldi_kev.core.options import build, convert, fields_of, flag, option, parse_values, report_unused
 from kaldi_kev.kaldi.options import read_options, split_options
 
 T = TypeVar("T")

@@ -6,14 +6,13 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from kaldi_kev.adapt.files.model_tables import Sink, model_folder, model_table
-from kaldi_kev.adapt.files.speech_tables import Tally, stream_statistics, tallied_speakers
+from kaldi_kev.adapt.files.models import Sink, model_folder, model_table
+from kaldi_kev.adapt.files.speech import Tally, stream_statistics, tallied_speakers
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import option
-from kaldi_kev.core.unused import Rules
-from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
+from kaldi_kev.core.options import Rules, option
+from kaldi_kev.kaldi.models import AcousticModel, open_model
 from kaldi_kev.kaldi.tables import is_specifier
 
 SILENCE_HELP = "Silence phones, such as 1:2:3; the contents of phones/silence.csl"

@@ -12,9 +12,8 @@ from kaldi_kev.adapt.space import train, trainable
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, TRAINED_HELP, InputOptions
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import option
-from kaldi_kev.core.unused import report_unused
-from kaldi_kev.kaldi.outputs import check_output
+from kaldi_kev.core.options import option, report_unused
+from kaldi_kev.kaldi.streams import check_output
 from kaldi_kev.kaldi.tables import is_specifier
 
 logger = logging.getLogger(__name__)

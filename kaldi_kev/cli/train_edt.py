@@ -13,20 +13,19 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adapt.edt.contexts import Inventory
 from kaldi_kev.adapt.edt.export import write_folder
-from kaldi_kev.adapt.edt.training import EdtOptions, Trainer
-from kaldi_kev.adapt.edt.training_set import TrainingSet
-from kaldi_kev.adapt.files.speech_tables import stream_speakers
+from kaldi_kev.adapt.edt.training import EdtOptions, Trainer, TrainingSet
+from kaldi_kev.adapt.edt.trees import Inventory
+from kaldi_kev.adapt.files.speech import stream_speakers
 from kaldi_kev.adapt.space import acoustics_of
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import SILENCE_HELP, threads_option
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import option
-from kaldi_kev.core.output_folder import claim
-from kaldi_kev.kaldi.acoustic_model import open_model
-from kaldi_kev.kaldi.inputs import read_lines
+from kaldi_kev.core.outputs import claim
+from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.options import parse_phones
+from kaldi_kev.kaldi.streams import read_lines
 
 logger = logging.getLogger(__name__)
 

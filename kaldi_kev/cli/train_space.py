@@ -16,7 +16,7 @@ from kaldi_kev.audio.train_space import learn_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.cli.shared import TRAINED_HELP
 from kaldi_kev.core.options import option
-from kaldi_kev.kaldi.outputs import check_output
+from kaldi_kev.kaldi.streams import check_output
 
 logger = logging.getLogger(__name__)
 

@@ -1,4 +1,10 @@
-"""The errors that bad input raises."""
+"""The errors that bad input raises.
+
+Imports optional dependencies.
+"""
+
+import importlib
+from types import ModuleType
 
 
 class KevError(Exception):
@@ -24,3 +30,13 @@ class BadUtteranceError(KevError):
 def without_remedy(error: Exception) -> str:
     """Give an error's file and cause alone, for a caller who has a better remedy. Ours end in "; remedy"."""
     return str(error).rsplit("; ", 1)[0] if isinstance(error, KevError) else str(error)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional package, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise KevError(
+            f"{module}: cannot be imported ({error}); install it: pip install 'kaldi_kev[{extra}]'"
+        ) from None

@@ -7,8 +7,7 @@ from typing import Any
 
 from kaldi_kev import methods
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import build, convert, fields_of, parse_values
-from kaldi_kev.core.unused import ignoring, report_unused
+from kaldi_kev.core.options import build, convert, fields_of, ignoring, parse_values, report_unused
 from kaldi_kev.kaldi.options import split_options
 from kaldi_kev.methods.base import Situation, SpaceMethod
 from kaldi_kev.methods.layout import Acoustics

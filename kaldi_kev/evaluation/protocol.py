@@ -20,10 +20,9 @@ from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError,
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.evaluation.contenders import Contender
 from kaldi_kev.kaldi.folders.data import DataFolder
-from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
-from kaldi_kev.kaldi.tables import read_dict
-from kaldi_kev.kaldi.texts import by_speaker
+from kaldi_kev.kaldi.streams import fields, read_lines
+from kaldi_kev.kaldi.tables import by_speaker, read_dict
 from kaldi_kev.methods.base import SpaceMethod
 
 logger = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from kaldi_kev.evaluation import scores, space_charts
+from kaldi_kev.evaluation import charts, scores
 from kaldi_kev.evaluation.charts import GREY, PALETTE, Point, Series, chart, coloured
 
 Results = Mapping[str, Any]
@@ -102,9 +102,9 @@ def _group(speaker: Results) -> str:
 def _space(space: Results) -> Iterator[str]:
     groups: dict[str, list[Point]] = {}
     for speaker in space["speakers"]:
-        groups.setdefault(_group(speaker), []).append(space_charts.place(speaker["id"], speaker["place"]))
-    yield space_charts.spectrum(space["method"], space["eigenvalues"])
-    yield space_charts.speakers(coloured(dict(sorted(groups.items())), line=False))
+        groups.setdefault(_group(speaker), []).append(charts.place(speaker["id"], speaker["place"]))
+    yield charts.spectrum(space["method"], space["eigenvalues"])
+    yield charts.speakers(coloured(dict(sorted(groups.items())), line=False))
 
 
 def page(results: Results) -> str:

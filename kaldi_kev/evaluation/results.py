@@ -13,12 +13,12 @@ import numpy as np
 from kaldi_kev import __version__
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.output_folder import staged_folder
+from kaldi_kev.core.outputs import staged_folder
 from kaldi_kev.evaluation import report, scores
 from kaldi_kev.evaluation.contenders import UNADAPTED, Contender
 from kaldi_kev.evaluation.protocol import UNSUPERVISED, Draw, Trial
 from kaldi_kev.evaluation.runner import Runner
-from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.streams import write_file
 
 logger = logging.getLogger(__name__)
 

@@ -1,38 +1,67 @@
-"""Adapt on listed utterances, decode other ones, and count each speaker's errors."""
+"""Adapt on listed utterances, decode other ones, and count each speaker's errors.
+
+Kaldi's two passes with fMLLR, as a contender that goes through the same rounds as ours.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
 from kaldi_kev.adapt import left_out
-from kaldi_kev.adapt.files.speech_tables import Tally
+from kaldi_kev.adapt.files.speech import Tally
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.searches import Search, beam_at, label_scorer, label_search
 from kaldi_kev.adapt.settings import ROUNDS, Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
-from kaldi_kev.adapt.speaker_stats import pieces
+from kaldi_kev.adapt.speaker_stats import SpeakerStats, pieces
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
-from kaldi_kev.audio.aligner.decoder import SearchOptions
+from kaldi_kev.audio.aligner.decoder import SearchOptions, options_for
 from kaldi_kev.audio.aligner.transcribed import Transcribed, align_piece
-from kaldi_kev.audio.aligner.untranscribed import options_for
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.extras import require
+from kaldi_kev.core.errors import require
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
+from kaldi_kev.core.stats import Stats
 from kaldi_kev.evaluation.contenders import STEPS, TWO_PASS, Contender
 from kaldi_kev.evaluation.protocol import Draw, Trial
-from kaldi_kev.evaluation.rounds import KaldiFmllr
 from kaldi_kev.kaldi.folders.data import apply_transform
 from kaldi_kev.kaldi.folders.experiment import job_files, read_transforms
 from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.kaldi.posteriors import Posterior
+from kaldi_kev.methods.fmllr import NO_PRIOR
+
+_LEAST_FRAMES, _SWEEPS = 500, 40  # gmm-est-fmllr's defaults
+
+
+class KaldiFmllr(AdaptingSpeaker):
+    """A speaker adapted as `decode_fmllr.sh` does it, by a transform alone."""
+
+    _transform: Array | None = None  # None while there is too little speech
+
+    def accumulate(self, piece: LabelledSpeech) -> SpeakerStats:
+        system, speech = self.system, piece.speech()
+        if speech is None:
+            return SpeakerStats(Stats.empty(system.si_model.gmm.dim))
+        scorer = system.fmllr_model.gmm if self.round else system.counterpart(system.si_model.gmm)
+        sums = system.fmllr.accumulate(speech, scorer, self._transform)
+        return SpeakerStats(sums.stats, sums)
+
+    def learn(self, parts: Iterable[SpeakerStats]) -> None:
+        sums, fmllr = sum(parts, SpeakerStats(Stats.empty(self.system.si_model.gmm.dim))).fmllr, self.system.fmllr
+        self.round, self._transform = self.round + 1, None
+        if sums and fmllr.frames(sums) > _LEAST_FRAMES:
+            self._transform = fmllr.estimate(sums, NO_PRIOR, sweeps=_SWEEPS)
+
+    def model_scorer(self) -> Scorer:
+        return SpeakerModel(self.system.fmllr_model.gmm, self._transform).log_likelihoods
+
 
 R = TypeVar("R")
 kaldialign = require("kaldialign", "host")

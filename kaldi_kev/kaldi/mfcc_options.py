@@ -11,8 +11,8 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import build, fields_of, flag, option, parse_values
-from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.options import read_options
+from kaldi_kev.kaldi.streams import PathName
 
 _WINDOWS = ("povey", "hamming", "hanning", "rectangular", "sine", "blackman")
 _WITHOUT_EFFECT = ("verbose", "print_args", "max_feature_vectors", "debug_mel", "write_utt2dur")

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.kaldi.inputs import PathName, fields, read_lines
+from kaldi_kev.kaldi.streams import PathName, fields, read_lines
 
 
 def split_options(words: Iterable[str], source: PathName = "the command line") -> dict[str, str | None]:

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from kaldi_kev.kaldi.reader import Reader
-from kaldi_kev.kaldi.topology import MAX_PHONE
+from kaldi_kev.kaldi.transitions import MAX_PHONE
 from kaldi_kev.kaldi.writer import Writer
 
 MAX_DEPTH = 400

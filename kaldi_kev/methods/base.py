@@ -12,12 +12,11 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.core.options import option
+from kaldi_kev.core.options import Rules, option
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.core.stats import Speech, Stats, accumulate, total
-from kaldi_kev.core.unused import Rules
 from kaldi_kev.methods.layout import Acoustics, Layout
 
 R = TypeVar("R")

@@ -22,9 +22,8 @@ import numpy as np
 from kaldi_kev.core.arrays import Array, blocks, run_starts
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import LOG_FLOOR, Gmm, expand
-from kaldi_kev.core.options import option
+from kaldi_kev.core.options import Rules, option
 from kaldi_kev.core.stats import Speech, Stats, gaussian_posteriors
-from kaldi_kev.core.unused import Rules
 from kaldi_kev.methods.base import FAINT, Learned, References, Situation, SpaceMethod, Update, with_si_weight
 from kaldi_kev.methods.layout import Layout
 from kaldi_kev.methods.subspace import kernel_pca, supervectors

@@ -8,9 +8,8 @@ import numpy as np
 
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.core.options import option
+from kaldi_kev.core.options import Rules, option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.core.unused import Rules
 from kaldi_kev.methods.base import Method, Options, Situation, Update
 
 

@@ -11,13 +11,11 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import option
+from kaldi_kev.core.options import Rules, option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.core.unused import Rules
 from kaldi_kev.methods.base import FAINT, Method, Options, Situation, Update
 from kaldi_kev.methods.map import refine_means
-from kaldi_kev.methods.regression.clusters import k_means
-from kaldi_kev.methods.regression.equations import Regression, solve_each
+from kaldi_kev.methods.regression import Regression, k_means, solve_each
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,9 +9,8 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.core.options import option
+from kaldi_kev.core.options import Rules, option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.core.unused import Rules
 from kaldi_kev.methods.base import FAINT, Learned, References, Situation, SpaceMethod, Update, with_si_weight
 from kaldi_kev.methods.layout import Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors

@@ -12,7 +12,7 @@ from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.kaldi.models import open_model
 from tests.support import World
 
 

@@ -5,8 +5,7 @@ import pytest
 
 from kaldi_kev.adapt.repeats import Heard, overlaps, sketch_of
 from kaldi_kev.kaldi.features import read_features
-from kaldi_kev.kaldi.tables import read_dict
-from kaldi_kev.kaldi.texts import read_spk2utt
+from kaldi_kev.kaldi.tables import read_dict, read_spk2utt
 from tests.support import SPEECH
 
 pytestmark = pytest.mark.skipif(not SPEECH.exists(), reason="../shared/speech is absent")

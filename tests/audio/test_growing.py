@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import kaldi_kev
 from kaldi_kev.audio.aligner.decoder import Decoder
-from kaldi_kev.audio.aligner.forced_alignment import align
+from kaldi_kev.audio.aligner.transcribed import align
 from kaldi_kev.evaluation.demo.synthesis import DIGITS, Synthesiser, Voice
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.pipeline import Pipeline

@@ -12,8 +12,7 @@ from praatio import textgrid
 
 import kaldi_kev
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
-from kaldi_kev.audio.corpus.blockwise import in_blocks
-from kaldi_kev.audio.corpus.sound import sound_of
+from kaldi_kev.audio.corpus.sound import in_blocks, sound_of
 from kaldi_kev.core.account import Account
 from kaldi_kev.evaluation.demo.synthesis import DIGITS, Synthesiser, Voice
 from kaldi_kev.kaldi.mfcc_options import MfccOptions

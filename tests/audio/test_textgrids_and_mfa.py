@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from praatio import textgrid as praat
 
 import kaldi_kev
+from kaldi_kev.audio import mfa
 from kaldi_kev.audio.corpus.formats import textgrid
 from kaldi_kev.audio.corpus.formats.textgrid import Interval, Tier
-from kaldi_kev.audio.mfa import model as mfa
 from kaldi_kev.audio.timing import TimedPhones
 from tests.recording_fixtures import RATE
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.posteriors import read_alignment, write_alignment
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from kaldi_kev import methods
 from kaldi_kev.cli.main import COMMANDS
-from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict
 from tests.support import FEATS, FILES, MODEL, POST, SILENCE, SPK2UTT, matrices, models

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from kaldi_kev import KevError
-from kaldi_kev.core.output_folder import staged_folder
+from kaldi_kev.core.outputs import staged_folder
 from tests.support import (
     FEATS,
     MODEL,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.posteriors import read_alignment, read_posterior, write_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer

@@ -4,11 +4,11 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 from scipy.stats import norm
 
-from kaldi_kev.adapt.files.speech_tables import stream_speakers
+from kaldi_kev.adapt.files.speech import stream_speakers
 from kaldi_kev.core.stats import accumulate, total
 from kaldi_kev.kaldi.accumulators import read_accumulators
-from kaldi_kev.kaldi.acoustic_model import open_model
-from kaldi_kev.kaldi.inputs import read_object
+from kaldi_kev.kaldi.models import open_model
+from kaldi_kev.kaldi.streams import read_object
 from tests.support import FEATS, MODEL, World
 
 

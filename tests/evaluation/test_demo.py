@@ -11,7 +11,7 @@ import pytest
 import kaldi_kev
 from kaldi_kev.evaluation.demo.synthesis import DIGITS, Synthesiser, Voice
 from kaldi_kev.kaldi.folders.data import DataFolder
-from kaldi_kev.kaldi.texts import read_spk2utt
+from kaldi_kev.kaldi.tables import read_spk2utt
 from tests.support import demo, matrices, models
 
 RATE = 8000

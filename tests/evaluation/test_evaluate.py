@@ -113,7 +113,7 @@ def test_a_list_may_have_several_ids_on_a_line_or_be_a_table(evaluate, tmp_path)
 
 
 def test_a_sat_system_is_compared_with_kaldis_two_passes(evaluate, monkeypatch):
-    monkeypatch.setattr("kaldi_kev.evaluation.rounds._LEAST_FRAMES", 20)
+    monkeypatch.setattr("kaldi_kev.evaluation.runner._LEAST_FRAMES", 20)
     run = evaluate("--train-data=data/train", "--methods=steps:fit-steps=5", "--unsupervised", exp="exp/tri3")
     assert len(run.results["spaces"]) == 2
     for condition in run.results["conditions"]:

@@ -11,9 +11,8 @@ from kaldi_kev.core.account import Account
 from kaldi_kev.kaldi.folders import matching as fit
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
-from kaldi_kev.kaldi.folders.lang import Lang
+from kaldi_kev.kaldi.folders.lang import Lang, Vocabulary
 from kaldi_kev.kaldi.folders.pipeline import Pipeline
-from kaldi_kev.kaldi.folders.vocabulary import Vocabulary
 from tests.support import World, edit, matrices
 
 pytestmark = pytest.mark.usefixtures("copy")

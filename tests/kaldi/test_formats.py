@@ -9,14 +9,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kaldi_kev.kaldi.accumulators import read_accumulators
-from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import job_files, read_transforms
 from kaldi_kev.kaldi.folders.pipeline import Pipeline
-from kaldi_kev.kaldi.inputs import read_object
+from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.posteriors import read_alignment, read_gauss_posterior, read_posterior
-from kaldi_kev.kaldi.tables import read_dict, serialise
-from kaldi_kev.kaldi.texts import read_symbols
+from kaldi_kev.kaldi.streams import read_object
+from kaldi_kev.kaldi.tables import read_dict, read_symbols, serialise
 from kaldi_kev.kaldi.tree import read_tree, write_tree
 from tests.support import FEATS, MODEL, matrices
 

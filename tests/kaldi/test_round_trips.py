@@ -10,17 +10,15 @@ import numpy as np
 import pytest
 
 from kaldi_kev import KevError
-from kaldi_kev.adapt.files.stats_tables import StoredStats, read_stats, write_stats
+from kaldi_kev.adapt.files.speech import StoredStats, read_stats, write_stats
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.kaldi import fst, posteriors
 from kaldi_kev.kaldi.accumulators import Accumulators, read_accumulators
-from kaldi_kev.kaldi.acoustic_model import Fingerprint
-from kaldi_kev.kaldi.models import read_gmm, read_model, write_gmm, write_model
+from kaldi_kev.kaldi.models import Fingerprint, read_gmm, read_model, write_gmm, write_model
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, read_dict, serialise
-from kaldi_kev.kaldi.topology import State, Topology, read_topology, write_topology
-from kaldi_kev.kaldi.transitions import Transitions
+from kaldi_kev.kaldi.transitions import State, Topology, Transitions, read_topology, write_topology
 from kaldi_kev.kaldi.tree import Split, Table, Tree, read_tree, write_tree
 from kaldi_kev.kaldi.writer import Writer
 from tests.support import floats, matrices, write_table

@@ -10,7 +10,7 @@ from kaldi_kev import methods
 from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.space import acoustics_of, train
-from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.methods.base import SpaceMethod
 from tests.support import FILES, World
 

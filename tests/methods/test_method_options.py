@@ -9,8 +9,7 @@ from kaldi_kev import methods
 from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.space import train
-from kaldi_kev.core.options import fields_of
-from kaldi_kev.core.unused import report_unused
+from kaldi_kev.core.options import fields_of, report_unused
 from kaldi_kev.methods.base import SpaceMethod
 from tests.options import Seen, other_value, verdict
 from tests.support import World

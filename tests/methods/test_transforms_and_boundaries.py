@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kaldi_kev.adapt.files.speech_tables import stream_speakers
+from kaldi_kev.adapt.files.speech import stream_speakers
 from kaldi_kev.adapt.space import acoustics_of
-from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.methods import boundaries, fmllr
-from kaldi_kev.methods.chains import best_starts, best_totals, expected_ends
+from kaldi_kev.methods.boundaries import best_starts, best_totals, expected_ends
 from tests.support import ALI, FEATS, MODEL, World, matrices
 
 

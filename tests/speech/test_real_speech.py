@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from kaldi_kev.kaldi.texts import read_pairs, write_speakers
+from kaldi_kev.kaldi.tables import read_pairs, write_speakers
 from tests.real_kaldi import subset
 from tests.support import SPEECH
 

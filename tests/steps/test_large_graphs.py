@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from kaldi_kev.adapt.searches import LARGE_GRAPH, strided
-from kaldi_kev.audio.aligner.untranscribed import DecodingGraph
+from kaldi_kev.audio.aligner.decoder import DecodingGraph
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.fst import fst_bytes, read_fst
-from kaldi_kev.kaldi.inputs import read_object
 from kaldi_kev.kaldi.posteriors import read_alignment
+from kaldi_kev.kaldi.streams import read_object
 from kaldi_kev.kaldi.tables import read_dict
 from tests.real_kaldi import sh
 from tests.support import edit, matrices

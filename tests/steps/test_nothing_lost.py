@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from kaldi_kev.core.output_folder import claim
+from kaldi_kev.core.outputs import claim
 from tests.real_kaldi import sh
 from tests.support import contents
 

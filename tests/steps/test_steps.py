@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kaldi_kev.kaldi.acoustic_model import open_model
-from kaldi_kev.kaldi.models import read_gmm
+from kaldi_kev.kaldi.models import open_model, read_gmm
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.steps.during.enrolled import read_transformed

@@ -10,15 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adapt.edt.contexts import convert
 from kaldi_kev.adapt.edt.training import Trainer
+from kaldi_kev.adapt.edt.trees import convert
 from kaldi_kev.adapt.space import SpaceHeader, SpeakerSpace
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.encoding import encode
-from kaldi_kev.core.output_folder import staged_folder
-from kaldi_kev.kaldi.acoustic_model import AcousticModel
-from kaldi_kev.kaldi.outputs import open_output, write_file
+from kaldi_kev.core.outputs import staged_folder
+from kaldi_kev.kaldi.models import AcousticModel
 from kaldi_kev.kaldi.posteriors import write_alignment
+from kaldi_kev.kaldi.streams import open_output, write_file
 from kaldi_kev.kaldi.tables import serialise
 from kaldi_kev.kaldi.tree import write_tree
 from kaldi_kev.kaldi.writer import Writer

@@ -2,36 +2,119 @@
 
 The paper omits its three updates, so docs/edt.md derives them. Each maximises EM's auxiliary function over its own
 parameters, so none can lower the likelihood.
+
+The training frames, kept by speaker on a shelf, each with its triphone and state.
+
+Viterbi alignment that keeps an utterance's sequence of states, and so needs no lexicon.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
 from kaldi_kev.adapt.edt import trees
-from kaldi_kev.adapt.edt.contexts import Inventory
 from kaldi_kev.adapt.edt.deltas import Deltas
-from kaldi_kev.adapt.edt.realignment import realign
-from kaldi_kev.adapt.edt.training_set import Frames, TrainingSet
+from kaldi_kev.adapt.edt.trees import Inventory
+from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.core.arrays import Array, sum_by
+from kaldi_kev.core.errors import BadUtteranceError, NothingDoneError
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Speech, Stats, accumulate
+from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.methods.base import References, SpaceOptions
+from kaldi_kev.methods.boundaries import best_starts
 from kaldi_kev.methods.layout import Acoustics, Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors
 from kaldi_kev.methods.subspace.eigenspace import Eigenspace, combine
 
-R = TypeVar("R")
 logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Frames:
+    """One training speaker's features and labels, utterance after utterance."""
+
+    features: Array  # (T, D)
+    events: Array  # (T,) rows of `TrainingSet.events`
+    alignment: Array  # (T,)
+    lengths: Array  # of the utterances
+
+
+class TrainingSet:
+    """The aligned speech that EDT is trained on, by speaker, kept on disk when it is large."""
+
+    def __init__(self, inventory: Inventory, speakers: Iterable[LabelledSpeech]) -> None:
+        self.names: list[str] = []
+        self.utterances: list[list[str]] = []
+        self._shelf: Shelf[Frames] = Shelf()
+        self._features: Shelf[Array] = Shelf()
+        rows: dict[tuple[int, ...], int] = {}
+        for speaker in speakers:
+            kept = []
+            for (key, alignment), speech in zip(speaker.labels, speaker.utterances, strict=True):
+                try:
+                    kept.append((key, speech.features, inventory.events(alignment), alignment))
+                except BadUtteranceError as error:
+                    logger.warning("Skipping utterance %s: %s", key, error)
+            if not kept:
+                continue
+            keys, features, events, alignments = zip(*kept, strict=True)
+            frames = np.concatenate(events)
+            starts = np.flatnonzero(np.append(True, (frames[1:] != frames[:-1]).any(axis=1)))
+            runs = np.array([rows.setdefault(tuple(event), len(rows)) for event in frames[starts].tolist()])
+            own, lengths = np.repeat(runs, np.diff(starts, append=len(frames))), np.array(list(map(len, alignments)))
+            self._features[speaker.name] = np.concatenate(features)
+            self._shelf[speaker.name] = Frames(np.zeros(0), own, np.concatenate(alignments), lengths)
+            self.names.append(speaker.name)
+            self.utterances.append(list(keys))
+        if len(self.names) < 2:
+            raise NothingDoneError(
+                f"the training data: {len(self.names)} usable speakers, and EDT needs 2; check spk2utt"
+            )
+        self.events = np.array(list(rows))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, speaker: int) -> Frames:
+        name = self.names[speaker]
+        return dataclasses.replace(self._shelf[name], features=self._features[name])
+
+    def __setitem__(self, speaker: int, frames: Frames) -> None:
+        """Replace a speaker's labels. Their features stay as they are."""
+        self._shelf.pop(name := self.names[speaker])
+        self._shelf[name] = dataclasses.replace(frames, features=np.zeros(0))
+
+
+_LONGEST = 3000  # frames: the work grows with the square, so a longer utterance keeps its alignment
+
+
+def realign(alignment: Array, transitions: Transitions, pdfs: Array, gmm: Gmm, features: Array) -> tuple[Array, Array]:
+    """Align an utterance again; `pdfs` are its frames' in `gmm`. Also map each frame to an old one of its state."""
+    leaving = np.flatnonzero(~transitions.is_loop[alignment])
+    ids, loops = alignment[leaving], transitions.loop_of[alignment[leaving]]
+    if len(alignment) > _LONGEST:
+        return alignment, np.arange(len(alignment))
+    used, columns = np.unique(pdfs[leaving], return_inverse=True)
+    scores = gmm.log_likelihoods(features, used)[:, columns] + transitions.log_probs[loops]
+    starts = best_starts(scores, loops > 0)
+    lengths = np.diff(starts, append=len(alignment))
+    new = np.repeat(loops, lengths).astype(alignment.dtype)
+    new[starts] = ids  # Kaldi's order: the self-loops follow.
+    return new, np.repeat(leaving, lengths)
+
+
+R = TypeVar("R")
 
 _VARIANCE_FLOOR = 0.01  # of the variance within phone states
 _TAU = 1.0  # frames that hold back a step of the eigenspace, for states that few speakers have

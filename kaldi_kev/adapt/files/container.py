@@ -20,9 +20,8 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.scratch import Stack
-from kaldi_kev.kaldi.inputs import PathName, open_input
-from kaldi_kev.kaldi.outputs import open_output
 from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.streams import PathName, open_input, open_output
 
 MAX_HEADER = 2**26
 ALWAYS_VERIFIED = 2**28  # bytes: larger arrays are checked only on request, as reading them is slow

@@ -22,11 +22,10 @@ from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import counted
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.output_file import file_name
-from kaldi_kev.core.record import checksum
+from kaldi_kev.core.outputs import checksum, file_name
 from kaldi_kev.core.stats import Speech
-from kaldi_kev.kaldi.acoustic_model import AcousticModel, Fingerprint
-from kaldi_kev.kaldi.inputs import PathName
+from kaldi_kev.kaldi.models import AcousticModel, Fingerprint
+from kaldi_kev.kaldi.streams import PathName
 
 logger = logging.getLogger(__name__)
 

@@ -2,25 +2,55 @@
 
 The libraries' compilers do not serve. kalpy has no wheels. That of kaldi-hmm-gmm takes only word numbers and an
 `L.fst`, so it cannot follow a corrected phone tier, or hold one occurrence of a phone to the times that a user marked.
+
+Kaldi's FSTs and decoder, from the wheels of the `host` extra.
+
+Like every optional package, they are imported when they are first used. So any module of ours can be imported
+without them, and `--help` works.
 """
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from kaldi_kev.adapt.settings import SELF_LOOP_SCALE
 from kaldi_kev.audio.aligner.lexicon import Arc, PhoneGraph
-from kaldi_kev.audio.aligner.wheels import load_wheels, make_fst
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.errors import BadUtteranceError, KevError, require
 from kaldi_kev.core.memo import Memo
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import Tree
+
+UNLIMITED = 2**31 - 1  # active states
+
+
+def load_wheels() -> tuple[ModuleType, ModuleType]:
+    """Import `kaldifst` and `kaldi_decoder`, in that order, as the decoder needs."""
+    return require("kaldifst", "host"), require("kaldi_decoder", "host")
+
+
+def make_fst(size: int, start: int, finals: Mapping[int, float], arcs: Iterable[tuple[Any, ...]]) -> Any:
+    """Build an FST of `size` states for the decoder. An arc is (source, input, output, cost, target)."""
+    kaldifst, _ = load_wheels()
+    fst = kaldifst.StdVectorFst()
+    for _ in range(size):
+        fst.add_state()
+    fst.start = start
+    for state, cost in finals.items():
+        fst.set_final(state, cost)
+    add_arc, make_arc = fst.add_arc, kaldifst.StdArc  # Looked up once, since the loop is long.
+    weight = functools.cache(kaldifst.TropicalWeight)  # A plain number is tried as a weight first, which is slow.
+    for source, label, output, cost, target in arcs:
+        add_arc(source, make_arc(label, output, weight(cost), target))
+    return fst
+
 
 _MOST_EPSILONS = 50  # in a row
 

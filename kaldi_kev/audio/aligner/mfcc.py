@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks
-from kaldi_kev.core.errors import BadUtteranceError, UsageError
-from kaldi_kev.core.extras import require
+from kaldi_kev.core.errors import BadUtteranceError, UsageError, require
 from kaldi_kev.core.options import flag
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
 

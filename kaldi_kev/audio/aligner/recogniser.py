@@ -7,29 +7,25 @@ import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from kaldi_kev.adapt.files.speech_tables import Tally
+from kaldi_kev.adapt.files.speech import Tally
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, check_features
-from kaldi_kev.audio.aligner.decoder import Decoder, SearchOptions
-from kaldi_kev.audio.aligner.dictionary import Dictionary, Pauses
+from kaldi_kev.audio.aligner.decoder import Decoder, DecodingGraph, SearchOptions
 from kaldi_kev.audio.aligner.graphs import GraphCompiler, SearchGraph
-from kaldi_kev.audio.aligner.lexicon import GARBAGE, LangLexicon, Lexicon, Phones
+from kaldi_kev.audio.aligner.lexicon import GARBAGE, Dictionary, LangLexicon, Lexicon, Pauses, Phones
 from kaldi_kev.audio.aligner.transcribed import Transcribed, best_path, learnable
-from kaldi_kev.audio.aligner.untranscribed import DecodingGraph
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.scratch import Shelf
-from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders import matching as fit
 from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones, report_unused_files, transforms_in
-from kaldi_kev.kaldi.folders.lang import UNKNOWN_WORDS, Lang
-from kaldi_kev.kaldi.folders.vocabulary import Vocabulary
-from kaldi_kev.kaldi.inputs import fields, read_lines
+from kaldi_kev.kaldi.folders.lang import UNKNOWN_WORDS, Lang, Vocabulary
+from kaldi_kev.kaldi.models import AcousticModel
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment
-from kaldi_kev.kaldi.tables import read_table
-from kaldi_kev.kaldi.texts import by_speaker
+from kaldi_kev.kaldi.streams import fields, read_lines
+from kaldi_kev.kaldi.tables import by_speaker, read_table
 
 logger = logging.getLogger(__name__)
 

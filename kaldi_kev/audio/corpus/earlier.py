@@ -21,10 +21,7 @@ from kaldi_kev.audio.corpus.formats.textgrid import DECIMALS, Interval
 from kaldi_kev.audio.corpus.tiers import SpeakerTiers, aligned_tiers
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.encoding import encode
-from kaldi_kev.core.output_file import cannot_write, writing_file
-from kaldi_kev.core.output_folder import OutputFolder
-from kaldi_kev.core.protection import protecting_inputs
-from kaldi_kev.core.record import PREFIX
+from kaldi_kev.core.outputs import PREFIX, OutputFolder, cannot_write, protecting_inputs, writing_file
 
 FILE = f"{PREFIX}placed"
 ENDING = ".TextGrid"

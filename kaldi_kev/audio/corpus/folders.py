@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from kaldi_kev.audio.aligner.lexicon import Lexicon
-from kaldi_kev.audio.corpus import channels, shipped
+from kaldi_kev.audio.corpus import shipped
 from kaldi_kev.audio.corpus.earlier import EarlierGrids, path_of
 from kaldi_kev.audio.corpus.formats import textgrid
 from kaldi_kev.audio.corpus.formats.audio import ENDINGS, Audio
@@ -18,13 +18,14 @@ from kaldi_kev.audio.corpus.formats.plaintext import BadFileError, read_text
 from kaldi_kev.audio.corpus.marks import DISAGREE, is_whole
 from kaldi_kev.audio.corpus.options import ReadingOptions
 from kaldi_kev.audio.corpus.segments import GivenGrid, Segment
+from kaldi_kev.audio.corpus.sound import of_speakers
 from kaldi_kev.audio.corpus.speakers import Place, SpeakerNames
 from kaldi_kev.audio.corpus.text import TextReader
 from kaldi_kev.audio.corpus.tiers import SpeakerTiers, speaker_tiers
 from kaldi_kev.audio.corpus.utterances import from_start_of_audio, utterances
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
-from kaldi_kev.core.unused import ignoring
+from kaldi_kev.core.options import ignoring
 
 _GRID, _PLAIN = ".textgrid", (".lab", ".txt")
 _UNREADABLE = (".m4a", ".aac", ".wma", ".mp4", ".webm", ".amr", ".mov")
@@ -178,7 +179,7 @@ class FolderReader:
             yield Segment(str(sound), names.of(place, "", found.known), found.text, sound, place)
             return
         speech = {name: tiers.intervals for name, tiers in found.tiers.items()}
-        channel_of = channels.of_speakers(self._audio, sound, speech, self._options.channel, self._account)
+        channel_of = of_speakers(self._audio, sound, speech, self._options.channel, self._account)
         for name, tiers in found.tiers.items():
             speaker = names.of(place, name, found.known if alone else None)
             label = "" if alone and not tiers.named_words else name or speaker

@@ -14,8 +14,7 @@ from kaldi_kev.audio.corpus.segments import Segment
 from kaldi_kev.audio.corpus.text import TextReader
 from kaldi_kev.audio.corpus.utterances import touch
 from kaldi_kev.core.account import Account
-from kaldi_kev.core.errors import BadUtteranceError
-from kaldi_kev.core.extras import require
+from kaldi_kev.core.errors import BadUtteranceError, require
 
 DISAGREE = "Transcripts that disagree with the words of their TextGrid; the TextGrid's words are used"
 _LACKING = "Phone tiers that are mostly not in the model's phones, where the words are aligned instead"

@@ -15,23 +15,22 @@ from kaldi_kev.adapt.profile import RawSpeech
 from kaldi_kev.adapt.speaker_stats import pieces
 from kaldi_kev.audio.aligner.lexicon import Lexicon
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
-from kaldi_kev.audio.corpus.blockwise import BLOCK, in_blocks
 from kaldi_kev.audio.corpus.formats.audio import Audio, fitted_end
 from kaldi_kev.audio.corpus.formats.cuts import Supervised
 from kaldi_kev.audio.corpus.long import Stretch, is_long
 from kaldi_kev.audio.corpus.marks import Transcript, transcript_of
 from kaldi_kev.audio.corpus.options import AUTO, ReadingOptions
 from kaldi_kev.audio.corpus.segments import Corpus, Segment, Stored
-from kaldi_kev.audio.corpus.sound import Sound, sound_of
+from kaldi_kev.audio.corpus.sound import BLOCK, Sound, in_blocks, sound_of
 from kaldi_kev.audio.corpus.text import TextReader
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import BadUtteranceError, KevError, without_remedy
+from kaldi_kev.core.options import ignoring
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Shelf
-from kaldi_kev.core.unused import ignoring
 from kaldi_kev.kaldi.features import is_usable, read_features
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.reader import Reader

@@ -21,10 +21,10 @@ from kaldi_kev.audio.corpus.segments import Corpus, Segment, Stored
 from kaldi_kev.audio.corpus.text import TextReader
 from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.core.unused import ignoring
+from kaldi_kev.core.options import ignoring
 from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
-from kaldi_kev.kaldi.inputs import fields, open_input, read_lines
-from kaldi_kev.kaldi.texts import read_pairs
+from kaldi_kev.kaldi.streams import fields, open_input, read_lines
+from kaldi_kev.kaldi.tables import read_pairs
 
 logger = logging.getLogger(__name__)
 

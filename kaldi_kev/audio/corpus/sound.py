@@ -2,22 +2,112 @@
 
 Digital silence is a run of zeros, from padding, a noise gate or a name cut out. No microphone gives it, so its
 features lie far from every model, and would drag the speaker's mean with them.
+
+Choosing the channel that a speaker is on.
+
+The features of a long recording, computed a block at a time, since an hour of samples would fill the memory.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from kaldi_kev.adapt.profile import RawSpeech, checksum
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
-from kaldi_kev.audio.corpus.channels import one_channel
+from kaldi_kev.audio.corpus.formats.audio import Audio
+from kaldi_kev.audio.corpus.formats.textgrid import Interval
 from kaldi_kev.audio.corpus.options import AUTO
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
+
+_ONE_OF_SEVERAL = "Recordings whose channels differ, of which one was used; --channel chooses another, or mix"
+_BY_LOUDNESS = "Conversations in which each speaker got the channel that they are loudest on; --channel says otherwise"
+_BY_ORDER = "Conversations whose speakers got the channels in the order of their tiers; --channel says otherwise"
+
+_LOUDER = 2.0  # times the energy, to count as louder
+_DEAD = 1e-3  # of the loudest channel's energy
+_STEP, _MOST_STEPS = 0.25, 120  # the seconds in one sample of a speaker's speech, and the most samples
+
+
+def _energies(samples: Array) -> Array:
+    return np.square(samples, dtype=np.float64).sum(axis=1) + 1e-10
+
+
+def _differ(samples: Array) -> bool:
+    """Tell whether two channels have sound, and are not copies of one another."""
+    alive = samples[(energies := _energies(samples)) > _DEAD * energies.max()]
+    return len(alive) > 1 and bool(_energies(alive[1:] - alive[0]).max() > _DEAD * energies.max())
+
+
+def one_channel(samples: Array, given: int | None, option: str, name: object, account: Account) -> Array:
+    """Choose one row of (channels, samples). `given` is the channel that the corpus names; the `option` overrides it.
+
+    By default it is the first, unless another is much louder: one side may be dead, or be another's microphone.
+    """
+    channel = int(option) if option.isdecimal() and len(samples) > 1 else given
+    if option == "mix":
+        return samples.mean(axis=0, keepdims=True)
+    if channel is None:
+        energies = _energies(samples)
+        energies[0] *= _LOUDER
+        channel = int(energies.argmax())
+        if _differ(samples):
+            account.remark(f"{name} (channel {channel})", _ONE_OF_SEVERAL)
+    if not 0 <= channel < len(samples):
+        raise BadUtteranceError(f"its audio has no channel {channel}; channels count from 0")
+    return samples[[channel]]
+
+
+def _sample(audio: Audio, path: Path, own: Sequence[Interval], others: Sequence[Interval]) -> Array:
+    """Take (channels, samples) from here and there in the intervals `own`, where none of the `others` overlaps."""
+    seconds, (starts, ends) = audio.seconds(path), np.array([one[:2] for one in others]).reshape(-1, 2).T
+    steps = np.concatenate([np.arange(max(one.start, 0), min(one.end, seconds) - _STEP, _STEP) for one in own])
+    steps = steps[:: 1 + len(steps) // (4 * _MOST_STEPS)]
+    free = [time for time in steps.tolist() if not ((starts < time + _STEP) & (ends > time)).any()]
+    parts = [audio.read(path, time, time + _STEP)[0] for time in free[:: 1 + len(free) // _MOST_STEPS]]
+    return np.hstack([np.zeros((audio.channels(path), 0)), *parts])
+
+
+def of_speakers(
+    audio: Audio, path: Path, speech: Mapping[str, Sequence[Interval]], option: str, account: Account
+) -> dict[str, int]:
+    """Find the channel of each speaker in a conversation, given when each talks; none if they share the channels.
+
+    Where no one is ever heard alone, MFA's convention holds: the first half of the tiers is on the first channel.
+    """
+    count, names = audio.channels(path), list(speech)
+    if count == 1 or len(names) == 1 or option not in (AUTO, "tiers"):
+        return {}
+    in_order = {name: number * count // len(names) for number, name in enumerate(names)}
+    if option == "tiers":
+        return in_order
+    if not _differ(np.hstack([_sample(audio, path, own, []) for own in speech.values()])):
+        return {}
+    alone = [
+        _sample(audio, path, speech[name], [one for other in names if other != name for one in speech[other]])
+        for name in names
+    ]
+    heard = np.array([one.size > 0 for one in alone])
+    levels = np.log([_energies(one) for one in alone])
+    levels -= levels.mean(axis=1, keepdims=True)
+    if heard.sum() > 1:
+        levels -= levels[heard].mean(axis=0)  # One microphone may have more gain than another.
+    if heard.all() and np.ptp(levels, axis=1).max() < np.log(_LOUDER):
+        return {}
+    clear = heard & (np.ptp(levels, axis=1) >= np.log(_LOUDER))
+    chosen = {name: int(levels[row].argmax()) for row, name in enumerate(names) if clear[row] or heard.all()}
+    if len(chosen) == 1 and len(names) == count == 2:
+        chosen |= {name: 1 - channel for channel in list(chosen.values()) for name in names if name not in chosen}
+    found = in_order | chosen
+    described = ", ".join(f"{name} on channel {channel}" for name, channel in found.items())
+    account.remark(f"{path} ({described})", _BY_LOUDNESS if chosen else _BY_ORDER)
+    return found
+
 
 _SILENCED = "Utterances with digital silence, which is taken for a pause and not learnt from"
 ALL_ZEROS = "its audio is all zeros; check the recording, and --channel"
@@ -91,3 +181,39 @@ def sound_of(
     times = start + float(first / rate), start + float(last / rate), front_end.time(0), front_end.shift
     number = checksum(mono[first:last].astype(np.float32).tobytes())
     return Sound(static, is_real, number, number, 0, *times)
+
+
+BLOCK = 60.0  # seconds
+_OVERLAP = 100  # frames on either side of a block, so that its own do not feel its edges
+
+
+def in_blocks(
+    sound_between: Callable[[float, float, Account], Sound], start: float, end: float, shift: float, account: Account
+) -> Sound:
+    """Join the sounds of the blocks from `start` to `end`, in seconds. `shift` is that between frames."""
+    size, total = round(BLOCK / shift), int((end - start) / shift) + 1
+    blocks, remarks = list[tuple[int, Sound]](), Account()
+    for first in range(0, total, size):
+        times = start + max(first - _OVERLAP, 0) * shift, min(start + (first + size + _OVERLAP) * shift, end)
+        try:
+            blocks.append((first, sound_between(*times, remarks)))
+        except BadUtteranceError as error:
+            if str(error) != ALL_ZEROS:
+                raise
+    if not blocks:
+        raise BadUtteranceError(ALL_ZEROS)
+    for description, names in remarks.remarks.items():
+        for name in dict.fromkeys(names):
+            account.remark(name, description)
+    opening, closing = blocks[0][1], blocks[-1][1]
+    static, is_real = np.zeros((total, opening.static.shape[1]), np.float32), np.zeros(total, bool)
+    for first, sound in blocks:
+        frames = round((sound.start - start) / shift) + np.arange(len(sound.static))
+        own = (frames >= first) & (frames < min(first + size, total)) & sound.is_real
+        static[frames[own]], is_real[frames[own]] = sound.static[own], True
+    loudness = static[:, 0]
+    static[~is_real] = static[is_real & (loudness <= np.quantile(loudness[is_real], _QUIETEST_SHARE))].mean(axis=0)
+    real = np.flatnonzero(is_real)
+    kept, number = slice(real[0], real[-1] + 1), checksum(ascii([sound.checksum for _, sound in blocks]).encode())
+    timing = start + int(real[0]) * shift, closing.end, opening.lead, shift
+    return Sound(static[kept], is_real[kept], number, number, 0, *timing)

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.output_file import make_folder
+from kaldi_kev.core.outputs import make_folder
 from kaldi_kev.core.progress import report
 from kaldi_kev.evaluation.demo import digits
 from kaldi_kev.evaluation.demo.synthesis import DIGITS, GROUPS, Synthesiser, Voice
 from kaldi_kev.kaldi.folders.data import Utterance, write_data_folder
-from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.streams import write_file
 
 logger = logging.getLogger(__name__)
 

@@ -14,24 +14,23 @@ import numpy as np
 
 from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
 from kaldi_kev.audio.aligner.decoder import Decoder, SearchOptions
-from kaldi_kev.audio.aligner.forced_alignment import align
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
+from kaldi_kev.audio.aligner.transcribed import align
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.core.output_file import make_folder
+from kaldi_kev.core.outputs import make_folder
 from kaldi_kev.core.progress import report
 from kaldi_kev.core.stats import Speech, accumulate
-from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders.data import Utterance
 from kaldi_kev.kaldi.fst import Fst, fst_bytes
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
-from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.models import AcousticModel
 from kaldi_kev.kaldi.posteriors import write_alignment
+from kaldi_kev.kaldi.streams import write_file
 from kaldi_kev.kaldi.tables import serialise
-from kaldi_kev.kaldi.topology import Topology
-from kaldi_kev.kaldi.transitions import Transitions
+from kaldi_kev.kaldi.transitions import Topology, Transitions
 from kaldi_kev.kaldi.tree import PDF_CLASS, Table, Tree, write_tree
 
 SIL, SP = 1, 2  # Word w is phone w + 2.

@@ -11,8 +11,7 @@ import numpy as np
 from scipy import signal
 
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.extras import require
+from kaldi_kev.core.errors import KevError, require
 
 DIGITS = ("oh", "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 GROUPS = ("man", "woman", "boy", "girl")

@@ -13,14 +13,23 @@ from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, NothingDoneError
 from kaldi_kev.core.memo import cached_property
-from kaldi_kev.core.output_folder import require_whole, staged_folder
+from kaldi_kev.core.outputs import require_whole, staged_folder
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.pipeline import Pipeline, cmvn_statistics, transform
-from kaldi_kev.kaldi.inputs import PathName, fields
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from kaldi_kev.kaldi.reader import Reader
-from kaldi_kev.kaldi.tables import TableWriter, duplicate_key, read_dict, read_table
-from kaldi_kev.kaldi.texts import read_pairs, read_spk2utt, read_words, write_pairs, write_speakers
+from kaldi_kev.kaldi.streams import PathName, fields
+from kaldi_kev.kaldi.tables import (
+    TableWriter,
+    duplicate_key,
+    read_dict,
+    read_pairs,
+    read_spk2utt,
+    read_table,
+    read_words,
+    write_pairs,
+    write_speakers,
+)
 from kaldi_kev.kaldi.writer import Writer
 
 _OPTIONAL = ("text", "spk2gender", "spk2age")  # tables that we write only for some data

@@ -8,15 +8,14 @@ from pathlib import Path
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.memo import cached_property
-from kaldi_kev.core.output_folder import require_whole
+from kaldi_kev.core.options import ignoring
+from kaldi_kev.core.outputs import require_whole
 from kaldi_kev.core.stats import Speech, accumulate
-from kaldi_kev.core.unused import ignoring
-from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
 from kaldi_kev.kaldi.folders.pipeline import Pipeline
-from kaldi_kev.kaldi.inputs import InMemory, PathName, read_lines, read_object
+from kaldi_kev.kaldi.models import AcousticModel, open_model
 from kaldi_kev.kaldi.reader import Reader
-from kaldi_kev.kaldi.tables import read_table
-from kaldi_kev.kaldi.texts import read_symbols
+from kaldi_kev.kaldi.streams import InMemory, PathName, read_lines, read_object
+from kaldi_kev.kaldi.tables import read_symbols, read_table
 from kaldi_kev.kaldi.tree import Tree, read_tree
 
 # With a model, these make a folder that Kaldi's steps take.

@@ -1,22 +1,26 @@
-"""A lang folder, or the part of one that a graph folder keeps."""
+"""A lang folder, or the part of one that a graph folder keeps.
+
+Checks transcripts against a word list.
+"""
 
 from __future__ import annotations
 
 import math
+import unicodedata
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.core.account import some
+from kaldi_kev.core.account import Account, some
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.memo import cached_property
-from kaldi_kev.kaldi.acoustic_model import AcousticModel
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones, require
-from kaldi_kev.kaldi.folders.vocabulary import RESERVED
 from kaldi_kev.kaldi.fst import Fst, read_fst
-from kaldi_kev.kaldi.inputs import PathName, fields, read_lines, read_object
+from kaldi_kev.kaldi.models import AcousticModel
 from kaldi_kev.kaldi.options import parse_phones
-from kaldi_kev.kaldi.texts import read_symbols
+from kaldi_kev.kaldi.streams import PathName, fields, read_lines, read_object
+from kaldi_kev.kaldi.tables import read_symbols
 
 UNKNOWN_WORDS = ("<unk>", "[unk]", "<oov>", "<spoken_noise>")
 _LISTED = "phones/align_lexicon.int"
@@ -121,3 +125,57 @@ class Lang:
             return False
         pairs = zip(*map(read_lines, paths), strict=False)
         return any(str(self.numbers.get(fields(word, 1)[0])) != fields(number, 1)[0] for word, number in pairs)
+
+
+RESERVED = frozenset(("<eps>", "<s>", "</s>", "#0"))  # in words.txt, and in no lexicon
+EMPTY = "its transcript is empty; write its words, or remove it"
+ALL_UNKNOWN = (
+    "none of its words is in the word list; check the text's letter case, and that the lexicon is the right one"
+)
+
+INVISIBLE = dict.fromkeys((0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF))
+APOSTROPHES = str.maketrans("\u2019\u2018\u02bc`\u00b4", "'''''")
+
+
+def _folded(word: str) -> str:
+    return unicodedata.normalize("NFC", word.casefold()).translate(APOSTROPHES)
+
+
+class Vocabulary:
+    """Looks a data folder's tokens up in a word list, forgiving only the differences that nobody can see."""
+
+    def __init__(self, words: Collection[str]) -> None:
+        self._words = words
+
+    def __contains__(self, word: str) -> bool:
+        return word in self._words and word not in RESERVED
+
+    @cached_property
+    def _by_folding(self) -> dict[str, str]:
+        return {_folded(word): word for word in sorted(self._words) if word not in RESERVED}
+
+    def find(self, token: str) -> str | None:
+        """Look a token up, whichever way Unicode composes its accents."""
+        forms = (token, *(unicodedata.normalize(kind, token) for kind in ("NFC", "NFD")))
+        return next((form for form in forms if form in self), None)
+
+    def count_unknown(self, words: Iterable[str], account: Account) -> None:
+        for word in words:
+            if word not in self:
+                account.unknown_words[word] = account.unknown_words.get(word, 0) + 1
+
+    def read(self, tokens: Iterable[str], account: Account) -> list[str]:
+        """Respell tokens as the word list has them. Unknown ones stay, and are counted."""
+        parts = (
+            part for token in tokens for part in ([token] if token in self else token.translate(INVISIBLE).split())
+        )
+        words = [self.find(part) or part for part in parts]
+        self.count_unknown(words, account)
+        for word in words:
+            if word not in self and (other := self._by_folding.get(_folded(word))):
+                account.other_case[word] = other
+        return words
+
+    def fault(self, words: Collection[str]) -> str | None:
+        """Say why nothing can be learnt from a transcript. Return None if something can."""
+        return EMPTY if not words else None if any(word in self for word in words) else ALL_UNKNOWN

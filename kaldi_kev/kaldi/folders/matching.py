@@ -15,13 +15,12 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.kaldi.acoustic_model import AcousticModel, open_model
 from kaldi_kev.kaldi.folders.experiment import job_files, require
-from kaldi_kev.kaldi.fst import Fst, read_fst, read_header
-from kaldi_kev.kaldi.inputs import read_lines, read_object
-from kaldi_kev.kaldi.lattices import read_some_path
+from kaldi_kev.kaldi.fst import Fst, read_fst, read_header, read_some_path
+from kaldi_kev.kaldi.models import AcousticModel, open_model
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.streams import read_lines, read_object
 from kaldi_kev.kaldi.tables import read_table
 
 _SAMPLED = 3  # utterances

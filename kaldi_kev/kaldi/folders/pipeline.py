@@ -15,9 +15,9 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import flag, parse_values
 from kaldi_kev.kaldi.features import single
-from kaldi_kev.kaldi.inputs import PathName, read_object
 from kaldi_kev.kaldi.options import read_options
 from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.streams import PathName, read_object
 
 # Every option of apply-cmvn, add-deltas and splice-feats that changes their output.
 _OPTION_FILES = {

@@ -11,11 +11,10 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.core.options import option
+from kaldi_kev.core.options import Rules, option
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.core.unused import Rules
 from kaldi_kev.methods.base import Learned, References, Situation, SpaceMethod, Update
 from kaldi_kev.methods.gp import prior, rehearsal
 from kaldi_kev.methods.gp.geometry import Geometry

@@ -9,9 +9,8 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.options import option
+from kaldi_kev.core.options import Rules, option
 from kaldi_kev.core.scratch import Stack
-from kaldi_kev.core.unused import Rules
 from kaldi_kev.methods.base import References, Situation, SpaceOptions
 from kaldi_kev.methods.layout import Evidence, Layout
 

@@ -16,21 +16,18 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev.adapt import suspects
-from kaldi_kev.adapt.files.model_tables import INDEX, folder_name
+from kaldi_kev.adapt.files.models import INDEX, TRANSFORM_HINT, folder_name, set_up_files, speaker_files
 from kaldi_kev.adapt.files.profiles import stored_speakers
-from kaldi_kev.adapt.files.speaker_folder import TRANSFORM_HINT, set_up_files, speaker_files
 from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core import account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import NothingDoneError
-from kaldi_kev.core.output_file import make_folder
+from kaldi_kev.core.outputs import make_folder
 from kaldi_kev.kaldi.folders.experiment import MODELS, TREE_FILES, read_transforms
-from kaldi_kev.kaldi.inputs import fields, read_lines
 from kaldi_kev.kaldi.models import read_gmm
-from kaldi_kev.kaldi.outputs import open_output, write_file
 from kaldi_kev.kaldi.posteriors import read_alignment
-from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
-from kaldi_kev.kaldi.texts import read_pairs, write_pairs
+from kaldi_kev.kaldi.streams import fields, open_output, read_lines, write_file
+from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_pairs, read_table, write_pairs
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.steps.after import logs
 from kaldi_kev.steps.before import stages

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from kaldi_kev.core.account import Account
-from kaldi_kev.kaldi.inputs import fields
+from kaldi_kev.kaldi.streams import fields
 
 _MESSAGE = re.compile(r"(WARNING|ERROR|ASSERTION_FAILED|FATAL):? (?:\(([^\[:)]*)\S*\) )?(.*)")
 _TROUBLE = re.compile(

@@ -7,13 +7,13 @@ from pathlib import Path
 from kaldi_kev.adapt.files.profiles import check_store, profile_path
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.core.output_folder import require_whole
-from kaldi_kev.kaldi.acoustic_model import open_model
+from kaldi_kev.core.outputs import require_whole
 from kaldi_kev.kaldi.folders import matching as fit
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, report_unused_files, require
 from kaldi_kev.kaldi.folders.lang import Lang
-from kaldi_kev.kaldi.texts import read_pairs
+from kaldi_kev.kaldi.models import open_model
+from kaldi_kev.kaldi.tables import read_pairs
 from kaldi_kev.steps.before import unused
 from kaldi_kev.steps.before.methods import adaptable_system, training_options
 from kaldi_kev.steps.before.request import Request

@@ -8,9 +8,9 @@ import zlib
 from collections.abc import Mapping
 from pathlib import Path
 
-from kaldi_kev.core.record import checksum
+from kaldi_kev.core.outputs import checksum
 from kaldi_kev.kaldi.folders.experiment import SET_UP, SPACES
-from kaldi_kev.kaldi.inputs import split_offset
+from kaldi_kev.kaldi.streams import split_offset
 from kaldi_kev.steps.before.checks import StepInputs
 from kaldi_kev.steps.before.request import Request
 from kaldi_kev.steps.before.survey import Survey

@@ -7,13 +7,11 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+from kaldi_kev.adapt.files.models import earlier_speaker_files
 from kaldi_kev.adapt.files.profiles import SUFFIX
-from kaldi_kev.adapt.files.speaker_folder import earlier_speaker_files
 from kaldi_kev.core import account
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.output_file import make_folder
-from kaldi_kev.core.output_folder import OutputFolder, files_under
-from kaldi_kev.core.record import PREFIX
+from kaldi_kev.core.outputs import PREFIX, OutputFolder, files_under, make_folder
 from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, SPACES, TREE_FILES
 from kaldi_kev.steps.before import stages
 from kaldi_kev.steps.before.request import STORE, Request

@@ -10,7 +10,7 @@ from pathlib import Path
 from kaldi_kev import __version__
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.streams import write_file
 from kaldi_kev.steps.before.request import Request
 
 FILE = "plan.json"

@@ -24,8 +24,8 @@ from kaldi_kev.kaldi.folders.experiment import (
     was_trained_on_second,
 )
 from kaldi_kev.kaldi.fst import fst_bytes
-from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import read_alignment
+from kaldi_kev.kaldi.streams import write_file
 from kaldi_kev.kaldi.tables import read_table
 from kaldi_kev.steps.before import inputs, shares, stages, store
 from kaldi_kev.steps.before import plan as state

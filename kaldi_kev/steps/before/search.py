@@ -6,7 +6,7 @@ from pathlib import Path
 
 from kaldi_kev.adapt.searches import Search, label_search, last_search
 from kaldi_kev.kaldi.fst import read_header
-from kaldi_kev.kaldi.inputs import read_object
+from kaldi_kev.kaldi.streams import read_object
 from kaldi_kev.steps.before.request import Request
 
 _MIN_ACTIVE = 200  # as in Kaldi's programs

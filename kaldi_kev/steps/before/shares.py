@@ -8,11 +8,9 @@ from pathlib import Path
 
 from kaldi_kev.adapt.speaker_stats import pieces
 from kaldi_kev.core.encoding import encode
-from kaldi_kev.core.output_file import make_folder
-from kaldi_kev.kaldi.inputs import fields, read_lines
-from kaldi_kev.kaldi.outputs import write_file
-from kaldi_kev.kaldi.tables import TableWriter
-from kaldi_kev.kaldi.texts import by_speaker, read_pairs, write_pairs
+from kaldi_kev.core.outputs import make_folder
+from kaldi_kev.kaldi.streams import fields, read_lines, write_file
+from kaldi_kev.kaldi.tables import TableWriter, by_speaker, read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.steps.before import splitting
 from kaldi_kev.steps.before.survey import Survey

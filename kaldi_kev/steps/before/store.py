@@ -12,8 +12,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.data import DataFolder
-from kaldi_kev.kaldi.tables import Lookup
-from kaldi_kev.kaldi.texts import by_speaker
+from kaldi_kev.kaldi.tables import Lookup, by_speaker
 from kaldi_kev.steps.before.survey import Survey
 
 

@@ -15,8 +15,7 @@ from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.kaldi.features import is_usable, read_features
 from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, require
-from kaldi_kev.kaldi.folders.lang import Lang
-from kaldi_kev.kaldi.folders.vocabulary import Vocabulary
+from kaldi_kev.kaldi.folders.lang import Lang, Vocabulary
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict, read_table

@@ -10,7 +10,7 @@ from kaldi_kev import methods
 from kaldi_kev.adapt.settings import Task
 from kaldi_kev.adapt.space import acoustics_of, folder_space
 from kaldi_kev.adapt.system import AdaptableSystem
-from kaldi_kev.core.unused import Rules, changed, ignoring, report_unused
+from kaldi_kev.core.options import Rules, changed, ignoring, report_unused
 from kaldi_kev.kaldi.folders.experiment import SPACES, ExperimentFolder
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.options import read_options, split_options

@@ -13,7 +13,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import read_transforms
-from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.streams import write_file
 from kaldi_kev.steps.before import shares
 from kaldi_kev.steps.before.methods import adaptable_system
 from kaldi_kev.steps.before.plan import Plan

@@ -20,8 +20,7 @@ from kaldi_kev.core.memo import cached_property
 from kaldi_kev.kaldi.folders.experiment import read_transforms
 from kaldi_kev.kaldi.models import read_gmm, write_gmm
 from kaldi_kev.kaldi.reader import Reader
-from kaldi_kev.kaldi.tables import Lookup, read_table
-from kaldi_kev.kaldi.texts import read_pairs
+from kaldi_kev.kaldi.tables import Lookup, read_pairs, read_table
 from kaldi_kev.kaldi.writer import Writer
 
 VERSION = 1

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.kaldi.models import write_gmm
-from kaldi_kev.kaldi.outputs import write_file
+from kaldi_kev.kaldi.streams import write_file
 from kaldi_kev.kaldi.tables import TableWriter
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.steps.during.enrolled import WeightedGmm, write_transformed

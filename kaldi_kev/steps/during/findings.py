@@ -11,7 +11,7 @@ from pathlib import Path
 
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.core.account import Account
-from kaldi_kev.kaldi.texts import read_pairs, write_pairs
+from kaldi_kev.kaldi.tables import read_pairs, write_pairs
 
 
 def _read(work: Path, pattern: str) -> dict[str, str]:

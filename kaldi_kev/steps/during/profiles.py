@@ -9,7 +9,7 @@ import numpy as np
 
 from kaldi_kev.adapt.files.profiles import SUFFIX, write_profile
 from kaldi_kev.adapt.profile import Profile
-from kaldi_kev.core.output_file import file_name
+from kaldi_kev.core.outputs import file_name
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.posteriors import READERS, Posterior

@@ -14,7 +14,7 @@ import numpy as np
 from kaldi_kev.adapt.cohort import Cohort
 from kaldi_kev.adapt.files.container import Format, read_container, write_container
 from kaldi_kev.adapt.files.profiles import read_profile
-from kaldi_kev.adapt.files.speech_tables import Tally
+from kaldi_kev.adapt.files.speech import Tally
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.labelling import AlignedFrames, label_piece
 from kaldi_kev.adapt.profile import Profile

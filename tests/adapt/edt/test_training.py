@@ -4,17 +4,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from kaldi_kev.adapt.edt.contexts import Inventory
 from kaldi_kev.adapt.edt.export import write_folder
-from kaldi_kev.adapt.edt.training import EdtOptions, Trainer
-from kaldi_kev.adapt.edt.training_set import TrainingSet
+from kaldi_kev.adapt.edt.training import EdtOptions, Trainer, TrainingSet
+from kaldi_kev.adapt.edt.trees import Inventory
 from kaldi_kev.adapt.estimator import Estimator
-from kaldi_kev.adapt.files.speech_tables import stream_speakers
+from kaldi_kev.adapt.files.speech import stream_speakers
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.space import open_space
-from kaldi_kev.kaldi.acoustic_model import open_model
-from kaldi_kev.kaldi.inputs import read_object
+from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.posteriors import read_alignment
+from kaldi_kev.kaldi.streams import read_object
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.tree import read_tree
 from tests.support import FEATS, MODEL, POST, SPK2UTT, World, models

@@ -9,10 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_kev
 from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
-from kaldi_kev.audio.aligner import forced_alignment as aligner
-from kaldi_kev.audio.aligner.dictionary import Dictionary, Pauses
+from kaldi_kev.audio.aligner import transcribed as aligner
 from kaldi_kev.audio.aligner.graphs import GraphCompiler
-from kaldi_kev.audio.aligner.lexicon import LangLexicon, Phones
+from kaldi_kev.audio.aligner.lexicon import Dictionary, LangLexicon, Pauses, Phones
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.audio.corpus.formats.audio import Audio
 from kaldi_kev.audio.corpus.sound import Sound

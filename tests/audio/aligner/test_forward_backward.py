@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kaldi_kev.kaldi.acoustic_model import open_model
 from kaldi_kev.kaldi.fst import ARC, Fst, fst_bytes, read_fst
-from kaldi_kev.kaldi.inputs import read_object
+from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.posteriors import read_posterior
+from kaldi_kev.kaldi.streams import read_object
 from kaldi_kev.kaldi.tables import read_dict
 from tests.support import FEATS, MODEL, matrices, models
 

@@ -5,8 +5,7 @@ import unicodedata
 
 import pytest
 
-from kaldi_kev.audio.aligner.dictionary import Dictionary, Pauses
-from kaldi_kev.audio.aligner.lexicon import PAUSE, Phones, parts_of
+from kaldi_kev.audio.aligner.lexicon import PAUSE, Dictionary, Pauses, Phones, parts_of
 from kaldi_kev.audio.corpus.text import TextReader
 from kaldi_kev.core.account import Account
 

@@ -8,8 +8,7 @@ import pytest
 import soundfile
 
 from kaldi_kev import KevError
-from kaldi_kev.audio.aligner.dictionary import Dictionary, Pauses
-from kaldi_kev.audio.aligner.lexicon import Phones
+from kaldi_kev.audio.aligner.lexicon import Dictionary, Pauses, Phones
 from kaldi_kev.audio.corpus.formats import textgrid
 from kaldi_kev.audio.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.audio.corpus.marks import transcript_of

@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from kaldi_kev import KevError
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
-from kaldi_kev.audio.corpus.channels import one_channel
 from kaldi_kev.audio.corpus.formats.audio import Audio
-from kaldi_kev.audio.corpus.sound import sound_of
+from kaldi_kev.audio.corpus.sound import one_channel, sound_of
 from kaldi_kev.core.account import Account
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
 

@@ -5,10 +5,9 @@ from pathlib import Path
 import pytest
 
 from kaldi_kev import KevError
-from kaldi_kev.audio.aligner.dictionary import Dictionary, Pauses
-from kaldi_kev.audio.aligner.lexicon import Phones
+from kaldi_kev.audio.aligner.lexicon import Dictionary, Pauses, Phones
 from kaldi_kev.audio.corpus.text import TextReader
-from kaldi_kev.audio.mfa.bundle import dictionary_named_by
+from kaldi_kev.audio.mfa import dictionary_named_by
 from kaldi_kev.core.account import Account
 
 ENGLISH = ["HELLO", "WORLD", "MR.", "DON'T", "WELL-KNOWN", "'EM", "C'", "EST", "[NOISE]", "NEW YORK", "NEW", "R&B"]

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
-from kaldi_kev.kaldi.outputs import write_file
 from kaldi_kev.kaldi.posteriors import read_alignment, write_alignment
+from kaldi_kev.kaldi.streams import write_file
 from kaldi_kev.kaldi.tables import read_dict, serialise
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.steps.before import splitting

@@ -23,12 +23,11 @@ from kaldi_kev.audio.corpus.formats.audio import fitted_end
 from kaldi_kev.core.account import FILE, Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.encoding import encode
-from kaldi_kev.core.errors import BadUtteranceError, KevError
-from kaldi_kev.core.extras import require
-from kaldi_kev.core.output_folder import claim
+from kaldi_kev.core.errors import BadUtteranceError, KevError, require
+from kaldi_kev.core.outputs import claim
 from kaldi_kev.kaldi.folders.data import Utterance, write_data_folder
-from kaldi_kev.kaldi.inputs import PathName
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
+from kaldi_kev.kaldi.streams import PathName
 
 
 @contextlib.contextmanager

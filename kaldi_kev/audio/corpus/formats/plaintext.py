@@ -7,7 +7,7 @@ from pathlib import Path
 
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.protection import protect
+from kaldi_kev.core.outputs import protect
 
 _LARGEST = 1 << 28  # bytes
 _MARKS = {

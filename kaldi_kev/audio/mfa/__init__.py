@@ -1,1 +1,0 @@
-"""Models of the Montreal Forced Aligner (MFA)."""

@@ -1,1 +1,0 @@
-"""What the regression methods, MLLR and KRR, share."""
