@@ -12,7 +12,7 @@ import dataclasses
 import logging
 import math
 import numbers
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from kaldi_kev.core.errors import UsageError
@@ -31,14 +31,27 @@ def option(
     least: float = -math.inf,
     above: float = -math.inf,
     most: float = math.inf,
+    only_with: Mapping[str, object] = {},
+    ignored: Callable[[Any], object] | None = None,
 ) -> T:
-    """Declare an option as a dataclass field. A `training` option shapes the space, so adaptation cannot change it."""
+    """Declare an option as a dataclass field.
+
+    A `training` option shapes the space, so adaptation cannot change it. An option may do nothing in some runs, which
+    `unused_in` finds out: unless other options have the values in `only_with`, or if `ignored`, given the run, returns
+    a reason.
+    """
     rules = {"help": help, "training": training, "choices": choices, "least": least, "above": above, "most": most}
+    rules |= {"only_with": only_with, "ignored": ignored}
     return dataclasses.field(default=default, metadata=rules)
 
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def spelt(name: str, value: object) -> str:
+    """Write an option as Kaldi's programs take it, such as `--use-energy=false`."""
+    return f"{flag(name)}={str(value).lower() if isinstance(value, bool) else value}"
 
 
 def convert(name: str, text: str | None, kind: type) -> Any:
@@ -110,6 +123,21 @@ def ignoring(what: object, why: str) -> None:
 def changed(options: Any) -> set[str]:
     """Name those of a dataclass's options that do not have their defaults."""
     return {name for name, field in fields_of(options).items() if getattr(options, name) != field.default}
+
+
+def unused_in(options: Any, run: Any = None) -> Rules:
+    """Name those of a dataclass's options that do nothing in `run`, by their declarations, and say why."""
+    reasons: dict[str, str] = {}
+    for name, field in fields_of(options).items():
+        unmet = (
+            f"it is for {spelt(*pair)}"
+            for pair in field.metadata.get("only_with", {}).items()
+            if getattr(options, pair[0]) != pair[1]
+        )
+        rule = field.metadata.get("ignored")
+        if why := next(unmet, rule and rule(run or options)):
+            reasons[why] = f"{reasons.get(why, '')} {name}"
+    return ((names, why) for why, names in reasons.items())
 
 
 def report_unused(given: Collection[str], rules: Iterable[Rule], where: str = "") -> None:
