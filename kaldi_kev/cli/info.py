@@ -1,9 +1,4 @@
-"""Describe and check a speaker space, a profile, or one of Kaldi's files or tables.
-
-Usage: kaldi-kev info FILE-OR-RSPEC
-
-All of it is read, so this also checks it: a space or a profile against its checksums, an archive to its end.
-"""
+"""`kaldi-kev info` tells what a file holds from its first bytes, and describes it."""
 
 from __future__ import annotations
 
@@ -176,7 +171,13 @@ def describe_file(source: str) -> Facts:
     return _space(source) if head.startswith(container.SPACE.magic) else _profile(source)
 
 
-def main(call: Call) -> None:
+def info(call: Call) -> None:
+    """Describe and check a speaker space, a profile, or one of Kaldi's files or tables.
+
+    Usage: kaldi-kev info FILE-OR-RSPEC
+
+    All of it is read, so this also checks it: a space or a profile against its checksums, an archive to its end.
+    """
     (source,) = call.arguments(1)
     facts = describe_file(source)
     shown = {name: f"{value:.1f}" if isinstance(value, float) else value for name, value in facts.items()}

@@ -1,10 +1,6 @@
-"""Put the recipe steps into a Kaldi recipe folder, as kev/.
+"""`kaldi-kev link` installs the recipe steps."""
 
-Usage: kaldi-kev link [RECIPE-DIR]
-
-The steps are links into this installation. kev/kaldi-kev runs it too, so that cluster jobs need
-no virtual environment on their PATH.
-"""
+from __future__ import annotations
 
 import logging
 import os
@@ -19,11 +15,19 @@ from kaldi_kev.kaldi.streams import write_file
 
 logger = logging.getLogger(__name__)
 
+
 STEPS = Path(__file__).resolve().parent.parent / "steps"
 _HEAD = "#!/bin/sh\n# Written by kaldi-kev link.\n"
 
 
-def main(call: Call) -> None:
+def link(call: Call) -> None:
+    """Put the recipe steps into a Kaldi recipe folder, as kev/.
+
+    Usage: kaldi-kev link [RECIPE-DIR]
+
+    The steps are links into this installation. kev/kaldi-kev runs it too, so that cluster jobs need
+    no virtual environment on their PATH.
+    """
     recipe = Path(*call.arguments(0, 1))
     if not recipe.is_dir():
         raise KevError(f"{recipe}: not a folder; give the folder that the steps will be run from")

@@ -18,30 +18,31 @@ from kaldi_kev.core.errors import KevError, NothingDoneError, UsageError
 
 logger = logging.getLogger("kaldi_kev")
 
+# Each command's module and summary. The command is the function of its name there, whose docstring is its usage.
 COMMANDS = {
-    "align": "write a TextGrid for each recording, and say which to check",
-    "enrol": "write a model for each speaker, from recordings; also spelt enroll",
-    "export": "write a speaker's model from their profile",
-    "train-space": "learn a speaker space from recordings",
-    "train": "learn a speaker space from reference speakers",
-    "adapt": "write a model for each new speaker",
-    "acc-stats": "accumulate or add up speaker statistics",
-    "train-edt": "train a model of eigencentroids plus delta trees",
-    "compute-likes": "write exact KEV log-likelihoods for latgen-faster-mapped",
-    "copy-models": "copy adapted models, filling in missing speakers",
-    "evaluate": "measure error rates by method and amount of speech",
-    "from-lhotse": "write a Kaldi data folder from lhotse manifests",
-    "forward-backward": "write soft posteriors from transcript graphs, with k2",
-    "draw-space": "draw a space's eigenvalues and reference speakers, as SVG",
-    "info": "describe a file or a table",
-    "link": "put the recipe steps into a Kaldi recipe folder, as kev/",
-    "step": "plan, work and finish for the recipe steps; private to them",
-    "demo": "adapt to synthetic voices, with no Kaldi and no corpus",
+    "align": ("recordings", "write a TextGrid for each recording, and say which to check"),
+    "enrol": ("recordings", "write a model for each speaker, from recordings; also spelt enroll"),
+    "export": ("recordings", "write a speaker's model from their profile"),
+    "train-space": ("recordings", "learn a speaker space from recordings"),
+    "train": ("spaces", "learn a speaker space from reference speakers"),
+    "adapt": ("tables", "write a model for each new speaker"),
+    "acc-stats": ("tables", "accumulate or add up speaker statistics"),
+    "train-edt": ("spaces", "train a model of eigencentroids plus delta trees"),
+    "compute-likes": ("tables", "write exact KEV log-likelihoods for latgen-faster-mapped"),
+    "copy-models": ("tables", "copy adapted models, filling in missing speakers"),
+    "evaluate": ("evaluation", "measure error rates by method and amount of speech"),
+    "from-lhotse": ("ecosystem", "write a Kaldi data folder from lhotse manifests"),
+    "forward-backward": ("ecosystem", "write soft posteriors from transcript graphs, with k2"),
+    "draw-space": ("spaces", "draw a space's eigenvalues and reference speakers, as SVG"),
+    "info": ("info", "describe a file or a table"),
+    "link": ("link", "put the recipe steps into a Kaldi recipe folder, as kev/"),
+    "step": ("step", "plan, work and finish for the recipe steps; private to them"),
+    "demo": ("evaluation", "adapt to synthetic voices, with no Kaldi and no corpus"),
 }
 
 
 def overview() -> str:
-    lines = [f"  {name:<17} {summary}" for name, summary in COMMANDS.items()]
+    lines = [f"  {name:<17} {summary}" for name, (_, summary) in COMMANDS.items()]
     return "\n".join(["Usage: kaldi-kev COMMAND [--name=value ...] ARGUMENT ...", "", *lines, "", "Each has --help."])
 
 
@@ -79,14 +80,14 @@ def _dispatch(name: str, words: Sequence[str]) -> None:
     from kaldi_kev.cli.parser import Call, HelpWantedError
     from kaldi_kev.core.outputs import protecting_inputs
 
-    command = importlib.import_module(f"kaldi_kev.cli.{name.replace('-', '_')}")
+    command = getattr(importlib.import_module(f"kaldi_kev.cli.{COMMANDS[name][0]}"), name.replace("-", "_"))
     try:
         with protecting_inputs():
             call = Call(name, command.__doc__ or "", words)
             if call.standard.print_args and not call.standard.help:
                 print(shlex.join(["kaldi-kev", name, *words]), file=sys.stderr)
             logger.setLevel({-1: logging.WARNING, 0: logging.INFO}.get(call.standard.verbose, logging.DEBUG))
-            command.main(call)
+            command(call)
     except HelpWantedError as help_text:
         print(help_text, file=sys.stderr)
 

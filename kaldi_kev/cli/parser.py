@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import itertools
 import sys
 import textwrap
@@ -47,7 +48,7 @@ class Call:
     """One command line. A command takes its groups of options from it, then its arguments."""
 
     def __init__(self, name: str, usage: str, words: Sequence[str]) -> None:
-        self._name, self._usage = name, usage.strip()
+        self._name, self._usage = name, inspect.cleandoc(usage)
         self._groups: list[tuple[str, type[Any]]] = []
         words = ["--help" if word == "-h" else word for word in words]
         given = list(itertools.takewhile(lambda word: word.startswith("--") and word != "--", words))

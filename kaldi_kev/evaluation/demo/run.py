@@ -1,11 +1,4 @@
-"""Adapt a digit recogniser to unseen synthetic voices. It needs the demo extra, and no Kaldi.
-
-Usage: kaldi-kev demo [options] [OUT-DIR]
-
-It synthesises connected digits, trains the KEV papers' whole-word model, learns a speaker space,
-enrols new speakers from recordings and decodes. OUT-DIR (by default ./demo) is left as a Kaldi
-recipe folder would be.
-"""
+"""The work of `kaldi-kev demo`: its options, and its stages from synthesis to the report."""
 
 from __future__ import annotations
 
@@ -16,22 +9,21 @@ from pathlib import Path
 
 from kaldi_kev import methods
 from kaldi_kev.adapt.files.models import model_folder, model_table
-from kaldi_kev.adapt.space import train, trainable
+from kaldi_kev.adapt.space import train
 from kaldi_kev.audio.aligner.decoder import SearchOptions
 from kaldi_kev.audio.aligner.recogniser import Recogniser
 from kaldi_kev.audio.enrol import enrol_corpus
 from kaldi_kev.audio.options import EnrolOptions
-from kaldi_kev.cli import evaluate
-from kaldi_kev.cli.parser import Call
-from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import option
 from kaldi_kev.core.outputs import claim, files_under, make_folder
+from kaldi_kev.evaluation import evaluate
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.streams import write_file
 from kaldi_kev.kaldi.tables import by_speaker
 
 logger = logging.getLogger(__name__)
+
 
 _ENROLMENT = 4  # utterances of five digits
 _NOTE = "Written by kaldi-kev demo. All speech here is synthetic.\n"
@@ -47,7 +39,7 @@ class DemoOptions:
     num_utterances: int = option(24, "Of each voice", least=_ENROLMENT + 1)
 
 
-def _run(folder: Path, options: DemoOptions) -> None:
+def run_demo(folder: Path, options: DemoOptions) -> None:
     from kaldi_kev.evaluation.demo.corpus import write_corpus
 
     with claim(folder) as out:
@@ -89,15 +81,3 @@ def _run(folder: Path, options: DemoOptions) -> None:
     write_file("-", f"\nKaldi models adapted on five digits: {folder / 'adapted'}/*/final.mdl\n")
     write_file("-", f"Their words and phones in time: {grids}/*/*.TextGrid\n")
     write_file("-", f"Report: {folder / 'report' / 'report.html'}\n")
-
-
-def main(call: Call) -> None:
-    options = call.options(DemoOptions)
-    folder = Path(*call.arguments(0, 1) or ["demo"])
-    trainable(options.method)
-    note = folder / "SYNTHETIC"
-    with claim(folder) as out:
-        if not (out.is_empty or note.exists()):
-            raise KevError(f"{folder}: it holds files that the demo did not write; give a new or empty folder")
-        write_file(note, _NOTE)
-        _run(folder, options)

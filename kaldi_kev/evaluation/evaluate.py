@@ -1,18 +1,7 @@
-"""Print the error rate by method and amount of speech. It needs no Kaldi programs.
-
-Usage: kaldi-kev evaluate [options] EXP-DIR DATA-DIR SCORED-LIST [ADAPT-LIST ...]
- e.g.: kaldi-kev evaluate --train-data=data/train --methods=gp,ev:robust,map \\
-         exp/tri1 data/dev lists/eval lists/adapt*
-
-A list has one utterance a line. Lists named NAME.1, NAME.2 and so on are averaged.
-A system is METHOD[:option=value...][+TRANSFORM]. Beside the method's own options there are
-space=FILE, space=none and, for kev, exact. In place of a method, 'steps' is all that kev/adapt.sh and
-kev/decode.sh do, and 'two-pass' is Kaldi's fMLLR, which a SAT system always gets.
-"""
+"""The work of `kaldi-kev evaluate`: its options, and the comparison that they ask for."""
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,10 +12,8 @@ from kaldi_kev.adapt.settings import ROUNDS, Task
 from kaldi_kev.adapt.space import acoustics_of, open_space
 from kaldi_kev.audio.aligner.decoder import UNSCORED, SearchOptions
 from kaldi_kev.audio.aligner.recogniser import Recogniser
-from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import Rules, changed, convert, option, report_unused
-from kaldi_kev.core.outputs import claim
 from kaldi_kev.evaluation import scores
 from kaldi_kev.evaluation.contenders import TWO_PASS, Contender
 from kaldi_kev.kaldi.folders.data import DataFolder
@@ -133,10 +120,3 @@ def evaluate(options: EvaluateOptions, search: SearchOptions, arguments: list[st
     if options.output_dir:
         results.save(found, Path(options.output_dir))
     return found
-
-
-def main(call: Call) -> None:
-    options, search = call.options(EvaluateOptions), call.options(SearchOptions, "Decoding")
-    arguments = call.arguments(3, 10**6)
-    with claim(options.output_dir) if options.output_dir else contextlib.nullcontext():
-        evaluate(options, search, arguments)

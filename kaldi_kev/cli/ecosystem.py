@@ -1,16 +1,14 @@
-"""Write soft state posteriors from each utterance's transcript graph. It needs k2.
+"""The commands that work with lhotse and k2."""
 
-Usage: kaldi-kev forward-backward [options] MODEL GRAPHS-RSPEC FEATS-RSPEC POST-WSPEC
-
-The graphs must carry their transition probabilities, as those of
-compile-train-graphs --transition-scale=1 --self-loop-scale=1 do.
-"""
+from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
 
 from kaldi_kev.adapt.labelled_speech import check_features
+from kaldi_kev.audio.corpus.formats import cuts
 from kaldi_kev.cli.parser import Call
+from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError
 from kaldi_kev.core.options import option
 from kaldi_kev.kaldi.features import read_features
@@ -23,6 +21,25 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
+class FromLhotseOptions:
+    """The flags of `from-lhotse`."""
+
+    mfcc_config: str = option("", "The model's conf/mfcc.conf; without it the cuts' own features are written")
+
+
+def from_lhotse(call: Call) -> None:
+    """Write a Kaldi data folder, with features and CMVN statistics, from lhotse manifests.
+
+    Usage: kaldi-kev from-lhotse [options] CUTS DATA-DIR
+       or: kaldi-kev from-lhotse [options] RECORDINGS SUPERVISIONS DATA-DIR
+    """
+    options = call.options(FromLhotseOptions)
+    *paths, folder = call.arguments(2, 3)
+    account = Account()
+    cuts.export(cuts.of_manifests(paths, account), folder, options.mfcc_config or None, account)
+
+
+@dataclass(frozen=True, kw_only=True)
 class ForwardBackwardOptions:
     """The flags of `forward-backward`."""
 
@@ -30,10 +47,17 @@ class ForwardBackwardOptions:
     min_post: float = option(1e-4, "Smaller posteriors are dropped", least=0, most=1)
 
 
-def main(call: Call) -> None:
+def forward_backward(call: Call) -> None:
+    """Write soft state posteriors from each utterance's transcript graph. It needs k2.
+
+    Usage: kaldi-kev forward-backward [options] MODEL GRAPHS-RSPEC FEATS-RSPEC POST-WSPEC
+
+    The graphs must carry their transition probabilities, as those of
+    compile-train-graphs --transition-scale=1 --self-loop-scale=1 do.
+    """
     options = call.options(ForwardBackwardOptions)
     path, graphs, features, target = call.arguments(4)
-    from kaldi_kev.audio.aligner.forward_backward import forward_backward
+    from kaldi_kev.audio.aligner.forward_backward import forward_backward as posteriors_of
 
     model, done, skipped = open_model(path), 0, 0
     with TableWriter(target) as table, Lookup(features, read_features) as matrices:
@@ -45,7 +69,7 @@ def main(call: Call) -> None:
                     raise BadUtteranceError(f"{features} has no entry for it")
                 check_features(model, matrix, f"{features}, entry {key!r}")
                 scores = options.acoustic_scale * model.gmm.log_likelihoods(matrix)[:, model.transitions.pdf_of]
-                table.write(key, write_posterior, forward_backward(graph, scores, options.min_post))
+                table.write(key, write_posterior, posteriors_of(graph, scores, options.min_post))
                 done += 1
             except BadUtteranceError as error:
                 logger.warning("Skipping utterance %s: %s", key, error)
