@@ -1,10 +1,14 @@
-"""The public API on whole corpora of recordings: the commands, as functions."""
+"""The public API on whole corpora of recordings: the commands, as functions.
+
+A keyword reaches the command's option of the same name, so the signature is the only place that lists it.
+"""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any, TypeVar
 
 from kaldi_kev import methods
 from kaldi_kev.api.checking import Cuts, Threads, checked
@@ -19,14 +23,18 @@ from kaldi_kev.core.account import Account
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.kaldi.streams import PathName
 
-
-def _paths(**given: PathName | None) -> dict[str, str]:
-    return {name: os.fspath(path) for name, path in given.items() if path is not None}
+T = TypeVar("T")
 
 
-def _reading(options: Mapping[str, object]) -> dict[str, object]:
-    """Turn keywords into the flags for reading a corpus, where even a channel's number is a string."""
-    return {name: str(value) if name == "channel" else value for name, value in options.items()}
+def _options(kind: type[T], arguments: Mapping[str, Any], more: Mapping[str, object], owner: str) -> T:
+    """Make the options `kind` from those of a function's `arguments` that bear their names, and from all of `more`."""
+    values = {name: arguments[name] for name in fields_of(kind) if name in arguments} | dict(more)
+    for name, value in values.items():
+        if isinstance(value, os.PathLike | None):
+            values[name] = os.fspath(value or "")
+        elif name == "channel":  # As a flag, even its number is a string.
+            values[name] = str(value)
+    return build(kind, values, owner)
 
 
 @checked
@@ -42,17 +50,31 @@ def align(
     overwrite: bool = False,
     num_threads: Threads = 0,
     write_ctm: PathName | None = None,
+    method: str = "",
     **reading: object,
 ) -> list[UtteranceCheck]:
-    """Write a TextGrid for each recording of `corpus` into `grids`, as `kaldi-kev align` does (`host` extra).
+    """Write a TextGrid for each recording of a corpus, as `kaldi-kev align` does (`host` extra).
 
-    The arguments are those of `enrol`. Returns the rows of `utterances.csv`.
+    Args:
+        model: A Kaldi experiment folder, or an MFA model: its zip, or that unpacked.
+        corpus: A Kaldi data folder, a folder of recordings with their transcripts, or lhotse manifests.
+        grids: The folder that gets the TextGrids and `utterances.csv`.
+        lang: A lang folder, for the pronunciations.
+        lexicon: Or a dictionary: on each line a word, perhaps probabilities, and phones.
+        mfcc_config: The model's `conf/mfcc.conf`; an MFA model has its own options.
+        space: A speaker space; by default the one in `model` if there is one, and "none" for none.
+        overwrite: Whether to replace TextGrids that exist.
+        num_threads: The cores to use, or 0 for all. Unless it is 1, worker processes are forked.
+        write_ctm: A file for the words' times in each recording, as Kaldi's CTM.
+        method: The method to adapt by; by default that of the space, else gp.
+        **reading: The flags `speaker`, `tiers`, `channel`, `notes`, `dialect` and `keep_suspects`.
+
+    Returns:
+        The rows of `utterances.csv`.
 
     >>> rows = align("english.zip", "recordings", "grids", lexicon="english.dict", overwrite=True)
     """
-    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, write_ctm=write_ctm)
-    flags = {"overwrite": overwrite, "num_threads": num_threads}
-    options = build(AlignOptions, paths | flags | _reading(reading), "align")
+    options = _options(AlignOptions, locals(), reading, "align")
     return align_corpus(Path(model), Path(corpus), Path(grids), options)
 
 
@@ -76,21 +98,40 @@ def enrol(
     graph: PathName | None = None,
     cohort: bool = True,
     write_ctm: PathName | None = None,
+    method: str = "",
+    fmllr_update_type: str = "full",
     **reading: object,
 ) -> dict[str, Enrolled]:
-    """Write an adapted model for each speaker of `corpus` into `out`, as `kaldi-kev enrol` does (`host` extra).
+    """Write an adapted model for each speaker of a corpus, as `kaldi-kev enrol` does (`host` extra).
 
-    `model` is an experiment folder or an MFA model. Returns each speaker's folder, seconds and gain.
-    `reading` are the flags `speaker`, `tiers`, `channel`, `notes`, `dialect` and `keep_suspects`.
-    Unless `num_threads` is 1, worker processes are forked: by default one for each core.
+    Args:
+        model: A Kaldi experiment folder, or an MFA model: its zip, or that unpacked.
+        corpus: A Kaldi data folder, a folder of recordings with their transcripts, or lhotse manifests.
+        out: The folder that gets each speaker's folder or profile.
+        lang: A lang folder, for the pronunciations.
+        lexicon: Or a dictionary: on each line a word, perhaps probabilities, and phones.
+        mfcc_config: The model's `conf/mfcc.conf`; an MFA model has its own options.
+        space: A speaker space; by default the one in `model` if there is one, and "none" for none.
+        pooled: Whether to make one model for the whole corpus, `out/pooled`.
+        write_textgrids: A folder for each recording's word and phone tiers, as `align` writes them.
+        overwrite: Whether to replace models and TextGrids that exist.
+        num_threads: The cores to use, or 0 for all. Unless it is 1, worker processes are forked.
+        transform: Whether to fold the speaker's feature transform into `final.mat`, for fewer errors.
+        output: What each speaker gets: Kaldi's "folder", an MFA model's "zip", "both", or only a "profile".
+        add: Whether to add the speakers and their speech to the profiles in `out`.
+        graph: A graph folder of the model's, to learn from recordings that have no transcript.
+        cohort: Without a space, whether a speaker may start from what the others in the corpus have in common.
+        write_ctm: A file for the words' times in each recording, as Kaldi's CTM.
+        method: The method to adapt by; by default that of the space, else gp.
+        fmllr_update_type: The form of the feature transform, as Kaldi names it. With "none" only the means move.
+        **reading: The flags `speaker`, `tiers`, `channel`, `notes`, `dialect` and `keep_suspects`.
+
+    Returns:
+        Each speaker's folder, seconds and gain.
 
     >>> enrol("english.zip", "recordings", "adapted", lexicon="english.dict")["alice"].folder  # doctest: +SKIP
     """
-    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config, space=space, graph=graph)
-    paths |= _paths(write_textgrids=write_textgrids, write_ctm=write_ctm)
-    flags = {"overwrite": overwrite, "num_threads": num_threads}
-    forms = {"pooled": pooled, "transform": transform, "output": output, "add": add, "cohort": cohort}
-    options = build(EnrolOptions, paths | flags | forms | _reading(reading), "enrol")
+    options = _options(EnrolOptions, locals(), reading, "enrol")
     return enrol_corpus(Path(model), Path(corpus), Path(out), options)
 
 
@@ -109,10 +150,20 @@ def train_space(
     num_threads: Threads = 0,
     **options: object,
 ) -> Space:
-    """Learn a space from the speakers of `corpus`, as `kaldi-kev train-space` does. Save it for `enrol` to use."""
-    paths = _paths(lang=lang, lexicon=lexicon, mfcc_config=mfcc_config)
-    reading = _reading({name: options.pop(name) for name in fields_of(CorpusOptions) if name in options})
-    settings = build(CorpusOptions, {**paths, **reading, "num_threads": num_threads}, "train_space")
+    """Learn a space from the speakers of a corpus, as `kaldi-kev train-space` does. Save it for `enrol` to use.
+
+    Args:
+        model: A Kaldi experiment folder, or an MFA model: its zip, or that unpacked.
+        corpus: A Kaldi data folder, a folder of recordings with their transcripts, or lhotse manifests.
+        lang: A lang folder, for the pronunciations.
+        lexicon: Or a dictionary: on each line a word, perhaps probabilities, and phones.
+        mfcc_config: The model's `conf/mfcc.conf`; an MFA model has its own options.
+        method: The method whose space is learned.
+        num_threads: The cores to use, or 0 for all. Unless it is 1, worker processes are forked.
+        **options: The method's flags, with `_` for `-`, and those that `enrol` takes as `**reading`.
+    """
+    reading = {name: options.pop(name) for name in fields_of(CorpusOptions) if name in options}
+    settings = _options(CorpusOptions, locals(), reading, "train_space")
     return Space(learn_space(Path(model), Path(corpus), settings, method, options))
 
 
@@ -120,11 +171,14 @@ def train_space(
 def export_cuts(cuts: Cuts, folder: PathName, *, mfcc_config: PathName | None = None) -> dict[str, str]:
     """Write each supervision of a lhotse `CutSet` as an utterance of a Kaldi data folder.
 
-    With `mfcc_config`, the `conf/mfcc.conf` that the model was trained with, Kaldi's MFCCs are
-    computed from the audio. Without it the cuts' own features are written. A supervision that
-    cannot be used is left out, with a warning.
+    Args:
+        cuts: The cuts. A supervision that cannot be used is left out, with a warning.
+        folder: The data folder to write.
+        mfcc_config: The `conf/mfcc.conf` that the model was trained with, by which Kaldi's MFCCs are computed from
+            the audio. Without it the cuts' own features are written.
 
-    Returns each supervision id's utterance id, which starts with the speaker, as Kaldi needs.
+    Returns:
+        Each supervision id's utterance id, which starts with the speaker, as Kaldi needs.
     """
     account = Account()
     return export(of_cuts(cuts, account), folder, mfcc_config, account)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from kaldi_kev import methods
 from kaldi_kev.adapt import space as spaces
@@ -13,7 +13,7 @@ from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.files.models import model_table
 from kaldi_kev.adapt.files.speech import stream_speakers, stream_statistics
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, Labels
-from kaldi_kev.api.checking import Name, Table, Threads, checked, checked_class, text
+from kaldi_kev.api.checking import Name, Phones, Table, Threads, check, checked, checked_class
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.options import report_unused
 from kaldi_kev.kaldi.folders.data import DataFolder
@@ -34,17 +34,31 @@ class Model:
         return self._inner.means
 
     def with_means(self, means: Array) -> Model:
-        """Make a model that differs from this one only in its means, and so in its gconsts."""
+        """Make a model that differs from this one only in its means, and so in its gconsts.
+
+        Args:
+            means: The new means, shaped as `Model.means`.
+        """
         return Model(self._inner.with_means(means))
 
     def save(self, path: PathName, *, binary: bool = True) -> None:
-        """Write a whole `.mdl` file, as `steps/decode.sh --model` takes."""
+        """Write a whole `.mdl` file, as `steps/decode.sh --model` takes.
+
+        Args:
+            path: The file to write.
+            binary: Whether to write Kaldi's binary form, and not its text.
+        """
         self._inner.save(path, binary=binary)
 
 
 @checked_class("Speaker(model) or read_speakers")
 class Speaker:
-    """One speaker's speech, collected an utterance at a time against `model`."""
+    """One speaker's speech, collected an utterance at a time.
+
+    Args:
+        model: The model that the labels belong to.
+        name: The speaker's id. To train a space it must be a string.
+    """
 
     def __init__(self, model: Model, name: Name = "speaker") -> None:
         self._inner = LabelledSpeech(_unwrap(model), name)
@@ -71,8 +85,9 @@ class Speaker:
     def add(self, features: Array, labels: Labels) -> Speaker:
         """Add an utterance, and return this speaker.
 
-        `features` is (frames, dimensions), as the model sees them. `labels` is an alignment (a
-        transition-id for each frame) or posteriors (for each frame, pairs of id and weight).
+        Args:
+            features: The frames as the model sees them, (frames, dimensions).
+            labels: An alignment (a transition-id for each frame), or posteriors (for each, pairs of id and weight).
         """
         self._inner.add(features, labels)
         return self
@@ -108,17 +123,29 @@ class Space:
         return self._inner.speaker_weights
 
     def mean(self, model: Model) -> Array:
-        """Compute the means of a speaker at zero weights, shaped as `model.means`. `model` is the space's own."""
+        """Compute the means of a speaker at zero weights, shaped as `model.means`.
+
+        Args:
+            model: The model that the space was trained for.
+        """
         return Estimator(_unwrap(model), self._inner).mean()
 
     def eigenvoices(self, model: Model) -> Array:
         """Compute what each weight adds to the means, as (eigenvoices, Gaussians, dimensions), for a linear method.
 
         With ev, a speaker's means are `space.mean(model) + np.tensordot(weights, space.eigenvoices(model), 1)`.
+
+        Args:
+            model: The model that the space was trained for.
         """
         return Estimator(_unwrap(model), self._inner).eigenvoices()
 
     def save(self, path: PathName) -> None:
+        """Write the space as one file, for `load_space` or `--space`.
+
+        Args:
+            path: The file to write.
+        """
         self._inner.save(path)
 
 
@@ -142,9 +169,14 @@ class Adaptation:
 
 @checked_class("Adapter(model)")
 class Adapter:
-    """Adapts `model` to any number of speakers. `options` are the method's flags, with `_` for `-`.
+    """Adapts a model's means to any number of speakers.
 
-    With a `space`, the method and the silence phones are those that it was trained with.
+    Args:
+        model: The unadapted model.
+        space: A space for that model. It brings the method and the silence phones that it was trained with.
+        method: The method; by default that of the space, else gp.
+        silence_phones: The numbers of the silence phones, or the text of `phones/silence.csl`.
+        **options: The method's flags, with `_` for `-`.
 
     >>> adapter = Adapter(model, space)  # doctest: +SKIP
     >>> speaker = Speaker(model)  # doctest: +SKIP
@@ -157,52 +189,72 @@ class Adapter:
         space: Space | None = None,
         *,
         method: str | None = None,
-        silence_phones: Iterable[int] | str = (),
+        silence_phones: Phones = (),
         **options: object,
     ) -> None:
         self._model = model
-        inner = None if space is None else _unwrap(space)
+        inner = _unwrap(space) if space else None
         self._inner = Estimator(_unwrap(model), inner, method=method, silence_phones=silence_phones, **options)
         report_unused(options, self._inner.unused())
 
     def adapt(self, speaker: Speaker) -> Adaptation:
-        """Adapt the model to all that `speaker` has said so far. Call it again after adding more."""
+        """Adapt the model to all that a speaker has said so far. Call it again after adding more.
+
+        Args:
+            speaker: The speech, collected against this adapter's model.
+        """
         found = self._inner.adapt(_unwrap(speaker))
         model = self._model if found.model is self._inner.model else Model(found.model)
         return Adaptation(model, found.frames, found.gain, found.weights)
 
     def model_at(self, weights: Array) -> Model:
-        """Make the model of a speaker from `Adaptation.weights`, or from a row of `Space.coordinates`.
+        """Make the model of the speaker at a place in the space.
 
         This is for ev, kev and rsw, and for ekev on all its reference speakers. Other methods' models
         depend on the speech in more ways, and they raise `KevError`.
+
+        Args:
+            weights: An `Adaptation.weights`, or a row of `Space.coordinates`.
         """
         return Model(self._inner.model_at(weights))
 
 
 @checked
 def load_model(path: PathName) -> Model:
-    """Read a Kaldi `.mdl` file, binary or text. A string may also be `-` or `command |`."""
+    """Read a Kaldi model, binary or text.
+
+    Args:
+        path: The `.mdl` file. A string may also be `-` or `command |`.
+    """
     return Model(open_model(path))
 
 
 @checked
 def load_space(path: PathName) -> Space:
-    """Open a space. Its arrays are mapped, not copied, and nothing in the file is executed."""
+    """Open a space. Its arrays are mapped, not copied, and nothing in the file is executed.
+
+    Args:
+        path: A file that `Space.save`, `kaldi-kev train` or `kev/train.sh` wrote.
+    """
     return Space(spaces.open_space(path))
 
 
 @checked
 def save_models(wspecifier: Table, models: Mapping[str, Model] | Iterable[tuple[str, Model]]) -> None:
-    """Write the table that `gmm-latgen-map` reads, such as "ark:models.ark", in the order given."""
+    """Write the table of models that `gmm-latgen-map` reads.
+
+    Args:
+        wspecifier: Where to write, such as "ark:models.ark".
+        models: The models by speaker, as a mapping or as pairs. They are written in that order.
+    """
     with model_table(wspecifier) as write:
-        for speaker, model in models.items() if isinstance(models, Mapping) else models:
+        for speaker, model in cast(Any, models):  # `checked` has turned a mapping into its pairs.
             write(speaker, _unwrap(model))
 
 
 def _named(speaker: Speaker) -> LabelledSpeech:
     """Unwrap a reference speaker, whose name must be a string, since the space stores it."""
-    text(speaker.name, "train: a name among the speakers")
+    check(str, speaker.name, "train: a name among the speakers")
     return _unwrap(speaker)
 
 
@@ -212,14 +264,19 @@ def train(
     speakers: Iterable[Speaker],
     *,
     method: str = methods.DEFAULT,
-    silence_phones: Iterable[int] | str = (),
+    silence_phones: Phones = (),
     num_threads: Threads = 1,
     **options: object,
 ) -> Space:
-    """Learn a speaker space. `options` are the method's flags, with `_` for `-`.
+    """Learn a speaker space.
 
-    Speakers are read once, one at a time. Those with the same name add up. With `num_threads`
-    above 1, that many worker processes are forked.
+    Args:
+        model: The unadapted model.
+        speakers: The reference speakers. They are read once, one at a time, and those with the same name add up.
+        method: The method whose space is learned.
+        silence_phones: The numbers of the silence phones, or the text of `phones/silence.csl`.
+        num_threads: The cores to use. Above 1, that many worker processes are forked.
+        **options: The method's flags, with `_` for `-`.
     """
     inner = map(_named, speakers)
     return Space(
@@ -237,10 +294,16 @@ def _public(speakers: Iterable[LabelledSpeech]) -> Iterator[Speaker]:
 def read_speakers(
     model: Model, features: Table, labels: Table, *, spk2utt: Table | None = None, input: str = "post"
 ) -> Iterator[Speaker]:
-    """Read speakers from Kaldi rspecifiers, in byte order. Without `spk2utt` each utterance is one, as it comes.
+    """Read speakers from Kaldi's tables, in byte order.
 
-    `input` says what `labels` holds: "post", "ali" or "gpost". An unusable utterance is skipped
-    with a warning in the log, so a speaker may come with no speech.
+    An unusable utterance is skipped with a warning in the log, so a speaker may come with no speech.
+
+    Args:
+        model: The model that the labels belong to.
+        features: An rspecifier of the features, as the model sees them.
+        labels: An rspecifier of their labels.
+        spk2utt: An rspecifier of each speaker's utterances. Without it each utterance is a speaker, as it comes.
+        input: What `labels` holds: "post", "ali" or "gpost".
     """
     return _public(stream_speakers(_unwrap(model), features, labels, spk2utt=spk2utt, input=input))
 
@@ -249,10 +312,14 @@ def read_speakers(
 def read_statistics(
     model: Model, rspecifier: Table, *, spk2utt: Table | None = None, input: str = "stats"
 ) -> Iterator[Speaker]:
-    """Read speakers from a table of `acc-stats` output ("stats") or Kaldi accumulators ("accs").
+    """Read speakers from a table of statistics. Entries with the same key add up.
 
-    Entries with the same key add up. With `spk2utt`, exactly its speakers come out, each with
-    the entries that bear their name or that of one of their utterances.
+    Args:
+        model: The model that the statistics were accumulated with.
+        rspecifier: The table.
+        spk2utt: An rspecifier of each speaker's utterances. With it exactly those speakers come out, each with the
+            entries that bear their name or that of one of their utterances.
+        input: What the table holds: the output of `acc-stats` ("stats"), or Kaldi's accumulators ("accs").
     """
     return _public(stream_statistics(_unwrap(model), rspecifier, spk2utt=spk2utt, input=input))
 
@@ -263,9 +330,12 @@ def align_speakers(
 ) -> Iterator[Speaker]:
     """Read the speakers of a Kaldi data folder, aligning them to its text with no Kaldi programs (`host` extra).
 
-    Features go through the pipeline of the experiment folder `exp`. Pronunciations come from `lang`, or
-    else from the folder `graph`, by default `exp/graph`. The speakers belong to `final.alimdl` if there
-    is one, else to `final.mdl`.
+    Args:
+        exp: The experiment folder, whose pipeline the features go through. The speakers belong to its
+            `final.alimdl` if it has one, else to `final.mdl`.
+        data: The data folder.
+        graph: The graph folder, by default `exp/graph`.
+        lang: A lang folder for the pronunciations; by default they come from the graph folder.
     """
     from kaldi_kev.audio.aligner.decoder import UNSCORED, SearchOptions
     from kaldi_kev.audio.aligner.recogniser import Recogniser

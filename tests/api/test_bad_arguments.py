@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import os
 import pathlib
+import re
 from fractions import Fraction
 from pathlib import Path
 
@@ -126,6 +127,15 @@ def test_every_argument_of_every_public_name(name, right):
                 call(key, value)
             except kev.KevError as error:
                 assert ";" in str(error), (key, value)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_parameter_is_explained(name):
+    found = PUBLIC[name]
+    if found.__module__.endswith("recordings") or name in ("Model", "Space", "Speaker.name"):
+        return
+    for parameter in inspect.signature(found).parameters.keys() - {"self"}:
+        assert re.search(rf"^ +\**{parameter}: \w", found.__doc__, re.MULTILINE), parameter
 
 
 def test_an_annotation_without_a_rule_is_found():

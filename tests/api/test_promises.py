@@ -31,10 +31,10 @@ PUBLIC = {
     "Space.save": "self path",
     "Speaker": "model name",
     "Speaker.add": "self features labels",
-    "align": "model corpus grids lang lexicon mfcc_config space overwrite num_threads write_ctm reading",
+    "align": "model corpus grids lang lexicon mfcc_config space overwrite num_threads write_ctm method reading",
     "align_speakers": "exp data graph lang",
     "enrol": "model corpus out lang lexicon mfcc_config space pooled write_textgrids overwrite num_threads "
-    "transform output add graph cohort write_ctm reading",
+    "transform output add graph cohort write_ctm method fmllr_update_type reading",
     "train_space": "model corpus lang lexicon mfcc_config method num_threads options",
     "export_cuts": "cuts folder mfcc_config",
     "load_model": "path",
