@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 from pathlib import Path
 
-from kaldi_kev.adapt.space import trainable
 from kaldi_kev.audio.aligner.decoder import SearchOptions
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.outputs import claim
 from kaldi_kev.evaluation.evaluate import EvaluateOptions
 from kaldi_kev.evaluation.evaluate import evaluate as compare
-from kaldi_kev.kaldi.streams import write_file
 
 
 def evaluate(call: Call) -> None:
@@ -28,9 +23,7 @@ def evaluate(call: Call) -> None:
     kev/decode.sh do, and 'two-pass' is Kaldi's fMLLR, which a SAT system always gets.
     """
     options, search = call.options(EvaluateOptions), call.options(SearchOptions, "Decoding")
-    arguments = call.arguments(3, 10**6)
-    with claim(options.output_dir) if options.output_dir else contextlib.nullcontext():
-        compare(options, search, arguments)
+    compare(options, search, *call.arguments(3, 10**6))
 
 
 def demo(call: Call) -> None:
@@ -42,14 +35,7 @@ def demo(call: Call) -> None:
     enrols new speakers from recordings and decodes. OUT-DIR (by default ./demo) is left as a Kaldi
     recipe folder would be.
     """
-    from kaldi_kev.evaluation.demo.run import _NOTE, DemoOptions, run_demo
+    from kaldi_kev.evaluation.demo.run import DemoOptions, run_demo
 
     options = call.options(DemoOptions)
-    folder = Path(*call.arguments(0, 1) or ["demo"])
-    trainable(options.method)
-    note = folder / "SYNTHETIC"
-    with claim(folder) as out:
-        if not (out.is_empty or note.exists()):
-            raise KevError(f"{folder}: it holds files that the demo did not write; give a new or empty folder")
-        write_file(note, _NOTE)
-        run_demo(folder, options)
+    run_demo(Path(*call.arguments(0, 1) or ["demo"]), options)

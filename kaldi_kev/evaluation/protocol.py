@@ -61,21 +61,21 @@ def _read_list(path: str, data: DataFolder) -> list[str]:
     """Read a list of utterances, one or more to a line. A table such as utt2spk or text will do too."""
     listed, ignored = [], []
     for first, *rest in map(fields, read_lines(path)):
-        if any(field in data.utt2spk for field in rest):
-            listed += [first, *rest]
-        else:
-            listed.append(first)
-            ignored += [] if rest == [data.utt2spk.get(first)] else rest
+        listed.append(first)
+        if data.utt2spk.keys() & rest:
+            listed += rest
+        elif rest != [data.utt2spk.get(first)]:
+            ignored += rest
     if ignored:
         logger.warning(
             "%s: ignoring %d fields that are not utterances of %s: %s", path, len(ignored), data.path, some(ignored)
         )
-    keys = list(dict.fromkeys(listed))
-    if unknown := [key for key in keys if key not in data.utt2spk]:
-        raise KevError(f"{path}: utterance {unknown[0]!r} is not in {data.path}; list utterances of that data")
-    if not keys:
+    for key in listed:
+        if key not in data.utt2spk:
+            raise KevError(f"{path}: utterance {key!r} is not in {data.path}; list utterances of that data")
+    if not listed:
         raise NothingDoneError(f"{path}: the list is empty; put one utterance on each line")
-    return keys
+    return list(dict.fromkeys(listed))
 
 
 class Trial:
@@ -89,8 +89,9 @@ class Trial:
         for path, keys in listed.items():
             if shared := set(keys).intersection(scored_keys):
                 raise KevError(f"{path}: {min(shared)!r} is also scored; keep adaptation and scored speech apart")
-        if untold := [key for key in scored_keys if key not in data.text]:
-            raise KevError(f"{data.path / 'text'}: no line for {untold[0]!r}; add it, or take it off {scored}")
+        for key in scored_keys:
+            if key not in data.text:
+                raise KevError(f"{data.path / 'text'}: no line for {key!r}; add it, or take it off {scored}")
         self.scored = by_speaker(scored_keys, data.utt2spk)
         self.draws = [Draw(Path(path).name, by_speaker(keys, data.utt2spk)) for path, keys in listed.items()]
         if plan.unsupervised:
@@ -119,7 +120,7 @@ class Trial:
         if self.plan.alignments:
             alignments = read_dict(self.plan.alignments, READERS[self.plan.input], keys)
         else:
-            alignments = self._align_here(sorted(keys & self.features.keys()))
+            alignments = dict(self._align_here(sorted(keys & self.features.keys())))
         if keys and not alignments:
             raise NothingDoneError(
                 f"{self.plan.alignments or self.experiment.graph}: it aligns no adaptation utterance; "
@@ -131,7 +132,7 @@ class Trial:
             )
         return alignments
 
-    def _align_here(self, keys: list[str]) -> dict[str, Posterior]:
+    def _align_here(self, keys: list[str]) -> Iterator[tuple[str, Posterior]]:
         experiment, transcripts = self.experiment, self.transcripts
         for key in keys:
             try:
@@ -139,34 +140,37 @@ class Trial:
             except BadUtteranceError as error:
                 experiment.account.refuse(key, error)
 
-        def one(key: str) -> Posterior | BadUtteranceError:
+        def align(key: str) -> Array | BadUtteranceError:
             try:
-                _, ids = experiment.align(experiment.model(False), self.features[key], transcripts[key])
-                return Posterior.from_alignment(ids)
+                return experiment.align(experiment.model(False), self.features[key], transcripts[key])[1]
             except BadUtteranceError as error:
                 return error
 
-        results = dict(zip(transcripts, ordered_map(one, transcripts, self.plan.jobs), strict=True))
-        for key, result in results.items():
+        for key, result in zip(transcripts, ordered_map(align, transcripts, self.plan.jobs), strict=True):
             if isinstance(result, BadUtteranceError):
                 experiment.account.refuse(key, result)
+            else:
+                yield key, Posterior.from_alignment(result)
         experiment.warn()
-        return {key: result for key, result in results.items() if isinstance(result, Posterior)}
 
-    def reference_words(self) -> list[int]:
-        ignored = self.experiment.ignored
-        return [
-            sum(word not in ignored for key in keys for word in self.data.text[key]) for keys in self.scored.values()
-        ]
+    def reference_words(self) -> Array:
+        """Count each speaker's scored words."""
+        ignored, text = self.experiment.ignored, self.data.text
+        return np.array(
+            [sum(word not in ignored for key in keys for word in text[key]) for keys in self.scored.values()]
+        )
 
     def seconds(self, draw: Draw, first_pass: Mapping[str, Posterior]) -> float:
         """Measure a draw's mean speech for each speaker, without silence, at 100 frames a second."""
         model = self.experiment.model(False)
         silent = acoustics_of(model, self.experiment.silence_phones).silent[model.transitions.pdf_of]
-        alignments = first_pass if draw.utterances is None else self.alignments
-        groups = self.scored if draw.utterances is None else draw.utterances
+        alignments, groups = (self.alignments, draw.utterances) if draw.utterances else (first_pass, self.scored)
         paths = [alignments[key] for name in self.scored for key in groups.get(name, []) if key in alignments]
         return sum(float(path.weights @ ~silent.take(path.ids, mode="clip")) for path in paths) / 100 / len(self.scored)
+
+    def can_run(self, system: Contender, draw: Draw) -> bool:
+        """Tell whether a system has the stored transforms that it needs for a draw, if it needs any."""
+        return not system.transform or self.transform_path(system.transform, draw).exists()
 
     def transform_path(self, name: str, draw: Draw) -> Path:
         if self.plan.transforms is None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,17 @@ from kaldi_kev.core.arrays import Array
 Row = dict[str, Any]
 
 _RESAMPLES = 4000
+_HEADINGS = [
+    "condition",
+    "seconds",
+    "system",
+    "error %",
+    "95% interval",
+    "vs unadapted",
+    "worse",
+    "vs Kaldi's best",
+    "best scale",
+]
 
 
 def rate_with_interval(errors: Array, words: Array) -> tuple[float, list[float]]:
@@ -23,12 +33,13 @@ def rate_with_interval(errors: Array, words: Array) -> tuple[float, list[float]]
 
 
 def summary(errors: Array, words: Array) -> Row:
+    """Describe one system's errors, which are by speaker."""
     rate, interval = rate_with_interval(errors, words)
     return {"error": rate, "interval": interval, "speaker_errors": errors.round(4).tolist()}
 
 
 def versus(name: str, errors: Array, other: Array, words: Array) -> Row:
-    """Compare with another system: the paired difference, and the share of speakers who do worse than with it."""
+    """Compare with another system: the paired difference, and the fraction of speakers who do worse than with it."""
     difference, interval = rate_with_interval(errors - other, words)
     return {
         "system": name,
@@ -38,45 +49,34 @@ def versus(name: str, errors: Array, other: Array, words: Array) -> Row:
     }
 
 
-def compare(errors: Mapping[str, Array], kaldi: Sequence[str], unadapted: Array, words: Array) -> dict[str, Row]:
-    """Make the rows of one condition. `kaldi` names the systems that Kaldi has already."""
-    best = min(kaldi, key=lambda name: errors[name].sum(), default=None)
-    rows = {}
-    for name, own in errors.items():
-        rows[name] = {**summary(own, words), "versus_unadapted": versus("unadapted", own, unadapted, words)}
-        if best is not None and name not in kaldi:
-            rows[name]["versus_kaldi"] = versus(best, own, errors[best], words)
-    return rows
+def _cells(row: Row) -> list[str]:
+    """Show a row's figures. Those that it lacks are blank, but for the scale, which all rows have or none."""
+
+    def change(pair: Row | None) -> str:
+        return "{:+.2f} [{:+.2f}, {:+.2f}]".format(pair["difference"], *pair["interval"]) if pair else ""
+
+    base = row.get("versus_unadapted")
+    cells = [
+        f"{row['error']:.2f}",
+        "[{:.2f}, {:.2f}]".format(*row["interval"]),
+        change(base),
+        f"{base['worse']:.0%}" if base else "",
+        change(row.get("versus_kaldi")),
+    ]
+    return [*cells, f"{row['acoustic_scale']:g}"] if "acoustic_scale" in row else cells
 
 
-def _span(interval: Sequence[float], sign: str = "") -> str:
-    return f"[{interval[0]:{sign}.2f}, {interval[1]:{sign}.2f}]"
-
-
-def _change(pair: Row | None) -> str:
-    return f"{pair['difference']:+.2f} {_span(pair['interval'], '+')}" if pair else ""
-
-
-def table(results: Mapping[str, Any]) -> list[list[str]]:
+def table(results: Row) -> list[list[str]]:
     """Lay the results out as rows of text cells, headings first."""
-    lines = [["condition", "seconds", "system", "error %", "95% interval", "vs unadapted", "worse", "vs Kaldi's best"]]
-    unadapted = results["unadapted"]
-    lines.append(["", "", "unadapted", f"{unadapted['error']:.2f}", _span(unadapted["interval"]), "", "", ""])
-    for condition in results["conditions"]:
-        for name, row in condition["systems"].items():
-            first, second = row["versus_unadapted"], row.get("versus_kaldi")
-            cells = [f"{row['error']:.2f}", _span(row["interval"]), _change(first), f"{first['worse']:.0%}"]
-            lines.append([condition["name"], f"{condition['seconds']:.1f}", name, *cells, _change(second)])
-    if "acoustic_scale" in unadapted:
-        rows = [unadapted, *(row for condition in results["conditions"] for row in condition["systems"].values())]
-        for line, cell in zip(lines, ["best scale", *(f"{row['acoustic_scale']:g}" for row in rows)], strict=True):
-            line.append(cell)
-    return lines
+    lines = [["", "", "unadapted", *_cells(results["unadapted"])]]
+    for one in results["conditions"]:
+        lines += [[one["name"], f"{one['seconds']:.1f}", name, *_cells(row)] for name, row in one["systems"].items()]
+    return [_HEADINGS[: len(lines[0])], *lines]
 
 
-def as_text(results: Mapping[str, Any]) -> str:
+def as_text(results: Row) -> str:
+    """Lay the results out in columns: names to the left, and figures to the right."""
     lines = table(results)
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    sides = "<><".ljust(len(widths), ">")
-    layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
+    layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip("<><>>>>>>", widths, strict=False))
     return "".join(layout.format(*line).rstrip() + "\n" for line in lines)
