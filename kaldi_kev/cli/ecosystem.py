@@ -6,7 +6,6 @@ import logging
 from dataclasses import dataclass
 
 from kaldi_kev.adapt.labelled_speech import check_features
-from kaldi_kev.audio.corpus.formats import cuts
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError
@@ -33,6 +32,8 @@ def from_lhotse(call: Call) -> None:
     Usage: kaldi-kev from-lhotse [options] CUTS DATA-DIR
        or: kaldi-kev from-lhotse [options] RECORDINGS SUPERVISIONS DATA-DIR
     """
+    from kaldi_kev.audio.corpus.formats import cuts
+
     options = call.options(FromLhotseOptions)
     *paths, folder = call.arguments(2, 3)
     account = Account()
@@ -62,10 +63,11 @@ def forward_backward(call: Call) -> None:
     model, done, skipped = open_model(path), 0, 0
     with TableWriter(target) as table, Lookup(features, read_features) as matrices:
         for key, graph in read_table(graphs, read_fst):
-            if len(graph.arcs) and graph.arcs["input"].max() > model.transitions.num_ids:
+            if graph.arcs["input"].max(initial=0) > model.transitions.num_ids:
                 raise KevError(f"{graphs}, entry {key!r}: a transition-id is out of range; compile it with {path}")
             try:
-                if (matrix := matrices.take(key)) is None:
+                matrix = matrices.take(key)
+                if matrix is None:
                     raise BadUtteranceError(f"{features} has no entry for it")
                 check_features(model, matrix, f"{features}, entry {key!r}")
                 scores = options.acoustic_scale * model.gmm.log_likelihoods(matrix)[:, model.transitions.pdf_of]

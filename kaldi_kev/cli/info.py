@@ -13,10 +13,10 @@ from kaldi_kev.adapt.profile import UNTRANSCRIBED
 from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.core.options import flag
+from kaldi_kev.core.options import spelt
 from kaldi_kev.kaldi import fst, posteriors
 from kaldi_kev.kaldi.accumulators import read_accumulators
-from kaldi_kev.kaldi.models import read_gmm, read_model
+from kaldi_kev.kaldi.models import Fingerprint, read_gmm, read_model
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.streams import open_input, write_file
 from kaldi_kev.kaldi.tables import is_specifier, read_entries, read_table, read_words
@@ -31,14 +31,22 @@ _OBJECT = re.compile(rb"\0B|\s*(<(?!eps>)[A-Za-z0-9]+>|\[|ContextDependency)\s")
 _GAUSS_POSTERIOR = re.compile(rb"(\x04....){3,}[FD]V \x04|\s*(\d+\s+){3,}\[", re.DOTALL)
 
 
+def _sizes(model: Fingerprint) -> Facts:
+    return {"gaussians": model.gaussians, "dimension": model.dim}
+
+
 def _gmm(gmm: Gmm) -> Facts:
     return {"pdfs": gmm.num_pdfs, "gaussians": gmm.num_gaussians, "dimension": gmm.dim}
 
 
 def _model(reader: Reader) -> Facts:
     transitions, gmm = read_model(reader)
-    phones = len(transitions.topology.entry_of)
-    return {"type": "GMM-HMM model", "phones": phones, "transition-ids": transitions.num_ids, **_gmm(gmm)}
+    return {
+        "type": "GMM-HMM model",
+        "phones": len(transitions.topology.entry_of),
+        "transition-ids": transitions.num_ids,
+        **_gmm(gmm),
+    }
 
 
 def _tree(reader: Reader) -> Facts:
@@ -48,8 +56,7 @@ def _tree(reader: Reader) -> Facts:
 
 def _stats(reader: Reader) -> Facts:
     stored = speech.read_stats(reader)
-    sizes = {"gaussians": stored.model.gaussians, "dimension": stored.model.dim}
-    return {"type": "speaker statistics", **sizes, "frames": sum(part.frames for part in stored.parts)}
+    return {"type": "speaker statistics", **_sizes(stored.model), "frames": sum(part.frames for part in stored.parts)}
 
 
 def _numbers(reader: Reader) -> Facts:
@@ -61,8 +68,14 @@ def _numbers(reader: Reader) -> Facts:
     if not reader.peek(32).lstrip().startswith(b"<NUMPDFS>"):
         return {"type": "vector", "dimension": len(vector)}
     found = read_accumulators(reader, vector)
-    sizes = {"pdfs": len(found.sizes), "gaussians": len(found.counts), "frames": float(found.counts.sum())}
-    return {"type": "accumulators", **sizes, "means": found.sums is not None, "variances": found.squares is not None}
+    return {
+        "type": "accumulators",
+        "pdfs": len(found.sizes),
+        "gaussians": len(found.counts),
+        "frames": float(found.counts.sum()),
+        "means": found.sums is not None,
+        "variances": found.squares is not None,
+    }
 
 
 def _labels(reader: Reader, kind: str) -> Facts:
@@ -114,7 +127,7 @@ def _table(entries: Iterable[tuple[str, Facts]]) -> Facts:
 
 
 def _flags(options: Mapping[str, object]) -> str:
-    return " ".join(f"{flag(name)}={str(value).lower()}" for name, value in options.items())
+    return " ".join(map(spelt, options, options.values()))
 
 
 def _space(path: str) -> Facts:
@@ -124,8 +137,7 @@ def _space(path: str) -> Facts:
         "type": "speaker space",
         "method": header.method,
         "speakers": len(header.speakers),
-        "gaussians": header.model.gaussians,
-        "dimension": header.model.dim,
+        **_sizes(header.model),
         "silence-phones": ":".join(map(str, header.silence_phones)),
         "options": _flags(header.options),
         **{f"array {name}": " x ".join(map(str, array.shape)) for name, array in space.arrays.items()},
@@ -134,23 +146,23 @@ def _space(path: str) -> Facts:
 
 def _profile(path: str) -> Facts:
     stored = profiles.StoredProfile.read(path)
-    recent, folded = stored.recent.values(), stored.folded
+    recent, folded = stored.recent, stored.folded
     return {
         "type": "speaker profile",
         "speaker": stored.name,
-        "gaussians": stored.model.gaussians,
-        "dimension": stored.model.dim,
+        **_sizes(stored.model),
         "feature-options": _flags(stored.feature_kind) or "unknown",
         "utterances": len(stored.heard),
         "frames": int(stored.cmvn[0, -1]),
         "utterances-with-features": len(recent),
-        "of-those-untranscribed": sum(stored.heard[sound].transcript == UNTRANSCRIBED for sound in stored.recent),
-        "of-those-not-learnt-from": sum(not len(one.pdfs) for one in recent),
+        "of-those-untranscribed": sum(stored.heard[sound].transcript == UNTRANSCRIBED for sound in recent),
+        "of-those-not-learnt-from": sum(not len(one.pdfs) for one in recent.values()),
         "frames-as-statistics": float(folded.means.counts.sum()) if folded else 0.0,
     }
 
 
 def describe_file(source: str) -> Facts:
+    """Read all of a file or a table, and give the facts about it by name."""
     if is_specifier(source):
         return _table(read_table(source, _value))
     with open_input(source) as reader:
@@ -178,7 +190,8 @@ def info(call: Call) -> None:
 
     All of it is read, so this also checks it: a space or a profile against its checksums, an archive to its end.
     """
-    (source,) = call.arguments(1)
-    facts = describe_file(source)
-    shown = {name: f"{value:.1f}" if isinstance(value, float) else value for name, value in facts.items()}
-    write_file("-", "".join(f"{name}: {value}\n" for name, value in shown.items()))
+    lines = (
+        f"{name}: {value:.1f}\n" if isinstance(value, float) else f"{name}: {value}\n"
+        for name, value in describe_file(*call.arguments(1)).items()
+    )
+    write_file("-", "".join(lines))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 import shlex
 import sys
 from pathlib import Path
@@ -31,20 +30,22 @@ def link(call: Call) -> None:
     recipe = Path(*call.arguments(0, 1))
     if not recipe.is_dir():
         raise KevError(f"{recipe}: not a folder; give the folder that the steps will be run from")
-    folder, scripts = recipe / "kev", sorted(STEPS.glob("*.sh"))
+    folder = recipe / "kev"
+    links = {script: folder / script.name for script in sorted(STEPS.glob("*.sh"))}
     launcher = folder / "kaldi-kev"
-    theirs = [path for script in scripts if (path := folder / script.name).exists() and not path.is_symlink()]
+    theirs = [path for path in links.values() if path.exists() and not path.is_symlink()]
     if launcher.exists() and not launcher.read_bytes().startswith(_HEAD.encode()):
         theirs.append(launcher)
     if theirs:
         raise KevError(f"{theirs[0]}: a file of your own is in the way; move it, and link again")
     with claim(folder) as out:
-        for script in scripts:
-            if (link := folder / script.name).is_symlink() and link.readlink().parts[-3:] != script.parts[-3:]:
+        for script, path in links.items():
+            if path.is_symlink() and path.readlink().parts[-3:] != script.parts[-3:]:
                 out.remove(script.name)  # It leads to a script of the user's.
             with out.stage() as stage:
-                (stage / script.name).symlink_to(script)
-                (stage / script.name).replace(link)
+                new = stage / script.name
+                new.symlink_to(script)
+                new.replace(path)
     write_file(launcher, f'{_HEAD}exec {shlex.quote(sys.executable)} -m kaldi_kev "$@"\n')
-    os.chmod(launcher, 0o755)
-    logger.info("Linked %s into %s", ", ".join(script.name for script in scripts), folder)
+    launcher.chmod(0o755)
+    logger.info("Linked %s into %s", ", ".join(script.name for script in links), folder)

@@ -7,7 +7,6 @@ import gc
 import importlib
 import logging
 import os
-import shlex
 import signal
 import sys
 from collections.abc import Iterator, Sequence
@@ -41,29 +40,25 @@ COMMANDS = {
 }
 
 
-def overview() -> str:
-    lines = [f"  {name:<17} {summary}" for name, (_, summary) in COMMANDS.items()]
-    return "\n".join(["Usage: kaldi-kev COMMAND [--name=value ...] ARGUMENT ...", "", *lines, "", "Each has --help."])
+_SUMMARIES = "".join(f"  {name:<17} {summary}\n" for name, (_, summary) in COMMANDS.items())
+_OVERVIEW = f"Usage: kaldi-kev COMMAND [--name=value ...] ARGUMENT ...\n\n{_SUMMARIES}\nEach has --help."
 
 
 class _KaldiLog(logging.Handler):
-    """Logs each message on one line in Kaldi's form, as `summarize_warnings.pl` expects."""
-
-    def __init__(self, program: str) -> None:
-        super().__init__()
-        self._program = program
+    """Logs each message on one line in Kaldi's form, as `summarize_warnings.pl` expects. Its name is the program's."""
 
     def emit(self, record: logging.LogRecord) -> None:
         level = {logging.DEBUG: "VLOG[1]", logging.INFO: "LOG"}.get(record.levelno, record.levelname)
         message = " ".join(record.getMessage().splitlines())
         erase = "\r\x1b[K" if progress.enabled else ""
         with contextlib.suppress(OSError):
-            sys.stderr.write(f"{erase}{level} ({self._program}[{__version__}]) {message}\n")
+            sys.stderr.write(f"{erase}{level} ({self.name}[{__version__}]) {message}\n")
 
 
 @contextlib.contextmanager
 def _logging(program: str) -> Iterator[None]:
-    handler, level = _KaldiLog(program), logger.level
+    handler, level = _KaldiLog(), logger.level
+    handler.name = program
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     progress.enabled = sys.stderr.isatty()
@@ -77,36 +72,29 @@ def _logging(program: str) -> Iterator[None]:
 
 
 def _dispatch(name: str, words: Sequence[str]) -> None:
+    module = importlib.import_module(f"kaldi_kev.cli.{COMMANDS[name][0]}")
+    if name == "step":  # It has a syntax of its own, and rewrites files that it has read.
+        return module.act(words)
     from kaldi_kev.cli.parser import Call, HelpWantedError
     from kaldi_kev.core.outputs import protecting_inputs
 
-    command = getattr(importlib.import_module(f"kaldi_kev.cli.{COMMANDS[name][0]}"), name.replace("-", "_"))
-    try:
-        with protecting_inputs():
-            call = Call(name, command.__doc__ or "", words)
-            if call.standard.print_args and not call.standard.help:
-                print(shlex.join(["kaldi-kev", name, *words]), file=sys.stderr)
-            logger.setLevel({-1: logging.WARNING, 0: logging.INFO}.get(call.standard.verbose, logging.DEBUG))
-            command(call)
-    except HelpWantedError as help_text:
-        print(help_text, file=sys.stderr)
+    command = getattr(module, name.replace("-", "_"))
+    with protecting_inputs(), contextlib.suppress(HelpWantedError):
+        command(Call(name, command.__doc__ or "", words))
 
 
 def main(words: Sequence[str]) -> int:
     """Run a command line. The status is 0, 1 for wrong usage or nothing done, or 255 for an error."""
     if words[:1] in (["--version"], ["--help"], ["-h"]):
-        print(f"kaldi-kev {__version__}" if words[0] == "--version" else overview())
+        print(f"kaldi-kev {__version__}" if words[0] == "--version" else _OVERVIEW)
         return 0
     name = words[0].replace("enroll", "enrol") if words else ""
     with _logging(f"kaldi-kev {name}" if name in COMMANDS else "kaldi-kev"):
         try:
             if name not in COMMANDS:
-                print(overview(), file=sys.stderr)
+                print(_OVERVIEW, file=sys.stderr)
                 raise UsageError(f"{name!r} is not a command; choose one of those above")
-            if name == "step":  # It has a syntax of its own, and rewrites files that it has read.
-                importlib.import_module("kaldi_kev.cli.step").act(words[1:])
-            else:
-                _dispatch(name, words[1:])
+            _dispatch(name, words[1:])
             return 0
         except KevError as error:
             logger.error("%s", error)
@@ -130,11 +118,10 @@ def tune_process() -> None:
         os.environ[name] = "1"
     gc.set_threshold(20000)  # Dictionaries and graphs are many small objects, with no cycles to be found among them.
     # Have glibc reuse the memory of NumPy's temporaries: fresh pages cost more than the sums on them.
-    trim_threshold, mmap_threshold = -1, -3
     with contextlib.suppress(OSError, AttributeError):
-        libc = ctypes.CDLL(None)
-        libc.mallopt(mmap_threshold, 32 << 20)
-        libc.mallopt(trim_threshold, 256 << 20)
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD
+        mallopt(-1, 256 << 20)  # M_TRIM_THRESHOLD
 
 
 def run() -> None:

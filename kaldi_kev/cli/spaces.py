@@ -11,19 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev import methods
-from kaldi_kev.adapt.edt.export import write_folder
-from kaldi_kev.adapt.edt.training import EdtOptions, Trainer, TrainingSet
-from kaldi_kev.adapt.edt.trees import Inventory
 from kaldi_kev.adapt.files.speech import stream_speakers
 from kaldi_kev.adapt.space import acoustics_of, open_space, trainable
 from kaldi_kev.adapt.space import train as train_space
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.cli.tables import SILENCE_HELP, TRAINED_HELP, InputOptions, threads_option
+from kaldi_kev.cli.tables import EMPTY_HELP, SILENCE_HELP, TRAINED_HELP, InputOptions, threads_option
 from kaldi_kev.core.account import counted, some
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.core.options import option, report_unused
+from kaldi_kev.core.options import option, report_unused, unused_in
 from kaldi_kev.core.outputs import claim
-from kaldi_kev.evaluation.charts import picture
 from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.streams import check_output, read_lines, write_file
@@ -36,6 +32,7 @@ logger = logging.getLogger(__name__)
 class TrainOptions(InputOptions):
     """The flags of `train` that every method shares."""
 
+    allow_empty: bool = option(False, EMPTY_HELP, ignored=lambda _: "a space cannot be learnt from nothing")
     method: str = option(methods.DEFAULT, TRAINED_HELP)
     silence_phones: str = option("", SILENCE_HELP)
 
@@ -51,7 +48,7 @@ def train(call: Call) -> None:
     model, speakers, path = options.open(call)
     if is_specifier(path):
         raise UsageError(f"{path}: a space is one file, not a table; leave out the ark: or scp:")
-    report_unused(call.given, [("allow_empty", "a space cannot be learnt from nothing")])
+    report_unused(call.given, unused_in(options))
     check_output(path)
     space = train_space(
         model,
@@ -91,6 +88,10 @@ def train_edt(call: Call) -> None:
     MODEL only says what the alignments mean. OUT-DIR gets tree, final.mdl, final.space, final.occs,
     ali.1.gz, num_jobs and edt_info.
     """
+    from kaldi_kev.adapt.edt.export import write_folder
+    from kaldi_kev.adapt.edt.training import EdtOptions, Trainer, TrainingSet
+    from kaldi_kev.adapt.edt.trees import Inventory
+
     options, settings = call.options(TrainEdtOptions), call.options(EdtOptions, "The model")
     path, features, alignments, folder = call.arguments(4)
     if not options.spk2utt:
@@ -148,6 +149,8 @@ def draw_space(call: Call) -> None:
 
     In a browser, point at a dot to see who it is.
     """
+    from kaldi_kev.evaluation.charts import picture
+
     options = call.options(DrawOptions)
     source, target = call.arguments(2)
     if options.colour_by and options.color_by:

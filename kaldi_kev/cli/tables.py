@@ -1,4 +1,7 @@
-"""The commands that adapt on Kaldi's tables, and the options that they share."""
+"""The commands that adapt on Kaldi's tables, and the options that they share.
+
+A recipe starts them many times, so only those that adapt import the estimator.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev import methods
-from kaldi_kev.adapt.estimator import Estimator, choose_method
 from kaldi_kev.adapt.files.models import Sink, model_folder, model_table
 from kaldi_kev.adapt.files.speech import StoredStats, Tally, stream_statistics, tallied_speakers, write_stats
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, check_features, map_speakers
@@ -20,7 +22,7 @@ from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError, UsageError
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.core.options import Rules, option, report_unused
+from kaldi_kev.core.options import option, report_unused, unused_in
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.models import AcousticModel, open_model, read_gmm
@@ -31,6 +33,7 @@ from kaldi_kev.kaldi.writer import Writer
 logger = logging.getLogger(__name__)
 
 SILENCE_HELP = "Silence phones, such as 1:2:3; the contents of phones/silence.csl"
+EMPTY_HELP = "Only warn if no utterance is usable; for a job that is one of several"
 TRAINED_HELP = "gp, ev, ev-map, ev-mllr, kev, ekev, ppca or rsw"
 
 
@@ -48,7 +51,7 @@ class InputOptions:
         "What POST-RSPEC holds. With stats or accs, leave FEATS-RSPEC out",
         choices=("post", "ali", "gpost", "stats", "accs"),
     )
-    allow_empty: bool = option(False, "Only warn if no utterance is usable; for a job that is one of several")
+    allow_empty: bool = option(False, EMPTY_HELP)
     num_threads: int = threads_option()
 
     @property
@@ -60,13 +63,13 @@ class InputOptions:
         """Take the command's arguments, and return the model, the speakers (not yet read) and the output's name."""
         path, *tables, output = call.arguments(4 if self.has_frames else 3)
         model = open_model(path)
-        if not self.has_frames:
+        if self.has_frames:
+            speakers = tallied_speakers(model, Tally(tables[0], tables[1], self.allow_empty), self.spk2utt, self.input)
+        else:
             speakers = stream_statistics(
-                model, tables[0], spk2utt=self.spk2utt, input=self.input, allow_empty=self.allow_empty
+                model, *tables, spk2utt=self.spk2utt, input=self.input, allow_empty=self.allow_empty
             )
-            return model, speakers, output
-        tally = Tally(tables[0], tables[1], self.allow_empty)
-        return model, tallied_speakers(model, tally, self.spk2utt, self.input), output
+        return model, speakers, output
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,11 +79,11 @@ class OutputOptions:
     output: str = option(
         "table", "With mdl, the last argument is a folder, which gets SPEAKER/final.mdl", choices=("table", "mdl")
     )
-    binary: bool = option(True, "Write whole models in binary; a table follows its specifier")
-
-    def unused(self) -> Rules:
-        if self.output == "table":
-            yield "binary", "a table follows its specifier, which is ark,t: for text"
+    binary: bool = option(
+        True,
+        "Write whole models in binary; a table follows its specifier",
+        ignored=lambda run: run.output == "table" and "a table follows its specifier, which is ark,t: for text",
+    )
 
     def open(self, target: str) -> contextlib.AbstractContextManager[Sink]:
         if self.output == "table":
@@ -90,17 +93,23 @@ class OutputOptions:
         return model_folder(target, self.binary)
 
 
+def _why_no_update_flags(options: AccStatsOptions) -> str:
+    if not options.has_frames:
+        return "statistics are added up as they are, with squares only if all have them"
+    return "" if options.keeps_squares or set(options.update_flags) <= set("mwt") else "its letters are m, v and w"
+
+
 @dataclass(frozen=True, kw_only=True)
 class AccStatsOptions(InputOptions):
     """The flags of `acc-stats`."""
 
-    update_flags: str = option("m", "With v, also keep the squares that MAP of variances needs")
+    update_flags: str = option(
+        "m", "With v, also keep the squares that MAP of variances needs", ignored=_why_no_update_flags
+    )
 
-    def unused(self) -> Rules:
-        if not self.has_frames:
-            yield "update_flags", "statistics are added up as they are, with squares only if all have them"
-        if set(self.update_flags) - set("mvwta") and not set("va") & set(self.update_flags):
-            yield "update_flags", "its letters are m, v and w"
+    @property
+    def keeps_squares(self) -> bool:
+        return "v" in self.update_flags or "a" in self.update_flags
 
 
 def acc_stats(call: Call) -> None:
@@ -114,13 +123,15 @@ def acc_stats(call: Call) -> None:
     """
     options = call.options(AccStatsOptions)
     model, speakers, target = options.open(call)
-    report_unused(call.given, options.unused())
-    squares, count, frames = bool(set("va") & set(options.update_flags)), 0, 0.0
+    report_unused(call.given, unused_in(options))
+    frames = []  # of each speaker
     with TableWriter(target) as table:
-        for name, parts in map_speakers(lambda one: one.parts(squares), model, speakers, options.num_threads):
+        for name, parts in map_speakers(
+            lambda one: one.parts(options.keeps_squares), model, speakers, options.num_threads
+        ):
             table.write(name, write_stats, StoredStats(model.fingerprint, parts))
-            count, frames = count + 1, frames + sum(part.frames for part in parts)
-    logger.info("Wrote the statistics of %d speakers, over %.0f frames", count, frames)
+            frames.append(sum(part.frames for part in parts))
+    logger.info("Wrote the statistics of %d speakers, over %.0f frames", len(frames), sum(frames))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,6 +152,8 @@ def adapt(call: Call) -> None:
 
     Every speaker gets a model: the unadapted one, with a warning, if they have no usable speech.
     """
+    from kaldi_kev.adapt.estimator import Estimator, choose_method
+
     options, output = call.options(AdaptOptions), call.options(OutputOptions, "Output")
     space = open_space(options.space) if options.space else None
     method = choose_method(space, options.method)
@@ -149,25 +162,24 @@ def adapt(call: Call) -> None:
     if options.write_weights and space is None:
         raise UsageError("--write-weights: without a space there are no weights; give --space")
     adapter = Estimator(model, space, method=method, silence_phones=options.silence_phones, **settings)
-    report_unused(call.given, [*output.unused(), *adapter.unused(has_frames=options.has_frames)])
-    gain = frames = adapted = count = 0.0
-    with contextlib.ExitStack() as stack:
-        weights = stack.enter_context(TableWriter(options.write_weights)) if options.write_weights else None
-        sink = stack.enter_context(output.open(target))
+    report_unused(call.given, [*unused_in(output), *adapter.unused(has_frames=options.has_frames)])
+    gain, frames = 0.0, []  # the total gain, and each speaker's frames
+    weights_table = TableWriter(options.write_weights) if options.write_weights else contextlib.nullcontext()
+    with weights_table as weights, output.open(target) as sink:
 
-        def adapt(speaker: LabelledSpeech) -> tuple[bytes, Array | None, float, float]:
+        def work(speaker: LabelledSpeech) -> tuple[bytes, Array | None, float, float]:
             result = adapter.adapt(speaker)
             return sink.serialise(result.model), result.weights, result.gain, result.frames
 
-        for name, (content, place, own_gain, own_frames) in map_speakers(adapt, model, speakers, options.num_threads):
+        for name, (content, place, own_gain, own_frames) in map_speakers(work, model, speakers, options.num_threads):
             sink.put(name, content)
-            if weights is not None and place is not None:
+            if weights and place is not None:
                 weights.write(name, Writer.vector, place)
-            gain, frames = gain + own_gain * own_frames, frames + own_frames
-            adapted, count = adapted + (own_frames > 0), count + 1
+            gain += own_gain * own_frames
+            frames.append(own_frames)
     logger.info(
         "Adapted %d of %d speakers by %s: the overall gain is %.4f in log-likelihood per frame over %.0f frames",
-        *(adapted, count, method, gain / max(frames, 1e-10), frames),
+        *(np.count_nonzero(frames), len(frames), method, gain / max(sum(frames), 1e-10), sum(frames)),
     )
 
 
@@ -188,6 +200,8 @@ def compute_likes(call: Call) -> None:
     The space is one for kev, and the weights come from 'adapt --write-weights'. A speaker without
     weights is scored by the unadapted model, with a warning.
     """
+    from kaldi_kev.adapt.estimator import Estimator
+
     options = call.options(ComputeLikesOptions)
     model_path, space_path, weights_source, features_source, target = call.arguments(5)
     model = open_model(model_path)
@@ -203,20 +217,23 @@ def compute_likes(call: Call) -> None:
         except BadUtteranceError as error:
             logger.warning("Skipping utterance %s: %s", key, error)
             return key, None
-        if (own := weights.get(" ".join(owners.get(key, [key])))) is None:
+        speaker = " ".join(owners.get(key, [key]))
+        if speaker not in weights:
             logger.warning("No weights for utterance %s: using the unadapted model", key)
             return key, model.gmm.log_likelihoods(features)
         try:
-            return key, np.ascontiguousarray(exact(own, features))
+            return key, np.ascontiguousarray(exact(weights[speaker], features))
         except KevError as error:
             raise KevError(f"{weights_source}: {error}") from None
 
     done = skipped = 0
     with TableWriter(target) as table:
         for key, scores in ordered_map(score, read_table(features_source, read_features), options.num_threads):
-            if scores is not None:
+            if scores is None:
+                skipped += 1
+            else:
                 table.write(key, Writer.matrix, scores)
-            done, skipped = done + (scores is not None), skipped + (scores is None)
+                done += 1
     if not done:
         raise NothingDoneError(f"{features_source}: no usable utterance; check the features")
     logger.info("Scored %d utterances, and skipped %d", done, skipped)
@@ -248,15 +265,17 @@ def copy_models(call: Call) -> None:
     """
     options = call.options(CopyModelsOptions)
     path, source, target = call.arguments(3)
-    report_unused(call.given, options.unused())
+    report_unused(call.given, unused_in(options))
     model, count = open_model(path), 0
     with options.open(target) as write:
         for name, gmm in _entries(source, options.spk2utt):
             if gmm is None:
                 logger.warning("No model for speaker %s: using the unadapted one", name)
-            elif gmm.dim != model.gmm.dim or not np.array_equal(gmm.bounds, model.gmm.bounds):
+                write(name, model)
+            elif gmm.dim == model.gmm.dim and np.array_equal(gmm.bounds, model.gmm.bounds):
+                write(name, model.with_gmm(gmm))
+            else:
                 raise KevError(f"{source}, entry {name!r}: it was not adapted from {path}; adapt that model")
-            write(name, model if gmm is None else model.with_gmm(gmm))
             count += 1
         if not count:
             raise NothingDoneError(f"{options.spk2utt or source}: it names no speaker; check the program that wrote it")
