@@ -63,7 +63,8 @@ class Call:
             raise UsageError(f"{late[0]}: it follows an argument; put options first, as --name=value")
         self._left: dict[str, str | None] = {}  # the options that no group has taken yet
         for word in flags:
-            if "config" in (one := split_options([word])):
+            one = split_options([word])
+            if "config" in one:
                 path = convert("config", one["config"], str)
                 stored = read_options(path)
                 report_unused(stored, [("config", "one file of options cannot name another")], f"in {path}")
@@ -82,6 +83,7 @@ class Call:
         return parse_values(kind, {name: self._left.pop(name) for name in fields_of(kind) if name in self._left})
 
     def options(self, kind: type[T], title: str = "Options") -> T:
+        """Take the options of `kind`, checked, with the defaults of those that were not given."""
         return build(kind, self.values(kind, title), self._name)
 
     def arguments(self, least: int, most: int | None = None) -> list[str]:

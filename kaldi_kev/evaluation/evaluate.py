@@ -110,16 +110,19 @@ class EvaluateOptions:
 
 def _systems(options: EvaluateOptions, own: str | None) -> list[Contender]:
     """List the systems that the options ask to compare. `own` is the method of --space."""
-    texts = [text for text in options.methods.replace(",", " ").split() or [own or methods.DEFAULT] if text != "none"]
-    for system in map(Contender.parse, list(texts)):
-        if system.trains_eigenvoices:
-            texts += [f"{system.label}:num-eigenvoices={count}" for count in options.eigenvoices.split(",") if count]
-    return [
-        dataclasses.replace(system, space=options.space)
-        if system.method == own and not system.space and not system.training_options
-        else system
-        for system in map(Contender.parse, dict.fromkeys(texts))
+    named = options.methods.replace(",", " ").split() or [own or methods.DEFAULT]
+    plain = [Contender.parse(text) for text in named if text != "none"]
+    swept = [
+        Contender.parse(f"{system.label}:num-eigenvoices={count}")
+        for system in plain
+        for count in options.eigenvoices.split(",")
+        if count and system.trains_eigenvoices
     ]
+    systems = {}  # by label, so that each runs once
+    for system in plain + swept:
+        takes_given_space = own and system.method == own and not (system.space or system.training_options)
+        systems[system.label] = dataclasses.replace(system, space=options.space) if takes_given_space else system
+    return list(systems.values())
 
 
 def _stored_transforms(folder: Path, trial: Trial) -> list[Contender]:

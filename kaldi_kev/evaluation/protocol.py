@@ -1,4 +1,4 @@
-"""A test set: its scored speech, its adaptation lists and their labels, and the spaces that contenders need."""
+"""A trial is one test set: its scored speech, its adaptation lists with their labels, and the contenders' spaces."""
 
 from __future__ import annotations
 
@@ -105,6 +105,7 @@ class Trial:
         self.spaces: dict[tuple[object, ...], SpeakerSpace] = {}
 
     def _usable(self, keys: set[str]) -> Iterator[tuple[str, Array]]:
+        """Read the features of the utterances `keys`, and warn of those that cannot be used."""
         found = dict(self.data.features(self.experiment.system.pipeline, keys))
         for key in sorted(keys):
             try:

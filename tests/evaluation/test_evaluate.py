@@ -74,6 +74,11 @@ def test_methods_transforms_and_the_report(evaluate, tmp_path):
     assert "<b>" not in report.page(run.results) and "&lt;b&gt;007&amp;" in report.page(run.results)
 
 
+def test_two_passes_can_be_named_without_a_space(evaluate):
+    run = evaluate("--methods=two-pass,map,map", exp="exp/tri3", lists=["more"])
+    assert list(run.results["systems"]) == ["two-pass", "map"]
+
+
 def test_processes_change_nothing_and_sat_systems_work(evaluate):
     options = ["--train-data=data/train", "--methods=ekev", "--unsupervised"]
     assert evaluate(*options, exp="exp/tri3").results == evaluate(*options, "--nj=2", exp="exp/tri3").results

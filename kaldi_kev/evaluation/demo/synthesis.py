@@ -37,7 +37,8 @@ _LOW = (
 )
 _HIGH = ("f1", "f2", "f3", "f4", "f5", "Andrea", "Annie", "aunty", "belinda", "linda", "steph", "steph2")
 _TRACTS = {"man": 0.95, "woman": 1.03, "boy": 1.12, "girl": 1.17}  # how much higher the formants lie
-_RATE, _PITCH = 1, 3  # eSpeak's parameter numbers
+_RATE = 1  # eSpeak's number for the parameter of speed
+_PITCH = 3  # and for that of pitch
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(ctypes.c_short), ctypes.c_int, ctypes.c_void_p)
 
 
