@@ -5,16 +5,18 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import itertools
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.audio import ctm, table
-from kaldi_kev.audio.corpus.earlier import EarlierGrids, Placed, boundaries, fingerprint, path_of
+from kaldi_kev.audio.corpus.earlier import EarlierGrids, Placed, boundaries, fingerprint, grid_name
 from kaldi_kev.audio.corpus.formats import textgrid
 from kaldi_kev.audio.corpus.formats.textgrid import Interval, Tier
+from kaldi_kev.audio.corpus.segments import Recording, Segment
 from kaldi_kev.audio.corpus.tiers import AS_GIVEN, role_of, without_pauses
 from kaldi_kev.audio.corrections import Corrections
 from kaldi_kev.audio.journal import SpeakerResult
@@ -31,8 +33,6 @@ _CHANGED = "TextGrids that were changed since we wrote them, and are kept (remov
 _EARLIER = "TextGrids of an earlier run, whose recordings are not in this one, and which stay as they were"
 _CHANGED_ROW, _OLD_ROW = "its TextGrid was changed, and is kept", "from an earlier run"
 
-Recording = tuple[str, ...]
-
 
 class Grids(contextlib.AbstractContextManager["Grids"]):
     """Collects a corpus's alignments, and writes them into `folder` as TextGrids, with a table of what to check.
@@ -44,7 +44,10 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
     def __init__(
         self, run: CorpusRun, folder: OutputFolder, earlier: EarlierGrids, ctm_file: str, *, overwrite: bool
     ) -> None:
-        names = {*(str(path_of(one.recording)) for one in run.found.segments), table.FILE}
+        self._speakers: dict[Recording, dict[str, None]] = {}  # the names of the tiers, in the corpus's order
+        for one in run.found.segments:
+            self._speakers.setdefault(one.recording, {})[one.tier_name] = None
+        names = {*map(grid_name, self._speakers), table.FILE}
         for name in names:
             folder.check(name)
             if (folder.path / name).exists() and not overwrite:
@@ -56,20 +59,18 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
             ctm.check_ctm(ctm_file, *(folder.path / name for name in (*names, FILE)))
         self._written, self._ctm_file, self._given = earlier, ctm_file, run.found.grids
         self._lexicon = run.model.lexicon
-        model, corpus = run.system.si_model, run.corpus
-        self._phones = run.model.lexicon.phones
+        corpus = run.corpus
         self._aligned: Shelf[TimedPhones] = Shelf(_HELD)
         self._fits: dict[int, Fit] = {}
-        self._corrections = Corrections(model.gmm, model.transitions, self._phones, corpus.front_end.shift)
+        self._corrections = Corrections(run.system.si_model, self._lexicon.phones, corpus.front_end.shift)
         self._waits = any(transcript.is_corrected for transcript in corpus.transcripts.values())
-        for one in corpus.segments:
-            if one.left_alone:
-                self._corrections.pass_over(str(path_of(one.recording)))
         self._segments: dict[Recording, list[int]] = {}
         self._recordings: dict[str, dict[Recording, None]] = {}  # by speaker
         for index, one in enumerate(corpus.segments):
             self._segments.setdefault(one.recording, []).append(index)
             self._recordings.setdefault(one.speaker, {})[one.recording] = None
+            if one.left_alone:
+                self._corrections.pass_over(grid_name(one.recording))
         self._awaited = Counter(recording for own in self._recordings.values() for recording in own)  # speakers left
         self._earlier = table.earlier_rows(folder)  # by TextGrid, as `_rows` is
         self._rows: dict[str, list[UtteranceCheck]] = {}
@@ -80,14 +81,15 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
             self._aligned[str(index)], self._fits[index] = timed, fit
         placed = functools.lru_cache(1)(self._written.placed)
         for index, timed in result.uncorrected.items():
-            name = str(path_of(self._corpus.segments[index].recording))
+            name = grid_name(self._corpus.segments[index].recording)
             self._corrections.add(name, timed, self._corpus.transcripts[index], placed(name).times)
         for recording in self._recordings[result.name]:
             self._awaited[recording] -= 1
             if not self._awaited[recording] and not self._waits:
                 self._write(recording)
         # A run may be killed at any time, so the table is rewritten often, but in at most a twentieth of the time.
-        if self._rows and (now := time.monotonic()) >= self._table_due:
+        now = time.monotonic()
+        if self._rows and now >= self._table_due:
             self._write_table()
             self._table_due = now + 20 * (time.monotonic() - now)
 
@@ -95,10 +97,12 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         try:
             if kind is None:
                 self._corrections.learn()
-                for recording in self._segments if self._waits else ():
-                    self._write(recording)
-                for name in () if self._folder.path.name.startswith(PREFIX) else self._earlier:
-                    self._account.remark(str(self._folder.path / name), _EARLIER)
+                if self._waits:
+                    for recording in self._segments:
+                        self._write(recording)
+                if not self._folder.path.name.startswith(PREFIX):
+                    for name in self._earlier:
+                        self._account.remark(str(self._folder.path / name), _EARLIER)
                 if self._ctm_file:
                     names = [name for name in (*self._rows, *self._earlier) if (self._folder.path / name).is_file()]
                     ctm.write_ctm(self._ctm_file, self._written, names, self._lexicon, self._account)
@@ -120,46 +124,41 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         where = table.audio_name(one, corpus.path), one.speaker, one.start, one.end or corpus.lengths.get(one.recording)
         if fit := self._fits.get(index):
             return UtteranceCheck(*where, round(fit.score, 3), fit.is_suspect, fit.reason if fit.is_suspect else "")
-        return UtteranceCheck(*where, None, True, f"not aligned: {corpus.left_out.get(index, 'it has no transcript')}")
-
-    def _has_intervals(self, index: int) -> bool:
-        one = self._corpus.segments[index]
-        return index in self._fits or bool(one.phones or one.left_alone)
+        cause = corpus.utterances[index].left_out or "it has no transcript"
+        return UtteranceCheck(*where, None, True, f"not aligned: {cause}")
 
     def _intervals(self, index: int) -> tuple[Sequence[Interval], Sequence[Interval]]:
         """Give an utterance's words and phones. One that could not be aligned keeps what the user marked."""
-        if left_alone := self._corpus.segments[index].left_alone:
-            return left_alone
-        if index not in self._fits:
-            return self._corpus.segments[index].words, self._corpus.segments[index].phones
+        one = self._corpus.segments[index]
+        if one.left_alone or index not in self._fits:
+            return one.left_alone or (one.words, one.phones)
         transcript = self._corpus.transcripts[index]
         if transcript.phones:
             return transcript.word_tier, transcript.phones
         timed = self._corrections.applied_to(self._aligned[str(index)])
         timed = timed.within(transcript.word_spans, exactly=transcript.has_word_boundaries)
-        words, phones = timed.intervals(transcript.words, self._phones)
+        words, phones = timed.intervals(transcript.words, self._lexicon.phones)
         return transcript.word_spans if transcript.has_word_boundaries else words, phones
 
-    def _tiers(self, recording: Recording, members: Sequence[int]) -> tuple[list[Tier], Placed]:
+    def _tiers(self, recording: Recording, segments: Mapping[int, Segment]) -> tuple[list[Tier], Placed]:
         """Make a recording's tiers, and note what is ours. Speakers keep their order, even if their tiers are empty."""
-        speakers = {name: (list[Interval](), list[Interval]()) for name in self._corpus.tiers[recording]}
-        segments, placed = [self._corpus.segments[index] for index in members], Placed()
-        is_named = len(speakers) > 1 or any(one.tier for one in segments)
-        for index, one in zip(members, segments, strict=True):
-            name, marked = one.tier or one.speaker, boundaries([*one.words, *one.phones])
-            for tier, intervals in zip(speakers[name], self._intervals(index), strict=True):
-                tier.extend(intervals)
+        kinds = "words", "phones"
+        rows: dict[tuple[str, str], list[Interval]] = {
+            key: [] for key in itertools.product(self._speakers[recording], kinds)
+        }
+        placed = Placed()
+        is_named = len(self._speakers[recording]) > 1 or any(one.tier for one in segments.values())
+        for index, one in segments.items():
+            marked = boundaries([*one.words, *one.phones])
+            for kind, intervals in zip(kinds, self._intervals(index), strict=True):
+                rows[one.tier_name, kind] += intervals
                 placed.times |= boundaries(intervals) - marked
                 if not marked:
                     placed.fingerprints.add(fingerprint(intervals))
             if one.channel:
-                placed.channels[name if is_named else ""] = one.channel
-        tiers = [
-            Tier(f"{name} - {kind}" if is_named else kind, sorted(intervals))
-            for name, own in speakers.items()
-            for kind, intervals in zip(("words", "phones"), own, strict=True)
-        ]
-        if not any(one.words or one.phones for one in segments):
+                placed.channels[one.tier_name if is_named else ""] = one.channel
+        tiers = [Tier(f"{name} - {kind}" if is_named else kind, sorted(row)) for (name, kind), row in rows.items()]
+        if not any(one.words or one.phones for one in segments.values()):
             placed.fingerprints.update(fingerprint(tier.intervals) for tier in tiers)
         return tiers, placed
 
@@ -170,8 +169,9 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
             role = role_of(tier.name, chosen=True)[1] if tier.points is None else None
             if role in ("words", "phones"):
                 spoken = without_pauses(tier.intervals, role, self._lexicon)
-                alike = (at for at in free if ours[at].name.endswith(role))
-                if (at := next((at for at in alike if set(spoken) <= set(ours[at].intervals)), None)) is not None:
+                holding = [at for at in free if ours[at].name.endswith(role) and set(spoken) <= set(ours[at].intervals)]
+                if holding:
+                    at = holding[0]
                     if spoken == ours[at].intervals:  # Then their labels for pauses fit too.
                         tiers[at] = Tier(ours[at].name, tier.intervals)
                         free.remove(at)
@@ -184,22 +184,23 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
             tiers.append(dataclasses.replace(tier, name=name))
         return tiers
 
-    def _text(self, name: str, recording: Recording) -> str:
-        tiers, placed = self._tiers(recording, self._segments[recording])
-        given = self._given[recording].tiers if recording in self._given else ()
-        tiers = self._with_given(tiers, given, self._written.placed(name)) if given else tiers
-        self._written.remember(name, placed)
-        exact = (time for tier in given for one in tier.intervals for time in one[:2])
-        return textgrid.render(tiers, self._corpus.lengths[recording], exact)
-
     def _write(self, recording: Recording) -> None:
         """Write a recording's TextGrid. One of ours that the user has changed stays, since it is the better one."""
-        folder, name, rows = self._folder, str(path_of(recording)), list(map(self._row, self._segments[recording]))
+        folder, name = self._folder, grid_name(recording)
+        segments = {index: self._corpus.segments[index] for index in self._segments[recording]}
+        rows = list(map(self._row, segments))
+        has_intervals = any(index in self._fits or one.phones or one.left_alone for index, one in segments.items())
         if folder.is_changed(name):
             self._account.remark(str(folder.path / name), _CHANGED)
             rows = [table.with_remark(row, _CHANGED_ROW) for row in rows]
-        elif recording in self._corpus.lengths and any(map(self._has_intervals, self._segments[recording])):
-            text = self._text(name, recording)
+        elif recording in self._corpus.lengths and has_intervals:
+            tiers, placed = self._tiers(recording, segments)
+            exact = []  # the user's own times, which are not rounded
+            if given := self._given.get(recording):
+                tiers = self._with_given(tiers, given.tiers, self._written.placed(name))
+                exact = [time for tier in given.tiers for one in tier.intervals for time in one[:2]]
+            self._written.remember(name, placed)
+            text = textgrid.render(tiers, self._corpus.lengths[recording], exact)
             folder.write(name, text.encode(errors="replace"), list(map(dataclasses.astuple, rows)))
         else:
             folder.remove(name)

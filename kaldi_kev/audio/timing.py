@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ import numpy as np
 from kaldi_kev.audio.aligner.lexicon import PAUSE, Phones
 from kaldi_kev.audio.aligner.transcribed import BestPath
 from kaldi_kev.audio.corpus.formats.textgrid import Interval
+from kaldi_kev.audio.corpus.marks import word_tier
 from kaldi_kev.audio.corpus.sound import Sound
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.kaldi.transitions import Transitions
@@ -36,16 +36,18 @@ class TimedPhones:
         """Squeeze each word into its span, or stretch it to fill that `exactly`."""
         edges = self.edges.copy()
         for place, (start, end, _) in enumerate(spans):
-            if len(own := np.flatnonzero(self.words == place)):
-                old = self.edges[own[0] : own[-1] + 2]
+            own = np.flatnonzero(self.words == place)
+            if len(own):
+                rows = slice(own[0], own[-1] + 2)
+                old = self.edges[rows]
                 first, last = (start, end) if exactly else (max(old[0], start), min(old[-1], end))
                 if first < last:
-                    edges[own[0] : own[-1] + 2] = np.interp(old, old[[0, -1]], [first, last])
+                    edges[rows] = np.interp(old, old[[0, -1]], [first, last])
         return TimedPhones(self.phones, self.words, np.maximum.accumulate(edges))
 
     def intervals(self, words: Sequence[str], names: Phones) -> tuple[list[Interval], list[Interval]]:
         """Give the intervals of the transcript's `words` and of their phones. Pauses are the gaps between them."""
-        rows = zip(self.words.tolist(), self.phones.tolist(), itertools.pairwise(self.edges.tolist()), strict=True)
-        spoken = [(place, Interval(*span, names.plain_name(phone))) for place, phone, span in rows if place != PAUSE]
-        groups = ((place, [one for _, one in own]) for place, own in itertools.groupby(spoken, lambda pair: pair[0]))
-        return [Interval(own[0].start, own[-1].end, words[place]) for place, own in groups], [one for _, one in spoken]
+        spoken = np.flatnonzero(self.words != PAUSE)
+        edges = self.edges.tolist()
+        phones = [Interval(edges[at], edges[at + 1], names.plain_name(self.phones[at])) for at in spoken]
+        return word_tier(self.words[spoken].tolist(), phones, words), phones

@@ -130,7 +130,7 @@ def test_features_in_blocks_are_those_of_the_whole_even_past_a_block_of_zeros():
     def between(start, end, account):
         return sound_of(samples[:, round(start * RATE) : round(end * RATE)], RATE, start, front_end, "a", account)
 
-    whole, joined = between(0, 200, Account()), in_blocks(between, 0, 200, front_end.shift, Account())
+    whole, joined = between(0, 200, Account()), in_blocks(between, 0, 200, front_end, Account())
     assert (joined.start, joined.end, len(joined.static)) == (whole.start, whole.end, len(whole.static))
     assert np.sum(joined.is_real != whole.is_real) <= 4
     np.testing.assert_allclose(joined.static[joined.is_real], whole.static[joined.is_real], atol=1e-3)

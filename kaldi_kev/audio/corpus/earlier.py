@@ -7,11 +7,11 @@ written, and older ones stay, since a copy of any version may come back. Nothing
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import json
+import os
 import zlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from kaldi_kev.audio.aligner.lexicon import Lexicon
@@ -20,7 +20,7 @@ from kaldi_kev.audio.corpus.formats.plaintext import BadFileError, read_text
 from kaldi_kev.audio.corpus.formats.textgrid import DECIMALS, Interval
 from kaldi_kev.audio.corpus.tiers import SpeakerTiers, aligned_tiers
 from kaldi_kev.core.account import Account
-from kaldi_kev.core.encoding import encode
+from kaldi_kev.core.encoding import decode, encode
 from kaldi_kev.core.outputs import PREFIX, OutputFolder, cannot_write, protecting_inputs, writing_file
 
 FILE = f"{PREFIX}placed"
@@ -28,15 +28,15 @@ ENDING = ".TextGrid"
 _UNREADABLE = "TextGrids in the output folder whose words cannot be read; save them from Praat as text files"
 
 
-def path_of(recording: Sequence[str]) -> Path:
+def grid_name(recording: Sequence[str]) -> str:
     """Name a recording's TextGrid in the output folder. Names stay as they are, unless they could lead elsewhere."""
 
     def safe(name: str) -> str:
-        name = "".join(f"%{ord(c):02X}" if c in "/\0" else c for c in name)
+        name = name.replace("/", "%2F").replace("\0", "%00")
         return name.replace(".", "%2E") if not name.strip(".") else name
 
     *folders, name = map(safe, recording)
-    return Path(*folders, encode(name)[:240].decode(errors="surrogateescape") + ENDING)
+    return os.path.join(*folders, decode(encode(name)[:240]) + ENDING)
 
 
 def boundaries(intervals: Iterable[Interval]) -> set[float]:
@@ -54,9 +54,9 @@ def fingerprint(intervals: Iterable[Interval]) -> int:
 class Placed:
     """What the aligner itself put into a recording's TextGrid."""
 
-    times: set[float] = dataclasses.field(default_factory=set)
-    fingerprints: set[int] = dataclasses.field(default_factory=set)  # of each tier, and of each utterance in it
-    channels: dict[str, int] = dataclasses.field(default_factory=dict)  # from 0, by the tiers' speaker
+    times: set[float] = field(default_factory=set)
+    fingerprints: set[int] = field(default_factory=set)  # of each tier, and of each utterance in it
+    channels: dict[str, int] = field(default_factory=dict)  # from 0, by the tiers' speaker
 
     def is_untouched(self, *rows: Sequence[Interval]) -> bool:
         return all(fingerprint(row) in self.fingerprints for row in rows)
@@ -71,9 +71,11 @@ class EarlierGrids:
     """The TextGrids in the output folder `path`, which need not exist yet. They are named by their paths from there."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._folder = path, OutputFolder(path)
+        self.path = path
+        self.folder = OutputFolder(path)
+        self._file = path / FILE
         self._lines: dict[str, list[int]] = {}  # where each TextGrid's start in the file
-        with contextlib.suppress(OSError), (path / FILE).open("rb") as lines:
+        with contextlib.suppress(OSError), self._file.open("rb") as lines:
             while line := lines.readline():
                 with contextlib.suppress(ValueError, TypeError):
                     self._lines.setdefault(json.loads(line.partition(b"\t")[0]), []).append(lines.tell() - len(line))
@@ -82,7 +84,7 @@ class EarlierGrids:
         """Recall what we placed in all the versions of a TextGrid."""
         found = Placed()
         for start in self._lines.get(name, ()):
-            with contextlib.suppress(OSError, ValueError, TypeError), (self.path / FILE).open("rb") as lines:
+            with contextlib.suppress(OSError, ValueError, TypeError), self._file.open("rb") as lines:
                 lines.seek(start)
                 times, fingerprints, channels = json.loads(lines.readline().partition(b"\t")[2])
                 found = Placed(found.times | set(times), found.fingerprints | set(fingerprints), dict(channels))
@@ -94,22 +96,19 @@ class EarlierGrids:
         if entry != [[], [], known.channels]:
             line = f"{json.dumps(name)}\t{json.dumps(entry, separators=(',', ':'))}\n".encode()
             try:
-                with (self.path / FILE).open("ab") as lines:
+                with self._file.open("ab") as lines:
                     lines.write(b"\n" + line)
                     self._lines.setdefault(name, []).append(lines.tell() - len(line))
             except OSError as error:
-                raise cannot_write(self.path / FILE, error) from None
+                raise cannot_write(self._file, error) from None
 
     def forget(self, names: Iterable[str]) -> None:
         """Drop all that is remembered of some TextGrids. This object is of no use afterwards."""
         starts = tuple(f"{json.dumps(name)}\t".encode() for name in names)
-        if (path := self.path / FILE).exists():
-            lines = path.read_bytes().splitlines(keepends=True)
-            with writing_file(str(path)) as stream:
+        if self._file.exists():
+            lines = self._file.read_bytes().splitlines(keepends=True)
+            with writing_file(str(self._file)) as stream:
                 stream.writelines(line for line in lines if not line.startswith(starts))
-
-    def is_changed(self, name: str) -> bool:
-        return self._folder.is_changed(name)
 
     def speakers(self, name: str, lexicon: Lexicon, account: Account) -> dict[str, SpeakerTiers]:
         """Read the words and phones that a TextGrid has now."""

@@ -23,7 +23,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
 
 UNSPOKEN = "nobody speaks these words"
-_REMARKS = {
+REMARKS = {  # the account's heading for each doubt
     UNTRANSCRIBED: "Stretches of sound that the transcript lacks, which get no words",
     UNSPOKEN: "Stretches of text that nobody speaks, which get no time",
     MISMATCH: "Stretches whose words do not match the sound, and are not aligned",
@@ -31,15 +31,18 @@ _REMARKS = {
 _NOT_FOUND = "its transcript is not found in it; check that the two belong together"
 
 # All lengths are in frames.
-_LONG, _LONGEST_PART = 2000, 1500  # a longer recording is cut, into parts no longer than this
-_SHORTEST_PART, _PAUSE = 500, 20  # without a transcript: of a part, and of the quiet that it ends in
-_PADDING, _LEAST_PADDING = 50, 3  # of pause, on either side of an utterance
+_LONG = 2000  # A longer recording is cut.
+_LONGEST_PART = 1500
+_SHORTEST_PART = 500  # of a recording without a transcript
+_PAUSE = 20  # the quiet that such a part ends in
+_PADDING = 50  # of pause, on either side of an utterance
+_LEAST_PADDING = 3
 _LEAST_SOUND = 50  # to be worth a remark
-_MOST_BRIDGED, _WORD = 15, (8, 80)  # words that are kept though not spotted, if the sound has so much for each
-_LEAST_FOUND, _LONGEST_WHOLE = (
-    0.3,
-    12000,
-)  # With a lesser share of words and sound, a recording stays whole, or is lost.
+_MOST_BRIDGED = 15  # words in a row that are kept though not spotted, if the sound has a word's length for each
+_SHORTEST_WORD = 8
+_LONGEST_WORD = 80
+_LEAST_FOUND = 0.3  # With a smaller fraction of its words and sound found, a recording stays whole, or is lost.
+_LONGEST_WHOLE = 12000
 
 
 def is_long(frames: int, transcript: Transcript | None) -> bool:
@@ -77,10 +80,6 @@ class Stretch:
         quoted = " ".join(words if len(words) < 10 else [*words[:4], "...", *words[-4:]])
         return f"{self.doubt} ({counted(len(words), 'word')}: {quoted})" if words else self.doubt
 
-    def remark(self, name: str, words: Sequence[str]) -> tuple[str, str]:
-        """Give the stretch's entry in the account, and the heading for it."""
-        return f"{name}: {counted(len(words), 'word')}" if words else name, _REMARKS[self.doubt]
-
 
 def at_pauses(sound: Sound) -> list[Stretch]:
     """Divide a recording that has no transcript, each time where it is quietest."""
@@ -92,24 +91,24 @@ def at_pauses(sound: Sound) -> list[Stretch]:
     return [Stretch(slice(first, last), slice(0)) for first, last in itertools.pairwise([*edges, len(loudness)])]
 
 
-def _runs(found: Sequence[Spotted], is_quiet: Array, count: int) -> list[list[Spotted]]:
-    """Group the words that follow one another. A few missing ones are put back, if there is sound of their length."""
-    runs, before = list[list[Spotted]](), Spotted(-1, 0, 0, follows=False)
-    for one in (*found, Spotted(count, len(is_quiet), len(is_quiet), follows=False)):
-        missing, sounding = range(before.place + 1, one.place), np.sum(~is_quiet[before.end : one.start])
-        is_bridged = 0 < len(missing) <= _MOST_BRIDGED and _WORD[0] <= sounding / len(missing) <= _WORD[1]
-        if not (runs and (one.follows or is_bridged)):
-            runs.append([])
+def _parts(bounded: Sequence[Spotted], is_quiet: Array) -> Iterator[list[Spotted]]:
+    """Group the words of `bounded` that follow one another, and cut each group at its longest pauses until it is short.
+
+    The first and last entries stand for the recording's edges. A few missing words are put back, if there is sound
+    of their length.
+    """
+    groups: list[list[Spotted]] = []
+    for before, one in itertools.pairwise(bounded):
+        missing = range(before.place + 1, one.place)
+        sounding = np.sum(~is_quiet[before.end : one.start])
+        is_bridged = 0 < len(missing) <= _MOST_BRIDGED and _SHORTEST_WORD <= sounding / len(missing) <= _LONGEST_WORD
+        if not (groups and (one.follows or is_bridged)):
+            groups.append([])
         if is_bridged:  # Each overlaps its neighbours, since there is no knowing where to cut between them.
-            runs[-1] += [Spotted(place, before.end, one.start, follows=True) for place in missing]
-        if one.place < count:
-            runs[-1].append(before := one)
-    return [run for run in runs if run]
-
-
-def _parts(run: list[Spotted]) -> Iterator[list[Spotted]]:
-    """Cut a run at its longest pauses, until the parts are short and have no long pause."""
-    pending = [run]
+            groups[-1] += [Spotted(place, before.end, one.start, follows=True) for place in missing]
+        groups[-1].append(one)
+    groups[-1].pop()
+    pending = list(filter(None, reversed(groups)))
     while pending:
         part = pending.pop()
         pauses = np.array([after.start - before.end for before, after in itertools.pairwise(part)])
@@ -136,17 +135,17 @@ def stretches(found: Sequence[Spotted], is_quiet: Array, count: int) -> list[Str
             return [Stretch(slice(0, length), slice(0, count))]
         if not found:
             raise BadUtteranceError(_NOT_FOUND)
-    parts = [part for run in _runs(found, is_quiet, count) for part in _parts(run)]
-    edges = [Spotted(-1, 0, 0, follows=False)], [Spotted(count, length, length, follows=False)]
-    result, start = list[Stretch](), 0
-    for before, after in itertools.pairwise([edges[0], *parts, edges[1]]):
+    opening = Spotted(-1, 0, 0, follows=False)
+    closing = Spotted(count, length, length, follows=False)
+    result, start = [], 0
+    for before, after in itertools.pairwise([[opening], *_parts([opening, *found, closing], is_quiet), [closing]]):
         last, first = before[-1], after[0]
         between, missing = is_quiet[last.end : first.start], slice(last.place + 1, first.place)
-        has_sound = not (first.follows and last.place >= 0) and np.sum(~between) >= _LEAST_SOUND
-        middle = 0 if before is edges[0] else len(between) if after is edges[1] else len(between) // 2
+        has_sound = (last is opening or not first.follows) and np.sum(~between) >= _LEAST_SOUND
+        middle = 0 if last is opening else len(between) if first is closing else len(between) // 2
         room = between if has_sound else np.ones(len(between), bool)
         end, next_start = last.end + _padding(room[:middle]), first.start - _padding(room[middle:][::-1])
-        if before is not edges[0]:
+        if last is not opening:
             result.append(Stretch(slice(start, end), slice(before[0].place, last.place + 1)))
         if missing.start < missing.stop:
             result.append(Stretch(slice(end, next_start), missing, MISMATCH if has_sound else UNSPOKEN))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from kaldi_kev.audio.aligner.lexicon import PAUSE, Arc, Lexicon, PhoneGraph, Phones
@@ -64,7 +64,8 @@ def model_name(label: str, phones: Phones) -> str:
 
 def _stand_in(label: str, phones: Phones) -> str:
     """Choose the model's phone for any label: the longest that it starts with, as t for t_h, or else that of noise."""
-    if (name := model_name(label, phones)) in phones.plain_names:
+    name = model_name(label, phones)
+    if name in phones.plain_names:
         return name
     starts = (model_name(label[:size], phones) for size in range(len(label) - 1, 0, -1))
     return next(filter(phones.is_spoken, starts), phones.plain_name(phones.unknown))
@@ -78,43 +79,52 @@ def is_whole(marked: Sequence[str], words: Sequence[str], marks: Sequence[Interv
     return touch(marks) and len(marked) >= _LEAST_COVER * len(words) and (has_phones or not is_excerpt)
 
 
-def _chain(
-    intervals: Sequence[Interval], places: Sequence[int], phones: Phones, start: float, end: float
-) -> tuple[PhoneGraph, list[tuple[float, float]]]:
-    """Chain the marked phones into a graph, with pauses in their gaps, and return it with each phone's times."""
-    # `places` gives each interval's word. KeyError names a phone that the model lacks.
-    graph, times, reached = PhoneGraph(), list[tuple[float, float]](), start
+def _by_word(places: Sequence[int], phones: Sequence[Interval]) -> Iterator[tuple[int, list[Interval]]]:
+    """Group the phones of each word. `places` gives each phone's word, as its place in the transcript."""
+    for place, group in itertools.groupby(zip(places, phones, strict=True), lambda pair: pair[0]):
+        yield place, [one for _, one in group]
 
-    def add(phone: int, first: float, last: float, word: int) -> None:
-        nonlocal reached
-        if first - reached >= _SHORTEST_PAUSE:
-            add(phones.pause, reached, first, PAUSE)
-        if phone:
-            graph.add_chain(len(times), [phone], 0.0, word)
-            times.append((reached, last))
-            reached = last
 
-    for place, group in itertools.groupby(zip(places, intervals, strict=True), lambda pair: pair[0]):
-        own = [one for _, one in group]
+def word_tier(places: Sequence[int], phones: Sequence[Interval], words: Sequence[str]) -> list[Interval]:
+    """Give each of the `words` the time of its phones. `places` gives each phone's word."""
+    return [Interval(own[0].start, own[-1].end, words[place]) for place, own in _by_word(places, phones)]
+
+
+def _chain(segment: Segment, places: Sequence[int], phones: Phones) -> tuple[PhoneGraph, list[tuple[float, float]]]:
+    """Chain the marked phones into a graph, with pauses in their gaps, and return it with each phone's times.
+
+    `places` gives each phone's word. KeyError names a phone that the model lacks.
+    """
+    graph = PhoneGraph()
+    edges = [segment.start]
+
+    def add(phone: int, end: float, word: int) -> None:
+        graph.finals = {graph.add_chain(len(edges) - 1, [phone], 0.0, word): 0.0}
+        edges.append(end)
+
+    def pause_until(time: float) -> None:
+        if phones.pause and time - edges[-1] >= _SHORTEST_PAUSE:
+            add(phones.pause, time, PAUSE)
+
+    for place, own in _by_word(places, segment.phones):
         for one, phone in zip(own, phones.spell([_stand_in(one.text, phones) for one in own]), strict=True):
-            add(phone, one.start, one.end, place)
-    add(0, end, 0.0, PAUSE)
-    graph.finals = {len(times): 0.0}
-    times[0], times[-1] = (-math.inf, times[0][1]), (times[-1][0], math.inf)
-    return graph, times
+            pause_until(one.start)
+            add(phone, one.end, place)
+    pause_until(segment.end or 0.0)
+    return graph, list(itertools.pairwise([-math.inf, *edges[1:-1], math.inf]))
 
 
-def _places_by_pronunciation(intervals: Sequence[Interval], words: Sequence[str], lexicon: Lexicon) -> list[int]:
-    """Find each marked phone's word, by the least edit distance from the words' pronunciations."""
-    expected = [(place, name) for place, word in enumerate(words) for name in lexicon.pronunciation(word)]
-    marked = [model_name(one.text, lexicon.phones) for one in intervals]
-    owners, places, place = iter(expected), [], 0
-    for wanted, found in require("kaldialign", "host").align([name for _, name in expected], marked, ""):
-        if wanted:
-            place = next(owners)[0]
-        if found:
-            places.append(place)
-    return places
+def edit_steps(names: list[str], marks: Sequence[Interval], phones: Phones) -> Iterator[tuple[int, int, bool]]:
+    """Align some phones' `names` with a person's `marks`, by the least edit distance.
+
+    For each mark, yield its index, that of the last name reached (-1 before the first), and whether the two are paired.
+    """
+    reached, index = -1, 0
+    for name, label in require("kaldialign", "host").align(names, [model_name(one.text, phones) for one in marks], ""):
+        reached += bool(name)
+        if label:
+            yield index, reached, bool(name)
+            index += 1
 
 
 def _with_phones(
@@ -122,25 +132,25 @@ def _with_phones(
 ) -> Transcript | None:
     """Make a transcript of the phone tier; None if that leaves out much. `marks` is the word tier, if it is whole."""
     phones = segment.phones
+    spoken = list(map(lexicon.pronunciation, words))
     if marks:
         starts = [mark.start for mark in marks]
-        places = [max(bisect.bisect(starts, (one.start + one.end) / 2) - 1, 0) for one in phones]
+        places = [max(bisect.bisect(starts, one.middle) - 1, 0) for one in phones]
     elif words:
-        places = _places_by_pronunciation(phones, words, lexicon)
+        owners = [place for place, own in enumerate(spoken) for _ in own]
+        steps = edit_steps(list(itertools.chain(*spoken)), phones, lexicon.phones)
+        places = [owners[reached] if reached >= 0 else 0 for _, reached, _ in steps]
     elif touch(phones):  # With no words at all, a word is whatever lies between two pauses.
         places = [0, *itertools.accumulate(b.start - a.end >= _SHORTEST_PAUSE for a, b in itertools.pairwise(phones))]
     else:
         raise BadUtteranceError(_NO_WORDS)
-    if len(phones) < _LEAST_COVER * sum(len(lexicon.pronunciation(word)) for word in words):
+    if len(phones) < _LEAST_COVER * sum(map(len, spoken)):
         return None
     if words and not marks:
-        groups = itertools.groupby(zip(places, phones, strict=True), lambda pair: pair[0])
-        spans = {place: [one for _, one in own] for place, own in groups}
-        marks = [Interval(own[0].start, own[-1].end, words[place]) for place, own in spans.items()]
+        marks = word_tier(places, phones, words)
     if len(set(places)) < len(marks) or len(marks) < _LEAST_COVER * len(words):
         return None
-    chain, times = _chain(phones, places, lexicon.phones, segment.start, segment.end or 0.0)
-    return Transcript(words, (), phones, marks, chain, times)
+    return Transcript(words, (), phones, marks, *_chain(segment, places, lexicon.phones))
 
 
 def transcript_of(segment: Segment, lexicon: Lexicon, reader: TextReader, account: Account) -> Transcript:
@@ -148,8 +158,7 @@ def transcript_of(segment: Segment, lexicon: Lexicon, reader: TextReader, accoun
     # Fewer marks do not count, since the speech around a lone marked vowel is not silence.
     counted = Account(word_list=account.word_list)
     words = reader.words(segment.text or "", counted)
-    labelled = zip(segment.words, reader.words_of_each([mark.text for mark in segment.words]), strict=True)
-    marked = [(word, mark) for mark, own in labelled for word in own]
+    marked = reader.words_of_each(segment.words)
     said = [word for word, _ in marked]
     marks = segment.words if is_whole(said, words, segment.words, has_phones=bool(segment.phones)) else ()
     if marks and words and said != words:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,13 +18,13 @@ from kaldi_kev.audio.aligner.lexicon import Lexicon
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.audio.corpus.formats.audio import Audio, fitted_end
 from kaldi_kev.audio.corpus.formats.cuts import Supervised
-from kaldi_kev.audio.corpus.long import Stretch, is_long
+from kaldi_kev.audio.corpus.long import REMARKS, Stretch, is_long
 from kaldi_kev.audio.corpus.marks import Transcript, transcript_of
 from kaldi_kev.audio.corpus.options import AUTO, ReadingOptions
-from kaldi_kev.audio.corpus.segments import Corpus, Segment, Stored
+from kaldi_kev.audio.corpus.segments import Corpus, Recording, Segment, Stored
 from kaldi_kev.audio.corpus.sound import BLOCK, Sound, in_blocks, sound_of
 from kaldi_kev.audio.corpus.text import TextReader
-from kaldi_kev.core.account import Account
+from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import BadUtteranceError, KevError, without_remedy
@@ -51,10 +52,21 @@ class _Heard(NamedTuple):
     channels: int  # 0 for stored features
 
 
+@dataclass
+class PreparedUtterance:
+    """A segment, with what has been found out about it."""
+
+    segment: Segment
+    transcript: Transcript | None = None
+    left_out: str = ""  # the cause, if it cannot be used
+    frames: int = 0
+    shelved: str = ""  # its sound's name on the corpus's shelf
+
+
 class PreparedCorpus:
     """A corpus with its transcripts looked up, and its features computed for the model in `folder`.
 
-    Segments are known by their index. A long one is replaced by the stretches that `cut` finds in it.
+    Utterances are known by their index. A long one is replaced by the stretches that `cut` finds in it.
     """
 
     def __init__(
@@ -69,44 +81,47 @@ class PreparedCorpus:
         cut: Callable[[Sound, Transcript | None], list[Stretch]],
     ) -> None:
         self.path, self._channel, self._account = corpus.path, options.channel, account
-        self.tiers: dict[tuple[str, ...], dict[str, None]] = {}  # each recording's, in the corpus's order
-        for one in corpus.segments:
-            self.tiers.setdefault(one.recording, {})[one.tier or one.speaker] = None
-        self.segments = sorted(
-            corpus.segments, key=lambda one: (encode(one.speaker), one.recording, one.start, encode(one.key))
-        )
-        self.speakers = list(dict.fromkeys(one.speaker for one in self.segments))
         self.front_end = front_end
         if corpus.frame_shift and not corpus.has_audio:
             self.front_end = front_end.with_shift(corpus.frame_shift)
-        self.left_out: dict[int, str] = {}  # with the cause
-        self.transcripts = dict(self._transcripts(lexicon, TextReader(lexicon.words, options.notes)))
-        self._sounds: Shelf[Sound] = Shelf(_HELD)
-        self._shelved: dict[int, str] = {}  # each sound's name there
-        self._cmvn: dict[str, Array] = {}
-        self._frames: dict[int, int] = {}
-        self.lengths: dict[tuple[str, ...], float] = {}  # of the recordings, in seconds
+        self.lengths: dict[Recording, float] = {}  # in seconds
         self.raw_dim = 0
+        self._sounds: Shelf[Sound] = Shelf(_HELD)
         self._channels = 0  # the most that a recording has
+
+        ordered = sorted(
+            corpus.segments, key=lambda one: (encode(one.speaker), one.recording, one.start, encode(one.key))
+        )
+        self.speakers = list(dict.fromkeys(one.speaker for one in ordered))
+        self.utterances = list(map(PreparedUtterance, ordered))
+        reader = TextReader(lexicon.words, options.notes)
+        for index, one in enumerate(ordered):
+            try:
+                if one.text is not None:
+                    self.utterances[index].transcript = transcript_of(one, lexicon, reader, account)
+            except BadUtteranceError as error:
+                self.leave_out(index, error)
         self._read_sounds(folder, threads)
         self._report_overlaps()
-        self._cut_long_segments(cut, threads)
-        for index in self._frames:
-            name = self.segments[index].speaker
-            self._cmvn[name] = self._cmvn.get(name, 0) + self.sound(index).cmvn()
-        if not self._frames:
+        self._cut_long_utterances(cut, threads)
+
+        self.segments = [one.segment for one in self.utterances]
+        self.transcripts = {index: one.transcript for index, one in enumerate(self.utterances) if one.transcript}
+        frames = {index: one.frames for index, one in enumerate(self.utterances) if not one.left_out}
+        if not frames:
             raise account.nothing_usable(self.path)
-        self._report_unused_channel(corpus)
+        self.pieces = {}
+        self._cmvn: dict[str, Any] = {}
+        for name, group in itertools.groupby(frames, lambda index: self.segments[index].speaker):
+            members = list(group)
+            self.pieces[name] = list(pieces(members, frames))
+            self._cmvn[name] = sum(self.sound(index).cmvn() for index in members)
+        if options.channel != AUTO and self._channels < 2:
+            ignoring("--channel", "every recording has one channel" if corpus.has_audio else STORED.format(self.path))
+        elif options.channel == "tiers" and all(one.channel is None or not one.tier for one in self.segments):
+            ignoring("--channel", "no recording with several channels has the tiers of several speakers")
         if corpus.cmvn:
             self._use_stored_cmvn(corpus.cmvn, is_computed=corpus.has_audio)
-        groups = itertools.groupby(self._frames, lambda index: self.segments[index].speaker)
-        self.pieces = {name: list(pieces(members, self._frames)) for name, members in groups}
-
-    def _report_unused_channel(self, corpus: Corpus) -> None:
-        if self._channel != AUTO and self._channels < 2:
-            ignoring("--channel", "every recording has one channel" if corpus.has_audio else STORED.format(self.path))
-        elif self._channel == "tiers" and all(one.channel is None or not one.tier for one in self.segments):
-            ignoring("--channel", "no recording with several channels has the tiers of several speakers")
 
     def _use_stored_cmvn(self, path: Path, *, is_computed: bool) -> None:
         """Use a data folder's CMVN statistics: all for stored features, and else only the dimensions that are fake."""
@@ -123,96 +138,88 @@ class PreparedCorpus:
                 continue
             if not is_computed:
                 self._cmvn[name] = sums
-            elif len(fake := np.flatnonzero((sums[0, :-1] == 0) & np.isclose(sums[1, :-1], sums[0, -1]))):
+                continue
+            fake = np.flatnonzero((sums[0, :-1] == 0) & np.isclose(sums[1, :-1], sums[0, -1]))
+            if len(fake):
                 own[0, fake], own[1, fake] = 0, own[0, -1]
                 self._account.remark(name, _FAKE_CMVN)
 
-    def _transcripts(self, lexicon: Lexicon, reader: TextReader) -> Iterator[tuple[int, Transcript]]:
-        for index, one in enumerate(self.segments):
-            try:
-                if one.text is not None:
-                    yield index, transcript_of(one, lexicon, reader, self._account)
-            except BadUtteranceError as error:
-                self.leave_out(index, error)
-
     def leave_out(self, index: int, error: BadUtteranceError) -> None:
-        self.left_out[index] = str(error)
-        self._account.refuse(self.segments[index].key, error)
+        one = self.utterances[index]
+        one.left_out = str(error)
+        self._account.refuse(one.segment.key, error)
 
-    def _stored_sound(self, one: Segment, stored: Locations[Array]) -> _Heard:
-        if isinstance(one.source, Supervised):
-            features = one.source.features()
-        else:
-            assert isinstance(one.source, Stored)
+    def _stored_sound(self, one: Segment, features: Array | None) -> _Heard:
+        if features is None or not (isinstance(one.source, Supervised) or is_usable(features)):
+            raise BadUtteranceError("its features are empty, or hold a NaN or an infinity; compute them again")
+        lead = self.front_end.time(0)
+        end = one.end or one.start + self.front_end.time(len(features)) + lead
+        raw = vars(RawSpeech.stored(features))
+        return _Heard(Sound(**raw, start=one.start, end=end, lead=lead, shift=self.front_end.shift), end, 0)
+
+    def _hear(self, one: Segment, audio: Audio, stored: Locations[Array], account: Account) -> _Heard:
+        """Read a segment's stored features, or compute them from its audio."""
+        source = one.source
+        if isinstance(source, Stored):
             try:
-                found = stored.get(one.key, one.source.location)
+                features = stored.get(one.key, source.location)
             except KevError as error:
                 cause = without_remedy(error)
                 raise BadUtteranceError("its features cannot be read; compute them again", cause) from None
-            if found is None or not is_usable(found):
-                raise BadUtteranceError("its features are empty, or hold a NaN or an infinity; compute them again")
-            features = found
-        lead = self.front_end.time(0)
-        end = one.end or one.start + self.front_end.time(len(features)) + lead
-        raw, timing = RawSpeech.stored(features), (one.start, end, lead, self.front_end.shift)
-        return _Heard(Sound(features, raw.is_real, raw.checksum, raw.source, 0, *timing), end, 0)
+            return self._stored_sound(one, features)
+        if not isinstance(source, Supervised):
+            return self._file_sound(one, source, audio, account)
+        if one.is_stored:
+            return self._stored_sound(one, source.features())
+        samples, rate = source.audio()
+        sound = sound_of(samples, rate, one.start, self.front_end, one.key, account, channel_option=self._channel)
+        return _Heard(sound, source.cut.recording.duration, len(samples))
 
-    def _computed_sound(self, one: Segment, audio: Audio, account: Account) -> _Heard:
-        if isinstance(one.source, Path | str):
-            seconds = audio.seconds(one.source)
-            if (one.end or seconds) - one.start > 2 * BLOCK:
-
-                def block(start: float, end: float, remarks: Account) -> Sound:
-                    return self._computed_sound(dataclasses.replace(one, start=start, end=end), audio, remarks).sound
-
-                end = fitted_end(one.start, one.end or seconds, seconds)
-                sound = in_blocks(block, one.start, end, self.front_end.shift, account)
-                return _Heard(sound, seconds, audio.channels(one.source))
-        source, channel = one.source, one.channel
+    def _file_sound(self, one: Segment, source: Path | str, audio: Audio, account: Account) -> _Heard:
+        seconds, channels = audio.seconds(source), audio.channels(source)
         front_end = self.front_end if one.warp is None else self.front_end.warped(one.warp)
-        assert not isinstance(source, Stored)
-        if isinstance(source, Supervised):
-            (samples, rate), seconds = source.audio(), source.cut.recording.duration
+
+        def between(start: float, end: float | None, remarks: Account) -> Sound:
+            samples, rate = audio.read(source, start, end)
+            channel = one.channel
+            if channel is None and front_end.options.channel < 0 and isinstance(source, str) and channels > 1:
+                channel = 0  # as Kaldi reads a data folder
+                remarks.remark(
+                    one.key, "Utterances with several channels, of which Kaldi's first is used; see --channel"
+                )
+            return sound_of(
+                samples,
+                rate,
+                start,
+                front_end,
+                one.key,
+                remarks,
+                channel=channel,
+                channel_option=self._channel,
+                recording_peak=lambda: audio.peak(source),
+            )
+
+        end = one.end or seconds
+        if end - one.start > 2 * BLOCK:
+            sound = in_blocks(between, one.start, fitted_end(one.start, end, seconds), front_end, account)
         else:
-            (samples, rate), seconds = audio.read(source, one.start, one.end), audio.seconds(source)
-        is_open = channel is None and front_end.options.channel < 0
-        if is_open and isinstance(source, str) and len(samples) > 1:  # as Kaldi reads a data folder
-            channel = 0
-            account.remark(one.key, "Utterances with several channels, of which Kaldi's first is used; see --channel")
-
-        def peak() -> float:
-            return 0.0 if isinstance(source, Supervised) else audio.peak(source)
-
-        sound = sound_of(
-            samples,
-            rate,
-            one.start,
-            front_end,
-            one.key,
-            account,
-            channel=channel,
-            channel_option=self._channel,
-            recording_peak=peak,
-        )
-        return _Heard(sound, seconds, len(samples))
+            sound = between(one.start, one.end, account)
+        return _Heard(sound, seconds, channels)
 
     def _read_batch(self, batch: Sequence[int]) -> tuple[dict[int, _Heard | BadUtteranceError], Account]:
-        """Read the sounds of some segments. A worker process may do it, so the remarks are returned with them."""
-        results, account = dict[int, _Heard | BadUtteranceError](), Account()
-        stored = Locations(read_features)
-        with contextlib.closing(Audio()) as audio, contextlib.closing(stored):
+        """Read the sounds of some utterances. A worker process may do it, so the remarks are returned with them."""
+        results: dict[int, _Heard | BadUtteranceError] = {}
+        account = Account()
+        with contextlib.closing(Audio()) as audio, contextlib.closing(Locations(read_features)) as stored:
             for index in batch:
                 try:
-                    if (one := self.segments[index]).is_stored:
-                        results[index] = self._stored_sound(one, stored)
-                    else:
-                        results[index] = self._computed_sound(one, audio, account)
+                    results[index] = self._hear(self.utterances[index].segment, audio, stored, account)
                 except BadUtteranceError as error:
                     results[index] = error
         return results, account
 
     def _read_sounds(self, folder: ExperimentFolder, threads: int) -> None:
-        usable = [index for index in range(len(self.segments)) if index not in self.left_out]
+        usable = [index for index, one in enumerate(self.utterances) if not one.left_out]
         batches = [usable[part] for part in blocks(len(usable), _BATCH)]
         read = ordered_map(self._read_batch, batches, min(threads, len(batches)))
         for results, account in tracked("features", read, len(batches)):
@@ -221,85 +228,62 @@ class PreparedCorpus:
                 if isinstance(result, BadUtteranceError):
                     self.leave_out(index, result)
                     continue
-                (sound, seconds, channels), one = result, self.segments[index]
-                self._channels = max(self._channels, channels)
-                self._frames[index], self.raw_dim = sound.static.shape
-                folder.check_dimension(self.raw_dim, one.key)
-                self._sounds[str(index)], self._shelved[index] = sound, str(index)
-                self.lengths[one.recording] = max(seconds, self.lengths.get(one.recording, 0))
+                one = self.utterances[index]
+                one.frames, self.raw_dim = result.sound.static.shape
+                folder.check_dimension(self.raw_dim, one.segment.key)
+                one.shelved = str(index)
+                self._sounds[one.shelved] = result.sound
+                self._channels = max(self._channels, result.channels)
+                recording = one.segment.recording
+                self.lengths[recording] = max(result.seconds, self.lengths.get(recording, 0))
 
     def _report_overlaps(self) -> None:
-        reached: dict[tuple[object, ...], float] = {}
-        for index in self._frames:
-            one = self.segments[index]
-            tier = one.recording, one.tier or one.speaker
-            if one.start < reached.get(tier, 0) - self.front_end.shift:
+        reached: dict[object, float] = defaultdict(float)  # by recording and tier
+        for one in (one.segment for one in self.utterances if not one.left_out):
+            tier = one.recording, one.tier_name
+            if one.start < reached[tier] - self.front_end.shift:
                 self._account.remark(one.key, _OVERLAP)
-            reached[tier] = max(reached.get(tier, 0), one.end or self.lengths[one.recording])
+            reached[tier] = max(reached[tier], one.end or self.lengths[one.recording])
 
-    def _cut_long_segments(self, cut: Callable[[Sound, Transcript | None], list[Stretch]], threads: int) -> None:
-        """Put each long segment's stretches in its place, and number all segments anew."""
+    def _cut_long_utterances(self, cut: Callable[[Sound, Transcript | None], list[Stretch]], threads: int) -> None:
+        """Put each long utterance's stretches in its place."""
 
         def stretches_of(index: int) -> list[Stretch] | BadUtteranceError:
             try:
-                return cut(self.sound(index), self.transcripts.get(index))
+                return cut(self.sound(index), self.utterances[index].transcript)
             except BadUtteranceError as error:
                 return error
 
-        long = [index for index, frames in self._frames.items() if is_long(frames, self.transcripts.get(index))]
-        if not long:
-            return
-        cuts = {}
+        long = [index for index, one in enumerate(self.utterances) if is_long(one.frames, one.transcript)]
         results = tracked("cutting", ordered_map(stretches_of, long, min(threads, len(long))), len(long))
-        for result, index in zip(results, long, strict=True):
+        parts = [[one] for one in self.utterances]
+        for index, result in zip(long, results, strict=True):
             if isinstance(result, BadUtteranceError):
                 self.leave_out(index, result)
-                del self._frames[index]
             elif len(result) > 1:
-                cuts[index] = result
-        segments, told, left_out = self.segments, self.transcripts, self.left_out
-        frames, shelved = self._frames, self._shelved
-        self.segments, self.transcripts, self.left_out, self._frames, self._shelved = [], {}, {}, {}, {}
-        for index, one in enumerate(segments):
-            if index in cuts:
-                self._add_stretches(one, self._sounds.pop(shelved[index]), told.get(index), cuts[index])
-                continue
-            new = len(self.segments)
-            self.segments.append(one)
-            if index in told:
-                self.transcripts[new] = told[index]
-            if index in frames:
-                self._frames[new], self._shelved[new] = frames[index], shelved[index]
-            else:
-                self.left_out[new] = left_out[index]
+                whole = self.utterances[index]
+                sound = self._sounds.pop(whole.shelved)
+                parts[index] = [self._part(whole, stretch, stretch.of(sound)) for stretch in result]
+        self.utterances = list(itertools.chain.from_iterable(parts))
 
-    def _add_stretches(
-        self, whole: Segment, sound: Sound, transcript: Transcript | None, stretches: list[Stretch]
-    ) -> None:
-        whole = dataclasses.replace(whole, words=(), phones=())  # Any marks were too few to be used.
-        for stretch in stretches:
-            index, own, words = (
-                len(self.segments),
-                stretch.of(sound),
-                transcript.words[stretch.words] if transcript else [],
-            )
-            start, end = round(own.start, 6), round(max(own.end, own.start + own.shift), 6)
-            key = f"{whole.key} ({start:.2f} to {end:.2f} s)"
-            self.segments.append(
-                dataclasses.replace(whole, key=key, text=" ".join(words) if transcript else None, start=start, end=end)
-            )
-            if stretch.doubt:
-                self.left_out[index] = stretch.reason(words)
-                self._account.remark(*stretch.remark(key, words))
-            else:
-                if transcript:
-                    self.transcripts[index] = Transcript(words)
-                self._frames[index] = len(own.static)
-                self._shelved[index] = name = f"stretch {index}"
-                self._sounds[name] = own
+    def _part(self, whole: PreparedUtterance, stretch: Stretch, sound: Sound) -> PreparedUtterance:
+        """Make an utterance of a stretch, which has this `sound`. Any marks in the `whole` were too few to be used."""
+        words = whole.transcript.words[stretch.words] if whole.transcript else []
+        start, end = round(sound.start, 6), round(max(sound.end, sound.start + sound.shift), 6)
+        key = f"{whole.segment.key} ({start:.2f} to {end:.2f} s)"
+        text = " ".join(words) if whole.transcript else None
+        segment = replace(whole.segment, key=key, text=text, start=start, end=end, words=(), phones=())
+        if stretch.doubt:
+            self._account.remark(f"{key}: {counted(len(words), 'word')}" if words else key, REMARKS[stretch.doubt])
+            return PreparedUtterance(segment, left_out=stretch.reason(words))
+        name = f"{whole.shelved} {stretch}"
+        self._sounds[name] = sound
+        return PreparedUtterance(
+            segment, whole.transcript and Transcript(words), frames=len(sound.static), shelved=name
+        )
 
     def sound(self, index: int) -> Sound:
-        return self._sounds[self._shelved[index]]
+        return self._sounds[self.utterances[index].shelved]
 
     def cmvn(self, index: int) -> Array:
         """Give the CMVN statistics of a segment's speaker."""
@@ -309,7 +293,7 @@ class PreparedCorpus:
         """Serialise all that a segment's alignment depends on, to take a checksum of."""
         one = self.segments[index]
         said = ascii([one.key, one.speaker, one.recording, self.transcripts.get(index), self.front_end]).encode()
-        if index not in self._frames:
+        if self.utterances[index].left_out:
             return said
         sound = self.sound(index)
         arrays = (sound.static, sound.is_real, np.array([sound.start, sound.end]), self.cmvn(index))

@@ -7,7 +7,6 @@ import dataclasses
 import logging
 import re
 import unicodedata
-from collections.abc import Iterator
 from pathlib import Path
 
 from kaldi_kev.audio.aligner.lexicon import Lexicon
@@ -24,7 +23,7 @@ from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import ignoring
 from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
 from kaldi_kev.kaldi.streams import fields, open_input, read_lines
-from kaldi_kev.kaldi.tables import read_pairs
+from kaldi_kev.kaldi.tables import duplicate_key, read_pairs
 
 logger = logging.getLogger(__name__)
 
@@ -32,44 +31,44 @@ _MANIFESTS = (".jsonl", ".jsonl.gz", ".json", ".json.gz", ".yaml", ".yml")
 _OF_LHOTSE = re.compile(rb"""\b(sources|supervisions|recording_id|tracks)["']?\s*:""")
 
 
-def _warp_table(path: Path, *, stored: bool) -> Path | None:
-    """Choose the data folder's table of VTLN factors, as steps/make_mfcc.sh does."""
-    tables = [path / name for name in ("spk2warp", "utt2warp") if (path / name).is_file()]
-    used = tables[0] if tables and not stored else None
-    for table in tables:
-        if table == used:
-            logger.info("Using the VTLN factors in %s", table)
-        else:
+def _read_warps(path: Path, *, stored: bool) -> tuple[Path | None, dict[str, float]]:
+    """Choose the data folder's table of VTLN factors, as steps/make_mfcc.sh does, and return it with its contents."""
+    used, warps = None, {}
+    for table in filter(Path.is_file, (path / "spk2warp", path / "utt2warp")):
+        if used or stored:
             ignoring(table, f"{used} comes first" if used else "the features in feats.scp are used as they are")
-    return used
+            continue
+        used = table
+        logger.info("Using the VTLN factors in %s", table)
+        for name, text in read_pairs(table).items():
+            try:
+                warps[name] = float(text)
+            except ValueError:
+                raise KevError(
+                    f"{table}: {name!r} has no VTLN factor, but {text!r}; write a number such as 0.95"
+                ) from None
+    return used, warps
 
 
-def _read_warps(table: Path) -> dict[str, float]:
-    warps = {}
-    for name, text in read_pairs(table).items():
-        try:
-            warps[name] = float(text)
-        except ValueError:
-            raise KevError(f"{table}: {name!r} has no VTLN factor, but {text!r}; write a number such as 0.95") from None
-    return warps
-
-
-def _of_data_folder(path: Path, account: Account, *, stored: bool, untranscribed: bool) -> Iterator[Segment]:
+def _of_data_folder(path: Path, account: Account, *, stored: bool, untranscribed: bool) -> Corpus:
+    stored = (path / "feats.scp").exists() and (stored or not (path / "wav.scp").exists())
+    shift = _frame_shift(path / "frame_shift") if stored else None
     data = DataFolder(path)
     data.check_spk2utt(account)
     table = path / ("feats.scp" if stored else "wav.scp")
     sources, times = read_pairs(table), data.attribute("segments")
-    warp_table = _warp_table(path, stored=stored)
-    warps = _read_warps(warp_table) if warp_table else {}
-    content = "" if untranscribed and not (path / "text").exists() else read_text(path / "text", account)
-    lines = (fields(line.strip(), 1) for line in content.split("\n") if line.strip())
+    warp_table, warps = _read_warps(path, stored=stored)
+    listing = path / "text"
+    content = "" if untranscribed and not listing.exists() else read_text(listing, account)
     text: dict[str, str] = {}
-    for key, *rest in lines:
+    for line in filter(None, map(str.strip, content.split("\n"))):
+        key, *rest = fields(line, 1)
         if key in text:
-            raise KevError(f"{path / 'text'}: the key {key!r} appears twice; remove one of the entries")
+            raise duplicate_key(str(listing), key)
         text[key] = "".join(rest)
     for key in sorted({*text, *(times or sources)} - data.utt2spk.keys()):
         account.leave_out(key, f"it is not in {path / 'utt2spk'}; run utils/fix_data_dir.sh")
+    segments = []
     for key, speaker in data.utt2spk.items():
         try:
             recording, *span = fields(times[key]) if times else (key, "0", "-1")
@@ -81,25 +80,32 @@ def _of_data_folder(path: Path, account: Account, *, stored: bool, untranscribed
             )
             continue
         warp = warps.get(speaker if warp_table == path / "spk2warp" else key)
+        source = sources.get(key if stored else recording)
         if key not in text and not untranscribed:
             account.leave_out(key, NO_TRANSCRIPT)
         elif warp_table and warp is None:
             account.leave_out(key, f"{warp_table} has no VTLN factor for it; add one, which is 1 for no warping")
-        elif not (source := sources.get(key if stored else recording)):
+        elif not source:
             account.leave_out(key, f"{table} has no entry for it; run utils/fix_data_dir.sh")
         else:
             where, until = Stored(source) if stored else source, None if end == -1 else end
-            yield Segment(key, speaker, text.get(key), where, (recording,), start, until, channel, warp=warp)
+            segments.append(Segment(key, speaker, text.get(key), where, (recording,), start, until, channel, warp=warp))
+    cmvn = path / "cmvn.scp"
+    return Corpus(path, segments, shift, cmvn if cmvn.exists() else None, data.feature_kind)
 
 
-def _of_manifests(paths: list[Path], account: Account, *, untranscribed: bool) -> Iterator[Segment]:
-    for one in cuts.of_manifests(paths, account, unmixed=True):
+def _of_manifests(path: Path, manifests: list[Path], account: Account, *, untranscribed: bool) -> Corpus:
+    segments, shifts = [], []
+    for one in cuts.of_manifests(manifests, account, unmixed=True):
         if one.words is None and not untranscribed:
-            account.leave_out(str(one.supervision.id), "its supervision has no text; add it")
+            account.leave_out(one.key, "its supervision has no text; add it")
             continue
         start, recording = one.cut.start + one.start, str(one.supervision.recording_id)
         text = None if one.words is None else " ".join(one.words)
-        yield Segment(str(one.supervision.id), one.speaker, text, one, (recording,), start, start + one.duration)
+        segments.append(Segment(one.key, one.speaker, text, one, (recording,), start, start + one.duration))
+        if not one.cut.has_recording:
+            shifts.append(one.cut.frame_shift)
+    return Corpus(path, segments, *shifts[:1])
 
 
 def _frame_shift(path: Path) -> float | None:
@@ -107,7 +113,8 @@ def _frame_shift(path: Path) -> float | None:
     if not path.exists():
         return None
     with contextlib.suppress(ValueError):
-        if 0.001 <= (shift := float("".join(read_lines(path)))) <= 1:
+        shift = float("".join(read_lines(path)))
+        if 0.001 <= shift <= 1:
             return shift
     raise KevError(f"{path}: it is not a frame shift in seconds; write one such as 0.01")
 
@@ -124,28 +131,18 @@ def _is_manifest(path: Path) -> bool:
 def _manifests(path: Path) -> list[Path]:
     """Find the manifests that `path` stands for: itself and its partner, or those in a folder."""
     if path.is_file():
-        for own, other in (("recordings", "supervisions"), ("supervisions", "recordings")):
-            if own in path.name:
-                partner = path.with_name(path.name.replace(own, other))
-                return sorted([path, partner], key=lambda one: "recordings" not in one.name)
+        if "recordings" in path.name:
+            return [path, path.with_name(path.name.replace("recordings", "supervisions"))]
+        if "supervisions" in path.name:
+            return [path.with_name(path.name.replace("supervisions", "recordings")), path]
         return [path]
-    named = {
-        kind: [one for one in sorted(path.glob(f"*{kind}*")) if _is_manifest(one)]
-        for kind in ("cuts", "recordings", "supervisions")
-    }
-    chosen = named["cuts"] or named["recordings"]
-    if len(chosen) > 1:
-        raise KevError(f"{path}: it holds several sets of manifests; name one, such as {chosen[0]}")
-    return chosen if named["cuts"] or not chosen else _manifests(chosen[0])
-
-
-def _one_spelling(segments: list[Segment]) -> list[Segment]:
-    """Join the speakers whose names differ only in how their accents are encoded, under the first such name."""
-    names: dict[str, str] = {}
-    return [
-        dataclasses.replace(one, speaker=names.setdefault(unicodedata.normalize("NFC", one.speaker), one.speaker))
-        for one in segments
-    ]
+    for kind in ("cuts", "recordings"):
+        chosen = list(filter(_is_manifest, sorted(path.glob(f"*{kind}*"))))
+        if len(chosen) > 1:
+            raise KevError(f"{path}: it holds several sets of manifests; name one, such as {chosen[0]}")
+        if chosen:
+            return chosen if kind == "cuts" else _manifests(chosen[0])
+    return []
 
 
 def read_corpus(
@@ -169,22 +166,19 @@ def read_corpus(
     manifests = [] if is_data_folder else _manifests(path)
     reader = TextReader(lexicon.words, options.notes)
     if not (is_data_folder or manifests):
-        folders = FolderReader(path, lexicon, reader, options, account, earlier, untranscribed=untranscribed)
-        corpus = Corpus(path, _one_spelling(folders.read()), grids=folders.grids)
-        return revised(corpus, earlier, lexicon, reader, account) if earlier else corpus
-    if options.speaker != AUTO or options.tiers:
+        corpus = FolderReader(path, lexicon, reader, options, account, earlier, untranscribed).read()
+    elif options.speaker != AUTO or options.tiers:
         raise UsageError(f"{path}: it names its own speakers, and has no tiers; leave out --speaker and --tiers")
-    if is_data_folder:
-        stored = (path / "feats.scp").exists() and (stored or not (path / "wav.scp").exists())
-        shift = _frame_shift(path / "frame_shift") if stored else None
-        cmvn = path / "cmvn.scp" if (path / "cmvn.scp").exists() else None
-        segments = list(_of_data_folder(path, account, stored=stored, untranscribed=untranscribed))
-        corpus = Corpus(path, _one_spelling(segments), shift, cmvn, DataFolder(path).feature_kind)
+    elif is_data_folder:
+        corpus = _of_data_folder(path, account, stored=stored, untranscribed=untranscribed)
     else:
-        segments = list(_of_manifests(manifests, account, untranscribed=untranscribed))
-        sources = (one.source for one in segments if one.is_stored)
-        shifts = (source.cut.frame_shift for source in sources if isinstance(source, cuts.Supervised))
-        corpus = Corpus(path, _one_spelling(segments), next(shifts, None))
-    speakers = counted(len({one.speaker for one in corpus.segments}), "speaker")
-    logger.info("Found %s, named by %s", speakers, path / "utt2spk" if is_data_folder else manifests[-1])
+        corpus = _of_manifests(path, manifests, account, untranscribed=untranscribed)
+    # Speakers whose names differ only in how their accents are encoded are joined, under the first such name.
+    names: dict[str, str] = {}
+    for index, one in enumerate(corpus.segments):
+        name = names.setdefault(unicodedata.normalize("NFC", one.speaker), one.speaker)
+        corpus.segments[index] = dataclasses.replace(one, speaker=name)
+    if is_data_folder or manifests:
+        source = manifests[-1] if manifests else path / "utt2spk"
+        logger.info("Found %s, named by %s", counted(len(names), "speaker"), source)
     return revised(corpus, earlier, lexicon, reader, account) if earlier else corpus

@@ -10,6 +10,8 @@ from typing import Any
 from kaldi_kev.audio.corpus.formats.cuts import Supervised
 from kaldi_kev.audio.corpus.formats.textgrid import Interval, Tier
 
+Recording = tuple[str, ...]  # its folders below the corpus, and its name without the ending
+
 
 @dataclass(frozen=True)
 class Stored:
@@ -26,7 +28,7 @@ class Segment:
     speaker: str
     text: str | None  # None if it has no transcript, and the run can do without
     source: Path | str | Stored | Supervised  # A string is from wav.scp.
-    recording: tuple[str, ...]  # its folders and name, for the TextGrid
+    recording: Recording
     start: float = 0.0
     end: float | None = None
     channel: int | None = None  # None if the corpus does not say
@@ -34,9 +36,13 @@ class Segment:
     words: Sequence[Interval] = ()  # this and the next as the user marked them
     phones: Sequence[Interval] = ()
     warp: float | None = None  # its VTLN factor, if the corpus has such
-    left_alone: tuple[Sequence[Interval], Sequence[Interval]] | None = (
-        None  # our words and phones, in an edited TextGrid
-    )
+    # Our own words and phones, if they stand unchanged in a TextGrid that was edited elsewhere.
+    left_alone: tuple[Sequence[Interval], Sequence[Interval]] | None = None
+
+    @property
+    def tier_name(self) -> str:
+        """The name of its tiers, where a TextGrid has several speakers."""
+        return self.tier or self.speaker
 
     @property
     def is_stored(self) -> bool:
@@ -62,7 +68,7 @@ class Corpus:
     frame_shift: float | None = None  # of stored features, in seconds
     cmvn: Path | None = None  # a data folder's cmvn.scp
     feature_kind: Mapping[str, Any] = field(default_factory=dict)  # of stored features, if it is known
-    grids: dict[tuple[str, ...], GivenGrid] = field(default_factory=dict)  # by recording
+    grids: dict[Recording, GivenGrid] = field(default_factory=dict)
 
     @property
     def has_audio(self) -> bool:

@@ -1,11 +1,9 @@
-"""From an utterance's samples to its features, safe from digital silence and from extreme levels.
+"""From an utterance's samples to its features: the speaker's channel, a usable level, and no digital silence.
 
-Digital silence is a run of zeros, from padding, a noise gate or a name cut out. No microphone gives it, so its
+Digital silence is a row of zeros, from padding, a noise gate or a name cut out. No microphone gives it, so its
 features lie far from every model, and would drag the speaker's mean with them.
 
-Choosing the channel that a speaker is on.
-
-The features of a long recording, computed a block at a time, since an hour of samples would fill the memory.
+A long recording is computed a block at a time, since an hour of samples would fill the memory.
 """
 
 from __future__ import annotations
@@ -31,7 +29,8 @@ _BY_ORDER = "Conversations whose speakers got the channels in the order of their
 
 _LOUDER = 2.0  # times the energy, to count as louder
 _DEAD = 1e-3  # of the loudest channel's energy
-_STEP, _MOST_STEPS = 0.25, 120  # the seconds in one sample of a speaker's speech, and the most samples
+_STEP = 0.25  # seconds in one excerpt of a speaker's speech
+_MOST_STEPS = 120  # excerpts of one speaker
 
 
 def _energies(samples: Array) -> Array:
@@ -40,8 +39,10 @@ def _energies(samples: Array) -> Array:
 
 def _differ(samples: Array) -> bool:
     """Tell whether two channels have sound, and are not copies of one another."""
-    alive = samples[(energies := _energies(samples)) > _DEAD * energies.max()]
-    return len(alive) > 1 and bool(_energies(alive[1:] - alive[0]).max() > _DEAD * energies.max())
+    energies = _energies(samples)
+    least = _DEAD * energies.max()
+    alive = samples[energies > least]
+    return len(alive) > 1 and _energies(alive[1:] - alive[0]).max() > least
 
 
 def one_channel(samples: Array, given: int | None, option: str, name: object, account: Account) -> Array:
@@ -97,12 +98,12 @@ def of_speakers(
     levels -= levels.mean(axis=1, keepdims=True)
     if heard.sum() > 1:
         levels -= levels[heard].mean(axis=0)  # One microphone may have more gain than another.
-    if heard.all() and np.ptp(levels, axis=1).max() < np.log(_LOUDER):
-        return {}
     clear = heard & (np.ptp(levels, axis=1) >= np.log(_LOUDER))
+    if heard.all() and not clear.any():
+        return {}
     chosen = {name: int(levels[row].argmax()) for row, name in enumerate(names) if clear[row] or heard.all()}
-    if len(chosen) == 1 and len(names) == count == 2:
-        chosen |= {name: 1 - channel for channel in list(chosen.values()) for name in names if name not in chosen}
+    if len(chosen) == 1 and len(names) == count == 2:  # The other speaker has the other channel.
+        in_order = dict.fromkeys(names, 1 - max(chosen.values()))
     found = in_order | chosen
     described = ", ".join(f"{name} on channel {channel}" for name, channel in found.items())
     account.remark(f"{path} ({described})", _BY_LOUDNESS if chosen else _BY_ORDER)
@@ -114,8 +115,9 @@ ALL_ZEROS = "its audio is all zeros; check the recording, and --channel"
 _AMPLIFIED = "Utterances from very quiet recordings, which were amplified"
 
 _SHORTEST_SILENCE = 0.1  # seconds
-_QUIET, _USUAL_PEAK = 256.0, 8192.0  # on the 16-bit scale, where Kaldi's dither is 1
-_QUIETEST_SHARE = 0.05  # of the frames, which stand in for digital silence
+_QUIET = 256.0  # A recording with a lower peak is amplified. This is on the 16-bit scale, where Kaldi's dither is 1.
+_USUAL_PEAK = 8192.0  # what it is amplified to
+_QUIETEST = 0.05  # of the frames, which stand in for digital silence
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,13 @@ def _digital_silences(mono: Array, rate: int) -> Array:
     silent = levels <= (1.0 if levels.max(initial=0) > 4 * _QUIET else 0.0)
     runs = np.flatnonzero(np.diff(silent, prepend=False, append=False)).reshape(-1, 2)
     return runs[runs[:, 1] - runs[:, 0] >= _SHORTEST_SILENCE * rate]
+
+
+def _fill_silences(static: Array, is_real: Array, front_end: FrontEnd) -> None:
+    """Replace the frames of digital silence by the mean of the quietest real ones."""
+    if not is_real.all():
+        loudness = static[:, front_end.options.num_ceps - 1 if front_end.options.htk_compat else 0]
+        static[~is_real] = static[is_real & (loudness <= np.quantile(loudness[is_real], _QUIETEST))].mean(axis=0)
 
 
 def sound_of(
@@ -158,7 +167,9 @@ def sound_of(
     peak = float(np.abs(mono).max(initial=0))
     if peak == 0 and len(mono):
         raise BadUtteranceError(ALL_ZEROS)
-    if 0 < peak < _QUIET and (peak := max(peak, recording_peak())) < _QUIET:
+    if 0 < peak < _QUIET:
+        peak = max(peak, recording_peak())
+    if 0 < peak < _QUIET:
         mono = (mono.astype(np.float64) * (_USUAL_PEAK / peak)).astype(np.float32)
         account.remark(str(name), _AMPLIFIED)
     runs, first, last = _digital_silences(mono, rate), 0, len(mono)
@@ -168,16 +179,14 @@ def sound_of(
         last = runs[-1, 0] if runs[-1, 1] == last else last
     static = front_end.of_one_channel().features(mono[None, first:last], rate)
     centres = (front_end.time(0) + front_end.time(1)) / 2 + np.arange(len(static)) * front_end.shift
-    reach, is_real = front_end.options.frame_length / 2000, np.ones(len(static), bool)
+    reach = front_end.options.frame_length / 4000  # a quarter of a frame, in seconds
+    is_real = np.ones(len(static), bool)
     for begin, end in ((runs - first) / rate).tolist():
         if begin > 0 and end < (last - first) / rate:
-            is_real[np.searchsorted(centres, begin - reach / 2) : np.searchsorted(centres, end + reach / 2)] = False
+            is_real[slice(*np.searchsorted(centres, [begin - reach, end + reach]))] = False
     if not is_real.any():
         raise BadUtteranceError(ALL_ZEROS)
-    if not is_real.all():
-        real = static[is_real]
-        loudness = real[:, front_end.options.num_ceps - 1 if front_end.options.htk_compat else 0]
-        static[~is_real] = real[loudness <= np.quantile(loudness, _QUIETEST_SHARE)].mean(axis=0)
+    _fill_silences(static, is_real, front_end)
     times = start + float(first / rate), start + float(last / rate), front_end.time(0), front_end.shift
     number = checksum(mono[first:last].astype(np.float32).tobytes())
     return Sound(static, is_real, number, number, 0, *times)
@@ -188,9 +197,14 @@ _OVERLAP = 100  # frames on either side of a block, so that its own do not feel 
 
 
 def in_blocks(
-    sound_between: Callable[[float, float, Account], Sound], start: float, end: float, shift: float, account: Account
+    sound_between: Callable[[float, float, Account], Sound],
+    start: float,
+    end: float,
+    front_end: FrontEnd,
+    account: Account,
 ) -> Sound:
-    """Join the sounds of the blocks from `start` to `end`, in seconds. `shift` is that between frames."""
+    """Join the sounds of the blocks from `start` to `end`, in seconds."""
+    shift = front_end.shift
     size, total = round(BLOCK / shift), int((end - start) / shift) + 1
     blocks, remarks = list[tuple[int, Sound]](), Account()
     for first in range(0, total, size):
@@ -211,8 +225,7 @@ def in_blocks(
         frames = round((sound.start - start) / shift) + np.arange(len(sound.static))
         own = (frames >= first) & (frames < min(first + size, total)) & sound.is_real
         static[frames[own]], is_real[frames[own]] = sound.static[own], True
-    loudness = static[:, 0]
-    static[~is_real] = static[is_real & (loudness <= np.quantile(loudness[is_real], _QUIETEST_SHARE))].mean(axis=0)
+    _fill_silences(static, is_real, front_end)
     real = np.flatnonzero(is_real)
     kept, number = slice(real[0], real[-1] + 1), checksum(ascii([sound.checksum for _, sound in blocks]).encode())
     timing = start + int(real[0]) * shift, closing.end, opening.lead, shift

@@ -9,21 +9,19 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from kaldi_kev.audio.corpus.options import AUTO
+from kaldi_kev.audio.corpus.segments import Recording
+from kaldi_kev.audio.corpus.shipped import Shipped
 from kaldi_kev.core.account import Account, counted, some
 from kaldi_kev.core.errors import BadUtteranceError
 
 logger = logging.getLogger(__name__)
 
-Place = tuple[str, ...]  # a recording's folders below the corpus, and its name without the ending
-
 _SUBFOLDERS = "Folders taken as part of the speaker above them; if each is a speaker, give --speaker=folder"
 _LONE_TIERS = "Tier names passed over for the folder's; if they name the speakers, give --speaker=tier"
-_PREFIXES = "Files taken as one speaker's, though their names fall into groups; if those are speakers, give {}"
-
-
-def _is_label(tier: str, place: Place) -> bool:
-    """Tell whether a tier just repeats a numbered file's name, as in take12, and so names no person."""
-    return tier == place[-1] and any(map(str.isdigit, tier))
+_PREFIXES = (
+    "Files taken as one speaker's, though their names fall into groups; "
+    "if those are speakers, give '--speaker=name:^[^_-]+'"
+)
 
 
 class SpeakerNames:
@@ -32,19 +30,21 @@ class SpeakerNames:
     `tiers` has the speakers that each recording's tiers name, with "" for tiers that name nobody.
     """
 
-    def __init__(self, top: Path, rule: str, tiers: Mapping[Place, Sequence[str]]) -> None:
+    def __init__(self, top: Path, rule: str, tiers: Mapping[Recording, Sequence[str]]) -> None:
         self._top, self._rule = top, rule
         self._in_conversations = {name for names in tiers.values() if len(names) > 1 for name in names}
         lone: dict[str, set[str]] = {}
         for place, names in tiers.items():
-            if len(names) == 1 and names[0] and not _is_label(names[0], place):
-                lone.setdefault(place[0], set()).add(names[0].casefold())
+            name = names[0] if len(names) == 1 else ""
+            # A tier that just repeats a numbered file's name, as in take12, names no person.
+            if name and not (name == place[-1] and any(map(str.isdigit, name))):
+                lone.setdefault(place[0], set()).add(name.casefold())
         self._mixed_folders = {folder for folder, names in lone.items() if len(names) > 1}
         self._origins: dict[str, str] = {}  # of each speaker's name
-        self._by_folder: dict[str, list[Place]] = {}
+        self._by_folder: dict[str, list[Recording]] = {}
         self._passed_over: dict[str, None] = {}
 
-    def _folder(self, place: Place, level: int | None) -> str:
+    def _folder(self, place: Recording, level: int | None) -> str:
         """Name a speaker after a folder. For files at the top, that is the corpus's own."""
         folders = place[:-1][:level]
         return folders[-1] if folders else self._top.resolve().name
@@ -52,11 +52,13 @@ class SpeakerNames:
     def _from_name(self, stem: str, pattern: str) -> str:
         if pattern.isdecimal():
             return stem[: max(int(pattern), 1)]
-        if not (match := re.search(pattern, stem)) or not (name := match[1] if match.groups() else match[0]):
+        match = re.search(pattern, stem)
+        name = match and match[1 if match.groups() else 0]
+        if not name:
             raise BadUtteranceError(f"its name does not match --speaker={self._rule}; rename it, or change the option")
         return name
 
-    def _automatic(self, place: Place, tier: str) -> tuple[str, str]:
+    def _automatic(self, place: Recording, tier: str) -> tuple[str, str]:
         """Name a speaker by their tier or folder, and say which. A lone tier counts only where it is plainly a name."""
         if tier and (tier in self._in_conversations or len(place) == 1 or place[0] in self._mixed_folders):
             return tier, "tiers"
@@ -66,11 +68,11 @@ class SpeakerNames:
             self._passed_over[f"{tier} (in {name})"] = None
         return name, "folders"
 
-    def of(self, place: Place, tier: str = "", known: tuple[str, str] | None = None) -> str:
-        """Name the speaker of a recording or tier. `known` is their name in a well-known corpus, and that corpus's."""
+    def of(self, place: Recording, tier: str, known: Shipped | None) -> str:
+        """Name the speaker of a recording or tier. `known` is the recording in a well-known corpus, if it is one."""
         kind, _, detail = self._rule.partition(":")
         if kind == AUTO:
-            name, origin = (known[0], f"layout of {known[1]}") if known else self._automatic(place, tier)
+            name, origin = (known.speaker, f"layout of {known.corpus}") if known else self._automatic(place, tier)
         elif kind == "tier" and tier:
             name, origin = tier, "tiers"
         elif kind in ("file", "name"):
@@ -91,9 +93,11 @@ class SpeakerNames:
             account.remark(name, _LONE_TIERS)
         for places in self._by_folder.values():
             inner = dict.fromkeys("/".join(place[:-1]) for place in places if len(place) > 2)
-            for folder in inner if len(inner) > 1 else ():
-                account.remark(folder, _SUBFOLDERS)
-            groups = Counter(match[1] for place in places if (match := re.match(r"([^_-]+)[_-]", place[-1])))
+            if len(inner) > 1:
+                for folder in inner:
+                    account.remark(folder, _SUBFOLDERS)
+            matches = (re.match(r"([^_-]+)[_-]", place[-1]) for place in places)
+            groups = Counter(match[1] for match in matches if match)
             if len(self._origins) == 1 and 1 < len(groups) < len(places) == groups.total():
                 for prefix in groups:
-                    account.remark(prefix, _PREFIXES.format("'--speaker=name:^[^_-]+'"))
+                    account.remark(prefix, _PREFIXES)

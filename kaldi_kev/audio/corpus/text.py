@@ -1,11 +1,9 @@
 """Turning transcripts, as people write them, into the words of a lexicon.
 
-How a lexicon spells: which characters are its letters, and which of its entries a piece of text stands for.
-
-Cutting a token that a lexicon lacks into its entries.
-
-A cut falls only where the writing shows a seam: at a hyphen, at an apostrophe, or between written syllables. An
-alphabet does not show its syllables, so an unknown English name is never spelt out of short words.
+`Spelling` knows which characters are a lexicon's letters, and which of its entries some text stands for. A token
+that the lexicon lacks is cut into entries, but only where the writing shows a seam: at a hyphen, at an apostrophe, or
+between written syllables. An alphabet does not show its syllables, so an unknown English name is never spelt out of
+short words.
 """
 
 from __future__ import annotations
@@ -18,13 +16,14 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from kaldi_kev.audio.aligner.lexicon import CutWord, parts_of
+from kaldi_kev.audio.corpus.formats.textgrid import Interval
 from kaldi_kev.audio.corpus.options import BRACKETS
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.kaldi.folders.lang import APOSTROPHES, EMPTY, INVISIBLE, RESERVED, Vocabulary
 
-_SPOKEN_SYMBOLS = "&%@#\u00a7\u2030\u00b0\u00a9\u00ae\u2122\u2116+=\u00d7\u00f7\u00b1"  # and those of currencies
+_SPOKEN_SYMBOLS = set("&%@#\u00a7\u2030\u00b0\u00a9\u00ae\u2122\u2116+=\u00d7\u00f7\u00b1")  # and those of currencies
 _NEVER_LETTERS = " .-'\u2018\u2019"  # Any lexicon has them, in phrases, abbreviations, compounds and clitics.
 _NOT_SPELLING = re.compile(r"^\W.*\W$|^#[0-9]+$|\(.*\)|\[.*\]")  # +breath+, #1, read(2), ab[solute]-
 _OPTIONAL = re.compile(  # stress accents, the points of Hebrew and Arabic, and Arabic's stretching stroke
@@ -34,21 +33,13 @@ _HYPHENS = str.maketrans("\u2010\u2011", "--")
 _TURKISH = str.maketrans("I\u0130", "\u0131i")
 
 
-def is_spoken_symbol(character: str) -> bool:
-    forms = {character, unicodedata.normalize("NFKC", character)}
-    return bool(forms & set(_SPOKEN_SYMBOLS)) or unicodedata.category(character) == "Sc"
-
-
 def is_sign(character: str) -> bool:
     """Tell whether Unicode calls it punctuation or a symbol."""
     return unicodedata.category(character)[0] in "PS"
 
 
-class Spelling:
+class Spelling(Vocabulary):
     """Looks text up in a lexicon's `words`, forgiving the differences that this lexicon does not make."""
-
-    def __init__(self, words: Collection[str]) -> None:
-        self._words, self._vocabulary = words, Vocabulary(words)
 
     @cached_property
     def signs(self) -> frozenset[str]:
@@ -84,26 +75,24 @@ class Spelling:
         return text.replace("`", "'").lower()
 
     @cached_property
-    def _by_folding(self) -> dict[str, str]:
+    def _by_folded_form(self) -> dict[str, str]:
         """The lexicon's words by their folded form. Of those that differ only in case, the lower-case one wins."""
         return {self.fold(word): word for word in sorted(self._words) if word not in RESERVED}
 
     @cached_property
     def _by_capitals(self) -> dict[str, str]:
         """The lexicon's words with a sharp s, by their capitals, which write it as SS."""
-        return {word.upper(): word for word in self._by_folding.values() if "\u00df" in word}
+        return {word.upper(): word for word in self._by_folded_form.values() if "\u00df" in word}
 
     def find(self, text: str) -> str | None:
         """Find the entry that `text` stands for."""
-        word = (
-            self._vocabulary.find(text)
-            or self._by_folding.get(folded := self.fold(text))
-            or self._by_folding.get(self.fold(text, other_i=True))
-            or self._by_folding.get(_OPTIONAL.sub("", folded))
-        )
-        if word or self._capitals_are_letters:
+        if word := super().find(text):
             return word
-        return self._vocabulary.find(text.upper()) or self._by_capitals.get(text)
+        folded = self.fold(text)
+        for form in (folded, self.fold(text, other_i=True), _OPTIONAL.sub("", folded)):
+            if word := self._by_folded_form.get(form):
+                return word
+        return None if self._capitals_are_letters else super().find(text.upper()) or self._by_capitals.get(text)
 
 
 JOINERS = "-\u2010\u2011\u05be\u0f0b"  # hyphens, Hebrew's too, and the dot between Tibetan syllables
@@ -157,14 +146,18 @@ def _seams(token: str) -> dict[int, bool]:
 
 
 def _best_pieces(token: str, find: Callable[[str], str | None]) -> list[_Piece]:
-    """Cut a token so that the fewest characters are unknown, and then into the fewest pieces."""
+    """Cut a token so that the fewest characters are unknown, and then into the fewest pieces.
+
+    Hyphens are left out of the result, and unknown pieces in a row become one.
+    """
     seams = _seams(token)
     places = list(seams)
     best = {0: (0, 0, _Piece(0, 0, ""))}  # by the place reached: unknown characters, pieces, and the last piece
     for number, end in enumerate(places):
         choices = []
         for start in places[max(number - _MOST_SEAMS, 0) : number]:
-            if start not in best or _LONE_LETTER.fullmatch(text := token[start:end]):
+            text = token[start:end]
+            if start not in best or _LONE_LETTER.fullmatch(text):
                 continue
             unknown, count, _ = best[start]
             entry = "" if len(text) == 1 and _SILENT.match(token, start) else find(text)
@@ -174,26 +167,18 @@ def _best_pieces(token: str, find: Callable[[str], str | None]) -> list[_Piece]:
                 choices.append((unknown + len(text), count + 1, _Piece(start, end, None)))
         if choices:
             best[end] = min(choices, key=lambda choice: choice[:2])
-    if (end := len(token)) not in best:
+    end = len(token)
+    if end not in best:
         return [_Piece(0, end, None)]
-    pieces = []
+    pieces: list[_Piece] = []
     while end:
-        pieces.append(best[end][2])
-        end = pieces[-1].start
+        piece = best[end][2]
+        end = piece.start
+        if piece.entry is None and pieces and pieces[-1].entry is None:
+            pieces[-1] = pieces[-1]._replace(start=end)
+        elif piece.entry != "":
+            pieces.append(piece)
     return pieces[::-1]
-
-
-def _spoken_pieces(pieces: list[_Piece]) -> Iterator[_Piece]:
-    """Leave out the hyphens, and make one piece of unknown ones in a row."""
-    spoken = (piece for piece in pieces if piece.entry != "")
-    for is_unknown, group in itertools.groupby(spoken, lambda piece: piece.entry is None):
-        row = list(group)
-        yield from [_Piece(row[0].start, row[-1].end, None)] if is_unknown else row
-
-
-def is_unspaced(text: str) -> bool:
-    """Tell whether it has a script that is usually written without spaces."""
-    return bool(_UNSPACED.search(text))
 
 
 def cut(token: str, find: Callable[[str], str | None], *, is_phrase: bool) -> list[str]:
@@ -203,9 +188,9 @@ def cut(token: str, find: Callable[[str], str | None], *, is_phrase: bool) -> li
     """
     words: list[tuple[str, list[str]]] = []  # each one's spelling and parts
     reached = 0
-    for start, end, entry in _spoken_pieces(_best_pieces(token, find)):
+    for start, end, entry in _best_pieces(token, find):
         part = entry or token[start:end]
-        if not words or (is_phrase and is_unspaced(token[reached - 1] + token[start])):
+        if not words or (is_phrase and _UNSPACED.search(token[reached - 1] + token[start])):
             words.append((part, [part]))
         else:
             words[-1] = (words[-1][0] + token[reached:start] + part, [*words[-1][1], part])
@@ -226,17 +211,6 @@ _MOST_MARKS = 2  # at either end of an entry
 _LONGEST_PHRASE = 6  # words in one headword
 
 
-def _note_pattern(brackets: str, letters: Collection[str]) -> re.Pattern[str]:
-    """Make the pattern of a note in brackets. Those among the `letters` hold none, nor do those in colo(u)r."""
-    forms = []
-    for pair in re.findall("..", "" if brackets == "none" else brackets):
-        if not any(mark in letters for mark in pair):
-            left, right = (re.escape(mark + _WIDE.get(mark, "")) for mark in pair)
-            form = f"[{left}]+[^{left}{right}]*[{right}]+"
-            forms.append(f"(?<![A-Za-z]){form}(?![A-Za-z])" if pair == "()" else form)
-    return re.compile("|".join(forms) or "(?!)")
-
-
 class TextReader:
     """Finds the lexicon's words in a transcript, whatever its capitals, punctuation and spacing.
 
@@ -246,11 +220,18 @@ class TextReader:
 
     def __init__(self, words: Collection[str], notes: str = BRACKETS) -> None:
         self._words, self._brackets = words, notes
-        self._vocabulary, self._spelling = Vocabulary(words), Spelling(words)
+        self._spelling = Spelling(words)
 
     @cached_property
     def _notes(self) -> re.Pattern[str]:
-        return _note_pattern(self._brackets, self._spelling.signs)
+        """The pattern of a note in brackets. Brackets that are letters hold none, nor do those in colo(u)r."""
+        forms = []
+        for pair in re.findall("..", self._brackets.replace("none", "")):
+            if self._spelling.signs.isdisjoint(pair):
+                left, right = (re.escape(mark + _WIDE.get(mark, "")) for mark in pair)
+                form = f"[{left}]+[^{left}{right}]*[{right}]+"
+                forms.append(f"(?<![A-Za-z]){form}(?![A-Za-z])" if pair == "()" else form)
+        return re.compile("|".join(forms) or "(?!)")
 
     @cached_property
     def _phrase_starts(self) -> set[str]:
@@ -259,7 +240,9 @@ class TextReader:
     def _is_mark(self, character: str) -> bool:
         """Tell whether it can be dropped from a word's edge: punctuation, or a symbol that nobody reads aloud."""
         is_letter = character in self._spelling.signs and character not in _AROUND_WORDS
-        return is_sign(character) and not is_letter and not is_spoken_symbol(character)
+        if is_letter or not is_sign(character) or unicodedata.category(character) == "Sc":
+            return False
+        return _SPOKEN_SYMBOLS.isdisjoint([character, unicodedata.normalize("NFKC", character)])
 
     def _with_marks(self, token: str) -> tuple[str | None, str]:
         """Look up a token with or without its outer marks, as in mr. or 'em. Return its word, and the bare token."""
@@ -279,7 +262,8 @@ class TextReader:
         letters = self._spelling.signs
         core = "".join(one if one in letters else one.translate(APOSTROPHES) for one in core)
         breaks = [re.escape(one) for one in set(core) if is_sign(one) and one not in {"'", *JOINERS, *letters}]
-        if len(core) > 1 and len(parts := re.split(f"({'|'.join(['--+', *breaks])})", core)) > 1:
+        parts = re.split(f"({'|'.join(['--+', *breaks])})", core)
+        if len(core) > 1 and len(parts) > 1:
             for part in parts:
                 if not all(map(self._is_mark, part)):
                     yield from self._split(part, account, is_phrase=is_phrase)
@@ -287,13 +271,13 @@ class TextReader:
         words = cut(unicodedata.normalize("NFC", core), self._spelling.find, is_phrase=is_phrase)
         if len(words) > 1:
             account.remark(" ".join(words)[:80], _WITHOUT_SPACES)
-        elif words and len(entries := parts_of(words[0])) > 1:
-            account.remark(" + ".join(entries)[:80], _CUT)
+        elif words and isinstance(words[0], CutWord):
+            account.remark(" + ".join(words[0].parts)[:80], _CUT)
         yield from words
 
     def _lacks_spaces(self, text: str) -> bool:
         """Tell whether tokens of Chinese, Thai and the like are phrases. If most is in the lexicon, they are words."""
-        tokens = filter(is_unspaced, text.translate(INVISIBLE).split())
+        tokens = filter(_UNSPACED.search, text.translate(INVISIBLE).split())
         return sum(len(one) if self._with_marks(one)[0] else -len(one) for one in tokens) <= 0
 
     def _hide_word(self, token: re.Match[str]) -> str:
@@ -311,13 +295,13 @@ class TextReader:
         tokens = [
             part
             for token in _TOKEN.findall(text)
-            for part in ([token] if token in self._vocabulary else token.translate(INVISIBLE).split())
+            for part in ([token] if token in self._spelling else token.translate(INVISIBLE).split())
         ]
         at = 0
         while at < len(tokens):
             _, bare = self._with_marks(tokens[at])
-            starts_phrase = self._spelling.fold(bare) in self._phrase_starts
-            for size in range(min(_LONGEST_PHRASE, len(tokens) - at), 1, -1) if starts_phrase else ():
+            longest = _LONGEST_PHRASE if self._spelling.fold(bare) in self._phrase_starts else 1
+            for size in range(min(longest, len(tokens) - at), 1, -1):
                 if phrase := self._with_marks(" ".join(tokens[at : at + size]))[0]:
                     yield phrase
                     at += size
@@ -330,24 +314,26 @@ class TextReader:
         """Find a transcript's words, as the lexicon spells them. Unknown words and notes stay, and are counted."""
         return self._read(text, account, lacks_spaces=self._lacks_spaces(text))
 
-    def words_of_each(self, labels: Sequence[str]) -> list[list[str]]:
-        """Find the words of each label of a tier, as they would be found in one transcript."""
-        lacks_spaces = self._lacks_spaces(" ".join(labels))
-        return [self._read(label, Account(), lacks_spaces=lacks_spaces) for label in labels]
+    def words_of_each(self, labels: Sequence[Interval]) -> list[tuple[str, Interval]]:
+        """Find the words in the labels of a tier as they would be found in one transcript, each with its label."""
+        lacks_spaces = self._lacks_spaces(" ".join(one.text for one in labels))
+        return [(word, one) for one in labels for word in self._read(one.text, Account(), lacks_spaces=lacks_spaces)]
 
     def _read(self, text: str, account: Account, *, lacks_spaces: bool) -> list[str]:
-        if (tokens := text.split()) and all(token in self._vocabulary for token in tokens) and not self._phrase_starts:
+        tokens = text.split()
+        if tokens and all(token in self._spelling for token in tokens) and not self._phrase_starts:
             return tokens
         words = []
         for number, part in enumerate(self._around_notes(text)):
             if number % 2 == 0:
                 spoken = list(self._spoken(part, account, lacks_spaces=lacks_spaces))
                 words += spoken
-                self._vocabulary.count_unknown((entry for word in spoken for entry in parts_of(word)), account)
-            elif word := self._spelling.find(note := " ".join(part.split())):
-                words.append(word)
-            else:
-                words.append(note)
+                self._spelling.count_unknown((entry for word in spoken for entry in parts_of(word)), account)
+                continue
+            note = " ".join(part.split())
+            word = self._spelling.find(note)
+            words.append(word or note)
+            if not word:
                 account.remark(note, _NOTES)
         return words
 
@@ -355,5 +341,5 @@ class TextReader:
         """Refuse a transcript that nothing can be learnt from."""
         if not words:
             raise BadUtteranceError(EMPTY)
-        if not any(part in self._vocabulary for word in words for part in parts_of(word)):
+        if not any(part in self._spelling for word in words for part in parts_of(word)):
             raise BadUtteranceError(_ONLY_NOTES if all(map(self._notes.fullmatch, words)) else _ALL_UNKNOWN)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -57,7 +58,7 @@ class SpeakerTiers:
 
 def within(intervals: Sequence[Interval], start: float, end: float) -> Sequence[Interval]:
     """Select the intervals whose middles lie between two times."""
-    first, last = (bisect.bisect(intervals, time, key=lambda one: (one.start + one.end) / 2) for time in (start, end))
+    first, last = (bisect.bisect(intervals, time, key=lambda one: one.middle) for time in (start, end))
     return intervals[first:last]
 
 
@@ -66,7 +67,7 @@ def role_of(name: str, *, chosen: bool) -> tuple[str, str | None]:
     kind, at, owner = name.partition("@")
     if at:
         known = _NAME.fullmatch(kind)
-        role = _ELAN_ROLES.get(kind.lower()) or (known.lastgroup if known else None)
+        role = _ELAN_ROLES.get(kind.lower()) or (known and known.lastgroup)
         is_other = not role and (_OTHER.search(kind) or _ELAN_OTHER.fullmatch(kind))
         return owner, None if is_other and not chosen else role or "text"
     if _OTHER.search(name) and not chosen:
@@ -81,8 +82,13 @@ def without_pauses(intervals: Sequence[Interval], role: str, lexicon: Lexicon) -
     return [one for one in intervals if one.text.lower() not in _PAUSES or is_speech(one.text)]
 
 
-def _times(intervals: Sequence[Interval]) -> list[tuple[float, float]]:
-    return [(round(one.start, 3), round(one.end, 3)) for one in intervals]
+def words_in(intervals: Sequence[Interval], reader: TextReader) -> list[str]:
+    """Find the lexicon's words in the labels of a tier."""
+    return [word for word, _ in reader.words_of_each(intervals)]
+
+
+def _times(intervals: Sequence[Interval]) -> set[tuple[float, float]]:
+    return {(round(one.start, 3), round(one.end, 3)) for one in intervals}
 
 
 def _lies_over(intervals: Sequence[Interval], others: Sequence[Interval]) -> bool:
@@ -97,10 +103,7 @@ def _lies_over(intervals: Sequence[Interval], others: Sequence[Interval]) -> boo
 
 def _describes(labels: Sequence[Interval], speech: SpeakerTiers, reader: TextReader) -> bool:
     """Tell whether a tier's `labels` are about someone's `speech`, as codes of style or marks of creak are."""
-
-    def words(intervals: Sequence[Interval]) -> list[str]:
-        return [word for own in reader.words_of_each([one.text for one in intervals]) for word in own]
-
+    words = functools.partial(words_in, reader=reader)
     if speech.words and speech.phones:  # Beside an alignment, a tier is its transcript, someone's turns, or notes.
         spelt = 0
         for one in labels:
@@ -147,9 +150,10 @@ def speaker_tiers(
         if role is None:
             account.remark(where, _NOT_SPEECH)
             continue
-        if not (intervals := without_pauses(tier.intervals, role, lexicon)):
+        intervals = without_pauses(tier.intervals, role, lexicon)
+        if not intervals:
             continue
-        twins = [name for name, one in found.items() if set(_times(intervals)) <= set(_times(one.text))]
+        twins = [name for name, one in found.items() if _times(intervals) <= _times(one.text)]
         if role == "text" and twins and not options.tiers and (speaker in twins or channels == 1):
             if speaker in twins or len(intervals) > 1:
                 account.remark(where, _SAME_TIMES)

@@ -16,7 +16,9 @@ _SHIFTED = "TextGrids that start after 0, read as if their recording began there
 # Unmarked time next to marked words is taken for silence, which belongs in the speaker's mean as it did in the
 # model's training data. A phone tier is a whole alignment, so there it can be more. In a conversation it may be
 # another speaker.
-_BESIDE_WORDS, _BESIDE_PHONES, _BESIDE_OTHERS = 0.3, 1.0, 0.02  # seconds
+_BESIDE_WORDS = 0.3  # this and the next two are seconds
+_BESIDE_PHONES = 1.0
+_BESIDE_OTHERS = 0.02
 _LEAST_GAP = 0.3  # seconds between words that end an utterance
 _LONGEST = 30.0  # seconds, after which any gap ends it
 _SLACK = 0.05  # seconds
@@ -44,31 +46,34 @@ def touch(intervals: Sequence[Interval]) -> bool:
     return any(second.start - first.end < 1e-3 for first, second in itertools.pairwise(intervals))
 
 
-def _runs(intervals: Sequence[Interval], least_gap: float) -> Iterator[tuple[float, float]]:
+def _between_gaps(intervals: Sequence[Interval], least_gap: float) -> Iterator[Interval]:
+    """Join intervals that lie close together into unlabelled ones."""
     start, end = intervals[0][:2]
     for one in intervals[1:]:
         gap, length = one.start - end, end - start
         if gap >= least_gap or (length > _LONGEST and gap > 1e-3) or length > 2 * _LONGEST:
-            yield start, end
+            yield Interval(start, end, "")
             start = one.start
         end = max(end, one.end)
-    yield start, end
+    yield Interval(start, end, "")
 
 
-def _spans(tiers: SpeakerTiers, seconds: float, *, alone: bool) -> list[Interval]:
-    """Find a speaker's utterances: the text tier's intervals, and runs of marked words or phones outside them."""
+def _spans(tiers: SpeakerTiers, seconds: float, *, alone: bool) -> Iterator[Interval]:
+    """Find a speaker's utterances: the text tier's intervals, and rows of marked words or phones outside them."""
     timed = tiers.words or tiers.phones
     inside = {one for text in tiers.text for one in within(timed, text.start, text.end)}
-    if not (loose := [one for one in timed if one not in inside]):
-        return list(tiers.text)
+    loose = [one for one in timed if one not in inside]
+    if not loose:
+        yield from tiers.text
+        return
     margin = (_BESIDE_PHONES if tiers.phones else _BESIDE_WORDS) if alone else _BESIDE_OTHERS
-    spans = sorted([*tiers.text, *(Interval(*run, "") for run in _runs(loose, max(_LEAST_GAP, 2 * margin)))])
-    for index, (start, end, text) in enumerate(marked := list(spans)):
+    spans = sorted([*tiers.text, *_between_gaps(loose, max(_LEAST_GAP, 2 * margin))])
+    halfway = [(before.end + after.start) / 2 for before, after in itertools.pairwise(spans)]
+    for (start, end, text), earliest, latest in zip(spans, [0.0, *halfway], [*halfway, seconds], strict=True):
         if not text:
-            earliest = (marked[index - 1].end + start) / 2 if index else 0.0
-            latest = (end + marked[index + 1].start) / 2 if index + 1 < len(marked) else seconds
-            spans[index] = Interval(max(start - margin, min(earliest, start)), min(end + margin, max(latest, end)), "")
-    return spans
+            start = max(start - margin, min(earliest, start))
+            end = min(end + margin, max(latest, end))
+        yield Interval(start, end, text)
 
 
 def utterances(tiers: SpeakerTiers, whole: Segment, seconds: float, *, alone: bool) -> Iterator[Segment]:

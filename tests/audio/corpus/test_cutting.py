@@ -6,6 +6,7 @@ import unicodedata
 import pytest
 
 from kaldi_kev.audio.aligner.lexicon import PAUSE, Dictionary, Pauses, Phones, parts_of
+from kaldi_kev.audio.corpus.formats.textgrid import Interval
 from kaldi_kev.audio.corpus.text import TextReader
 from kaldi_kev.core.account import Account
 
@@ -56,8 +57,8 @@ def test_a_cut_token_is_one_word_and_only_its_unknown_part_is_counted():
 def test_the_words_of_our_textgrid_are_read_back_as_they_were(lexicon, text, _):
     reader = TextReader(lexicon.split())
     words = reader.words(text, Account())
-    again = reader.words_of_each(list(map(str, words)))
-    assert [list(map(parts_of, own)) for own in again] == [[parts_of(word)] for word in words]
+    again = reader.words_of_each([Interval(at, at + 1, str(word)) for at, word in enumerate(words)])
+    assert [(label.start, parts_of(word)) for word, label in again] == list(enumerate(map(parts_of, words)))
 
 
 def paths(graph, state=0):

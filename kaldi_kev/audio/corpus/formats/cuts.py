@@ -7,7 +7,6 @@ checks of manifests are assertions, which would cost the whole corpus for one ba
 from __future__ import annotations
 
 import contextlib
-import itertools
 import math
 import re
 import unicodedata
@@ -51,6 +50,10 @@ class Supervised:
     duration: float
 
     @property
+    def key(self) -> str:
+        return str(self.supervision.id)
+
+    @property
     def speaker(self) -> str:
         return str(self.supervision.speaker)
 
@@ -60,7 +63,7 @@ class Supervised:
 
     def _part(self) -> Any:
         cut, channel = self.cut.drop_supervisions(), self.supervision.channel
-        if isinstance(cut.__dict__.get("channel"), list):
+        if isinstance(vars(cut).get("channel"), list):
             cut = cut.with_channels(channel)
         whole = not self.start and self.duration >= cut.duration
         return cut if whole else cut.truncate(offset=self.start, duration=self.duration)
@@ -92,7 +95,8 @@ def _checked(cut: Any, supervision: Any) -> Supervised:
         raise BadUtteranceError("it has no speaker; set one, since adaptation needs it")
     if not all(isinstance(time, int | float) and math.isfinite(time) for time in (start, duration, cut.duration)):
         raise BadUtteranceError("its start or duration is not a number; correct the manifest")
-    if (own := cut.__dict__.get("channel")) is not None and not _channels(supervision.channel) <= _channels(own):
+    own = vars(cut).get("channel")
+    if own is not None and not _channels(supervision.channel) <= _channels(own):
         raise BadUtteranceError("its channel is not in its recording; correct the manifest")
     if -1e-3 < start < 0:
         start = 0
@@ -107,7 +111,7 @@ def _usable(pairs: Iterable[tuple[Any, Any]], account: Account) -> Iterator[Supe
             account.refuse(str(supervision.id), error)
             continue
         if found.duration < supervision.duration - 1e-3:
-            account.remark(str(supervision.id), "Supervisions cut to the end of their recording")
+            account.remark(found.key, "Supervisions cut to the end of their recording")
         yield found
 
 
@@ -154,7 +158,8 @@ def of_manifests(paths: Sequence[PathName], account: Account, *, unmixed: bool =
             raise KevError(f"{paths[0]}: the id {recording.id!r} appears twice; give each recording its own")
         cuts[str(recording.id)] = recording.to_cut()
     for supervision in _manifest(paths[1], "SupervisionSet"):
-        if (name := str(supervision.recording_id)) in cuts:
+        name = str(supervision.recording_id)
+        if name in cuts:
             pairs.append((cuts[name], supervision))
         else:
             account.leave_out(f"{supervision.id} (of {name})", f"its recording is not in {paths[0]}; add it there")
@@ -170,9 +175,13 @@ def _printable(text: str, instead: str) -> str:
 
 
 def _distinct(name: str, taken: set[str]) -> str:
-    name = next(one for n in itertools.count(1) if (one := name if n == 1 else f"{name}_{n}") not in taken)
-    taken.add(name)
-    return name
+    """Number a name if it is `taken` already, and take it."""
+    free, number = name, 1
+    while free in taken:
+        number += 1
+        free = f"{name}_{number}"
+    taken.add(free)
+    return free
 
 
 def speaker_ids(names: Iterable[str]) -> dict[str, str]:
@@ -189,6 +198,7 @@ def speaker_ids(names: Iterable[str]) -> dict[str, str]:
 
 
 def export(found: Sequence[Supervised], folder: PathName, config: PathName | None, account: Account) -> dict[str, str]:
+    """Write a data folder, with the MFCCs of `config` or else the cuts' features. Return each supervision's new id."""
     front_end = None if config is None else FrontEnd(MfccOptions.read(config))
     speakers, keys, taken = speaker_ids(one.speaker for one in found), dict[str, str](), set[str]()
     has_text = any(one.words is not None for one in found)
@@ -202,19 +212,21 @@ def export(found: Sequence[Supervised], folder: PathName, config: PathName | Non
             try:
                 features = front_end.features(*one.audio()) if front_end else one.features()
             except BadUtteranceError as error:
-                account.refuse(str(supervision.id), error)
+                account.refuse(one.key, error)
                 continue
-            name = _printable(str(supervision.id), "_")
+            name = _printable(one.key, "_")
             keys[supervision.id] = key = _distinct(f"{speaker}-{name.removeprefix(f'{speaker}-')}", taken)
-            gender, age = str(supervision.gender or "").lower()[:1], (supervision.custom or {}).get("age")
-            traits = {
-                "gender": gender if gender in ("m", "f") else "",
-                "age": "" if age is None else _printable(str(age), "_"),
-            }
-            words = [clean for word in one.words or () if (clean := _printable(word, ""))]
+            traits = {}
+            gender = str(supervision.gender).lower()[:1]
+            if gender in ("m", "f"):
+                traits["gender"] = gender
+            age = (supervision.custom or {}).get("age")
+            if age not in (None, ""):
+                traits["age"] = _printable(str(age), "_")
+            words = list(filter(None, (_printable(word, "") for word in one.words or ())))
             if has_text and words != one.words:
                 account.remark(key, "Transcripts that are missing, or lost symbols that Kaldi forbids")
-            yield Utterance(key, speaker, features, words if has_text else None, {k: v for k, v in traits.items() if v})
+            yield Utterance(key, speaker, features, words if has_text else None, traits)
         if not keys:
             raise account.nothing_usable("the manifests")
 

@@ -26,6 +26,10 @@ class Interval(NamedTuple):
     end: float
     text: str
 
+    @property
+    def middle(self) -> float:
+        return (self.start + self.end) / 2
+
 
 @dataclass(frozen=True)
 class Tier:
