@@ -1,10 +1,8 @@
-"""MFA's dictionaries: those in a bundle, and those in a YAML list.
+"""Models of the Montreal Forced Aligner (MFA), and the dictionaries that come with them.
 
-A bundle is how MFA 3.4 and later keep a model: a folder with `acoustic/` and `dictionary/`.
-
-Acoustic models of the Montreal Forced Aligner (MFA): a zip, or its unpacked folder.
-
-A zip comes from anywhere, so it is only ever read into memory, and its names never become paths.
+An acoustic model is a zip, or its unpacked folder. A zip comes from anywhere, so it is only ever read into memory,
+and its names never become paths. MFA 3.4 and later keep a model as a bundle: a folder with `acoustic/` and
+`dictionary/`.
 """
 
 from __future__ import annotations
@@ -13,6 +11,7 @@ import contextlib
 import io
 import json
 import logging
+import os
 import re
 import zipfile
 import zlib
@@ -26,35 +25,41 @@ from kaldi_kev.audio.corpus.formats.plaintext import read_text
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError, require
 from kaldi_kev.core.memo import cached_property
-from kaldi_kev.core.options import build, convert, fields_of
+from kaldi_kev.core.options import build, convert
 from kaldi_kev.core.outputs import protect
 from kaldi_kev.kaldi.folders.experiment import SET_UP, ExperimentFolder
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from kaldi_kev.kaldi.models import AcousticModel, open_model
 from kaldi_kev.kaldi.streams import InMemory
 
-_MOST_BYTES, _MOST_FILES, _LARGEST_META = 1 << 30, 1000, 1 << 20
+logger = logging.getLogger(__name__)
+
+_COPIED = ("dictionary/**/*", "g2p/**/*", "README.md", "LICENSE")  # from a bundle, into each speaker's
+_MOST_BYTES = 1 << 30  # in a zip, unpacked
+_MOST_FILES = 1000
+_LARGEST_META = 1 << 20  # bytes
 _MOST_SHRINKING = 50  # Models shrink by a tenth, and lexicon FSTs to a tenth.
 _REMEDY = "give the zip of an MFA acoustic model"
 
-# Kaldi's option: the meta file's key, and what MFA takes where that is missing.
+# What MFA takes for Kaldi's options where the meta file lacks them. Each value also gives its option's type.
 _MFCC = {
-    "sample_frequency": ("sample_frequency", 16000),
-    "frame_shift": ("frame_shift", 10),
-    "frame_length": ("frame_length", 25),
-    "dither": ("dither", 0.0001),
-    "preemphasis_coefficient": ("preemphasis_coefficient", 0.97),
-    "snip_edges": ("snip_edges", True),
-    "num_mel_bins": ("num_mel_bins", 23),
-    "low_freq": ("low_frequency", 20),
-    "high_freq": ("high_frequency", 7800),
-    "num_ceps": ("num_coefficients", 13),
-    "use_energy": ("use_energy", False),
-    "energy_floor": ("energy_floor", 1.0),
-    "raw_energy": ("raw_energy", True),
-    "cepstral_lifter": ("cepstral_lifter", 22),
+    "sample_frequency": 16000.0,
+    "frame_shift": 10.0,
+    "frame_length": 25.0,
+    "dither": 0.0001,
+    "preemphasis_coefficient": 0.97,
+    "snip_edges": True,
+    "num_mel_bins": 23,
+    "low_freq": 20.0,
+    "high_freq": 7800.0,
+    "num_ceps": 13,
+    "use_energy": False,
+    "energy_floor": 1.0,
+    "raw_energy": True,
+    "cepstral_lifter": 22.0,
 }
-_PITCH = {
+_META_NAMES = {"low_freq": "low_frequency", "high_freq": "high_frequency", "num_ceps": "num_coefficients"}
+_PITCH = {  # each option's default, least and greatest value
     "min_f0": (50, 20, 200),
     "max_f0": (800, 201, 1500),
     "penalty_factor": (0.1, 0, 10),
@@ -102,6 +107,7 @@ def _read_zip(path: Path) -> dict[str, bytes]:
 
 
 def _read_files(path: Path) -> dict[str, bytes]:
+    """Read the files of a model, from its zip or its folder."""
     protect(str(path))
     try:
         if path.is_dir():
@@ -126,8 +132,7 @@ class MfaModel(ExperimentFolder):
         self.model_names: list[str] = [name for name in ("final.mdl", "final.alimdl") if name in self.packed]
         self.final_path, self.si_path, self.has_own_models = path / "final.mdl", path / self.model_names[-1], True
         self._meta = self._read_meta()
-        features = self._meta.get("features", {})
-        self._features: Mapping[str, Any] = features if isinstance(features, dict) else {}
+        features = self._meta.get("features")
         kind = features if isinstance(features, str) else self._setting("type", self._setting("feature_type", "mfcc"))
         if kind not in ("mfcc", "mfcc+deltas"):
             raise KevError(
@@ -146,8 +151,10 @@ class MfaModel(ExperimentFolder):
             raise KevError(f"{self.path}: its {name} is damaged; download the model again")
         return meta
 
-    def _value(self, table: Mapping[str, Any], key: str, default: Any) -> Any:
-        value = table.get(key)
+    def _value(self, key: str, default: Any, section: str = "") -> Any:
+        """Read a value of the `default`'s type from the meta file, or from one `section` of it."""
+        table = self._meta.get(section) if section else self._meta
+        value = table.get(key) if isinstance(table, dict) else None
         if value is None or value == "null":
             return default
         try:
@@ -158,7 +165,7 @@ class MfaModel(ExperimentFolder):
             raise KevError(f"{self.path}: {key} has a wrong value in its meta file; download the model again") from None
 
     def _setting(self, key: str, default: Any) -> Any:
-        return self._value(self._features, key, default)
+        return self._value(key, default, "features")
 
     def _pitch(self) -> dict[str, Any] | None:
         if not self._setting("use_pitch", self._setting("pitch", False)):
@@ -166,7 +173,7 @@ class MfaModel(ExperimentFolder):
         pitch = {name: self._setting(name, float(usual)) for name, (usual, _, _) in _PITCH.items()}
         if not all(least <= pitch[name] <= most for name, (_, least, most) in _PITCH.items()):
             raise KevError(f"{self.path}: its pitch options are out of range; download the model again")
-        normalised, old = self._setting("normalize_pitch", True), self._value(self._meta, "version", "") < "2.0.6"
+        normalised, old = self._setting("normalize_pitch", True), self._value("version", "") < "2.0.6"
         return pitch | {
             "add_pov_feature": self._setting("use_voicing", True),
             "add_normalized_log_pitch": normalised,
@@ -175,8 +182,7 @@ class MfaModel(ExperimentFolder):
         }
 
     def front_end(self) -> FrontEnd:
-        kinds: dict[str, Any] = {name: type(field.default) for name, field in fields_of(MfccOptions).items()}
-        values = {name: self._setting(key, kinds[name](usual)) for name, (key, usual) in _MFCC.items()}
+        values = {name: self._setting(_META_NAMES.get(name, name), usual) for name, usual in _MFCC.items()}
         try:
             return FrontEnd(build(MfccOptions, values, "MFCCs"), self._pitch())
         except UsageError as error:
@@ -185,23 +191,35 @@ class MfaModel(ExperimentFolder):
     @property
     def silence_names(self) -> tuple[str, str]:
         """The optional silence, and the phone of unknown words."""
-        return self._value(self._meta, "optional_silence_phone", "sil"), self._value(self._meta, "oov_phone", "spn")
+        return self._value("optional_silence_phone", "sil"), self._value("oov_phone", "spn")
 
     @property
     def default_dialect(self) -> str:
-        dictionaries = self._meta.get("dictionaries")
-        return self._value(dictionaries, "default", "") if isinstance(dictionaries, dict) else ""
-
-    @property
-    def language(self) -> str:
-        return self._value(self._meta, "language", "")
+        return self._value("default", "", "dictionaries")
 
     def pauses(self) -> Pauses:
         """Read the probabilities of silence. As in MFA, 0 means none for the first, and no preference for the rest."""
-        keys = "silence_probability initial_silence_probability final_silence_correction final_non_silence_correction"
-        (first, between), *others = zip(keys.split(), vars(Pauses()).values(), strict=True)
-        rest = (self._value(self._meta, key, usual) or usual for key, usual in others)
-        return Pauses(self._value(self._meta, first, between), *rest)
+        return Pauses(
+            self._value("silence_probability", 0.5),
+            self._value("initial_silence_probability", 0.5) or 0.5,
+            self._value("final_silence_correction", 1.0) or 1.0,
+            self._value("final_non_silence_correction", 1.0) or 1.0,
+        )
+
+    def dictionary(self, dialect: str) -> str:
+        """Find the dialect's dictionary in this model's bundle, or else the default one; empty if there is none."""
+        bundle = self.path.parent
+        paths = {path.stem: str(path) for path in sorted(bundle.glob("dictionary/*.dict"))}
+        wanted, choices = dialect or self.default_dialect, ", ".join(paths)
+        fitting = [name for name in paths if name.startswith((wanted, f"{self._value('language', '')}_{wanted}"))]
+        if dialect and not fitting:
+            raise UsageError(f"--dialect={dialect}: {bundle} has no such dictionary; choose among {choices}")
+        if not paths:
+            return ""
+        path = paths.get(wanted) or paths[(fitting or list(paths))[0]]
+        others = f"; --dialect chooses among {choices}" if len(paths) > 1 else ""
+        logger.info("Using the model's dictionary %s%s", path, others)
+        return path
 
     def phone_table(self, count: int) -> bytes:
         """Give the model's `phones.txt`. One that has none numbers its silences and then its phones, each sorted."""
@@ -257,30 +275,9 @@ def zipped(folder: str, files: Mapping[str, bytes]) -> bytes:
     return content.getvalue()
 
 
-logger = logging.getLogger(__name__)
-
-_COPIED = ("dictionary", "g2p", "README.md", "LICENSE")
-
-
-def bundled_dictionary(bundle: Path, dialect: str, model: MfaModel) -> str:
-    """Find the dialect's dictionary, or else the model's default one; empty if there is none."""
-    paths = {path.stem: path for path in sorted((bundle / "dictionary").glob("*.dict"))}
-    wanted = dialect or model.default_dialect
-    fitting = [name for name in paths if name.startswith((wanted, f"{model.language}_{wanted}"))]
-    if dialect and not fitting:
-        raise UsageError(f"--dialect={dialect}: {bundle} has no such dictionary; choose among {', '.join(paths)}")
-    if not paths:
-        return ""
-    name = wanted if wanted in paths else (fitting or list(paths))[0]
-    others = f"; --dialect chooses among {', '.join(paths)}" if len(paths) > 1 else ""
-    logger.info("Using the model's dictionary %s%s", paths[name], others)
-    return str(paths[name])
-
-
 def bundled_files(bundle: Path) -> list[Path]:
     """List the files beside the acoustic model, which each speaker's bundle gets a copy of."""
-    tops = [bundle / name for name in _COPIED]
-    return [path for top in tops for path in (top, *sorted(top.rglob("*"))) if path.is_file()]
+    return [path for pattern in _COPIED for path in sorted(bundle.glob(pattern)) if path.is_file()]
 
 
 def dictionary_named_by(path: str) -> str:
@@ -299,9 +296,8 @@ def dictionary_named_by(path: str) -> str:
             f"give --lexicon one of {', '.join(names[:5])}, with the speakers who use it"
         )
     for place in (Path(path).parent / names[0], Path(names[0])):
-        with contextlib.suppress(OSError, ValueError):
-            if place.is_file():
-                return str(place)
+        if os.path.isfile(place):
+            return str(place)
     raise KevError(
         f"{path}: it is MFA's YAML list of dictionaries, and {names[0]} is no file here; give that file's path"
     )

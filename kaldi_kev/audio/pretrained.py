@@ -23,7 +23,7 @@ from kaldi_kev.audio.corpus.long import Stretch, at_pauses, stretches
 from kaldi_kev.audio.corpus.marks import Transcript
 from kaldi_kev.audio.corpus.sound import Sound
 from kaldi_kev.audio.corpus.text import TextReader
-from kaldi_kev.audio.mfa import MfaModel, bundled_dictionary, dictionary_named_by, is_mfa_model
+from kaldi_kev.audio.mfa import MfaModel, dictionary_named_by, is_mfa_model
 from kaldi_kev.audio.options import CorpusOptions
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
@@ -68,7 +68,7 @@ class PretrainedModel:
         if options.dialect and (lang or dictionary or not self.is_bundle):
             raise UsageError("--dialect chooses among the dictionaries in an MFA model's folder; leave it out here")
         if self.is_bundle and mfa and not (lang or dictionary):
-            dictionary = bundled_dictionary(path, options.dialect, mfa)
+            dictionary = mfa.dictionary(options.dialect)
         self._dictionary = dictionary_named_by(dictionary)
         if not mfa:
             require(path / "final.mdl")
@@ -136,9 +136,10 @@ class PretrainedModel:
 
     def _named_phones(self) -> Phones:
         """Find the model's phones without a lang folder, knowing silence by its name."""
-        if (names := self.folder.phones) is None:
+        names, table = self.folder.phones, self.folder.path / "phones.txt"
+        if names is None:
             raise KevError(f"{self.path}: it has no phones.txt to name its phones; copy that there, or give --lang")
-        self.folder.check_phones(names, table := self.folder.path / "phones.txt")
+        self.folder.check_phones(names, table)
         return Phones.guess(names, table, *(self.mfa.silence_names if self.mfa else ()))
 
     @cached_property

@@ -133,7 +133,8 @@ def save_model(
         return write_file(path, mfa_zip(model, adapt(), path.stem, transform=transform))
     with claim(path) as out, out.stage() as stage:
         _require_free(path, is_file=False, overwrite=overwrite, flag=flag)
-        write_files(stage, folder_files(model, speaker := adapt(), raw_dim, transform=transform))
+        speaker = adapt()
+        write_files(stage, folder_files(model, speaker, raw_dim, transform=transform))
         if model.is_bundle:
             write_for_mfa(model, speaker, stage, transform=transform)
         out.publish(stage, stale=earlier_speaker_files(out))

@@ -55,7 +55,8 @@ def _as_text(cell: str) -> str:
 
 def render(rows: Iterable[UtteranceCheck]) -> bytes:
     """Write the table in UTF-8, with the byte-order mark that Excel needs if there is more than ASCII."""
-    writer = csv.writer(text := io.StringIO())
+    text = io.StringIO()
+    writer = csv.writer(text)
     writer.writerow(["file", "speaker", "start", "end", "score", "suspect", "reason"])
     for row in rows:
         numbers = ("" if value is None else f"{value:.3f}" for value in (row.start, row.end, row.score))
@@ -71,16 +72,6 @@ def with_remark(row: UtteranceCheck, remark: str) -> UtteranceCheck:
     return dataclasses.replace(row, reason=reason)
 
 
-def _read(path: Path) -> list[UtteranceCheck]:
-    """Read the rows of a table, as far as it is still as we wrote it."""
-    rows = []
-    with contextlib.suppress(OSError, ValueError, csv.Error), path.open(encoding="utf-8-sig", newline="") as lines:
-        for file, speaker, start, end, score, suspect, reason in list(csv.reader(lines))[1:]:
-            numbers = float(start), float(end) if end else None, float(score) if score else None
-            rows.append(UtteranceCheck(file, speaker, *numbers, suspect == "true", reason))
-    return rows
-
-
 def earlier_rows(folder: OutputFolder) -> dict[str, list[UtteranceCheck]]:
     """Find the rows of each TextGrid that earlier runs left in `folder`.
 
@@ -90,9 +81,16 @@ def earlier_rows(folder: OutputFolder) -> dict[str, list[UtteranceCheck]]:
     for name, note in folder.record.notes().items():
         with contextlib.suppress(TypeError):  # Only TextGrids have rows.
             noted[name] = [UtteranceCheck(*row) for row in note]
-    for row in _read(folder.path / FILE):
-        stem = os.path.splitext(row.file)[0]
-        names = [f"{one}.TextGrid" for one in (row.file, stem, os.path.basename(stem)) if not os.path.isabs(one)]
-        if grid := next((one for one in names if os.path.isfile(folder.path / one)), None):
-            listed.setdefault(grid, []).append(row)
+    path = folder.path / FILE  # It is read as far as it is still as we wrote it.
+    with contextlib.suppress(OSError, ValueError, csv.Error), path.open(encoding="utf-8-sig", newline="") as lines:
+        for file, speaker, start, end, score, suspect, reason in list(csv.reader(lines))[1:]:
+            numbers = float(start), float(end) if end else None, float(score) if score else None
+            stem = os.path.splitext(file)[0]
+            for one in (file, stem, os.path.basename(stem)):
+                grid = f"{one}.TextGrid"
+                if not os.path.isabs(grid) and os.path.isfile(folder.path / grid):
+                    listed.setdefault(grid, []).append(
+                        UtteranceCheck(file, speaker, *numbers, suspect == "true", reason)
+                    )
+                    break
     return listed | noted

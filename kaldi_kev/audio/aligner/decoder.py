@@ -1,7 +1,4 @@
-"""Best-path decoding with Kaldi's own `FasterDecoder`, embedded.
-
-Labelling speech that has no transcript, by the best path through a decoding graph.
-"""
+"""Decoding speech that has no transcript, by the best path of Kaldi's own `FasterDecoder`, embedded."""
 
 from __future__ import annotations
 

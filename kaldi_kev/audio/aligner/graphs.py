@@ -3,10 +3,8 @@
 The libraries' compilers do not serve. kalpy has no wheels. That of kaldi-hmm-gmm takes only word numbers and an
 `L.fst`, so it cannot follow a corrected phone tier, or hold one occurrence of a phone to the times that a user marked.
 
-Kaldi's FSTs and decoder, from the wheels of the `host` extra.
-
-Like every optional package, they are imported when they are first used. So any module of ours can be imported
-without them, and `--help` works.
+Kaldi's FSTs and decoder come from the wheels of the `host` extra. Like every optional package, they are imported when
+they are first used, so that any module of ours can be imported without them, and `--help` works.
 """
 
 from __future__ import annotations
@@ -53,6 +51,7 @@ def make_fst(size: int, start: int, finals: Mapping[int, float], arcs: Iterable[
 
 
 _MOST_EPSILONS = 50  # in a row
+_EDGE = Arc(-1, 0, 0.0, 0)  # pads the end of a graph, to give the last phone its right context
 
 Hmm = tuple[int, tuple[tuple[int, int, int, float], ...]]  # its states; each arc's source, target, id and cost
 
@@ -69,14 +68,16 @@ class SearchGraph:
     spans: Array | None = None  # (len(ids), 2): the frames that each input is held to
 
 
-def _closure(graph: PhoneGraph, state: int, cost: float = 0.0, depth: int = 0) -> Iterator[tuple[int, float]]:
-    """Yield the states that `state` reaches without a phone, each with its cost."""
+def _choices(graph: PhoneGraph, state: int, cost: float = 0.0, depth: int = 0) -> Iterator[tuple[Arc, float]]:
+    """Yield the phones that may come next after `state`, past any epsilons, each with its cost."""
     if depth > _MOST_EPSILONS:
         raise KevError("L.fst: it has a cycle of epsilons; run utils/prepare_lang.sh again")
-    yield state, cost
+    yield from ((arc, cost + arc.cost) for arc in graph.arcs[state] if arc.phone)
+    if state in graph.finals:
+        yield _EDGE, cost + graph.finals[state]
     for arc in graph.arcs[state]:
         if not arc.phone:
-            yield from _closure(graph, arc.target, cost + arc.cost, depth + 1)
+            yield from _choices(graph, arc.target, cost + arc.cost, depth + 1)
 
 
 class GraphCompiler:
@@ -85,11 +86,13 @@ class GraphCompiler:
     def __init__(self, tree: Tree, transitions: Transitions) -> None:
         load_wheels()  # now, so that forked workers share them
         self._tree, self._transitions = tree, transitions
-        firsts = 1 + np.searchsorted(transitions.tuple_of[1:], np.arange(len(transitions.tuples)))
+        self._delay = tree.width - 1 - tree.centre  # the phones of right context
+        owners = transitions.tuple_of
+        firsts = 1 + np.searchsorted(owners[1:], np.arange(len(transitions.tuples)))
         self._first_id = dict(zip(map(tuple, transitions.tuples.tolist()), firsts.tolist(), strict=True))
         # As in Kaldi, the scale of self-loops applies to the choice between staying and leaving.
         log_probs, loops = transitions.log_probs.astype(np.float64), transitions.is_loop
-        staying = np.bincount(transitions.tuple_of[1:], (np.exp(log_probs) * loops)[1:])[transitions.tuple_of]
+        staying = np.bincount(owners[1:], (np.exp(log_probs) * loops)[1:])[owners]
         leaving = np.log(np.maximum(1 - staying, 1e-10))
         self._costs = (
             -np.where(loops, SELF_LOOP_SCALE * log_probs, log_probs + (SELF_LOOP_SCALE - 1) * leaving)
@@ -104,7 +107,8 @@ class GraphCompiler:
             if state.forward_class >= 0:
                 pdf = self._tree.pdf_in(window, state.forward_class)
                 loop = pdf if state.loop_class == state.forward_class else self._tree.pdf_in(window, state.loop_class)
-                if not (first := self._first_id.get((phone, index, pdf, loop), 0)):
+                first = self._first_id.get((phone, index, pdf, loop), 0)
+                if not first:
                     raise KevError(f"tree: it gives phone {phone} a pdf that the model lacks; use the model's own tree")
             for number, (target, probability) in enumerate(state.arcs):
                 cost = self._costs[first + number] if first else -math.log(max(probability, 1e-30))
@@ -113,17 +117,14 @@ class GraphCompiler:
 
     def pdfs(self, phones: Sequence[int], before: int, after: int) -> tuple[int, ...]:
         """List the pdf of each HMM state of some `phones`, which come between the phones `before` and `after`."""
-        tree = self._tree
-        padded = (*[before] * tree.centre, *phones, *[after] * (tree.width - 1 - tree.centre))
-        hmms = (self._hmm(padded[first : first + tree.width])[1] for first in range(len(phones)))
+        padded = (*[before] * self._tree.centre, *phones, *[after] * self._delay)
+        hmms = (self._hmm(padded[first : first + self._tree.width])[1] for first in range(len(phones)))
         states = ({state: identifier for state, _, identifier, _ in arcs if identifier} for arcs in hmms)
         return tuple(self._transitions.pdf_of[[one for ids in states for one in ids.values()]].tolist())
 
     def compile(self, graph: PhoneGraph, frames_of: Callable[[Arc], Sequence[float]] | None = None) -> SearchGraph:
         """Make the graph that `align` searches. `frames_of` holds each phone between two frames, if its HMM fits."""
         shared = frames_of is None  # Otherwise each occurrence of a phone needs input labels of its own.
-        delay = self._tree.width - 1 - self._tree.centre
-        edge = Arc(-1, 0, 0.0, 0)  # pads the end, to give the last phone its right context
         # A junction is a state of `graph`, the phones before, and those read but waiting for their context.
         pending: list[tuple[int, tuple[int, ...], tuple[Arc, ...]]] = [(0, (0,) * self._tree.centre, ())]
         junctions, size = {pending[0]: 0}, 1
@@ -132,19 +133,15 @@ class GraphCompiler:
         phones: list[Arc] = []  # by output label, less 1
         inputs: dict[tuple[int, int], int] = {}  # input labels, by transition-id and output label (0 if shared)
         copies: dict[object, int] = {}
-        for junction in pending:
-            (state, before, waiting), here = junction, junctions[junction]
-            choices = [(edge, 0.0)] if state < 0 else []
-            for reached, cost in _closure(graph, state) if state >= 0 else ():
-                choices += [(arc, cost + arc.cost) for arc in graph.arcs[reached] if arc.phone]
-                choices += [(edge, cost + graph.finals[reached])] if reached in graph.finals else []
-            for arc, cost in choices:
-                if arc is edge and not any(one.phone for one in waiting):
+        for state, before, waiting in pending:
+            here = junctions[state, before, waiting]
+            for arc, cost in _choices(graph, state) if state >= 0 else [(_EDGE, 0.0)]:
+                if arc is _EDGE and not any(one.phone for one in waiting):
                     finals[here] = min(cost, finals.get(here, math.inf))
                     continue
                 queue = (*waiting, arc)
                 window = (*before, *(one.phone for one in queue))
-                ready = len(queue) > delay
+                ready = len(queue) > self._delay
                 after = (arc.target, window[1 : 1 + len(before)], queue[1:]) if ready else (arc.target, before, queue)
                 if after not in junctions:
                     junctions[after], size = size, size + 1

@@ -1,6 +1,7 @@
-"""The ways to say a transcript, as a graph of phones: what every lexicon gives, and how `L.fst` gives it.
+"""The ways to say a transcript, as a graph of phones.
 
-Pronunciation dictionaries in plain text, as Kaldi, MFA and the CMU dictionary write them.
+A `Lexicon` gives them. It is a lang folder's `L.fst`, or a pronunciation dictionary in plain text, as Kaldi, MFA and
+the CMU dictionary write it.
 """
 
 from __future__ import annotations
@@ -44,7 +45,7 @@ def parts_of(word: str) -> tuple[str, ...]:
     return word.parts if isinstance(word, CutWord) else (word,)
 
 
-def placed_parts(words: Sequence[str]) -> list[tuple[int, str, bool]]:
+def _placed_parts(words: Sequence[str]) -> list[tuple[int, str, bool]]:
     """List the parts of all the words: each with its word's place, and whether it starts that word."""
     return [(place, part, not at) for place, word in enumerate(words) for at, part in enumerate(parts_of(word))]
 
@@ -72,7 +73,8 @@ class PhoneGraph:
     def add_chain(self, source: int, phones: Sequence[int], cost: float, word: int) -> int:
         """Add a row of phones after the state `source`, and return the state at its end."""
         for phone in phones:
-            self.arcs[source].append(Arc(target := self.new_state(), phone, cost, word))
+            target = self.new_state()
+            self.arcs[source].append(Arc(target, phone, cost, word))
             source, cost = target, 0.0
         return source
 
@@ -141,11 +143,8 @@ class Lexicon(ABC):
     def graph(self, words: Sequence[str]) -> PhoneGraph:
         """Make a transcript's graph, with every pronunciation and optional silence between words, known or not."""
 
-    def knows(self, word: str) -> bool:
-        """Tell whether it has the phones of the whole word."""
-        return all(part in self.words for part in parts_of(word))
-
     def spellings(self, word: str) -> Iterator[tuple[int, ...]]:
+        """Yield the word's pronunciations, as rows of phone numbers."""
         graph, pending = self.graph([word]), [(0, tuple[int, ...]())]
         seen = set(pending)
         for state, phones in pending:
@@ -164,7 +163,7 @@ class Lexicon(ABC):
     def unmodelled(self, words: Sequence[str]) -> list[int]:
         """List the places of the unknown words, if the model has only its silence to take them for."""
         is_silence = self.phones.plain_name(self.phones.unknown) == self.phones.plain_name(self.phones.pause)
-        return [place for place, word in enumerate(words) if is_silence and not self.knows(word)]
+        return sorted({place for place, part, _ in _placed_parts(words) if is_silence and part not in self.words})
 
     def is_spoken(self, word: str) -> bool:
         """Tell whether it is a word of the language, in any letter case, and not just an entry for silence."""
@@ -187,11 +186,12 @@ class LangLexicon(Lexicon):
         self.phones = Phones(names, lang.silence_phones, pause, int(oov[0]) if len(oov) else pause)
 
     def _search(self, state: int, word: int) -> list[tuple[int, int, float, int]]:
-        first, last = np.searchsorted(self._keys, [state << 32 | word, (state << 32 | word) + 1])
+        key = state << 32 | word
+        first, last = np.searchsorted(self._keys, [key, key + 1])
         return self._arcs[first:last].tolist()
 
     def graph(self, words: Sequence[str]) -> PhoneGraph:
-        parts, oov = placed_parts(words), self._lang.oov
+        parts, oov = _placed_parts(words), self._lang.oov
         numbers = [oov if part in RESERVED else self._lang.numbers.get(part, oov) for _, part, _ in parts]
         places = [PAUSE, *(place for place, _, _ in parts)]  # by the number of parts begun
         inside_words = {said for said, (_, _, is_first) in enumerate(parts) if not is_first}
@@ -199,14 +199,16 @@ class LangLexicon(Lexicon):
         states = {pending[0]: 0}
         for state, said in pending:
             here = states[state, said]
-            if said == len(numbers) and math.isfinite(final := float(self._fst.finals[state])):
+            final = float(self._fst.finals[state])
+            if said == len(numbers) and math.isfinite(final):
                 graph.finals[here] = final
             for wanted in (0, *numbers[said : said + 1]):
                 for phone, word, cost, target in self._leaving(state, wanted):
                     is_pause = phone == self.phones.pause and not word
                     if is_pause and said in inside_words:
                         continue
-                    if (there := (target, said + bool(word))) not in states:
+                    there = target, said + bool(word)
+                    if there not in states:
                         states[there] = graph.new_state()
                         pending.append(there)
                     place = PAUSE if is_pause else places[there[1]]
@@ -248,7 +250,7 @@ def _is_number(text: str) -> bool:
 
 def _entry(line: str) -> list[str]:
     """Split a line into its headword and the other fields. Where a tab ends the headword, that may have spaces."""
-    line = re.split(r"\s#\s", line)[0].strip() if "#" in line else line.strip()
+    line = (re.split(r"\s#\s", line)[0] if "#" in line else line).strip()
     if line.startswith(";;;"):
         return []
     head, tab, rest = line.partition("\t")
@@ -263,30 +265,35 @@ class Dictionary(Lexicon):
 
     def __init__(self, lines: Iterable[str], name: str, phones: Phones, pauses: Pauses, account: Account) -> None:
         self.name, self.phones, self._pauses = name, phones, pauses
-        self._lines: dict[str, list[str]] = {}  # A corpus uses few of the words, so they are parsed as they are needed.
+        # A corpus uses few of the words, so each keeps its lines, which are parsed when they are needed.
+        self.words: dict[str, list[str]] = {}
         self._ways = Memo(self._parse, 1 << 14)
-        self.words, lacking, count, usable = self._lines, dict[str, str](), 0, 0
+        lacking: dict[str, str] = {}  # phones, each with a word that has it
+        count = 0
         anywhere = {
             name
             for name in phones.plain_names
             if name in phones.numbers or all(f"{name}_{place}" in phones.numbers for place in "BEIS")
         }
         for line in lines:
-            if not (parts := _entry(line)):
+            entry = _entry(line)
+            if not entry:
                 continue
-            count, word = count + 1, _VARIANT.sub("", parts[0]) if parts[0][-1] == ")" else parts[0]
+            count += 1
+            word, *fields = entry
+            if word.endswith(")"):
+                word = _VARIANT.sub("", word)
             try:
-                if not (fields := parts[1:]) or not anywhere.issuperset(fields[self._count_numbers(fields) :]):
+                if not (fields and anywhere.issuperset(fields[self._count_numbers(fields) :])):
                     self._pronunciation(fields)
             except KeyError as error:
                 lacking.setdefault(error.args[0], word)
                 account.remark(f"{word} ({error.args[0]})", f"Entries of {name} with a phone that the model lacks")
                 continue
-            self._lines.setdefault(word, []).append(line)
-            usable += 1
+            self.words.setdefault(word, []).append(line)
         if not count:
             raise KevError(f"{name}: it is empty; give the model's dictionary")
-        if 2 * usable < count:
+        if 2 * sum(map(len, self.words.values())) < count:
             examples = ", ".join(f"{phone} (in {word})" for phone, word in list(lacking.items())[:5])
             raise KevError(
                 f"{name}: most of it has phones that the model lacks: {examples}; give the model's dictionary"
@@ -299,25 +306,24 @@ class Dictionary(Lexicon):
 
     def _count_numbers(self, fields: list[str]) -> int:
         count = 0
-        while count < min(len(fields) - 1, 4) and _is_number(fields[count]) and not self._is_phone(fields[count]):
+        while count < min(len(fields) - 1, 4) and _is_number(fields[count]):
+            if self.phones.numbers.keys() & {fields[count], f"{fields[count]}_B"}:  # A phone may be named by a digit.
+                break
             count += 1
         return count
 
     def _parse(self, word: str) -> list[Pronunciation]:
         ways: dict[tuple[int, ...], Pronunciation] = {}
-        for line in self._lines[word]:
+        for line in self.words[word]:
             way = self._pronunciation(_entry(line)[1:])
             ways.setdefault(way.phones, way)
         return list(ways.values())
-
-    def _is_phone(self, name: str) -> bool:
-        return name in self.phones.numbers or f"{name}_B" in self.phones.numbers
 
     def graph(self, words: Sequence[str]) -> PhoneGraph:
         graph, pauses, phones = PhoneGraph(), self._pauses, self.phones
         unknown = Pronunciation(phones.spell([phones.plain_name(phones.unknown)]))
         ends = [(0, pauses.initial)]
-        for place, word, is_first in [*placed_parts(words), (PAUSE, None, True)]:
+        for place, word, is_first in [*_placed_parts(words), (PAUSE, None, True)]:
             direct, before, paused = graph.new_state(), graph.new_state(), graph.new_state()
             graph.arcs[before].append(Arc(paused, phones.pause, 0.0, PAUSE))
             for end, chance in ends:
@@ -328,7 +334,7 @@ class Dictionary(Lexicon):
                 graph.finals = {direct: _cost(pauses.final_without), paused: _cost(pauses.final_with)}
                 break
             ends = []
-            for way in self._ways(word) if word in self._lines else [unknown]:
+            for way in self._ways(word) if word in self.words else [unknown]:
                 first = graph.new_state()
                 graph.arcs[direct].append(Arc(first, 0, _cost(way.after_word), place))
                 graph.arcs[paused].append(Arc(first, 0, _cost(way.after_pause), place))

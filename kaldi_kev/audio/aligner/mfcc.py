@@ -6,6 +6,7 @@ import math
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,30 @@ from kaldi_kev.core.options import flag
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
 
 _ZERO_CROSSINGS = 6  # on each side of Kaldi's resampling filter
+_FRAMING = ("sample_frequency", "frame_length", "frame_shift", "snip_edges")  # options that pitch has too
+_WHEEL_NAMES = {  # of the options that kaldi-native-fbank names otherwise
+    "sample_frequency": "samp_freq",
+    "frame_length": "frame_length_ms",
+    "frame_shift": "frame_shift_ms",
+    "preemphasis_coefficient": "preemph_coeff",
+    "num_mel_bins": "num_bins",
+}
 
 
-def resample(samples: Array, rate: int, wanted: int) -> Array:
+def _configure(values: Mapping[str, Any], *groups: Any) -> None:
+    """Set each of Kaldi's options in those of the wheel's `groups` of options that have it."""
+    for option, value in values.items():
+        name = _WHEEL_NAMES.get(option, option)
+        for group in groups:
+            if hasattr(group, name):
+                setattr(group, name, value)
+
+
+def _resample(samples: Array, rate: int, wanted: int) -> Array:
     """Resample with Kaldi's filter: a sinc under a Hann window, which cuts at 99% of the lower Nyquist frequency."""
     from scipy.signal import resample_poly
 
-    up, down = wanted // math.gcd(rate, wanted), rate // math.gcd(rate, wanted)
+    up, down = Fraction(wanted, rate).as_integer_ratio()
     cutoff = 0.99 / max(up, down)
     half = int(_ZERO_CROSSINGS / cutoff)
     crossings = cutoff * np.arange(-half, half + 1)
@@ -69,22 +87,20 @@ class FrontEnd:
             return self
         return _OfUnknownRate(replace(self.options, frame_shift=1000 * seconds), self.pitch)
 
+    def _pitch_options(self) -> dict[str, Any]:
+        return {name: getattr(self.options, name) for name in _FRAMING} | dict(self.pitch or {})
+
     def config_files(self) -> dict[str, bytes]:
         """Write the options as `steps/make_mfcc.sh` takes them, or with pitch as `steps/make_mfcc_pitch.sh` does."""
         files = {"mfcc.conf": self.options.as_config()}
         if self.pitch is not None:
-            shared = ("sample_frequency", "frame_length", "frame_shift", "snip_edges")
-            for name, value in ({name: getattr(self.options, name) for name in shared} | dict(self.pitch)).items():
+            for name, value in self._pitch_options().items():
                 file = "pitch_postprocess.conf" if name.startswith("add_") else "pitch.conf"
                 files[file] = files.get(file, "") + f"{flag(name)}={str(value).lower()}\n"
         return {name: text.encode() for name, text in files.items()}
 
     def with_options(self, **changes: Any) -> FrontEnd:
         return replace(self, options=replace(self.options, **changes))
-
-    def of_one_channel(self) -> FrontEnd:
-        """Make the front end for samples whose channel has been chosen already."""
-        return self if self.options.channel < 0 else self.with_options(channel=-1)
 
     def warped(self, factor: float) -> FrontEnd:
         """Make the front end for a speaker's or an utterance's VTLN factor."""
@@ -95,8 +111,7 @@ class FrontEnd:
 
     def time(self, frame: int) -> float:
         """Give the second at which a frame begins: halfway between its centre and that of the frame before."""
-        options = self.options
-        lead = (self._in_whole_samples(options.frame_length) - self.shift) / 2 if options.snip_edges else 0
+        lead = (self._in_whole_samples(self.options.frame_length) - self.shift) / 2 if self.options.snip_edges else 0
         return frame * self.shift + lead
 
     def _mono(self, samples: Array, rate: int) -> Array:
@@ -108,29 +123,24 @@ class FrontEnd:
         mono = np.asarray(samples[max(options.channel, 0)], np.float32)
         if not (np.abs(mono) < 1e12).all():
             raise BadUtteranceError("its audio holds a NaN or an infinity; convert it again")
-        if rate != wanted and not (options.allow_downsample if rate > wanted else options.allow_upsample):
-            allow = "--allow-downsample" if rate > wanted else "--allow-upsample"
+        allow = "allow_downsample" if rate > wanted else "allow_upsample"
+        if rate != wanted and not getattr(options, allow):
             raise BadUtteranceError(
-                f"the audio has {rate} samples a second, and the MFCC options {wanted}; add {allow} to them, "
+                f"the audio has {rate} samples a second, and the MFCC options {wanted}; add {flag(allow)} to them, "
                 "or correct --sample-frequency"
             )
-        return mono if rate == wanted or not len(mono) else resample(mono, rate, wanted)
+        return mono if rate == wanted or not len(mono) else _resample(mono, rate, wanted)
 
     def _mfcc(self, mono: Array) -> Array:
         fbank, own = require("kaldi_native_fbank", "host"), self.options
         theirs = fbank.MfccOptions()
-        for name, value in vars(own).items():
-            for group in (theirs, theirs.frame_opts, theirs.mel_opts):
-                if hasattr(group, name):
-                    setattr(group, name, value)
-        frame, theirs.mel_opts.num_bins = theirs.frame_opts, own.num_mel_bins
-        frame.frame_length_ms, frame.frame_shift_ms = own.frame_length, own.frame_shift
-        frame.samp_freq, frame.preemph_coeff, frame.dither = own.sample_frequency, own.preemphasis_coefficient, 0
+        _configure(vars(own) | {"dither": 0}, theirs, theirs.frame_opts, theirs.mel_opts)
         features = self._frames(fbank.OnlineMfcc(theirs), mono)
         if own.vtln_warp == 1:
             return features
-        unpadded, frame.round_to_power_of_two = fbank.RawAudioSamplesOptions(), False  # Padding overruns its buffer.
-        unpadded.frame_opts = frame
+        unpadded = fbank.RawAudioSamplesOptions()
+        unpadded.frame_opts = theirs.frame_opts
+        unpadded.frame_opts.round_to_power_of_two = False  # Padding overruns its buffer.
         warped = _warped_cepstra(self._frames(fbank.OnlineRawAudioSamples(unpadded), mono), own).astype(np.float32)
         if own.use_energy:
             column = -1 if own.htk_compat else 0
@@ -147,14 +157,6 @@ class FrontEnd:
         computer.input_finished()
         return np.array([computer.get_frame(i) for i in range(computer.num_frames_ready)], np.float32)
 
-    def _pitch(self, mono: Array) -> Array:
-        fbank, own = require("kaldi_native_fbank", "host"), self.options
-        groups = fbank.PitchExtractionOptions(), fbank.ProcessPitchOptions()
-        frames = {"frame_length_ms": own.frame_length, "frame_shift_ms": own.frame_shift, "snip_edges": own.snip_edges}
-        for name, value in {"samp_freq": own.sample_frequency, **frames, **(self.pitch or {})}.items():
-            setattr(next(group for group in groups if hasattr(group, name)), name, value)
-        return fbank.compute_and_process_kaldi_pitch(*groups, mono.tolist())
-
     def features(self, samples: Array, rate: int) -> Array:
         """Compute the features of (channels, samples) on the 16-bit scale."""
         mono = self._mono(samples, rate)
@@ -167,7 +169,11 @@ class FrontEnd:
             features -= features.mean(axis=0)
         if self.pitch is None:
             return features
-        if not len(pitch := self._pitch(mono)):
+        fbank = require("kaldi_native_fbank", "host")
+        groups = fbank.PitchExtractionOptions(), fbank.ProcessPitchOptions()
+        _configure(self._pitch_options(), *groups)
+        pitch = fbank.compute_and_process_kaldi_pitch(*groups, mono.tolist())
+        if not len(pitch):
             raise BadUtteranceError("it is too short for pitch; remove it, or correct its times")
         return np.hstack([features[: len(pitch)], pitch[: len(features)]])
 

@@ -149,21 +149,20 @@ class Recogniser:
             features[key] = matrix
         tally = Tally(script, str(ali_dir / "ali.*.gz" if ali_dir else data.path / "text"))
 
-        def add(speaker: LabelledSpeech, key: str) -> None:
-            try:
-                matrix, path = features.pop(key) if key in features else None, alignments.get(key)
-                if ali_dir is None and matrix is not None:
-                    check_features(model, matrix, script)
-                    matrix, path = self.align(model, matrix, self.transcript(data, key), keeps_unknown=False)
-            except BadUtteranceError as error:
-                return tally.skip(key, error)
-            tally.add(speaker, key, matrix, None if path is None else Posterior.from_alignment(path))
-
         def each() -> Iterator[LabelledSpeech]:
             for name, keys in by_speaker(data.utt2spk, data.utt2spk).items():
                 speaker = LabelledSpeech(model, name)
                 for key in keys:
-                    add(speaker, key)
+                    matrix = features.pop(key) if key in features else None
+                    path = alignments.get(key)
+                    try:
+                        if ali_dir is None and matrix is not None:
+                            check_features(model, matrix, script)
+                            matrix, path = self.align(model, matrix, self.transcript(data, key), keeps_unknown=False)
+                    except BadUtteranceError as error:
+                        tally.skip(key, error)
+                    else:
+                        tally.add(speaker, key, matrix, None if path is None else Posterior.from_alignment(path))
                 yield speaker
             self.warn()
 

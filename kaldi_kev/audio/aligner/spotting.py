@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -22,18 +21,32 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.memo import Memo
 
-_WINDOW, _MARGIN = 3000, 500  # frames; the words in the margin at a window's end are left to the next
-_NEAR, _FAR = 160, 1500  # words that a window is searched for, and further ones when the text is lost
+_WINDOW = 3000  # frames
+_MARGIN = 500  # frames at a window's end, whose words are left to the next
+_NEAR = 160  # words that a window is searched for
+_FAR = 1500  # further ones, when the text is lost
 _DOUBTED = 6  # words before the place where it was lost
 _WAYS = 3  # pronunciations of a word
-_BACKGROUND, _SAMPLED = 0.9, 500  # a quantile of the scores of so many pdfs
+_SAMPLED = 500  # pdfs that the background is found from
+_BACKGROUND = 0.9  # the quantile of their scores that it is
+_UNIT_SPAN = 300  # frames over which the unit of scores is averaged
+_STEADY_SPAN = 150  # frames: no state of speech fits for so long
+
 # Scores are in units of what the best of those pdfs gains on the background in the frames around.
-_LEAVING, _SKIPPING, _EACH_SKIPPED = 40.0, 20.0, 0.3
-_WORST, _ANY_SOUND = -3.0, -0.2  # for a frame: the least score, and that of an unknown word
-_UNIT_SPAN, _STEADY_SPAN = 300, 150  # frames
-_UNKNOWN = (-1,) * 9  # the states of such a word
-# The background is raised by a share of what the recording's words gain on it, since an accent lowers that gain.
-_SHARE, _LEAST_RAISE, _FIRST_RAISE, _MOST_RAISE = 0.45, 0.1, 0.2, 0.35
+_LEAVING = 40.0  # the cost of leaving the text
+_SKIPPING = 20.0  # of coming back at a later word
+_EACH_SKIPPED = 0.3
+_WORST = -3.0  # the least score of a frame
+_ANY_SOUND = -0.2  # that of a frame in an unknown word
+
+# The background is raised by a fraction of what the recording's words gain on it, since an accent lowers that gain.
+_FRACTION = 0.45
+_FIRST_RAISE = 0.2  # in the pass that measures the gain
+_LEAST_RAISE = 0.1
+_MOST_RAISE = 0.35
+
+_UNKNOWN = -1  # in place of a pdf, for the states of an unknown word
+_UNKNOWN_STATES = 9
 _NEVER = -1e9
 
 Ways = Sequence[tuple[int, ...]]  # a word's pronunciations, each as a row of pdfs
@@ -49,21 +62,6 @@ class Spotted(NamedTuple):
     gain: float = 0.0  # its score over the background's
 
 
-@dataclass(frozen=True)
-class _Scores:
-    """The scores of a window of T frames over the background's, summed from its start: each is (T + 1,)."""
-
-    pause: Array
-    pdfs: dict[int, Array]
-
-
-def _around(values: Array, span: int) -> Array:
-    """Average each frame's value with those around it, over `span` frames in all."""
-    from scipy.ndimage import uniform_filter1d
-
-    return uniform_filter1d(values, span)
-
-
 def _through(entered: Array, sums: Sequence[Array]) -> Array:
     """Extend paths, scored by the frame at which they end, through a row of states with these summed scores."""
     ended = entered.copy()
@@ -73,14 +71,17 @@ def _through(entered: Array, sums: Sequence[Array]) -> Array:
     return ended
 
 
-def _best_path(scores: _Scores, words: Sequence[Ways], resumed: int, *, is_last: bool) -> list[Spotted]:
+def _best_path(
+    pause: Array, scores: dict[int, Array], words: Sequence[Ways], resumed: int, *, is_last: bool
+) -> list[Spotted]:
     """Find the `words` in a window, which starts at the end of the word before them.
 
-    Unless `resumed` is -1: then it starts outside the text, which it may enter up to that place without skipping.
+    `pause` and the `scores` of each pdf are gains over the background, summed from the window's start: (frames + 1,).
+    Unless `resumed` is -1, the window starts outside the text, and may enter it up to that place without skipping.
     If it `is_last`, words that are left over count as skipped.
     """
     is_outside = resumed >= 0
-    pause, never = scores.pause, np.full(len(scores.pause), _NEVER, np.float32)
+    never = np.full_like(pause, _NEVER)
     ended: list[Array] = [never.copy()]  # by place: the paths whose last word is the one before
     skipped: Array = never
     ended[0][0] = 0
@@ -95,7 +96,7 @@ def _best_path(scores: _Scores, words: Sequence[Ways], resumed: int, *, is_last:
         entered.append(np.maximum(np.maximum(paused, left), skipped))
         skipped = np.maximum(skipped, left - _SKIPPING) - _EACH_SKIPPED
         if place < len(words):
-            ways = [_through(entered[place], [scores.pdfs[pdf] for pdf in way]) for way in words[place]]
+            ways = [_through(entered[place], [scores[pdf] for pdf in way]) for way in words[place]]
             ended.append(np.max(ways, axis=0))
 
     def came_from(place: int, frame: int) -> tuple[int, int, bool]:
@@ -116,7 +117,7 @@ def _best_path(scores: _Scores, words: Sequence[Ways], resumed: int, *, is_last:
     while place:
         place -= 1
         # The word's start is found by going through it backwards from its end.
-        rows = ([-scores.pdfs[pdf][end::-1] for pdf in reversed(way)] for way in words[place])
+        rows = ([-scores[pdf][end::-1] for pdf in reversed(way)] for way in words[place])
         spoken = np.max([_through(ended[0][: end + 1], sums) for sums in rows], axis=0)[::-1]
         start = int((entered[place][: end + 1] + spoken).argmax())
         before, earlier_end, follows = came_from(place, start)
@@ -137,21 +138,27 @@ class Spotter:
 
     def _spell(self, word: str) -> list[tuple[int, ...]]:
         """List a word's pronunciations; none if it is a noise or unknown."""
-        ways, silences = dict.fromkeys(self._lexicon.spellings(word)), set(self._lexicon.phones.silences)
-        return list(itertools.islice((way for way in ways if not silences.issuperset(way)), _WAYS))
+        silences = set(self._lexicon.phones.silences)
+        return [way for way in dict.fromkeys(self._lexicon.spellings(word)) if not silences.issuperset(way)][:_WAYS]
 
     def _in_context(self, before: str, word: str, after: str) -> Ways:
         pause = [(self._lexicon.phones.pause,)]
         left, right = ((one and self._spellings(one)) or pause for one in (before, after))
-        return [self._compiler.pdfs(way, left[0][-1], right[0][0]) for way in self._spellings(word)] or [_UNKNOWN]
+        return [self._compiler.pdfs(way, left[0][-1], right[0][0]) for way in self._spellings(word)] or [
+            (_UNKNOWN,) * _UNKNOWN_STATES
+        ]
 
-    def _scores(self, features: Array, is_real: Array, words: Sequence[Ways], raised: float) -> tuple[_Scores, Array]:
-        """Score a window for some words, and mark the frames that sound like a pause."""
+    def _scores(
+        self, features: Array, is_real: Array, words: Sequence[Ways], raised: float
+    ) -> tuple[Array, dict[int, Array], Array]:
+        """Score a window for a pause and for the pdfs of some words, and mark the frames that sound like a pause."""
+        from scipy.ndimage import uniform_filter1d
+
         sample = self._gmm.log_likelihoods(features, self._sampled)
         pause = self._gmm.log_likelihoods(features, self._pause).max(axis=1)
         rank = int(_BACKGROUND * (sample.shape[1] - 1))
         background = np.partition(sample, rank, axis=1)[:, rank]
-        unit = np.maximum(_around(sample.max(axis=1) - background, _UNIT_SPAN), 1e-3)
+        unit = np.maximum(uniform_filter1d(sample.max(axis=1) - background, _UNIT_SPAN), 1e-3)
         background = np.maximum(background + raised * unit, pause)
 
         def gains_of(scores: Array) -> Array:
@@ -163,15 +170,15 @@ class Spotter:
             np.cumsum(gains, axis=-1, out=sums[..., 1:])
             return sums
 
-        sums = {_UNKNOWN[0]: summed(np.full(len(features), _ANY_SOUND), _WORST)}
+        sums = {_UNKNOWN: summed(np.full(len(features), _ANY_SOUND), _WORST)}
         pdfs = sorted({pdf for ways in words for way in ways for pdf in way} - set(sums))
         for first in range(0, len(pdfs), _SAMPLED):
             part = pdfs[first : first + _SAMPLED]
             gains = gains_of(np.ascontiguousarray(self._gmm.log_likelihoods(features, np.array(part)).T))
             # No state of speech fits for long, so one that does has met music or a hum, and must not gain by it.
-            gains -= np.maximum(_around(gains, _STEADY_SPAN) - _ANY_SOUND, 0)
+            gains -= np.maximum(uniform_filter1d(gains, _STEADY_SPAN) - _ANY_SOUND, 0)
             sums.update(zip(part, summed(gains, _WORST), strict=True))
-        return _Scores(summed(gains_of(pause), 0), sums), (pause >= background) | ~is_real
+        return summed(gains_of(pause), 0), sums, (pause >= background) | ~is_real
 
     def spot(
         self, features: Callable[[slice], Array], is_real: Array, words: Sequence[str]
@@ -179,20 +186,22 @@ class Spotter:
         """Find the `words` in order, and mark the frames that sound like a pause. `features` gives some frames'."""
         found, _ = self._pass(features, is_real, words, _FIRST_RAISE)
         gain = _FIRST_RAISE + sum(one.gain for one in found) / max(sum(one.end - one.start for one in found), 1)
-        return self._pass(features, is_real, words, min(max(_SHARE * gain, _LEAST_RAISE), _MOST_RAISE))
+        return self._pass(features, is_real, words, min(max(_FRACTION * gain, _LEAST_RAISE), _MOST_RAISE))
 
     def _pass(
         self, features: Callable[[slice], Array], is_real: Array, words: Sequence[str], raised: float
     ) -> tuple[list[Spotted], Array]:
         found, is_quiet, padded = list[Spotted](), np.zeros(len(is_real), bool), ["", *words, ""]
-        start, first, reached = 0, 0, 0  # the window's first frame and first word, and the first word never found
+        start = 0  # the window's first frame
+        first = 0  # its first word
+        reached = 0  # the first word that was never found
         lost = 0  # windows in a row without a new word
         while True:
             rows, places = slice(start, min(start + _WINDOW, len(is_real))), _places(first, len(words), lost)
             is_last, ways = rows.stop == len(is_real), [self._ways(*padded[place : place + 3]) for place in places]
-            scores, is_quiet[rows] = self._scores(features(rows), is_real[rows], ways, raised)
+            pause, scores, is_quiet[rows] = self._scores(features(rows), is_real[rows], ways, raised)
             path = _best_path(
-                scores, ways, reached - first if lost > 1 else -1, is_last=is_last and len(words) - 1 in places
+                pause, scores, ways, reached - first if lost > 1 else -1, is_last=is_last and len(words) - 1 in places
             )
             path = [
                 Spotted(places[one.place], start + one.start, start + one.end, one.follows, one.gain)
@@ -205,7 +214,9 @@ class Spotter:
             if is_last and (lost or first + _NEAR >= len(words)):
                 return found, is_quiet
             if is_new and not is_last:
-                start, first, reached, lost = found[-1].end, found[-1].place + 1, found[-1].place + 1, 0
+                start = found[-1].end
+                first = reached = found[-1].place + 1
+                lost = 0
             elif lost:
                 start, lost = start + _WINDOW - 2 * _MARGIN, lost + 1
             else:  # The last words may have fitted by chance, so they are sought again, with more of the text.
@@ -218,8 +229,9 @@ class Spotter:
 def _places(first: int, count: int, lost: int) -> list[int]:
     """Choose the words to search a window for, of `count`, after so many windows were `lost`."""
     places = list(range(first, min(first + _NEAR, count)))
-    if lost and (rest := range(first + _NEAR, count, _FAR)):
-        # The next stretch of the text has every other turn, and the later ones share the rest.
+    rest = range(first + _NEAR, count, _FAR)
+    if lost and rest:
+        # The next stretch of the text has every other turn, and the later ones take the rest in turn.
         far = rest[0 if lost % 2 else lost // 2 % len(rest)]
         places += range(far, min(far + _FAR, count))
     return places

@@ -161,8 +161,9 @@ def sound_of(
 
     `channel` is the one that the corpus names, if any. Digital silence at the edges is cut off.
     """
-    if channel is None and front_end.options.channel >= 0:
-        channel = front_end.options.channel
+    if front_end.options.channel >= 0:
+        channel = front_end.options.channel if channel is None else channel
+        front_end = front_end.with_options(channel=-1)  # It is given just the one that is chosen here.
     mono = one_channel(samples, channel, channel_option, name, account)[0]
     peak = float(np.abs(mono).max(initial=0))
     if peak == 0 and len(mono):
@@ -177,7 +178,7 @@ def sound_of(
         account.remark(str(name), _SILENCED)
         first = runs[0, 1] if runs[0, 0] == first else first
         last = runs[-1, 0] if runs[-1, 1] == last else last
-    static = front_end.of_one_channel().features(mono[None, first:last], rate)
+    static = front_end.features(mono[None, first:last], rate)
     centres = (front_end.time(0) + front_end.time(1)) / 2 + np.arange(len(static)) * front_end.shift
     reach = front_end.options.frame_length / 4000  # a quarter of a frame, in seconds
     is_real = np.ones(len(static), bool)

@@ -46,25 +46,16 @@ class Supervised:
 
     cut: Any
     supervision: Any
+    key: str  # the supervision's id
+    speaker: str
+    words: list[str] | None
     start: float
     duration: float
 
-    @property
-    def key(self) -> str:
-        return str(self.supervision.id)
-
-    @property
-    def speaker(self) -> str:
-        return str(self.supervision.speaker)
-
-    @property
-    def words(self) -> list[str] | None:
-        return None if self.supervision.text is None else str(self.supervision.text).split()
-
     def _part(self) -> Any:
-        cut, channel = self.cut.drop_supervisions(), self.supervision.channel
+        cut = self.cut.drop_supervisions()
         if isinstance(vars(cut).get("channel"), list):
-            cut = cut.with_channels(channel)
+            cut = cut.with_channels(self.supervision.channel)
         whole = not self.start and self.duration >= cut.duration
         return cut if whole else cut.truncate(offset=self.start, duration=self.duration)
 
@@ -89,30 +80,32 @@ def _channels(channel: Any) -> set[Any]:
     return set(channel) if isinstance(channel, list) else {channel}
 
 
-def _checked(cut: Any, supervision: Any) -> Supervised:
-    start, duration = supervision.start, supervision.duration
-    if supervision.speaker is None or not str(supervision.speaker).strip():
-        raise BadUtteranceError("it has no speaker; set one, since adaptation needs it")
-    if not all(isinstance(time, int | float) and math.isfinite(time) for time in (start, duration, cut.duration)):
-        raise BadUtteranceError("its start or duration is not a number; correct the manifest")
-    own = vars(cut).get("channel")
-    if own is not None and not _channels(supervision.channel) <= _channels(own):
-        raise BadUtteranceError("its channel is not in its recording; correct the manifest")
-    if -1e-3 < start < 0:
-        start = 0
-    return Supervised(cut, supervision, start, fitted_end(start, start + duration, cut.duration) - start)
-
-
-def _usable(pairs: Iterable[tuple[Any, Any]], account: Account) -> Iterator[Supervised]:
+def _usable(pairs: Iterable[tuple[Any, Any]], account: Account) -> list[Supervised]:
+    """Check each cut's supervision, and keep those that can be used."""
+    found = []
     for cut, supervision in pairs:
+        key, start, duration = str(supervision.id), supervision.start, supervision.duration
+        channel = vars(cut).get("channel")
         try:
-            found = _checked(cut, supervision)
+            if supervision.speaker is None or not str(supervision.speaker).strip():
+                raise BadUtteranceError("it has no speaker; set one, since adaptation needs it")
+            if not all(
+                isinstance(time, int | float) and math.isfinite(time) for time in (start, duration, cut.duration)
+            ):
+                raise BadUtteranceError("its start or duration is not a number; correct the manifest")
+            if channel is not None and not _channels(supervision.channel) <= _channels(channel):
+                raise BadUtteranceError("its channel is not in its recording; correct the manifest")
+            if -1e-3 < start < 0:
+                start = 0
+            length = fitted_end(start, start + duration, cut.duration) - start
         except BadUtteranceError as error:
-            account.refuse(str(supervision.id), error)
+            account.refuse(key, error)
             continue
-        if found.duration < supervision.duration - 1e-3:
-            account.remark(found.key, "Supervisions cut to the end of their recording")
-        yield found
+        if length < duration - 1e-3:
+            account.remark(key, "Supervisions cut to the end of their recording")
+        words = None if supervision.text is None else str(supervision.text).split()
+        found.append(Supervised(cut, supervision, key, str(supervision.speaker), words, start, length))
+    return found
 
 
 def _unmixed(cuts: Iterable[Any], account: Account) -> Iterator[Any]:
@@ -130,7 +123,7 @@ def of_cuts(cuts: Any, account: Account) -> list[Supervised]:
         pairs += [(cut, supervision) for supervision in cut.supervisions]
         if not cut.supervisions:
             account.remark(str(cut.id), "Cuts with no supervision")
-    return list(_usable(pairs, account))
+    return _usable(pairs, account)
 
 
 def _manifest(path: PathName, kind: str) -> Any:
@@ -165,7 +158,7 @@ def of_manifests(paths: Sequence[PathName], account: Account, *, unmixed: bool =
             account.leave_out(f"{supervision.id} (of {name})", f"its recording is not in {paths[0]}; add it there")
     for name in sorted(cuts.keys() - {str(supervision.recording_id) for _, supervision in pairs}):
         account.remark(name, "Recordings with no supervision")
-    return list(_usable(pairs, account))
+    return _usable(pairs, account)
 
 
 def _printable(text: str, instead: str) -> str:
@@ -184,7 +177,7 @@ def _distinct(name: str, taken: set[str]) -> str:
     return free
 
 
-def speaker_ids(names: Iterable[str]) -> dict[str, str]:
+def _speaker_ids(names: Iterable[str]) -> dict[str, str]:
     """Give speakers distinct ids that keep their order with `-` and anything after them, as utterances' ids must."""
     taken: set[str] = set()
     ordered = sorted(set(names), key=lambda name: (_printable(name, "_") != name, name))
@@ -200,7 +193,7 @@ def speaker_ids(names: Iterable[str]) -> dict[str, str]:
 def export(found: Sequence[Supervised], folder: PathName, config: PathName | None, account: Account) -> dict[str, str]:
     """Write a data folder, with the MFCCs of `config` or else the cuts' features. Return each supervision's new id."""
     front_end = None if config is None else FrontEnd(MfccOptions.read(config))
-    speakers, keys, taken = speaker_ids(one.speaker for one in found), dict[str, str](), set[str]()
+    speakers, keys, taken = _speaker_ids(one.speaker for one in found), dict[str, str](), set[str]()
     has_text = any(one.words is not None for one in found)
     for name in sorted(speakers, key=encode):
         if speakers[name] != name:

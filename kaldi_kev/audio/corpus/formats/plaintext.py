@@ -10,12 +10,6 @@ from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.outputs import protect
 
 _LARGEST = 1 << 28  # bytes
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class BadFileError(KevError):
@@ -30,9 +24,10 @@ class BadFileError(KevError):
 
 
 def _encoding(raw: bytes) -> str:
-    for mark, name in _MARKS.items():
-        if raw.startswith(mark):
-            return name
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     even, odd = raw[0:4096:2].count(0), raw[1:4096:2].count(0)
     return "utf-8-sig" if not even + odd else "utf-16-be" if even > odd else "utf-16-le"
 

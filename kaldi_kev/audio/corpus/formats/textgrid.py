@@ -103,17 +103,27 @@ def _tiled(intervals: Sequence[Interval], seconds: float, exact: Mapping[float, 
 def render(tiers: Sequence[Tier], seconds: float, exact: Iterable[float] = ()) -> str:
     """Write the text of a TextGrid, in the long form. The intervals' times are rounded, but for the `exact` ones."""
     unrounded = {round(time, DECIMALS): time for time in exact}
-    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", "xmin = 0", f"xmax = {seconds}"]
-    lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
+    lines = [
+        f'File type = "ooTextFile"\nObject class = "TextGrid"\n\nxmin = 0\nxmax = {seconds}\n'
+        f"tiers? <exists>\nsize = {len(tiers)}\nitem []:\n"
+    ]
     for number, tier in enumerate(tiers, 1):
         if tier.points is None:
-            kind, parts, tiled = "IntervalTier", "intervals", _tiled(tier.intervals, seconds, unrounded)
+            kind, parts = "IntervalTier", "intervals"
+            tiled = _tiled(tier.intervals, seconds, unrounded)
             items = [[f"xmin = {start}", f"xmax = {end}", f"text = {_quoted(text)}"] for start, end, text in tiled]
         else:
             kind, parts = "TextTier", "points"
             items = [[f"number = {time}", f"mark = {_quoted(text)}"] for time, text in tier.points]
-        head = [f'class = "{kind}"', f"name = {_quoted(tier.name)}", "xmin = 0", f"xmax = {seconds}"]
-        lines += [f"    item [{number}]:", *(" " * 8 + line for line in (*head, f"{parts}: size = {len(items)}"))]
+        lines.append(
+            f"    item [{number}]:\n"
+            f'        class = "{kind}"\n'
+            f"        name = {_quoted(tier.name)}\n"
+            "        xmin = 0\n"
+            f"        xmax = {seconds}\n"
+            f"        {parts}: size = {len(items)}\n"
+        )
         for index, item in enumerate(items, 1):
-            lines += [f"        {parts} [{index}]:", *(" " * 12 + line for line in item)]
-    return "\n".join([*lines, ""])
+            lines.append(f"        {parts} [{index}]:\n")
+            lines += (f"            {line}\n" for line in item)
+    return "".join(lines)
