@@ -111,7 +111,9 @@ class Corrections:
     """Learns from corrected utterances, and then moves the boundaries of the others. `shift` is that between frames."""
 
     def __init__(self, model: AcousticModel, names: Phones, shift: float) -> None:
-        self._model, self._names, self._shift = model, names, shift
+        self._model = model
+        self._names = names
+        self._shift = shift
         numbers = np.unique(model.transitions.tuples[:, 0])
         self._rows = np.zeros(numbers.max() + 1, int)  # each phone's in `_classes`; word-position variants have one
         _, self._rows[numbers] = np.unique(list(map(names.plain_name, numbers)), return_inverse=True)
@@ -121,7 +123,8 @@ class Corrections:
     @cached_property
     def _classes(self) -> Array:
         """Smooth features (phones, classes), which are alike for phones whose pdfs have similar means."""
-        gmm, tuples = self._model.gmm, self._model.transitions.tuples
+        gmm = self._model.gmm
+        tuples = self._model.transitions.tuples
         _, means = sum_by(gmm.pdf_of, gmm.weights[:, None] * gmm.means_of(slice(None)))
         owners = self._rows[tuples[:, 0]]
         _, sums = sum_by(owners, means[tuples[:, 2]] * np.sqrt(gmm.inv_vars.mean(axis=0)))
@@ -177,11 +180,14 @@ class Corrections:
         examples = list(itertools.chain(*files))
         design = np.vstack([self._design(one.timed)[one.known] for one in examples])
         errors = np.concatenate([one.errors for one in examples])
-        folds, each = np.repeat(np.arange(len(files)), sizes[::step]), "each file"
+        folds = np.repeat(np.arange(len(files)), sizes[::step])
+        each = "each file"
         if len(files) == 1:
-            folds, each = np.arange(len(errors)) * _PARTS // len(errors), f"each of its {_PARTS} parts"
+            folds = np.arange(len(errors)) * _PARTS // len(errors)
+            each = f"each of its {_PARTS} parts"
         elif len(files) > _MOST_FOLDS:
-            folds, each = folds % _MOST_FOLDS, f"each of {_MOST_FOLDS} groups of them"
+            folds = folds % _MOST_FOLDS
+            each = f"each of {_MOST_FOLDS} groups of them"
         left = errors.copy()
         for out in (folds == fold for fold in np.unique(folds)):
             left[out] -= design[out] @ _fit(design[~out], errors[~out])

@@ -35,7 +35,8 @@ def write_ctm(path: str, grids: EarlierGrids, names: Iterable[str], lexicon: Lex
     count = 0
     with writing_file(path) as stream:
         for name in sorted(names, key=lambda name: encode(_recording_id(name))):
-            recording, channels = _recording_id(name), grids.placed(name).channels
+            recording = _recording_id(name)
+            channels = grids.placed(name).channels
             words = sorted(
                 (channels.get(speaker, 0) + 1, round(max(start, 0), 3), round(end, 3), "_".join(text.split()))
                 for speaker, own in grids.speakers(name, lexicon, account).items()

@@ -31,7 +31,8 @@ from kaldi_kev.core.scratch import Shelf
 _HELD = 1 << 22  # bytes of alignments in memory
 _CHANGED = "TextGrids that were changed since we wrote them, and are kept (remove one to have it aligned again)"
 _EARLIER = "TextGrids of an earlier run, whose recordings are not in this one, and which stay as they were"
-_CHANGED_ROW, _OLD_ROW = "its TextGrid was changed, and is kept", "from an earlier run"
+_CHANGED_ROW = "its TextGrid was changed, and is kept"
+_OLD_ROW = "from an earlier run"
 
 
 class Grids(contextlib.AbstractContextManager["Grids"]):
@@ -54,10 +55,14 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
                 raise KevError(
                     f"{folder.path / name}: it exists, and would be replaced; give a new folder, or --overwrite=true"
                 )
-        self._folder, self._account, self._corpus = folder, run.account, run.corpus
+        self._folder = folder
+        self._account = run.account
+        self._corpus = run.corpus
         if ctm_file:
             ctm.check_ctm(ctm_file, *(folder.path / name for name in (*names, FILE)))
-        self._written, self._ctm_file, self._given = earlier, ctm_file, run.found.grids
+        self._written = earlier
+        self._ctm_file = ctm_file
+        self._given = run.found.grids
         self._lexicon = run.model.lexicon
         corpus = run.corpus
         self._aligned: Shelf[TimedPhones] = Shelf(_HELD)
@@ -78,7 +83,8 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
 
     def add(self, result: SpeakerResult[Any]) -> None:
         for index, (timed, fit) in result.aligned.items():
-            self._aligned[str(index)], self._fits[index] = timed, fit
+            self._aligned[str(index)] = timed
+            self._fits[index] = fit
         placed = functools.lru_cache(1)(self._written.placed)
         for index, timed in result.uncorrected.items():
             name = grid_name(self._corpus.segments[index].recording)
@@ -120,7 +126,8 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         self._folder.write(table.FILE, table.render(self.rows()))
 
     def _row(self, index: int) -> UtteranceCheck:
-        corpus, one = self._corpus, self._corpus.segments[index]
+        corpus = self._corpus
+        one = self._corpus.segments[index]
         where = table.audio_name(one, corpus.path), one.speaker, one.start, one.end or corpus.lengths.get(one.recording)
         if fit := self._fits.get(index):
             return UtteranceCheck(*where, round(fit.score, 3), fit.is_suspect, fit.reason if fit.is_suspect else "")
@@ -164,7 +171,8 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
 
     def _with_given(self, ours: Sequence[Tier], given: Sequence[Tier], before: Placed) -> list[Tier]:
         """Add the tiers of the user's TextGrid after ours, but for those that ours hold already."""
-        tiers, free = list(ours), list(range(len(ours)))
+        tiers = list(ours)
+        free = list(range(len(ours)))
         for tier in given:
             role = role_of(tier.name, chosen=True)[1] if tier.points is None else None
             if role in ("words", "phones"):
@@ -186,7 +194,8 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
 
     def _write(self, recording: Recording) -> None:
         """Write a recording's TextGrid. One of ours that the user has changed stays, since it is the better one."""
-        folder, name = self._folder, grid_name(recording)
+        folder = self._folder
+        name = grid_name(recording)
         segments = {index: self._corpus.segments[index] for index in self._segments[recording]}
         rows = list(map(self._row, segments))
         has_intervals = any(index in self._fits or one.phones or one.left_alone for index, one in segments.items())

@@ -125,12 +125,15 @@ class MfaModel(ExperimentFolder):
     """An MFA acoustic model, read into memory and seen as a Kaldi experiment folder. `packed` has its own files."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.packed = path, _read_files(path)
+        self.path = path
+        self.packed = _read_files(path)
         for name in ("final.mdl", "tree"):
             if name not in self.packed:
                 raise KevError(f"{path}: it has no {name}; {_REMEDY}")
         self.model_names: list[str] = [name for name in ("final.mdl", "final.alimdl") if name in self.packed]
-        self.final_path, self.si_path, self.has_own_models = path / "final.mdl", path / self.model_names[-1], True
+        self.final_path = path / "final.mdl"
+        self.si_path = path / self.model_names[-1]
+        self.has_own_models = True
         self._meta = self._read_meta()
         features = self._meta.get("features")
         kind = features if isinstance(features, str) else self._setting("type", self._setting("feature_type", "mfcc"))
@@ -141,7 +144,8 @@ class MfaModel(ExperimentFolder):
 
     def _read_meta(self) -> Mapping[str, Any]:
         name = "meta.json" if "meta.json" in self.packed else "meta.yaml"
-        raw, meta = self.packed.get(name, b"{}"), None
+        raw = self.packed.get(name, b"{}")
+        meta = None
         yaml = require("yaml", "host")
         with contextlib.suppress(ValueError, RecursionError, yaml.YAMLError):
             if len(raw) <= _LARGEST_META:
@@ -173,7 +177,8 @@ class MfaModel(ExperimentFolder):
         pitch = {name: self._setting(name, float(usual)) for name, (usual, _, _) in _PITCH.items()}
         if not all(least <= pitch[name] <= most for name, (_, least, most) in _PITCH.items()):
             raise KevError(f"{self.path}: its pitch options are out of range; download the model again")
-        normalised, old = self._setting("normalize_pitch", True), self._value("version", "") < "2.0.6"
+        normalised = self._setting("normalize_pitch", True)
+        old = self._value("version", "") < "2.0.6"
         return pitch | {
             "add_pov_feature": self._setting("use_voicing", True),
             "add_normalized_log_pitch": normalised,
@@ -210,7 +215,8 @@ class MfaModel(ExperimentFolder):
         """Find the dialect's dictionary in this model's bundle, or else the default one; empty if there is none."""
         bundle = self.path.parent
         paths = {path.stem: str(path) for path in sorted(bundle.glob("dictionary/*.dict"))}
-        wanted, choices = dialect or self.default_dialect, ", ".join(paths)
+        wanted = dialect or self.default_dialect
+        choices = ", ".join(paths)
         fitting = [name for name in paths if name.startswith((wanted, f"{self._value('language', '')}_{wanted}"))]
         if dialect and not fitting:
             raise UsageError(f"--dialect={dialect}: {bundle} has no such dictionary; choose among {choices}")
@@ -284,7 +290,8 @@ def dictionary_named_by(path: str) -> str:
     """Resolve MFA's YAML list of speakers' dictionaries to the only one that it names. Any other path stays."""
     if not path.lower().endswith((".yaml", ".yml")):
         return path
-    yaml, listed = require("yaml", "host"), None
+    yaml = require("yaml", "host")
+    listed = None
     with contextlib.suppress(yaml.YAMLError, RecursionError):
         listed = yaml.load(read_text(Path(path), Account()), yaml.BaseLoader)
     if not (isinstance(listed, dict) and listed and all(isinstance(name, str) for name in listed.values())):

@@ -56,8 +56,11 @@ class PretrainedModel:
     """
 
     def __init__(self, path: Path, options: CorpusOptions, account: Account, graph: str = "") -> None:
-        self.path, self.options, self._account = path, options, account
-        lang, dictionary = options.lang, options.lexicon
+        self.path = path
+        self.options = options
+        self._account = account
+        lang = options.lang
+        dictionary = options.lexicon
         if lang and dictionary:
             raise UsageError("--lang and --lexicon both give the pronunciations; leave one out")
         if not path.exists():
@@ -105,14 +108,17 @@ class PretrainedModel:
     @property
     def raw_dim(self) -> int:
         """The dimension of a data folder's features: that of our front end, unless the model needs another."""
-        misfit, wanted = self.folder.pipeline.misfit, self.folder.si_model.gmm.dim
+        misfit = self.folder.pipeline.misfit
+        wanted = self.folder.si_model.gmm.dim
         return next((dim for dim in (self.front_end.dim, *range(1, wanted + 1)) if not misfit(dim, wanted)), 0)
 
     def check_front_end(self) -> None:
         """Check that the front end fits the model, and say which it is. Call it before features are computed."""
         if self._computes_features:
             return
-        dim, wanted, pipeline = self.front_end.dim, self.folder.si_model.gmm.dim, self.folder.pipeline
+        dim = self.front_end.dim
+        wanted = self.folder.si_model.gmm.dim
+        pipeline = self.folder.pipeline
         if not self.mfa and pipeline.misfit(dim, wanted) and not pipeline.misfit(dim + 3, wanted):
             raise KevError(
                 f"{self.path}: it takes features of dimension {dim + 3}, so probably MFCCs and pitch; "
@@ -136,7 +142,8 @@ class PretrainedModel:
 
     def _named_phones(self) -> Phones:
         """Find the model's phones without a lang folder, knowing silence by its name."""
-        names, table = self.folder.phones, self.folder.path / "phones.txt"
+        names = self.folder.phones
+        table = self.folder.path / "phones.txt"
         if names is None:
             raise KevError(f"{self.path}: it has no phones.txt to name its phones; copy that there, or give --lang")
         self.folder.check_phones(names, table)

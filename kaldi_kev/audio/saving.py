@@ -36,7 +36,8 @@ def mfa_holds_transform(model: PretrainedModel) -> bool:
 
 def size_on_disk(model: PretrainedModel, *, as_kaldi: bool, as_mfa: bool) -> int:
     """Estimate how many bytes one speaker's model takes, in either form or both."""
-    gmm, size = model.folder.si_model.gmm, 0
+    gmm = model.folder.si_model.gmm
+    size = 0
     mdl = 8 * gmm.num_gaussians * (gmm.dim + 1) + 120 * gmm.num_pdfs
     if as_kaldi:
         size += mdl + sum(map(len, model.folder.files([*SET_UP, *TREE_FILES]).values()))

@@ -44,7 +44,8 @@ def audio_name(segment: Segment, corpus: Path) -> str:
         source = next((str(one.source) for one in source.cut.recording.sources if one.type == "file"), "")
     if isinstance(source, Stored | Supervised) or not source or str(source).rstrip().endswith("|"):
         return segment.recording[-1]
-    path, top = Path(source).absolute(), (corpus if corpus.is_dir() else corpus.parent).absolute()
+    path = Path(source).absolute()
+    top = (corpus if corpus.is_dir() else corpus.parent).absolute()
     return str(path.relative_to(top) if path.is_relative_to(top) else source)
 
 
@@ -77,7 +78,8 @@ def earlier_rows(folder: OutputFolder) -> dict[str, list[UtteranceCheck]]:
 
     Its record has them. Releases up to 0.3 kept none, so there a row is matched to a TextGrid by the audio's name.
     """
-    noted, listed = {}, dict[str, list[UtteranceCheck]]()
+    noted = {}
+    listed = dict[str, list[UtteranceCheck]]()
     for name, note in folder.record.notes().items():
         with contextlib.suppress(TypeError):  # Only TextGrids have rows.
             noted[name] = [UtteranceCheck(*row) for row in note]

@@ -29,7 +29,8 @@ class TimedPhones:
         """Time a path's phones. The first starts with the sound and the last ends with it."""
         frames = transitions.phone_edges(path.ids)
         edges = sound.start + sound.lead + frames * sound.shift
-        edges[0], edges[-1] = sound.start, max(sound.end, edges[-2] + sound.shift / 2)
+        edges[0] = sound.start
+        edges[-1] = max(sound.end, edges[-2] + sound.shift / 2)
         return cls(transitions.phone_of[path.ids[frames[:-1]]], path.words, edges)
 
     def within(self, spans: Sequence[Interval], *, exactly: bool) -> TimedPhones:

@@ -104,8 +104,10 @@ class DecodingGraph:
 
     def __init__(self, path: Path, system: ExperimentFolder, search: SearchOptions | None = None) -> None:
         require(path / "HCLG.fst", path / "words.txt")
-        self.path, self._transitions = path, system.final_model.transitions
-        self._fst, self._words = read_object(path / "HCLG.fst", read_fst), Lang(path).words
+        self.path = path
+        self._transitions = system.final_model.transitions
+        self._fst = read_object(path / "HCLG.fst", read_fst)
+        self._words = Lang(path).words
         check_graph(path, system.final_model, self._fst)
         self.num_states = len(self._fst.finals)
         self._search = search or options_for(best_path_search(self.num_states))

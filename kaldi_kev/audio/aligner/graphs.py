@@ -85,13 +85,15 @@ class GraphCompiler:
 
     def __init__(self, tree: Tree, transitions: Transitions) -> None:
         load_wheels()  # now, so that forked workers share them
-        self._tree, self._transitions = tree, transitions
+        self._tree = tree
+        self._transitions = transitions
         self._delay = tree.width - 1 - tree.centre  # the phones of right context
         owners = transitions.tuple_of
         firsts = 1 + np.searchsorted(owners[1:], np.arange(len(transitions.tuples)))
         self._first_id = dict(zip(map(tuple, transitions.tuples.tolist()), firsts.tolist(), strict=True))
         # As in Kaldi, the scale of self-loops applies to the choice between staying and leaving.
-        log_probs, loops = transitions.log_probs.astype(np.float64), transitions.is_loop
+        log_probs = transitions.log_probs.astype(np.float64)
+        loops = transitions.is_loop
         staying = np.bincount(owners[1:], (np.exp(log_probs) * loops)[1:])[owners]
         leaving = np.log(np.maximum(1 - staying, 1e-10))
         self._costs = (
@@ -100,7 +102,8 @@ class GraphCompiler:
         self._hmm = Memo(self._make_hmm, 1 << 13)
 
     def _make_hmm(self, window: tuple[int, ...]) -> Hmm:
-        phone, arcs = window[self._tree.centre], []
+        phone = window[self._tree.centre]
+        arcs = []
         states = self._transitions.topology.states(phone)
         for index, state in enumerate(states):
             first = 0
@@ -127,7 +130,8 @@ class GraphCompiler:
         shared = frames_of is None  # Otherwise each occurrence of a phone needs input labels of its own.
         # A junction is a state of `graph`, the phones before, and those read but waiting for their context.
         pending: list[tuple[int, tuple[int, ...], tuple[Arc, ...]]] = [(0, (0,) * self._tree.centre, ())]
-        junctions, size = {pending[0]: 0}, 1
+        junctions = {pending[0]: 0}
+        size = 1
         arcs: list[tuple[int, int, int, float, int]] = []  # as `make_fst` takes them
         finals: dict[int, float] = {}
         phones: list[Arc] = []  # by output label, less 1
@@ -144,7 +148,8 @@ class GraphCompiler:
                 ready = len(queue) > self._delay
                 after = (arc.target, window[1 : 1 + len(before)], queue[1:]) if ready else (arc.target, before, queue)
                 if after not in junctions:
-                    junctions[after], size = size, size + 1
+                    junctions[after] = size
+                    size = size + 1
                     pending.append(after)
                 if not ready:
                     arcs.append((here, 0, 0, cost, junctions[after]))

@@ -75,7 +75,8 @@ class PhoneGraph:
         for phone in phones:
             target = self.new_state()
             self.arcs[source].append(Arc(target, phone, cost, word))
-            source, cost = target, 0.0
+            source = target
+            cost = 0.0
         return source
 
 
@@ -145,7 +146,8 @@ class Lexicon(ABC):
 
     def spellings(self, word: str) -> Iterator[tuple[int, ...]]:
         """Yield the word's pronunciations, as rows of phone numbers."""
-        graph, pending = self.graph([word]), [(0, tuple[int, ...]())]
+        graph = self.graph([word])
+        pending = [(0, tuple[int, ...]())]
         seen = set(pending)
         for state, phones in pending:
             if state in graph.finals:
@@ -175,9 +177,11 @@ class LangLexicon(Lexicon):
     """The lexicon of a lang folder, which composes `L.fst` with each transcript."""
 
     def __init__(self, lang: Lang, model: AcousticModel, names: Mapping[int, str]) -> None:
-        self._fst, self._lang = lang.lexicon(model), lang
+        self._fst = lang.lexicon(model)
+        self._lang = lang
         self._modelled = model.transitions.topology.entry_of
-        self.name, self.words = str(lang.path / "words.txt"), lang.numbers
+        self.name = str(lang.path / "words.txt")
+        self.words = lang.numbers
         self._arcs = self._fst.arcs[np.lexsort((self._fst.arcs["output"], self._fst.sources))]
         self._keys = self._fst.sources << 32 | self._arcs["output"]
         self._leaving = Memo(self._search, 1 << 16)
@@ -191,11 +195,13 @@ class LangLexicon(Lexicon):
         return self._arcs[first:last].tolist()
 
     def graph(self, words: Sequence[str]) -> PhoneGraph:
-        parts, oov = _placed_parts(words), self._lang.oov
+        parts = _placed_parts(words)
+        oov = self._lang.oov
         numbers = [oov if part in RESERVED else self._lang.numbers.get(part, oov) for _, part, _ in parts]
         places = [PAUSE, *(place for place, _, _ in parts)]  # by the number of parts begun
         inside_words = {said for said, (_, _, is_first) in enumerate(parts) if not is_first}
-        graph, pending = PhoneGraph(), [(self._fst.start, 0)]
+        graph = PhoneGraph()
+        pending = [(self._fst.start, 0)]
         states = {pending[0]: 0}
         for state, said in pending:
             here = states[state, said]
@@ -264,7 +270,9 @@ class Dictionary(Lexicon):
     """A pronunciation dictionary: lines of a word, optionally its probability and three of silence, and its phones."""
 
     def __init__(self, lines: Iterable[str], name: str, phones: Phones, pauses: Pauses, account: Account) -> None:
-        self.name, self.phones, self._pauses = name, phones, pauses
+        self.name = name
+        self.phones = phones
+        self._pauses = pauses
         # A corpus uses few of the words, so each keeps its lines, which are parsed when they are needed.
         self.words: dict[str, list[str]] = {}
         self._ways = Memo(self._parse, 1 << 14)
@@ -320,11 +328,15 @@ class Dictionary(Lexicon):
         return list(ways.values())
 
     def graph(self, words: Sequence[str]) -> PhoneGraph:
-        graph, pauses, phones = PhoneGraph(), self._pauses, self.phones
+        graph = PhoneGraph()
+        pauses = self._pauses
+        phones = self.phones
         unknown = Pronunciation(phones.spell([phones.plain_name(phones.unknown)]))
         ends = [(0, pauses.initial)]
         for place, word, is_first in [*_placed_parts(words), (PAUSE, None, True)]:
-            direct, before, paused = graph.new_state(), graph.new_state(), graph.new_state()
+            direct = graph.new_state()
+            before = graph.new_state()
+            paused = graph.new_state()
             graph.arcs[before].append(Arc(paused, phones.pause, 0.0, PAUSE))
             for end, chance in ends:
                 graph.arcs[end].append(Arc(direct, 0, _cost(1 - chance), PAUSE))

@@ -115,7 +115,8 @@ class FrontEnd:
         return frame * self.shift + lead
 
     def _mono(self, samples: Array, rate: int) -> Array:
-        options, wanted = self.options, round(self.options.sample_frequency)
+        options = self.options
+        wanted = round(self.options.sample_frequency)
         if options.channel >= len(samples):
             raise BadUtteranceError(f"the audio has no channel {options.channel}; correct --channel")
         if samples.shape[1] < options.min_duration * rate:
@@ -132,7 +133,8 @@ class FrontEnd:
         return mono if rate == wanted or not len(mono) else _resample(mono, rate, wanted)
 
     def _mfcc(self, mono: Array) -> Array:
-        fbank, own = require("kaldi_native_fbank", "host"), self.options
+        fbank = require("kaldi_native_fbank", "host")
+        own = self.options
         theirs = fbank.MfccOptions()
         _configure(vars(own) | {"dither": 0}, theirs, theirs.frame_opts, theirs.mel_opts)
         features = self._frames(fbank.OnlineMfcc(theirs), mono)
@@ -150,7 +152,8 @@ class FrontEnd:
     def _frames(self, computer: Any, mono: Array) -> Array:
         """Run one of the wheel's extractors over the samples, and collect its frames."""
         # The wheel's dither cannot be seeded. Ours is, by the audio itself, so that every run repeats.
-        random, own = np.random.default_rng(zlib.crc32(mono.tobytes())), self.options
+        random = np.random.default_rng(zlib.crc32(mono.tobytes()))
+        own = self.options
         for part in blocks(len(mono), 1 << 18):
             noise = own.dither * random.standard_normal(part.stop - part.start, np.float32) if own.dither else 0
             computer.accept_waveform(own.sample_frequency, (mono[part] + noise).tolist())

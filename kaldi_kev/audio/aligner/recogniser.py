@@ -40,8 +40,12 @@ class Recogniser:
     def __init__(
         self, path: Path, graph: Path, search: SearchOptions, ignored: Sequence[str], lang: Path | None = None
     ) -> None:
-        self.system, self.graph, self.search, self.ignored = ExperimentFolder(path), graph, search, set(ignored)
-        self._words, self._lang = Lang(graph), Lang(lang or graph)
+        self.system = ExperimentFolder(path)
+        self.graph = graph
+        self.search = search
+        self.ignored = set(ignored)
+        self._words = Lang(graph)
+        self._lang = Lang(lang or graph)
         self._lang.check_phones(self.system)
         report_unused_files(path)
         self.account = Account(word_list=str(self._lang.path / "words.txt"))  # of the transcripts
@@ -73,12 +77,14 @@ class Recogniser:
 
     @cached_property
     def _lexicon(self) -> Lexicon | None:
-        lang, listed = self._lang, self._lang.path / "phones" / "align_lexicon.txt"
+        lang = self._lang
+        listed = self._lang.path / "phones" / "align_lexicon.txt"
         if (lang.path / "L.fst").exists():
             return LangLexicon(lang, self.system.final_model, read_phones(lang.path / "phones.txt"))
         if not (listed.exists() and (self.system.path / "tree").exists()):
             return None
-        names, pause = read_phones(lang.path / "phones.txt"), lang.phone_list("optional_silence")[0]
+        names = read_phones(lang.path / "phones.txt")
+        pause = lang.phone_list("optional_silence")[0]
         lines = [fields(line, 1)[-1] for line in read_lines(listed)]
         phones = Phones(names, lang.silence_phones, pause, pause)
         # A graph folder does not record the unknown word, so it is known by its usual names, or its phone is.
@@ -112,7 +118,8 @@ class Recogniser:
     def graph_of(self, words: Sequence[str]) -> SearchGraph:
         if self._lexicon:
             return self._compiler.compile(self._lexicon.graph(words))
-        numbers, graph = self._words.numbers, None
+        numbers = self._words.numbers
+        graph = None
         if numbers.keys() >= set(words):
             optional = [numbers[word] for word in sorted(self.ignored) if word in numbers]
             graph = self.decoder.paths_saying([numbers[word] for word in words], optional)
@@ -140,7 +147,8 @@ class Recogniser:
 
     def speakers(self, data: DataFolder, ali_dir: Path | None, transformed: bool) -> Iterator[LabelledSpeech]:
         """Read the speakers of `data`, with the alignments and transforms in `ali_dir`, or else align them here."""
-        model, script = self.model(transformed), str(data.path / "feats.scp")
+        model = self.model(transformed)
+        script = str(data.path / "feats.scp")
         transforms = transforms_in(ali_dir or self.system.path) if transformed else None
         paths = fit.alignment_files(ali_dir, model) if ali_dir else []
         alignments = {key: ali for path in paths for key, ali in read_table(f"ark:{path}", read_alignment)}

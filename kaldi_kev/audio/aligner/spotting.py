@@ -122,7 +122,8 @@ def _best_path(
         start = int((entered[place][: end + 1] + spoken).argmax())
         before, earlier_end, follows = came_from(place, start)
         path.append(Spotted(place, start, end, follows, float(spoken[start])))
-        place, end = before, earlier_end
+        place = before
+        end = earlier_end
     return path[::-1]
 
 
@@ -130,7 +131,9 @@ class Spotter:
     """Finds the words of transcripts in long recordings, with a coarse copy of `gmm`."""
 
     def __init__(self, gmm: Gmm, compiler: GraphCompiler, lexicon: Lexicon) -> None:
-        self._gmm, self._compiler, self._lexicon = coarse(gmm), compiler, lexicon
+        self._gmm = coarse(gmm)
+        self._compiler = compiler
+        self._lexicon = lexicon
         self._pause = np.unique(compiler.pdfs([lexicon.phones.pause], 0, 0))
         self._sampled = np.arange(0, gmm.num_pdfs, 1 + gmm.num_pdfs // _SAMPLED)
         self._spellings = Memo(self._spell, 1 << 14)
@@ -191,14 +194,18 @@ class Spotter:
     def _pass(
         self, features: Callable[[slice], Array], is_real: Array, words: Sequence[str], raised: float
     ) -> tuple[list[Spotted], Array]:
-        found, is_quiet, padded = list[Spotted](), np.zeros(len(is_real), bool), ["", *words, ""]
+        found = list[Spotted]()
+        is_quiet = np.zeros(len(is_real), bool)
+        padded = ["", *words, ""]
         start = 0  # the window's first frame
         first = 0  # its first word
         reached = 0  # the first word that was never found
         lost = 0  # windows in a row without a new word
         while True:
-            rows, places = slice(start, min(start + _WINDOW, len(is_real))), _places(first, len(words), lost)
-            is_last, ways = rows.stop == len(is_real), [self._ways(*padded[place : place + 3]) for place in places]
+            rows = slice(start, min(start + _WINDOW, len(is_real)))
+            places = _places(first, len(words), lost)
+            is_last = rows.stop == len(is_real)
+            ways = [self._ways(*padded[place : place + 3]) for place in places]
             pause, scores, is_quiet[rows] = self._scores(features(rows), is_real[rows], ways, raised)
             path = _best_path(
                 pause, scores, ways, reached - first if lost > 1 else -1, is_last=is_last and len(words) - 1 in places
@@ -218,12 +225,14 @@ class Spotter:
                 first = reached = found[-1].place + 1
                 lost = 0
             elif lost:
-                start, lost = start + _WINDOW - 2 * _MARGIN, lost + 1
+                start = start + _WINDOW - 2 * _MARGIN
+                lost = lost + 1
             else:  # The last words may have fitted by chance, so they are sought again, with more of the text.
                 while found and found[-1].place >= first - _DOUBTED and found[-1].start > start - _MARGIN:
                     found.pop()
                 start = max(found[-1].end if found else 0, start - 2 * _MARGIN)
-                first, lost = found[-1].place + 1 if found else 0, 1
+                first = found[-1].place + 1 if found else 0
+                lost = 1
 
 
 def _places(first: int, count: int, lost: int) -> list[int]:

@@ -112,7 +112,8 @@ class EarlierGrids:
 
     def speakers(self, name: str, lexicon: Lexicon, account: Account) -> dict[str, SpeakerTiers]:
         """Read the words and phones that a TextGrid has now."""
-        path, found = self.path / name, {}
+        path = self.path / name
+        found = {}
         with contextlib.suppress(BadFileError), protecting_inputs():  # Having been read does not make it an input.
             found = aligned_tiers(textgrid.parse(read_text(path, account), path), lexicon)
         if not any(one.words for one in found.values()) and str(path) not in account.remarks.get(_UNREADABLE, ()):

@@ -117,7 +117,8 @@ class FolderReader:
             if not plain:
                 raise
             account.remark(f"{error.path}: {error.cause}", _BAD_GRID)
-            tiers, grid = {}, None
+            tiers = {}
+            grid = None
         has_text = all(one.text for one in tiers.values())
         if (has_text or (plain and len(tiers) == 1)) and self._is_our_copy(self._place(sound), tiers):
             account.remark(str(grid), _UNCHANGED)
@@ -132,7 +133,8 @@ class FolderReader:
             raise BadFileError(grid, f"no interval tier {which} has any text", "write the utterances into one")
         if tiers and text.strip():
             (one,) = tiers.values()
-            marked, words = words_in(one.words, self.reader), self.reader.words(text, Account())
+            marked = words_in(one.words, self.reader)
+            words = self.reader.words(text, Account())
             if not is_whole(marked, words, one.words, has_phones=bool(one.phones)):
                 one.text = [textgrid.Interval(0.0, self._audio.seconds(sound), text.strip())]
             elif marked != words:
@@ -174,7 +176,8 @@ class FolderReader:
 
     def _segments(self, found: _Found, names: SpeakerNames) -> Iterator[Segment]:
         sound, text, speakers = found
-        place, known = self._place(sound), self._known.get(sound)
+        place = self._place(sound)
+        known = self._known.get(sound)
         if not speakers:
             yield Segment(str(sound), names.of(place, "", known), text, sound, place)
             return
@@ -188,7 +191,8 @@ class FolderReader:
             yield from utterances(tiers, whole, self._audio.seconds(sound), alone=alone)
 
     def read(self) -> Corpus:
-        options, segments = self.options, []
+        options = self.options
+        segments = []
         with contextlib.closing(self._audio):
             recordings = list(self._recordings())
             tiers = {self._place(one.sound): list(one.tiers) for one in recordings}

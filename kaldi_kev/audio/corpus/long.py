@@ -60,7 +60,8 @@ class Stretch:
 
     def of(self, sound: Sound) -> Sound:
         """Take the stretch out of its recording's sound."""
-        first, last = self.frames.start, self.frames.stop
+        first = self.frames.start
+        last = self.frames.stop
         if (first, last) == (0, len(sound.static)):
             return sound
         zero = sound.start + sound.lead
@@ -86,7 +87,8 @@ def at_pauses(sound: Sound) -> list[Stretch]:
     loudness = np.convolve(sound.static[:, 0], np.ones(_PAUSE), "same")
     edges = [0]
     while len(loudness) - edges[-1] > _LONGEST_PART:
-        first, last = edges[-1] + _SHORTEST_PART, min(edges[-1] + _LONGEST_PART, len(loudness) - _SHORTEST_PART)
+        first = edges[-1] + _SHORTEST_PART
+        last = min(edges[-1] + _LONGEST_PART, len(loudness) - _SHORTEST_PART)
         edges.append(first + int(loudness[first:last].argmin()))
     return [Stretch(slice(first, last), slice(0)) for first, last in itertools.pairwise([*edges, len(loudness)])]
 
@@ -129,7 +131,8 @@ def _padding(is_quiet: Array) -> int:
 
 def stretches(found: Sequence[Spotted], is_quiet: Array, count: int) -> list[Stretch]:
     """Divide a recording, given the words that were `found` of its transcript's `count`. Long pauses are left out."""
-    length, spoken = len(is_quiet), sum(one.end - one.start for one in found)
+    length = len(is_quiet)
+    spoken = sum(one.end - one.start for one in found)
     if len(found) < _LEAST_FOUND * count and spoken <= _LEAST_FOUND * np.sum(~is_quiet):
         if length <= _LONGEST_WHOLE:  # The model may just fit badly, so the usual passes are left to judge.
             return [Stretch(slice(0, length), slice(0, count))]
@@ -137,14 +140,18 @@ def stretches(found: Sequence[Spotted], is_quiet: Array, count: int) -> list[Str
             raise BadUtteranceError(_NOT_FOUND)
     opening = Spotted(-1, 0, 0, follows=False)
     closing = Spotted(count, length, length, follows=False)
-    result, start = [], 0
+    result = []
+    start = 0
     for before, after in itertools.pairwise([[opening], *_parts([opening, *found, closing], is_quiet), [closing]]):
-        last, first = before[-1], after[0]
-        between, missing = is_quiet[last.end : first.start], slice(last.place + 1, first.place)
+        last = before[-1]
+        first = after[0]
+        between = is_quiet[last.end : first.start]
+        missing = slice(last.place + 1, first.place)
         has_sound = (last is opening or not first.follows) and np.sum(~between) >= _LEAST_SOUND
         middle = 0 if last is opening else len(between) if first is closing else len(between) // 2
         room = between if has_sound else np.ones(len(between), bool)
-        end, next_start = last.end + _padding(room[:middle]), first.start - _padding(room[middle:][::-1])
+        end = last.end + _padding(room[:middle])
+        next_start = first.start - _padding(room[middle:][::-1])
         if last is not opening:
             result.append(Stretch(slice(start, end), slice(before[0].place, last.place + 1)))
         if missing.start < missing.stop:

@@ -119,7 +119,8 @@ def edit_steps(names: list[str], marks: Sequence[Interval], phones: Phones) -> I
 
     For each mark, yield its index, that of the last name reached (-1 before the first), and whether the two are paired.
     """
-    reached, index = -1, 0
+    reached = -1
+    index = 0
     for name, label in require("kaldialign", "host").align(names, [model_name(one.text, phones) for one in marks], ""):
         reached += bool(name)
         if label:

@@ -80,7 +80,9 @@ class PreparedCorpus:
         account: Account,
         cut: Callable[[Sound, Transcript | None], list[Stretch]],
     ) -> None:
-        self.path, self._channel, self._account = corpus.path, options.channel, account
+        self.path = corpus.path
+        self._channel = options.channel
+        self._account = account
         self.front_end = front_end
         if corpus.frame_shift and not corpus.has_audio:
             self.front_end = front_end.with_shift(corpus.frame_shift)
@@ -141,7 +143,8 @@ class PreparedCorpus:
                 continue
             fake = np.flatnonzero((sums[0, :-1] == 0) & np.isclose(sums[1, :-1], sums[0, -1]))
             if len(fake):
-                own[0, fake], own[1, fake] = 0, own[0, -1]
+                own[0, fake] = 0
+                own[1, fake] = own[0, -1]
                 self._account.remark(name, _FAKE_CMVN)
 
     def leave_out(self, index: int, error: BadUtteranceError) -> None:
@@ -176,7 +179,8 @@ class PreparedCorpus:
         return _Heard(sound, source.cut.recording.duration, len(samples))
 
     def _file_sound(self, one: Segment, source: Path | str, audio: Audio, account: Account) -> _Heard:
-        seconds, channels = audio.seconds(source), audio.channels(source)
+        seconds = audio.seconds(source)
+        channels = audio.channels(source)
         front_end = self.front_end if one.warp is None else self.front_end.warped(one.warp)
 
         def between(start: float, end: float | None, remarks: Account) -> Sound:
@@ -269,7 +273,8 @@ class PreparedCorpus:
     def _part(self, whole: PreparedUtterance, stretch: Stretch, sound: Sound) -> PreparedUtterance:
         """Make an utterance of a stretch, which has this `sound`. Any marks in the `whole` were too few to be used."""
         words = whole.transcript.words[stretch.words] if whole.transcript else []
-        start, end = round(sound.start, 6), round(max(sound.end, sound.start + sound.shift), 6)
+        start = round(sound.start, 6)
+        end = round(max(sound.end, sound.start + sound.shift), 6)
         key = f"{whole.segment.key} ({start:.2f} to {end:.2f} s)"
         text = " ".join(words) if whole.transcript else None
         segment = replace(whole.segment, key=key, text=text, start=start, end=end, words=(), phones=())

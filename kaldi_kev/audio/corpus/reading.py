@@ -33,7 +33,8 @@ _OF_LHOTSE = re.compile(rb"""\b(sources|supervisions|recording_id|tracks)["']?\s
 
 def _read_warps(path: Path, *, stored: bool) -> tuple[Path | None, dict[str, float]]:
     """Choose the data folder's table of VTLN factors, as steps/make_mfcc.sh does, and return it with its contents."""
-    used, warps = None, {}
+    used = None
+    warps = {}
     for table in filter(Path.is_file, (path / "spk2warp", path / "utt2warp")):
         if used or stored:
             ignoring(table, f"{used} comes first" if used else "the features in feats.scp are used as they are")
@@ -56,7 +57,8 @@ def _of_data_folder(path: Path, account: Account, *, stored: bool, untranscribed
     data = DataFolder(path)
     data.check_spk2utt(account)
     table = path / ("feats.scp" if stored else "wav.scp")
-    sources, times = read_pairs(table), data.attribute("segments")
+    sources = read_pairs(table)
+    times = data.attribute("segments")
     warp_table, warps = _read_warps(path, stored=stored)
     listing = path / "text"
     content = "" if untranscribed and not listing.exists() else read_text(listing, account)
@@ -88,19 +90,22 @@ def _of_data_folder(path: Path, account: Account, *, stored: bool, untranscribed
         elif not source:
             account.leave_out(key, f"{table} has no entry for it; run utils/fix_data_dir.sh")
         else:
-            where, until = Stored(source) if stored else source, None if end == -1 else end
+            where = Stored(source) if stored else source
+            until = None if end == -1 else end
             segments.append(Segment(key, speaker, text.get(key), where, (recording,), start, until, channel, warp=warp))
     cmvn = path / "cmvn.scp"
     return Corpus(path, segments, shift, cmvn if cmvn.exists() else None, data.feature_kind)
 
 
 def _of_manifests(path: Path, manifests: list[Path], account: Account, *, untranscribed: bool) -> Corpus:
-    segments, shifts = [], []
+    segments = []
+    shifts = []
     for one in cuts.of_manifests(manifests, account, unmixed=True):
         if one.words is None and not untranscribed:
             account.leave_out(one.key, "its supervision has no text; add it")
             continue
-        start, recording = one.cut.start + one.start, str(one.supervision.recording_id)
+        start = one.cut.start + one.start
+        recording = str(one.supervision.recording_id)
         text = None if one.words is None else " ".join(one.words)
         segments.append(Segment(one.key, one.speaker, text, one, (recording,), start, start + one.duration))
         if not one.cut.has_recording:

@@ -32,7 +32,8 @@ def _with_edits(segment: Segment, speakers: Mapping[str, SpeakerTiers], placed: 
 
 def _in_parts(segment: Segment) -> Iterator[Segment]:
     """Cut a long recording that was corrected whole, as it would be with that TextGrid beside it."""
-    first, last = segment.words[0].start, segment.words[-1].end
+    first = segment.words[0].start
+    last = segment.words[-1].end
     if last - first < _LONG or segment.end is not None or not isinstance(segment.source, Path | str):
         yield segment
     else:
@@ -61,8 +62,10 @@ def revised(corpus: Corpus, earlier: EarlierGrids, lexicon: Lexicon, reader: Tex
         recordings.setdefault(one.recording, []).append(one)
     for recording, given in recordings.items():
         name = grid_name(recording)
-        is_changed, is_marked = earlier.folder.is_changed(name), any(one.words or one.phones for one in given)
-        placed, own = earlier.placed(name) if is_changed or is_marked else Placed(), given
+        is_changed = earlier.folder.is_changed(name)
+        is_marked = any(one.words or one.phones for one in given)
+        placed = earlier.placed(name) if is_changed or is_marked else Placed()
+        own = given
         if is_changed:
             speakers = earlier.speakers(name, lexicon, account)
             own = [_with_edits(one, speakers, placed) for one in given]

@@ -47,7 +47,8 @@ def _libritts(files: set[Path], account: Account) -> Iterator[Shipped]:
 def _vctk(files: set[Path], account: Account) -> Iterator[Shipped]:
     """Find VCTK's recordings: txt/SPEAKER/ lies beside wav48/SPEAKER/, or beside wav48_silence_trimmed/SPEAKER/."""
     for sound in sorted(path for path in files if path.parent.parent.name.startswith("wav") and path.suffix in ENDINGS):
-        stem, speaker = sound.stem.removesuffix("_mic1"), sound.parent.name
+        stem = sound.stem.removesuffix("_mic1")
+        speaker = sound.parent.name
         text = sound.parents[2] / "txt" / speaker / f"{stem}.txt"
         if text in files:
             second = sound.with_stem(f"{stem}_mic2")

@@ -66,7 +66,8 @@ def one_channel(samples: Array, given: int | None, option: str, name: object, ac
 
 def _sample(audio: Audio, path: Path, own: Sequence[Interval], others: Sequence[Interval]) -> Array:
     """Take (channels, samples) from here and there in the intervals `own`, where none of the `others` overlaps."""
-    seconds, (starts, ends) = audio.seconds(path), np.array([one[:2] for one in others]).reshape(-1, 2).T
+    seconds = audio.seconds(path)
+    starts, ends = np.array([one[:2] for one in others]).reshape(-1, 2).T
     steps = np.concatenate([np.arange(max(one.start, 0), min(one.end, seconds) - _STEP, _STEP) for one in own])
     steps = steps[:: 1 + len(steps) // (4 * _MOST_STEPS)]
     free = [time for time in steps.tolist() if not ((starts < time + _STEP) & (ends > time)).any()]
@@ -81,7 +82,8 @@ def of_speakers(
 
     Where no one is ever heard alone, MFA's convention holds: the first half of the tiers is on the first channel.
     """
-    count, names = audio.channels(path), list(speech)
+    count = audio.channels(path)
+    names = list(speech)
     if count == 1 or len(names) == 1 or option not in (AUTO, "tiers"):
         return {}
     in_order = {name: number * count // len(names) for number, name in enumerate(names)}
@@ -173,7 +175,9 @@ def sound_of(
     if 0 < peak < _QUIET:
         mono = (mono.astype(np.float64) * (_USUAL_PEAK / peak)).astype(np.float32)
         account.remark(str(name), _AMPLIFIED)
-    runs, first, last = _digital_silences(mono, rate), 0, len(mono)
+    runs = _digital_silences(mono, rate)
+    first = 0
+    last = len(mono)
     if len(runs):
         account.remark(str(name), _SILENCED)
         first = runs[0, 1] if runs[0, 0] == first else first
@@ -206,8 +210,10 @@ def in_blocks(
 ) -> Sound:
     """Join the sounds of the blocks from `start` to `end`, in seconds."""
     shift = front_end.shift
-    size, total = round(BLOCK / shift), int((end - start) / shift) + 1
-    blocks, remarks = list[tuple[int, Sound]](), Account()
+    size = round(BLOCK / shift)
+    total = int((end - start) / shift) + 1
+    blocks = list[tuple[int, Sound]]()
+    remarks = Account()
     for first in range(0, total, size):
         times = start + max(first - _OVERLAP, 0) * shift, min(start + (first + size + _OVERLAP) * shift, end)
         try:
@@ -220,14 +226,18 @@ def in_blocks(
     for description, names in remarks.remarks.items():
         for name in dict.fromkeys(names):
             account.remark(name, description)
-    opening, closing = blocks[0][1], blocks[-1][1]
-    static, is_real = np.zeros((total, opening.static.shape[1]), np.float32), np.zeros(total, bool)
+    opening = blocks[0][1]
+    closing = blocks[-1][1]
+    static = np.zeros((total, opening.static.shape[1]), np.float32)
+    is_real = np.zeros(total, bool)
     for first, sound in blocks:
         frames = round((sound.start - start) / shift) + np.arange(len(sound.static))
         own = (frames >= first) & (frames < min(first + size, total)) & sound.is_real
-        static[frames[own]], is_real[frames[own]] = sound.static[own], True
+        static[frames[own]] = sound.static[own]
+        is_real[frames[own]] = True
     _fill_silences(static, is_real, front_end)
     real = np.flatnonzero(is_real)
-    kept, number = slice(real[0], real[-1] + 1), checksum(ascii([sound.checksum for _, sound in blocks]).encode())
+    kept = slice(real[0], real[-1] + 1)
+    number = checksum(ascii([sound.checksum for _, sound in blocks]).encode())
     timing = start + int(real[0]) * shift, closing.end, opening.lead, shift
     return Sound(static[kept], is_real[kept], number, number, 0, *timing)

@@ -31,7 +31,8 @@ class SpeakerNames:
     """
 
     def __init__(self, top: Path, rule: str, tiers: Mapping[Recording, Sequence[str]]) -> None:
-        self._top, self._rule = top, rule
+        self._top = top
+        self._rule = rule
         self._in_conversations = {name for names in tiers.values() if len(names) > 1 for name in names}
         lone: dict[str, set[str]] = {}
         for place, names in tiers.items():
@@ -74,11 +75,14 @@ class SpeakerNames:
         if kind == AUTO:
             name, origin = (known.speaker, f"layout of {known.corpus}") if known else self._automatic(place, tier)
         elif kind == "tier" and tier:
-            name, origin = tier, "tiers"
+            name = tier
+            origin = "tiers"
         elif kind in ("file", "name"):
-            name, origin = self._from_name(place[-1], detail or ".+"), "files' names"
+            name = self._from_name(place[-1], detail or ".+")
+            origin = "files' names"
         else:
-            name, origin = self._folder(place, int(detail) if detail else None), "folders"
+            name = self._folder(place, int(detail) if detail else None)
+            origin = "folders"
         self._origins.setdefault(name, origin)
         return name
 

@@ -45,7 +45,8 @@ class Spelling(Vocabulary):
     def signs(self) -> frozenset[str]:
         """The punctuation and symbols that are letters here, as in Buckwalter or X-SAMPA: many entries have them."""
         spelt = (_NOT_SPELLING.sub("", word) for word in self._words if not word.isalnum())
-        counts, size = Counter(character for word in spelt for character in set(word)), len(self._words)
+        counts = Counter(character for word in spelt for character in set(word))
+        size = len(self._words)
         least = max(size / 1000, min(size / 10, 3))
         return frozenset(
             one for one, count in counts.items() if count >= least and is_sign(one) and one not in _NEVER_LETTERS
@@ -99,7 +100,9 @@ JOINERS = "-\u2010\u2011\u05be\u0f0b"  # hyphens, Hebrew's too, and the dot betw
 
 _THAI_AND_KIN = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff"  # with Lao, Burmese and Khmer
 _KANA_AND_HAN = "\u3005-\u3007\u3040-\u30ff\u3400-\u9fff\uf900-\ufaff\uff66-\uff9f\U00020000-\U0003ffff"
-_HANGUL, _INDIC, _TIBETAN = "\uac00-\ud7a3", "\u0900-\u0dff", "\u0f00-\u0fff"
+_HANGUL = "\uac00-\ud7a3"
+_INDIC = "\u0900-\u0dff"
+_TIBETAN = "\u0f00-\u0fff"
 
 _UNSPACED = re.compile(f"[{_THAI_AND_KIN}{_KANA_AND_HAN}{_TIBETAN}]")
 _SYLLABIC = re.compile(f"[{_THAI_AND_KIN}{_KANA_AND_HAN}{_HANGUL}]")
@@ -219,7 +222,8 @@ class TextReader:
     """
 
     def __init__(self, words: Collection[str], notes: str = BRACKETS) -> None:
-        self._words, self._brackets = words, notes
+        self._words = words
+        self._brackets = notes
         self._spelling = Spelling(words)
 
     @cached_property
@@ -249,7 +253,9 @@ class TextReader:
         letters = [index for index, character in enumerate(token) if not self._is_mark(character)]
         if not letters:
             return self._spelling.find(token), ""
-        first, last, kept = letters[0], letters[-1] + 1, range(_MOST_MARKS, -1, -1)
+        first = letters[0]
+        last = letters[-1] + 1
+        kept = range(_MOST_MARKS, -1, -1)
         forms = (token, *(token[max(first - before, 0) : last + after] for before in kept for after in kept))
         return next(filter(None, map(self._spelling.find, dict.fromkeys(forms))), None), token[first:last]
 

@@ -173,5 +173,6 @@ def speaker_tiers(
     if len(found) == 2 and "" in found and not found[""].text:  # One speaker's utterances, then words and phones.
         nameless = found.pop("")
         (own,) = found.values()
-        own.words, own.phones = own.words or nameless.words, own.phones or nameless.phones
+        own.words = own.words or nameless.words
+        own.phones = own.phones or nameless.phones
     return found

@@ -50,7 +50,8 @@ def _between_gaps(intervals: Sequence[Interval], least_gap: float) -> Iterator[I
     """Join intervals that lie close together into unlabelled ones."""
     start, end = intervals[0][:2]
     for one in intervals[1:]:
-        gap, length = one.start - end, end - start
+        gap = one.start - end
+        length = end - start
         if gap >= least_gap or (length > _LONGEST and gap > 1e-3) or length > 2 * _LONGEST:
             yield Interval(start, end, "")
             start = one.start
@@ -79,7 +80,8 @@ def _spans(tiers: SpeakerTiers, seconds: float, *, alone: bool) -> Iterator[Inte
 def utterances(tiers: SpeakerTiers, whole: Segment, seconds: float, *, alone: bool) -> Iterator[Segment]:
     """Cut the recording `whole` into a speaker's utterances. Unless they are `alone`, others may talk in the pauses."""
     for start, end, text in _spans(tiers, seconds, alone=alone):
-        words, phones = within(tiers.words, start, end), within(tiers.phones, start, end)
+        words = within(tiers.words, start, end)
+        phones = within(tiers.phones, start, end)
         key = f"{whole.key} at {start:.2f} s" if alone else f"{whole.key} at {start:.2f} s ({whole.speaker})"
         text = text or " ".join(one.text for one in words)
         yield dataclasses.replace(whole, key=key, text=text, start=start, end=end, words=words, phones=phones)

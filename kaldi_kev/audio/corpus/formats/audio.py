@@ -41,7 +41,8 @@ def _mp3_frame_size(header: bytes) -> int:
     """Compute the bytes of an MP3 frame from its first four; 0 if they start no frame of layer III."""
     if len(header) < 4 or header[0] != 0xFF or header[1] & 0xE6 != 0xE2:
         return 0
-    version, rate_index = header[1] >> 3 & 3, header[2] >> 2 & 3
+    version = header[1] >> 3 & 3
+    rate_index = header[2] >> 2 & 3
     kilobits = _KILOBITS[version == 3][header[2] >> 4]
     if version == 1 or rate_index == 3 or not kilobits:
         return 0
@@ -60,14 +61,16 @@ def _repaired(content: bytes) -> bytes | None:
     first = content[start : start + 44]
     if not _mp3_frame_size(first) or re.search(b"Xing|Info", first):
         return None
-    at, count = start, 0
+    at = start
+    count = 0
     while 0 <= at < len(content):
         size = _mp3_frame_size(content[at : at + 4])
         count += size > 0
         at = at + size if size else content.find(b"\xff", at + 1)
     # An empty frame in front, with the count after its side information, is what an encoder would have written.
     header = bytes([0xFF, first[1] | 1, first[2] & 0x0C | 0x90, first[3]])
-    is_first_version, is_mono = header[1] >> 3 & 3 == 3, header[3] >> 6 == 3
+    is_first_version = header[1] >> 3 & 3 == 3
+    is_mono = header[3] >> 6 == 3
     side = (17 if is_mono else 32) if is_first_version else (9 if is_mono else 17)
     frame = header + bytes(side) + struct.pack(">4sII", b"Xing", 1, count)
     return frame.ljust(_mp3_frame_size(header), b"\0") + content[start:]
@@ -170,8 +173,10 @@ class Audio:
         with self._file(name) as file:
             if not file.frames:
                 raise BadUtteranceError("its audio is empty; record or convert it again")
-            rate, length = file.samplerate, file.frames / file.samplerate
-            first, last = round(start * rate), round(fitted_end(start, length if end is None else end, length) * rate)
+            rate = file.samplerate
+            length = file.frames / file.samplerate
+            first = round(start * rate)
+            last = round(fitted_end(start, length if end is None else end, length) * rate)
             if last >= file.frames - _LOST * rate and _is_cut_short(file, name):
                 raise BadUtteranceError(_CUT_SHORT)
             if first or file.tell():

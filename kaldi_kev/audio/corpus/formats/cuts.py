@@ -84,7 +84,9 @@ def _usable(pairs: Iterable[tuple[Any, Any]], account: Account) -> list[Supervis
     """Check each cut's supervision, and keep those that can be used."""
     found = []
     for cut, supervision in pairs:
-        key, start, duration = str(supervision.id), supervision.start, supervision.duration
+        key = str(supervision.id)
+        start = supervision.start
+        duration = supervision.duration
         channel = vars(cut).get("channel")
         try:
             if supervision.speaker is None or not str(supervision.speaker).strip():
@@ -145,7 +147,8 @@ def of_manifests(paths: Sequence[PathName], account: Account, *, unmixed: bool =
     if len(paths) == 1:
         listed = _manifest(paths[0], "CutSet")
         return of_cuts(_unmixed(listed, account) if unmixed else listed, account)
-    cuts, pairs = {}, []
+    cuts = {}
+    pairs = []
     for recording in _manifest(paths[0], "RecordingSet"):
         if str(recording.id) in cuts:
             raise KevError(f"{paths[0]}: the id {recording.id!r} appears twice; give each recording its own")
@@ -169,7 +172,8 @@ def _printable(text: str, instead: str) -> str:
 
 def _distinct(name: str, taken: set[str]) -> str:
     """Number a name if it is `taken` already, and take it."""
-    free, number = name, 1
+    free = name
+    number = 1
     while free in taken:
         number += 1
         free = f"{name}_{number}"
@@ -193,7 +197,9 @@ def _speaker_ids(names: Iterable[str]) -> dict[str, str]:
 def export(found: Sequence[Supervised], folder: PathName, config: PathName | None, account: Account) -> dict[str, str]:
     """Write a data folder, with the MFCCs of `config` or else the cuts' features. Return each supervision's new id."""
     front_end = None if config is None else FrontEnd(MfccOptions.read(config))
-    speakers, keys, taken = _speaker_ids(one.speaker for one in found), dict[str, str](), set[str]()
+    speakers = _speaker_ids(one.speaker for one in found)
+    keys = dict[str, str]()
+    taken = set[str]()
     has_text = any(one.words is not None for one in found)
     for name in sorted(speakers, key=encode):
         if speakers[name] != name:
@@ -201,7 +207,8 @@ def export(found: Sequence[Supervised], folder: PathName, config: PathName | Non
 
     def utterances() -> Iterator[Utterance]:
         for one in found:
-            supervision, speaker = one.supervision, speakers[one.speaker]
+            supervision = one.supervision
+            speaker = speakers[one.speaker]
             try:
                 features = front_end.features(*one.audio()) if front_end else one.features()
             except BadUtteranceError as error:

@@ -17,7 +17,9 @@ class BadFileError(KevError):
 
     def __init__(self, path: object, cause: str, remedy: str) -> None:
         super().__init__(f"{path}: {cause}; {remedy}")
-        self.path, self.cause, self.remedy = path, cause, remedy
+        self.path = path
+        self.cause = cause
+        self.remedy = remedy
 
     def __reduce__(self) -> tuple[type, tuple[object, str, str]]:
         return BadFileError, (self.path, self.cause, self.remedy)
@@ -28,7 +30,8 @@ def _encoding(raw: bytes) -> str:
         return "utf-32"
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    even, odd = raw[0:4096:2].count(0), raw[1:4096:2].count(0)
+    even = raw[0:4096:2].count(0)
+    odd = raw[1:4096:2].count(0)
     return "utf-8-sig" if not even + odd else "utf-16-be" if even > odd else "utf-16-le"
 
 

@@ -66,7 +66,8 @@ def parse(text: str, source: object) -> list[Tier]:
     try:
         if not string().startswith("ooTextFile") or string() != "TextGrid":
             raise ValueError
-        tiers, span = [], (number(), number())
+        tiers = []
+        span = (number(), number())
         for _ in range(0 if "<absent>" in text[:200] else int(number())):
             kind, name, _, _, count = string(), string(), number(), number(), int(number())
             if kind == "IntervalTier":
@@ -89,8 +90,10 @@ def _tiled(intervals: Sequence[Interval], seconds: float, exact: Mapping[float, 
     """Fill the gaps and cut the overlaps, since Praat wants a tier covered exactly once."""
     reached = 0.0
     for start, end, text in sorted(intervals):
-        start, end = round(start, DECIMALS), round(end, DECIMALS)
-        start, end = max(exact.get(start, start), reached), min(exact.get(end, end), seconds)
+        start = round(start, DECIMALS)
+        end = round(end, DECIMALS)
+        start = max(exact.get(start, start), reached)
+        end = min(exact.get(end, end), seconds)
         if start < end:
             if reached < start:
                 yield Interval(reached, start, "")
@@ -109,11 +112,13 @@ def render(tiers: Sequence[Tier], seconds: float, exact: Iterable[float] = ()) -
     ]
     for number, tier in enumerate(tiers, 1):
         if tier.points is None:
-            kind, parts = "IntervalTier", "intervals"
+            kind = "IntervalTier"
+            parts = "intervals"
             tiled = _tiled(tier.intervals, seconds, unrounded)
             items = [[f"xmin = {start}", f"xmax = {end}", f"text = {_quoted(text)}"] for start, end, text in tiled]
         else:
-            kind, parts = "TextTier", "points"
+            kind = "TextTier"
+            parts = "points"
             items = [[f"number = {time}", f"mark = {_quoted(text)}"] for time, text in tier.points]
         lines.append(
             f"    item [{number}]:\n"
