@@ -69,10 +69,10 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         self._fits: dict[int, Fit] = {}
         self._corrections = Corrections(run.system.si_model, self._lexicon.phones, corpus.front_end.shift)
         self._waits = any(transcript.is_corrected for transcript in corpus.transcripts.values())
-        self._segments: dict[Recording, list[int]] = {}
+        self._segments: dict[Recording, dict[int, Segment]] = {}  # by their indices in the corpus
         self._recordings: dict[str, dict[Recording, None]] = {}  # by speaker
         for index, one in enumerate(corpus.segments):
-            self._segments.setdefault(one.recording, []).append(index)
+            self._segments.setdefault(one.recording, {})[index] = one
             self._recordings.setdefault(one.speaker, {})[one.recording] = None
             if one.left_alone:
                 self._corrections.pass_over(grid_name(one.recording))
@@ -134,9 +134,8 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         cause = corpus.utterances[index].left_out or "it has no transcript"
         return UtteranceCheck(*where, None, True, f"not aligned: {cause}")
 
-    def _intervals(self, index: int) -> tuple[Sequence[Interval], Sequence[Interval]]:
+    def _intervals(self, index: int, one: Segment) -> tuple[Sequence[Interval], Sequence[Interval]]:
         """Give an utterance's words and phones. One that could not be aligned keeps what the user marked."""
-        one = self._corpus.segments[index]
         if one.left_alone or index not in self._fits:
             return one.left_alone or (one.words, one.phones)
         transcript = self._corpus.transcripts[index]
@@ -157,7 +156,7 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         is_named = len(self._speakers[recording]) > 1 or any(one.tier for one in segments.values())
         for index, one in segments.items():
             marked = boundaries([*one.words, *one.phones])
-            for kind, intervals in zip(kinds, self._intervals(index), strict=True):
+            for kind, intervals in zip(kinds, self._intervals(index, one), strict=True):
                 rows[one.tier_name, kind] += intervals
                 placed.times |= boundaries(intervals) - marked
                 if not marked:
@@ -196,7 +195,7 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         """Write a recording's TextGrid. One of ours that the user has changed stays, since it is the better one."""
         folder = self._folder
         name = grid_name(recording)
-        segments = {index: self._corpus.segments[index] for index in self._segments[recording]}
+        segments = self._segments[recording]
         rows = list(map(self._row, segments))
         has_intervals = any(index in self._fits or one.phones or one.left_alone for index, one in segments.items())
         if folder.is_changed(name):

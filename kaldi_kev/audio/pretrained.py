@@ -177,7 +177,8 @@ class PretrainedModel:
         """Cut a long recording into utterances, and the stretches where its sound and its words part ways."""
         if transcript is None:
             return at_pauses(sound)
-        words, cmvn = transcript.words, sound.cmvn()  # Its own mean gives the same utterances in any company.
+        words = transcript.words
+        cmvn = sound.cmvn()  # Its own mean gives the same utterances in any company.
         found, is_quiet = self._spotter.spot(
             lambda rows: self.folder.pipeline.apply(sound.static[rows], cmvn), sound.is_real, words
         )

@@ -43,7 +43,8 @@ def make_fst(size: int, start: int, finals: Mapping[int, float], arcs: Iterable[
     fst.start = start
     for state, cost in finals.items():
         fst.set_final(state, cost)
-    add_arc, make_arc = fst.add_arc, kaldifst.StdArc  # Looked up once, since the loop is long.
+    add_arc = fst.add_arc  # This and the next are looked up once, since the loop is long.
+    make_arc = kaldifst.StdArc
     weight = functools.cache(kaldifst.TropicalWeight)  # A plain number is tried as a weight first, which is slow.
     for source, label, output, cost, target in arcs:
         add_arc(source, make_arc(label, output, weight(cost), target))

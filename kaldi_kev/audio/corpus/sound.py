@@ -78,7 +78,7 @@ def _sample(audio: Audio, path: Path, own: Sequence[Interval], others: Sequence[
 def of_speakers(
     audio: Audio, path: Path, speech: Mapping[str, Sequence[Interval]], option: str, account: Account
 ) -> dict[str, int]:
-    """Find the channel of each speaker in a conversation, given when each talks; none if they share the channels.
+    """Find the channel of each speaker in a conversation, given when each talks; none if all are on the same.
 
     Where no one is ever heard alone, MFA's convention holds: the first half of the tiers is on the first channel.
     """
@@ -133,11 +133,11 @@ class Sound(RawSpeech):
 
 
 def _digital_silences(mono: Array, rate: int) -> Array:
-    """Find the (start, end) of each run of samples that are zero, or as near as dither and lossy coding leave it."""
+    """Find the (start, end) of each row of samples that are zero, or as near as dither and lossy coding leave it."""
     levels = np.abs(mono)
     silent = levels <= (1.0 if levels.max(initial=0) > 4 * _QUIET else 0.0)
-    runs = np.flatnonzero(np.diff(silent, prepend=False, append=False)).reshape(-1, 2)
-    return runs[runs[:, 1] - runs[:, 0] >= _SHORTEST_SILENCE * rate]
+    silences = np.flatnonzero(np.diff(silent, prepend=False, append=False)).reshape(-1, 2)
+    return silences[silences[:, 1] - silences[:, 0] >= _SHORTEST_SILENCE * rate]
 
 
 def _fill_silences(static: Array, is_real: Array, front_end: FrontEnd) -> None:
@@ -175,18 +175,18 @@ def sound_of(
     if 0 < peak < _QUIET:
         mono = (mono.astype(np.float64) * (_USUAL_PEAK / peak)).astype(np.float32)
         account.remark(str(name), _AMPLIFIED)
-    runs = _digital_silences(mono, rate)
+    silences = _digital_silences(mono, rate)
     first = 0
     last = len(mono)
-    if len(runs):
+    if len(silences):
         account.remark(str(name), _SILENCED)
-        first = runs[0, 1] if runs[0, 0] == first else first
-        last = runs[-1, 0] if runs[-1, 1] == last else last
+        first = silences[0, 1] if silences[0, 0] == first else first
+        last = silences[-1, 0] if silences[-1, 1] == last else last
     static = front_end.features(mono[None, first:last], rate)
     centres = (front_end.time(0) + front_end.time(1)) / 2 + np.arange(len(static)) * front_end.shift
     reach = front_end.options.frame_length / 4000  # a quarter of a frame, in seconds
     is_real = np.ones(len(static), bool)
-    for begin, end in ((runs - first) / rate).tolist():
+    for begin, end in ((silences - first) / rate).tolist():
         if begin > 0 and end < (last - first) / rate:
             is_real[slice(*np.searchsorted(centres, [begin - reach, end + reach]))] = False
     if not is_real.any():

@@ -64,7 +64,7 @@ class Spelling(Vocabulary):
         text = "".join(self._words)
         return text.count("\u0131") + text.count("\u0130") > len(self._words) / 1000
 
-    def fold(self, text: str, *, other_i: bool = False) -> str:
+    def comparable(self, text: str, *, other_i: bool = False) -> str:
         """Give the form in which words are compared. With `other_i`, the other rule for the capital I applies."""
         if not text.isascii():
             text = text.translate(APOSTROPHES)
@@ -76,22 +76,22 @@ class Spelling(Vocabulary):
         return text.replace("`", "'").lower()
 
     @cached_property
-    def _by_folded_form(self) -> dict[str, str]:
-        """The lexicon's words by their folded form. Of those that differ only in case, the lower-case one wins."""
-        return {self.fold(word): word for word in sorted(self._words) if word not in RESERVED}
+    def _by_comparable_form(self) -> dict[str, str]:
+        """The lexicon's words by their comparable form. Of those that differ only in case, the lower-case one wins."""
+        return {self.comparable(word): word for word in sorted(self._words) if word not in RESERVED}
 
     @cached_property
     def _by_capitals(self) -> dict[str, str]:
         """The lexicon's words with a sharp s, by their capitals, which write it as SS."""
-        return {word.upper(): word for word in self._by_folded_form.values() if "\u00df" in word}
+        return {word.upper(): word for word in self._by_comparable_form.values() if "\u00df" in word}
 
     def find(self, text: str) -> str | None:
         """Find the entry that `text` stands for."""
         if word := super().find(text):
             return word
-        folded = self.fold(text)
-        for form in (folded, self.fold(text, other_i=True), _OPTIONAL.sub("", folded)):
-            if word := self._by_folded_form.get(form):
+        plain = self.comparable(text)
+        for form in (plain, self.comparable(text, other_i=True), _OPTIONAL.sub("", plain)):
+            if word := self._by_comparable_form.get(form):
                 return word
         return None if self._capitals_are_letters else super().find(text.upper()) or self._by_capitals.get(text)
 
@@ -239,7 +239,7 @@ class TextReader:
 
     @cached_property
     def _phrase_starts(self) -> set[str]:
-        return {self._spelling.fold(word.split(" ")[0]) for word in self._words if " " in word}
+        return {self._spelling.comparable(word.split(" ")[0]) for word in self._words if " " in word}
 
     def _is_mark(self, character: str) -> bool:
         """Tell whether it can be dropped from a word's edge: punctuation, or a symbol that nobody reads aloud."""
@@ -306,7 +306,7 @@ class TextReader:
         at = 0
         while at < len(tokens):
             _, bare = self._with_marks(tokens[at])
-            longest = _LONGEST_PHRASE if self._spelling.fold(bare) in self._phrase_starts else 1
+            longest = _LONGEST_PHRASE if self._spelling.comparable(bare) in self._phrase_starts else 1
             for size in range(min(longest, len(tokens) - at), 1, -1):
                 if phrase := self._with_marks(" ".join(tokens[at : at + size]))[0]:
                     yield phrase

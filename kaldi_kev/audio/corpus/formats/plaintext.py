@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_kev.core.account import Account
@@ -12,17 +13,16 @@ from kaldi_kev.core.outputs import protect
 _LARGEST = 1 << 28  # bytes
 
 
+@dataclass(eq=False)
 class BadFileError(KevError):
     """A text file cannot be used. The parts of the message stay apart, since an account lists files by their cause."""
 
-    def __init__(self, path: object, cause: str, remedy: str) -> None:
-        super().__init__(f"{path}: {cause}; {remedy}")
-        self.path = path
-        self.cause = cause
-        self.remedy = remedy
+    path: object
+    cause: str
+    remedy: str
 
-    def __reduce__(self) -> tuple[type, tuple[object, str, str]]:
-        return BadFileError, (self.path, self.cause, self.remedy)
+    def __str__(self) -> str:
+        return f"{self.path}: {self.cause}; {self.remedy}"
 
 
 def _encoding(raw: bytes) -> str:

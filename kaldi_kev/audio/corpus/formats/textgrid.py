@@ -10,9 +10,11 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from kaldi_kev.audio.corpus.formats.plaintext import BadFileError
+
+T = TypeVar("T")
 
 DECIMALS = 5  # of the times that we write
 _TOKEN = re.compile(r'"([^"]*(?:""[^"]*)*)"|![^\n]*|([^\s"=]+)')
@@ -53,28 +55,28 @@ def parse(text: str, source: object) -> list[Tier]:
     """Parse a TextGrid's tiers. A point tier has no intervals."""
     values = _values(text)
 
-    def number() -> float:
-        if not isinstance(value := next(values, None), float) or not math.isfinite(value):
-            raise ValueError
-        return value
-
-    def string() -> str:
-        if not isinstance(value := next(values, None), str):
+    def take(kind: type[T]) -> T:
+        value = next(values, None)
+        if not isinstance(value, kind) or value in (math.inf, -math.inf):
             raise ValueError
         return value
 
     try:
-        if not string().startswith("ooTextFile") or string() != "TextGrid":
+        if not take(str).startswith("ooTextFile") or take(str) != "TextGrid":
             raise ValueError
         tiers = []
-        span = (number(), number())
-        for _ in range(0 if "<absent>" in text[:200] else int(number())):
-            kind, name, _, _, count = string(), string(), number(), number(), int(number())
+        span = (take(float), take(float))
+        for _ in range(0 if "<absent>" in text[:200] else int(take(float))):
+            kind = take(str)
+            name = take(str).strip()
+            take(float)  # A tier's own start and end are not used.
+            take(float)
+            count = int(take(float))
             if kind == "IntervalTier":
-                intervals = [Interval(number(), number(), string().strip()) for _ in range(count)]
-                tiers.append(Tier(name.strip(), sorted(one for one in intervals if one.text), span))
+                intervals = [Interval(take(float), take(float), take(str).strip()) for _ in range(count)]
+                tiers.append(Tier(name, sorted(one for one in intervals if one.text), span))
             else:
-                tiers.append(Tier(name.strip(), [], span, [(number(), string()) for _ in range(count)]))
+                tiers.append(Tier(name, [], span, [(take(float), take(str)) for _ in range(count)]))
         if next(values, None) is not None:
             raise ValueError
     except ValueError:
