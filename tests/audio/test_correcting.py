@@ -149,7 +149,7 @@ def test_a_mended_tier_of_utterances_outranks_words_left_alone(align):
 
 @pytest.mark.parametrize("longest", [60, 0.1])
 def test_a_data_folders_textgrid_is_corrected_where_it_lies(align, takes, monkeypatch, longest):
-    monkeypatch.setattr("kaldi_kev.audio.corpus.revisions._LONG", longest)
+    monkeypatch.setattr("kaldi_kev.audio.corpus.earlier._LONG", longest)
     Path("data").mkdir()
     for name, value in {"wav.scp": "corpus/ann/take0.wav", "utt2spk": "ann", "text": " ".join(takes[0].words)}.items():
         Path("data", name).write_text(f"u1 {value}\n")

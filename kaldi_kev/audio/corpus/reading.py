@@ -10,12 +10,11 @@ import unicodedata
 from pathlib import Path
 
 from kaldi_kev.audio.aligner.lexicon import Lexicon
-from kaldi_kev.audio.corpus.earlier import EarlierGrids
+from kaldi_kev.audio.corpus.earlier import EarlierGrids, revised
 from kaldi_kev.audio.corpus.folders import FolderReader
 from kaldi_kev.audio.corpus.formats import cuts
 from kaldi_kev.audio.corpus.formats.plaintext import read_text
 from kaldi_kev.audio.corpus.options import AUTO, ReadingOptions
-from kaldi_kev.audio.corpus.revisions import revised
 from kaldi_kev.audio.corpus.segments import Corpus, Segment, Stored
 from kaldi_kev.audio.corpus.text import TextReader
 from kaldi_kev.core.account import Account, counted
