@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 from kaldi_kev.audio.corpus.formats.audio import ENDINGS
 from kaldi_kev.audio.corpus.formats.plaintext import read_text
@@ -14,7 +14,8 @@ from kaldi_kev.core.account import Account
 _NO_AUDIO = "it has no audio file of that name; add the recording"
 
 
-class Shipped(NamedTuple):
+@dataclass(frozen=True)
+class Shipped:
     """A recording of a well-known corpus."""
 
     corpus: str
@@ -72,4 +73,4 @@ def recognise(files: Sequence[Path], account: Account) -> Iterator[Shipped]:
     """Find the recordings of well-known corpora. These are read aloud, so their brackets hold spoken words."""
     for layout in (_librispeech, _libritts, _vctk, _ljspeech):
         for one in layout(set(files), account):
-            yield one._replace(text=re.sub(r"[][(){}]", " ", one.text))
+            yield replace(one, text=re.sub(r"[][(){}]", " ", one.text))

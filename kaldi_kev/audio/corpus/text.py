@@ -178,7 +178,7 @@ def _best_pieces(token: str, find: Callable[[str], str | None]) -> list[_Piece]:
         piece = best[end][2]
         end = piece.start
         if piece.entry is None and pieces and pieces[-1].entry is None:
-            pieces[-1] = pieces[-1]._replace(start=end)
+            pieces[-1] = _Piece(end, pieces[-1].end, None)
         elif piece.entry != "":
             pieces.append(piece)
     return pieces[::-1]

@@ -110,7 +110,8 @@ def test_a_dictionarys_forms_and_its_alternatives():
     assert list(lexicon.words) == ["w", "x"] and "y (q)" in next(account.warnings())
     system, features = ExperimentFolder("exp/tri1"), matrices("ark:expected/tri1.feats.ark")["spkX-0"]
     path = aligning(system, lexicon)(["w", "w", "x", "unknown"], features)
-    found = TimedPhones.of(path, system.final_model.transitions, Sound(features, None, 0, 9, 0.0075, 0.01, 0))
+    sound = Sound(features, None, 0, 0, 0, start=0, end=9, lead=0.0075, shift=0.01)
+    found = TimedPhones.of(path, system.final_model.transitions, sound)
     spoken = found.phones[np.isin(found.words, (0, 3))]
     assert [phones.names[phone] for phone in spoken] == ["a_B", "c_I", "c_E", "SIL_S"]
 
