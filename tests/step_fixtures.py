@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from kaldi_kev.adapt.files.profiles import write_profile
-from kaldi_kev.adapt.profile import Profile, RawSpeech, checksum
+from kaldi_kev.adapt.profile import Profile
+from kaldi_kev.adapt.repeats import checksum
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.kaldi.folders.data import DataFolder
@@ -17,7 +18,7 @@ from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.kaldi.posteriors import READERS
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
-from tests.support import matrices, write_table
+from tests.support import grown, matrices, write_table
 
 USUAL = {"data": "data/test", "lang": "data/lang", "src_dir": "exp/tri1", "dir": "exp/out", "plain_dir": "exp/out"}
 DECODING = {"lang": "exp/tri1/graph", "acwt": 0.1, "beam": 13, "lattice_beam": 6, "max_active": 7000}
@@ -33,11 +34,7 @@ def write_store(folder, count):
     system = AdaptableSystem.of(ExperimentFolder("exp/tri1"), range(1, 6), MethodConfig(), Settings.usual(Task.ENROL))
     profile, labels = Profile(system, "spkX"), read_dict("ark:expected/tri1.aligned.ark", READERS["ali"])
     for key, raw in list(matrices("scp:data/test/feats.scp").items())[:count]:
-        speech, text = RawSpeech.stored(raw), " ".join(DataFolder("data/test").text[key])
-        profile.receive([(key, speech, checksum(text.encode()))], {})
-        profile.keep(
-            speech, labels[key].frames, system.si_model.transitions.pdf_of[labels[key].ids], labels[key].weights
-        )
+        grown(profile, [(raw, labels[key].ids)], checksum(" ".join(DataFolder("data/test").text[key]).encode()))
     Path(folder).mkdir(exist_ok=True)
     write_profile(f"{folder}/spkX.profile", profile)
 

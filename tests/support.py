@@ -11,8 +11,12 @@ import numpy as np
 
 import kaldi_kev
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
+from kaldi_kev.adapt.labelling import Labelled, Labeller
+from kaldi_kev.adapt.repeats import RawSpeech
 from kaldi_kev.adapt.space import acoustics_of
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.core.gmm import Gmm
+from kaldi_kev.core.stats import Speech
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.models import AcousticModel, read_gmm
 from kaldi_kev.kaldi.tables import TableWriter, read_dict
@@ -92,6 +96,29 @@ class World:
         """The squared error left in the speech means, as a share of the unadapted model's."""
         errors = ((model.means - self.gmm.means - offsets) / self.deviations)[self.speech]
         return np.square(errors).sum() / np.square(offsets / self.deviations).sum()
+
+
+class Supplied(Labeller):
+    """Labelled utterances, as a front end supplies them. `raw` are their raw features, with one `transcript`."""
+
+    def __init__(self, utterances, raw=(), transcript=1):
+        self.utterances, self._raw, self._transcript = list(utterances), raw, transcript
+        super().__init__({key: len(one.features) for key, one in enumerate(self.utterances)})
+
+    def label(self, speaker, key, fit):
+        return Labelled(self.utterances[key])
+
+    def raw(self, key):
+        return RawSpeech.stored(self._raw[key]), self._transcript
+
+
+def grown(profile, speech, transcript=1, kind=None):
+    """Add raw features with their alignments to a profile, and return its remarks."""
+    pdf_of, speech = profile.system.si_model.transitions.pdf_of, list(speech)
+    own = Supplied([Speech.aligned(raw, pdf_of[ids]) for raw, ids in speech], [raw for raw, _ in speech], transcript)
+    remarks = profile.receive(own, kind or {})
+    profile.keep(own, own.label_chunk(AdaptingSpeaker(profile.system, profile.name), own.frames))
+    return remarks
 
 
 def finite_differences(function, point, step):

@@ -71,7 +71,7 @@ from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.streams import read_object
 from kaldi_kev.kaldi.tables import read_dict, read_script
 from kaldi_kev.kaldi.tree import read_tree
-from kaldi_kev.steps.during.enrolled import read_transformed
+from kaldi_kev.steps.enrolled import read_transformed
 
 FILES = Path(__file__).resolve().parent.parent / "tests/data/kaldi-files"
 MODEL = open_model(FILES / "exp/tri1/final.mdl")

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from unittest import mock
 
 import numpy as np
+from kaldi_kev.adapt.start import Start
 from recognition import Trial, arguments
 
 import kaldi_kev
@@ -16,7 +17,6 @@ from kaldi_kev.adapt import cohort
 from kaldi_kev.adapt.files.profiles import read_profile, stored_speakers
 from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.speaker_model import SpeakerModel
-from kaldi_kev.adapt.start import Start
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.stats import Speech, accumulate
 from kaldi_kev.methods.fmllr import behind

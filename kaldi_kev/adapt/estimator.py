@@ -6,6 +6,7 @@ import contextlib
 import copy
 import dataclasses
 import enum
+import inspect
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -24,7 +25,6 @@ from kaldi_kev.core.options import Rules, build, fields_of, flag
 from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.kaldi.models import AcousticModel, is_sound
 from kaldi_kev.methods.base import Method, Situation, SpaceMethod
-from kaldi_kev.methods.gp.method import GaussianProcess
 from kaldi_kev.methods.layout import Layout
 
 logger = logging.getLogger(__name__)
@@ -75,11 +75,17 @@ def _naming(source: str) -> Iterator[None]:
         raise KevError(f"{source}: {error}") from None
 
 
+def can_use(method: str, space: SpeakerSpace) -> bool:
+    """Tell whether a space suits a method, as it does any method that inherits its training."""
+    ours, theirs = (inspect.getattr_static(methods.find(name), "train", None) for name in (method, space.method))
+    return ours is theirs
+
+
 def choose_method(space: SpeakerSpace | None, method: str | None) -> str:
     """Choose the method: that of the space, unless `method` is another that can use the same space."""
     if space is None:
         return method or methods.DEFAULT
-    if method and method != space.method and not {method, space.method} <= {"ev", "ev-map", "ev-mllr"}:
+    if method and not can_use(method, space):
         raise UsageError(f"{space.name}: it was trained for {space.method}, not {method}; leave out --method")
     return method or space.method
 
@@ -152,8 +158,9 @@ class Estimator:
 
     def unused(self, *, has_frames: bool = True) -> Rules:
         """List the method's options that do nothing here."""
-        situation = Situation(acoustics=self.method.acoustics, has_space=self._has_space, has_frames=has_frames)
-        return self.method.options.unused(situation)
+        yield from Situation(self.method.options, self.method.acoustics, self._has_space, has_frames).unused()
+        if self.method.uses_silence:
+            yield "silence_phones", f"{self._source} adapts silence as it does speech"
 
     def exact_scorer(self) -> Callable[[Array, Array], Array]:
         """Make the function that scores features by a speaker's weights, for a method whose model is implicit."""
@@ -161,15 +168,10 @@ class Estimator:
             raise UsageError("only kev has an implicit model to decode exactly; use a kev space, or decode as usual")
         return self.method.log_likelihoods
 
-    def _twin(self) -> Estimator:
-        """Make a copy whose method's settings can be changed. The two share all their arrays."""
+    def with_prior(self, *, unsupervised: bool) -> Estimator:
+        """Copy this estimator, for labels that come from decoding or for ones to be trusted. They share all arrays."""
         twin = copy.copy(self)
         twin.method = copy.copy(self.method)
-        return twin
-
-    def with_prior(self, *, unsupervised: bool) -> Estimator:
-        """Copy this estimator, with the prior that is wary of labels or the one that trusts them, at no cost."""
-        twin = self._twin()
         twin.method.options = dataclasses.replace(self.method.options, unsupervised=unsupervised)
         return twin
 
@@ -177,28 +179,15 @@ class Estimator:
         """Give the estimator for the kind of labels behind `sums`: this one, or its copy for decoded speech."""
         return self.with_prior(unsupervised=True) if sums.is_unsupervised else self
 
-    @property
-    def process(self) -> GaussianProcess:
-        """The method, for callers that work only with the default one."""
-        assert isinstance(self.method, GaussianProcess)
-        return self.method
-
-    def starting_from(self, supervector: Array) -> Estimator:
-        """Copy this estimator, of the default method, with another mean for its prior."""
-        twin = self._twin()
-        twin.process.mean = supervector
-        return twin
-
-    def with_step(self, factor: float) -> Estimator:
-        """Copy this estimator, of the default method, so that it moves the means of speech `factor` times as far."""
-        twin = self._twin()
-        twin.process.step = factor
-        return twin
-
     def adapt(self, speaker: LabelledSpeech) -> Estimate:
         """Adapt the means to all that `speaker` has said so far."""
         speaker.require(self.model)
-        found = self.adapt_to(speaker.name, speaker.stats(self.method.needs_squares), speaker.speech())
+        stats = speaker.stats(self.method.needs_squares)
+        if self.method.needs_squares and stats.squares is None:
+            raise KevError(
+                f"speaker {speaker.name!r}: the statistics hold no variances; accumulate them with --update-flags=mv"
+            )
+        found = self.adapt_to(speaker.name, stats, speaker.speech())
         if found.frames:
             logger.info(
                 "Speaker %s gains %.4f in log-likelihood per frame over %.0f frames",
@@ -214,29 +203,33 @@ class Estimator:
         return frames >= _LEAST_FRAMES
 
     def adapt_to(
-        self, name: str, stats: Stats, speech: Speech | None = None, account: Account | None = None
+        self,
+        name: str,
+        stats: Stats,
+        speech: Speech | None = None,
+        account: Account | None = None,
+        start: Array | None = None,
+        step: float = 1.0,
     ) -> Estimate:
-        """Adapt the means to statistics. Some methods do better if they also get the `speech` behind them."""
-        model, method = self.model, self.method
-        if method.needs_squares and stats.squares is None:
-            raise KevError(
-                f"speaker {name!r}: the statistics hold no variances; accumulate them with --update-flags=mv"
-            )
+        """Adapt the means to statistics. Some methods do better if they also get the `speech` behind them.
+
+        `start` and `step` are as for `Method.adapt`.
+        """
+        model, gmm = self.model, None
         if not self.has_speech(name, stats, account):
             return Estimate(model, 0.0, 0.0, None)
-        with np.errstate(all="ignore"):
-            try:
-                update = method.adapt(stats, speech)
-            except np.linalg.LinAlgError:
-                update = None
-            if update is None or not is_sound(update.gmm):
-                Unadapted.NOT_FINITE.report(name, account)
-                return Estimate(model, 0.0, 0.0, None)
-        gain = stats.gain(model.gmm, update.gmm) / stats.frames
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            update = self.method.adapt(stats, speech, start, step)
+            base = update.gmm or model.gmm
+            gmm = base.with_added(np.multiply(update.offsets, base.inv_vars, out=update.offsets))
+        if gmm is None or not is_sound(gmm):
+            Unadapted.NOT_FINITE.report(name, account)
+            return Estimate(model, 0.0, 0.0, None)
+        gain = stats.gain(model.gmm, gmm) / stats.frames
         # New speakers gain 0.1 to 0.3 for each dimension, and features that lack their CMVN about 2.
         if gain > model.gmm.dim and stats.frames >= 100:
             logger.warning(
                 "Speaker %s is very far from %s; check that the features have the system's own CMVN and deltas or LDA",
                 *(name, model.name),
             )
-        return Estimate(model.with_gmm(update.gmm), stats.frames, gain, update.weights)
+        return Estimate(model.with_gmm(gmm), stats.frames, gain, update.weights)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -16,10 +17,12 @@ from kaldi_kev.kaldi.features import is_usable
 from kaldi_kev.kaldi.models import AcousticModel
 from kaldi_kev.kaldi.posteriors import Posterior
 
+logger = logging.getLogger(__name__)
+
 R = TypeVar("R")
 Labels: TypeAlias = Array | Sequence[int] | Sequence[Sequence[tuple[int, float]]]
 
-# Training rehearses adaptation: it adapts on some of a speaker's utterances and tests on the
+# Training cross-validates: it adapts on some of a speaker's utterances and tests on the
 # rest. So statistics are kept in parts, which get these shares of 256 utterances. A checksum of
 # its labels sends an utterance to its part, whatever job or order it comes in.
 _PART_OF = np.repeat(np.arange(5), (1, 4, 14, 45, 192))
@@ -63,11 +66,54 @@ def _posterior(labels: Any, source: str) -> Posterior:
         ) from None
 
 
+def checked_speech(
+    model: AcousticModel, features: Array, posterior: Posterior, features_source: str, labels_source: str
+) -> Speech:
+    """Join an utterance's features with its labels, and check both. The sources are their names for messages."""
+    check_features(model, features, features_source)
+    pdfs = _pdfs(model, posterior, labels_source)
+    if len(features) != posterior.num_frames:
+        raise BadUtteranceError(
+            f"{labels_source}: it has {posterior.num_frames} frames, and the features {len(features)}; align again"
+        )
+    weights = posterior.weights
+    if len(weights) and not 0 <= weights.min() <= weights.max() < 1e6:
+        raise BadUtteranceError(f"{labels_source}: a weight is negative, huge or NaN; compute the posteriors again")
+    if posterior.sizes is None:
+        return Speech(features, posterior.frames, pdfs, weights)
+    entry = np.repeat(np.arange(len(pdfs)), posterior.sizes)
+    return Speech(features, posterior.frames, pdfs, np.bincount(entry, weights, len(pdfs)).astype(np.float32), weights)
+
+
+def _pdfs(model: AcousticModel, posterior: Posterior, source: str) -> Array:
+    gmm, transitions, ids = model.gmm, model.transitions, posterior.ids
+    kind, low, high = ("transition-id", 1, transitions.num_ids)
+    if posterior.sizes is not None:
+        kind, low, high = ("pdf-id", 0, gmm.num_pdfs - 1)
+    remedy = "use alignments made with this model"
+    if len(ids) and not low <= ids.min() <= ids.max() <= high:
+        bad = ids.min() if ids.min() < low else ids.max()
+        raise KevError(f"{source}: {kind} {bad} is out of range, as {model.name} has {low} to {high}; {remedy}")
+    if posterior.sizes is None:
+        return transitions.pdf_of[ids]
+    if not np.array_equal(posterior.sizes, gmm.sizes[ids]):
+        raise KevError(f"{source}: the mixtures differ in size from those of {model.name}; {remedy}")
+    return ids
+
+
+def usable_speech(model: AcousticModel, key: str, features: Array, posterior: Posterior, *tables: str) -> Speech:
+    """Do as `checked_speech` for an entry of two `tables`, and warn if it is to be skipped."""
+    try:
+        return checked_speech(model, features, posterior, *(f"{table}, entry {key!r}" for table in tables))
+    except BadUtteranceError as error:
+        logger.warning("Skipping utterance %s: %s", key, error)
+        raise
+
+
 class LabelledSpeech:
     """One speaker's frames with their labels, or statistics of them, collected against `model`."""
 
-    def __init__(self, model: AcousticModel, name: str = "speaker", *, is_unsupervised: bool = False) -> None:
-        self.is_unsupervised = is_unsupervised  # whether an enrolment had to decode it, for want of transcripts
+    def __init__(self, model: AcousticModel, name: str = "speaker") -> None:
         self.name = name
         self.model = model
         self.utterances: list[Speech] = []
@@ -93,39 +139,8 @@ class LabelledSpeech:
     def add_utterance(
         self, key: str, features: Array, posterior: Posterior, features_source: str, labels_source: str
     ) -> None:
-        check_features(self.model, features, features_source)
-        pdfs = self._pdfs(posterior, labels_source)
-        if len(features) != posterior.num_frames:
-            raise BadUtteranceError(
-                f"{labels_source}: it has {posterior.num_frames} frames, and the features {len(features)}; align again"
-            )
-        weights = posterior.weights
-        if len(weights) and not 0 <= weights.min() <= weights.max() < 1e6:
-            raise BadUtteranceError(f"{labels_source}: a weight is negative, huge or NaN; compute the posteriors again")
+        self.utterances.append(checked_speech(self.model, features, posterior, features_source, labels_source))
         self.labels.append((key, posterior.ids))
-        if posterior.sizes is None:
-            self.utterances.append(Speech(features, posterior.frames, pdfs, weights))
-        else:
-            entry = np.repeat(np.arange(len(pdfs)), posterior.sizes)
-            totals = np.bincount(entry, weights, len(pdfs)).astype(np.float32)
-            self.utterances.append(Speech(features, posterior.frames, pdfs, totals, weights))
-
-    def _pdfs(self, posterior: Posterior, source: str) -> Array:
-        gmm, transitions, ids = self.model.gmm, self.model.transitions, posterior.ids
-        kind, low, high = ("transition-id", 1, transitions.num_ids)
-        if posterior.sizes is not None:
-            kind, low, high = ("pdf-id", 0, gmm.num_pdfs - 1)
-        remedy = "use alignments made with this model"
-        if len(ids) and not low <= ids.min() <= ids.max() <= high:
-            bad = ids.min() if ids.min() < low else ids.max()
-            raise KevError(
-                f"{source}: {kind} {bad} is out of range, as {self.model.name} has {low} to {high}; {remedy}"
-            )
-        if posterior.sizes is None:
-            return transitions.pdf_of[ids]
-        if not np.array_equal(posterior.sizes, gmm.sizes[ids]):
-            raise KevError(f"{source}: the mixtures differ in size from those of {self.model.name}; {remedy}")
-        return ids
 
     def require(self, model: AcousticModel) -> None:
         if self.model is not model:

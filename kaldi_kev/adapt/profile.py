@@ -9,19 +9,16 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from kaldi_kev.adapt import cohort
-from kaldi_kev.adapt.labelled_speech import LabelledSpeech
-from kaldi_kev.adapt.repeats import MOST_ROWS, Heard, newest, overlaps, sketch_of
+from kaldi_kev.adapt.labelling import KnownLabels, Labelled, Labeller, Outcomes
+from kaldi_kev.adapt.repeats import MOST_ROWS, UNTRANSCRIBED, Heard, RawSpeech, newest, overlaps, sketch_of
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
-from kaldi_kev.adapt.speaker_stats import SpeakerStats, combined, pieces
-from kaldi_kev.adapt.start import Start
+from kaldi_kev.adapt.speaker_stats import SpeakerStats, Start
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
@@ -34,7 +31,6 @@ from kaldi_kev.methods.fmllr import FmllrStats
 
 K = TypeVar("K")
 
-UNTRANSCRIBED = 0  # in place of the checksum of a transcript
 NO_FILE = "none"  # in place of the checksum of a profile's file
 KNOWN = "Utterances that their speaker's profile has already, and which count once"
 BLIND = (
@@ -44,40 +40,6 @@ BLIND = (
 _TOO_LATE = "Speakers with a new transcript for speech that has become statistics, and so keeps its old labels"
 _UNKNOWN_KIND = "Speakers whose old or new features have unknown MFCC options, so that these cannot be compared"
 _LEAST_FRAMES = 30  # Less is only the edge of a cut.
-
-
-def checksum(content: bytes) -> int:
-    """Make the number by which a profile knows a sound or a transcript again. It is never `UNTRANSCRIBED`."""
-    return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest(), "little") >> 1 | 1
-
-
-@dataclass(frozen=True)
-class RawSpeech:
-    """An utterance's raw features, with the numbers by which a profile knows it again."""
-
-    static: Array
-    is_real: Array  # for each frame, whether it may be learnt from; digital silence may not
-    checksum: int  # of its samples, or of its stored features
-    source: int  # the checksum of the sound that it was cut from, or its own
-    first: int  # its first frame in that sound
-
-    @classmethod
-    def stored(cls, static: Array) -> RawSpeech:
-        """Describe features that come without their audio."""
-        number = checksum(static.astype(np.float32).tobytes())
-        return cls(static, np.ones(len(static), bool), number, number, 0)
-
-    def cmvn(self) -> Array:
-        """Sum the real frames, as `compute-cmvn-stats` does."""
-        return cmvn_statistics(self.static[self.is_real])
-
-
-@dataclass(frozen=True)
-class Receipt(Generic[K]):
-    """What a profile makes of the utterances that it is offered."""
-
-    frames: dict[K, Array]  # for each one that it takes, which frames are to be learnt from; it has the others already
-    remarks: list[str]  # on the speaker, as headings for the account
 
 
 @dataclass
@@ -143,7 +105,7 @@ class FoldedSpeech:
 class Profile:
     """All that is kept of one speaker, for one system.
 
-    It grows in one way: `receive` says which frames of some utterances are new to it, the caller labels those with
+    It grows in one way: `receive` says which frames of some utterances are new to it, the caller labels those for
     `listener` under the new `cmvn`, and `keep` takes the labels.
     """
 
@@ -220,18 +182,18 @@ class Profile:
         so_far.settled.add(speech.checksum)
         return is_free
 
-    def receive(
-        self, utterances: Iterable[tuple[K, RawSpeech, int]], kind: Mapping[str, Any], cmvn: Array | None = None
-    ) -> Receipt[K]:
-        """Enter utterances, each with a key and the checksum of its transcript, so that no frame counts twice.
+    def receive(self, labeller: Labeller[K], kind: Mapping[str, Any], cmvn: Array | None = None) -> list[str]:
+        """Enter a labeller's utterances, and leave it with only those frames that would not count twice.
 
         Frames that the profile has already are passed over, unless they now get better labels and the old ones can
         still be taken out. `kind` is that of the features. If their corpus has CMVN statistics for them, give `cmvn`.
+        Returns remarks on the speaker, as headings for the account.
         """
         self.require_kind(kind, f"the profile of {self.name}")
         before, frames, so_far, offered = self.cmvn, {}, _Receiving(), 0
         is_blind = sum(old.frames > 0 for old in newest(self.heard, MOST_ROWS).values()) < len(self.heard)
-        for key, speech, transcript in utterances:
+        for key in labeller.frames:
+            speech, transcript = labeller.raw(key)
             offered += speech.is_real.sum()
             if (learnt := self._receive_one(speech, transcript, so_far)) is not None:
                 frames[key] = learnt
@@ -247,50 +209,41 @@ class Profile:
         if added and before[0, -1] and bool(kind) != bool(self.feature_kind):
             so_far.remarks.add(_UNKNOWN_KIND)
         self.feature_kind = self.feature_kind or (kind if frames else {})
-        return Receipt(frames, sorted(so_far.remarks))
+        labeller.frames, labeller.new_frames = {key: labeller.frames[key] for key in frames}, frames
+        return sorted(so_far.remarks)
 
-    def keep(self, speech: RawSpeech, frames: Array, pdfs: Array, weights: Array) -> None:
-        """Take the labels of an utterance that was received: its `frames` belong to `pdfs` by these `weights`.
+    def keep(self, labeller: Labeller[K], outcomes: Outcomes[K]) -> None:
+        """Take the labels of the utterances that were received. One that has none still counts for CMVN."""
+        for key in (key for key in outcomes if key in labeller.frames):
+            raw, found = labeller.raw(key)[0], outcomes[key]
+            speech = found.speech if isinstance(found, Labelled) else Speech.aligned(raw.static, np.zeros(0))
+            labels = speech.frames.astype(np.int32), speech.pdfs.astype(np.int32), speech.weights.astype(np.float32)
+            self.recent[raw.checksum] = Speech(raw.static.astype(np.float32), *labels)
+            self.heard[raw.checksum] = dataclasses.replace(self.heard[raw.checksum], is_learnt=len(speech.pdfs) > 0)
 
-        One that nothing may be learnt from has no labels, but counts for CMVN.
-        """
-        labels = frames.astype(np.int32), pdfs.astype(np.int32), weights.astype(np.float32)
-        self.recent[speech.checksum] = Speech(speech.static.astype(np.float32), *labels)
-        self.heard[speech.checksum] = dataclasses.replace(self.heard[speech.checksum], is_learnt=len(frames) > 0)
+    def recent_speech(self) -> KnownLabels[int]:
+        """Supply the recent speech under the present normalisation, as any front end supplies its own."""
 
-    def _is_decoded(self, sound: int) -> bool:
-        return self.heard[sound].transcript == UNTRANSCRIBED
+        def normalised(sound: int) -> Speech:
+            raw = self.recent[sound]
+            features = self.system.pipeline.apply(raw.features, self.cmvn)
+            return Speech(features, raw.frames, raw.pdfs.astype(np.int64), raw.weights)
 
-    def _normalised(self, raw: Speech) -> Speech:
-        features = self.system.pipeline.apply(raw.features, self.cmvn)
-        return Speech(features, raw.frames, raw.pdfs.astype(np.int64), raw.weights)
+        decoded = {sound for sound in self.recent if self.heard[sound].transcript == UNTRANSCRIBED}
+        return KnownLabels({sound: len(one.features) for sound, one in self.recent.items()}, decoded, normalised)
 
     def _parts(self) -> Iterator[SpeakerStats]:
-        """Accumulate the speech under the present normalisation, in the pieces that any other run would take."""
-        system = self.system
-        speaker = AdaptingSpeaker(system, self.name, system.settings.last_pass, start=self.start)
+        speaker = AdaptingSpeaker(self.system, self.name, self.system.settings.last_pass, start=self.start)
         if self.folded:
-            yield self.folded.stats(self.cmvn, system)
-        for is_unsupervised in (False, True):
-            kind = [one for sound, one in self.recent.items() if self._is_decoded(sound) == is_unsupervised]
-            frames = {index: len(one.features) for index, one in enumerate(kind)}
-            for piece in pieces(frames, frames):
-                labelled = LabelledSpeech(system.si_model, self.name, is_unsupervised=is_unsupervised)
-                labelled.utterances += [self._normalised(kind[at]) for at in piece if len(kind[at].pdfs)]
-                yield speaker.accumulate(labelled)
+            yield self.folded.stats(self.cmvn, self.system)
+        yield from self.recent_speech().accumulated(speaker)
 
-    def sample(self, speakers: int) -> SpeakerStats:
-        """Accumulate the share that a cohort of so many `speakers` learns from: recent speech, or else the rest."""
-        system = self.system
-        usable = ((sound, len(one.features)) for sound, one in self.recent.items() if len(one.pdfs))
-        parts = []
-        for sound in cohort.sample(usable, speakers):
-            piece = LabelledSpeech(system.si_model, self.name, is_unsupervised=self._is_decoded(sound))
-            piece.utterances.append(self._normalised(self.recent[sound]))
-            parts.append(cohort.sums_of(piece))
-        if self.folded and not parts:
-            return dataclasses.replace(self.folded.stats(self.cmvn, system), fmllr=None)
-        return combined(parts, system.acoustics)
+    def sample(self, members: int) -> SpeakerStats:
+        """Accumulate what a cohort of so many `members` learns from: some recent speech, or else all the rest."""
+        sums = self.recent_speech().sample(AdaptingSpeaker(self.system, self.name), members)
+        if self.folded and not sums.speech:
+            return dataclasses.replace(self.folded.stats(self.cmvn, self.system), fmllr=None)
+        return sums
 
     def listener(
         self, round: int = 0, account: Account | None = None, more: Sequence[SpeakerStats] = ()
@@ -300,11 +253,9 @@ class Profile:
 
     def speaker(self, account: Account | None = None, more: Sequence[SpeakerStats] = ()) -> AdaptingSpeaker:
         """Adapt to the profile, and to any `more` statistics."""
-        speaker = self.listener(self.system.settings.last_pass, account, more)
-        speaker.learn([])
-        return speaker
+        return self.listener(self.system.settings.last_pass, account, more).learn([])
 
     def fold(self, *more: SpeakerStats) -> None:
         """Turn the recent speech into statistics, and add `more` to them."""
-        stats = combined([*self._parts(), *more], self.system.acoustics)
+        stats = self.system.combined([*self._parts(), *more])
         self.folded, self.recent = FoldedSpeech.of(stats, self.cmvn, self.system), {}

@@ -7,13 +7,16 @@ speaker who says the same words again changes it much.
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks, squared_distances
+from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 
+UNTRANSCRIBED = 0  # in place of the checksum of a transcript
 SPAN = 32  # frames in one row of a sketch
 WIDTH = 32  # numbers in such a row
 MOST_ROWS = 8192  # of all the sketches of a profile, which is about 45 minutes
@@ -22,6 +25,32 @@ _AVERAGED = 4  # frames
 # common. A short word may be said twice in nearly the same way.
 _MOST_DIFFERENCE = (0.01, 0.03, 0.05)
 _LEAST_SHARED = 0.7  # of the shorter copy, unless they have three rows in common
+
+
+def checksum(content: bytes) -> int:
+    """Make the number by which a profile knows a sound or a transcript again. It is never `UNTRANSCRIBED`."""
+    return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest(), "little") >> 1 | 1
+
+
+@dataclass(frozen=True)
+class RawSpeech:
+    """An utterance's raw features, with the numbers by which a profile knows it again."""
+
+    static: Array
+    is_real: Array  # for each frame, whether it may be learnt from; digital silence may not
+    checksum: int  # of its samples, or of its stored features
+    source: int  # the checksum of the sound that it was cut from, or its own
+    first: int  # its first frame in that sound
+
+    @classmethod
+    def stored(cls, static: Array) -> RawSpeech:
+        """Describe features that come without their audio."""
+        number = checksum(static.astype(np.float32).tobytes())
+        return cls(static, np.ones(len(static), bool), number, number, 0)
+
+    def cmvn(self) -> Array:
+        """Sum the real frames, as `compute-cmvn-stats` does."""
+        return cmvn_statistics(self.static[self.is_real])
 
 
 @dataclass(frozen=True)

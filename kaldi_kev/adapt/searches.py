@@ -2,70 +2,45 @@
 
 A small graph can be searched almost whole, so its labels are the posteriors of lattices. In a large one most errors
 of a quick search come from pruning. So there the time goes into width: the grammar weighs more, only the best path is
-kept, and neighbouring frames share their scores. docs/methods.md has the reasons for the constants here.
+kept, and neighbouring frames share their scores.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from kaldi_kev.adapt.speaker_model import Scorer
+from kaldi_kev.adapt.tuning import TUNED, Search, Tuning
 from kaldi_kev.core.arrays import Array
 
-LARGE_GRAPH = 150_000  # states
-_NARROWEST = 0.4  # the least share of a beam that is kept at a smaller scale
-_LABEL_SHARE = 0.55  # of the last pass's scale. A high one tells of a weak grammar, such as one of phones.
-_STRIDES = 3, 2  # in a large graph: of the first pass for labels, and of the later ones
+_NONE_GIVEN = Search()
 
 
-class Search(NamedTuple):
-    """The options of one of Kaldi's decoders. In what a user gives, zero stands for an option that was left out."""
-
-    scale: float = 0.0
-    beam: float = 0.0
-    max_active: int = 0
-    lattice_beam: float = 0.0  # zero, in a search that is ready, keeps only the best path
-
-    def completed(self, defaults: Search) -> Search:
-        """Fill in the options that were left out."""
-        return Search(
-            self.scale or defaults.scale,
-            self.beam or defaults.beam,
-            self.max_active or defaults.max_active,
-            self.lattice_beam or defaults.lattice_beam,
-        )
-
-
-_KALDI = Search(0.083333, 13.0, 7000, 6.0)  # as in steps/decode.sh
-_LARGE = Search(0.05, 9.0, 3000, 4.0)
-_LABELS = Search(0.06, 0.0, 500, 3.0)  # The scale and the lattice beam never exceed those of the last pass.
-_LARGE_LABELS = Search(0.04, 0.0, 3000)
-
-
-def beam_at(new_scale: float, scale: float, beam: float) -> float:
+def beam_at(new_scale: float, scale: float, beam: float, tuning: Tuning = TUNED) -> float:
     """Convert a beam to another acoustic scale. It does not shrink far, since the grammar's costs stay."""
-    return beam * max(new_scale / scale, _NARROWEST)
+    return beam * max(new_scale / scale, tuning.narrowest_beam)
 
 
-def last_search(num_states: int, given: Search | None = None) -> Search:
+def last_search(num_states: int, given: Search = _NONE_GIVEN, tuning: Tuning = TUNED) -> Search:
     """Choose the search of a last pass. Whoever gives a scale or a beam has Kaldi's other defaults in mind."""
-    given = given or Search()
-    return given.completed(_LARGE if num_states >= LARGE_GRAPH and not (given.scale or given.beam) else _KALDI)
+    is_quick = num_states >= tuning.large_graph and not (given.scale or given.beam)
+    defaults = tuning.large_last_search if is_quick else tuning.last_search
+    return Search._make(own or default for own, default in zip(given, defaults, strict=True))
 
 
-def label_search(num_states: int, last: Search | None = None, given: Search | None = None) -> Search:
+def label_search(
+    num_states: int, last: Search | None = None, given: Search = _NONE_GIVEN, tuning: Tuning = TUNED
+) -> Search:
     """Derive the search of passes that only give labels from the `last` one, at whose scale a `given` beam is.
 
     Labels are better where the grammar counts for at least as much as it does in scoring, whatever the lattices need.
     """
-    last, given = last or last_search(num_states), given or Search()
-    usual = _LARGE_LABELS if num_states >= LARGE_GRAPH else _LABELS
-    scale = given.scale or round(max(min(last.scale, usual.scale), _LABEL_SHARE * last.scale), 6)
+    last = last or last_search(num_states, tuning=tuning)
+    usual = tuning.large_label_search if num_states >= tuning.large_graph else tuning.label_search
+    scale = given.scale or round(max(min(last.scale, usual.scale), tuning.least_label_scale * last.scale), 6)
     return Search(
         scale,
-        beam_at(scale, last.scale, given.beam or last.beam),
+        beam_at(scale, last.scale, given.beam or last.beam, tuning),
         given.max_active or usual.max_active,
         min(last.lattice_beam, usual.lattice_beam),
     )
@@ -74,7 +49,7 @@ def label_search(num_states: int, last: Search | None = None, given: Search | No
 def best_path_search(num_states: int) -> Search:
     """Choose the search of a last pass that keeps no lattice, so that no other scale can be tried afterwards."""
     last = last_search(num_states)
-    scale = min(last.scale, _LABELS.scale)
+    scale = min(last.scale, TUNED.label_search.scale)
     return Search(scale, beam_at(scale, last.scale, last.beam), last.max_active)
 
 
@@ -86,8 +61,3 @@ def strided(scorer: Scorer, stride: int) -> Scorer:
         return scorer(features[middles], pdfs).take(np.arange(len(features)) // stride, axis=0)
 
     return score
-
-
-def label_scorer(num_states: int, scorer: Scorer, round: int) -> Scorer:
-    """Make the scorer of a pass that only gives labels, from that of the model which `round` gave."""
-    return strided(scorer, _STRIDES[round > 0]) if num_states >= LARGE_GRAPH else scorer

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import enum
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
+
+from kaldi_kev.adapt.tuning import TUNED, Tuning
 
 SILENCE_WEIGHT = 0.01  # of silent frames in a transform, as in Kaldi's scripts
 FMLLR_FORMS = ("full", "diag", "offset", "none")
 # Kaldi's alignment beam of 10 loses the best path for speakers who fit a model badly. A retry prunes nothing.
-ALIGNMENT_BEAM, RETRY_BEAM = 24.0, 1e5
+ALIGNMENT_BEAM = 24.0
+RETRY_BEAM = 1e5
 # Kaldi's scripts align with these acoustic and self-loop scales, and leave other transitions unscaled.
-ALIGNMENT_SCALE, SELF_LOOP_SCALE = 0.1, 0.1
+ALIGNMENT_SCALE = 0.1
+SELF_LOOP_SCALE = 0.1
 
 
 class Task(enum.Enum):
@@ -20,13 +24,6 @@ class Task(enum.Enum):
     ENROL = "adapt"  # a model, from transcribed speech
     ALIGN = "align"  # the boundaries of transcribed speech
     DECODE = "decode"  # the words of speech without a transcript
-
-
-class Action(NamedTuple):
-    """A pass, which labels the speech; or a round, which learns from the labels of the pass before it."""
-
-    number: int
-    is_pass: bool
 
 
 ROUNDS = {Task.ENROL: 2, Task.ALIGN: 1, Task.DECODE: 2}
@@ -44,23 +41,19 @@ class Settings:
     rounds: int
     refine: bool = True  # whether the last alignment's boundaries are refined
     silence_weight: float = SILENCE_WEIGHT
-    fmllr_form: str = FMLLR_FORMS[0]
+    fmllr_form: str = FMLLR_FORMS[0]  # With none only the means move, as in the papers.
     keeps_suspects: bool = False  # whether utterances whose transcripts seem wrong are learnt from
     exact: bool = False  # whether passes score with KEV's implicit model
+    tuning: Tuning = TUNED
 
     @classmethod
-    def usual(cls, task: Task, keeps_suspects: bool = False) -> Settings:
-        return cls(task, ROUNDS[task], keeps_suspects=keeps_suspects)
+    def usual(cls, task: Task, **changes: Any) -> Settings:
+        return cls(task, ROUNDS[task], **changes)
 
     @property
     def last_pass(self) -> int:
         """The number of the last pass."""
         return self.rounds - 1 if self.task is Task.ENROL else self.rounds
-
-    def schedule(self) -> list[Action]:
-        """List the passes and the rounds in their order. `AdaptingSpeaker.run` and the steps' stages follow this."""
-        passes = [Action(number, is_pass=True) for number in range(self.last_pass + 1)]
-        return sorted([*passes, *(Action(number, is_pass=False) for number in range(1, self.rounds + 1))])
 
     def serves_alignment(self, round: int) -> bool:
         """Tell whether a round's only use is to align better in the next pass."""

@@ -153,6 +153,10 @@ def trainable(name: str) -> type[SpaceMethod[Any]]:
     return method
 
 
+def takes_space(name: str) -> bool:
+    return issubclass(methods.find(name), SpaceMethod)
+
+
 def collect(model: AcousticModel, acoustics: Acoustics, speakers: Iterable[LabelledSpeech], threads: int) -> References:
     """Stream the speakers' statistics to a shelf, leaving out those with too little speech."""
 
@@ -193,7 +197,7 @@ def train(
     kind, silence = trainable(method), phone_numbers(silence_phones)
     settings = build(kind.Options, options, method)
     acoustics = acoustics_of(model, silence)
-    report_unused(options, settings.unused(Situation(acoustics=acoustics, has_space=True)))
+    report_unused(options, Situation(settings, acoustics).unused())
     references = collect(model, acoustics, speakers, num_threads)
     units = settings.units(acoustics)
     arrays = {"units": units, **kind.train(Layout(acoustics, units), references, settings)}

@@ -1,4 +1,4 @@
-"""What adaptation yields for a speaker: one GMM behind one feature transform."""
+"""What adaptation yields for a speaker: one GMM behind one feature transform; and what its scores serve for."""
 
 from __future__ import annotations
 
@@ -10,9 +10,11 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.methods import fmllr
+from kaldi_kev.kaldi.transitions import Transitions
+from kaldi_kev.methods import boundaries, fmllr
 
 _KEPT = 1 << 22  # scores
+_STATES = 3000  # refined at a time; a border between two such runs stays where it is
 
 
 class Scorer(Protocol):
@@ -89,3 +91,24 @@ def weighted_sum(terms: Sequence[tuple[float, SpeakerModel]]) -> Scorer:
         return sum(others, first)
 
     return score
+
+
+def refined_alignment(ids: Array, transitions: Transitions, log_likelihoods: UtteranceScores, static: Array) -> Array:
+    """Move the boundaries of an alignment to where the sound puts them.
+
+    `ids` are in Kaldi's order: the arc that leaves a state, then its self-loops. `static` are the raw features.
+    """
+    starts = np.flatnonzero(~transitions.is_loop[ids])
+    leaving, edges = ids[starts], np.append(starts, len(ids))
+    loops, ends = transitions.loop_of[leaving], transitions.ends_phone[leaving]
+    phones = np.cumsum(ends) - ends
+    for states in blocks(len(starts), _STATES):
+        first, rows = edges[states.start], slice(edges[states.start], edges[states.stop])
+        pdfs, columns = np.unique(transitions.pdf_of[np.where(loops, loops, leaving)[states]], return_inverse=True)
+        scores, own = log_likelihoods(rows, pdfs), phones[states] - phones[states.start]
+        starts[states] = first + boundaries.refine(
+            starts[states] - first, own, loops[states] > 0, columns, scores, static[rows]
+        )
+    placed = np.repeat(loops, np.diff(starts, append=len(ids))).astype(np.int32)
+    placed[starts] = leaving
+    return placed

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_kev.adapt.speaker_model import UtteranceScores
+from kaldi_kev.adapt.tuning import TUNED, Tuning
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.kaldi.transitions import Transitions
@@ -24,11 +25,8 @@ MISMATCH = "the words do not match the sound"
 UNTRANSCRIBED = "there is sound that the transcript lacks"
 
 _PHONES_AT_A_TIME = 100
-_LEAST_PHONES, _LEAST_STATES = 3, 18  # distinct ones: with fewer, a shuffle changes too little to judge by
-# A score is suspect above a line through the speaker's median, and always above _ALWAYS. If the median itself is
-# _LOST, most of the transcripts are wrong, and it is no guide. docs/methods.md has the measurements.
-_SLOPE, _MARGIN, _ALWAYS = 1.5, 0.15, 0.72
-_LOST, _WHEN_LOST, _LEAST_LOST = 0.68, 0.55, 4
+_LEAST_PHONES = 3  # distinct ones: with fewer, a shuffle changes too little to judge by
+_LEAST_STATES = 18  # likewise
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,8 @@ def measure(ids: Array, scores: UtteranceScores, transitions: Transitions, acous
     for part in blocks(len(edges) - 1, _PHONES_AT_A_TIME):
         rows, starts = slice(edges[part.start], edges[part.stop]), edges[part] - edges[part.start]
         used, columns = np.unique(pdfs[rows], return_inverse=True)
-        losses = (own := scores(rows, used)) - own.max(axis=1, keepdims=True)
+        own = scores(rows, used)
+        losses = own - own.max(axis=1, keepdims=True)
         losses[(is_silent & ~is_pause)[rows]] = 0  # Noise and unknown words fit any sound equally.
         entered = np.flatnonzero(~transitions.is_loop[ids[rows]])
         phones = np.split(columns[entered], np.searchsorted(entered, starts[1:]))
@@ -74,12 +73,13 @@ def measure(ids: Array, scores: UtteranceScores, transitions: Transitions, acous
     return Fit(score, UNTRANSCRIBED if 2 * lost_in_pauses > lost else MISMATCH)
 
 
-def judge(fits: Sequence[Fit]) -> list[Fit]:
-    """Mark the suspects in one piece of a speaker. An accent raises all of its scores, and so the limit too."""
+def judge(fits: Sequence[Fit], tuning: Tuning = TUNED) -> list[Fit]:
+    """Mark the suspects in one chunk of a speaker. An accent raises all of its scores, and so the limit too."""
     scores = [fit.score for fit in fits if fit.reason]
     usual = float(np.median(scores or [0]))
-    is_lost = usual > _LOST and len(scores) >= _LEAST_LOST
-    limit = _WHEN_LOST if is_lost else min(_SLOPE * usual + _MARGIN, _ALWAYS)
+    limit = min(tuning.suspect_slope * usual + tuning.suspect_margin, tuning.always_suspect)
+    if usual > tuning.lost_median and len(scores) >= tuning.least_lost:
+        limit = tuning.lost_limit
     return [Fit(fit.score, fit.reason, bool(fit.reason) and fit.score > limit) for fit in fits]
 
 

@@ -10,24 +10,21 @@ from typing import Any
 import numpy as np
 
 from kaldi_kev import methods
-from kaldi_kev.adapt.coarse import coarse, starts_coarse
-from kaldi_kev.adapt.estimator import Estimator, choose_method
+from kaldi_kev.adapt.estimator import Estimator, can_use, choose_method
 from kaldi_kev.adapt.settings import Settings, Task
-from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, folder_space
+from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, folder_space, takes_space
 from kaldi_kev.adapt.speaker_model import SpeakerModel
-from kaldi_kev.core.arrays import Array
+from kaldi_kev.adapt.speaker_stats import SpeakerStats
+from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.memo import cached_property
-from kaldi_kev.core.options import Rules, fields_of, ignoring
+from kaldi_kev.core.options import fields_of
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.kaldi.models import AcousticModel
-from kaldi_kev.methods.base import SpaceMethod
 from kaldi_kev.methods.fmllr import Fmllr, FmllrStats, TransformPrior
 from kaldi_kev.methods.layout import Acoustics
-
-WEAKEST_PRIOR = 200.0  # frames, for the transform
 
 
 @dataclass(frozen=True)
@@ -48,29 +45,26 @@ class MethodConfig:
         own_spaces: bool = True,
     ) -> MethodConfig:
         """Configure a method with `space`, or else with the folder's own, whose method is then the default."""
-        if not (own_spaces and issubclass(methods.find(name or methods.DEFAULT), SpaceMethod)):
-            return cls(choose_method(space, name), {}, space)
-        space = space or folder_space(folder, transformed=False)
-        fmllr_space = folder_space(folder, transformed=True) if folder.has_two_models else None
-        if fmllr_space and fmllr_space.method != methods.DEFAULT:
-            fmllr_space = None
-        return cls(choose_method(space, name), {}, space, fmllr_space)
+        own_spaces = own_spaces and takes_space(name or methods.DEFAULT)
+        if own_spaces and not space:
+            space = folder_space(folder, transformed=False)
+        name = choose_method(space, name)
+        second = folder_space(folder, transformed=True) if own_spaces and folder.has_two_models else None
+        return cls(name, {}, space, second if second and can_use(name, second) else None)
 
-    @property
-    def adapts_features(self) -> bool:
-        """Whether the speaker gets a feature transform as well as means, as only with the default method."""
-        return self.name == methods.DEFAULT
 
-    def unused(self) -> Rules:
-        """List the options of enrolment that do nothing with this method."""
-        if not self.adapts_features:
-            yield "transform", f"{self.name} moves only the means, so there is no transform to fold in"
-
-    @property
-    def can_sum_pieces(self) -> bool:
-        """Whether sums over the pieces of a speaker give what the whole would."""
-        stored = self.si_space.header.options if self.si_space else {}
-        return self.adapts_features and {**stored, **self.options}.get("num_iters", 1) == 1
+def coarse(gmm: Gmm) -> Gmm:
+    """Replace each pdf's mixture by the Gaussian that has the same mean and variance."""
+    means, variances = np.empty((2, gmm.num_pdfs, gmm.dim), np.float32)
+    for pdfs in blocks(gmm.num_pdfs, 32):
+        rows = slice(gmm.bounds[pdfs.start], gmm.bounds[pdfs.stop])
+        owners = gmm.pdf_of[rows]
+        shares = gmm.weights[rows] * (owners == np.arange(pdfs.start, pdfs.stop)[:, None])
+        shares /= shares.sum(axis=1, keepdims=True)
+        own = gmm.means_of(rows)
+        means[pdfs] = shares @ own
+        variances[pdfs] = shares @ (np.square(own - means[owners]) + 1 / gmm.inv_vars[rows])
+    return Gmm.from_moments(np.arange(gmm.num_pdfs + 1), np.ones(gmm.num_pdfs), means, variances)
 
 
 class AdaptableSystem:
@@ -92,8 +86,7 @@ class AdaptableSystem:
     ) -> None:
         self.pipeline = pipeline or Pipeline()  # from raw features to the system's own
         self.si_model, self._fmllr_model, self.silence_phones = si_model, fmllr_model, tuple(silence)
-        self.method = method if method.adapts_features or settings.task is not Task.ALIGN else MethodConfig()
-        self.settings, self._given_space = settings, method.si_space
+        self.method, self.settings, self.tuning = method, settings, settings.tuning
         self.unadapted = SpeakerModel(si_model.gmm)
 
     @classmethod
@@ -102,29 +95,23 @@ class AdaptableSystem:
     ) -> AdaptableSystem:
         return cls(folder.si_model, folder.final_model, silence, method, settings, folder.pipeline)
 
-    def report_unused_space(self) -> None:
-        """Warn if the space is of a method that the task cannot use."""
-        if (space := self._given_space) and not self.method.si_space:
-            why = f"it is a space for {space.method}, and alignment takes only one for {methods.DEFAULT}"
-            ignoring(space.name, why)
-
     @property
-    def without_cohort(self) -> str:
+    def why_no_cohort(self) -> str:
         """Why the speakers cannot start from what the others share; empty if they can."""
         if self.settings.task is Task.ALIGN:
             return "alignment scores with no adapted means"
-        if not self.method.adapts_features:
-            return f"it is for {methods.DEFAULT}, not {self.method.name}"
-        return "the speaker space says where speakers start" if self.method.si_space else ""
+        if self.method.si_space:
+            return "the speaker space says where speakers start"
+        return "" if self.has_transforms else "with no transform, the method has its pure form"
 
     @property
-    def has_transforms(self) -> bool:
+    def has_fmllr_model(self) -> bool:
         return self._fmllr_model is not None
 
     @property
-    def estimates_transforms(self) -> bool:
-        """Whether speakers get a transform other than the identity."""
-        return self.has_transforms and self.settings.fmllr_form != "none"
+    def has_transforms(self) -> bool:
+        """Whether speakers get a transform, and all that comes with one. If not, only the SI model's means move."""
+        return self.has_fmllr_model and self.settings.fmllr_form != "none"
 
     @property
     def fmllr_model(self) -> AcousticModel:
@@ -137,7 +124,8 @@ class AdaptableSystem:
     @property
     def starts_coarse(self) -> bool:
         """Whether the model is so large that alignment saves what time it can before its last pass."""
-        return starts_coarse(self.si_model.gmm, self.settings)
+        is_large = self.si_model.gmm.num_gaussians > self.tuning.large_model
+        return is_large and self.settings.task is Task.ALIGN and self.settings.rounds > 0
 
     @cached_property
     def first_gmm(self) -> Gmm:
@@ -160,25 +148,41 @@ class AdaptableSystem:
         return Estimator(self.si_model, space, method=name, silence_phones=self.silence_phones, **self._options)
 
     @cached_property
-    def alignment_estimator(self) -> Estimator:
-        """The estimator for a round that serves alignment: the default method, wary of the first boundaries."""
-        if self.method.adapts_features:
-            return self.si_estimator.with_prior(unsupervised=True)
-        return Estimator(self.si_model, silence_phones=self.silence_phones, unsupervised=True)
-
-    @cached_property
-    def fmllr_estimator(self) -> Estimator:
-        """The estimator that adapts the means of `fmllr_model`, by the default method."""
+    def fmllr_estimator(self) -> Estimator | None:
+        """The estimator that adapts the means of `fmllr_model`; None if the method lacks the space for that."""
         if self.fmllr_model is self.si_model:
             return self.si_estimator
-        fields = fields_of(methods.find(methods.DEFAULT).Options)
-        free = {name: value for name, value in self._options.items() if not fields[name].metadata["training"]}
-        return Estimator(self.fmllr_model, self.method.fmllr_space, silence_phones=self.silence_phones, **free)
+        name, space, kind = self.method.name, self.method.fmllr_space, methods.find(self.method.name)
+        if kind.needs_space and not space:
+            return None
+        fields = fields_of(kind.Options)
+        free = {key: value for key, value in self._options.items() if not fields[key].metadata["training"]}
+        return Estimator(self.fmllr_model, space, method=name, silence_phones=self.silence_phones, **free)
 
     @cached_property
     def fmllr(self) -> Fmllr:
         gmm = self.fmllr_model.gmm
         return Fmllr(gmm, np.where(self.acoustics.silent[gmm.pdf_of], self.settings.silence_weight, 1))
+
+    @property
+    def no_stats(self) -> SpeakerStats:
+        return SpeakerStats(Stats.empty(self.si_model.gmm.dim))
+
+    def combined(self, parts: Iterable[SpeakerStats]) -> SpeakerStats:
+        """Add up a speaker's chunks, of which some may be transcribed and others labelled by decoding.
+
+        With enough transcribed speech the whole counts as that, and decoded frames get less weight. Otherwise it
+        counts as decoded speech, whose labels the method distrusts.
+        """
+        sums = dict.fromkeys((False, True), self.no_stats)
+        for part in parts:
+            sums[part.is_unsupervised] += part
+        transcribed, decoded, weight = sums[False], sums[True], self.tuning.decoded_weight
+        if not (transcribed.means.frames and decoded.means.frames):
+            return transcribed + decoded
+        if self.acoustics.speech_frames(transcribed.means) >= weight * self.acoustics.speech_frames(decoded.means):
+            return transcribed + decoded.scaled(weight, is_unsupervised=False)
+        return decoded + transcribed.scaled(1, is_unsupervised=True)
 
     def counterpart(self, si_gmm: Gmm) -> Gmm:
         """Choose a GMM for untransformed features that has the Gaussians of `fmllr_model`: `si_gmm`, if it can."""
@@ -187,21 +191,19 @@ class AdaptableSystem:
     @cached_property
     def unadapted_prior(self) -> TransformPrior:
         """The transform's prior, before any mean has moved."""
-        return self.fmllr.prior(self.counterpart(self.si_model.gmm), WEAKEST_PRIOR)
+        return self.fmllr.prior(self.counterpart(self.si_model.gmm), self.tuning.weakest_prior)
 
     def prepare(self) -> None:
         """Make now the parts that the task needs, so that forked workers share them."""
-        task, parts = self.settings.task, ["si_estimator", "first_gmm"]
-        if self.settings.serves_alignment(1):
-            parts.append("alignment_estimator")
+        estimators, _ = [self.si_estimator], self.first_gmm
         if self.has_transforms:
-            parts.append("unadapted_prior")
-        for part in parts:
-            getattr(self, part)
-        if task is not Task.ALIGN:
-            self.si_estimator.method.share()
-        if task is not Task.ALIGN and self.has_transforms and self.method.adapts_features:
-            self.fmllr_estimator.method.share()
+            _ = self.unadapted_prior
+        if self.settings.task is Task.ALIGN:
+            return
+        if self.has_transforms and self.fmllr_estimator:
+            estimators.append(self.fmllr_estimator)
+        for estimator in estimators:
+            estimator.method.share()
 
     def estimate_transform(self, stats: FmllrStats, prior: TransformPrior) -> Array:
         """Estimate an fMLLR transform (D, D + 1). If that fails, give the identity."""
@@ -215,7 +217,7 @@ class AdaptableSystem:
         """Estimate the transform that adapted means alone imply, for a speaker whose speech is gone."""
         dim = si_gmm.dim
         nothing = FmllrStats(Stats.empty(dim), np.zeros((dim, dim + 1, dim + 1)))
-        return self.estimate_transform(nothing, self.fmllr.prior(self.counterpart(si_gmm), WEAKEST_PRIOR))
+        return self.estimate_transform(nothing, self.fmllr.prior(self.counterpart(si_gmm), self.tuning.weakest_prior))
 
     @property
     def identity(self) -> Array:

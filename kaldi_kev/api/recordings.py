@@ -12,9 +12,10 @@ from typing import Any
 
 from kaldi_kev.adapt.files.profiles import SUFFIX, read_profile
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, Labels, check_features, feature_matrix
-from kaldi_kev.adapt.profile import BLIND, Profile, RawSpeech
-from kaldi_kev.adapt.repeats import Heard
-from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.labelling import KnownLabels, Labelled
+from kaldi_kev.adapt.profile import BLIND, Profile
+from kaldi_kev.adapt.repeats import Heard, RawSpeech
+from kaldi_kev.adapt.settings import FMLLR_FORMS, Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
@@ -30,9 +31,9 @@ from kaldi_kev.audio.corpus.long import is_long
 from kaldi_kev.audio.corpus.marks import Transcript
 from kaldi_kev.audio.corpus.options import AUTO, BRACKETS
 from kaldi_kev.audio.corpus.sound import Sound, sound_of
-from kaldi_kev.audio.options import CorpusOptions
+from kaldi_kev.audio.labeller import Recordings, SpokenUtterance
+from kaldi_kev.audio.options import CorpusOptions, ExportOptions
 from kaldi_kev.audio.pretrained import PretrainedModel
-from kaldi_kev.audio.sitting import Sitting, SpokenUtterance
 from kaldi_kev.audio.timing import TimedPhones
 from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.arrays import Array
@@ -69,15 +70,14 @@ class _State:
     profile: Profile  # never changed in place
     waiting: tuple[SpokenUtterance, ...] = ()  # recordings that have not been learnt from yet
     given: dict[int, Speech] = field(default_factory=dict)  # from add_features, by checksum
-    aligner: AdaptingSpeaker | None = None  # as the last sitting left the speaker
+    aligner: AdaptingSpeaker | None = None  # as the last enrolment left the speaker
     decoding: tuple[float, Scorer] | None = None  # what `transcribe` scores with, and from how many frames
 
     def given_stats(self) -> list[SpeakerStats]:
         """Accumulate the speech of `add_features`."""
-        system, name = self.profile.system, self.profile.name
-        labelled = LabelledSpeech(system.si_model, name)
-        labelled.utterances += self.given.values()
-        return [AdaptingSpeaker(system, name).accumulate(labelled)] if self.given else []
+        speaker = AdaptingSpeaker(self.profile.system, self.profile.name, self.profile.system.settings.last_pass)
+        known = KnownLabels({key: len(one.features) for key, one in self.given.items()}, (), self.given.__getitem__)
+        return list(known.accumulated(speaker))
 
     @cached_property
     def adapted(self) -> AdaptingSpeaker:
@@ -156,29 +156,35 @@ class AdaptedSpeaker:
     def _to_grow(self, profile: Profile) -> Profile:
         """Copy a profile. Once it has much recent speech, that becomes statistics, so that no round goes over it."""
         profile = profile.copy()
-        if profile.recent_frames > _MOST_RECENT and self._system.method.can_sum_pieces:
+        if profile.recent_frames > _MOST_RECENT and not self._system.si_estimator.method.needs_frames:
             profile.fold()
         return profile
 
-    def _sit(self, profile: Profile, utterances: Sequence[SpokenUtterance]) -> AdaptingSpeaker:
+    def _offered(self, profile: Profile, utterances: Sequence[SpokenUtterance]) -> Recordings:
+        """Offer the `utterances` to `profile`, and return those that are new to it."""
+        recordings = Recordings(self._model, profile, range(len(utterances)), utterances.__getitem__)
+        self._remark(profile.receive(recordings, self._model.front_end.options.kind()))
+        return recordings
+
+    def _enrol(self, profile: Profile, utterances: Sequence[SpokenUtterance]) -> AdaptingSpeaker:
         """Label the `utterances`, add them to `profile`, and return the speaker who can align more."""
-        first, keys, kind = 1 + len(profile.heard), range(len(utterances)), self._model.front_end.options.kind()
-        sitting = Sitting(self._model, profile, keys, utterances.__getitem__, kind, more=self._state.given_stats())
-        for index, result in sitting.run().items():
-            if isinstance(result, BadUtteranceError) or not sitting.speaker.trusts(result.fit):
-                cause = result if isinstance(result, BadUtteranceError) else result.fit.reason
+        first, recordings = 1 + len(profile.heard), self._offered(profile, utterances)
+        speaker, outcomes = recordings.adapt(profile.listener(more=self._state.given_stats()))
+        profile.keep(recordings, outcomes)
+        for index, one in outcomes.items():
+            if isinstance(one, BadUtteranceError) or (one.fit.is_suspect and not len(one.speech.pdfs)):
+                cause = one if isinstance(one, BadUtteranceError) else one.fit.reason
                 logger.warning("Not learning from recording %d of speaker %s: %s", first + index, self.name, cause)
-        if sitting.known:
-            logger.info("Speaker %s had %s already", self.name, counted(len(sitting.known), "recording"))
-        self._remark(sitting.receipt.remarks)
-        return sitting.speaker
+        if known := len(utterances) - len(outcomes):
+            logger.info("Speaker %s had %s already", self.name, counted(known, "recording"))
+        return speaker
 
     def _caught_up(self) -> _State:
         """Give the state in which the waiting recordings have been learnt from. The caller makes it the speaker's."""
         if not self._state.waiting:
             return self._state
         profile = self._to_grow(self._state.profile)
-        return _State(profile, given=self._state.given, aligner=self._sit(profile, self._state.waiting))
+        return _State(profile, given=self._state.given, aligner=self._enrol(profile, self._state.waiting))
 
     @property
     def _adapted(self) -> AdaptingSpeaker:
@@ -219,16 +225,15 @@ class AdaptedSpeaker:
         with self._reading(audio, rate) as samples:
             utterances, state = self._utterances(*samples, None), self._ready_to_decode(self._caught_up())
             scorer = state.decoding[1] if state.decoding else self._system.unadapted.log_likelihoods
-            profile, words = state.profile.copy(), []
-            offered = ((key, one.sound, one.said) for key, one in enumerate(utterances))
-            receipt = profile.receive(offered, self._model.front_end.options.kind())
-            for key, one in enumerate(utterances):
-                own, ids = graph.decode(scorer, self._system.pipeline.apply(one.sound.static, profile.cmvn))
+            profile, words, speech = state.profile.copy(), [], []
+            recordings, pdf_of = self._offered(profile, utterances), self._system.si_model.transitions.pdf_of
+            for sound, _ in utterances:
+                features = self._system.pipeline.apply(sound.static, profile.cmvn)
+                own, ids = graph.decode(scorer, features)
                 words += own
-                if key in receipt.frames:
-                    one.keep_in(profile, ids, receipt.frames[key])
-        self._remark(receipt.remarks)
-        self._state = replace(state, profile=profile, aligner=None) if receipt.frames else state
+                speech.append(Speech.aligned(features, pdf_of[ids]))
+        profile.keep(recordings, {key: Labelled(speech[key].where(new)) for key, new in recordings.new_frames.items()})
+        self._state = replace(state, profile=profile, aligner=None) if recordings.frames else state
         return words
 
     def _ready_to_decode(self, state: _State) -> _State:
@@ -248,10 +253,10 @@ class AdaptedSpeaker:
             utterances = self._utterances(*samples, text)
             self._state = state = self._caught_up()
             if (profile := state.profile).frames:
-                speaker = state.aligner or self._sit(profile, [])
+                speaker = state.aligner or self._enrol(profile, [])
                 self._state = state if state.aligner else replace(state, aligner=speaker)
             else:
-                speaker = self._sit(profile := profile.copy(), utterances)
+                speaker = self._enrol(profile := profile.copy(), utterances)
             names, words, phones = self._model.lexicon.phones, list[Interval](), list[Interval]()
             for sound, transcript in utterances:
                 assert transcript is not None
@@ -351,6 +356,8 @@ def load_system(
     notes: str = BRACKETS,
     keep_suspects: bool = False,
     graph: PathName | None = None,
+    method: str = "",
+    fmllr_update_type: str = FMLLR_FORMS[0],
 ) -> System:
     """Load an experiment folder or an MFA model, with the options of `kaldi-kev enrol` (`host` extra).
 
@@ -363,7 +370,9 @@ def load_system(
     pretrained = PretrainedModel(
         Path(model), build(CorpusOptions, flags, "load_system"), account, os.fspath(graph or "")
     )
-    system = pretrained.adaptable(os.fspath(space or ""), Settings.usual(Task.ENROL, keeps_suspects=keep_suspects))
+    form = build(ExportOptions, {"fmllr_update_type": fmllr_update_type}, "load_system").fmllr_update_type
+    settings = Settings.usual(Task.ENROL, keeps_suspects=keep_suspects, fmllr_form=form)
+    system = pretrained.adaptable(os.fspath(space or ""), settings, method=method)
     pretrained.hold()
     for line in account.warnings():
         logger.warning("%s", line)

@@ -23,10 +23,10 @@ def align_corpus(model: Path, corpus: Path, folder: Path, options: AlignOptions)
         journal = Journal(out, f"align {corpus.resolve()}", may_replace=options.overwrite)
         settings = Settings.usual(Task.ALIGN, keeps_suspects=options.keep_suspects)
         earlier = EarlierGrids(folder)
-        run = CorpusRun(model, corpus, options, options.space, settings, earlier=earlier)
+        run = CorpusRun(model, corpus, options, options.space, settings, earlier=earlier, method=options.method)
         with Grids(run, out, earlier, options.write_ctm, overwrite=journal.may_replace) as grids:
             speakers = run.each_speaker(
-                lambda sitting: sitting.speaker.transform is not None, grids.add, journal, lambda _: True
+                lambda speaker, _: speaker.transform is not None, grids.add, journal, lambda _: True
             )
             for name, is_adapted in speakers:
                 if not is_adapted:

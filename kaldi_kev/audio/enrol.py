@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ from kaldi_kev.audio.options import EnrolOptions
 from kaldi_kev.audio.run import NO_SPEECH, CorpusRun
 from kaldi_kev.core.account import FILE
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.options import Rules, changed, report_unused
+from kaldi_kev.core.options import changed, report_unused, unused_in
 from kaldi_kev.core.outputs import PREFIX, OutputFolder, checksum, claim, files_under, protecting_inputs
 
 logger = logging.getLogger(__name__)
@@ -68,37 +69,37 @@ class _Enrolment:
     """One run of `enrol`, which writes into `out`."""
 
     def __init__(self, model: Path, corpus: Path, out: OutputFolder, options: EnrolOptions, journal: Journal) -> None:
-        self._out, self._options, self._journal = out, options, journal
-        settings = Settings.usual(Task.ENROL, keeps_suspects=options.keep_suspects)
+        self._out, self.options, self._journal = out, options, journal
+        settings = Settings.usual(
+            Task.ENROL, keeps_suspects=options.keep_suspects, fmllr_form=options.fmllr_update_type
+        )
         grids = options.write_textgrids or (options.write_ctm and out.path / _HIDDEN_GRIDS)
         if not options.pooled:
             _forget_deleted_speakers(out)
         self._earlier = EarlierGrids(Path(grids)) if grids else None
-        self._run = run = CorpusRun(model, corpus, options, options.space, settings, options.graph, self._earlier)
+        self._run = run = CorpusRun(
+            model, corpus, options, options.space, settings, options.graph, self._earlier, options.method
+        )
         if options.write_ctm:
             check_ctm(options.write_ctm, out.path / FILE, out.path / "spk2mdl")
-        report_unused(changed(options), [*self._unused(), *run.system.method.unused()])
+        report_unused(changed(options), unused_in(options, self))
         self._speakers = {POOLED} if options.pooled else {one.speaker for one in run.found.segments}
         out.check(FILE)
         self._output = (ProfileStore if options.writes_profiles else SpeakerFolders)(run, out, options, self._speakers)
 
     @property
-    def _without_cohort(self) -> str:
+    def why_no_cohort(self) -> str:
         """Why the speakers of this run cannot start from what the others share; empty if they can."""
-        if self._options.writes_profiles:
+        if self.options.writes_profiles:
             return "a profile holds one speaker alone; give it to export"
-        return "--pooled makes one model of them all" if self._options.pooled else self._run.system.without_cohort
+        return "--pooled makes one model of them all" if self.options.pooled else self._run.system.why_no_cohort
 
-    def _unused(self) -> Rules:
-        if self._options.writes_profiles:
-            yield "transform", "export always folds the transform in"
-        if why := self._without_cohort:
-            yield "cohort", why
-        if self._options.add:
-            yield "output", "--add=true writes profiles"
-        is_lexicon = self._run.model.lang == Path(self._options.graph)
-        if not is_lexicon and all(one.text is not None for one in self._run.found.segments):
-            yield "graph", "every recording has a transcript"
+    @property
+    def why_no_graph(self) -> str:
+        """Why the run has no use for a graph; empty if it has."""
+        is_lexicon = self._run.model.lang == Path(self.options.graph)
+        is_needed = is_lexicon or any(one.text is None for one in self._run.found.segments)
+        return "" if is_needed else "every recording has a transcript"
 
     def _write(self, stage: Path, speaker: AdaptingSpeaker, profile: Profile | None = None) -> Written:
         """Write one speaker's output into the stage. A worker process may do it."""
@@ -119,20 +120,19 @@ class _Enrolment:
 
     def _each_speaker(self, stage: Path, grids: Grids | None) -> Iterator[tuple[str, Written]]:
         run, collect = self._run, grids.add if grids else None
-        if self._options.cohort and not self._without_cohort:
+        if self.options.cohort and not self.why_no_cohort:
             run.learn_cohort()
-        if not self._options.pooled:
+        if not self.options.pooled:
             yield from run.each_speaker(
-                lambda sitting: self._write(stage, sitting.speaker, sitting.profile),
+                functools.partial(self._write, stage),
                 collect,
                 self._journal,
                 self._stands,
             )
             return
         everyone = AdaptingSpeaker(run.system, POOLED, run.system.settings.rounds - 1)
-        speakers = run.each_speaker(lambda sitting: sitting.speaker.stats, collect, self._journal, stands=None)
-        everyone.learn(stats for _, stats in speakers)
-        yield POOLED, self._write(stage, everyone)
+        speakers = run.each_speaker(lambda speaker, _: speaker.stats, collect, self._journal, stands=None)
+        yield POOLED, self._write(stage, everyone.learn(stats for _, stats in speakers))
 
     def _check_case(self, stage: Path) -> None:
         """Refuse speakers such as Ann and ann on a disk that takes them for one name, as a Mac's does."""
@@ -146,7 +146,7 @@ class _Enrolment:
                 )
 
     def run(self) -> dict[str, Enrolled]:
-        out, options, account, results, gaining = self._out, self._options, self._run.account, {}, 0
+        out, options, account, results, gaining = self._out, self.options, self._run.account, {}, 0
         with out.stage() as stage, contextlib.ExitStack() as stack:
             self._check_case(stage)
             grids = None

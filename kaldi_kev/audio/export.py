@@ -8,14 +8,14 @@ from pathlib import Path
 from kaldi_kev.adapt.cohort import Cohort
 from kaldi_kev.adapt.files.profiles import StoredProfile, cohort_of_store, stored_speakers
 from kaldi_kev.adapt.settings import Settings, Task
-from kaldi_kev.adapt.start import Start
+from kaldi_kev.adapt.speaker_stats import Start
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.audio import saving
 from kaldi_kev.audio.options import CorpusOptions, ExportOptions
 from kaldi_kev.audio.pretrained import PretrainedModel
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.options import changed, report_unused
+from kaldi_kev.core.options import changed, report_unused, unused_in
 from kaldi_kev.core.outputs import protecting_inputs
 
 logger = logging.getLogger(__name__)
@@ -37,12 +37,12 @@ def export_profile(model_path: Path, profile_path: Path, out: Path, options: Exp
     with protecting_inputs():
         stored = StoredProfile.read(profile_path)
         model = PretrainedModel(model_path, CorpusOptions(mfcc_config=options.mfcc_config), Account())
-        profile = stored.for_system(model.adaptable(options.space, Settings.usual(Task.ENROL), stored.silence_phones))
+        settings = Settings.usual(Task.ENROL, fmllr_form=options.fmllr_update_type)
+        profile = stored.for_system(model.adaptable(options.space, settings, stored.silence_phones, options.method))
         if model.knows_front_end:
             profile.require_kind(model.front_end.options.kind(), profile_path)
-        if why := profile.system.without_cohort:
-            report_unused(changed(options), [("cohort", why)])
-        elif options.cohort:
+        report_unused(changed(options), unused_in(options, profile.system))
+        if options.cohort and not profile.system.why_no_cohort:
             profile.start = _start(profile_path, profile.system)
         raw_dim, flag = stored.cmvn.shape[1] - 1 or model.raw_dim, "--overwrite=true"
         saving.save_model(model, profile.speaker, out, raw_dim, transform=True, overwrite=options.overwrite, flag=flag)

@@ -1,14 +1,24 @@
 """The flags of the commands that read recordings."""
 
 from dataclasses import dataclass
+from typing import Any
 
+from kaldi_kev.adapt.settings import FMLLR_FORMS
 from kaldi_kev.audio.corpus.options import ReadingOptions
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import usable_cores
 
 _SPACE_HELP = "A speaker space; by default the one in MODEL if there is one, and none for none"
+_METHOD_HELP = "How to move the means; by default the method of the space, else gp"
+_FORM_HELP = "The form of the feature transform; with none only the means move, as in the papers"
 _COHORT_HELP = "Without a space, start each speaker from what the others in the {} share, if that fits them better"
+
+
+def _for_export(run: Any) -> str:
+    if run.options.fmllr_update_type == "none":
+        return "with --fmllr-update-type=none there is no transform"
+    return "export always folds the transform in" if run.options.writes_profiles else ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +42,7 @@ class AlignOptions(CorpusOptions):
     """The flags of `align`, which `enrol` has too."""
 
     space: str = option("", _SPACE_HELP)
+    method: str = option("", _METHOD_HELP)
     overwrite: bool = option(False, "Replace models and TextGrids that exist")
     write_ctm: str = option("", "A file for the words' times in each recording, as Kaldi's CTM")
 
@@ -41,15 +52,23 @@ class EnrolOptions(AlignOptions):
     """The flags of `enrol`."""
 
     pooled: bool = option(False, "Make one model for the whole corpus, OUT/pooled")
-    transform: bool = option(False, "Fold the speaker's feature transform into final.mat, for fewer errors")
+    transform: bool = option(
+        False, "Fold the speaker's feature transform into final.mat, for fewer errors", ignored=_for_export
+    )
+    fmllr_update_type: str = option(FMLLR_FORMS[0], _FORM_HELP, choices=FMLLR_FORMS)
     output: str = option(
         "both",
         "What each speaker gets: Kaldi's folder, an MFA model's own form, both, or only a profile to export from",
         choices=("both", "zip", "profile", "folder"),
+        ignored=lambda run: run.options.add and "--add=true writes profiles",
     )
     add: bool = option(False, "Add the speakers and their speech to the profiles in OUT, which is made if need be")
-    graph: str = option("", "A graph folder of the model's, to learn from recordings that have no transcript")
-    cohort: bool = option(True, _COHORT_HELP.format("corpus"))
+    graph: str = option(
+        "",
+        "A graph folder of the model's, to learn from recordings that have no transcript",
+        ignored=lambda run: run.why_no_graph,
+    )
+    cohort: bool = option(True, _COHORT_HELP.format("corpus"), ignored=lambda run: run.why_no_cohort)
     write_textgrids: str = option("", "A folder for each recording's word and phone tiers, as align writes them")
 
     def __post_init__(self) -> None:
@@ -70,5 +89,7 @@ class ExportOptions:
 
     space: str = option("", _SPACE_HELP)
     mfcc_config: str = option("", "The model's conf/mfcc.conf, to be saved in the folder")
-    cohort: bool = option(True, _COHORT_HELP.format("store"))
+    cohort: bool = option(True, _COHORT_HELP.format("store"), ignored=lambda system: system.why_no_cohort)
+    method: str = option("", _METHOD_HELP)
+    fmllr_update_type: str = option(FMLLR_FORMS[0], _FORM_HELP, choices=FMLLR_FORMS)
     overwrite: bool = option(False, "Replace a model that exists")

@@ -184,15 +184,17 @@ class PretrainedModel:
         )
         return stretches(found, is_quiet, len(words))
 
-    def adaptable(self, space: str, settings: Settings, silence: Sequence[int] | None = None) -> AdaptableSystem:
+    def adaptable(
+        self, space: str, settings: Settings, silence: Sequence[int] | None = None, method: str = ""
+    ) -> AdaptableSystem:
         """Make the model ready for adaptation. `space` is a file, NO_SPACE, or empty for the model's own."""
         given = open_space(space) if space not in ("", NO_SPACE) else None
         if given:
             self.folder.si_model.require(given.header.model, given.name, "give a space for that model")
-        method = MethodConfig.of(self.folder, space=given, own_spaces=space != NO_SPACE)
+        config = MethodConfig.of(self.folder, method, given, space != NO_SPACE)
         if silence is None:
             silence = (self.lexicon.phones if self.lang or self._dictionary else self._named_phones()).silences
-        return AdaptableSystem.of(self.folder, silence, method, settings)
+        return AdaptableSystem.of(self.folder, silence, config, settings)
 
     def graph(self, sound: Sound, transcript: Transcript) -> SearchGraph:
         """Compile a transcript, within the times that the user marked, if any."""

@@ -8,30 +8,33 @@ import functools
 import hashlib
 import itertools
 import logging
+import pickle
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from kaldi_kev import __version__
 from kaldi_kev.adapt import suspects
-from kaldi_kev.adapt.cohort import Cohort, members
+from kaldi_kev.adapt.cohort import Cohort
+from kaldi_kev.adapt.labelling import Labelled, Mapper
 from kaldi_kev.adapt.profile import KNOWN, Profile
 from kaldi_kev.adapt.settings import Settings
-from kaldi_kev.adapt.speaker import Mapper
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.audio.aligner.graphs import load_wheels
-from kaldi_kev.audio.aligner.transcribed import Aligned, Transcribed, align_piece, align_utterance
+from kaldi_kev.audio.aligner.transcribed import align_utterance
 from kaldi_kev.audio.corpus.earlier import EarlierGrids
 from kaldi_kev.audio.corpus.marks import Transcript
 from kaldi_kev.audio.corpus.prepared import STORED, PreparedCorpus
 from kaldi_kev.audio.corpus.reading import read_corpus
 from kaldi_kev.audio.journal import Journal, SpeakerResult
+from kaldi_kev.audio.labeller import Recordings, SpokenUtterance
 from kaldi_kev.audio.options import CorpusOptions
 from kaldi_kev.audio.pretrained import PretrainedModel
-from kaldi_kev.audio.sitting import Sitting, SpokenUtterance
 from kaldi_kev.audio.timing import TimedPhones
 from kaldi_kev.core.account import FILE, Account, counted
+from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.options import ignoring
@@ -40,6 +43,7 @@ from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 
 R = TypeVar("R")
+Conclude: TypeAlias = Callable[[AdaptingSpeaker, Profile], R]  # makes a speaker's output
 logger = logging.getLogger(__name__)
 
 NO_SPEECH = "there is no usable speech to adapt on"
@@ -57,13 +61,13 @@ class CorpusRun:
         settings: Settings,
         graph: str = "",
         earlier: EarlierGrids | None = None,
+        method: str = "",
     ) -> None:
         load_wheels()  # before any work, and so that forked workers share them
         self.account, self._options, self._space = Account(), options, space
         self.model = PretrainedModel(model, options, self.account, graph)
         self.model.require_pronunciations()
-        self.system = self.model.adaptable(space, settings)
-        self.system.report_unused_space()
+        self.system = self.model.adaptable(space, settings, method=method)
         self.account.word_list = self.model.lexicon.name
         prefers_stored = not (options.mfcc_config or self.model.mfa)
         self.found = read_corpus(
@@ -106,80 +110,81 @@ class CorpusRun:
             self.found, segments=[one for one in self.found.segments if one.speaker != name]
         )
 
-    def transcribed(self, index: int) -> Transcribed:
-        """Make a segment ready to be aligned, within the user's marks."""
-        return self.model.transcribed(self.corpus.sound(index), self.corpus.transcripts[index], self.corpus.cmvn(index))
+    def _timed(self, index: int, labelled: Labelled) -> TimedPhones:
+        return TimedPhones.of(labelled.path, self.system.si_model.transitions, self.corpus.sound(index))
 
-    def _timed(self, index: int, aligned: Aligned) -> TimedPhones:
-        return TimedPhones.of(aligned.path, self.system.si_model.transitions, self.corpus.sound(index))
-
-    def _by_words(self, sitting: Sitting, index: int) -> TimedPhones | None:
+    def _by_words(self, speaker: AdaptingSpeaker, cmvn: Array, index: int) -> TimedPhones | None:
         """Align a corrected segment by its words alone; None if that fails."""
         corpus, pause = self.corpus, self.model.lexicon.phones.pause
         with contextlib.suppress(BadUtteranceError):
-            words = Transcript(corpus.transcripts[index].words)
-            utterance = self.model.transcribed(corpus.sound(index), words, sitting.profile.cmvn)
-            return self._timed(index, align_utterance(sitting.speaker, utterance, pause, Fit(0.0)))
+            utterance = self.model.transcribed(corpus.sound(index), Transcript(corpus.transcripts[index].words), cmvn)
+            return self._timed(index, align_utterance(speaker, utterance, pause, Fit(0.0)))
         return None
 
-    def _sitting(self, name: str, keys: Sequence[int]) -> Sitting:
-        corpus, profile = self.corpus, self.open_profile(name) if self.open_profile else Profile(self.system, name)
-        profile.start = self._cohort.start(name)
-        return Sitting(
-            self.model,
-            profile,
-            keys,
-            lambda index: SpokenUtterance(corpus.sound(index), corpus.transcripts.get(index)),
-            self.feature_kind,
-            corpus.cmvn(keys[0]) if keys else None,
-            grows=self.open_profile is not None,
+    def recordings(self, name: str, keys: Sequence[int], profile: Profile | None = None) -> Recordings:
+        """Supply some of a speaker's segments. Without a `profile`, they are normalised by the corpus's CMVN."""
+        corpus = self.corpus
+        if profile is None:
+            profile = Profile(self.system, name)
+            profile.start = self._cohort.start(name)
+            profile.cmvn = corpus.cmvn(keys[0]) if keys else profile.cmvn
+        return Recordings(
+            self.model, profile, keys, lambda index: SpokenUtterance(corpus.sound(index), corpus.transcripts.get(index))
         )
+
+    def _keys(self, name: str) -> list[int]:
+        return [index for chunk in self.corpus.chunks.get(name, []) for index in chunk]
 
     def learn_cohort(self) -> None:
         """Learn what the speakers share, from one pass over some of their speech, and start each from there."""
-        pieces = {name: own for name, own in self.corpus.pieces.items() if any(own)}
-        if len(names := members(pieces)) < 2:
-            return
 
-        def sample(name: str) -> SpeakerStats:
-            return self._sitting(name, pieces[name][0]).sample(len(names))
+        def sample(name: str, members: int) -> SpeakerStats:
+            return self.recordings(name, self._keys(name)).sample(AdaptingSpeaker(self.system, name), members)
 
-        sums = tracked("pooling", ordered_map(sample, names, min(self._options.threads, len(names))), len(names))
-        self._cohort = Cohort.learn(self.system, dict(zip(names, sums, strict=True)))
-        if said := self._cohort.describe(pieces, "--cohort=false"):
+        def on_all_cores(function: Callable[[str], R], names: Sequence[str]) -> Iterator[R]:
+            return tracked("pooling", ordered_map(function, names, min(self._options.threads, len(names))), len(names))
+
+        self._cohort = Cohort.learn(self.system, self.corpus.chunks, sample, mapper=on_all_cores)
+        if said := self._cohort.describe(self.corpus.chunks, "--cohort=false"):
             logger.info("%s", said)
 
-    def _adapt(
-        self, name: str, conclude: Callable[[Sitting], R], mapper: Mapper = map, *, for_grids: bool
-    ) -> SpeakerResult[R]:
-        """Adapt to one speaker.
+    def _adapt(self, name: str, conclude: Conclude[R], mapper: Mapper = map, *, for_grids: bool) -> SpeakerResult[R]:
+        """Adapt to one speaker, and add their speech to their profile if they are to have one.
 
         `for_grids` also aligns what their profile already has, and their corrected segments as if they were not.
         """
-        corpus, pause, told = self.corpus, self.model.lexicon.phones.pause, self.corpus.transcripts
-        keys = [index for piece in corpus.pieces.get(name, []) for index in piece]
-        sitting = self._sitting(name, keys)
-        results = sitting.run(mapper)
-        if for_grids and (known := [index for index in sitting.known if index in told]):
-            results |= align_piece(sitting.speaker, sitting.transcribed, pause, known)[1]
-        failed = {index: one for index, one in results.items() if isinstance(one, BadUtteranceError)}
-        paths = {index: one for index, one in results.items() if isinstance(one, Aligned) and index in told}
-        aligned = {index: (self._timed(index, one), one.fit) for index, one in paths.items()}
-        corrected = [index for index in aligned if for_grids and told[index].is_corrected]
-        own = mapper(functools.partial(self._by_words, sitting), corrected)
-        uncorrected = {index: timed for index, timed in zip(corrected, own, strict=True) if timed}
-        unaligned = [index for index in keys if index not in aligned and index not in failed]
-        return SpeakerResult(
-            name, aligned, failed, uncorrected, unaligned, sitting.known, sitting.receipt.remarks, conclude(sitting)
-        )
+        keys, transcripts, remarks = self._keys(name), self.corpus.transcripts, []
+        recordings = self.recordings(name, keys, self.open_profile(name) if self.open_profile else None)
+        profile = recordings.profile
+        if self.open_profile and keys:
+            remarks = profile.receive(recordings, self.feature_kind, self.corpus.cmvn(keys[0]))
+        speaker, outcomes = recordings.adapt(profile.listener(), mapper)
+        if self.open_profile:
+            profile.keep(recordings, outcomes)
+        known = [index for index in keys if index not in recordings.frames]
+        if for_grids:
+            outcomes |= recordings.label_chunk(speaker, filter(transcripts.__contains__, known))
+        result = SpeakerResult(name, {}, {}, {}, [], known, remarks, conclude(speaker, profile))
+        for index in keys:
+            one = outcomes.get(index)
+            if isinstance(one, BadUtteranceError):
+                result.failed[index] = one
+            elif one and one.path:
+                result.aligned[index] = self._timed(index, one), one.fit
+            else:
+                result.unaligned.append(index)
+        corrected = [index for index in result.aligned if for_grids and transcripts[index].is_corrected]
+        own = mapper(functools.partial(self._by_words, speaker, profile.cmvn), corrected)
+        result.uncorrected.update((index, timed) for index, timed in zip(corrected, own, strict=True) if timed)
+        return result
 
     def _on_all_cores(self, adapt: Callable[..., R], speakers: list[str]) -> Generator[R, None, None]:
         """Give whole speakers to the workers, but spread one with much of the speech over all of them."""
-        threads, pieces = self._options.threads, self.corpus.pieces
+        threads, chunks = self._options.threads, self.corpus.chunks
         if threads > 1:
             self.system.prepare()
-        many = max(1, sum(map(len, pieces.values())) / threads / 2)
-        for is_long, group in itertools.groupby(speakers, lambda name: len(pieces.get(name, ())) > many):
+        many = max(1, sum(map(len, chunks.values())) / threads / 2)
+        for is_long, group in itertools.groupby(speakers, lambda name: len(chunks.get(name, ())) > many):
             names = list(group)
             if is_long:
                 yield from (adapt(name, mapper=functools.partial(ordered_map, workers=threads)) for name in names)
@@ -209,15 +214,14 @@ class CorpusRun:
         shared = hashlib.sha256(ascii([__version__, options, files]).encode())
         digests = {name: shared.copy() for name in self.corpus.speakers}
         for name, digest in digests.items():
-            for array in start.arrays().values() if (start := self._cohort.start(name)) else ():
-                digest.update(array.data)
+            digest.update(pickle.dumps(self._cohort.start(name)))
         for index, segment in enumerate(self.corpus.segments):
             digests[segment.speaker].update(self.corpus.content(index))
         return {name: digest.hexdigest() for name, digest in digests.items()}
 
     def each_speaker(
         self,
-        conclude: Callable[[Sitting], R],
+        conclude: Conclude[R],
         collect: Callable[[SpeakerResult[R]], None] | None,
         journal: Journal,
         stands: Callable[[R], bool] | None,

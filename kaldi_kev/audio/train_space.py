@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, add_parts
+from kaldi_kev.adapt.labelling import learnable
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.space import SpeakerSpace, train, trainable
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.suspects import Fit
-from kaldi_kev.audio.aligner.transcribed import align_piece
 from kaldi_kev.audio.options import CorpusOptions
 from kaldi_kev.audio.pretrained import NO_SPACE
 from kaldi_kev.audio.run import CorpusRun
@@ -31,11 +31,13 @@ def learn_space(model: Path, corpus: Path, options: CorpusOptions, method: str, 
     settings = Settings(Task.ALIGN, rounds=0, refine=False, keeps_suspects=options.keep_suspects)
     run = CorpusRun(model, corpus, options, NO_SPACE, settings)
     shelf, phones, si_model = Shelf[list[Stats]](_HELD), run.model.lexicon.phones, run.system.si_model
-    work = [(name, piece) for name, pieces in run.corpus.pieces.items() for piece in pieces]
+    work = [(name, chunk) for name, chunks in run.corpus.chunks.items() for chunk in chunks]
 
     def accumulate(task: tuple[str, Sequence[int]]) -> tuple[str, dict[int, Fit | BadUtteranceError], list[Stats]]:
-        name, piece = task
-        labelled, results = align_piece(AdaptingSpeaker(run.system, name), run.transcribed, phones.pause, piece)
+        name, chunk = task
+        results = run.recordings(name, chunk).label_chunk(AdaptingSpeaker(run.system, name), chunk)
+        labelled = LabelledSpeech(si_model, name)
+        labelled.utterances += learnable(results).values()
         outcomes = {index: one if isinstance(one, BadUtteranceError) else one.fit for index, one in results.items()}
         return name, outcomes, labelled.parts()
 

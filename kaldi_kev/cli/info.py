@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 
 from kaldi_kev.adapt.files import container, profiles, speech
-from kaldi_kev.adapt.profile import UNTRANSCRIBED
+from kaldi_kev.adapt.repeats import UNTRANSCRIBED
 from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.core.gmm import Gmm
@@ -22,7 +22,7 @@ from kaldi_kev.kaldi.streams import open_input, write_file
 from kaldi_kev.kaldi.tables import is_specifier, read_entries, read_table, read_words
 from kaldi_kev.kaldi.transitions import read_topology
 from kaldi_kev.kaldi.tree import read_tree
-from kaldi_kev.steps.during.enrolled import read_transformed
+from kaldi_kev.steps.enrolled import read_transformed
 
 Facts = dict[str, object]
 

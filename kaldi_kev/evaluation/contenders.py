@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kaldi_kev import methods
+from kaldi_kev.adapt.space import takes_space
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import build, convert, fields_of, ignoring, parse_values, report_unused
 from kaldi_kev.kaldi.options import split_options
-from kaldi_kev.methods.base import Situation, SpaceMethod
+from kaldi_kev.methods.base import Situation
 from kaldi_kev.methods.layout import Acoustics
 
 STEPS, TWO_PASS = "steps", "two-pass"
@@ -34,20 +35,22 @@ class Contender:
             return cls(text, procedure=TWO_PASS)
         head, _, transform = text.partition("+")
         name, *words = head.split(":")
-        method, procedure = (methods.DEFAULT, STEPS) if name == STEPS else (name, None)
         given = split_options(f"--{word}" for word in words)
+        method, procedure = (given.pop("method", None) or methods.DEFAULT, STEPS) if name == STEPS else (name, None)
         space, exact = given.pop("space", None), convert("exact", given.pop("exact", "false"), bool)
         kind = methods.find(method).Options
         options = parse_values(kind, given)
         build(kind, options, method)
-        if exact and method != "kev":
+        if exact and not hasattr(methods.find(method), "log_likelihoods"):
             raise UsageError(f"--methods={text}: only kev can be decoded exactly; leave out exact")
         return cls(text, method, options, transform or None, space, exact, procedure)
 
     @property
     def is_kaldi(self) -> bool:
         """Whether Kaldi has this way to adapt already: a stored transform, its two passes, or MAP."""
-        return bool(self.transform or self.procedure) if self.method is None else self.method == "map"
+        if self.method is None:
+            return bool(self.transform or self.procedure)
+        return methods.find(self.method).is_kaldis and not self.procedure
 
     @property
     def training_options(self) -> dict[str, Any]:
@@ -57,7 +60,7 @@ class Contender:
 
     @property
     def takes_space(self) -> bool:
-        return self.method is not None and issubclass(methods.find(self.method), SpaceMethod)
+        return self.method is not None and takes_space(self.method)
 
     @property
     def trains_eigenvoices(self) -> bool:
@@ -69,10 +72,9 @@ class Contender:
         if self.method is None:
             return
         trains, where = self.takes_space and can_train and not self.space, f"in {self.label}"
-        situation = Situation(acoustics=acoustics, has_space=trains or self.space not in (None, "none"))
         given = self.options.keys() - (self.training_options if trains else ())
         options = build(methods.find(self.method).Options, self.options, self.method)
-        report_unused(given, options.unused(situation), where)
+        report_unused(given, Situation(options, acoustics, trains or self.space not in (None, "none")).unused(), where)
         if self.space not in (None, "none") and not self.takes_space:
             ignoring(f"the space {where}", f"{self.method} takes none")
 

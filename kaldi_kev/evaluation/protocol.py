@@ -185,7 +185,8 @@ class Trial:
             return None
         if transformed is None:
             transformed = bool(system.transform) and self.experiment.system.has_two_models and not system.procedure
-        options = system.training_options
+        # The steps train a SAT system's second space as kev/train.sh does.
+        options = dict(kind.second_space if transformed and system.procedure else {}) | system.training_options
         key = (system.method, system.space, transformed, *sorted(options.items()))
         if key not in self.spaces:
             if system.space:

@@ -1,66 +1,80 @@
-"""Adapt on listed utterances, decode other ones, and count each speaker's errors.
-
-Kaldi's two passes with fMLLR, as a contender that goes through the same rounds as ours.
-"""
+"""Adapt on listed utterances, decode other ones, and count each speaker's errors."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from kaldi_kev.adapt import left_out
-from kaldi_kev.adapt.files.speech import Tally
-from kaldi_kev.adapt.labelled_speech import LabelledSpeech
-from kaldi_kev.adapt.searches import Search, beam_at, label_scorer, label_search
+from kaldi_kev.adapt.cohort import Cohort
+from kaldi_kev.adapt.labelled_speech import usable_speech
+from kaldi_kev.adapt.labelling import KnownLabels, Labelled, Labeller, learnable
+from kaldi_kev.adapt.searches import beam_at, label_search
 from kaldi_kev.adapt.settings import ROUNDS, Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
-from kaldi_kev.adapt.speaker_stats import SpeakerStats, pieces
+from kaldi_kev.adapt.speaker_stats import SpeakerStats
+from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
+from kaldi_kev.adapt.tuning import Search
 from kaldi_kev.audio.aligner.decoder import SearchOptions, options_for
-from kaldi_kev.audio.aligner.transcribed import Transcribed, align_piece
+from kaldi_kev.audio.aligner.transcribed import Transcribed, align_utterance
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.errors import require
+from kaldi_kev.core.errors import BadUtteranceError, require
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import report
-from kaldi_kev.core.stats import Stats
+from kaldi_kev.core.stats import Speech
 from kaldi_kev.evaluation.contenders import STEPS, TWO_PASS, Contender
 from kaldi_kev.evaluation.protocol import Draw, Trial
 from kaldi_kev.kaldi.folders.data import apply_transform
 from kaldi_kev.kaldi.folders.experiment import job_files, read_transforms
 from kaldi_kev.kaldi.folders.pipeline import Pipeline
+from kaldi_kev.kaldi.models import AcousticModel
 from kaldi_kev.kaldi.posteriors import Posterior
 from kaldi_kev.methods.fmllr import NO_PRIOR
 
-_LEAST_FRAMES, _SWEEPS = 500, 40  # gmm-est-fmllr's defaults
+_LEAST_FRAMES = 500  # This and the next are gmm-est-fmllr's defaults.
+_SWEEPS = 40
 
 
+@dataclass(frozen=True, eq=False)
 class KaldiFmllr(AdaptingSpeaker):
     """A speaker adapted as `decode_fmllr.sh` does it, by a transform alone."""
 
-    _transform: Array | None = None  # None while there is too little speech
+    gains_from_transform = False  # so that its last pass has no left-out models
 
-    def accumulate(self, piece: LabelledSpeech) -> SpeakerStats:
-        system, speech = self.system, piece.speech()
-        if speech is None:
-            return SpeakerStats(Stats.empty(system.si_model.gmm.dim))
+    def accumulate(self, utterances: Sequence[Speech], is_unsupervised: bool = False) -> SpeakerStats:
+        system = self.system
+        if not utterances:
+            return system.no_stats
         scorer = system.fmllr_model.gmm if self.round else system.counterpart(system.si_model.gmm)
-        sums = system.fmllr.accumulate(speech, scorer, self._transform)
+        sums = system.fmllr.accumulate(Speech.join(utterances), scorer, self.transform)
         return SpeakerStats(sums.stats, sums)
 
-    def learn(self, parts: Iterable[SpeakerStats]) -> None:
-        sums, fmllr = sum(parts, SpeakerStats(Stats.empty(self.system.si_model.gmm.dim))).fmllr, self.system.fmllr
-        self.round, self._transform = self.round + 1, None
-        if sums and fmllr.frames(sums) > _LEAST_FRAMES:
-            self._transform = fmllr.estimate(sums, NO_PRIOR, sweeps=_SWEEPS)
+    @cached_property
+    def transform(self) -> Array | None:
+        sums, fmllr = self.stats.fmllr, self.system.fmllr
+        return fmllr.estimate(sums, NO_PRIOR, sweeps=_SWEEPS) if sums and fmllr.frames(sums) > _LEAST_FRAMES else None
 
     def model_scorer(self) -> Scorer:
-        return SpeakerModel(self.system.fmllr_model.gmm, self._transform).log_likelihoods
+        return SpeakerModel(self.system.fmllr_model.gmm, self.transform).log_likelihoods
+
+
+class _Listed(Labeller[str]):
+    """Those of a speaker's listed utterances that have `features`, with the function that labels one."""
+
+    def __init__(self, keys: Iterable[str], features: Mapping[str, Array], label: Callable[..., Labelled]) -> None:
+        super().__init__({key: len(features[key]) for key in keys if key in features})
+        self._label, self._features = label, features
+
+    def label(self, speaker: AdaptingSpeaker, key: str, fit: Fit | None) -> Labelled:
+        return self._label(speaker, key, self._features[key], fit)
 
 
 R = TypeVar("R")
@@ -133,71 +147,39 @@ class Runner:
             return AdaptableSystem.of(folder, silence, method, settings)
         return AdaptableSystem(self._trial.experiment.model(bool(contender.transform)), None, silence, method, settings)
 
-    def _labelled(
-        self,
-        speaker: AdaptingSpeaker,
-        keys: Sequence[str],
-        features: Mapping[str, Array],
-        paths: Mapping[str, Posterior],
-    ) -> LabelledSpeech:
-        piece = LabelledSpeech(speaker.system.si_model, speaker.name)
-        tally = Tally(str(self._trial.data.path), self._trial.plan.alignments or "the decoder")
-        for key in keys:
-            if key in features and key in paths:
-                tally.add(piece, key, features[key], paths[key])
-        return piece
+    def _given(self, key: str, features: Array, labels: Posterior | None, model: AcousticModel) -> Labelled:
+        """Join an utterance with labels that are at hand. One that has none, or unusable ones, is passed over."""
+        if labels is None:
+            raise BadUtteranceError("it has no alignment")  # The trial has said so.
+        sources = str(self._trial.data.path), self._trial.plan.alignments or "the decoder"
+        return Labelled(usable_speech(model, key, features, labels, *sources))
 
-    def _unsupervised(self, contender: Contender, speaker: AdaptingSpeaker, features: Mapping[str, Array]) -> Array:
-        """Adapt on the scored speech itself, and count the errors of the last pass."""
-        keys, experiment = self._trial.scored[speaker.name], self._trial.experiment
-        as_steps, states, own = contender.procedure == STEPS, experiment.graph_states, experiment.search
-        quick = label_search(states, Search(own.acoustic_scale, own.beam))
-        quick = Search(quick.scale, quick.beam, min(quick.max_active, own.max_active))
-
-        def label(piece: Sequence[str], earlier: Pass | None) -> tuple[LabelledSpeech, Pass]:
-            if speaker.is_last_pass and as_steps and earlier:
-                found, learnt = Pass({}, {}), self._labelled(speaker, piece, features, earlier.paths)
-                for run, scorer in left_out.scorers(speaker, learnt, piece):
-                    found.add(self._decode(run, features, scorer))
-            elif speaker.is_last_pass:
-                found = self._decode(piece, features, speaker.scorer)
-            elif as_steps:
-                scorer = label_scorer(states, speaker.scorer, speaker.round)
-                found = self._decode(piece, features, scorer, options_for(quick))
-            elif speaker.round:
-                found = self._decode(piece, features, speaker.scorer, own)
-            else:
-                found = self._first_passes[contender.transform]
-            return self._labelled(speaker, piece, features, found.paths), found
-
-        frames = {key: len(features.get(key, ())) for key in keys}
-        every = list(pieces(keys, frames)) if as_steps else [keys]
-        passes = zip(every, speaker.run(every, label), strict=True)
-        return np.sum([found.errors[key] for piece, found in passes for key in piece], axis=0)
+    def _decoded(
+        self, contender: Contender, speaker: AdaptingSpeaker, key: str, features: Array, _: object
+    ) -> Labelled:
+        """Label scored speech: by the steps' quick search, or else by the trial's own."""
+        states, search = self._trial.experiment.graph_states, self._trial.experiment.search
+        if contender.procedure == STEPS:
+            quick = label_search(states, Search(search.acoustic_scale, search.beam))
+            search = options_for(Search(quick.scale, quick.beam, min(quick.max_active, search.max_active)))
+            found = self._decode([key], {key: features}, speaker.labelling_scorer(states), search)
+        elif speaker.round:
+            found = self._decode([key], {key: features}, speaker.labelling_scorer(), search)
+        else:
+            found = self._first_passes[contender.transform]
+        return self._given(key, features, found.paths[key], speaker.system.si_model)
 
     @cached_property
     def _static(self) -> dict[str, Array]:
         return dict(self._trial.data.features(Pipeline(norm_means=False, delta_order=0), self._trial.alignments))
 
-    def _supervised(
-        self, contender: Contender, speaker: AdaptingSpeaker, features: Mapping[str, Array], keys: Sequence[str]
-    ) -> Array:
-        """Enrol on the utterances `keys`, and count the errors on the scored speech."""
-
-        def prepare(key: str) -> Transcribed:
-            return Transcribed(
-                self._static[key], features[key], self._trial.experiment.graph_of(self._trial.transcripts[key])
-            )
-
-        def label(piece: Sequence[str], earlier: Any) -> tuple[LabelledSpeech, Any]:
-            if speaker.system.settings.rounds == 1:
-                return self._labelled(speaker, piece, features, self._trial.alignments), None
-            return align_piece(speaker, prepare, self._trial.experiment.pause, piece, earlier)
-
-        frames = {key: len(features[key]) for key in keys if key in features and key in self._trial.alignments}
-        speaker.run(list(pieces(frames, frames)) if contender.procedure == STEPS else [list(frames)], label)
-        found = self._decode(self._trial.scored[speaker.name], features, speaker.model_scorer())
-        return np.sum(list(found.errors.values()), axis=0)
+    def _aligned(self, speaker: AdaptingSpeaker, key: str, features: Array, fit: Fit | None) -> Labelled:
+        """Label transcribed speech: by the trial's alignment, unless the speaker is aligned anew in each round."""
+        trial = self._trial
+        if speaker.system.settings.rounds == 1 or key not in trial.alignments:
+            return self._given(key, features, trial.alignments.get(key), speaker.system.si_model)
+        utterance = Transcribed(self._static[key], features, trial.experiment.graph_of(trial.transcripts[key]))
+        return align_utterance(speaker, utterance, trial.experiment.pause, fit)
 
     def _features(self, contender: Contender, draw: Draw) -> Mapping[str, Array]:
         """Give the features, behind the contender's stored transforms if it has any."""
@@ -241,10 +223,38 @@ class Runner:
         if draw.utterances is None and contender.procedure != STEPS:
             self.unadapted(contender, draw)
 
-        def one(name: str) -> Array:
-            speaker = (KaldiFmllr if contender.procedure == TWO_PASS else AdaptingSpeaker)(system, name)
+        scored, kind = self._trial.scored, KaldiFmllr if contender.procedure == TWO_PASS else AdaptingSpeaker
+
+        def listed(name: str) -> _Listed:
             if draw.utterances is None:
-                return self._unsupervised(contender, speaker, features)
-            return self._supervised(contender, speaker, features, draw.utterances.get(name, []))
+                return _Listed(scored[name], features, functools.partial(self._decoded, contender))
+            return _Listed(draw.utterances.get(name, []), features, self._aligned)
+
+        def sample(name: str, members: int) -> SpeakerStats:
+            """Pool the labels that the steps pool: a decode's last ones, and an enrolment's first."""
+            labeller: Labeller[str] = listed(name)
+            if draw.utterances is None:
+                speech = learnable(labeller.adapt(kind(system, name))[1])
+                labeller = KnownLabels({key: labeller.frames[key] for key in speech}, (), speech.__getitem__)
+            return labeller.sample(kind(system, name), members)
+
+        cohort = Cohort()
+        if contender.procedure == STEPS and not system.why_no_cohort:
+            mapper = functools.partial(ordered_map, workers=self._trial.plan.jobs)
+            cohort = Cohort.learn(system, draw.utterances or scored, sample, mapper=mapper)
+
+        def one(name: str) -> Array:
+            labeller = listed(name)
+            speaker, outcomes = labeller.adapt(kind(system, name, start=cohort.start(name)))
+            scorers: Iterable[tuple[str, Scorer]] = ()
+            if draw.utterances is None:
+                speech = learnable(outcomes)
+                scorers = (
+                    pair for keys in labeller.chunks(speaker) for pair in left_out.scorers(speaker, keys, speech)
+                )
+            errors = {key: self._decode([key], features, scorer).errors[key] for key, scorer in scorers}
+            if rest := [key for key in scored[name] if key not in errors]:
+                errors |= self._decode(rest, features, speaker.model_scorer()).errors
+            return np.sum(list(errors.values()), axis=0)
 
         return np.array(list(self._each_speaker(f"{contender.label} {draw.name}", one)))

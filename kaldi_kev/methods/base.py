@@ -12,7 +12,7 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.core.options import Rules, option
+from kaldi_kev.core.options import Rules, option, unused_in
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Stack
@@ -22,16 +22,37 @@ from kaldi_kev.methods.layout import Acoustics, Layout
 R = TypeVar("R")
 Learned = dict[str, Array | Stack]
 
+UNSUPERVISED_HELP = "The labels come from a first pass, so take care not to memorise them"
 FAINT = 0.02  # frames: a Gaussian with fewer is left out, since it costs time and tells nothing
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Situation:
-    """What a method has to work with, which decides whether some of its options do anything."""
+    """A method's options and what it has to work with, which decide whether some of those options do anything."""
 
+    options: Any
     acoustics: Acoustics
-    has_space: bool
+    has_space: bool = True
     has_frames: bool = True  # and not only their statistics
+
+    def unused(self) -> Rules:
+        return unused_in(self.options, self)
+
+
+def without_space(run: Situation) -> str:
+    return "" if run.has_space else "there is no speaker space"
+
+
+def without_silence(run: Situation) -> str:
+    return "" if run.acoustics.silent.any() else "no phone is named as silence; give --silence-phones"
+
+
+def without_mixtures(run: Situation) -> str:
+    return "" if run.acoustics.gmm.has_mixtures else "each state has one Gaussian"
+
+
+def without_iterations(run: Situation) -> str:
+    return without_mixtures(run) if run.has_frames else "another iteration needs the frames, not only their statistics"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,19 +60,15 @@ class Options:
     """The settings that every method has."""
 
     num_iters: int = option(
-        1, "EM iterations; each divides the frames of a state among its Gaussians anew", least=1, most=100
+        1,
+        "EM iterations; each divides the frames of a state among its Gaussians anew",
+        least=1,
+        most=100,
+        ignored=without_iterations,
     )
-    unsupervised: bool = option(False, "The labels come from a first pass; gp then takes care not to memorise them")
-
-    def unused(self, run: Situation) -> Rules:
-        """Name the options that do nothing, with these values and in this situation."""
-        yield "unsupervised", "only gp treats the labels of a first pass differently"
-        if not run.has_frames:
-            yield "num_iters", "another iteration needs the frames, and there are only statistics"
-        if not run.acoustics.gmm.has_mixtures:
-            yield "num_iters", "each state has one Gaussian, so there is nothing to divide anew"
-        if not run.acoustics.silent.any():
-            yield "adapt_silence", "no phone is named as silence; give --silence-phones"
+    unsupervised: bool = option(
+        False, UNSUPERVISED_HELP, ignored=lambda _: "this method treats the labels of a first pass like any others"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,19 +80,22 @@ class SpaceOptions(Options):
         "How reference speakers' means are estimated; smooth shares evidence across Gaussians",
         training=True,
         choices=("smooth", "map", "ml"),
+        ignored=without_space,
     )
-    supervector_tau: float = option(10.0, "Prior frames for --supervectors=map", training=True, above=0)
-    adapt_silence: bool = option(False, "Put silence into the supervector too", training=True)
+    supervector_tau: float = option(
+        10.0,
+        "Prior frames for --supervectors=map",
+        training=True,
+        above=0,
+        only_with={"supervectors": "map"},
+        ignored=without_space,
+    )
+    adapt_silence: bool = option(False, "Put silence into the supervector too", training=True, ignored=without_silence)
     tie: str = option("none", "Gaussians that move together", training=True, choices=("none", "phone-state"))
 
     def units(self, acoustics: Acoustics) -> Array:
         """Give each Gaussian its row of the supervector, or -1 if it is not adapted."""
         return acoustics.units(self.tie, with_silence=self.adapt_silence)
-
-    def unused(self, run: Situation) -> Rules:
-        if self.supervectors != "map":
-            yield "supervector_tau", "it is for --supervectors=map"
-        yield from super().unused(run)
 
 
 @dataclass(frozen=True)
@@ -99,8 +119,9 @@ class References:
 class Update:
     """What a method makes of one speaker's statistics."""
 
-    gmm: Gmm
+    offsets: Array  # (G, D) float32: how far each mean moves
     weights: Array | None = None  # the speaker's coordinates, where the method has any
+    gmm: Gmm | None = None  # the model whose means move, if the method changes its weights or variances
 
 
 def with_si_weight(weights: Array, size: int, *, robust: bool) -> Array:
@@ -120,6 +141,7 @@ class Method(ABC, Generic[OptionsT]):
     Options: ClassVar[type[Any]]
     needs_space: ClassVar[bool] = False
     uses_silence: ClassVar[bool] = False  # whether silence alone is enough to adapt on
+    is_kaldis: ClassVar[bool] = False  # whether Kaldi has it too, so that its means alone must equal Kaldi's
 
     def __init__(self, acoustics: Acoustics, options: OptionsT, learned: Mapping[str, Array]) -> None:
         self.acoustics = acoustics
@@ -139,7 +161,7 @@ class Method(ABC, Generic[OptionsT]):
     @property
     def needs_frames(self) -> bool:
         """Whether the frames themselves give another result than their sums do."""
-        return self.options.num_iters > 1 and self.gmm.has_mixtures
+        return self.iterations > 1
 
     def learned(self, name: str, *shape: int | None) -> Array:
         """Fetch an array of the space, and check its shape, in which None stands for any size."""
@@ -151,6 +173,10 @@ class Method(ABC, Generic[OptionsT]):
         ):
             raise KevError(f"its array {name!r} is missing or does not fit the model; train the space again")
         return found
+
+    def centre(self) -> Array | None:
+        """Give the offsets (G, D) at the centre of the method's prior; None if that is the unadapted model."""
+        return None
 
     @abstractmethod
     def update(self, stats: Stats, speech: Speech | None) -> Update:
@@ -164,16 +190,33 @@ class Method(ABC, Generic[OptionsT]):
         """Make now whatever is otherwise made for the first speaker, so that forked workers have one copy of it."""
         return
 
-    def adapted_means(self, stats: Stats, speech: Speech | None, gaussians: Array) -> Array:
+    def offsets_of(self, gaussians: Array, stats: Stats, speech: Speech | None) -> Array:
         """Adapt just some Gaussians' means, which a method may be able to do for less work."""
-        return self.adapt(stats, speech).gmm.means_of(gaussians)
+        return self.adapt(stats, speech).offsets[gaussians]
 
-    def adapt(self, stats: Stats, speech: Speech | None) -> Update:
-        result = self.update(stats, speech)
-        if speech is not None and self.gmm.has_mixtures:
-            for _ in range(self.options.num_iters - 1):
-                stats = accumulate(self.gmm, speech, squares=self.needs_squares, scorer=result.gmm)
-                result = self.update(stats, speech)
+    @property
+    def iterations(self) -> int:
+        """How many times the frames are divided among the Gaussians, with an `update` after each."""
+        return self.options.num_iters if self.gmm.has_mixtures else 1
+
+    def adapt(self, stats: Stats, speech: Speech | None, start: Array | None = None, step: float = 1.0) -> Update:
+        """Adapt to a speaker. The offsets `start` (G, D), if given, move the centre of the prior.
+
+        The means of speech go `step` times as far from that centre as the method would take them.
+        """
+        for left in reversed(range(self.iterations if speech else 1)):
+            result = self.update(stats if start is None else stats.about(start[stats.index]), speech)
+            offsets = result.offsets
+            if step != 1:
+                factors = np.where(self.acoustics.is_speech, np.float32(step), np.float32(1))[:, None]
+                offsets *= factors
+                if (centre := self.centre()) is not None:
+                    offsets += (1 - factors) * centre
+            if start is not None:
+                offsets += start
+            if left and speech:
+                scorer = (result.gmm or self.gmm).shifted(offsets)
+                stats = accumulate(self.gmm, speech, squares=self.needs_squares, scorer=scorer)
         return result
 
 
@@ -187,6 +230,9 @@ class SpaceMethod(Method[SpaceOptionsT]):
     """
 
     needs_space = True
+    # The options with which a SAT system's second space is trained, which only corrects what a transform leaves.
+    second_space: ClassVar[Mapping[str, object]] = {}
+    mean: Array | None = None  # the supervector at the centre of the prior
     weights_speakers: ClassVar[bool] = False  # whether each weight is that of a reference speaker, not an eigenvoice
 
     def __init__(self, acoustics: Acoustics, options: SpaceOptionsT, learned: Mapping[str, Array]) -> None:
@@ -194,6 +240,9 @@ class SpaceMethod(Method[SpaceOptionsT]):
         unit_of = self.learned("units", acoustics.gmm.num_gaussians) if learned else options.units(acoustics)
         self.layout = Layout(acoustics, unit_of)
         super().__init__(acoustics, options, learned)
+
+    def centre(self) -> Array | None:
+        return None if self.mean is None else self.layout.offsets(self.mean)
 
     def eigenvoices(self) -> tuple[Array, Array]:
         """Give the supervector at zero weights (U, D), and what each weight adds to it (K, U, D)."""

@@ -83,13 +83,13 @@ class EmbeddedKernelEigenvoices(SpaceMethod[EkevOptions]):
     def train(cls, layout: Layout, references: References, options: EkevOptions) -> Learned:
         stack = supervectors.estimate(layout, references, options)
         space = kernel_pca.learn(stack, options.beta, options.num_eigenvoices, 7, references.threads)
-        recipes = space.recipes.astype(np.float32)
-        tables = Stack(len(stack), layout.size, recipes.shape[1])
+        alphas = space.alphas.astype(np.float32)
+        tables = Stack(len(stack), layout.size, alphas.shape[1])
         for units, block in kernel_pca.unit_kernels(
-            stack, options.beta, references.threads, lambda kernels, _: kernels @ recipes
+            stack, options.beta, references.threads, lambda kernels, _: kernels @ alphas
         ):
             tables.set_units(units, block.transpose(1, 0, 2))
-        return {**vars(space), "supervectors": stack, "tables": tables}
+        return {**space.arrays(), "supervectors": stack, "tables": tables}
 
     def prepare(self) -> None:
         self.supervectors = self.learned("supervectors", None, *self.layout.shape)
@@ -104,7 +104,7 @@ class EmbeddedKernelEigenvoices(SpaceMethod[EkevOptions]):
         point = kernel_pca.maximise(
             objective, np.append(self.start, 0), 1 + evidence.counts.sum(), robust=options.robust
         )
-        return Update(self.layout.model(image.supervector(point)), point if options.robust else point[:-1])
+        return Update(self.layout.offsets(image.supervector(point)), point if options.robust else point[:-1])
 
     def gmm_at(self, weights: Array) -> Gmm:
         if self.options.num_references < (count := len(self.supervectors)):

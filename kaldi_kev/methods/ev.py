@@ -14,7 +14,7 @@ from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update, with_si_weight
+from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update, with_si_weight, without_silence
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.mllr import Mllr, MllrOptions
 from kaldi_kev.methods.subspace import eigenspace, supervectors
@@ -35,6 +35,7 @@ class Eigenvoices(SpaceMethod[EvOptions]):
     """EV: a speaker is a weighted sum of the reference speakers' principal directions."""
 
     Options = EvOptions
+    mean: Array
 
     @classmethod
     def train(cls, layout: Layout, references: References, options: EvOptions) -> Learned:
@@ -75,7 +76,7 @@ class Eigenvoices(SpaceMethod[EvOptions]):
 
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         supervector, weights = self.locate(self.layout.evidence(stats, FAINT))
-        return Update(self.layout.model(supervector), weights)
+        return Update(self.layout.offsets(supervector), weights)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,7 +109,9 @@ class EvMllrOptions(MllrOptions, EvOptions):
     """The settings of `ev-mllr`."""
 
     frames_per_parameter: float = option(200.0, "Frames that each parameter of a row needs", least=0)
-    adapt_silence: bool = option(False, "Put silence into the supervector, and give it a transform", training=True)
+    adapt_silence: bool = option(
+        False, "Put silence into the supervector, and give it a transform", training=True, ignored=without_silence
+    )
 
 
 class EigenvoicesThenMllr(Eigenvoices):
@@ -132,5 +135,5 @@ class EigenvoicesThenMllr(Eigenvoices):
 
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         first = super().update(stats, speech)
-        residual = stats.about(first.gmm.means[stats.index] - self.gmm.means[stats.index])
-        return Update(first.gmm.shifted(self._mllr.offsets(residual)), first.weights)
+        rest = self._mllr.update(stats.about(first.offsets[stats.index]), None)
+        return Update(first.offsets + rest.offsets, first.weights)

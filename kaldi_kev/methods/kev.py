@@ -22,35 +22,45 @@ import numpy as np
 from kaldi_kev.core.arrays import Array, blocks, run_starts
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import LOG_FLOOR, Gmm, expand
-from kaldi_kev.core.options import Rules, option
+from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats, gaussian_posteriors
-from kaldi_kev.methods.base import FAINT, Learned, References, Situation, SpaceMethod, Update, with_si_weight
+from kaldi_kev.methods.base import (
+    FAINT,
+    Learned,
+    References,
+    SpaceMethod,
+    Update,
+    with_si_weight,
+    without_iterations,
+)
 from kaldi_kev.methods.layout import Layout
 from kaldi_kev.methods.subspace import kernel_pca, supervectors
 from kaldi_kev.methods.subspace.kernel_pca import BETA_HELP, KernelOptions, Objective, expm1, log_floored
 
 _LEAST_POSTERIOR = 1e-3
+_PRINTED = {"objective": "printed"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class KevOptions(KernelOptions):
     """The settings of `kev`."""
 
-    num_iters: int = option(2, "Iterations of generalised EM over the Gaussian posteriors", least=1, most=100)
+    num_iters: int = option(
+        2,
+        "Iterations of generalised EM over the Gaussian posteriors",
+        least=1,
+        most=100,
+        ignored=lambda run: run.options.objective != "printed" and without_iterations(run),
+    )
     beta: float = option(0.02, BETA_HELP, training=True, above=0)
     objective: str = option(
         "normalised", "The paper's own objective is printed; gradient steps climb it", choices=("normalised", "printed")
     )
-    num_steps: int = option(20, "Gradient steps in each iteration, for --objective=printed", least=0)
-    learning_rate: float = option(1e-4, "Size of those steps", above=0)
+    num_steps: int = option(
+        20, "Gradient steps in each iteration, for --objective=printed", least=0, only_with=_PRINTED
+    )
+    learning_rate: float = option(1e-4, "Size of those steps", above=0, only_with=_PRINTED)
     pre_image_iters: int = option(3, "Fixed-point iterations towards each Gaussian's pre-image", least=0)
-
-    def unused(self, run: Situation) -> Rules:
-        if self.objective == "printed":  # Its gradient steps go on in each iteration, whatever the posteriors do.
-            yield from (rule for rule in super().unused(run) if rule[0] != "num_iters")
-        else:
-            yield "num_steps learning_rate", "only --objective=printed takes gradient steps"
-            yield from super().unused(run)
 
 
 def _mixture(point: Array) -> Array:
@@ -107,24 +117,24 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
     def train(cls, layout: Layout, references: References, options: KevOptions) -> Learned:
         stack = supervectors.estimate(layout, references, options)
         space = kernel_pca.learn(stack, options.beta, options.num_eigenvoices, 20, references.threads)
-        size = space.recipes.shape[1] + 1
+        size = space.alphas.shape[1] + 1
 
         def products(kernels: Array, with_si: Array) -> Array:
             result = np.zeros((len(kernels), size, size), np.float32)
-            result[:, :-1, :-1] = space.recipes.T @ kernels @ space.recipes
-            result[:, -1, :-1] = result[:, :-1, -1] = with_si @ space.recipes
+            result[:, :-1, :-1] = space.alphas.T @ kernels @ space.alphas
+            result[:, -1, :-1] = result[:, :-1, -1] = with_si @ space.alphas
             return result
 
         norms = np.concatenate(
             [block for _, block in kernel_pca.unit_kernels(stack, options.beta, references.threads, products)]
         )
-        return {**vars(space), "supervectors": stack, "norms": norms}
+        return {**space.arrays(), "supervectors": stack, "norms": norms}
 
     def prepare(self) -> None:
         self.supervectors = self.learned("supervectors", None, *self.layout.shape)
         self.start = self.learned("start", None)
         size = len(self.start)
-        self.recipes = self.learned("recipes", len(self.supervectors), 1 + size)
+        self.alphas = self.learned("recipes", len(self.supervectors), 1 + size)
         self.norms = self.learned("norms", self.layout.size, 2 + size, 2 + size)
         self.variances = self.learned("eigenvalues", None)[:size]
         self.halves = np.array([0.5 * np.einsum("ud,ud->u", one, one) for one in self.supervectors])
@@ -152,7 +162,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
         for rows in blocks(len(units), 2**20 // (len(self.supervectors) * gmm.dim)):
             points = offsets[rows] / layout.scale[units[rows]]
             products = np.einsum("ned,ed->ne", self.supervectors.take(units[rows], axis=1), points)
-            tables[rows, :-1] = expm1(2 * beta * (products - self.halves[:, units[rows]])).T @ self.recipes
+            tables[rows, :-1] = expm1(2 * beta * (products - self.halves[:, units[rows]])).T @ self.alphas
         seen, unit = np.unique(units, return_inverse=True)
         norms = self.norms[seen].astype(np.float64)
         if self.options.objective != "normalised":
@@ -185,17 +195,18 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
                 point = self._climb(objective, point)
             else:
                 point = kernel_pca.maximise(objective, point, 1 + gammas.sum(), robust=options.robust)
-        return Update(self.layout.model(self.pre_image(point)), point if options.robust else point[:-1])
+        return Update(self.layout.offsets(self.pre_image(point)), point if options.robust else point[:-1])
 
-    def adapt(self, stats: Stats, speech: Speech | None) -> Update:
-        return self.update(stats, speech)  # It iterates by itself, on the exact densities.
+    @property
+    def iterations(self) -> int:
+        return 1  # `update` iterates by itself, on the exact densities.
 
     def gmm_at(self, weights: Array) -> Gmm:
         return self.layout.model(self.pre_image(with_si_weight(weights, len(self.start), robust=self.options.robust)))
 
     def pre_image(self, point: Array) -> Array:
         """Find for each unit the point whose image is nearest the speaker's (Mika et al., 1999)."""
-        shares = (self.recipes @ _mixture(point)[:-1]).astype(np.float32)
+        shares = (self.alphas @ _mixture(point)[:-1]).astype(np.float32)
         beta, result = self.options.beta, np.empty(self.layout.shape, np.float32)
         for units in blocks(self.layout.size, 2**19 // (len(shares) * self.gmm.dim)):
             speakers = self.supervectors[:, units].transpose(1, 0, 2)
@@ -215,7 +226,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
         if len(weights) not in (size, size + 1) or not np.isfinite(weights).all():
             raise KevError(f"these are not {size} finite weights, with or without an SI weight; adapt with this space")
         mixture = _mixture(np.append(weights, 0)[: size + 1])
-        shares = (self.recipes @ mixture[:-1]).astype(np.float32)
+        shares = (self.alphas @ mixture[:-1]).astype(np.float32)
         norms = log_floored(self.norms @ mixture @ mixture)[0]
         if self.options.objective != "normalised":
             norms[:] = 0

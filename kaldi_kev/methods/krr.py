@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks, squared_distances
-from kaldi_kev.core.options import Rules, option
+from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Method, Options, Situation, Update
+from kaldi_kev.methods.base import FAINT, Method, Options, Update, without_silence
 from kaldi_kev.methods.regression import Regression, k_means, solve_each
 
 Kernel = Callable[[Array, Array], Array]
@@ -25,19 +25,17 @@ class KrrOptions(Options):
     """The settings of `krr`."""
 
     kernel: str = option("rbf", "The kernel between means and regressors", choices=("rbf", "linear", "polynomial"))
-    degree: int = option(2, "Of the polynomial kernel", least=1, most=10)
-    width: float = option(1.0, "Of the RBF kernel, in mean squared distances between means and regressors", above=0)
+    degree: int = option(2, "Of the polynomial kernel", least=1, most=10, only_with={"kernel": "polynomial"})
+    width: float = option(
+        1.0,
+        "Of the RBF kernel, in mean squared distances between means and regressors",
+        above=0,
+        only_with={"kernel": "rbf"},
+    )
     ridge: float = option(10.0, "The paper's lambda", least=0)
     frames_per_regressor: float = option(20.0, "Frames in each cluster; 0 makes every seen mean a regressor", least=0)
     max_regressors: int = option(128, "Most regressors in a class", least=1, most=4096)
-    adapt_silence: bool = option(True, "Regress silence as a second class")
-
-    def unused(self, run: Situation) -> Rules:
-        if self.kernel != "polynomial":
-            yield "degree", "it is for --kernel=polynomial"
-        if self.kernel != "rbf":
-            yield "width", "it is for --kernel=rbf"
-        yield from super().unused(run)
+    adapt_silence: bool = option(True, "Regress silence as a second class", ignored=without_silence)
 
 
 class KernelRidgeRegression(Method[KrrOptions]):
@@ -102,4 +100,4 @@ class KernelRidgeRegression(Method[KrrOptions]):
             solution = solve_each(*self.regression.equations(own, features), self.options.ridge)
             coefficients = whitening @ solution.T * self.regression.scale
             offsets[members] = self._apply(kernel, np.flatnonzero(members), regressors, coefficients)  # equation 21
-        return Update(self.gmm.shifted(offsets))
+        return Update(offsets)

@@ -163,15 +163,14 @@ class Layout:
 
     def offsets(self, supervector: Array) -> Array:
         """Turn a supervector into how far each Gaussian's mean moves, in the features' units, (G, D)."""
-        return self.offsets_of(np.arange(self.gmm.num_gaussians), supervector.__getitem__)
+        inv_vars, offsets = self.gmm.inv_vars, np.empty_like(self.gmm.inv_vars)
+        for rows in blocks(len(offsets), 1024):
+            if self.size == len(offsets) and not self.tied:  # The units are the Gaussians, so nothing need be gathered.
+                offsets[rows] = supervector[rows] * np.sqrt(1 / inv_vars[rows])
+            else:
+                offsets[rows] = self.offsets_of(np.arange(rows.start, rows.stop), supervector.__getitem__)
+        return offsets
 
     def model(self, supervector: Array) -> Gmm:
         """Make the GMM of the speaker who has this supervector."""
-        inv_vars, change = self.gmm.inv_vars, np.empty_like(self.gmm.inv_vars)
-        for rows in blocks(len(change), 1024):
-            if self.size == len(change) and not self.tied:  # The units are the Gaussians, so nothing need be gathered.
-                offsets = supervector[rows] * np.sqrt(1 / inv_vars[rows])
-            else:
-                offsets = self.offsets_of(np.arange(rows.start, rows.stop), supervector.__getitem__)
-            np.multiply(offsets, inv_vars[rows], out=change[rows])
-        return self.gmm.with_added(change)
+        return self.gmm.shifted(self.offsets(supervector))

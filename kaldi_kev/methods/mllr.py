@@ -11,11 +11,17 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import UsageError
-from kaldi_kev.core.options import Rules, option
+from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Method, Options, Situation, Update
-from kaldi_kev.methods.map import refine_means
+from kaldi_kev.methods.base import FAINT, Method, Options, Situation, Update, without_silence
 from kaldi_kev.methods.regression import Regression, k_means, solve_each
+
+
+def _without_blocks(run: Situation) -> str:
+    if run.options.form in ("diagonal", "offset"):
+        return f"--form={run.options.form} has no blocks"
+    dim = run.acoustics.gmm.dim
+    return f"it does not divide the dimension, {dim}" if dim % run.options.num_blocks else ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,21 +29,19 @@ class MllrOptions(Options):
     """The settings of `mllr`."""
 
     form: str = option("full", "The richest transform allowed", choices=("full", "block", "diagonal", "offset"))
-    num_blocks: int = option(3, "Blocks of the block-diagonal form, such as statics and two orders of deltas", least=1)
+    num_blocks: int = option(
+        3,
+        "Blocks of the block-diagonal form, such as statics and two orders of deltas",
+        least=1,
+        ignored=_without_blocks,
+    )
     num_classes: int = option(
         1, "Leaves of the regression tree for speech; 1 for a global transform", least=1, most=4096
     )
     frames_per_parameter: float = option(
         70.0, "Frames that each parameter of a row needs; with fewer, a parent or a simpler form is used", least=0
     )
-    adapt_silence: bool = option(True, "Give silence a transform of its own")
-
-    def unused(self, run: Situation) -> Rules:
-        if self.form in ("diagonal", "offset"):
-            yield "num_blocks", f"--form={self.form} has no blocks"
-        if self.form == "full" and run.acoustics.gmm.dim % self.num_blocks:
-            yield "num_blocks", f"it does not divide the dimension, {run.acoustics.gmm.dim}"
-        yield from super().unused(run)
+    adapt_silence: bool = option(True, "Give silence a transform of its own", ignored=without_silence)
 
 
 def regression_tree(points: Array, leaves: int) -> list[Array]:
@@ -90,7 +94,7 @@ class Mllr(Method[MllrOptions]):
         transform[rows, columns] = solve_each(blocks, vectors[rows, columns])
         return transform
 
-    def offsets(self, stats: Stats) -> Array:
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
         stats = stats.where(stats.counts > FAINT)
         offsets = np.zeros(self.gmm.means.shape, np.float32)
         for members, is_root in self.nodes:
@@ -102,10 +106,7 @@ class Mllr(Method[MllrOptions]):
                 if len(own.index) and own.frames >= need and spread:
                     offsets[members] = self.features[members] @ self._transform(own, width).T * self.regression.scale
                     break
-        return offsets
-
-    def update(self, stats: Stats, speech: Speech | None) -> Update:
-        return Update(self.gmm.shifted(self.offsets(stats)))
+        return Update(offsets)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +123,8 @@ class MllrThenMap(Mllr):
     options: MllrMapOptions
 
     def update(self, stats: Stats, speech: Speech | None) -> Update:
-        adapted = np.any(self.regression.classes, axis=0)
-        prior = super().update(stats, speech).gmm
-        return Update(refine_means(self.gmm, prior, stats.where(adapted[stats.index]), self.options.mean_tau))
+        offsets = super().update(stats, speech).offsets
+        stats = stats.where(np.any(self.regression.classes, axis=0)[stats.index])
+        rest = stats.about(offsets[stats.index])
+        offsets[stats.index] += rest.sums / (rest.counts[:, None] + np.float32(self.options.mean_tau))
+        return Update(offsets)

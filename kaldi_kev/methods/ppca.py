@@ -63,6 +63,7 @@ class Ppca(SpaceMethod[PpcaOptions]):
     """PPCA: eigenvoices plus noise as a prior, so that the means tend to the speaker's own."""
 
     Options = PpcaOptions
+    mean: Array
 
     @classmethod
     def train(cls, layout: Layout, references: References, options: PpcaOptions) -> Learned:
@@ -102,4 +103,4 @@ class Ppca(SpaceMethod[PpcaOptions]):
         weights = eigenspace.mled(self.mean, self.voices, marginal, self.options.weight_prior)
         supervector = self.mean + combine(weights, self.voices)
         supervector[evidence.units] += self.noise * marginal.about(supervector).sums
-        return Update(self.layout.model(supervector), weights)
+        return Update(self.layout.offsets(supervector), weights)

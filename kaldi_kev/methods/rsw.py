@@ -9,12 +9,12 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.core.options import Rules, option
+from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Learned, References, Situation, SpaceMethod, Update, with_si_weight
+from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update, with_si_weight
 from kaldi_kev.methods.layout import Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors
-from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, LinearOptions, combine, solve
+from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, VOICES_HELP, LinearOptions, combine, solve, without_mles
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,11 +23,7 @@ class RswOptions(LinearOptions):
 
     num_references: int = option(20, "How many of the most likely reference speakers are weighted", least=1)
     weight_prior: float = option(10.0, PRIOR_HELP, least=0)
-
-    def unused(self, run: Situation) -> Rules:
-        if not self.mles_iters:
-            yield "num_eigenvoices", "without --mles-iters, rsw weights the reference speakers and no eigenvoices"
-        yield from super().unused(run)
+    num_eigenvoices: int = option(0, VOICES_HELP.format(40), training=True, least=0, ignored=without_mles)
 
 
 class ReferenceSpeakerWeighting(SpaceMethod[RswOptions]):
@@ -63,4 +59,4 @@ class ReferenceSpeakerWeighting(SpaceMethod[RswOptions]):
         # Weights of variance 1/n make the sum of n speakers vary as much as one speaker does.
         weights = np.zeros(len(self.supervectors))
         weights[chosen] = solve(matrix + self.options.weight_prior * len(chosen) * np.eye(len(chosen)), vector)
-        return Update(self.layout.model(combine(weights[chosen], basis)), weights)
+        return Update(self.layout.offsets(combine(weights[chosen], basis)), weights)

@@ -1,1 +1,1 @@
-"""The recipe scripts: options, stages and Kaldi's pipes. Their judgement is in `planning`."""
+"""The recipe steps. Each is a script, with a module beside it that has its options, its stages and its outputs."""

@@ -20,6 +20,7 @@ use_space=true          # false ignores the space in <src-dir>
 cohort=true             # without a space, start each speaker from what the others share, if that fits better
 num_iters=              # rounds; all but the last serve only to align better, as in kev/align.sh
 transform_dir=          # fMLLR transforms of <data>, to adapt on top of
+fmllr_update_type=      # the form of our own transform: full, diag or offset; none moves only the means, as in the papers
 whole_models=false      # also write an experiment folder for each speaker, <dir>/speakers/<speaker>
 transform=false         # write those folders with the speaker's transform in final.mat; they make fewer errors
 profiles=false          # also write a profile of each speaker, <dir>/profiles/<speaker>.profile
@@ -50,14 +51,24 @@ decode_untranscribed() {
   cat "$work/post_$1".*.scp >"$work/post_$1.scp"
 }
 
-# The last stage. Those before it are the stages of kev/align.sh.
-enrol() {
-  learn_cohort "$1"
-  accumulate_shared "$1"
-  note "adapting"
-  run "adapt_$1" "$nj" "${feats[@]}" \| "$kev" step enrol "$work" JOB "$1"
-}
-
 plan adapt
-run_stages
+
+# All rounds but the last serve only to align better.
+for ((round = 1; round <= num_iters; round++)); do
+  if due $((2 * round - 2)); then
+    if [ $round -eq 1 ]; then compile_graphs; fi
+    align $round
+  fi
+  if [ $round -lt "$num_iters" ] && due $((2 * round - 1)); then estimate_transforms $round; fi
+done
+
+if due $((2 * num_iters - 1)); then
+  refine_boundaries "$num_iters"
+  learn_cohort 1
+  accumulate_shared "$num_iters"
+  note "adapting"
+  run "adapt_$num_iters" "$nj" "${feats[@]}" \| "$kev" step enrol "$work" JOB "$num_iters"
+  if $profiles; then write_profiles "$num_iters"; fi
+fi
+finish
 note "done: $dir/models.scp"

@@ -32,7 +32,13 @@ begin 4 "$@"
 set -- "${arguments[@]}"
 data=$1 lang=$2 src_dir=$3 dir=${4%/}
 
-# The stages are compile_graphs, align, estimate_transforms and refine_boundaries, all in common.sh.
 plan align
-run_stages
+if due 0; then compile_graphs; fi
+if due 1; then align 1; fi
+for ((round = 1; round <= num_iters; round++)); do
+  if due $((2 * round)); then estimate_transforms $round; fi
+  if due $((2 * round + 1)); then align $((round + 1)); fi
+done
+if due $((2 * num_iters + 2)); then refine_boundaries $((num_iters + 1)); fi
+finish
 note "done: $dir"

@@ -55,16 +55,21 @@ generate_lattices() {
   run join "$nj" sort "$work/lat_*.JOB.scp" \| lenient lattice-copy scp:- ark:- \| gzip -n \> "$work/lat.JOB.gz"
 }
 
-best_paths() {
-  if ! $generate_ali_from_lats; then return; fi
-  run best_paths "$nj" gunzip -c "$work/lat.JOB.gz" \| lenient lattice-best-path \
-    "--acoustic-scale=$acoustic_scale" ark:- ark:/dev/null ark:- \| gzip -n \> "$work/ali.JOB.gz"
-}
-
-# The stages before those two are in common.sh. gmm-latgen-faster cannot add transition probabilities to a graph, so
-# here they are compiled into it, and the aligner must not add them again.
+# gmm-latgen-faster cannot add transition probabilities to a graph, so here they are compiled into it, and the aligner
+# must not add them again.
 plan align_lats
 graph_scales=$scale_opts careful=false
 scale_opts="--transition-scale=0.0 --self-loop-scale=0.0 --acoustic-scale=$acoustic_scale"
-run_stages
+
+if due 0; then compile_graphs; fi
+for ((round = 1; round <= num_iters; round++)); do
+  if due $((2 * round - 1)); then align $round; fi
+  if due $((2 * round)); then estimate_transforms $round; fi
+done
+if due $((2 * num_iters + 1)); then generate_lattices $((num_iters + 1)); fi
+if due $((2 * num_iters + 2)) && $generate_ali_from_lats; then
+  run best_paths "$nj" gunzip -c "$work/lat.JOB.gz" \| lenient lattice-best-path \
+    "--acoustic-scale=$acoustic_scale" ark:- ark:/dev/null ark:- \| gzip -n \> "$work/ali.JOB.gz"
+fi
+finish
 note "done: $dir"

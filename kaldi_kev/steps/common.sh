@@ -1,9 +1,9 @@
 # shellcheck shell=bash
 # What the kev/ steps share. They source it; it is not a step.
 #
-# A step has three parts. `begin` reads its options. `plan` checks the inputs, shares the data among jobs, and lists
-# the stages. `run_stages` calls a function for each stage, whose `run` starts a pipe in each job; then it moves the
-# results out of $work, and says what was used and what was not. All judgement is in `kaldi-kev step`.
+# A step has three parts. `begin` reads its options. `plan` checks the inputs, shares the data among jobs, and says
+# where to start. Then come the stages, in which `run` starts a pipe in each job; and `finish` moves the results out of
+# $work, and says what was used and what was not. All judgement is in the module beside the step's script.
 
 # shellcheck disable=SC2154  # cmd, dir and the like are set by the step, or by plan.
 
@@ -187,14 +187,15 @@ run() {
   echo "$1" >>"$work/stages_run"
 }
 
-# Call the script's functions that the plan lists, each with its round, and mark each as done. Then publish the results.
-run_stages() {
-  local call
+# due N: succeed if stage N is to be run. Getting this far shows that the stages before it are done.
+due() {
+  if [ "$stage" = finished ] || [ "$1" -lt "$stage" ]; then return 1; fi
+  echo "$1" >"$work/stages_done" || die "$work: cannot be written; check its free space"
+}
+
+# Publish the results.
+finish() {
   if [ "$stage" = finished ]; then return; fi
-  for call in "${calls[@]}"; do
-    "${call%_*}" "${call##*_}"
-    : >"$work/done/$call"
-  done
   "$kev" step finish "$work"
   if ${skip_scoring:-true}; then unrecorded=false && rm -f -- "$dir/.kev-running"; fi
 }
@@ -204,10 +205,10 @@ accumulate_shared() {
   if $shares_speakers; then run "observe_$1" "$nj" "${feats[@]}" \| "$kev" step accumulate "$work" JOB "$1"; fi
 }
 
-# Before the last round, which is $1, learn what the speakers share.
+# Learn what the speakers share, from the labels of round $1. The last round starts from there.
 learn_cohort() {
-  if ! $has_cohort || [ "$1" -ne "$num_iters" ]; then return; fi
-  run cohort 1 "$kev" step cohort "$work" "$1"
+  if ! $has_cohort; then return; fi
+  run cohort 1 "$kev" step cohort "$work" JOB "$1"
   if [ -s "$work/cohort_said" ]; then note "$(cat "$work/cohort_said")"; fi
 }
 

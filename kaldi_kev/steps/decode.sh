@@ -38,7 +38,7 @@ label_acwt=             # acoustic scale of the passes before, which give the la
 first_beam=             # their beam, at the scale --acwt; by default --beam
 first_max_active=       # most states that they keep at a frame: 500, or 3000 in a large graph
 silence_weight=         # of silence in the feature transform
-fmllr_update_type=      # its form: full, diag, offset or none
+fmllr_update_type=      # its form: full, diag or offset; none moves only the means, as in the papers
 num_threads=1           # threads in each job
 skip_scoring=false      # do not run local/score.sh
 scoring_opts=           # options for local/score.sh
@@ -58,12 +58,6 @@ if ! $skip_scoring && [ ! -x local/score.sh ]; then
   die "local/score.sh: it is missing or not executable; add it, or give --skip-scoring true"
 fi
 
-# decode PASS OUTPUT COMMAND...: Kaldi searches, with the likelihoods of the models from the round before that pass.
-decode() {
-  run "decode_$1" "$nj" "${feats[@]}" \| "$kev" step score "$work" JOB "$1" \| \
-    lenient "$3" --allow-partial=true "--word-symbol-table=$lang/words.txt" "${@:4}" \| gzip -n \> "$work/$2.JOB.gz"
-}
-
 # to_posteriors ROUND INPUT JOBS COMMAND...
 to_posteriors() {
   rm -f "$work/post_$1".*
@@ -72,35 +66,47 @@ to_posteriors() {
   cat "$work/post_$1".*.scp >"$work/post_$1.scp"
 }
 
-# The stages: for each round a quick pass, whose lattices or best paths become posteriors; and then the last pass.
-label_pass() {
-  note "pass $(($1 + 1)), for labels"
-  decode "$1" "pass$1" "${label_decoder[@]}" "${label_search[@]}" "$model" "$lang/HCLG.fst" ark:- "${label_tables[@]}"
-}
-
-posteriors() {
-  if [ "$1" -eq 1 ] && [ -n "$si_dir" ]; then
-    to_posteriors "$1" "$si_dir/lat" "$si_jobs" "${lattice_post[@]}"
-  else
-    to_posteriors "$1" "$work/pass$(($1 - 1))" "$nj" "${label_post[@]}"
-  fi
-  learn_cohort "$1"
-  accumulate_shared "$1"
-}
-
-last_pass() {
-  note "last pass, with ${search[*]:0:3}"
-  if [ -n "$models_dir" ]; then learn_cohort "$1"; fi
-  # shellcheck disable=SC2086  # Several options.
-  decode "$1" lat "${decoder[@]}" "${search[@]}" $decode_extra_opts \
-    "$model" "$lang/HCLG.fst" ark:- ark:- "ark,t:$work/words.JOB"
-}
-
-# With --profiles true, the last lattices give labels once more.
-last_posteriors() { to_posteriors "$1" "$work/lat" "$nj" "${lattice_post[@]}"; }
-
 plan decode
-run_stages
+
+# In each pass, `step score` adapts to the labels of the pass before, with a transform and the means, and writes
+# log-likelihoods. Kaldi searches with those. The first pass has no labels, and so the unadapted model.
+for ((pass = 0; pass < num_iters; pass++)); do
+  round=$((pass + 1)) is_given=false
+  if [ $pass -eq 0 ] && [ -n "$si_dir" ]; then is_given=true; fi
+
+  if due $((2 * pass)) && ! $is_given; then
+    note "pass $round, for labels"
+    run "decode_$pass" "$nj" "${feats[@]}" \| "$kev" step score "$work" JOB $pass \| \
+      lenient "${label_decoder[@]}" --allow-partial=true "--word-symbol-table=$lang/words.txt" "${label_search[@]}" \
+      "$model" "$lang/HCLG.fst" ark:- "${label_tables[@]}" \| gzip -n \> "$work/pass$pass.JOB.gz"
+  fi
+
+  if due $((2 * pass + 1)); then
+    if $is_given; then
+      to_posteriors $round "$si_dir/lat" "$si_jobs" "${lattice_post[@]}"
+    else
+      to_posteriors $round "$work/pass$pass" "$nj" "${label_post[@]}"
+    fi
+    if [ $round -eq "$num_iters" ]; then learn_cohort $round; fi
+    accumulate_shared $round
+  fi
+done
+
+# The last pass keeps whole lattices. With --models-dir it is the only one.
+if due $((2 * num_iters)); then
+  note "last pass, with ${search[*]:0:3}"
+  if [ -n "$models_dir" ]; then learn_cohort 0; fi
+  # shellcheck disable=SC2086  # Several options.
+  run "decode_$num_iters" "$nj" "${feats[@]}" \| "$kev" step score "$work" JOB "$num_iters" \| \
+    lenient "${decoder[@]}" --allow-partial=true "--word-symbol-table=$lang/words.txt" "${search[@]}" $decode_extra_opts \
+    "$model" "$lang/HCLG.fst" ark:- ark:- "ark,t:$work/words.JOB" \| gzip -n \> "$work/lat.JOB.gz"
+  if $profiles; then
+    to_posteriors $((num_iters + 1)) "$work/lat" "$nj" "${lattice_post[@]}"
+    write_profiles $((num_iters + 1))
+  fi
+fi
+finish
+
 if ! $skip_scoring; then
   # shellcheck disable=SC2086  # Several options.
   local/score.sh --cmd "$cmd" $scoring_opts "$data" "$lang" "$plain_dir" ||

@@ -24,31 +24,31 @@ begin 4 "$@"
 set -- "${arguments[@]}"
 data=$1 lang=$2 src_dir=$3 dir=${4%/} method_opts=$train_opts
 
-index_alignments() {
-  run index 1 gunzip -c "${ali_files[@]}" \| copy-int-vector ark:- "ark,scp:$work/ali.ark,$work/ali.scp"
-}
+plan train
+
+if due 0; then
+  run index 1 gunzip -c "${ali_files[@]/#/$src_dir/}" \| copy-int-vector ark:- "ark,scp:$work/ali.ark,$work/ali.scp"
+fi
 
 # A SAT system has two spaces: one for each of its models, on the features that the model wants.
-accumulate() {
+if due 1; then
   for i in "${!spaces[@]}"; do
     note "accumulating statistics for final.${spaces[i]}"
     if ${transformed[i]}; then own=("${feats[@]}"); else own=("${plain_feats[@]}"); fi
     run "acc_${spaces[i]}" "$nj" "${own[@]}" \| "$kev" acc-stats --input=ali --allow-empty=true \
-      "--num-threads=$num_threads" "--spk2utt=ark:$work/JOB/pieces" "${models[i]}" ark:- "scp:$work/ali.scp" \
+      "--num-threads=$num_threads" "--spk2utt=ark:$work/JOB/spk2utt" "$src_dir/${models[i]}" ark:- "scp:$work/ali.scp" \
       "ark:$work/${spaces[i]}.JOB.stats"
   done
-}
+fi
 
-learn() {
+if due 2; then
   for i in "${!spaces[@]}"; do
     note "learning final.${spaces[i]}"
     # shellcheck disable=SC2046,SC2086  # Several files, and several options.
     run "train_${spaces[i]}" 1 cat $(seq -f "$work/${spaces[i]}.%g.stats" "$nj") \| \
-      "$kev" train ${lighter[i]} $train_opts "--method=$method" "--num-threads=$num_threads" --input=stats \
-      "--silence-phones=$silence" "${models[i]}" ark:- "$work/final.${spaces[i]}"
+      "$kev" train ${own_opts[i]} $train_opts "--method=$method" "--num-threads=$num_threads" --input=stats \
+      "--silence-phones=$silence" "$src_dir/${models[i]}" ark:- "$work/final.${spaces[i]}"
   done
-}
-
-plan train
-run_stages
+fi
+finish
 note "done: $dir"

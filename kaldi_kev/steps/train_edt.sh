@@ -24,22 +24,22 @@ set -- "${arguments[@]}"
 data=$3 lang=$4 src_dir=$5 dir=${6%/}
 method_opts="--num-leaves=$1 --num-gaussians=$2 --num-eigenvoices=$num_eigenvoices $edt_opts"
 
-copy_features() {
+plan train_edt
+
+if due 0; then
   note "computing features"
   run features "$nj" "${feats[@]}" \| copy-feats ark:- "ark,scp:$work/feats.JOB.ark,$work/feats.JOB.scp"
-}
+fi
 
-learn() {
+if due 1; then
   note "training"
   for job in $(seq "$nj"); do cat "$work/feats.$job.scp"; done >"$work/feats.scp"
-  for job in $(seq "$nj"); do cat "$work/$job/pieces"; done >"$work/spk2utt"
+  for job in $(seq "$nj"); do cat "$work/$job/spk2utt"; done >"$work/spk2utt"
   rm -rf "$work/edt"
   # shellcheck disable=SC2086  # Several options.
-  run train_edt 1 gunzip -c "${ali_files[@]}" \| "$kev" train-edt $method_opts "--num-threads=$num_threads" \
+  run train_edt 1 gunzip -c "${ali_files[@]/#/$src_dir/}" \| "$kev" train-edt $method_opts "--num-threads=$num_threads" \
     "--silence-phones=$silence" "--phone-sets=$lang/phones/sets.int" "--spk2utt=ark:$work/spk2utt" \
     "--extra-questions=$lang/phones/extra_questions.int" "$model" "scp:$work/feats.scp" ark:- "$work/edt"
-}
-
-plan train_edt
-run_stages
+fi
+finish
 note "done: $(xargs <"$dir/edt_info")"

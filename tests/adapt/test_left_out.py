@@ -9,48 +9,41 @@ from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
-from kaldi_kev.kaldi.posteriors import Posterior
 from tests.support import World
 
 
-def piece_of(world, utterances):
-    piece = LabelledSpeech(world.model)
-    for key, (features, labels) in utterances.items():
-        piece.add_utterance(key, features.astype(np.float32), Posterior.from_alignment(labels), "", "")
-    return piece
-
-
-def scorers(world, *pieces, method="gp", more_keys=()):
-    """Adapt to all the pieces, and list the runs of the first."""
-    system = AdaptableSystem(world.model, world.model, [1], MethodConfig(method), Settings(Task.DECODE, 1))
-    speaker, labelled = AdaptingSpeaker(system, "new"), [piece_of(world, one) for one in pieces]
-    speaker.learn(map(speaker.accumulate, labelled))
-    return speaker, list(left_out.scorers(speaker, labelled[0], [*pieces[0], *more_keys]))
+def scorers(world, *chunks, method="gp", more_keys=(), form="full"):
+    """Adapt to all the chunks, and list the utterances of the first with their scorers."""
+    settings = Settings(Task.DECODE, 1, fmllr_form=form)
+    speaker = AdaptingSpeaker(AdaptableSystem(world.model, world.model, [1], MethodConfig(method), settings), "new")
+    labelled = [{key: LabelledSpeech(world.model).add(*one).speech() for key, one in own.items()} for own in chunks]
+    speaker = speaker.learn(speaker.accumulate(list(own.values())) for own in labelled)
+    return speaker, list(left_out.scorers(speaker, [*chunks[0], *more_keys], labelled[0]))
 
 
 def said(world, offsets, count, frames=300):
     return {f"u{place:02}": world.utterance(offsets, frames) for place in range(count)}
 
 
-@pytest.mark.parametrize("num_pieces", [1, 2])
-def test_an_utterances_wrong_labels_teach_the_other_runs_but_not_its_own(num_pieces):
+@pytest.mark.parametrize("num_chunks", [1, 2])
+def test_an_utterances_wrong_labels_teach_the_other_runs_but_not_its_own(num_chunks):
     world = World(phones=30, mixtures=1)
-    pieces = [said(world, 0 * world.gmm.means, 10) for _ in range(num_pieces)]
-    for piece in pieces:  # Nobody says pdf 40,
-        for key, (features, labels) in piece.items():
-            piece[key] = features[labels != 81], labels[labels != 81]
+    chunks = [said(world, 0 * world.gmm.means, 10) for _ in range(num_chunks)]
+    for chunk in chunks:  # Nobody says pdf 40,
+        for key, (features, labels) in chunk.items():
+            chunk[key] = features[labels != 81], labels[labels != 81]
     stray = np.tile(world.gmm.means[40] + 2 * world.deviations[40], (40, 1)).astype(np.float32)
-    features, labels = pieces[0]["u00"]  # but the first utterance is labelled so, far from its mean.
-    pieces[0]["u00"] = np.vstack([features, stray]), np.append(labels, [81] * 40)
-    _, runs = scorers(world, *pieces)
+    features, labels = chunks[0]["u00"]  # but the first utterance is labelled so, far from its mean.
+    chunks[0]["u00"] = np.vstack([features, stray]), np.append(labels, [81] * 40)
+    _, runs = scorers(world, *chunks)
     gains = [scorer(stray[:1])[0, 40] - world.gmm.log_likelihoods(stray[:1])[0, 40] for _, scorer in runs]
-    assert runs[0][0] == ["u00"] and min(gains[5:]) > 6 and max(gains[:2]) < 0.5 * min(gains[5:])
+    assert runs[0][0] == "u00" and min(gains[5:]) > 6 and max(gains[:2]) < 0.5 * min(gains[5:])
     # Its own run gains a little, through the SI model, the transform and the offset, which have seen every label.
     shares_means = np.array([scorer.__self__.gmm is runs[0][1].__self__.gmm for _, scorer in runs])
     assert np.all(np.array(gains)[shares_means] < 4) and np.all(np.array(gains)[~shares_means] > 6)
 
 
-def test_the_other_utterances_teach_more_than_the_wary_prior_takes_from_all():
+def test_the_other_utterances_teach_more_than_the_unsupervised_prior_takes_from_all():
     world = World(phones=30, mixtures=1, noise=1.0)
     offsets = world.offsets()
     speaker, runs = scorers(world, said(world, offsets, 10))
@@ -59,10 +52,10 @@ def test_the_other_utterances_teach_more_than_the_wary_prior_takes_from_all():
     def right(scorer):
         return np.mean(scorer(features.astype(np.float32)).argmax(axis=1) == labels // 2)
 
-    assert min(right(scorer) for _, scorer in runs) > right(speaker.scorer) + 0.02
+    assert min(right(scorer) for _, scorer in runs) > right(speaker.model_scorer()) + 0.02
 
 
-def test_a_short_piece_learns_from_the_speakers_other_pieces():
+def test_a_short_chunk_learns_from_the_speakers_other_chunks():
     world = World(phones=30, mixtures=1, noise=1.0)
     offsets = world.offsets()
     short, long = said(world, offsets, 1), said(world, offsets, 12)
@@ -78,8 +71,8 @@ def test_every_utterance_is_scored_once_and_in_order_even_without_labels(count):
     world = World()
     utterances = said(world, world.offsets(), count)
     runs = scorers(world, utterances, more_keys=["x"])[1]
-    assert [key for keys, _ in runs for key in keys] == [*utterances, "x"]
-    assert len({id(scorer.__self__.gmm) for _, scorer in runs}) == left_out.RUNS
+    assert [key for key, _ in runs] == [*utterances, "x"]
+    assert len({id(scorer.__self__.gmm) for _, scorer in runs}) == 5
 
 
 def test_an_utterance_that_is_shifted_as_a_whole_gets_most_of_that_back():
@@ -103,22 +96,25 @@ def test_an_utterance_of_only_silence_gets_no_offset():
     assert_array_equal(silent(world.gmm.means), unlabelled(world.gmm.means))
 
 
-def test_a_longer_step_moves_speech_further_from_the_start_and_leaves_silence():
+@pytest.mark.parametrize("method", ["gp", "map", "mllr", "krr"])
+def test_a_longer_step_moves_speech_further_from_the_start_and_leaves_silence(method):
     world = World()
-    speaker, _ = scorers(world, said(world, world.offsets(), 10))
-    layout = speaker.fmllr_estimator.process.layout
-    start = np.full(layout.shape, 0.3, np.float32)
-    estimator = speaker.fmllr_estimator.with_prior(unsupervised=False).starting_from(start)
+    speaker, _ = scorers(world, said(world, world.offsets(), 10), method=method)
+    start, estimator = (
+        0.3 * world.deviations.astype(np.float32),
+        speaker.system.si_estimator.with_prior(unsupervised=False),
+    )
     usual, longer = (
-        one.adapt_to("new", speaker.stats.means).model.gmm.means - layout.model(start).means
-        for one in (estimator, estimator.with_step(1.5))
+        estimator.adapt_to("new", speaker.stats.means, start=start, step=step).model.means - world.gmm.means - start
+        for step in (1, 1.5)
     )
     assert_allclose(longer, usual * np.where(speaker.system.acoustics.is_speech, 1.5, 1)[:, None], atol=1e-4)
 
 
-@pytest.mark.parametrize(("count", "frames", "method"), [(1, 3000, "gp"), (4, 100, "gp"), (10, 300, "map")])
-def test_without_enough_other_speech_or_the_default_method_the_usual_model_scores(count, frames, method):
+@pytest.mark.parametrize(("count", "frames", "form"), [(1, 3000, "full"), (4, 100, "full"), (10, 300, "none")])
+def test_without_enough_other_speech_or_a_transform_the_usual_model_scores(count, frames, form):
     world = World()
-    speaker, ((_, scorer),) = scorers(world, said(world, world.offsets(), count, frames), method=method)
+    speaker, runs = scorers(world, said(world, world.offsets(), count, frames), form=form)
     features = world.gmm.means[:5]
-    assert_array_equal(scorer(features), speaker.model.log_likelihoods(features))
+    for _, scorer in runs:
+        assert_array_equal(scorer(features), speaker.model.log_likelihoods(features))

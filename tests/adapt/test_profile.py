@@ -10,16 +10,16 @@ from kaldi_kev import KevError
 from kaldi_kev.adapt.files.container import read_container, write_container
 from kaldi_kev.adapt.files.profiles import FORMAT, read_profile, write_profile
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
-from kaldi_kev.adapt.profile import UNTRANSCRIBED, Profile, RawSpeech
-from kaldi_kev.adapt.repeats import Heard
+from kaldi_kev.adapt.profile import Profile
+from kaldi_kev.adapt.repeats import UNTRANSCRIBED, Heard
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
-from kaldi_kev.adapt.speaker_stats import DECODED_WEIGHT
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
+from tests import support
 from tests.support import RELEASED, matrices
 
 pytestmark = pytest.mark.usefixtures("files")
@@ -38,11 +38,7 @@ def utterances(name, count):
 
 
 def grown(profile, speech, transcript=1):
-    for raw, ids in speech:
-        one = RawSpeech.stored(raw)
-        for learnt in profile.receive([(0, one, transcript)], {}).frames.values():
-            frames = np.flatnonzero(learnt)
-            profile.keep(one, frames, profile.system.si_model.transitions.pdf_of[ids[frames]], np.ones(len(frames)))
+    support.grown(profile, speech, transcript)
     return profile
 
 
@@ -52,7 +48,8 @@ def test_two_sittings_give_the_model_of_all_the_speech_at_once(name):
     whole, cmvn = LabelledSpeech(system.si_model), sum(cmvn_statistics(raw) for raw, _ in speech)
     for raw, ids in speech:
         whole.add(system.pipeline.apply(raw, cmvn), ids)
-    (direct := AdaptingSpeaker(system, "ann", 1)).learn([direct.accumulate(whole)])
+    direct = AdaptingSpeaker(system, "ann", 1)
+    direct = direct.learn([direct.accumulate(whole.utterances)])
     model = grown(grown(Profile(system, "ann"), speech[:5]), speech[3:]).speaker().model
     assert_array_equal(model.gmm.means, direct.model.gmm.means)
     assert_array_equal(model.transform, direct.model.transform)
@@ -80,7 +77,7 @@ def test_another_transcript_replaces_the_labels_and_decoded_speech_counts_less()
     assert profile.speaker().stats.is_unsupervised
     stats = grown(grown(profile, speech[:2]), speech, UNTRANSCRIBED).speaker().stats
     assert not stats.is_unsupervised and profile.cmvn[0, -1] == sum(frames)
-    assert stats.means.frames == pytest.approx(sum(frames[:2]) + DECODED_WEIGHT * sum(frames[2:]))
+    assert stats.means.frames == pytest.approx(sum(frames[:2]) + 0.25 * sum(frames[2:]))
 
 
 @pytest.mark.parametrize("count", [0, 1, 4, 40])
@@ -144,8 +141,8 @@ def test_stored_profiles_still_hold_their_speech(name, count, gain):
 def test_stored_profiles_still_grow_and_know_their_speech(tmp_path, name):
     profile = read_profile(RELEASED / name, system := system_of("tri3"))
     count, frames = len(profile.heard), profile.frames
-    first = RawSpeech.stored(next(iter(matrices("scp:data/test/feats.scp").values())))
-    assert not profile.receive([(0, first, UNTRANSCRIBED)], {}).frames
+    first = next(iter(matrices("scp:data/test/feats.scp").values()))
+    assert grown(profile, [(first, np.ones(len(first), int))], UNTRANSCRIBED).frames == frames
     write_profile(tmp_path / "grown", grown(profile, speech := utterances("tri3", 2)))
     loaded = read_profile(tmp_path / "grown", system)
     assert (len(loaded.heard), loaded.frames) == (count + 2, frames + sum(len(ids) for _, ids in speech))
@@ -170,13 +167,10 @@ def test_no_frame_counts_twice_however_it_comes(seed):
 
 
 def test_a_profile_says_what_it_cannot_know_or_mend():
-    (raw, ids), (other, _) = utterances("tri1", 2)
-    (profile := grown(Profile(system_of("tri1"), "ann"), [(raw, ids)])).fold()
-    assert not profile.receive([(0, RawSpeech.stored(raw), 1)], {}).remarks
-    assert "keeps its old labels" in profile.receive([(0, RawSpeech.stored(raw), 2)], {}).remarks[0]
-    blind, unknown = (
-        read_profile(RELEASED / "v1.folded.profile", system_of("tri3"))
-        .receive([(0, RawSpeech.stored(other), 1)], {"num_ceps": 4})
-        .remarks[::-1]
-    )
+    (first,) = utterances("tri1", 1)
+    (profile := grown(Profile(system_of("tri1"), "ann"), [first])).fold()
+    assert not support.grown(profile, [first])
+    assert "keeps its old labels" in support.grown(profile, [first], 2)[0]
+    old = read_profile(RELEASED / "v1.folded.profile", system_of("tri3"))
+    unknown, blind = support.grown(old, utterances("tri3", 1), kind={"num_ceps": 4})
     assert "only by its checksum" in blind and "unknown MFCC options" in unknown

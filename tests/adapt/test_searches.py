@@ -3,8 +3,14 @@
 import numpy as np
 import pytest
 
-from kaldi_kev.adapt.searches import LARGE_GRAPH, Search, label_scorer, label_search, last_search, strided
+from kaldi_kev.adapt.searches import label_search, last_search, strided
+from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
+from kaldi_kev.adapt.tuning import Search
+from tests.support import World
 
+LARGE_GRAPH = 150_000
 SMALL = LARGE_GRAPH - 1
 
 
@@ -40,5 +46,7 @@ def test_a_run_of_frames_shares_the_scores_of_its_middle(stride, scored):
 
 @pytest.mark.parametrize(("states", "round", "count"), [(SMALL, 0, 12), (LARGE_GRAPH, 0, 4), (LARGE_GRAPH, 1, 6)])
 def test_only_a_large_graph_skips_frames(states, round, count):
-    scores = label_scorer(states, lambda features, pdfs=None: features, round)(np.arange(12)[:, None])
-    assert len(np.unique(scores)) == count
+    world = World()
+    system = AdaptableSystem(world.model, None, [1], MethodConfig(), Settings(Task.DECODE, 2))
+    scores = AdaptingSpeaker(system, "new", round).labelling_scorer(states)(world.gmm.means[:12])
+    assert len(np.unique(scores, axis=0)) == count

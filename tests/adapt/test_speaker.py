@@ -12,7 +12,7 @@ from kaldi_kev.adapt.speaker_model import SpeakerModel, merge
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.kaldi.folders.pipeline import Pipeline
-from tests.support import World
+from tests.support import Supplied, World
 
 STRETCH = np.diag([1.6, 1, 0.7, 1, 1.3])
 
@@ -26,10 +26,8 @@ def stretched(world, frames):
     return LabelledSpeech(world.model).add(features @ STRETCH, labels)
 
 
-def enrolled(adaptable, *pieces):
-    speaker = AdaptingSpeaker(adaptable, "new")
-    speaker.run(pieces, lambda piece, _: (piece, None))
-    return speaker
+def enrolled(adaptable, *speech):
+    return Supplied(one for own in speech for one in own.utterances).adapt(AdaptingSpeaker(adaptable, "new"))[0]
 
 
 def test_a_transform_finds_the_wider_variances_that_means_cannot():
@@ -87,21 +85,25 @@ def test_a_transform_folds_into_any_pipeline(pipeline):
     assert_allclose(gmm.log_likelihoods(folded), model.log_likelihoods(features), rtol=1e-4)
 
 
-@pytest.mark.parametrize(("task", "passes"), [(Task.ENROL, 2), (Task.ALIGN, 3), (Task.DECODE, 3)])
+@pytest.mark.parametrize(("task", "passes"), [(Task.ENROL, 2), (Task.ALIGN, 3), (Task.DECODE, 2)])
 def test_each_pass_has_the_model_of_the_round_before(task, passes):
+    """A decode's last pass is its caller's."""
     world = World()
-    speaker, piece, seen = AdaptingSpeaker(system(world, task, 2), "new"), stretched(world, 900), []
+    speech, seen = stretched(world, 900).speech(), []
+    frames = speech.features[:5]
 
-    def label(*_):
-        seen.append((speaker.scorer(piece.speech().features[:5]), speaker.is_last_pass))
-        return piece, len(seen)
+    class Watched(Supplied):
+        def label(self, speaker, key, fit):
+            scorer = speaker.labelling_scorer() if task is Task.DECODE else speaker.aligning_scorer()
+            seen.append((speaker, scorer(frames)))
+            return super().label(speaker, key, fit)
 
-    assert speaker.run([None], label) == [passes] and speaker.round == 2
-    assert [last for _, last in seen] == [False] * (passes - 1) + [True]
-    assert_array_equal(seen[0][0], world.gmm.log_likelihoods(piece.speech().features[:5]))
-    if task is not Task.ENROL:  # Alignment keeps the means as they are, and a decode ends with the one model.
-        last = speaker.model if task is Task.DECODE else SpeakerModel(world.gmm, speaker.transform)
-        assert_array_equal(seen[-1][0], last.log_likelihoods(piece.speech().features[:5]))
+    assert Watched([speech]).adapt(AdaptingSpeaker(system(world, task, 2), "new"))[0].round == 2
+    assert [speaker.round for speaker, _ in seen] == list(range(passes))
+    assert_array_equal(seen[0][1], world.gmm.log_likelihoods(frames))
+    speaker, scores = seen[-1]  # Alignment keeps the means as they are, and a decode has the one model.
+    last = speaker.model if task is Task.DECODE else SpeakerModel(world.gmm, speaker.transform)
+    assert_array_equal(scores, last.log_likelihoods(frames))
 
 
 def test_models_whose_gaussians_do_not_correspond_are_chosen_between():
@@ -114,9 +116,8 @@ def test_models_whose_gaussians_do_not_correspond_are_chosen_between():
     assert (much.transform.shape, much.gmm.num_gaussians) == ((5, 6), 18)
 
 
-def test_other_methods_and_speakers_without_speech_need_no_transform():
+def test_a_speaker_without_speech_needs_no_transform():
     world = World()
-    assert enrolled(system(world, method="map"), stretched(world, 900)).model.transform is None
     assert enrolled(system(world), LabelledSpeech(world.model)).model == SpeakerModel(world.gmm)
 
 
@@ -125,7 +126,7 @@ def test_a_round_for_alignment_takes_a_sample_of_the_silence_at_its_full_weight(
     world = World()
     features, labels = world.utterance(world.offsets(), frames)
     piece = LabelledSpeech(world.model).add(features, labels if frames > 5 else [1] * frames)
-    sampled, whole = AdaptingSpeaker(system(world, Task.ALIGN), "new").accumulate(piece).means, piece.stats()
+    sampled, whole = AdaptingSpeaker(system(world, Task.ALIGN), "new").accumulate(piece.utterances).means, piece.stats()
     spoken = [stats.where(world.speech[stats.index]) for stats in (sampled, whole)]
     assert_allclose(spoken[0].sums, spoken[1].sums, atol=1e-3)
     assert sampled.frames == pytest.approx(frames, abs=8)

@@ -15,7 +15,7 @@ from kaldi_kev import Adapter, KevError, Speaker, load_model, load_space, read_s
 from kaldi_kev.kaldi.posteriors import Posterior, write_posterior
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict
-from kaldi_kev.steps.during.enrolled import read_transformed
+from kaldi_kev.steps.enrolled import read_transformed
 from tests.support import FEATS, MODEL, POST, RELEASED, ROOT, models, write_table
 from tests.support import PublicWorld as World
 
@@ -38,7 +38,8 @@ PUBLIC = {
     "train_space": "model corpus lang lexicon mfcc_config method num_threads options",
     "export_cuts": "cuts folder mfcc_config",
     "load_model": "path",
-    "load_system": "model lexicon lang mfcc_config space dialect channel notes keep_suspects graph",
+    "load_system": "model lexicon lang mfcc_config space dialect channel notes keep_suspects graph "
+    "method fmllr_update_type",
     "System.load_speaker": "self path",
     "AdaptedSpeaker.transcribe": "self audio rate",
     "System.speaker": "self name",

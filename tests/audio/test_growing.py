@@ -4,6 +4,7 @@ import shutil
 import unicodedata
 from pathlib import Path
 
+import kaldialign
 import numpy as np
 import pytest
 import soundfile
@@ -98,7 +99,9 @@ def test_a_recording_without_a_transcript_is_decoded_in_short_parts(enrol, graph
     monkeypatch.setattr(Decoder, "decode", lambda *given: lengths.append(len(given[1])) or decode(*given))
     enrol(ADD, graph, source="long")
     heard = system.speaker("ann").transcribe("long/ann/talk.wav")
-    assert max(lengths) <= 1500 and len(heard) == pytest.approx(len(talk[0]), rel=0.15)
+    assert max(lengths) <= 1500
+    monkeypatch.setattr("kaldi_kev.api.recordings.is_long", lambda *_: False)
+    assert kaldialign.edit_distance(system.speaker("ann").transcribe("long/ann/talk.wav"), heard)["total"] <= 4
 
 
 def test_a_suspect_is_learnt_from_when_it_comes_again_with_keep_suspects(enrol, facts):

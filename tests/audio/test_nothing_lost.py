@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import kaldi_kev
-from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.labelling import Labeller
 from kaldi_kev.audio.corpus.prepared import PreparedCorpus
 from kaldi_kev.core import outputs
 from kaldi_kev.core.outputs import claim
@@ -128,16 +128,16 @@ def test_what_cannot_be_written_is_refused_before_the_work(align, enrol, monkeyp
 def adapted(monkeypatch):
     """The speakers who were worked on. A run is interrupted when it comes to one who is in `stop_at`."""
 
-    class Watched(AdaptingSpeaker):
+    class Watched:
         names, stop_at = [], set()
 
-        def run(self, *arguments, **more):
-            if self.name in self.stop_at:
-                raise KeyboardInterrupt
-            self.names.append(self.name)
-            return super().run(*arguments, **more)
+    def watch(labeller, speaker, *more, adapt=Labeller.adapt):
+        if speaker.name in Watched.stop_at:
+            raise KeyboardInterrupt
+        Watched.names.append(speaker.name)
+        return adapt(labeller, speaker, *more)
 
-    monkeypatch.setattr("kaldi_kev.adapt.profile.AdaptingSpeaker", Watched)
+    monkeypatch.setattr(Labeller, "adapt", watch)
     return Watched
 
 

@@ -143,9 +143,9 @@ def test_old_speech_is_not_gone_over_again(corpus, takes, monkeypatch):
     ann, counts = kaldi_kev.load_system("exp", lexicon="exp/lexicon.txt").speaker("ann"), []
     accumulate = kaldi_kev.adapt.speaker.AdaptingSpeaker.accumulate
 
-    def counting(speaker, piece):
-        counts[-1] += piece.frames
-        return accumulate(speaker, piece)
+    def counting(speaker, utterances, *more):
+        counts[-1] += sum(one.weights.sum() for one in utterances)
+        return accumulate(speaker, utterances, *more)
 
     monkeypatch.setattr("kaldi_kev.adapt.speaker.AdaptingSpeaker.accumulate", counting)
     monkeypatch.setattr("kaldi_kev.api.recordings._MOST_RECENT", 400)

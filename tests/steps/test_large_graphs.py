@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kaldi_kev.adapt.searches import LARGE_GRAPH, strided
+from kaldi_kev.adapt.searches import strided
+from kaldi_kev.adapt.tuning import TUNED
 from kaldi_kev.audio.aligner.decoder import DecodingGraph
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
@@ -23,7 +24,7 @@ GRAPH = Path("exp/tri1/graph")
 
 def enlarge():
     fst = read_object(GRAPH / "HCLG.fst", read_fst)
-    finals = np.pad(fst.finals, (0, LARGE_GRAPH), constant_values=np.inf)
+    finals = np.pad(fst.finals, (0, TUNED.large_graph), constant_values=np.inf)
     (GRAPH / "HCLG.fst").write_bytes(fst_bytes(dataclasses.replace(fst, finals=finals)))
 
 

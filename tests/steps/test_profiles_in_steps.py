@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from kaldi_kev.adapt.files import profiles
 from kaldi_kev.adapt.files.profiles import StoredProfile
-from kaldi_kev.adapt.profile import UNTRANSCRIBED
+from kaldi_kev.adapt.repeats import UNTRANSCRIBED
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment, write_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
-from kaldi_kev.steps.before import shares
+from kaldi_kev.steps.step import Plan
 from tests.real_kaldi import sh
 from tests.step_fixtures import write_store
 from tests.support import contents, edit, matrices, write_table
@@ -41,7 +41,7 @@ def enrol(plan, work, kev):
         write_table(f"ark,scp:post.ark,{SPLIT}/post_1.scp", write_posterior, posteriors)
         (SPLIT / "profiles").mkdir(exist_ok=True)
         for job in jobs:
-            own = {key: aligned[key] for _, pieces in shares.read(SPLIT, job) for piece in pieces for key in piece}
+            own = {key: aligned[key] for keys in Plan.load(SPLIT).speakers(job).values() for key in keys}
             write_table(f"ark:{SPLIT}/ali.{job}.gz", write_alignment, own)
         for action in ("accumulate", "enrol", "profiles"):
             for job in jobs:
@@ -83,7 +83,7 @@ def test_a_shared_speaker_gives_the_same_bytes(unfolded, enrol):
 
 
 def test_a_suspect_is_kept_without_labels(unfolded, enrol, monkeypatch):
-    monkeypatch.setattr("kaldi_kev.adapt.labelling.judge", lambda fits: [Fit(0.9, "", True), *fits[1:]])
+    monkeypatch.setattr("kaldi_kev.adapt.labelling.judge", lambda fits, _: [Fit(0.9, "", True), *fits[1:]])
     enrol()
     kept = StoredProfile.read("exp/out/profiles/spkX.profile").recent.values()
     assert [len(one.pdfs) > 0 for one in kept] == [False, True, True, True]
@@ -210,4 +210,4 @@ def test_a_damaged_profile_leaves_only_its_speaker_unadapted(plan, work):
     Path("store/spkY.profile").write_bytes(Path("store/spkX.profile").read_bytes()[:500])
     plan("decode", models_dir="store")
     assert len(matrices(work("score", 1, 0))) == 8
-    assert "store/spkY.profile" in (SPLIT / "plan.json").read_text() and "spkY" in (SPLIT / "unadapted.0.1").read_text()
+    assert "store/spkY.profile" in (SPLIT / "plan.json").read_text() and "spkY" in (SPLIT / "account.0.1").read_text()

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from kaldi_kev.kaldi.models import open_model, read_gmm
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.steps.during.enrolled import read_transformed
+from kaldi_kev.steps.enrolled import read_transformed
 from tests.real_kaldi import sh, subset
 from tests.support import FEATS, MODEL, POST, SPK2UTT, edit, matrices, models, write_table
 

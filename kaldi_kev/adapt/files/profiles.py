@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_kev.adapt import cohort
+from kaldi_kev.adapt.cohort import Cohort
 from kaldi_kev.adapt.files.container import Format, container_size, read_container, write_container
 from kaldi_kev.adapt.profile import NO_FILE, FoldedSpeech, Profile, RoundedStats
 from kaldi_kev.adapt.repeats import MOST_ROWS, SPAN, WIDTH, Heard, newest, sketch_of
+from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import counted
 from kaldi_kev.core.arrays import Array
@@ -301,15 +302,18 @@ def check_store(
     return {name: error for name, error in faults.items() if name}
 
 
-def cohort_of_store(store: Path, system: AdaptableSystem, wanted: Iterable[str]) -> cohort.Cohort:
+def cohort_of_store(store: Path, system: AdaptableSystem, wanted: Iterable[str]) -> Cohort:
     """Learn where the `wanted` speakers start, from the profiles of a store. Unusable ones are counted and left out."""
-    paths, speech, refused = stored_speakers(store), {}, []
-    names = cohort.members(paths)
-    for name in names if len(names) > 1 else ():
+    paths, refused = stored_speakers(store), []
+
+    def sample(name: str, members: int) -> SpeakerStats:
         try:
-            speech[name] = read_profile(paths[name], system).sample(len(names))
+            return read_profile(paths[name], system).sample(members)
         except KevError as error:
             refused.append(error)
+            return system.no_stats
+
+    cohort = Cohort.learn(system, paths, sample, wanted)
     if refused:
         logger.warning("Not learning from %s in %s. The first: %s", counted(len(refused), "profile"), store, refused[0])
-    return cohort.Cohort.learn(system, speech, wanted)
+    return cohort

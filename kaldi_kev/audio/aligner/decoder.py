@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_kev.adapt.searches import Search, best_path_search, label_scorer, label_search
+from kaldi_kev.adapt.searches import Search, best_path_search, label_search
 from kaldi_kev.adapt.speaker_model import Scorer
 from kaldi_kev.audio.aligner.graphs import UNLIMITED, SearchGraph, load_wheels, make_fst
 from kaldi_kev.core.arrays import Array
@@ -137,7 +137,6 @@ class DecodingGraph:
         found = self._best_path(scorer(features), self._search)
         return [word for word in self.spell(found.words) if word not in UNSCORED], found.alignment
 
-    def label(self, scorer: Scorer, features: Array, round: int) -> Array:
-        """Find only the transition-ids, as a pass for labels does with the model that `round` gave."""
-        scores = label_scorer(self.num_states, scorer, round)(features)
-        return self._best_path(scores, options_for(label_search(self.num_states))).alignment
+    def label(self, scorer: Scorer, features: Array) -> Array:
+        """Find only the transition-ids, as a pass for labels does."""
+        return self._best_path(scorer(features), options_for(label_search(self.num_states))).alignment

@@ -1,27 +1,21 @@
-"""One pass over transcribed speech, as an `AdaptingSpeaker` asks for it.
-
-Forced alignment with Kaldi's own `FasterDecoder`, at beams that widen until an utterance aligns.
-"""
+"""Forced alignment with Kaldi's own `FasterDecoder`, at beams that widen until an utterance aligns."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from kaldi_kev.adapt.coarse import WIDER_BEAM
-from kaldi_kev.adapt.labelled_speech import LabelledSpeech
-from kaldi_kev.adapt.labelling import AlignedFrames, label_piece
+from kaldi_kev.adapt.labelling import Labelled
 from kaldi_kev.adapt.settings import ALIGNMENT_BEAM, ALIGNMENT_SCALE, RETRY_BEAM
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
-from kaldi_kev.adapt.speaker_model import Scorer, UtteranceScores
-from kaldi_kev.adapt.suspects import Fit
+from kaldi_kev.adapt.speaker_model import Scorer, UtteranceScores, refined_alignment
+from kaldi_kev.adapt.suspects import Fit, measure
 from kaldi_kev.audio.aligner.graphs import UNLIMITED, SearchGraph, load_wheels
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import BadUtteranceError
+from kaldi_kev.core.stats import Speech
 from kaldi_kev.kaldi.transitions import Transitions
 
 TOO_SHORT = "it is too short for its transcript; check that the two belong together"
@@ -76,9 +70,6 @@ def _with_loops_last(ids: Array, transitions: Transitions) -> Array:
     return ids
 
 
-K = TypeVar("K")
-
-
 @dataclass(frozen=True)
 class Transcribed:
     """An utterance that is ready to be aligned."""
@@ -91,17 +82,6 @@ class Transcribed:
     unmodelled: Sequence[int] = ()  # the places of words that silence stands in for, and is not to learn from
 
 
-@dataclass(frozen=True)
-class Aligned:
-    """What a pass found for one utterance."""
-
-    path: BestPath
-    fit: Fit
-
-
-PieceResult: TypeAlias = dict[K, Aligned | BadUtteranceError]
-
-
 def best_path(
     utterance: Transcribed, scorer: Scorer, transitions: Transitions, beam: float = ALIGNMENT_BEAM
 ) -> tuple[BestPath, UtteranceScores]:
@@ -110,58 +90,35 @@ def best_path(
     return align(utterance.graph, scores, transitions, beam), scores
 
 
-def learnable_frames(
-    path: BestPath, transitions: Transitions, is_real: Array | None, unmodelled: Sequence[int]
-) -> Array:
-    """Mark the frames to learn from: those of real sound, outside the words at the places `unmodelled`."""
-    kept = np.ones(len(path.ids), bool) if is_real is None else is_real
-    if unmodelled and len(path.words):
-        return kept & np.repeat(~np.isin(path.words, unmodelled), np.diff(transitions.phone_edges(path.ids)))
+def learnable_frames(utterance: Transcribed, path: BestPath, transitions: Transitions) -> Array:
+    """Mark the frames to learn from: those of real sound, outside the words that silence stands in for."""
+    kept = np.ones(len(path.ids), bool) if utterance.is_real is None else utterance.is_real
+    if utterance.unmodelled and len(path.words):
+        return kept & np.repeat(~np.isin(path.words, utterance.unmodelled), np.diff(transitions.phone_edges(path.ids)))
     return kept
 
 
 def learnable(utterance: Transcribed, path: BestPath, transitions: Transitions) -> tuple[Array, Array]:
     """Select the features and the transition-ids of those frames."""
-    kept = learnable_frames(path, transitions, utterance.is_real, utterance.unmodelled)
+    kept = learnable_frames(utterance, path, transitions)
     return utterance.features[kept], path.ids[kept]
 
 
-def align_utterance(speaker: AdaptingSpeaker, utterance: Transcribed, pause: int, fit: Fit | None = None) -> Aligned:
-    """Align an utterance with the speaker's current model, and score its transcript unless its `fit` is known."""
-    system = speaker.system
+def align_utterance(speaker: AdaptingSpeaker, utterance: Transcribed, pause: int, fit: Fit | None) -> Labelled:
+    """Align an utterance with the speaker's current model, and score its transcript unless its `fit` is known.
+
+    `pause` is the phone of optional silence. The last pass also refines the boundaries.
+    """
+    system, transitions = speaker.system, speaker.system.si_model.transitions
     is_coarse = system.starts_coarse and not speaker.round
-    beam = ALIGNMENT_BEAM * (WIDER_BEAM if is_coarse else 1)
-    path, scores = best_path(utterance, speaker.scorer, system.si_model.transitions, beam)
+    beam = ALIGNMENT_BEAM * (system.tuning.coarse_beam if is_coarse else 1)
+    path, scores = best_path(utterance, speaker.aligning_scorer(), transitions, beam)
     if is_coarse:  # Its scores would blame good transcripts of speakers who fit badly.
         scores = UtteranceScores(system.unadapted.log_likelihoods, utterance.features)
-    fit = fit or speaker.score_transcript(path.ids, scores, pause)
+    fit = fit or measure(path.ids, scores, transitions, system.acoustics, pause)
     if utterance.is_given:
-        return Aligned(path, Fit(fit.score))
-    return Aligned(dataclasses.replace(path, ids=speaker.refine_boundaries(path.ids, scores, utterance.static)), fit)
-
-
-def align_piece(
-    speaker: AdaptingSpeaker,
-    prepare: Callable[[K], Transcribed],
-    pause: int,
-    piece: Sequence[K],
-    earlier: PieceResult[K] | None = None,
-) -> tuple[LabelledSpeech, PieceResult[K]]:
-    """Make one pass over a piece. Return the speech to learn from, and each utterance's alignment or why it has none.
-
-    `pause` is the phone of optional silence, and `earlier` is the result of the pass before.
-    """
-    paths, frames, failed = dict[K, BestPath](), dict[K, AlignedFrames](), dict[K, BadUtteranceError]()
-    for key in piece:
-        try:
-            if isinstance(before := (earlier or {}).get(key), BadUtteranceError):
-                raise before
-            aligned = align_utterance(speaker, utterance := prepare(key), pause, before.fit if before else None)
-            paths[key] = aligned.path
-            frames[key] = AlignedFrames(
-                *learnable(utterance, aligned.path, speaker.system.si_model.transitions), aligned.fit
-            )
-        except BadUtteranceError as error:
-            failed[key] = error
-    labelled, fits = label_piece(speaker, frames, is_first_pass=earlier is None)
-    return labelled, {key: failed.get(key) or Aligned(paths[key], fits[key]) for key in piece}
+        fit = Fit(fit.score)
+    elif system.settings.refine and speaker.round >= system.settings.last_pass:
+        path = BestPath(refined_alignment(path.ids, transitions, scores, utterance.static), path.words)
+    speech = Speech.aligned(utterance.features, transitions.pdf_of[path.ids])
+    return Labelled(speech.where(learnable_frames(utterance, path, transitions)), fit, path)

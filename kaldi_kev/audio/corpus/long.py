@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.adapt.profile import checksum
+from kaldi_kev.adapt.repeats import checksum
 from kaldi_kev.adapt.suspects import MISMATCH, UNTRANSCRIBED
 from kaldi_kev.audio.aligner.spotting import Spotted
 from kaldi_kev.audio.corpus.marks import Transcript

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_kev.adapt.profile import RawSpeech
-from kaldi_kev.adapt.speaker_stats import pieces
+from kaldi_kev.adapt.labelling import chunks
+from kaldi_kev.adapt.repeats import RawSpeech
 from kaldi_kev.audio.aligner.lexicon import Lexicon
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.audio.corpus.formats.audio import Audio, fitted_end
@@ -112,11 +112,11 @@ class PreparedCorpus:
         frames = {index: one.frames for index, one in enumerate(self.utterances) if not one.left_out}
         if not frames:
             raise account.nothing_usable(self.path)
-        self.pieces = {}
+        self.chunks = {}
         self._cmvn: dict[str, Any] = {}
         for name, group in itertools.groupby(frames, lambda index: self.segments[index].speaker):
             members = list(group)
-            self.pieces[name] = list(pieces(members, frames))
+            self.chunks[name] = chunks({index: frames[index] for index in members})
             self._cmvn[name] = sum(self.sound(index).cmvn() for index in members)
         if options.channel != AUTO and self._channels < 2:
             ignoring("--channel", "every recording has one channel" if corpus.has_audio else STORED.format(self.path))

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.adapt.profile import RawSpeech, checksum
+from kaldi_kev.adapt.repeats import RawSpeech, checksum
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.audio.corpus.formats.audio import Audio
 from kaldi_kev.audio.corpus.formats.textgrid import Interval

@@ -26,8 +26,8 @@ SPACES = ("final.space", "final.alispace")
 # What some of Kaldi's scripts apply when they decode with a folder, and we do not.
 _UNSUPPORTED = {
     "final.fmpe": "fMPE is not supported, so the features lack it; the model from before fMPE fits them better",
-    "final.lvtln": "linear VTLN is not applied; each speaker's own transform takes its place",
-    "fmllr.basis": "basis fMLLR is not applied; each speaker's own transform takes its place",
+    "final.lvtln": "linear VTLN is not applied; our own adaptation takes its place",
+    "fmllr.basis": "basis fMLLR is not applied; our own adaptation takes its place",
     "final.oalimdl": "it is for online CMVN, which is not applied; give the folder that the model was trained in",
 }
 

@@ -5,17 +5,26 @@ from __future__ import annotations
 import functools
 import logging
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.gmm import Gmm
-from kaldi_kev.core.options import Rules, option
+from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import Learned, References, Situation, SpaceMethod, Update
+from kaldi_kev.methods.base import (
+    UNSUPERVISED_HELP,
+    Learned,
+    References,
+    SpaceMethod,
+    Update,
+    without_silence,
+    without_space,
+)
 from kaldi_kev.methods.gp import prior, rehearsal
 from kaldi_kev.methods.gp.geometry import Geometry
 from kaldi_kev.methods.gp.prior import TERMS, GpPrior
@@ -38,22 +47,27 @@ _ENOUGH_LEFT_OUT = 100  # speakers
 class GpOptions(LinearOptions):
     """The settings of `gp`."""
 
-    num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0)
-    fit_steps: int = option(240, "Rehearsals that fit the prior; 0 keeps the default weights", training=True, least=0)
-    adapt_silence: bool = option(True, "Put silence into the supervector too", training=True)
-    weight_prior: float = option(1.0, "Multiplies the fitted precision of the eigenvoices' weights", above=0)
-    without: str = option("", "Terms to leave out, separated by slashes; a prefix stands for all that have it")
+    unsupervised: bool = option(False, UNSUPERVISED_HELP)
+    num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0, ignored=without_space)
+    fit_steps: int = option(
+        240,
+        "Steps of cross-validation that fit the prior; 0 keeps the default weights",
+        training=True,
+        least=0,
+        ignored=without_space,
+    )
+    adapt_silence: bool = option(True, "Put silence into the supervector too", training=True, ignored=without_silence)
+    weight_prior: float = option(
+        1.0, "Multiplies the fitted precision of the eigenvoices' weights", above=0, ignored=without_space
+    )
+    without: str = option(
+        "",
+        "Terms to leave out, separated by slashes; a prefix stands for all that have it",
+        ignored=lambda run: set(run.options.dropped()) <= {*prior.FROM_SPEAKERS, "noise_voices"} and without_space(run),
+    )
 
     def __post_init__(self) -> None:
         self.dropped()
-
-    def unused(self, run: Situation) -> Rules:
-        if not run.has_space:
-            why = "there is no speaker space"
-            yield "num_eigenvoices fit_steps supervectors supervector_tau mles_iters mles_tau weight_prior", why
-            if set(self.dropped()) <= {*prior.FROM_SPEAKERS, "noise_voices"}:
-                yield "without", f"{why}, from which those terms come"
-        yield from (rule for rule in super().unused(run) if rule[0] != "unsupervised")
 
     def dropped(self) -> tuple[str, ...]:
         known = [term for term in TERMS if term != "noise_frame"]
@@ -123,7 +137,7 @@ class GaussianProcess(SpaceMethod[GpOptions]):
 
     Options = GpOptions
     needs_space = False
-    step = 1.0  # multiplies how far speech moves from the prior's mean
+    second_space: ClassVar = {"fit_steps": 0}  # The default weights do as well there.
 
     @classmethod
     def train(cls, layout: Layout, references: References, options: GpOptions) -> Learned:
@@ -161,7 +175,6 @@ class GaussianProcess(SpaceMethod[GpOptions]):
 
     def prepare(self) -> None:
         size, dim = self.layout.shape
-        self.mean: Array | None = None
         if self._learned:
             features = self.learned("features", size, None)
             groups, voices = self.learned("groups", features.shape[1]), self.learned("voices", size, None, dim)
@@ -201,36 +214,30 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         posterior = self.process.condition(self.prior, evidence, self.options.dropped())
         offsets, weights = posterior.mean() if units is None else posterior.mean_of(units), posterior.voice_weights
         rows = np.arange(len(silent)) if units is None else units
-        step = self.step
         if self.options.unsupervised:
             quiet = silent[evidence.units]
-            factor, more = _unsupervised_step_scale(posterior.mean_of_seen(), evidence, quiet)
-            step *= factor
+            step, more = _unsupervised_step_scale(posterior.mean_of_seen(), evidence, quiet)
             _, places, among = np.intersect1d(rows, evidence.units[quiet], assume_unique=True, return_indices=True)
             offsets[places] += more[among]
-        if step != 1:
             offsets *= np.where(silent[rows], np.float32(1), np.float32(step))[:, None]
             weights = weights * step
         if self.mean is not None:
             offsets += self.mean if units is None else self.mean[units]
         return offsets, weights
 
-    def supervector(self, stats: Stats) -> Array | None:
-        """Estimate the supervector (U, D) alone; None without evidence."""
-        return None if (found := self._supervector(stats, None)) is None else found[0]
-
     def update(self, stats: Stats, speech: Speech | None) -> Update:
-        if (found := self._supervector(stats, None)) is None:
-            return Update(self.gmm, np.zeros(self.process.voices.shape[1]))
-        return Update(self.layout.model(found[0]), found[1])
+        found = self._supervector(stats, None)
+        if found is None:
+            return Update(np.zeros_like(self.gmm.inv_vars), np.zeros(self.process.voices.shape[1]))
+        return Update(self.layout.offsets(found[0]), found[1])
 
-    def adapted_means(self, stats: Stats, speech: Speech | None, gaussians: Array) -> Array:
-        if self.options.num_iters > 1:
-            return super().adapted_means(stats, speech, gaussians)
+    def offsets_of(self, gaussians: Array, stats: Stats, speech: Speech | None) -> Array:
+        if self.needs_frames:
+            return super().offsets_of(gaussians, stats, speech)
 
         def rows(units: Array) -> Array:
             distinct, places = np.unique(units, return_inverse=True)
             found = self._supervector(stats, distinct)
             return found[0][places] if found else np.zeros((len(units), self.gmm.dim), np.float32)
 
-        return self.gmm.means_of(gaussians) + self.layout.offsets_of(gaussians, rows)
+        return self.layout.offsets_of(gaussians, rows)

@@ -9,9 +9,9 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.options import Rules, option
+from kaldi_kev.core.options import option
 from kaldi_kev.core.scratch import Stack
-from kaldi_kev.methods.base import References, Situation, SpaceOptions
+from kaldi_kev.methods.base import References, Situation, SpaceOptions, without_space
 from kaldi_kev.methods.layout import Evidence, Layout
 
 logger = logging.getLogger(__name__)
@@ -21,18 +21,19 @@ ROBUST_HELP = "Interpolate with the SI model, by a weight estimated jointly"
 PRIOR_HELP = "Strength, in frames, of the prior on a speaker's weights; 0 for maximum likelihood"
 
 
+def without_mles(run: Situation) -> str:
+    return without_space(run) if run.options.mles_iters else "there is no MLES without --mles-iters"
+
+
 @dataclass(frozen=True, kw_only=True)
 class LinearOptions(SpaceOptions):
     """The settings of methods that learn a linear eigenspace."""
 
     num_eigenvoices: int = option(0, VOICES_HELP.format(40), training=True, least=0)
-    mles_iters: int = option(0, "Iterations of MLES after PCA", training=True, least=0, most=1000)
-    mles_tau: float = option(10.0, "Frames that hold each MLES step back", training=True, above=0)
-
-    def unused(self, run: Situation) -> Rules:
-        if not self.mles_iters:
-            yield "mles_tau", "there is no MLES without --mles-iters"
-        yield from super().unused(run)
+    mles_iters: int = option(
+        0, "Iterations of MLES after PCA", training=True, least=0, most=1000, ignored=without_space
+    )
+    mles_tau: float = option(10.0, "Frames that hold each MLES step back", training=True, above=0, ignored=without_mles)
 
 
 @dataclass(frozen=True)
@@ -80,11 +81,11 @@ def gram_matrix(stack: Stack) -> Array:
     return gram
 
 
-def mix(stack: Stack, recipes: Array) -> Array:
-    """Combine the N speakers' supervectors by each row of `recipes` (n, N), into (n, U, D)."""
-    result = np.empty((len(recipes), *stack.shape[1:]), np.float32)
+def mix(stack: Stack, weights: Array) -> Array:
+    """Combine the N speakers' supervectors by each row of `weights` (n, N), into (n, U, D)."""
+    result = np.empty((len(weights), *stack.shape[1:]), np.float32)
     for units in stack.unit_blocks():
-        result[:, units] = combine(recipes, stack.get_units(units))
+        result[:, units] = combine(weights, stack.get_units(units))
     return result
 
 
@@ -93,10 +94,10 @@ def principal(stack: Stack, gram: Array, asked: int, usual: int, speakers: Array
     speakers = np.arange(len(stack)) if speakers is None else speakers
     values, vectors = spectrum(gram[np.ix_(speakers, speakers)])
     count, size = len(speakers), how_many(asked, usual, len(values))
-    recipes = np.zeros((1 + size, len(stack)))
-    recipes[0, speakers] = 1 / count
-    recipes[1:, speakers] = vectors[:, :size].T / np.sqrt(count)
-    basis = mix(stack, recipes)
+    weights = np.zeros((1 + size, len(stack)))
+    weights[0, speakers] = 1 / count
+    weights[1:, speakers] = vectors[:, :size].T / np.sqrt(count)
+    basis = mix(stack, weights)
     return Eigenspace(basis[0], basis[1:], vectors[:, :size] * np.sqrt(count), values / count)
 
 

@@ -79,15 +79,19 @@ def unit_kernels(
 
 @dataclass(frozen=True)
 class KernelSpace:
-    """A kernel eigenspace. The image of weights x is the sum of the references' images times `recipes @ [1, x]`.
+    """A kernel eigenspace. The image of weights x is the sum of the references' images times `alphas @ [1, x]`.
 
     Weights are in standard deviations: the papers' w is `x * sqrt(eigenvalues)`.
     """
 
-    recipes: Array  # (N, 1 + K)
+    alphas: Array  # (N, 1 + K)
     start: Array  # (K,) the projection of the SI model, equation 8 of the KEV paper
     coordinates: Array  # (N, K)
     eigenvalues: Array
+
+    def arrays(self) -> dict[str, Array]:
+        """Name the arrays as a space's file has them."""
+        return {"recipes" if name == "alphas" else name: array for name, array in vars(self).items()}
 
 
 def learn(stack: Stack, beta: float, asked: int, usual: int, threads: int) -> KernelSpace:
@@ -103,9 +107,9 @@ def learn(stack: Stack, beta: float, asked: int, usual: int, threads: int) -> Ke
     values, vectors = eigenspace.spectrum(gram)
     size = eigenspace.how_many(asked, usual, len(values))
     vectors = vectors[:, :size]
-    recipes = np.column_stack([np.full(count, 1 / count), vectors / np.sqrt(count)])
+    alphas = np.column_stack([np.full(count, 1 / count), vectors / np.sqrt(count)])
     start = (with_si - gram.mean(axis=0)) @ vectors * np.sqrt(count) / values[:size]
-    return KernelSpace(recipes, start, vectors * np.sqrt(count), values / count)
+    return KernelSpace(alphas, start, vectors * np.sqrt(count), values / count)
 
 
 Objective = Callable[[Array], tuple[float, Array]]

@@ -151,7 +151,11 @@ def test_a_large_models_rows_made_on_demand_give_the_same_means(monkeypatch, uns
         found.append(estimator.adapt(speaker).model.means)
     assert_allclose(*found, atol=2e-3)
     some = np.array([700, 3, 41, 3])
-    assert_allclose(estimator.method.adapted_means(speaker.stats(), None, some), found[0][some], atol=2e-3)
+    assert_allclose(
+        estimator.model.means[some] + estimator.method.offsets_of(some, speaker.stats(), None),
+        found[0][some],
+        atol=2e-3,
+    )
 
 
 def test_memory_is_far_below_a_matrix_of_gaussians_by_gaussians():

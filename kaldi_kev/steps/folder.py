@@ -7,28 +7,26 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from kaldi_kev.adapt.files.models import earlier_speaker_files
-from kaldi_kev.adapt.files.profiles import SUFFIX
 from kaldi_kev.core import account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.outputs import PREFIX, OutputFolder, files_under, make_folder
-from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, SPACES, TREE_FILES
-from kaldi_kev.steps.before import stages
-from kaldi_kev.steps.before.request import STORE, Request
+from kaldi_kev.steps.step import Step
 
 _TABLES = re.compile(
     r"(lat|ali|fsts|trans|transforms|weights|models|transformed|space|alispace)(\.[0-9]+)?(\.gz|\.ark|\.scp|\.stats)?"
 )
 _STAGE_LOG = re.compile(
-    r"log/(index|graphs|refine|lattices|retry|join|best_paths|profiles|features|train_edt|(acc|train)_(ali)?space"
+    r"log/(index|graphs|cohort|refine|lattices|retry|join|best_paths|profiles|features|train_edt|(acc|train)_(ali)?space"
     r"|(align|adapt|decode|post|observe|transforms)_[0-9]+)\.[0-9]+\.log"
 )
 _OF_JOBS = re.compile(  # and of their plan
-    r"split/((done|profiles|edt)/.*|stages_run|spk2utt|final\.(ali)?space|([0-9]+/)?\.kev-.*|plan\.json|L\.fst"
-    r"|coarse\.mdl|[0-9]+/(feats\.scp|cmvn\.scp|utt2spk|utt2trans|text\.int|pieces|trans\.ark)"
-    r"|(ali|fsts|trans|transforms|post|pass|lat|words|sums|cohort|suspects|unadapted|models|transformed|weights"
+    r"split/((profiles|edt)/.*|stages_(run|done)|published|spk2utt|final\.(ali)?space|([0-9]+/)?\.kev-.*|plan\.json|L\.fst"
+    r"|coarse\.mdl|[0-9]+/(feats\.scp|cmvn\.scp|utt2spk|utt2trans|text\.int|spk2utt|trans\.ark)"
+    r"|(ali|fsts|trans|transforms|post|pass|lat|words|sums|cohort|suspects|account|models|transformed|weights"
     r"|gaining|feats|space|alispace)([0-9._]|said|lattices|retry|own|shared|ark|scp|gz|stats)+)"
 )
+PUBLISHED = "published"  # in the work folder of a step that has ended well
+STAGES_DONE = "stages_done"  # There the script counts the stages that have succeeded, so that --stage skips no other.
 _RUNNING = f"{PREFIX}running"  # It is there from the plan until the script has recorded what its jobs wrote.
 _SCORES = re.compile(r"[wc]er_.*|scoring(_\w+)?|score_[0-9][0-9._]*")  # as Kaldi's scoring scripts name them
 
@@ -36,9 +34,9 @@ _SCORES = re.compile(r"[wc]er_.*|scoring(_\w+)?|score_[0-9][0-9._]*")  # as Kald
 class StepFolder(OutputFolder):
     """A step's output folder. The script holds its lock."""
 
-    def __init__(self, request: Request) -> None:
-        super().__init__(Path(request.dir))
-        self._request = request
+    def __init__(self, step: Step) -> None:
+        super().__init__(Path(step.dir))
+        self._step = step
 
     def _top(self) -> list[str]:
         return sorted(os.listdir(self.path)) if self.path.is_dir() else []
@@ -48,7 +46,7 @@ class StepFolder(OutputFolder):
         return [*files_under(self.path, "split"), *filter(_STAGE_LOG.fullmatch, files_under(self.path, "log"))]
 
     def _scores(self) -> list[str]:
-        tops = filter(_SCORES.fullmatch, self._top()) if self._request.step == "decode" else ()
+        tops = filter(_SCORES.fullmatch, self._top()) if self._step.name == "decode" else ()
         return [name for top in tops for name in (files_under(self.path, top) if (self.path / top).is_dir() else [top])]
 
     def results(self) -> list[str]:
@@ -56,19 +54,9 @@ class StepFolder(OutputFolder):
 
         Scoring reads every lat.*.gz, and a final.alimdl makes a SAT system, whoever wrote them.
         """
-        step, names = self._request.step, {"num_jobs", account.FILE}
-        if step in ("adapt", "decode"):
-            names |= {"transform_dir", "base.mdl"}
-        else:
-            names |= {*SET_UP, *MODELS, *TREE_FILES, *SPACES, "edt_info"}
+        names = {"num_jobs", account.FILE, *self._step.replaces}
         found = [name for name in self._top() if name in names or _TABLES.fullmatch(name)]
-        if step == "adapt" and (self.path / "speakers").is_dir():
-            for speaker in sorted(os.listdir(self.path / "speakers")):
-                found += earlier_speaker_files(self, f"speakers/{speaker}")
-            found.append("speakers/spk2mdl")
-        # A store of the user's own may stay, unless ours is to take its place.
-        profiles = [f"{STORE}/{path.name}" for path in sorted(self.path.glob(f"{STORE}/*{SUFFIX}"))]
-        found += [name for name in profiles if self._request.keeps_profiles or name in self.record.names()]
+        found += self._step.earlier_results(self)
         return [name for name in found + self._scores() if (self.path / name).is_file()]
 
     def spare(self, inputs: Iterable[Path]) -> None:
@@ -118,5 +106,5 @@ class StepFolder(OutputFolder):
         self.record.compact()
 
     def _adopt_scores(self) -> None:
-        if stages.mark(self._request, stages.PUBLISHED).exists():
+        if (self._step.work / PUBLISHED).exists():
             self.adopt(self._scores())

@@ -12,8 +12,8 @@ from kaldi_kev.kaldi.posteriors import read_alignment, write_alignment
 from kaldi_kev.kaldi.streams import write_file
 from kaldi_kev.kaldi.tables import read_dict, serialise
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.steps.before import splitting
-from kaldi_kev.steps.before.plan import Plan
+from kaldi_kev.steps import splitting
+from kaldi_kev.steps.step import Plan
 from tests.support import FILES, contents, edit, matrices, write_table
 
 
@@ -211,15 +211,3 @@ def test_a_decode_of_the_first_release_is_only_scored_or_done_anew(plan):
     Path("exp/out/lat.1.gz").write_bytes(gzip.compress(b""))
     assert plan("decode", stage=100).variables["stage"] == "finished"
     assert plan("decode", stage=2).variables["stage"] == "0" and Path("exp/out/lat.1.gz").exists()
-
-
-@pytest.mark.parametrize(
-    ("step", "calls"),
-    [
-        ("decode", "label_pass_0 posteriors_1 label_pass_1 posteriors_2 last_pass_2"),
-        ("align", "compile_graphs_0 align_1 estimate_transforms_1 align_2 refine_boundaries_2"),
-        ("adapt", "compile_graphs_0 align_1 estimate_transforms_1 align_2 refine_boundaries_2 enrol_2"),
-    ],
-)
-def test_the_stages(plan, step, calls):
-    assert plan(step).variables["calls"] == calls

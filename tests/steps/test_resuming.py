@@ -1,6 +1,5 @@
 """A resumed step equals a fresh one, or refuses."""
 
-import dataclasses
 import shutil
 from pathlib import Path
 
@@ -8,9 +7,6 @@ import numpy as np
 import pytest
 
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.steps.before import inputs, stages
-from kaldi_kev.steps.before.plan import Plan
-from kaldi_kev.steps.before.request import Request
 from tests.step_fixtures import write_store
 from tests.support import RELEASED, contents, edit, matrices, write_table
 
@@ -19,12 +15,11 @@ SPLIT = Path("exp/out/split")
 
 @pytest.fixture
 def ran(plan, kev):
-    """Plan a step, and leave the marks of its first `count` stages as a run that then failed would."""
+    """Plan a step, and leave `count` stages done, as a run that then failed would."""
 
     def run(step, count=99, **options):
         plan(step, **options)
-        for stage in stages.stages(Plan.load(SPLIT).request)[:count]:
-            (SPLIT / "done" / stage.mark).touch()
+        (SPLIT / "stages_done").write_text(f"{count}\n")
         kev("step", "record", SPLIT)
 
     return run
@@ -131,12 +126,6 @@ def test_a_file_that_an_option_names_counts_as_part_of_it(plan, ran):
     ran("decode", method_opts="--config=config")
     Path("config").write_text("--without=stretch")
     assert plan("decode", stage=4, method_opts="--config=config").variables["stage"] == "0"
-
-
-def test_only_the_options_that_change_no_result_or_name_an_input_are_not_compared():
-    others = {field.name for field in dataclasses.fields(Request)} - inputs.options(Request(step="decode")).keys()
-    paths = "dir plain_dir data src_dir lang graph transform_dir model final_model iter alignment_model"
-    assert others == {*paths.split(), "nj", "stage", "num_threads"}
 
 
 def test_an_alignment_is_not_redone_behind_a_later_rounds_transforms(plan, ran):

@@ -17,8 +17,7 @@ from kaldi_kev.core.options import fields_of
 from kaldi_kev.kaldi.posteriors import read_posterior, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.steps.before.request import STEPS, Request
-from kaldi_kev.steps.during.findings import Findings
+from kaldi_kev.steps.step import STEPS, step_named
 from tests.options import Seen, other_value, verdict
 from tests.real_kaldi import sh
 from tests.step_fixtures import write_store
@@ -82,9 +81,9 @@ def is_read_by_script(step, name):
 @pytest.fixture
 def run(plan, work, kev, monkeypatch):
     monkeypatch.setattr(
-        "kaldi_kev.adapt.labelling.judge", lambda fits: [Fit(1.0, "noise", not n) for n in range(len(fits))]
+        "kaldi_kev.adapt.labelling.judge", lambda fits, _: [Fit(1.0, "noise", not n) for n in range(len(fits))]
     )
-    monkeypatch.setattr(Findings, "fit_of", lambda _, key: Fit(1.0, "noise", key.endswith("0")))
+    monkeypatch.setattr("kaldi_kev.steps.jobs.read_suspects", lambda _: {"spkX-0": 1.0, "spkY-0": 1.0})
     for method, space in (("gp", GP), ("kev", KEV)):
         shutil.copy(space, shutil.copytree("exp/tri1", f"exp/{method}") + "/final.space")
     shutil.copy("exp/tri1/final.mdl", "exp/tri1/4.mdl")
@@ -140,7 +139,7 @@ def run(plan, work, kev, monkeypatch):
 
 def trials(step, name):
     found = TRIALS.get(f"{step} {name}") or TRIALS.get(name)
-    field = fields_of(Request).get(name)
+    field = fields_of(step_named(step)).get(name)
     if not found and field and other_value(field) is not None:
         return [(str(other_value(field)).lower(), {})]
     return found
@@ -202,11 +201,11 @@ def test_a_named_space_comes_before_the_folders_own(plan):
     )
 
 
-def test_alignment_tells_the_truth_of_another_methods_space(plan):
+def test_alignment_takes_any_methods_space(plan):
     assert "has none for this model" in plan("align").err
     shutil.copy(RELEASED / "v1.ekev.space", "exp/tri1/final.space")
     said = plan("align").err
-    assert "Ignoring exp/tri1/final.space: it is a space for ekev" in said and "has none" not in said
+    assert "Ignoring" not in said and "has none" not in said
 
 
 def test_files_that_only_kaldi_applies_are_named(plan):

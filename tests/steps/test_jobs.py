@@ -16,8 +16,8 @@ from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.posteriors import READERS, Posterior, read_alignment, write_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.steps.after import logs
-from kaldi_kev.steps.during.enrolled import read_transformed, write_transformed
+from kaldi_kev.steps import logs
+from kaldi_kev.steps.enrolled import read_transformed, write_transformed
 from tests.support import FEATS, FILES, MODEL, POST, edit, matrices, write_table
 
 SPLIT = Path("exp/out/split")
@@ -226,7 +226,7 @@ def test_a_speaker_whom_every_round_leaves_unadapted_is_counted_once(plan, work,
 @pytest.mark.parametrize("keep", ["false", "true"])
 def test_suspects_are_named_and_not_learnt_from(plan, work, kev, monkeypatch, keep):
     """The tiny systems have too few phones for a judgement, so the first utterance of each piece is blamed."""
-    monkeypatch.setattr("kaldi_kev.adapt.labelling.judge", lambda fits: [Fit(0.9, "", True), *fits[1:]])
+    monkeypatch.setattr("kaldi_kev.adapt.labelling.judge", lambda fits, _: [Fit(0.9, "", True), *fits[1:]])
     plan("adapt", keep_suspects=keep)
     aligned("ali_1.1.gz", "ali.1.gz")
     work("transforms", 1, 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from kaldi_kev.core.memo import cached_property
 from kaldi_kev.kaldi.folders.experiment import read_transforms
 from kaldi_kev.kaldi.models import read_gmm, write_gmm
 from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.streams import split_offset
 from kaldi_kev.kaldi.tables import Lookup, read_pairs, read_table
 from kaldi_kev.kaldi.writer import Writer
 
@@ -66,6 +68,17 @@ def locations(folder: Path, table: str) -> dict[str, str]:
     return found
 
 
+def archives(script: Mapping[str, str]) -> list[Path]:
+    """List the files that the lines of an scp file point into."""
+    return sorted({Path(split_offset(place.partition("[")[0])[0]) for place in script.values()})
+
+
+def files(folder: Path) -> list[Path]:
+    """List the files of such a folder that a decode reads."""
+    own = sorted(path for pattern in ("*.scp", "weights.*", "transforms.*") for path in folder.glob(pattern))
+    return [*archives(locations(folder, "models")), *archives(locations(folder, "transformed")), *own]
+
+
 class EnrolledModels(contextlib.ExitStack):
     """Reads each speaker's models from such a folder, once."""
 
@@ -93,20 +106,21 @@ class EnrolledModels(contextlib.ExitStack):
 
     def take(self, name: str, account: Account) -> tuple[Scorer, Array | None]:
         """Read a speaker's scorer, and their transform towards final.mdl if they have one."""
-        entry = self._transformed.take(name)
-        if entry and entry.weight == 1:
-            scorer = SpeakerModel(self._checked(name, entry.gmm), entry.transform).log_likelihoods
-            return scorer, self._transforms.get(name, entry.transform)
-        if (gmm := self._means.take(name)) is None:
+        system, transform = self._system, self._transforms.get(name)
+        if system.settings.exact and name in self._weights:
+            return exact_scorer(system, self._weights[name]), transform
+        entry = self._transformed.take(name) if system.has_transforms else None
+        if entry:
+            transformed = SpeakerModel(self._checked(name, entry.gmm), entry.transform)
+            if entry.weight == 1:
+                return transformed.log_likelihoods, self._transforms.get(name, entry.transform)
+        gmm = self._means.take(name)
+        if gmm is None:
             Unadapted.NOT_ENROLLED.report(name, account)
-            return self._system.unadapted.log_likelihoods, None
+            return system.unadapted.log_likelihoods, None
         means = SpeakerModel(self._checked(name, gmm))
-        if entry is None:
-            is_exact = self._system.settings.exact and name in self._weights
-            scorer = exact_scorer(self._system, self._weights[name]) if is_exact else means.log_likelihoods
-            if name in self._transforms:
-                return scorer, self._transforms[name]
-            same_gaussians = np.array_equal(gmm.bounds, self._system.si_model.gmm.bounds)
-            return scorer, self._system.implied_transform(gmm) if same_gaussians else None
-        transformed = SpeakerModel(self._checked(name, entry.gmm), entry.transform)
-        return weighted_sum([(1 - entry.weight, means), (entry.weight, transformed)]), entry.transform
+        if entry:
+            return weighted_sum([(1 - entry.weight, means), (entry.weight, transformed)]), entry.transform
+        if transform is None and np.array_equal(gmm.bounds, system.si_model.gmm.bounds):
+            transform = system.implied_transform(gmm)
+        return means.log_likelihoods, transform if system.has_transforms else None

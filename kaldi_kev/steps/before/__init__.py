@@ -1,1 +1,0 @@
-"""What a step decides before its first job: what fits, what is usable, how jobs are divided, and where to resume."""

@@ -1,1 +1,0 @@
-"""What runs in a step's jobs, between Kaldi's programs."""
