@@ -1,5 +1,6 @@
 """Sample files, and a small generated world in which the true speakers are known."""
 
+import dataclasses
 import re
 import resource
 import signal
@@ -15,10 +16,13 @@ from kaldi_kev.adapt.labelling import Labelled, Labeller
 from kaldi_kev.adapt.repeats import RawSpeech
 from kaldi_kev.adapt.space import acoustics_of
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
+from kaldi_kev.adapt.tuning import TUNED
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.stats import Speech
 from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.fst import fst_bytes, read_fst
 from kaldi_kev.kaldi.models import AcousticModel, read_gmm
+from kaldi_kev.kaldi.streams import read_object
 from kaldi_kev.kaldi.tables import TableWriter, read_dict
 from kaldi_kev.kaldi.transitions import Topology, Transitions
 from kaldi_kev.methods.layout import Layout
@@ -151,6 +155,13 @@ def edit(path, old, new):
     text, count = re.subn(old, new, Path(path).read_text(), flags=re.MULTILINE)
     assert count
     Path(path).write_text(text)
+
+
+def enlarge(graph):
+    """Make a tiny graph count as a large one, by states that no path reaches."""
+    fst = read_object(Path(graph, "HCLG.fst"), read_fst)
+    finals = np.pad(fst.finals, (0, TUNED.large_graph), constant_values=np.inf)
+    Path(graph, "HCLG.fst").write_bytes(fst_bytes(dataclasses.replace(fst, finals=finals)))
 
 
 def contents(folder):

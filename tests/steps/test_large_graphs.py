@@ -1,6 +1,5 @@
 """Decoding in a large graph, which here is a tiny one with many states that no path reaches."""
 
-import dataclasses
 import gzip
 from pathlib import Path
 
@@ -8,28 +7,19 @@ import numpy as np
 import pytest
 
 from kaldi_kev.adapt.searches import strided
-from kaldi_kev.adapt.tuning import TUNED
 from kaldi_kev.audio.aligner.decoder import DecodingGraph
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
-from kaldi_kev.kaldi.fst import fst_bytes, read_fst
 from kaldi_kev.kaldi.posteriors import read_alignment
-from kaldi_kev.kaldi.streams import read_object
 from kaldi_kev.kaldi.tables import read_dict
 from tests.real_kaldi import sh
-from tests.support import edit, matrices
+from tests.support import edit, enlarge, matrices
 
 GRAPH = Path("exp/tri1/graph")
 
 
-def enlarge():
-    fst = read_object(GRAPH / "HCLG.fst", read_fst)
-    finals = np.pad(fst.finals, (0, TUNED.large_graph), constant_values=np.inf)
-    (GRAPH / "HCLG.fst").write_bytes(fst_bytes(dataclasses.replace(fst, finals=finals)))
-
-
 def test_only_the_passes_for_labels_skip_frames(plan, work):
-    enlarge()
+    enlarge(GRAPH)
     plan("decode")
     ours = matrices(work("score", 1, 0))
     for key, theirs in matrices("ark:expected/tri1.loglikes.ark").items():
@@ -41,14 +31,17 @@ def test_only_the_passes_for_labels_skip_frames(plan, work):
 
 @pytest.mark.usefixtures("recipe")
 def test_the_steps_label_by_best_paths_as_our_own_decoder_does():
-    enlarge()
+    enlarge(GRAPH)
     decode = f"kev/decode.sh --nj 1 {{}} {GRAPH} data/test exp/tri1/{{}}"
     assert "--acoustic-scale=0.05 --beam=9.0" in sh(decode.format("--profiles true", "d"))
     assert "Scored 8 sentences, 0 not present" in Path("exp/tri1/d/wer_10").read_text()
     folder, theirs = ExperimentFolder("exp/tri1"), read_dict("ark:exp/tri1/d/split/pass0.1.gz", read_alignment)
     graph, scorer = DecodingGraph(GRAPH, folder), folder.si_model.gmm.log_likelihoods
     features = dict(DataFolder("data/test").features(folder.pipeline))
-    assert np.mean(np.concatenate([graph.label(scorer, features[key], 0) == theirs[key] for key in features])) > 0.95
+    assert (
+        np.mean(np.concatenate([graph.label(strided(scorer, 3), features[key]) == theirs[key] for key in features]))
+        > 0.95
+    )
 
     sh(decode.format("--si-dir exp/tri1/d", "again"))
     assert gzip.decompress(Path("exp/tri1/again/lat.1.gz").read_bytes())

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_kev.adapt.coarse import coarse
+from kaldi_kev.adapt.system import coarse
 from kaldi_kev.audio.aligner.graphs import GraphCompiler
 from kaldi_kev.audio.aligner.lexicon import Lexicon
 from kaldi_kev.core.arrays import Array
