@@ -15,7 +15,6 @@ from kaldi_kev.kaldi.reader import Reader
 class Accumulators:
     """Kaldi's uncentred sums by Gaussian. Those that `--update-flags` left out are None."""
 
-    transition_counts: Array
     sizes: Array  # (P,) Gaussians in each pdf
     counts: Array  # (G,)
     sums: Array | None  # (G, D)
@@ -25,23 +24,16 @@ class Accumulators:
 def read_accumulators(reader: Reader, transition_counts: Array | None = None) -> Accumulators:
     """Read an accumulator file. `transition_counts` is its opening vector, if the caller has read that already."""
     if transition_counts is None:
-        transition_counts = reader.vector()
-    reader.expect("<NUMPDFS>")
+        reader.vector()
     counts, sums, squares, dims = [], [], [], set()
-    for pdf in range(reader.count(MAX_PDFS, "pdfs")):
+    for pdf in range(reader.after("<NUMPDFS>").count(MAX_PDFS, "pdfs")):
         reader.expect("<GMMACCS>")
-        reader.expect("<VECSIZE>")
-        dim = reader.count(MAX_DIM, "dimensions")
-        reader.expect("<NUMCOMPONENTS>")
-        size = reader.count()
-        reader.expect("<FLAGS>")
-        reader.integer()
-        reader.expect("<OCCUPANCY>")
-        counts.append(reader.vector())
-        reader.expect("<MEANACCS>")
-        sums.append(reader.matrix())
-        reader.expect("<DIAGVARACCS>")
-        squares.append(reader.matrix())
+        dim = reader.after("<VECSIZE>").count(MAX_DIM, "dimensions")
+        size = reader.after("<NUMCOMPONENTS>").count()
+        reader.after("<FLAGS>").integer()
+        counts.append(reader.after("<OCCUPANCY>").vector())
+        sums.append(reader.after("<MEANACCS>").matrix())
+        squares.append(reader.after("<DIAGVARACCS>").matrix())
         reader.expect("</GMMACCS>")
         dims.add(dim)
         shapes = {part.shape for part in (sums[-1], squares[-1]) if part.size}
@@ -50,10 +42,8 @@ def read_accumulators(reader: Reader, transition_counts: Array | None = None) ->
     if not counts:
         reader.fail("the accumulators have no pdfs")
     if reader.peek(16).lstrip().startswith(b"<t"):  # Old files lack the totals.
-        for tag in ("<total_like>", "<total_frames>"):
-            reader.expect(tag)
-            reader.real()
+        reader.after("<total_like>").real()
+        reader.after("<total_frames>").real()
     with np.errstate(invalid="ignore"):
         first, second = (np.concatenate(rows) if all(r.size for r in rows) else None for rows in (sums, squares))
-        sizes = np.array([len(own) for own in counts])
-        return Accumulators(transition_counts, sizes, np.concatenate(counts), first, second)
+        return Accumulators(np.array([len(own) for own in counts]), np.concatenate(counts), first, second)

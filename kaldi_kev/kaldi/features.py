@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
@@ -17,18 +19,15 @@ def is_usable(features: Array) -> bool:
 
 def read_features(reader: Reader) -> Array:
     """Read a feature matrix as float32. Unlike `Reader.matrix`, this refuses a text vector."""
-    if not reader.binary:
-        first_line = reader.peek(64).lstrip(b" \t").split(b"\n")[0]
-        if first_line.startswith(b"[") and first_line[1:].strip(b" \t\r]"):
-            values = reader.matrix()
-            if len(values) == 1:
-                reader.fail("expected a matrix, found a vector", "give a table of feature matrices")
-            return single(values)
-    return single(reader.matrix())
+    # In text, a matrix ends the line after its opening bracket, and a vector goes on.
+    opens_as_vector = not reader.binary and re.match(rb"[ \t]*\[[ \t\r\]]*[^ \t\r\]\n]", reader.peek(64))
+    values = reader.matrix()
+    if opens_as_vector and len(values) == 1:
+        reader.fail("expected a matrix, found a vector", "give a table of feature matrices")
+    return single(values)
 
 
 def single(values: Array) -> Array:
-    if values.dtype == np.float32:
-        return values
+    """Convert to float32. What is too large for that becomes infinite, without a warning."""
     with np.errstate(all="ignore"):
-        return values.astype(np.float32)
+        return values.astype(np.float32, copy=False)

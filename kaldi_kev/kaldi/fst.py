@@ -1,10 +1,8 @@
-"""OpenFst binary files with standard arcs, const (as `mkgraph.sh` writes them) or vector.
-
-Reads just enough of Kaldi's binary lattices to tell which model they came from.
-"""
+"""OpenFst's binary files: graphs with standard arcs, and just enough of a lattice to tell its model."""
 
 from __future__ import annotations
 
+import itertools
 import struct
 from dataclasses import dataclass
 
@@ -16,8 +14,8 @@ from kaldi_kev.kaldi.reader import Reader
 MAGIC = b"\xd6\xfd\xb2\x7e"
 ARC = np.dtype([("input", "<i4"), ("output", "<i4"), ("cost", "<f4"), ("target", "<i4")])
 _CONST_STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("arcs", "<u4"), ("epsilons", "<u4", 2)])
-_COUNT = struct.Struct("<q")
-_HAS_SYMBOLS, _ALIGNED = 3, 4
+_HAS_SYMBOLS = 3  # the flags of a header that say that a symbol table follows
+_ALIGNED = 4  # the flag for padding between the arrays
 
 
 @dataclass(frozen=True)
@@ -36,9 +34,14 @@ class Fst:
         finals = np.where(np.arange(num_states) == final, 0, np.inf).astype(np.float32)
         return cls(start, finals, np.array([arc[0] for arc in arcs]), np.array([arc[1:] for arc in arcs], ARC))
 
+    def bounds(self) -> Array:
+        """Find each state's first arc, and append the number of arcs."""
+        return np.searchsorted(self.sources, np.arange(len(self.finals) + 1))
+
 
 def _string(reader: Reader) -> bytes:
-    return reader.array("u1", reader.checked(int(reader.array("<i4", 1)[0]), 64)).tobytes()
+    (size,) = reader.unpack("<i")
+    return reader.take(reader.checked(size, 64))
 
 
 @dataclass(frozen=True)
@@ -54,11 +57,10 @@ class FstHeader:
 
 
 def read_header(reader: Reader) -> FstHeader:
-    if reader.array("u1", 4).tobytes() != MAGIC:
+    if reader.take(4) != MAGIC:
         reader.fail("this is not in OpenFst's binary form", "give the file as Kaldi's scripts wrote it")
     kind, arc_type = _string(reader), _string(reader)
-    version, flags = reader.array("<i4", 2).tolist()
-    _, start, num_states, num_arcs = reader.array("<i8", 4).tolist()
+    version, flags, start, num_states, num_arcs = reader.unpack("<ii8xqqq")
     aligned = kind == b"const" and (flags & _ALIGNED or version == 1)
     plain = kind in (b"const", b"vector") and arc_type == b"standard" and not (flags & _HAS_SYMBOLS or aligned)
     return FstHeader(kind, arc_type, start, num_states, num_arcs, plain)
@@ -68,10 +70,12 @@ def _read_vector_states(reader: Reader, count: int) -> tuple[Array, Array, Array
     """Read the body of a vector FST: each state's final cost and number of arcs, and all the arcs."""
     raw, at, starts = b"", 0, []
     for _ in range(reader.checked(count)):
-        if at + 12 > len(raw) and at + 12 > len(raw := reader.peek(2 * at + 4096)):
+        if at + 12 > len(raw):
+            raw = reader.peek(2 * at + 4096)
+        if at + 12 > len(raw):
             reader.truncated()
         starts.append(at)
-        at += 12 + ARC.itemsize * reader.checked(_COUNT.unpack_from(raw, at + 4)[0])
+        at += 12 + ARC.itemsize * reader.checked(*struct.unpack_from("<q", raw, at + 4))
     words, first = reader.array("<i4", at // 4), np.array(starts, np.int64) // 4
     arcs = np.delete(words, (first[:, None] + np.arange(3)).ravel()).view(ARC)
     return words[first].view("<f4"), words[first + 1].astype(np.int64), arcs
@@ -84,24 +88,28 @@ def read_fst(reader: Reader) -> Fst:
             "only const and vector FSTs with standard arcs, no symbol tables and no padding can be read",
             "give the file as Kaldi's scripts wrote it",
         )
-    start, num_states = header.start, header.num_states
+    num_states = header.num_states
     if header.kind == b"const":
         states = reader.array(_CONST_STATE, num_states)
         finals, sizes, arcs = states["final"], states["arcs"].astype(np.int64), reader.array(ARC, header.num_arcs)
     else:
         finals, sizes, arcs = _read_vector_states(reader, num_states)
-    targets_fit = ((arcs["target"] >= 0) & (arcs["target"] < num_states)).all()
-    labels_fit = (arcs["input"] >= 0).all() and (arcs["output"] >= 0).all()
-    if not (0 <= start < num_states and sizes.sum() == len(arcs) and targets_fit and labels_fit):
+    is_negative = any((arcs[field] < 0).any() for field in ("input", "output", "target"))
+    if (
+        not 0 <= header.start < num_states
+        or sizes.sum() != len(arcs)
+        or is_negative
+        or (arcs["target"] >= num_states).any()
+    ):
         reader.fail("the graph is empty, or its arcs lead outside it", "make it again")
-    return Fst(start, finals, np.repeat(np.arange(num_states), sizes), arcs)
+    return Fst(header.start, finals, np.repeat(np.arange(num_states), sizes), arcs)
 
 
 def fst_bytes(fst: Fst) -> bytes:
     """Serialise a graph as a vector FST, claiming no properties but those that every such FST has."""
     header = struct.pack("<i6si8siiQqqq", 6, b"vector", 8, b"standard", 2, 0, 3, fst.start, len(fst.finals), 0)
-    bounds, chunks = np.searchsorted(fst.sources, np.arange(len(fst.finals) + 1)), [MAGIC, header]
-    for final, first, last in zip(fst.finals, bounds[:-1], bounds[1:], strict=True):
+    chunks = [MAGIC, header]
+    for final, (first, last) in zip(fst.finals, itertools.pairwise(fst.bounds()), strict=True):
         chunks += [struct.pack("<fq", final, last - first), fst.arcs[first:last].tobytes()]
     return b"".join(chunks)
 
@@ -114,16 +122,16 @@ def read_some_path(reader: Reader) -> Array:
         reader.fail("this is not a lattice", "give the folder of a decode")
 
     def weight() -> list[int]:
-        reader.array("<f4", 2)
-        return reader.array("<i4", int(reader.array("<i4", 1)[0])).tolist() if compact else []
+        reader.take(8)  # the two costs
+        return reader.array("<i4", *reader.unpack("<i")).tolist() if compact else []
 
     steps: list[tuple[list[int], int]] = []  # for each state, its first arc's ids and target, or its final ids
     for _ in range(reader.checked(header.num_states)):
         steps.append((weight(), -1))
-        for arc in range(reader.checked(int(reader.array("<i8", 1)[0]))):
-            label, ids, target = int(reader.array("<i4", 2)[0]), weight(), int(reader.array("<i4", 1)[0])
+        for arc in range(reader.checked(*reader.unpack("<q"))):
+            (label, _), ids, (target,) = reader.unpack("<ii"), weight(), reader.unpack("<i")
             if not arc:
-                steps[-1] = (ids if compact else [label] if label else [], target)
+                steps[-1] = ([label] if label and not compact else ids, target)
     path, state = [], header.start
     for _ in steps:
         if not 0 <= state < len(steps):

@@ -1,11 +1,9 @@
-"""Kaldi's `AmDiagGmm`, bare as in tables of adapted models, and whole `.mdl` files.
-
-A Kaldi GMM-HMM model, and the fingerprint that ties other files to it.
-"""
+"""Kaldi's GMM-HMM models, as `.mdl` files and as bare GMMs in tables, and the fingerprint that ties files to one."""
 
 from __future__ import annotations
 
 import functools
+import itertools
 import os
 import struct
 import zlib
@@ -44,12 +42,13 @@ _NOT_MODELS = {
 
 def _expect_model_part(reader: Reader, tag: str) -> None:
     found = reader.token()
-    if found in _NOT_MODELS and found != tag:
+    if found == tag:
+        return
+    if found in _NOT_MODELS:
         reader.fail(f"this is {_NOT_MODELS[found]}, not a GMM-HMM model", _REMEDY)
-    if found != tag:
-        if tag.startswith(found) and reader.at_end():
-            reader.truncated()
-        reader.fail(f"expected {tag}, found {found[:30]!r}, so this is not a GMM-HMM model", _REMEDY)
+    if tag.startswith(found) and reader.at_end():
+        reader.truncated()
+    reader.fail(f"expected {tag}, found {found[:30]!r}, so this is not a GMM-HMM model", _REMEDY)
 
 
 def _read_pdf(reader: Reader) -> tuple[Array, ...]:
@@ -57,13 +56,9 @@ def _read_pdf(reader: Reader) -> tuple[Array, ...]:
     if reader.expect("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
         reader.vector()
         reader.expect("<WEIGHTS>")
-    weights = reader.vector()
-    reader.expect("<MEANS_INVVARS>")
-    means_invvars = reader.matrix()
-    reader.expect("<INV_VARS>")
-    inv_vars = reader.matrix()
+    parameters = reader.vector(), reader.after("<MEANS_INVVARS>").matrix(), reader.after("<INV_VARS>").matrix()
     reader.expect("</DiagGMM>", "<DiagGMMEnd>")
-    return weights, means_invvars, inv_vars
+    return parameters
 
 
 def _read_usual_pdfs(reader: Reader, dim: int, most: int, parts: list[bytearray]) -> list[int]:
@@ -76,7 +71,10 @@ def _read_usual_pdfs(reader: Reader, dim: int, most: int, parts: list[bytearray]
         return []
     raw, done, sizes = reader.peek(200 + 8 * (1 + dim) * max(size, min(most, 4096))), 0, list[int]()
     view, (weights, means_invvars, inv_vars) = memoryview(raw), parts
-    while len(sizes) < most and 0 < (size := int.from_bytes(raw[done + 24 : done + 28], "little")) * dim <= 2**20:
+    while len(sizes) < most:
+        size = int.from_bytes(raw[done + 24 : done + 28], "little")
+        if not 0 < size * dim <= 2**20:
+            break
         first, second, third, fourth = _binary_tags(size, dim)
         a = done + len(first) + 4 * size
         b = a + len(second) + 4 * size
@@ -96,8 +94,8 @@ def _read_usual_pdfs(reader: Reader, dim: int, most: int, parts: list[bytearray]
 def read_gmm(reader: Reader) -> Gmm:
     _expect_model_part(reader, "<DIMENSION>")
     dim = reader.count(MAX_DIM, "dimensions")
-    reader.expect("<NUMPDFS>")
-    count, sizes, parts = reader.count(MAX_PDFS, "pdfs"), list[int](), [bytearray(), bytearray(), bytearray()]
+    count = reader.after("<NUMPDFS>").count(MAX_PDFS, "pdfs")
+    sizes, parts = list[int](), [bytearray() for _ in range(3)]
     if not count:
         reader.fail("the model has no pdfs", _REMEDY)
     with np.errstate(all="ignore"):
@@ -120,8 +118,8 @@ def read_gmm(reader: Reader) -> Gmm:
 
 def is_sound(gmm: Gmm) -> bool:
     """Tell whether Kaldi can decode with a GMM. A bad mean or variance always shows in its gconst."""
-    constants = gmm.gconsts
-    return bool((np.isfinite(constants) | ((gmm.weights == 0) & (constants == -np.inf))).all())
+    is_unused = (gmm.weights == 0) & np.isneginf(gmm.gconsts)
+    return bool((np.isfinite(gmm.gconsts) | is_unused).all())
 
 
 @functools.lru_cache(1024)
@@ -136,12 +134,9 @@ def _binary_tags(size: int, dim: int) -> tuple[bytes, ...]:
 
 
 def write_gmm(writer: Writer, gmm: Gmm) -> None:
-    writer.token("<DIMENSION>")
-    writer.integer(gmm.dim)
-    writer.token("<NUMPDFS>")
-    writer.integer(gmm.num_pdfs)
+    writer.put("<DIMENSION>", gmm.dim, "<NUMPDFS>", gmm.num_pdfs)
     parts = (gmm.gconsts, gmm.weights, gmm.means_invvars, gmm.inv_vars)
-    spans = list(zip(gmm.bounds[:-1].tolist(), gmm.bounds[1:].tolist(), strict=True))
+    spans = itertools.pairwise(gmm.bounds.tolist())
     if writer.binary:  # This runs for every speaker, so it copies nothing and makes few calls.
         g, w, m, v = (np.ascontiguousarray(part, "<f4").data for part in parts)
         for a, b in spans:
@@ -149,11 +144,10 @@ def write_gmm(writer: Writer, gmm: Gmm) -> None:
             writer.raw(tags[0], g[a:b], tags[1], w[a:b], tags[2], m[a:b], tags[3], v[a:b], _END)
         return
     for a, b in spans:
-        writer.raw(b"<DiagGMM> \n")
+        writer.line("<DiagGMM>")
         for tag, part in zip(("<GCONSTS>", "<WEIGHTS>", "<MEANS_INVVARS>", "<INV_VARS>"), parts, strict=True):
-            writer.token(tag)
-            (writer.vector if part.ndim == 1 else writer.matrix)(part[a:b])
-        writer.raw(b"</DiagGMM> \n")
+            writer.put(tag, part[a:b])
+        writer.line("</DiagGMM>")
 
 
 def read_model(reader: Reader) -> tuple[Transitions, Gmm]:
@@ -205,7 +199,8 @@ class Fingerprint:
     @classmethod
     def from_header(cls, fields: Mapping[str, Any]) -> Fingerprint:
         """Restore a fingerprint that was stored as a dictionary. If that is damaged, Python's own errors say so."""
-        if len(sketch := tuple(map(float, fields["sketch"]))) != SKETCH_SIZE:
+        sketch = tuple(map(float, fields["sketch"]))
+        if len(sketch) != SKETCH_SIZE:
             raise ValueError(sketch)
         return cls(int(fields["gaussians"]), int(fields["dim"]), int(fields["structure"]), sketch)
 
@@ -218,13 +213,13 @@ class Fingerprint:
         return None
 
 
+@dataclass(eq=False, repr=False)
 class AcousticModel:
     """A GMM-HMM model, which never changes. `name` is for messages."""
 
-    def __init__(self, transitions: Transitions, gmm: Gmm, name: str = "the model") -> None:
-        self.transitions = transitions
-        self.gmm = gmm
-        self.name = name
+    transitions: Transitions
+    gmm: Gmm
+    name: str = "the model"
 
     @property
     def means(self) -> Array:
@@ -236,7 +231,9 @@ class AcousticModel:
         return Fingerprint.of(self.gmm)
 
     def require(self, fingerprint: Fingerprint, source: str, remedy: str) -> None:
-        if fingerprint is not self.fingerprint and (difference := fingerprint.difference(self.fingerprint)):
+        if fingerprint is self.fingerprint:
+            return
+        if difference := fingerprint.difference(self.fingerprint):
             raise KevError(f"{source}: it belongs to another model than {self.name} ({difference}); {remedy}")
 
     def shares_tree(self, other: AcousticModel) -> bool:

@@ -35,11 +35,18 @@ class Posterior:
         return cls(len(ids), np.arange(len(ids)), ids, np.ones(len(ids), np.float32))
 
     @classmethod
+    def from_counts(
+        cls, counts: Array | list[int], ids: Array, weights: Array, sizes: Array | None = None
+    ) -> Posterior:
+        """Make labels from entries in the order of their frames, and the number that each frame has."""
+        return cls(len(counts), np.repeat(np.arange(len(counts)), counts), ids, weights, sizes)
+
+    @classmethod
     def from_pairs(cls, frames: Sequence[Sequence[tuple[int, float]]]) -> Posterior:
         ids = np.array([i for frame in frames for i, _ in frame], np.int64)
         with np.errstate(over="ignore"):
             weights = np.array([weight for frame in frames for _, weight in frame], np.float32)
-        return cls(len(frames), np.repeat(np.arange(len(frames)), [len(frame) for frame in frames]), ids, weights)
+        return cls.from_counts([len(frame) for frame in frames], ids, weights)
 
     def merged(self, classes: Array, floor: float) -> Posterior:
         """Add up the entries of each frame by the `classes` of their ids, and drop sums of no more than `floor`."""
@@ -54,7 +61,7 @@ def _not(reader: Reader, what: str) -> NoReturn:
 
 
 def _length(reader: Reader, what: str) -> int:
-    if reader.peek(1) not in (b"\x04", b""):
+    if reader.binary and reader.peek(1) not in (b"\x04", b""):
         _not(reader, what)
     return reader.count(what="frames")
 
@@ -81,8 +88,7 @@ def write_alignment(writer: Writer, ids: Array) -> None:
     if writer.binary:
         _write_cells(writer, np.append(len(ids), ids))
     else:
-        writer.integer(*ids.tolist())
-        writer.line()
+        writer.line(*ids.tolist())
 
 
 def _peek_cells(reader: Reader, guess: int) -> Array:
@@ -105,7 +111,7 @@ def _split_cells(values: Array, num_frames: int) -> Posterior | None:
     if len(starts) != num_frames or len(values) != num_frames + 2 * counts[starts].sum():
         return None
     ids, weights = np.delete(values, starts).reshape(-1, 2).T.copy()
-    return Posterior(num_frames, np.repeat(np.arange(num_frames), counts[starts]), ids, weights.view(np.float32))
+    return Posterior.from_counts(counts[starts], ids, weights.view(np.float32))
 
 
 def binary_kind(reader: Reader) -> str:
@@ -124,16 +130,15 @@ def read_posterior(reader: Reader) -> Posterior:
         return posterior
     if len(values) == num_frames and values.min() > 0:
         _not(reader, "posteriors but alignments")
-    # Double-precision weights, or something else altogether.
-    frames: list[list[tuple[int, float]]] = []
-    for _ in range(num_frames):
-        frames.append([])
-        for _ in range(_length(reader, "posteriors")):
-            identifier = reader.integer()
-            if reader.peek(1) not in (b"\x04", b"\x08", b""):
-                _not(reader, "posteriors")
-            frames[-1].append((identifier, reader.real()))
-    return Posterior.from_pairs(frames)
+
+    def pair() -> tuple[int, float]:
+        identifier = reader.integer()
+        if reader.peek(1) not in (b"\x04", b"\x08", b""):
+            _not(reader, "posteriors")
+        return identifier, reader.real()
+
+    # The weights have double precision, or this is something else altogether.
+    return Posterior.from_pairs([[pair() for _ in range(_length(reader, "posteriors"))] for _ in range(num_frames)])
 
 
 def _text_posterior(reader: Reader) -> Posterior:
@@ -148,7 +153,7 @@ def _text_posterior(reader: Reader) -> Posterior:
         _not(reader, "posteriors" if b"[" in line else "posteriors but alignments")
     words = b" ".join(frames).split()
     ids, weights = reader.numbers(b" ".join(words[::2]), np.int32), reader.numbers(b" ".join(words[1::2]), np.float32)
-    return Posterior(len(frames), np.repeat(np.arange(len(frames)), sizes // 2), ids, weights)
+    return Posterior.from_counts(sizes // 2, ids, weights)
 
 
 def write_posterior(writer: Writer, posterior: Posterior) -> None:
@@ -159,11 +164,10 @@ def write_posterior(writer: Writer, posterior: Posterior) -> None:
         _write_cells(writer, np.append(posterior.num_frames, cells))
         return
     for start, stop in itertools.pairwise(bounds):
-        writer.token("[")
+        writer.put("[")
         for i in range(start, stop):
-            writer.integer(posterior.ids[i])
-            writer.real(posterior.weights[i])
-        writer.token("]")
+            writer.put(posterior.ids[i], posterior.weights[i])
+        writer.put("]")
     writer.line()
 
 
@@ -192,19 +196,20 @@ def _usual_gauss_posterior(reader: Reader, num_frames: int, guess: int) -> Poste
     reader.skip(end)
     starts, sizes = starts[entries], sizes[entries]
     weights = words[np.repeat(starts + 13, sizes) + 4 * ranges(0 * sizes, sizes)].view(np.float32)
-    return Posterior(num_frames, np.repeat(np.arange(num_frames), counts), words[starts + 1], weights, sizes)
+    return Posterior.from_counts(counts, words[starts + 1], weights, sizes)
 
 
 def read_gauss_posterior(reader: Reader) -> Posterior:
     if not reader.binary and reader.peek(64).lstrip().startswith(b"["):
         _not(reader, "Gaussian posteriors")
-    num_frames = _length(reader, "Gaussian posteriors") if reader.binary else reader.count(what="frames")
-    if reader.binary and (posterior := _usual_gauss_posterior(reader, num_frames, min(96 * num_frames, 1 << 20))):
+    num_frames = _length(reader, "Gaussian posteriors")
+    posterior = reader.binary and _usual_gauss_posterior(reader, num_frames, min(96 * num_frames, 1 << 20))
+    if posterior:
         return posterior
-    frames, ids, vectors = [], [], []
-    for frame in range(num_frames):
-        for _ in range(reader.count()):
-            frames.append(frame)
+    counts, ids, vectors = [], [], []
+    for _ in range(num_frames):
+        counts.append(reader.count())
+        for _ in range(counts[-1]):
             ids.append(reader.integer())
             if reader.peek(8).lstrip()[:1] not in (b"F", b"D", b"[", b""):
                 _not(reader, "Gaussian posteriors")
@@ -212,7 +217,7 @@ def read_gauss_posterior(reader: Reader) -> Posterior:
     with np.errstate(all="ignore"):
         weights = np.concatenate([np.zeros(0), *vectors]).astype(np.float32)
     sizes = np.array([len(vector) for vector in vectors], np.int64)
-    return Posterior(num_frames, np.array(frames, np.int64), np.array(ids, np.int64), weights, sizes)
+    return Posterior.from_counts(counts, np.array(ids, np.int64), weights, sizes)
 
 
 READERS = {

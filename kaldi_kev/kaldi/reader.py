@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import struct
 import zlib
-from typing import IO, NoReturn
+from typing import IO, Any, NoReturn
 
 import numpy as np
 
@@ -21,8 +21,8 @@ BOM = b"\xef\xbb\xbf"
 _CHUNK = 1 << 16
 _TOKEN = re.compile(rb"\s*(\S*)")
 _SPACE = re.compile(rb"\s*")
-_INT32 = struct.Struct("<bi")
 _FLOATS = {"F": "<f4", "D": "<f8"}
+_KINDS = {"FV": "a vector", "DV": "a vector"} | dict.fromkeys(("FM", "DM", "CM", "CM2", "CM3"), "a matrix")
 
 
 class Reader:
@@ -91,15 +91,26 @@ class Reader:
         """Pass over bytes that `peek` has shown."""
         self._at += size
 
+    def read(self, size: int) -> bytes:
+        """Read up to `size` bytes, as from a file. So gzip can read from a pipe whose first bytes we have seen."""
+        data = self.peek(size)
+        self._at += len(data)
+        return data
+
+    def take(self, size: int) -> bytes:
+        """Read exactly `size` bytes."""
+        data = self.read(size)
+        if len(data) < size:
+            self.truncated()
+        return data
+
+    def unpack(self, layout: str) -> tuple[Any, ...]:
+        """Read raw numbers, laid out as for `struct`."""
+        return struct.unpack(layout, self.take(struct.calcsize(layout)))
+
     def array(self, dtype: np.dtype | str, count: int) -> Array:
         """Read `count` raw items into a read-only array."""
-        dtype = np.dtype(dtype)
-        size = self.checked(count) * dtype.itemsize
-        self._fill(size)
-        if len(self._buffer) - self._at < size:
-            self.truncated()
-        self._at += size
-        return np.frombuffer(self._buffer[self._at - size : self._at], dtype)
+        return np.frombuffer(self.take(self.checked(count) * np.dtype(dtype).itemsize), dtype)
 
     def checked(self, count: int, limit: int = MAX_ELEMENTS, what: str = "elements") -> int:
         if not 0 <= count <= limit:
@@ -154,8 +165,8 @@ class Reader:
         word = match[1]
         if len(word) > MAX_TOKEN:
             self.fail(f"a word is longer than {MAX_TOKEN} bytes, so this is not Kaldi data")
-        self._at = end = match.end()
-        if self._buffer[end : end + 1] in (b" ", b"\t"):
+        self._at = match.end()
+        if self._buffer.startswith((b" ", b"\t"), self._at):
             self._at += 1
         return decode(word)
 
@@ -167,34 +178,37 @@ class Reader:
             self.fail(f"expected {' or '.join(allowed)}, found {word[:40]!r}")
         return word
 
+    def after(self, tag: str) -> Reader:
+        """Pass over the tag that names the next value, as in `reader.after("<WEIGHTS>").vector()`."""
+        self.expect(tag)
+        return self
+
     def integer(self) -> int:
         if not self.binary:
-            return self.parse_integer(self.token())
+            return self.parse(self.token(), np.int32)
         head = self.peek(5)
-        if len(head) == 5 and head[0] == 4:
+        if len(head) == 5 and head[0] == 4:  # This is nearly always so, and a large model has many.
             self._at += 5
-            return int(_INT32.unpack(head)[1])
-        size = int(self.array("i1", 1)[0])
+            return int.from_bytes(head[1:], "little", signed=True)
+        (size,) = self.unpack("b")  # negative if the integer is unsigned
         if abs(size) not in (1, 2, 4):
             self.fail(f"expected an integer, found a size byte of {size}")
-        return int(self.array(f"<{'i' if size > 0 else 'u'}{abs(size)}", 1)[0])
+        return int.from_bytes(self.take(abs(size)), "little", signed=size > 0)
 
-    def parse_integer(self, word: str) -> int:
-        if not word:
-            self.truncated()
-        return int(self.numbers(encode(word), np.int32)[0])
+    def parse(self, word: str, dtype: type) -> Any:
+        """Turn a token into a number."""
+        return self.numbers(encode(word or self.truncated()), dtype).item()
 
     def count(self, limit: int = MAX_ELEMENTS, what: str = "elements") -> int:
         return self.checked(self.integer(), limit, what)
 
     def real(self) -> float:
         if not self.binary:
-            word = self.token() or self.truncated()
-            return float(self.numbers(encode(word), np.float64)[0])
-        size = int(self.array("i1", 1)[0])
+            return self.parse(self.token(), np.float64)
+        (size,) = self.unpack("b")
         if size not in (4, 8):
             self.fail(f"expected a real number, found a size byte of {size}")
-        return float(self.array(f"<f{size}", 1)[0])
+        return self.array(f"<f{size}", 1).item()
 
     def numbers(self, text: bytes, dtype: type) -> Array:
         """Parse the blank-separated numbers in `text`."""
@@ -205,11 +219,14 @@ class Reader:
         except (ValueError, OverflowError):
             self.fail(f"expected {'integers' if integers else 'numbers'}, found {decode(text.strip()[:40])!r}")
 
+    def _not(self, what: str, found: str | None = None) -> NoReturn:
+        self.fail(f"expected {what}, found {found or repr(decode(self.peek(20)))}", f"give a file that holds {what}")
+
     def bracketed(self, what: str) -> bytes:
         if self.at_end():
             self.truncated()
         if self.peek(1) != b"[":
-            self.fail(f"expected {what}, found {decode(self.peek(20))!r}", f"give a file that holds {what}")
+            self._not(what)
         self._at += 1
         return self.until(b"]")
 
@@ -219,29 +236,27 @@ class Reader:
             return self.numbers(self.bracketed("an integer vector"), np.int32)
         return self.array("<i4", self.count())
 
-    def _type(self, what: str, *allowed: str) -> str:
+    def _type(self, what: str) -> str:
+        """Read the token that says how a binary vector or matrix is stored, and refuse any but `what`."""
         head = self.peek(4)
         kind = decode(head.split(b" ")[0])
-        if kind not in allowed:
+        found = "alignments or posteriors" if head.startswith(b"\x04") else _KINDS.get(kind)
+        if found != what:
             if len(head) < 3:
                 self.truncated()
-            found = {"FV": "a vector", "DV": "a vector", "\x04": "alignments or posteriors"}
-            found |= dict.fromkeys(("FM", "DM", "CM", "CM2", "CM3"), "a matrix")
-            name = found.get(kind) or found.get(kind[:1]) or repr(decode(self.peek(20)))
-            self.fail(f"expected {what}, found {name}", f"give a file that holds {what}")
+            self._not(what, found)
         return self.token()
 
     def vector(self) -> Array:
         if not self.binary:
             return self.numbers(self.bracketed("a vector"), np.float64)
-        kind = self._type("a vector", "FV", "DV")
-        return self.array(_FLOATS[kind[0]], self.count())
+        return self.array(_FLOATS[self._type("a vector")[0]], self.count())
 
     def matrix(self) -> Array:
         """Read a matrix in any form. It is float32 if it was stored so or compressed, and else float64."""
         if not self.binary:
             return self._text_matrix()
-        kind = self._type("a matrix", "FM", "DM", "CM", "CM2", "CM3")
+        kind = self._type("a matrix")
         if kind[0] == "C":
             with np.errstate(all="ignore"):
                 return self._compressed(kind)
@@ -250,15 +265,14 @@ class Reader:
 
     def _text_matrix(self) -> Array:
         text = self.bracketed("a matrix")
-        widths = [len(row) for line in text.split(b"\n") if (row := line.split())]
+        widths = [len(line.split()) for line in text.split(b"\n") if line.strip()]
         if len(set(widths)) > 1:
             self.fail("the rows of a matrix differ in length")
-        values = self.numbers(text, np.float64)
-        return values.reshape(len(widths), widths[0] if widths else 0)
+        return self.numbers(text, np.float64).reshape(len(widths), max(widths, default=0))
 
     def _compressed(self, kind: str) -> Array:
         low, span = self.array("<f4", 2)
-        rows, columns = (self.checked(int(n)) for n in self.array("<i4", 2))
+        rows, columns = map(self.checked, self.unpack("<ii"))
         size = self.checked(rows * columns)
         if kind != "CM":
             dtype, top = ("<u2", 65535) if kind == "CM2" else ("u1", 255)

@@ -1,8 +1,6 @@
-"""Kaldi's extended output names: a file, `-` or `| command`.
+"""Opens Kaldi's extended file names: a file, `-`, `command |`, `| command` or `file:offset`.
 
-Runs shell commands as streams, and raises an error if one fails.
-
-Kaldi's extended input names: a file, `-`, `command |` or `file:offset`; gzip is undone.
+Input that is gzipped is unpacked, and a command that fails raises an error.
 """
 
 from __future__ import annotations
@@ -15,7 +13,7 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import IO, TYPE_CHECKING, TypeVar, cast
+from typing import IO, TYPE_CHECKING, TypeVar
 
 from kaldi_kev.core.encoding import decode, encode
 from kaldi_kev.core.errors import KevError
@@ -68,9 +66,7 @@ def reading(command: str) -> Iterator[IO[bytes]]:
             pass
     except BaseException as error:
         # A command that died is the cause of whatever we then found wrong with its output.
-        ended = isinstance(error, KevError) and process.poll() is not None
-        if not ended:
-            process.stdout.close()
+        process.stdout.close()
         status = _stop(process)
         if isinstance(error, KevError) and status and status not in _BROKEN_PIPE:
             raise _failure(command, status) from None
@@ -126,28 +122,12 @@ def split_offset(name: str) -> tuple[str, int | None]:
     return (match[1], int(match[2])) if match else (name, None)
 
 
-class _Replay(io.RawIOBase):
-    """A reader's remaining bytes as a stream, for gzip to read from a pipe."""
-
-    def __init__(self, reader: Reader) -> None:
-        self._reader = reader
-
-    def read(self, size: int = -1) -> bytes:
-        data = self._reader.peek(size)
-        self._reader.skip(len(data))
-        return data
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._reader.seek(offset)
-        return offset
-
-
 def _decoded(stream: IO[bytes], name: str) -> Reader:
     reader = Reader(stream, name)
     if reader.peek(3) == b"\x1f\x8b\x08":
         import gzip
 
-        reader = Reader(cast(IO[bytes], gzip.GzipFile(fileobj=_Replay(reader), mode="rb")), name)
+        reader = Reader(gzip.GzipFile(fileobj=reader, mode="rb"), name)  # type: ignore[arg-type]
     head = reader.peek(6)
     unmarked = len(head) == 6 and b"\0\0\0" in (head[::2], head[1::2]) and head.count(0) == 3
     if head[:2] in (b"\xff\xfe", b"\xfe\xff") or (unmarked and head[:3] != b"\0B\x04"):
@@ -217,13 +197,13 @@ def check_output(name: PathName) -> None:
         check_file(path)
 
 
+@dataclass
 class Output:
     """A stream whose write errors carry its name."""
 
-    def __init__(self, stream: IO[bytes], name: str) -> None:
-        self.name = name
-        self.position = 0
-        self._stream = stream
+    _stream: IO[bytes]
+    name: str
+    position: int = 0
 
     def write(self, data: bytes | memoryview) -> None:
         try:

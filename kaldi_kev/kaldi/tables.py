@@ -1,15 +1,11 @@
-"""Kaldi tables: `ark` and `scp` specifiers, read in order or by key, and written.
-
-Text tables: `spk2utt`, `utt2spk`, `text` and symbol tables.
-"""
+"""Reads and writes Kaldi's tables: those behind `ark` and `scp` specifiers, and text files such as `utt2spk`."""
 
 from __future__ import annotations
 
 import contextlib
 import logging
 import re
-from collections.abc import Callable, Collection, Container, Generator, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Container, Generator, Mapping
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -34,6 +30,7 @@ from kaldi_kev.kaldi.streams import (
 from kaldi_kev.kaldi.writer import Writer
 
 T = TypeVar("T")
+Entries = Generator[tuple[str, T], None, None]
 logger = logging.getLogger(__name__)
 
 _FLAGS = {"ark", "scp", "t", "b", "s", "ns", "cs", "ncs", "o", "no", "p", "np", "bg", "f", "nf"}
@@ -41,19 +38,12 @@ _RANGE = re.compile(r"(.+)\[([^\[\]]*)\]")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
-@dataclass(frozen=True)
-class Specifier:
-    """An rspecifier or a wspecifier, such as `ark,t:file`, taken apart."""
-
-    flags: tuple[str, ...]
-    name: str
-
-    @classmethod
-    def parse(cls, text: str) -> Specifier:
-        if not is_specifier(text):
-            raise KevError(f"{text}: not a table specifier; write ark:FILE or scp:FILE")
-        flags, _, name = text.partition(":")
-        return cls(tuple(flags.split(",")), name)
+def _parse(specifier: str) -> tuple[list[str], str]:
+    """Take an rspecifier or a wspecifier, such as `ark,t:file`, apart into its flags and its name."""
+    if not is_specifier(specifier):
+        raise KevError(f"{specifier}: not a table specifier; write ark:FILE or scp:FILE")
+    flags, _, name = specifier.partition(":")
+    return flags.split(","), name
 
 
 def is_specifier(text: str) -> bool:
@@ -62,22 +52,18 @@ def is_specifier(text: str) -> bool:
     return bool(colon and found <= _FLAGS and found & {"ark", "scp"})
 
 
-def read_key(reader: Reader) -> str:
-    reader.key = None
-    key = reader.token().removeprefix("\ufeff")
-    if not key or _CONTROL.search(key):
-        reader.fail(f"expected the key of a table entry, found {key[:20]!r}", "give an archive, or check its writer")
-    reader.key = key
-    return key
+def _pairs(path: PathName) -> Entries[str]:
+    for line in read_lines(path):
+        key, *rest = fields(line, 1)
+        yield key, "".join(rest)
 
 
-def read_script(source: str) -> Iterator[tuple[str, str]]:
+def read_script(source: str) -> Entries[str]:
     """Read the keys and locations in an `.scp` file."""
-    for line in read_lines(source):
-        parts = fields(line, 1)
-        if len(parts) < 2:
-            raise KevError(f"{source}: the line {line[:60]!r} has no location; write 'key file' on each line")
-        yield parts[0], parts[1]
+    for key, location in _pairs(source):
+        if not location:
+            raise KevError(f"{source}: the line {key[:60]!r} has no location; write 'key file' on each line")
+        yield key, location
 
 
 def _select(value: T, selection: str, location: str) -> T:
@@ -137,49 +123,60 @@ class Locations(Generic[T]):
         self._stack.close()
 
 
-def read_table(
-    rspecifier: str, read: Callable[[Reader], T], wanted: Container[str] | None = None
-) -> Generator[tuple[str, T], None, None]:
+def read_table(rspecifier: str, read: Callable[[Reader], T], wanted: Container[str] | None = None) -> Entries[T]:
     """Read a table's entries in order: all of them, or only the `wanted` ones."""
-    specifier = Specifier.parse(rspecifier)
-    if "scp" in specifier.flags:
-        with contextlib.closing(Locations(read, permissive="p" in specifier.flags)) as locations:
-            for key, location in read_script(specifier.name):
-                if (wanted is None or key in wanted) and (found := locations.get(key, location)) is not None:
+    flags, name = _parse(rspecifier)
+    if "scp" in flags:
+        with contextlib.closing(Locations(read, permissive="p" in flags)) as locations:
+            for key, location in read_script(name):
+                found = locations.get(key, location) if wanted is None or key in wanted else None
+                if found is not None:
                     yield key, found
         return
     whole = 0
     try:
-        with open_input(specifier.name) as reader:
+        with open_input(name) as reader:
             for key, value in read_entries(reader, read):
                 whole += 1
                 if wanted is None or key in wanted:
                     yield key, value
     except KevError as error:
-        if "p" not in specifier.flags or not whole:
+        if "p" not in flags or not whole:
             raise
         logger.warning("Keeping the %d whole entries before a fault, as the 'p' flag asks: %s", whole, error)
 
 
-def read_entries(reader: Reader, read: Callable[[Reader], T]) -> Iterator[tuple[str, T]]:
+def read_entries(reader: Reader, read: Callable[[Reader], T]) -> Entries[T]:
     """Read the entries of an open archive."""
     while not reader.at_end():
-        key = read_key(reader)
+        reader.key = None
+        key = reader.token().removeprefix("\ufeff")
+        if not key or _CONTROL.search(key):
+            reader.fail(
+                f"expected the key of a table entry, found {key[:20]!r}", "give an archive, or check its writer"
+            )
+        reader.key = key
         reader.begin()
         yield key, read(reader)
 
 
-def duplicate_key(source: str, key: str) -> KevError:
+def duplicate_key(source: object, key: str) -> KevError:
     return KevError(f"{source}: the key {key!r} appears twice; remove one of the entries")
 
 
+def once_each(entries: Entries[T], source: object) -> Entries[T]:
+    """Pass on the entries of the table `source`, and refuse a key that comes again."""
+    seen = set()
+    with contextlib.closing(entries):
+        for key, value in entries:
+            if key in seen:
+                raise duplicate_key(source, key)
+            seen.add(key)
+            yield key, value
+
+
 def read_dict(rspecifier: str, read: Callable[[Reader], T], wanted: Container[str] | None = None) -> dict[str, T]:
-    entries: dict[str, T] = {}
-    for key, value in read_table(rspecifier, read, wanted):
-        if key in entries:
-            raise duplicate_key(rspecifier, key)
-        entries[key] = value
-    return entries
+    return dict(once_each(read_table(rspecifier, read, wanted), rspecifier))
 
 
 class Lookup(Generic[T]):
@@ -194,23 +191,14 @@ class Lookup(Generic[T]):
         self, source: str | Mapping[str, str], read: Callable[[Reader], T], wanted: Container[str] | None = None
     ) -> None:
         """`source` is an rspecifier, or else the locations by key, as an `.scp` file would give them."""
-        self._name = source if isinstance(source, str) else "scp:"
-        specifier = Specifier.parse(self._name)
-        self._locations = Locations(read, permissive="p" in specifier.flags)
-        self._script = None if isinstance(source, str) else dict(source)
-        self._entries = read_table(self._name, read, wanted)
-        self._shelf: Shelf[T] = Shelf()
-        self._seen: set[str] = set()
-        if "scp" in specifier.flags and self._script is None:
-            self._script = {}
-            for key, location in read_script(specifier.name):
-                self._note(key)
-                self._script[key] = location
-
-    def _note(self, key: str) -> None:
-        if key in self._seen:
-            raise duplicate_key(self._name, key)
-        self._seen.add(key)
+        rspecifier = source if isinstance(source, str) else "scp:"
+        flags, name = _parse(rspecifier)
+        self._locations = Locations(read, permissive="p" in flags)
+        self._entries = once_each(read_table(rspecifier, read, wanted), rspecifier)
+        self._shelf = Shelf[T]()
+        self._script = None
+        if "scp" in flags:
+            self._script = dict(once_each(read_script(name), source) if isinstance(source, str) else source)
 
     def take(self, key: str) -> T | None:
         if self._script is not None:
@@ -218,7 +206,6 @@ class Lookup(Generic[T]):
         if key in self._shelf:
             return self._shelf.pop(key)
         for found, value in self._entries:
-            self._note(found)
             if found == key:
                 return value
             self._shelf[found] = value
@@ -230,8 +217,8 @@ class Lookup(Generic[T]):
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         with contextlib.closing(self._entries), contextlib.closing(self._locations), contextlib.closing(self._shelf):
             if kind is None and self._script is None:
-                for key, _value in self._entries:
-                    self._note(key)
+                for _entry in self._entries:
+                    pass
 
 
 class TableWriter(contextlib.ExitStack):
@@ -239,17 +226,16 @@ class TableWriter(contextlib.ExitStack):
 
     def __init__(self, wspecifier: str) -> None:
         super().__init__()
-        specifier = Specifier.parse(wspecifier)
-        self.binary, self._permissive = "t" not in specifier.flags, "p" in specifier.flags
-        self._script: dict[str, str] | None = None
-        self._names = [specifier.name]
+        flags, name = _parse(wspecifier)
+        self.binary, self._permissive = "t" not in flags, "p" in flags
+        self._script = None if "ark" in flags else dict(read_script(name))
+        self._names = [name]
         self._outputs: list[Output] = []
-        if "ark" not in specifier.flags:
-            self._script = dict(read_script(specifier.name))
+        if "ark" not in flags:
             return
-        if "scp" in specifier.flags:
-            self._names = specifier.name.split(",", 1)
-            if len(self._names) < 2 or specifier.flags.index("scp") < specifier.flags.index("ark"):
+        if "scp" in flags:
+            self._names = name.split(",", 1)
+            if len(self._names) < 2 or flags.index("scp") < flags.index("ark"):
                 raise KevError(f"{wspecifier}: an archive with a script needs two names; write ark,scp:A.ark,A.scp")
         for name in self._names:
             check_output(name)
@@ -263,12 +249,12 @@ class TableWriter(contextlib.ExitStack):
         if not key or " " in key or _CONTROL.search(key):
             raise KevError(f"{self._names[0]}: {key!r} cannot be a table key; use a name without white space")
         if self._script is not None:
-            if key not in self._script and self._permissive:
+            if key in self._script:
+                write_file(self._script[key], content)
+            elif self._permissive:
                 logger.warning("Not writing %s, as the 'p' flag asks: %s has no line for it", key, self._names[0])
-                return 0
-            if key not in self._script:
+            else:
                 raise KevError(f"{self._names[0]}: no line for {key!r}; add one that names its output file")
-            write_file(self._script[key], content)
             return 0
         if not self._outputs:
             # The script is opened first and so is put in place last: it never points into a missing archive.
@@ -318,13 +304,7 @@ def read_spk2utt(rspecifier: str) -> dict[str, list[str]]:
 
 def read_pairs(path: PathName) -> dict[str, str]:
     """Read a text table such as `utt2spk`: each key with the rest of its line."""
-    pairs: dict[str, str] = {}
-    for line in read_lines(path):
-        key, *rest = fields(line, 1)
-        if key in pairs:
-            raise duplicate_key(str(path), key)
-        pairs[key] = "".join(rest)
-    return pairs
+    return dict(once_each(_pairs(path), path))
 
 
 def pairs_as_text(pairs: Mapping[str, str]) -> str:

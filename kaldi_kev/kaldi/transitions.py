@@ -1,10 +1,11 @@
-"""Transition models: what each transition-id means.
+"""Transition models, which say what each transition-id means, and their HMM topologies.
 
-Reads and writes HMM topologies, whose text and binary forms have different grammars.
+The text and binary forms of a topology have different grammars.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.memo import cached_property
+from kaldi_kev.kaldi.features import single
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.writer import Writer
 
@@ -91,7 +93,7 @@ def _read_text(reader: Reader) -> Topology:
     while reader.expect("<TopologyEntry>", "</Topology>") == "<TopologyEntry>":
         reader.expect("<ForPhones>")
         while (word := reader.token()) != "</ForPhones>":
-            entry_of[reader.parse_integer(word)] = len(entries)
+            entry_of[reader.parse(word, np.int32)] = len(entries)
         states: list[State] = []
         while reader.expect("<State>", "</TopologyEntry>") == "<State>":
             if reader.integer() != len(states):
@@ -123,33 +125,35 @@ def write_topology(writer: Writer, topology: Topology) -> None:
 
 def _write_binary(writer: Writer, topology: Topology) -> None:
     phones, is_hmm = sorted(topology.entry_of), topology.is_hmm
-    writer.integers(np.array(phones))
-    writer.integers(np.array([topology.entry_of.get(phone, -1) for phone in range(phones[-1] + 1)]))
-    writer.integer(*([] if is_hmm else [-1]), len(topology.entries))
+    writer.integers(phones)
+    writer.integers([topology.entry_of.get(phone, -1) for phone in range(phones[-1] + 1)])
+    if not is_hmm:
+        writer.put(-1)
+    writer.put(len(topology.entries))
     for entry in topology.entries:
-        writer.integer(len(entry))
+        writer.put(len(entry))
         for state in entry:
-            writer.integer(state.forward_class, *([] if is_hmm else [state.loop_class]), len(state.arcs))
-            for target, probability in state.arcs:
-                writer.integer(target)
-                writer.real(probability)
+            writer.put(state.forward_class)
+            if not is_hmm:
+                writer.put(state.loop_class)
+            writer.put(len(state.arcs), *itertools.chain(*state.arcs))
 
 
 def _write_text(writer: Writer, topology: Topology) -> None:
     is_hmm = topology.is_hmm
     for index, entry in enumerate(topology.entries):
-        phones = sorted(phone for phone, its in topology.entry_of.items() if its == index)
-        for line in (["<TopologyEntry>"], ["<ForPhones>"], map(str, phones), ["</ForPhones>"]):
-            writer.line(*line)
+        writer.line("<TopologyEntry>")
+        writer.line("<ForPhones>")
+        writer.line(*sorted(phone for phone, its in topology.entry_of.items() if its == index))
+        writer.line("</ForPhones>")
         for number, state in enumerate(entry):
-            writer.token("<State>", str(number))
+            writer.put("<State>", number)
             if state.forward_class >= 0 and is_hmm:
-                writer.token("<PdfClass>", str(state.forward_class))
+                writer.put("<PdfClass>", state.forward_class)
             elif state.forward_class >= 0:
-                writer.token("<ForwardPdfClass>", str(state.forward_class), "<SelfLoopPdfClass>", str(state.loop_class))
-            for target, probability in state.arcs:
-                writer.token("<Transition>", str(target))
-                writer.real(probability)
+                writer.put("<ForwardPdfClass>", state.forward_class, "<SelfLoopPdfClass>", state.loop_class)
+            for arc in state.arcs:
+                writer.put("<Transition>", *arc)
             writer.line("</State>")
         writer.line("</TopologyEntry>")
 
@@ -249,8 +253,7 @@ def read_transitions(reader: Reader) -> Transitions:
     count = reader.count(MAX_TUPLES, "transition states")
     tuples = np.array([reader.integer() for _ in range(count * width)], np.int64).reshape(count, width)
     reader.expect(tag.replace("<", "</"))
-    reader.expect("<LogProbs>")
-    log_probs = reader.vector()
+    log_probs = reader.after("<LogProbs>").vector()
     reader.expect("</LogProbs>")
     reader.expect("</TransitionModel>")
     num_ids = 0
@@ -260,20 +263,17 @@ def read_transitions(reader: Reader) -> Transitions:
         num_ids += len(topology.states(phone)[state].arcs)
     if not num_ids or num_ids != len(log_probs) - 1:
         reader.fail(f"there are {num_ids} transitions and {len(log_probs) - 1} probabilities")
-    with np.errstate(all="ignore"):
-        return Transitions(topology, tuples[:, [0, 1, 2, -1]], log_probs.astype(np.float32))
+    return Transitions(topology, tuples[:, [0, 1, 2, -1]], single(log_probs))
 
 
 def write_transitions(writer: Writer, transitions: Transitions) -> None:
     name, width = ("Triples", 3) if transitions.topology.is_hmm else ("Tuples", 4)
     writer.line("<TransitionModel>")
     write_topology(writer, transitions.topology)
-    writer.token(f"<{name}>")
-    for row in [[len(transitions.tuples)], *transitions.tuples[:, :width].tolist()]:
-        writer.integer(*row)
-        writer.line()
-    for tag in (f"</{name}>", "<LogProbs>"):
-        writer.line(tag)
-    writer.vector(transitions.log_probs)
-    for tag in ("</LogProbs>", "</TransitionModel>"):
-        writer.line(tag)
+    writer.line(f"<{name}>", len(transitions.tuples))
+    for row in transitions.tuples[:, :width].tolist():
+        writer.line(*row)
+    writer.line(f"</{name}>")
+    writer.line("<LogProbs>")
+    writer.line(transitions.log_probs, "</LogProbs>")
+    writer.line("</TransitionModel>")

@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-import numpy as np
-
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.transitions import MAX_PHONE
 from kaldi_kev.kaldi.writer import Writer
@@ -47,7 +45,7 @@ class Tree:
 
     def pdf_in(self, phones: Sequence[int], pdf_class: int) -> int | None:
         """Look up the pdf of a state, given the window of `width` phones around it."""
-        event = {PDF_CLASS: pdf_class, **dict(enumerate(phones))}
+        event = dict(enumerate([pdf_class, *phones], PDF_CLASS))
         node = self.root
         while isinstance(node, Split | Table):
             value = event.get(node.key, -1)
@@ -69,10 +67,8 @@ class Tree:
 
 
 def read_tree(reader: Reader) -> Tree:
-    reader.expect("ContextDependency")
-    width, centre = reader.integer(), reader.integer()
-    reader.expect("ToPdf")
-    root = _read_node(reader, 0)
+    width, centre = reader.after("ContextDependency").integer(), reader.integer()
+    root = _read_node(reader.after("ToPdf"), 0)
     reader.expect("EndContextDependency")
     return Tree(width, centre, root)
 
@@ -88,8 +84,7 @@ def _read_node(reader: Reader, depth: int) -> Node:
         return key
     if kind == "SE":
         values = frozenset(reader.integers().tolist())
-        reader.expect("{")
-        split = Split(key, values, _read_node(reader, depth + 1), _read_node(reader, depth + 1))
+        split = Split(key, values, _read_node(reader.after("{"), depth + 1), _read_node(reader, depth + 1))
         reader.expect("}")
         return split
     size = reader.count(MAX_PHONE, "children")
@@ -102,30 +97,27 @@ def _read_node(reader: Reader, depth: int) -> Node:
 
 
 def write_tree(writer: Writer, tree: Tree) -> None:
-    writer.token("ContextDependency")
-    writer.integer(tree.width, tree.centre)
-    writer.token("ToPdf")
+    writer.put("ContextDependency", tree.width, tree.centre, "ToPdf")
     _write_node(writer, tree.root)
-    writer.token("EndContextDependency")
+    writer.put("EndContextDependency")
 
 
 def _write_node(writer: Writer, node: Node) -> None:
     if node is None:
-        writer.token("NULL")
-        return
-    if isinstance(node, int):
-        writer.token("CE")
-        writer.integer(node)
-        return
-    writer.token("SE" if isinstance(node, Split) else "TE")
-    writer.integer(node.key)
-    if isinstance(node, Split):
-        writer.integers(np.array(sorted(node.values)))
-        brackets, children = "{}", [node.yes, node.no]
+        writer.put("NULL")
+    elif isinstance(node, int):
+        writer.put("CE", node)
+    elif isinstance(node, Split):
+        writer.put("SE", node.key)
+        writer.integers(sorted(node.values))
+        writer.put("{")
+        _write_node(writer, node.yes)
+        _write_node(writer, node.no)
+        writer.line("}")
     else:
+        writer.put("TE", node.key)
         writer.unsigned(len(node.children))
-        brackets, children = "()", list(node.children)
-    writer.token(brackets[0])
-    for child in children:
-        _write_node(writer, child)
-    writer.line(brackets[1])
+        writer.put("(")
+        for child in node.children:
+            _write_node(writer, child)
+        writer.line(")")

@@ -1,14 +1,16 @@
 """Kaldi's tokens, numbers, vectors and matrices, written in binary or text form."""
 
 import struct
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
-from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.encoding import encode
 
 
-def _texts(values: Array) -> list[str]:
+def _texts(values: Array | float) -> list[str]:
     """Format numbers with seven digits as Kaldi does, or with nine where seven would change the float."""
     flat = np.asarray(values, np.float32).ravel()
     texts = [f"{x:.7g}" for x in flat.tolist()]
@@ -30,33 +32,40 @@ class Writer:
     def raw(self, *chunks: bytes | memoryview) -> None:
         self._chunks.extend(chunks)
 
-    def token(self, *words: str) -> None:
-        self.raw(*(encode(word) + b" " for word in words))
+    def token(self, word: str) -> None:
+        self.raw(encode(word) + b" ")
 
-    def line(self, *words: str) -> None:
-        """Write tokens, and then end the line if the form is text."""
-        self.token(*words)
+    def integer(self, value: int) -> None:
+        self.raw(struct.pack("<bi", 4, value) if self.binary else b"%d " % value)
+
+    def real(self, value: float) -> None:
+        self.raw(struct.pack("<bf", 4, value) if self.binary else encode(_texts(value)[0] + " "))
+
+    def put(self, *values: Any) -> None:
+        """Write each value as what its type says: an integer, a token, a real number, a vector or a matrix."""
+        for value in values:
+            if isinstance(value, int | np.integer):
+                self.integer(int(value))
+            elif isinstance(value, str):
+                self.token(value)
+            else:
+                (self.real, self.vector, self.matrix)[np.ndim(value)](value)
+
+    def line(self, *values: Any) -> None:
+        """Write values as `put` does, and then end the line if the form is text."""
+        self.put(*values)
         if not self.binary:
             self.raw(b"\n")
-
-    def integer(self, *values: int) -> None:
-        self.raw(*(struct.pack("<bi", 4, n) if self.binary else b"%d " % n for n in values))
 
     def unsigned(self, value: int) -> None:
         self.raw(struct.pack("<bI", -4, value) if self.binary else b"%d " % value)
 
-    def real(self, value: float) -> None:
-        if self.binary:
-            self.raw(struct.pack("<bf", 4, value))
-        else:
-            self.token(*_texts(np.array([value])))
-
-    def integers(self, values: Array) -> None:
+    def integers(self, values: Collection[int]) -> None:
         if self.binary:
             self.integer(len(values))
             self.raw(np.asarray(values, "<i4").tobytes())
         else:
-            self.token("[", *map(str, values))
+            self.put("[", *values)
             self.raw(b"]\n")
 
     def vector(self, values: Array) -> None:
@@ -68,8 +77,9 @@ class Writer:
     def matrix(self, values: Array) -> None:
         rows, columns = values.shape if values.size else (0, 0)
         if self.binary:
-            self.raw(struct.pack("<3sbibi", b"FM ", 4, rows, 4, columns), np.asarray(values, "<f4").tobytes())
+            self.put("FM", rows, columns)
+            self.raw(np.asarray(values, "<f4").tobytes())
             return
         texts = _texts(values)
-        lines = ["\n  " + " ".join(texts[i * columns : (i + 1) * columns]) + " " for i in range(rows)]
+        lines = ["\n  " + " ".join(texts[row]) + " " for row in blocks(len(texts), columns)]
         self.raw(encode(" [" + ("".join(lines) or " ") + "]\n"))

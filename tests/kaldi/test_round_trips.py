@@ -80,29 +80,29 @@ def a_gauss_posterior(random):
 
 def write_gauss_posterior(writer, posterior):
     vectors = np.split(posterior.weights, posterior.sizes.cumsum())
-    writer.integer(posterior.num_frames)
+    writer.put(posterior.num_frames)
     for frame in range(posterior.num_frames):
-        writer.integer((posterior.frames == frame).sum())
+        writer.put((posterior.frames == frame).sum())
         for entry in np.flatnonzero(posterior.frames == frame):
-            writer.integer(posterior.ids[entry])
+            writer.put(posterior.ids[entry])
             writer.vector(vectors[entry])
 
 
 def some_accumulators(random):
-    return Accumulators(floats(random, 4), np.array([3]), floats(random, 3), floats(random, 3, 2), None)
+    return Accumulators(np.array([3]), floats(random, 3), floats(random, 3, 2), None)
 
 
 def write_accumulators(writer, found):
-    writer.vector(found.transition_counts)
+    writer.vector(np.ones(4))  # the transitions' counts
     for tag, number in (("<NUMPDFS>", 1), ("<GMMACCS> <VECSIZE>", 2), ("<NUMCOMPONENTS>", 3), ("<FLAGS>", 5)):
-        writer.token(tag)
-        writer.integer(number)
-    writer.token("<OCCUPANCY>")
+        writer.put(tag)
+        writer.put(number)
+    writer.put("<OCCUPANCY>")
     writer.vector(found.counts)
     for tag, matrix in (("<MEANACCS>", found.sums), ("<DIAGVARACCS>", np.zeros((0, 0)))):
-        writer.token(tag)
+        writer.put(tag)
         writer.matrix(matrix)
-    writer.token("</GMMACCS>")
+    writer.put("</GMMACCS>")
 
 
 def some_stats(random):

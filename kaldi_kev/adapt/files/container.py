@@ -13,12 +13,12 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_kev.core.arrays import Array, blocks
+from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.streams import PathName, open_input, open_output
@@ -44,15 +44,12 @@ SPACE = Format(b"KEVSPACE", 1, "speaker space", "kaldi-kev train", "train the sp
 
 
 def _chunks(array: Array | Stack) -> Iterator[memoryview]:
+    """Give an array's bytes in order, without ever copying much of it."""
     if isinstance(array, Stack):
-        for speaker in range(len(array)):
-            yield from _chunks(array[speaker])
-    elif not array.flags.c_contiguous and array.ndim > 1:
-        for rows in blocks(len(array), 1024):
-            yield from _chunks(np.ascontiguousarray(array[rows]))
+        parts: Iterable[Array] = (array[speaker] for speaker in range(len(array)))
     else:
-        flat = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-        yield from (flat[part].data for part in blocks(len(flat), 1 << 26))
+        parts = np.array_split(np.atleast_1d(array), 1 + array.nbytes // 2**22)
+    return (part.ravel().view(np.uint8).data for part in parts)
 
 
 def _checksum(array: Array | Stack) -> int:
@@ -99,10 +96,10 @@ def write_container(
 def _read_header(reader: Reader, kind: Format) -> tuple[dict[str, Any], int]:
     if reader.peek(len(kind.magic)) != kind.magic:
         reader.fail(f"this is not a {kind.noun}", f"give a file that '{kind.writer}' wrote")
-    _, version, length, checksum = _PREFIX.unpack(reader.array("u1", _PREFIX.size).tobytes())
+    _, version, length, checksum = reader.unpack(_PREFIX.format)
     if version > kind.version:
         reader.fail(f"the {kind.noun} has format version {version}, newer than {kind.version}", "upgrade kaldi_kev")
-    text = reader.array("u1", reader.checked(length, MAX_HEADER, "bytes")).tobytes()
+    text = reader.take(reader.checked(length, MAX_HEADER, "bytes"))
     try:
         if zlib.crc32(text) != checksum or version < 1:
             raise ValueError
@@ -131,9 +128,8 @@ def read_container(
             padding, size = -position % 64, math.prod(entry["shape"]) * np.dtype(entry["type"]).itemsize
             position += padding + size
             if mapped is None:
-                reader.array("u1", padding)
-                pieces = [reader.array("u1", part.stop - part.start) for part in blocks(size, 1 << 26)]
-                raw = np.concatenate([np.zeros(0, np.uint8), *pieces])
+                reader.take(padding)
+                raw = np.frombuffer(reader.take(size), np.uint8)
             elif position > len(mapped):
                 reader.truncated()
             else:

@@ -1,7 +1,4 @@
-"""Speakers from Kaldi tables, one at a time.
-
-Speaker statistics as entries of a Kaldi table, and Kaldi's accumulators as statistics.
-"""
+"""Reads speakers one at a time from Kaldi's tables: of features and labels, of our statistics, or of accumulators."""
 
 from __future__ import annotations
 
@@ -21,11 +18,11 @@ from kaldi_kev.core.progress import report
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.kaldi.accumulators import Accumulators, read_accumulators
-from kaldi_kev.kaldi.features import read_features
+from kaldi_kev.kaldi.features import read_features, single
 from kaldi_kev.kaldi.models import SKETCH_SIZE, AcousticModel, Fingerprint
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
 from kaldi_kev.kaldi.reader import Reader
-from kaldi_kev.kaldi.tables import Lookup, duplicate_key, read_spk2utt, read_table
+from kaldi_kev.kaldi.tables import Lookup, once_each, read_spk2utt, read_table
 from kaldi_kev.kaldi.writer import Writer
 
 VERSION = 1
@@ -40,35 +37,24 @@ class StoredStats:
 
 
 def write_stats(writer: Writer, stored: StoredStats) -> None:
-    writer.token("<KevStats>")
-    writer.integer(VERSION)
-    writer.token("<Model>")
-    writer.integer(stored.model.gaussians, stored.model.dim, stored.model.structure)
-    writer.vector(np.array(stored.model.sketch))
+    model = stored.model
+    writer.put("<KevStats>", VERSION, "<Model>", model.gaussians, model.dim, model.structure, np.array(model.sketch))
     for part in stored.parts:
-        writer.token("<Gaussians>")
+        writer.put("<Gaussians>")
         writer.integers(part.index)
-        writer.token("<Counts>")
-        writer.vector(part.counts)
-        writer.token("<Sums>")
-        writer.matrix(part.sums)
-        writer.token("<Squares>")
-        writer.matrix(np.zeros((0, 0)) if part.squares is None else part.squares)
-    writer.token("</KevStats>")
-    writer.line()
+        squares = np.zeros((0, 0)) if part.squares is None else part.squares
+        writer.put("<Counts>", part.counts, "<Sums>", part.sums, "<Squares>", squares)
+    writer.line("</KevStats>")
 
 
 def _read_part(reader: Reader, model: Fingerprint) -> Stats:
-    reader.expect("<Gaussians>")
-    index = reader.integers().astype(np.int64)
-    values = []
-    for tag, read in (("<Counts>", reader.vector), ("<Sums>", reader.matrix), ("<Squares>", reader.matrix)):
-        reader.expect(tag)
-        with np.errstate(all="ignore"):
-            values.append(read().astype(np.float32, copy=False))
+    index = reader.after("<Gaussians>").integers().astype(np.int64)
+    counts = single(reader.after("<Counts>").vector())
+    sums = single(reader.after("<Sums>").matrix())
+    squares = single(reader.after("<Squares>").matrix())
     if not len(index):
         return Stats.empty(model.dim)
-    counts, sums, squares = values
+    values = counts, sums, squares
     shape = (len(index), model.dim)
     ordered = index[0] >= 0 and index[-1] < model.gaussians and (np.diff(index) > 0).all()
     fitting = counts.shape == shape[:1] and sums.shape == shape and (squares.shape == shape or not squares.size)
@@ -80,8 +66,8 @@ def _read_part(reader: Reader, model: Fingerprint) -> Stats:
 def read_stats(reader: Reader) -> StoredStats:
     if not b"<KevStats>".startswith(reader.peek(32).lstrip()[:10]):
         reader.fail("this does not hold speaker statistics", "give what acc-stats wrote, or use --input=accs")
-    reader.expect("<KevStats>")
-    if (version := reader.count()) > VERSION:
+    version = reader.after("<KevStats>").count()
+    if version > VERSION:
         reader.fail(f"the statistics have format version {version}, newer than {VERSION}", "upgrade kaldi_kev")
     reader.expect("<Model>")
     model = Fingerprint(reader.count(), reader.count(), reader.integer(), tuple(reader.vector().tolist()))
@@ -179,15 +165,13 @@ def tallied_speakers(model: AcousticModel, tally: Tally, spk2utt: str | None, in
     (features, labels), read = tally.sources, READERS[input]
 
     def by_utterance() -> Iterator[LabelledSpeech]:
-        seen: set[str] = set()
-        with Lookup(labels, read) as table, contextlib.closing(read_table(features, read_features)) as matrices:
-            for key, matrix in matrices:
-                if key in seen:
-                    raise duplicate_key(features, key)
-                seen.add(key)
-                tally.add(speaker := LabelledSpeech(model, key), key, matrix, table.take(key))
+        matrices = once_each(read_table(features, read_features), features)
+        with Lookup(labels, read) as table, contextlib.closing(matrices):
+            for done, (key, matrix) in enumerate(matrices, 1):
+                speaker = LabelledSpeech(model, key)
+                tally.add(speaker, key, matrix, table.take(key))
                 yield speaker
-                report("utterances", len(seen), None)
+                report("utterances", done, None)
 
     def by_speaker(groups: dict[str, list[str]]) -> Iterator[LabelledSpeech]:
         wanted = {key for keys in groups.values() for key in keys}
@@ -224,8 +208,7 @@ def stream_statistics(
 
     groups = read_spk2utt(spk2utt) if spk2utt else None
     owners = None if groups is None else {key: name for name, keys in groups.items() for key in (*keys, name)}
-    shelf: Shelf[list[Stats]] = Shelf()
-    with contextlib.closing(shelf):
+    with contextlib.closing(Shelf[list[Stats]]()) as shelf:
         frames = 0.0
         for key, parts in read_table(rspecifier, read, owners):
             name = owners[key] if owners else key

@@ -39,7 +39,7 @@ def _are_paths(model: AcousticModel, sequences: Iterable[Array]) -> bool:
 
 def _walk(graph: Fst) -> Iterable[Array]:
     """Walk the graph at random, and yield the input labels of each path."""
-    bounds = np.searchsorted(graph.sources, np.arange(len(graph.finals) + 1))
+    bounds = graph.bounds()
     generator, state, labels = random.Random(0), graph.start, list[int]()
     for _ in range(_WALK):
         if bounds[state] < bounds[state + 1]:
@@ -56,10 +56,8 @@ def check_graph(folder: Path, model: AcousticModel, graph: Fst | None = None) ->
     """Refuse a graph folder of another tree. `graph` is its HCLG.fst, if the caller has read it."""
     path, pdfs = folder / "HCLG.fst", folder / "num_pdfs"
     require(path, folder / "words.txt")
-    if graph is None:
-        header = read_object(path, read_header)
-        if header.is_plain and path.stat().st_size <= _LARGEST_WALKED:
-            graph = read_object(path, read_fst)
+    if graph is None and read_object(path, read_header).is_plain and path.stat().st_size <= _LARGEST_WALKED:
+        graph = read_object(path, read_fst)
     same_size = not pdfs.exists() or "".join(read_lines(pdfs)) == str(model.gmm.num_pdfs)
     if not (same_size and (graph is None or _are_paths(model, _walk(graph)))):
         raise KevError(
