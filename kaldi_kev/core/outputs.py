@@ -1,19 +1,11 @@
-"""A folder that a run writes its results into, under the one rule for outputs.
+"""Writes files and folders under the one rule for outputs.
 
-We replace or remove only what we wrote and nobody has changed. Anything else in the way is set aside, and named. An
-input is never touched. `core/outputs.py` knows which files are ours.
+We replace or remove only what we wrote and nobody has changed since. Anything else in the way is set aside, and named.
+An input is never touched, and a file appears whole or not at all.
 
-Remembers a run's input files, so that no output replaces one of them.
-
-Records which files in a folder are ours to replace: those that we wrote, and nobody has changed since.
-
-The record is a hidden file in the folder. Each line is a JSON list of a file's name, its checksum and a note. A line
-is added before its file is put in place, so a run that is killed leaves nothing of ours unrecorded. A lost or
-damaged line does no harm: the file then counts as the user's, and is set aside where it would be replaced.
-
-Writes one file safely.
-
-The file appears whole or not at all. One that is in its way is set aside first, unless we wrote it ourselves.
+A hidden record in each folder says which files are ours. Each line is a JSON list of a file's name, its checksum and
+a note. A line is added before its file is put in place, so a run that is killed leaves nothing of ours unrecorded. A
+lost or damaged line does no harm: the file then counts as the user's, and is set aside where it would be replaced.
 """
 
 from __future__ import annotations
@@ -39,6 +31,8 @@ from kaldi_kev.core.account import counted, some
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError
 
+logger = logging.getLogger(__name__)
+
 # Devices and inodes. Each thread has its own, so that runs in several threads know nothing of one another.
 _protected: ContextVar[set[tuple[int, int]] | None] = ContextVar("protected", default=None)
 
@@ -53,30 +47,34 @@ def protecting_inputs() -> Iterator[None]:
         _protected.reset(token)
 
 
-def _identity(path: str) -> tuple[int, int] | None:
-    try:
-        status = os.stat(path)
-    except (OSError, ValueError):
-        return None
-    return (status.st_dev, status.st_ino) if os.path.isfile(path) else None
+def _identity(path: str | Path) -> tuple[int, int] | None:
+    with contextlib.suppress(OSError):
+        if os.path.isfile(path):
+            status = os.stat(path)
+            return status.st_dev, status.st_ino
+    return None
 
 
 def protect(path: str) -> None:
     inputs = _protected.get()
-    if inputs is not None and (identity := _identity(path)):
+    if inputs is None:
+        return
+    if identity := _identity(path):
         inputs.add(identity)
 
 
 def protect_named(command: str) -> None:
     """Protect the files that a command names, by a pattern or after `ark:` or `--option=` too."""
+    if _protected.get() is None:
+        return
     with contextlib.suppress(ValueError):
-        for word in shlex.split(command) if _protected.get() is not None else ():
+        for word in shlex.split(command):
             for name in {word, re.split("[:=]", word)[-1]}:
                 for path in (name, *glob.glob(name)):
                     protect(path)
 
 
-def is_protected(path: str) -> bool:
+def is_protected(path: str | Path) -> bool:
     return _identity(path) in (_protected.get() or ())
 
 
@@ -196,23 +194,31 @@ class Record:
             with self._path.open("ab") as lines:
                 lines.write(b"\n%s\n" % json.dumps([name, value, note]).encode())
 
-    def add_lone(self, name: str, source: Path) -> None:
-        """Enter a file that is an output on its own, and is about to be moved from `source`.
+    def put_lone(self, name: str, source: Path, loaded: str | None) -> None:
+        """Give `source`, which is an output on its own, its name by one rename. `loaded` is as for `keep_copy`.
 
         Where the file system allows it, the file itself carries its checksum, so that no record appears beside it.
+        A file in a stage is recorded later, when its folder publishes it.
         """
-        value = checksum(source)
-        try:
-            os.setxattr(source, _ATTRIBUTE, value.encode())
-        except (OSError, AttributeError):
-            with contextlib.suppress(OSError):
-                self.add(name, value)
+        if not any(part.startswith(PREFIX) for part in self.folder.parts):
+            if place := self.keep_copy(name, source, is_lone=True, loaded=loaded):
+                logger.warning(
+                    "Set aside %s as %s: we did not write it, or it changed since", self.folder / name, place
+                )
+            value = checksum(source)
+            try:
+                os.setxattr(source, _ATTRIBUTE, value.encode())
+            except (OSError, AttributeError):
+                with contextlib.suppress(OSError):
+                    self.add(name, value)
+        os.replace(source, self.folder / name)
 
     def compact(self) -> None:
         """Drop the lines of files that are gone or were replaced. Only the holder of the lock may do this."""
         lines = [line for line in self._path.read_bytes().split(b"\n") if line and not _entry(line)]  # not ours
         for name, notes in sorted(self._current().items()):
-            if os.path.isfile(path := self.folder / name):
+            path = self.folder / name
+            if os.path.isfile(path):
                 value = checksum(path) if len(notes) > 1 else None
                 value = value if value in notes else list(notes)[-1]
                 lines.append(json.dumps([name, value, notes[value]]).encode())
@@ -244,18 +250,14 @@ class Record:
             with contextlib.suppress(FileExistsError, NotADirectoryError):
                 place.parent.mkdir(parents=True, exist_ok=True)
                 if not os.path.lexists(place):
-                    _link_or_copy(path, place)
+                    try:
+                        os.link(path, place, follow_symlinks=False)
+                    except OSError:
+                        copy_over(path, place)
                     break
                 if _is_plain_file(place) and _is_plain_file(path) and checksum(place) == checksum(path):
                     break  # An interrupted run made this copy.
         return place
-
-
-def _link_or_copy(source: Path, target: Path) -> None:
-    try:
-        os.link(source, target, follow_symlinks=False)
-    except OSError:
-        copy_over(source, target)
 
 
 def copy_over(source: Path, target: Path) -> None:
@@ -268,23 +270,8 @@ def copy_over(source: Path, target: Path) -> None:
         partial.unlink(missing_ok=True)
 
 
-logger = logging.getLogger(__name__)
-
 _LONGEST_NAME = 250  # bytes: file systems allow 255, and an ending may follow
-_unfinished: ContextVar[frozenset[str]] = ContextVar("unfinished", default=frozenset())  # the files being written
-
-
-def _put_in_place(partial: Path, target: Path, loaded: str | None) -> None:
-    """Give a finished file its name, by one rename. `loaded` is as for `Record.keep_copy`.
-
-    A file in a stage is recorded later, when its folder publishes it.
-    """
-    if not any(part.startswith(PREFIX) for part in target.parent.parts):
-        record = Record(target.parent)
-        if place := record.keep_copy(target.name, partial, is_lone=True, loaded=loaded):
-            logger.warning("Set aside %s as %s: we did not write it, or it changed since", target, place)
-        record.add_lone(target.name, partial)
-    os.replace(partial, target)
+_unfinished: ContextVar[frozenset[Path]] = ContextVar("unfinished", default=frozenset())  # the files being written
 
 
 def cannot_write(name: object, error: OSError) -> KevError:
@@ -292,6 +279,15 @@ def cannot_write(name: object, error: OSError) -> KevError:
     if isinstance(error, BrokenPipeError):
         remedy = "see why the program that reads it stopped"
     return KevError(f"{name}: cannot be written ({error.strerror or error}); {remedy}")
+
+
+@contextlib.contextmanager
+def _writing(name: object) -> Iterator[None]:
+    """Report a failure of the file system as a failure to write `name`."""
+    try:
+        yield
+    except OSError as error:
+        raise cannot_write(name, error) from None
 
 
 def _is_device(path: str) -> bool:
@@ -311,46 +307,46 @@ def check_file(path: str) -> None:
 
 
 @contextlib.contextmanager
+def _opened(path: str | Path, name: str) -> Iterator[IO[bytes]]:
+    with _writing(name):
+        stream = open(path, "wb")  # noqa: SIM115
+    try:
+        yield stream
+        check_file(name)
+        with _writing(name):
+            stream.close()
+    finally:
+        with contextlib.suppress(OSError):
+            stream.close()
+
+
+@contextlib.contextmanager
 def writing_file(path: str, loaded: str | None = None) -> Iterator[IO[bytes]]:
     """Open a file that gets the name `path` once it is whole. `loaded` is as for `Record.keep_copy`."""
     check_file(path)
-    is_device = _is_device(path)
-    target = path if is_device else os.path.realpath(path)
-    partial = path if is_device else os.path.join(os.path.dirname(target), scratch_name())
+    if _is_device(path):
+        with _opened(path, path) as stream:
+            yield stream
+        return
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(scratch_name())
     if target in _unfinished.get():
         raise KevError(f"{path}: two outputs have this name; give each its own")
-    stream = None
     try:  # A signal may come while the file is being made.
-        try:
-            stream = open(partial, "wb")  # noqa: SIM115
-        except OSError as error:
-            raise cannot_write(path, error) from None
-        if not is_device:
-            _unfinished.set(_unfinished.get() | {target})
-        yield stream
-        check_file(path)
-        try:
-            stream.close()
-            if not is_device:
-                with taking_turns(Path(target).parent) if loaded else contextlib.nullcontext():
-                    _put_in_place(Path(partial), Path(target), loaded)
-        except OSError as error:
-            raise cannot_write(path, error) from None
+        _unfinished.set(_unfinished.get() | {target})
+        with _opened(partial, path) as stream:
+            yield stream
+        with _writing(path), taking_turns(target.parent) if loaded else contextlib.nullcontext():
+            Record(target.parent).put_lone(target.name, partial, loaded)
     finally:
+        _unfinished.set(_unfinished.get() - {target})
         with contextlib.suppress(OSError):
-            if stream:
-                stream.close()
-        if not is_device:
-            _unfinished.set(_unfinished.get() - {target})
-            with contextlib.suppress(OSError):
-                os.unlink(partial)
+            os.unlink(partial)
 
 
 def make_folder(path: str | os.PathLike[str]) -> None:
-    try:
+    with _writing(path):
         os.makedirs(path, exist_ok=True)
-    except OSError as error:
-        raise cannot_write(path, error) from None
 
 
 def file_name(key: str, suffix: str = "") -> str:
@@ -419,9 +415,11 @@ class OutputFolder:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if moved := self._set_aside:
-            amount = counted(len(moved), "file")
-            logger.warning("Set aside %s that we did not write, or that changed since: %s", amount, some(moved))
+        if self._set_aside:
+            amount = counted(len(self._set_aside), "file")
+            logger.warning(
+                "Set aside %s that we did not write, or that changed since: %s", amount, some(self._set_aside)
+            )
 
     @property
     def is_empty(self) -> bool:
@@ -430,7 +428,7 @@ class OutputFolder:
     def check(self, name: str) -> None:
         """Refuse now a file that could not be written later."""
         path = self.path / name
-        if is_protected(str(path)) and not path.is_symlink():
+        if is_protected(path) and not path.is_symlink():
             raise KevError(f"{path}: the output would overwrite an input; give another folder")
         if path.is_dir():
             raise KevError(f"{path}: it is a folder, where a file is to be written; move it")
@@ -450,7 +448,8 @@ class OutputFolder:
 
     def remove(self, name: str) -> None:
         """Take a file away: for good if it is ours, and else to the folder of what is set aside."""
-        if is_protected(str(path := self.path / name)) and not path.is_symlink():
+        path = self.path / name
+        if is_protected(path) and not path.is_symlink():
             return
         self._keep_copy(name)
         path.unlink(missing_ok=True)
@@ -476,8 +475,8 @@ class OutputFolder:
     def adopt(self, names: Iterable[str]) -> None:
         """Record files that other programs have just written for us."""
         for name in names:
-            if (path := self.path / name).is_file() and not path.is_symlink():
-                self.record.add(name, checksum(path))
+            if _is_plain_file(self.path / name):
+                self.record.add(name, checksum(self.path / name))
 
     @contextlib.contextmanager
     def stage(self) -> Iterator[Path]:
@@ -521,8 +520,9 @@ class OutputFolder:
         stage, inner, stale = _unfinished_publishing(self.path)
         for name in stale:
             self.remove(name)
-        for name in files_under(self.path / stage, inner) if stage else ():
-            self._replace(name, self.path / stage / name)
+        if stage:
+            for name in files_under(self.path / stage, inner):
+                self._replace(name, self.path / stage / name)
         (self.path / _PUBLISHING).unlink(missing_ok=True)
 
     def recover(self) -> None:
@@ -540,10 +540,8 @@ class OutputFolder:
         """Publish one file. Its record keeps `note`."""
         with self.stage() as stage:
             make_folder((stage / name).parent)
-            try:
+            with _writing(stage / name):
                 (stage / name).write_bytes(encode(content) if isinstance(content, str) else content)
-            except OSError as error:
-                raise cannot_write(stage / name, error) from None
             self.publish(stage, note=note)
 
 
@@ -554,10 +552,8 @@ def _locked(path: Path, *, shared: bool) -> Iterator[bool]:
         raise KevError(f"{path}: it is a file; give a new folder")
     made = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
     make_folder(path)
-    try:
+    with _writing(path):
         descriptor = os.open(path / FILE, os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError as error:
-        raise cannot_write(path, error) from None
     with open(descriptor, "rb"):
         is_alone = lock(descriptor, path, shared=shared) and not shared
         try:
@@ -579,9 +575,10 @@ def claim(path: str | os.PathLike[str], *, shared: bool = False) -> Iterator[Out
     Jobs that each write other files may have it `shared`. Within a claim, claiming the same folder again is free.
     """
     path = Path(path)
-    if held := [one for one in _claimed.get() if path.is_dir() and path.samefile(one.path)]:
-        yield held[0]
-        return
+    for held in _claimed.get():
+        if path.is_dir() and path.samefile(held.path):
+            yield held
+            return
     with _locked(path, shared=shared) as is_alone, OutputFolder(path) as folder:
         if not shared:
             folder.recover()
