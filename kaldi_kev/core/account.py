@@ -51,16 +51,16 @@ class Account:
         self.remarks.setdefault(description, []).append(name)
 
     def add(self, other: Account) -> None:
-        for own, theirs in zip(self._lists(), other._lists(), strict=True):
+        pairs = (self.left_out, other.left_out), (self.unadapted, other.unadapted), (self.remarks, other.remarks)
+        for own, theirs in pairs:
             for cause, names in theirs.items():
                 own.setdefault(cause, []).extend(names)
         self.unknown_words = dict(Counter(self.unknown_words) + Counter(other.unknown_words))
         self.other_case |= other.other_case
 
-    def _lists(self) -> tuple[dict[str, list[str]], ...]:
-        return self.left_out, self.unadapted, self.remarks
-
-    def _words(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
+        for cause, names in self.left_out.items():
+            yield f"Left out {len(names)} ({some(names)}): {cause}"
         counts = Counter(self.unknown_words)
         if counts:
             commonest = ", ".join(f"{word[:40]} ({count})" for word, count in counts.most_common(_COMMONEST))
@@ -72,11 +72,6 @@ class Account:
                 f"Letter case explains {len(self.other_case)} of them: the text has {word}, and {self.word_list} "
                 f"{self.other_case[word]}; convert the text to the same case"
             )
-
-    def warnings(self) -> Iterator[str]:
-        for cause, names in self.left_out.items():
-            yield f"Left out {len(names)} ({some(names)}): {cause}"
-        yield from self._words()
         for cause, names in self.unadapted.items():
             yield f"Left {counted(len(names), 'speaker')} unadapted ({some(names)}): {cause}"
         for description, names in self.remarks.items():

@@ -15,6 +15,12 @@ def ranges(starts: Array, sizes: Array) -> Array:
     return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - (ends - sizes), sizes)
 
 
+def spans(sizes: Array) -> list[slice]:
+    """Make the slices that cut an array into consecutive parts of these `sizes`."""
+    ends = np.cumsum(sizes).tolist()
+    return list(map(slice, [0, *ends], ends))
+
+
 def follow(successors: Array) -> Array:
     """Follow `successors` from node 0 past the last node, and return the path. Each must lie after its node."""
     end = len(successors)
@@ -41,8 +47,8 @@ def sum_runs(values: Array, starts: Array) -> Array:
     sizes = np.append(starts[1:], len(values)) - starts
     # Adding into scattered rows costs three passes over them, so longer runs are summed one by one.
     long = sizes > max(2, 2000 // values[0].size)
-    for run, start, size in zip(*(x.tolist() for x in (long.nonzero()[0], starts[long], sizes[long])), strict=True):
-        np.add.reduce(values[start : start + size], axis=0, out=sums[run])
+    for run in np.flatnonzero(long).tolist():
+        np.add.reduce(values[starts[run] : starts[run] + sizes[run]], axis=0, out=sums[run])
     active, step = ((sizes > 1) & ~long).nonzero()[0], 1
     while len(active):
         sums[active] += values.take(starts[active] + step, axis=0)

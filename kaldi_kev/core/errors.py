@@ -1,7 +1,4 @@
-"""The errors that bad input raises.
-
-Imports optional dependencies.
-"""
+"""The errors that bad input, or a missing optional package, raises."""
 
 import importlib
 from types import ModuleType

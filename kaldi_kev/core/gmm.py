@@ -9,13 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_kev.core.arrays import Array, blocks, run_starts
+from kaldi_kev.core.arrays import Array, blocks, run_starts, spans
 from kaldi_kev.core.memo import cached_property
 
 LOG_ZERO = -1e30
 LOG_FLOOR = -40.0  # Smaller posteriors would be denormal after a product, which slows BLAS.
 _ROWS = 4096  # Gaussians handled at a time, so that a large model needs no large temporary
-_GROUP, _FRAMES, _CELLS = 2048, 128, 1 << 18  # Gaussians, least frames and scores in one product
+_GROUP = 2048  # Gaussians in one matrix product
+_FRAMES = 128  # the fewest frames in one product
+_CELLS = 1 << 18  # scores in one product, where the frames allow
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class Gmm:
 
     @property
     def dim(self) -> int:
-        return int(self.inv_vars.shape[1])
+        return self.inv_vars.shape[1]
 
     @property
     def num_gaussians(self) -> int:
@@ -78,17 +80,17 @@ class Gmm:
         """Each Gaussian's weighted log density at its mean, (G,)."""
         with np.errstate(divide="ignore"):
             log_weights = np.log(self.weights.astype(np.float64))
-        parts = (np.log(self.inv_vars[rows]).sum(axis=1, dtype=np.float64) for rows in blocks(len(log_weights), _ROWS))
-        return log_weights + 0.5 * (np.concatenate(list(parts)) - self.dim * np.log(2 * np.pi))
+        parts = [np.log(self.inv_vars[rows]).sum(axis=1, dtype=np.float64) for rows in blocks(len(log_weights), _ROWS)]
+        return log_weights + 0.5 * (np.concatenate(parts) - self.dim * np.log(2 * np.pi))
 
     @cached_property
     def gconsts(self) -> Array:
         """Each Gaussian's weighted log density at zero, as in Kaldi, (G,)."""
-        parts = (
+        parts = [
             np.einsum("gd,gd->g", self.means_invvars[rows], self.means_of(rows))
             for rows in blocks(self.num_gaussians, _ROWS)
-        )
-        return (self.log_norms - 0.5 * np.concatenate(list(parts))).astype(np.float32)
+        ]
+        return (self.log_norms - 0.5 * np.concatenate(parts)).astype(np.float32)
 
     def natural(self, rows: Array) -> Array:
         """Gather the natural parameters (..., 1 + 2D) of some Gaussians: times `expand(x)`, they give log densities."""
@@ -133,7 +135,7 @@ class Gmm:
     def log_likelihoods(self, features: Array, pdfs: Array | None = None) -> Array:
         """Score each frame under each pdf, as (T, P), or under some n `pdfs`, as (T, n)."""
         groups = self._groups if pdfs is None else [self._group(np.arange(len(pdfs)), pdfs)]
-        result = np.empty((sum(len(group[0]) for group in groups), len(features)), np.float32)
+        result = np.empty((self.num_pdfs if pdfs is None else len(pdfs), len(features)), np.float32)
         for rows in blocks(len(features), max(_FRAMES, _CELLS // len(groups[0][2]))):
             moments = np.ascontiguousarray(expand(features[rows]).T)
             for places, levels, natural in groups:
@@ -145,14 +147,15 @@ class _Levels:
     """Orders the Gaussians of some pdfs for fast sums: all first ones, then all second ones, the largest pdfs first."""
 
     def __init__(self, gmm: Gmm, pdfs: Array) -> None:
-        order = np.argsort(-gmm.sizes[pdfs], kind="stable")
-        ranks, members = np.nonzero(np.arange(gmm.sizes[pdfs].max())[:, None] < gmm.sizes[pdfs[order]])
+        sizes = gmm.sizes[pdfs]
+        order = np.argsort(-sizes, kind="stable")
+        ranks, members = np.nonzero(np.arange(sizes.max())[:, None] < sizes[order])
         self.gaussians = gmm.bounds[pdfs[order]][members] + ranks
         self._places, counts = np.argsort(order), np.bincount(ranks)
         # Ranks that the same pdfs have are handled in one call.
-        firsts, ends = run_starts(counts), np.append(0, np.cumsum(counts))
-        edges = ends[np.append(firsts, len(counts))].tolist()
-        self._runs = list(zip(map(slice, edges, edges[1:]), counts[firsts].tolist(), strict=True))
+        firsts = run_starts(counts)
+        rows = spans(np.add.reduceat(counts, firsts))
+        self._runs = list(zip(rows, counts[firsts].tolist(), strict=True))
 
     def pool(self, scores: Array) -> Array:
         """Combine log densities, in this order, into log-likelihoods (pdfs, T). It overwrites `scores`."""
@@ -161,7 +164,8 @@ class _Levels:
         runs = [scores[rows].reshape(-1, count, scores.shape[1]) for rows, count in self._runs]
         peak = runs[0].max(axis=0)
         for run in runs[1:]:
-            np.maximum(peak[: run.shape[1]], run[0] if len(run) == 1 else run.max(axis=0), out=peak[: run.shape[1]])
+            own = peak[: run.shape[1]]
+            np.maximum(own, run[0] if len(run) == 1 else run.max(axis=0), out=own)
         for run in runs:
             run -= peak[: run.shape[1]]
         np.exp(np.clip(scores, LOG_FLOOR, 0, out=scores), out=scores)

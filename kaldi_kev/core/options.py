@@ -1,13 +1,12 @@
 """Options as frozen dataclasses, from which flags, help texts and file headers all follow.
 
-Tells the user of an option or a file of theirs that changes nothing in this run.
-
-Such an option is reported and not refused, so that a call that once worked keeps working. Whoever knows when an
-option applies yields rules, and whoever knows what the user gave reports them.
+An option or a file that changes nothing in a run is reported and not refused, so that a call that once worked keeps
+working. Whoever knows when an option applies yields rules, and whoever knows what the user gave reports them.
 """
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import logging
 import math
@@ -57,38 +56,34 @@ def spelt(name: str, value: object) -> str:
 def convert(name: str, text: str | None, kind: type) -> Any:
     """Turn an option's text into a `bool`, `int`, `float` or `str`. The text of a bare flag is None."""
     if kind is bool:
-        if (word := (text or "").lower()) not in _BOOLEANS:
+        word = (text or "").lower()
+        if word not in _BOOLEANS:
             raise UsageError(f"{flag(name)}={text}: not a truth value; write true or false")
         return _BOOLEANS[word]
     if text is None:
         raise UsageError(f"{flag(name)} needs a value; write {flag(name)}=VALUE")
-    try:
+    with contextlib.suppress(ValueError):
         value = kind(text)
-        if kind is float and not math.isfinite(value):
-            raise ValueError(text)
-    except ValueError:
-        wanted = "an integer" if kind is int else "a finite number"
-        raise UsageError(f"{flag(name)}={text}: the value is not valid; write {wanted}") from None
-    return value
+        if kind is not float or math.isfinite(value):
+            return value
+    wanted = "an integer" if kind is int else "a finite number"
+    raise UsageError(f"{flag(name)}={text}: the value is not valid; write {wanted}")
 
 
-def _checked(field: dataclasses.Field[Any], value: object) -> Any:
+def _checked(field: dataclasses.Field[Any], value: Any) -> Any:
     kind: Any = type(field.default)
     rules = field.metadata
     accepted = {float: numbers.Real, int: numbers.Integral}.get(kind, kind)
-    wanted = None
     if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
         wanted = f"a value of type {kind.__name__}"
     elif rules["choices"] and value not in rules["choices"]:
         wanted = "one of " + ", ".join(rules["choices"])
-    elif kind in (int, float):
-        number: Any = value
-        if not (rules["least"] <= number <= rules["most"] and rules["above"] < number < math.inf):
-            bounds = (("at least", rules["least"]), ("more than", rules["above"]), ("at most", rules["most"]))
-            wanted = " and ".join(f"{word} {bound:g}" for word, bound in bounds if math.isfinite(bound))
-    if wanted is not None:
-        raise UsageError(f"{flag(field.name)}={value}: not allowed; give {wanted or 'a finite number'}")
-    return kind(value)
+    elif kind in (int, float) and not (rules["least"] <= value <= rules["most"] and rules["above"] < value < math.inf):
+        words = {"least": "at least", "above": "more than", "most": "at most"}
+        wanted = " and ".join(f"{word} {rules[name]:g}" for name, word in words.items() if math.isfinite(rules[name]))
+    else:
+        return kind(value)
+    raise UsageError(f"{flag(field.name)}={value}: not allowed; give {wanted or 'a finite number'}")
 
 
 def fields_of(kind: Any) -> dict[str, dataclasses.Field[Any]]:

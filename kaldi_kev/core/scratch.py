@@ -33,7 +33,7 @@ class _File:
         self.close = weakref.finalize(self, self.stream.close)
 
     def write(self, offset: int, values: Array) -> None:
-        data = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+        data = values.ravel().view(np.uint8)
         try:
             while len(data):
                 done = os.pwrite(self.stream.fileno(), data.data, offset)
@@ -82,15 +82,14 @@ class Shelf(Generic[T]):
 
     def __init__(self, limit: int | None = None) -> None:
         """Start an empty shelf that keeps up to `limit` bytes in memory."""
-        self._limit = SHELF_BYTES if limit is None else limit
+        self._room = SHELF_BYTES if limit is None else limit
         self._items: dict[str, T] = {}
-        self._held = 0
         self._file: _File | None = None
         self._end = 0
 
     def _store(self, values: Array) -> Array | _Stored:
-        if self._held + values.nbytes <= self._limit:
-            self._held += values.nbytes
+        if values.nbytes <= self._room:
+            self._room -= values.nbytes
             return values
         self._file = self._file or _File()
         self._file.write(self._end, values)
@@ -104,7 +103,7 @@ class Shelf(Generic[T]):
         return self._file.read_into(item.offset, np.empty(item.shape, item.dtype))
 
     def _release(self, item: Array | _Stored) -> Array:
-        self._held -= 0 if isinstance(item, _Stored) else item.nbytes
+        self._room += 0 if isinstance(item, _Stored) else item.nbytes
         return self._load(item)
 
     def __setitem__(self, key: str, value: T) -> None:
@@ -151,10 +150,13 @@ class Stack:
         return 4 * (speaker * self.shape[1] + unit) * self.shape[2]
 
     def __setitem__(self, speaker: int, values: Array) -> None:
+        self._write(speaker, slice(0, None), values)
+
+    def _write(self, speaker: int, units: slice, values: Array) -> None:
         if self._file:
-            self._file.write(self._offset(speaker, 0), values.astype(np.float32, copy=False))
+            self._file.write(self._offset(speaker, units.start), values.astype(np.float32, copy=False))
         else:
-            self._memory[speaker] = values
+            self._memory[speaker, units] = values
 
     def __getitem__(self, speaker: int) -> Array:
         if self._file:
@@ -174,11 +176,8 @@ class Stack:
         return values
 
     def set_units(self, units: slice, values: Array) -> None:
-        if not self._file:
-            self._memory[:, units] = values
-            return
-        for speaker in range(len(self)):
-            self._file.write(self._offset(speaker, units.start), values[speaker].astype(np.float32, copy=False))
+        for speaker, own in enumerate(values):
+            self._write(speaker, units, own)
 
     def as_array(self) -> Array:
         """Give the whole stack as one array, which is a memory map if the stack is on disk."""

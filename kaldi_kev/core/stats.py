@@ -13,7 +13,8 @@ from kaldi_kev.core.gmm import LOG_FLOOR, LOG_ZERO, Gmm, expand
 MIN_COUNT = 1e-6  # A Gaussian with less counts as unseen.
 _CHUNK = 1 << 15  # entries scored at a time
 _FEW = 500  # entries, below which pdfs of different sizes share a batch
-_SHORT, _LONG = 8, 64  # frames of one pdf that share a matrix product
+_SHORT = 8  # frames of a rare pdf that share a matrix product
+_LONG = 64  # frames of a frequent pdf that do
 
 
 @dataclass(frozen=True)
@@ -117,17 +118,17 @@ class Speech:
         return cls(features, np.arange(len(pdfs)), pdfs, np.ones(len(pdfs), np.float32))
 
     @classmethod
-    def join(cls, pieces: Sequence[Speech]) -> Speech:
-        if len(pieces) == 1:
-            return pieces[0]
-        starts = np.cumsum([0] + [len(piece.features) for piece in pieces])
-        within = [piece.within for piece in pieces if piece.within is not None]
+    def join(cls, parts: Sequence[Speech]) -> Speech:
+        if len(parts) == 1:
+            return parts[0]
+        starts = np.cumsum([0] + [len(part.features) for part in parts])
+        within = [part.within for part in parts if part.within is not None]
         return cls(
-            np.concatenate([piece.features for piece in pieces]),
-            np.concatenate([piece.frames + start for piece, start in zip(pieces, starts, strict=False)]),
-            np.concatenate([piece.pdfs for piece in pieces]),
-            np.concatenate([piece.weights for piece in pieces]),
-            np.concatenate(within) if len(within) == len(pieces) else None,
+            np.concatenate([part.features for part in parts]),
+            np.concatenate([part.frames + start for part, start in zip(parts, starts, strict=False)]),
+            np.concatenate([part.pdfs for part in parts]),
+            np.concatenate([part.weights for part in parts]),
+            np.concatenate(within) if len(within) == len(parts) else None,
         )
 
     def where(self, keep: Array) -> Speech:
@@ -226,22 +227,20 @@ def accumulate(
     """
     dim = gmm.dim
     columns = 1 + (2 if squares else 1) * dim
-    indices, rows = [], []
+    found = []  # pairs of some Gaussians and their sums
     if speech.within is not None and scorer is None:
         frames, gaussians, gammas = gaussian_posteriors(gmm, speech, 0)
         for chunk in blocks(len(frames), _CHUNK):
             moments = expand(speech.features[frames[chunk]])[:, :columns]
-            index, sums = sum_by(gaussians[chunk], gammas[chunk, None] * moments)
-            indices.append(index)
-            rows.append(sums)
+            found.append(sum_by(gaussians[chunk], gammas[chunk, None] * moments))
     else:
         for batch in _batches(scorer or gmm, speech, scores):
             starts = run_starts(batch.pdfs)
             sums = sum_runs(batch.gammas @ batch.moments[:, :, :columns], starts)
-            seen = (batch.gaussians[starts] >= 0) & (sums[:, :, 0] > MIN_COUNT)
-            indices.append(batch.gaussians[starts][seen])
-            rows.append(sums[seen])
-    if not rows:
+            gaussians = batch.gaussians[starts]
+            seen = (gaussians >= 0) & (sums[:, :, 0] > MIN_COUNT)
+            found.append((gaussians[seen], sums[seen]))
+    if not found:
         return Stats.empty(dim)
-    index, sums = sum_by(np.concatenate(indices), np.concatenate(rows))
+    index, sums = sum_by(*map(np.concatenate, zip(*found, strict=True)))
     return Stats.centred(gmm, index, sums[:, 0], sums[:, 1 : 1 + dim], sums[:, 1 + dim :] if squares else None)
