@@ -10,7 +10,7 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.core.options import build, fields_of, flag, option, parse_values
+from kaldi_kev.core.options import build, changed, fields_of, flag, option, parse_values, spelt
 from kaldi_kev.kaldi.options import read_options
 from kaldi_kev.kaldi.streams import PathName
 
@@ -56,7 +56,8 @@ class MfccOptions:
     output_format: str = option("kaldi", "", choices=("kaldi",))
 
     def __post_init__(self) -> None:
-        if not self.low_freq < (high := self._in_hertz(self.high_freq)) <= self.sample_frequency / 2:
+        high = self._in_hertz(self.high_freq)
+        if not self.low_freq < high <= self.sample_frequency / 2:
             raise UsageError(f"the band {self.low_freq:g} to {high:g} Hz does not fit the sample frequency; correct it")
         if self.num_ceps > self.num_mel_bins:
             raise UsageError(f"--num-ceps={self.num_ceps}: more than the mel bins; give at most {self.num_mel_bins}")
@@ -79,8 +80,9 @@ class MfccOptions:
         low, high = self.low_freq, self._in_hertz(self.high_freq)
         edges = np.linspace(math.log1p(low / 700), math.log1p(high / 700), self.num_mel_bins + 2)
         if warp != 1:
-            first, last = self.vtln_low * max(1, warp), self._in_hertz(self.vtln_high) * min(1, warp)
-            if not (warp > 0 and low < self.vtln_low <= first < last <= self._in_hertz(self.vtln_high) < high):
+            top = self._in_hertz(self.vtln_high)
+            first, last = self.vtln_low * max(1, warp), top * min(1, warp)
+            if not (warp > 0 and low < self.vtln_low <= first < last <= top < high):
                 raise UsageError(f"the warp {warp:g} does not fit --vtln-low, --vtln-high and the band; correct it")
             hertz = np.interp(700 * np.expm1(edges), [low, first, last, high], [low, first / warp, last / warp, high])
             edges = np.log1p(hertz / 700)
@@ -103,8 +105,7 @@ class MfccOptions:
 
     def as_config(self) -> str:
         """Write the options that differ from Kaldi's defaults, as a `mfcc.conf` has them."""
-        changed = (name for name, field in fields_of(self).items() if getattr(self, name) != field.default)
-        return "".join(f"{flag(name)}={str(getattr(self, name)).lower()}\n" for name in changed)
+        return "".join(f"{spelt(name, getattr(self, name))}\n" for name in fields_of(self) if name in changed(self))
 
     def kind(self) -> dict[str, Any]:
         """Give the options that must be equal, for two sets of features to be of one kind."""

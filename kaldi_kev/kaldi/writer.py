@@ -9,6 +9,8 @@ import numpy as np
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.encoding import encode
 
+_INTEGER = (int, np.integer)
+
 
 def _texts(values: Array | float) -> list[str]:
     """Format numbers with seven digits as Kaldi does, or with nine where seven would change the float."""
@@ -35,7 +37,7 @@ class Writer:
     def token(self, word: str) -> None:
         self.raw(encode(word) + b" ")
 
-    def integer(self, value: int) -> None:
+    def integer(self, value: int | np.integer) -> None:
         self.raw(struct.pack("<bi", 4, value) if self.binary else b"%d " % value)
 
     def real(self, value: float) -> None:
@@ -44,8 +46,8 @@ class Writer:
     def put(self, *values: Any) -> None:
         """Write each value as what its type says: an integer, a token, a real number, a vector or a matrix."""
         for value in values:
-            if isinstance(value, int | np.integer):
-                self.integer(int(value))
+            if isinstance(value, _INTEGER):
+                self.integer(value)
             elif isinstance(value, str):
                 self.token(value)
             else:

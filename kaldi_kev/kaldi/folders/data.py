@@ -56,7 +56,7 @@ def write_data_folder(folder: Path, utterances: Iterable[Utterance]) -> None:
         with TableWriter(f"ark:{stage / 'feats.ark'}") as archive:
             for one in utterances:
                 if one.key in tables["utt2spk"]:
-                    raise duplicate_key(str(folder), one.key)
+                    raise duplicate_key(folder, one.key)
                 offset = archive.write(one.key, Writer.matrix, one.features)
                 tables["feats.scp"][one.key], tables["utt2spk"][one.key] = f"{home / 'feats.ark'}:{offset}", one.speaker
                 if one.words is not None:
@@ -107,7 +107,8 @@ class DataFolder:
 
     def check_spk2utt(self, account: Account) -> None:
         """Note where `spk2utt` differs from `utt2spk`. We use only the latter, but Kaldi's scripts read both."""
-        if not (path := self.path / "spk2utt").exists():
+        path = self.path / "spk2utt"
+        if not path.exists():
             return
         listed = {(key, speaker) for speaker, keys in read_spk2utt(f"ark:{path}").items() for key in keys}
         remedy = "run utils/utt2spk_to_spk2utt.pl"

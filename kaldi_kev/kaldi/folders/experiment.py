@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
@@ -136,7 +138,8 @@ class ExperimentFolder:
         remedy = "use the lang folder that the model was trained with"
         if self.phones not in (None, phones):
             raise KevError(f"{source}: its phones differ from {self.path / 'phones.txt'}; {remedy}")
-        if phones.keys() != (modelled := self.final_model.transitions.topology.entry_of).keys():
+        modelled = self.final_model.transitions.topology.entry_of
+        if phones.keys() != modelled.keys():
             raise KevError(
                 f"{source}: its {len(phones)} phones are not the {len(modelled)} of {self.final_model.name}; {remedy}"
             )
@@ -202,13 +205,11 @@ def was_trained_on_second(model: AcousticModel, utterances: Iterable[tuple[Array
 
     Training leaves nothing for another step of EM to gain, so its kind is the one where less is left.
     """
-    kinds: tuple[list[Speech], list[Speech]] = ([], [])
-    for alignment, *pair in utterances:
-        for kind, features in zip(kinds, pair, strict=True):
-            kind.append(Speech.aligned(features, model.transitions.pdf_of[alignment]))
+    alignments, first, second = zip(*utterances, strict=True)
+    pdfs = model.transitions.pdf_of[np.concatenate(alignments)]
 
-    def left_to_gain(speech: list[Speech]) -> float:
-        stats = accumulate(model.gmm, Speech.join(speech))
+    def left_to_gain(features: Sequence[Array]) -> float:
+        stats = accumulate(model.gmm, Speech.aligned(np.concatenate(features), pdfs))
         return float((stats.sums**2 * model.gmm.inv_vars[stats.index] / (stats.counts[:, None] + 1)).sum())
 
-    return left_to_gain(kinds[1]) <= left_to_gain(kinds[0])
+    return left_to_gain(second) <= left_to_gain(first)

@@ -1,7 +1,4 @@
-"""A lang folder, or the part of one that a graph folder keeps.
-
-Checks transcripts against a word list.
-"""
+"""Reads a lang folder, or the part of one that a graph folder keeps, and checks transcripts against its words."""
 
 from __future__ import annotations
 
@@ -42,7 +39,8 @@ class Lang:
 
     def phone_list(self, name: str) -> tuple[int, ...]:
         """Read the phone numbers in `phones/NAME.csl`."""
-        require(path := self.path / "phones" / f"{name}.csl")
+        path = self.path / f"phones/{name}.csl"
+        require(path)
         try:
             return parse_phones("".join(read_lines(path)))
         except UsageError:
@@ -67,7 +65,8 @@ class Lang:
         return int(text)
 
     def check_phones(self, system: ExperimentFolder) -> None:
-        if (own := self.path / "phones.txt").exists():
+        own = self.path / "phones.txt"
+        if own.exists():
             system.check_phones(read_phones(own), own)
 
     @property
@@ -85,7 +84,9 @@ class Lang:
 
     def _listed_lexicon(self) -> Fst:
         """Build L.fst from those pronunciations, with an even chance of a pause around each word."""
-        start, between, pausing, size, half = 0, 1, 2, 3, math.log(2)
+        start, between, pausing = range(3)  # the states that are not within a word
+        size = 3  # states so far
+        half = math.log(2)  # the cost of an even chance
         pause = (*self.phone_list("optional_silence"), 0)[0]
         arcs = [(start, 0, 0, half, between), (start, 0, 0, half, pausing), (pausing, pause, 0, 0.0, between)]
         for word, phones in self._pronunciations:
@@ -115,12 +116,12 @@ class Lang:
         return fst
 
     def _disambiguation(self) -> set[int]:
-        path = self.path / "phones" / "disambig.int"
+        path = self.path / "phones/disambig.int"
         return {int(line) for line in read_lines(path) if line.isdecimal()} if path.exists() else set()
 
     def _renumbered(self) -> bool:
         """Tell whether `words.txt` has other numbers than prepare_lang.sh used, which `align_lexicon.int` shows."""
-        paths = [self.path / "phones" / f"align_lexicon.{form}" for form in ("txt", "int")]
+        paths = self.path / "phones/align_lexicon.txt", self.path / _LISTED
         if not all(map(Path.exists, paths)):
             return False
         pairs = zip(*map(read_lines, paths), strict=False)
@@ -172,10 +173,12 @@ class Vocabulary:
         words = [self.find(part) or part for part in parts]
         self.count_unknown(words, account)
         for word in words:
-            if word not in self and (other := self._by_folding.get(_folded(word))):
-                account.other_case[word] = other
+            if word not in self and _folded(word) in self._by_folding:
+                account.other_case[word] = self._by_folding[_folded(word)]
         return words
 
     def fault(self, words: Collection[str]) -> str | None:
         """Say why nothing can be learnt from a transcript. Return None if something can."""
-        return EMPTY if not words else None if any(word in self for word in words) else ALL_UNKNOWN
+        if any(word in self for word in words):
+            return None
+        return ALL_UNKNOWN if words else EMPTY

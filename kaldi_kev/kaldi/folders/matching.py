@@ -74,7 +74,8 @@ def _sample(paths: list[Path], read: Callable[[Reader], Array]) -> list[Array]:
 
 
 def alignment_files(folder: Path, model: AcousticModel) -> list[Path]:
-    if not (paths := job_files(folder, "ali.{}.gz")):
+    paths = job_files(folder, "ali.{}.gz")
+    if not paths:
         raise KevError(f"{folder}: it has no ali.1.gz; give a folder of alignments, as steps/align_si.sh writes")
     if not _are_paths(model, _sample(paths, read_alignment)):
         raise KevError(
@@ -84,7 +85,8 @@ def alignment_files(folder: Path, model: AcousticModel) -> list[Path]:
 
 
 def lattice_files(folder: Path, model: AcousticModel) -> list[Path]:
-    if not (paths := job_files(folder, "lat.{}.gz")):
+    paths = job_files(folder, "lat.{}.gz")
+    if not paths:
         raise KevError(f"{folder}: it has no lat.1.gz; give the folder of a finished decode")
     above = folder.parent / "final.mdl"
     try:

@@ -13,7 +13,7 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.core.options import flag, parse_values
+from kaldi_kev.core.options import flag, parse_values, spelt
 from kaldi_kev.kaldi.features import single
 from kaldi_kev.kaldi.options import read_options
 from kaldi_kev.kaldi.reader import Reader
@@ -34,18 +34,14 @@ def _neighbours(features: Array, left: int, right: int) -> Array:
     return features[np.clip(times, 0, len(features) - 1)]
 
 
-def check_transform(matrix: Array, dim: int, source: object) -> None:
+def transform(features: Array, matrix: Array, source: object) -> Array:
+    """Apply a linear transform, or an affine one if it has an extra column."""
+    dim = features.shape[1]
     if matrix.shape[1] not in (dim, dim + 1):
         raise KevError(
             f"{source}: a transform with {matrix.shape[1]} columns does not fit features of dimension {dim}; "
             "use the features that it was estimated on"
         )
-
-
-def transform(features: Array, matrix: Array, source: object) -> Array:
-    """Apply a linear transform, or an affine one if it has an extra column."""
-    dim = features.shape[1]
-    check_transform(matrix, dim, source)
     result = features @ matrix[:, :dim].T
     return single(result + matrix[:, dim] if matrix.shape[1] > dim else result)
 
@@ -60,11 +56,10 @@ def _read_settings(path: PathName, known: tuple[str, ...]) -> dict[str, Any]:
     given = read_options(path)
     if config := given.pop("config", None):
         given = read_options(config) | given
-    given = {option: text for option, text in given.items() if option not in ("verbose", "print_args")}
-    if foreign := [option for option in given if option not in known]:
+    if foreign := [option for option in given if option not in (*known, "verbose", "print_args")]:
         raise KevError(f"{path}: {flag(foreign[0])} does not belong in this file; use {', '.join(map(flag, known))}")
     try:
-        settings = parse_values(Pipeline, given)
+        settings = parse_values(Pipeline, {option: given[option] for option in given if option in known})
     except UsageError as error:
         raise KevError(f"{path}: {error}") from None
     for option, value in settings.items():
@@ -112,8 +107,8 @@ class Pipeline:
 
     def options(self, file: str) -> list[str]:
         """List the options that belong in `cmvn_opts`, `delta_opts` or `splice_opts`."""
-        changed = (name for name in _OPTION_FILES[file] if getattr(self, name) != getattr(Pipeline, name))
-        return [f"{flag(name)}={str(getattr(self, name)).lower()}" for name in changed]
+        values = {name: getattr(self, name) for name in _OPTION_FILES[file]}
+        return [spelt(name, value) for name, value in values.items() if value != getattr(Pipeline, name)]
 
     def command(self, data: str, matrix: str) -> list[str]:
         """Spell Kaldi's feature pipe for the data folder `data`, as words. `matrix` is the name of `final.mat`."""
@@ -182,7 +177,7 @@ class Pipeline:
         return taps[1:]
 
     def followed_by(self, matrix: Array, raw_dim: int) -> Pipeline:
-        """Fold a linear transform into this pipeline, which becomes splicing and one matrix even if it had deltas."""
+        """Append a linear transform to this pipeline, which becomes splicing and one matrix even if it had deltas."""
         if self.matrix is not None:
             return dataclasses.replace(self, matrix=single(matrix.astype(np.float64) @ self.matrix))
         reach, kept = self.delta_order * self.delta_window, np.eye(self.truncate or raw_dim, raw_dim)
