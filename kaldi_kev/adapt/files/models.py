@@ -1,7 +1,4 @@
-"""A speaker's model as an experiment folder, which Kaldi's own steps take.
-
-Adapted models, written as a Kaldi table or as one `final.mdl` a speaker.
-"""
+"""Writes adapted models: as a Kaldi table, as one `final.mdl` a speaker, or as a folder that Kaldi's steps take."""
 
 from __future__ import annotations
 
@@ -73,7 +70,8 @@ def model_folder(path: PathName, binary: bool) -> Iterator[Sink]:
         folder.check(INDEX)
 
         def put(speaker: str, content: bytes) -> None:
-            make_folder(own := stage / folder_name(speaker))
+            own = stage / folder_name(speaker)
+            make_folder(own)
             write_file(own / "final.mdl", content)
             models[speaker] = os.path.join(path, own.name, "final.mdl")
 

@@ -21,7 +21,7 @@ from kaldi_kev.adapt.repeats import MOST_ROWS, SPAN, WIDTH, Heard, newest, sketc
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import counted
-from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.arrays import Array, spans
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.outputs import checksum, file_name
 from kaldi_kev.core.stats import Speech
@@ -36,6 +36,22 @@ FORMAT = Format(b"KEVVOICE", 2, "profile", "kaldi-kev enrol --output=profile", "
 _MOST_RECENT = 1_950_000  # bytes of features and labels: about five minutes
 _SPEECH = ("features", "frames", "pdfs", "weights")
 _ROUNDED = ("index", "counts", "offsets")
+# The types of those arrays that must have one.
+_TYPES = {
+    "cmvn": "<f8",
+    "sounds": "<i8",
+    "heard": "<i8",
+    "sketches": "<f2",
+    "utterances": "<i8",
+    "features": "<f4",
+    "frames": "<i4",
+    "pdfs": "<i4",
+    "weights": "<f4",
+    "means_index": "<i4",
+    "means_counts": "<f4",
+    "fmllr_index": "<i4",
+    "fmllr_counts": "<f4",
+}
 
 
 def profile_path(store: Path, speaker: str) -> Path:
@@ -54,10 +70,15 @@ def stored_speakers(store: Path) -> dict[str, Path]:
 def _contents(profile: Profile) -> tuple[dict[str, Any], dict[str, Array]]:
     """Lay a profile out as a header and arrays."""
     system, folded, recent = profile.system, profile.folded, profile.recent
-    header: dict[str, Any] = {"speaker": str(profile.name), "model": dataclasses.asdict(system.si_model.fingerprint)}
-    header |= {"silence_phones": system.silence_phones, "features": profile.feature_kind}
+    header: dict[str, Any] = {
+        "speaker": str(profile.name),
+        "model": dataclasses.asdict(system.si_model.fingerprint),
+        "silence_phones": system.silence_phones,
+        "features": profile.feature_kind,
+    }
     arrays = {"cmvn": profile.cmvn, "sounds": np.array(list(profile.heard), np.int64)}
-    if described := list(itertools.dropwhile(lambda one: not one.frames, profile.heard.values())):
+    described = list(itertools.dropwhile(lambda one: not one.frames, profile.heard.values()))
+    if described:
         rows = [(one.source, one.first, one.frames, one.transcript, one.is_learnt) for one in described]
         arrays |= {"heard": np.array(rows, np.int64), "sketches": np.concatenate([one.sketch for one in described])}
     if recent:
@@ -110,14 +131,16 @@ def _shrunk(profile: Profile) -> Profile:
         described = dict(itertools.islice(described.items(), len(described) * 3 // 4))
     if profile.folded and excess() > 0:
         profile.folded = dataclasses.replace(profile.folded, fmllr=None)
-    if (surplus := -(-excess() // 8)) > 0:
+    surplus = -(-excess() // 8)  # checksums
+    if surplus > 0:
         forgotten = min(surplus + 8, len(profile.heard) // 2)
         profile.heard = dict(list(profile.heard.items())[forgotten:])
         if forgotten:
             logger.warning(
                 "To stay smaller than its model, the profile of %s forgets that it has learnt from its oldest %s; "
                 "do not add that speech again, or it will count twice",
-                *(profile.name, counted(forgotten, "utterance")),
+                profile.name,
+                counted(forgotten, "utterance"),
             )
     return profile
 
@@ -127,35 +150,35 @@ def write_profile(path: PathName, profile: Profile, loaded: str | None = None) -
     write_container(path, *_contents(_shrunk(profile)), FORMAT, loaded)
 
 
-def _check(condition: object) -> None:
-    if not condition:
+def _check(*conditions: object) -> None:
+    if not all(conditions):
         raise ValueError
 
 
-def _is_bounded(name: str, array: Array) -> bool:
-    """Tell whether an array's numbers are small enough to be squared or summed in single precision."""
+def _within(array: Array, least: float, bound: Array | float) -> bool:
+    return bool(np.all((array >= least) & (array < bound)))
+
+
+def _check_array(name: str, array: Array) -> None:
+    """Check an array's type, and that its numbers are small enough to be squared or summed in single precision."""
+    _check(array.dtype == _TYPES.get(name, array.dtype))
     with np.errstate(invalid="ignore"):
-        return bool(np.all(np.abs(array.astype(float)) < (1e9 if name == "features" else 1e30)))
+        _check(np.all(np.abs(array.astype(float)) < (1e9 if name == "features" else 1e30)))
 
 
 def _recent(arrays: Mapping[str, Array]) -> dict[int, Speech]:
     if "utterances" not in arrays:
         return {}
-    table, (features, frames, pdfs, weights) = arrays["utterances"], (arrays[name] for name in _SPEECH)
-    _check(
-        table.dtype == np.int64 and table.shape[1:] == (4,) and 0 <= table[:, 2:].min() <= table[:, 2:].max() < 2**31
-    )
-    _check(features.shape == (table[:, 2].sum(), arrays["cmvn"].shape[1] - 1) and arrays["cmvn"][0, -1] >= 1)
-    _check(
-        frames.shape == pdfs.shape == weights.shape == (table[:, 3].sum(),) and frames.dtype == pdfs.dtype == np.int32
-    )
-    _check(np.all((frames >= 0) & (frames < np.repeat(table[:, 2], table[:, 3])) & (pdfs >= 0)))
-    _check(
-        features.dtype == weights.dtype == np.float32 and np.all((weights >= 0) & (weights < 1e6)) and table[:, 2].all()
-    )
-    labels = (np.split(array, np.cumsum(table[:-1, 3])) for array in (frames, pdfs, weights))
-    speech = map(Speech, np.split(features, np.cumsum(table[:-1, 2])), *labels)
-    return dict(zip(table[:, 0].tolist(), speech, strict=True))
+    sounds, _, lengths, sizes = arrays["utterances"].T
+    features, frames, pdfs, weights = (arrays[name] for name in _SPEECH)
+    _check(lengths.ndim == 1, len(lengths), _within(lengths, 1, 2**31), _within(sizes, 0, 2**31))
+    _check(features.shape == (lengths.sum(), arrays["cmvn"].shape[1] - 1), arrays["cmvn"][0, -1] >= 1)
+    _check(frames.shape == pdfs.shape == weights.shape == (sizes.sum(),))
+    _check(_within(frames, 0, np.repeat(lengths, sizes)), np.all(pdfs >= 0), _within(weights, 0, 1e6))
+    return {
+        sound: Speech(features[rows], frames[entries], pdfs[entries], weights[entries])
+        for sound, rows, entries in zip(sounds.tolist(), spans(lengths), spans(sizes), strict=True)
+    }
 
 
 def _heard(arrays: Mapping[str, Array], recent: Mapping[int, Speech]) -> dict[int, Heard]:
@@ -164,15 +187,14 @@ def _heard(arrays: Mapping[str, Array], recent: Mapping[int, Speech]) -> dict[in
     heard = {sound: Heard(sound) for sound in sounds}
     if "heard" in arrays:
         table, sketches = arrays["heard"], arrays["sketches"]
-        _check(table.dtype == np.int64 and 0 <= table[:, 1:3].min() <= table[:, 1:3].max() < 2**31)
-        ends = np.cumsum(table[:, 2] // SPAN)
-        _check(sketches.dtype == np.float16 and sketches.shape == (ends[-1], WIDTH))
-        for sound, row, sketch in zip(
-            sounds[-len(table) :], table.tolist(), np.split(sketches, ends[:-1]), strict=True
-        ):
+        sizes = table[:, 2] // SPAN
+        _check(len(table), _within(table[:, 1:3], 0, 2**31), sketches.shape == (sizes.sum(), WIDTH))
+        for sound, row, own in zip(sounds[-len(table) :], table.tolist(), spans(sizes), strict=True):
             source, first, frames, transcript, is_learnt = row
-            heard[sound] = Heard(source, first, frames, transcript, bool(is_learnt), sketch)
-    for sound, transcript, frames, labels in arrays["utterances"].tolist() if recent else ():
+            heard[sound] = Heard(source, first, frames, transcript, bool(is_learnt), sketches[own])
+    if not recent:
+        return heard
+    for sound, transcript, frames, labels in arrays["utterances"].tolist():
         if sound not in heard or not heard[sound].frames:
             heard[sound] = Heard(sound, 0, frames, transcript, labels > 0, sketch_of(recent[sound].features))
     return heard
@@ -180,10 +202,8 @@ def _heard(arrays: Mapping[str, Array], recent: Mapping[int, Speech]) -> dict[in
 
 def _rounded(arrays: Mapping[str, Array], kind: str, dim: int) -> RoundedStats:
     index, counts, offsets = (arrays[f"{kind}_{name}"] for name in _ROUNDED)
-    _check(index.dtype == np.int32 and index.shape == counts.shape == offsets.shape[:1] and offsets.shape[1:] == (dim,))
-    _check(
-        counts.dtype == np.float32 and np.all(np.diff(index.astype(np.int64), prepend=-1) > 0) and np.all(counts > 0)
-    )
+    _check(index.shape == counts.shape == offsets.shape[:1], offsets.shape[1:] == (dim,))
+    _check(np.all(np.diff(index.astype(np.int64), prepend=-1) > 0), np.all(counts > 0))
     return RoundedStats(index, counts, offsets)
 
 
@@ -221,9 +241,9 @@ class StoredProfile:
         arrays = {name: np.array(array) for name, array in mapped.items()}  # Copies, since the file may be replaced.
         try:
             model, cmvn, sounds = Fingerprint.from_header(header["model"]), arrays["cmvn"], arrays["sounds"]
-            _check(all(_is_bounded(name, array) for name, array in arrays.items()))
-            _check(type(header["speaker"]) is str and sounds.ndim == 1 and sounds.dtype == np.int64)
-            _check(cmvn.ndim == 2 and len(cmvn) == 2 and cmvn.dtype == np.float64 and cmvn[0, -1] >= 0)
+            for name, array in arrays.items():
+                _check_array(name, array)
+            _check(type(header["speaker"]) is str, sounds.ndim == 1, cmvn.ndim == len(cmvn) == 2, cmvn[0, -1] >= 0)
             silence = tuple(map(int, header["silence_phones"]))
             recent = _recent(arrays)
             return cls(
@@ -245,16 +265,14 @@ class StoredProfile:
     def _fits(self, system: AdaptableSystem) -> bool:
         """Tell whether the features, the labels and the Gaussians are within those of the system."""
         gmm, folded, width = system.si_model.gmm, self.folded, self.cmvn.shape[1] - 1
-        limits = [(one.pdfs, gmm.num_pdfs) for one in self.recent.values()]
+        fits = all(np.all(one.pdfs < gmm.num_pdfs) for one in self.recent.values())
         if folded:
-            limits.append((folded.means.index, gmm.num_gaussians))
+            fits &= bool(np.all(folded.means.index < gmm.num_gaussians))
         if folded and folded.fmllr:
             if self.fmllr_gaussians != system.fmllr_model.fingerprint.structure:
                 return False
-            limits.append((folded.fmllr.index, system.fmllr_model.gmm.num_gaussians))
-        return all(np.all(array < limit) for array, limit in limits) and not (
-            width and system.pipeline.misfit(width, gmm.dim)
-        )
+            fits &= bool(np.all(folded.fmllr.index < system.fmllr_model.gmm.num_gaussians))
+        return fits and not (width and system.pipeline.misfit(width, gmm.dim))
 
     def for_system(self, system: AdaptableSystem, name: str = "") -> Profile:
         """Make the profile ready for use, under its own name or another. It is refused unless it is of this system."""
@@ -283,7 +301,8 @@ def check_store(
     One bad profile harms no other speaker. But if the store has profiles of another model and none of this one, or
     of another kind of features, then the run itself is wrong, and is refused.
     """
-    own = {name: path for name in speakers if (path := profile_path(store, name)).exists()}
+    paths = {name: profile_path(store, name) for name in speakers}
+    own = {name: path for name, path in paths.items() if path.exists()}
     faults, foreign, any_fits = {}, None, False
     for name, path in [*own.items(), *((None, path) for path in stored_speakers(store).values())]:
         if name is None and any_fits:
