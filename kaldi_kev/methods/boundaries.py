@@ -5,10 +5,9 @@ frames. And its models see several frames at once and know their neighbours, so 
 anywhere within a transition. So each boundary goes to its posterior mean, and each spoken phone also
 gets a template: its own middle, in the static features.
 
-Viterbi and forward-backward along a fixed chain of states, each of which lasts a frame or more.
-
-With no branches to choose among, one state is a single cumulative operation over all frames. So these loop over
-states, and never over frames. `scores` are log-likelihoods, (T frames, n states).
+Viterbi and forward-backward here run along a fixed chain of states, each of which lasts a frame or more. With no
+branches to choose among, one state is a single cumulative operation over all frames. So they loop over states, and
+never over frames. `scores` are log-likelihoods, (T frames, n states).
 """
 
 from __future__ import annotations
@@ -79,8 +78,9 @@ def expected_ends(scores: Array) -> Array:
     return np.exp(np.maximum(forward + backward - forward[-1, -1], -60)) @ np.arange(len(scores) + 1)
 
 
-# Scales of the model's and the templates' log-likelihoods, chosen on synthetic speech with known timings.
-_MODEL_SCALE, _TEMPLATE_SCALE = 0.06, 0.09
+# These two were chosen on synthetic speech with known timings.
+_MODEL_SCALE = 0.06  # of the model's log-likelihoods
+_TEMPLATE_SCALE = 0.09  # of the templates' log-likelihoods
 _PRIOR_FRAMES = 50  # imagined frames that pull the templates' covariance towards its diagonal
 _SPAN = 240  # states placed at a time
 

@@ -1,7 +1,4 @@
-"""Weighted regression of mean offsets on features of the means, which MLLR and KRR share.
-
-Seeded, weighted k-means, for regressors and regression classes.
-"""
+"""What MLLR and KRR share: weighted regression of mean offsets on features of the means, and seeded k-means."""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ from kaldi_kev.core.arrays import Array, ranges
 from kaldi_kev.core.gmm import Gmm
 
 _LEAST_FRAMES = 10  # to update a Gaussian; twice as many to have one
-_POWER = 0.25  # A leaf's share of the Gaussians follows this power of its frames.
+_POWER = 0.25  # A leaf's number of Gaussians follows this power of its frames.
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Deltas:
         shift, squares = np.split(sums[:, 1:] / np.maximum(counts, 1e-10), 2, axis=1)
         enough = counts >= _LEAST_FRAMES
         variances = np.where(enough, np.maximum(squares - shift**2, floor), self.variances)
-        shares = counts[:, 0] + 1e-4 * self.weights
-        return Deltas(self.sizes, shares / np.bincount(leaf, shares)[leaf], self.means + enough * shift, variances)
+        masses = counts[:, 0] + 1e-4 * self.weights
+        return Deltas(self.sizes, masses / np.bincount(leaf, masses)[leaf], self.means + enough * shift, variances)
 
     def split(self, frames: Array, target: int, random: np.random.Generator) -> Deltas:
         """Grow the mixtures to at most `target` Gaussians. Leaves with more `frames` split their heaviest ones."""
@@ -63,11 +63,11 @@ class Deltas:
                 heapq.heappush(queue, (-(frames[leaf] ** _POWER) / sizes[leaf], leaf))
         leaf_of = self.leaf_of
         order = np.lexsort((-self.weights, leaf_of))
-        rank = np.arange(len(order)) - (np.cumsum(self.sizes) - self.sizes)[leaf_of]
+        rank = ranges(np.zeros_like(sizes), self.sizes)  # within its leaf
         copies = np.ones(len(order), np.int64)
         copies[order[rank < (sizes - self.sizes)[leaf_of]]] = 2
         parent = np.repeat(np.arange(len(order)), copies)
-        side = np.where(copies[parent] == 1, 0, np.where(np.diff(parent, prepend=-1) > 0, 1, -1))
+        side = (copies[parent] - 1) * np.where(np.diff(parent, prepend=-1), 1, -1)  # 0 for one that is not split
         nudges = 0.1 * np.sqrt(self.variances) * random.standard_normal(self.means.shape)
         means = self.means[parent] + side[:, None] * nudges[parent]
         return Deltas(sizes, (self.weights / copies)[parent], means, self.variances[parent])

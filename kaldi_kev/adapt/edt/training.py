@@ -1,16 +1,12 @@
 """Trains EDT. A Gaussian's mean is the speaker's centroid for its phone state, plus a delta (section 3.1).
 
 The paper omits its three updates, so docs/edt.md derives them. Each maximises EM's auxiliary function over its own
-parameters, so none can lower the likelihood.
-
-The training frames, kept by speaker on a shelf, each with its triphone and state.
-
-Viterbi alignment that keeps an utterance's sequence of states, and so needs no lexicon.
+parameters, so none can lower the likelihood. Realignment keeps each utterance's sequence of states, and so needs no
+lexicon.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -22,7 +18,7 @@ from kaldi_kev.adapt.edt import trees
 from kaldi_kev.adapt.edt.deltas import Deltas
 from kaldi_kev.adapt.edt.trees import Inventory
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech
-from kaldi_kev.core.arrays import Array, sum_by
+from kaldi_kev.core.arrays import Array, spans, sum_by
 from kaldi_kev.core.errors import BadUtteranceError, NothingDoneError
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
@@ -50,14 +46,16 @@ class Frames:
     lengths: Array  # of the utterances
 
 
+Labels = tuple[Array, Array, Array]  # the fields of `Frames` after its features
+
+
 class TrainingSet:
     """The aligned speech that EDT is trained on, by speaker, kept on disk when it is large."""
 
     def __init__(self, inventory: Inventory, speakers: Iterable[LabelledSpeech]) -> None:
         self.names: list[str] = []
         self.utterances: list[list[str]] = []
-        self._shelf: Shelf[Frames] = Shelf()
-        self._features: Shelf[Array] = Shelf()
+        self._features, self._labels = Shelf[Array](), Shelf[Labels]()
         rows: dict[tuple[int, ...], int] = {}
         for speaker in speakers:
             kept = []
@@ -70,11 +68,11 @@ class TrainingSet:
                 continue
             keys, features, events, alignments = zip(*kept, strict=True)
             frames = np.concatenate(events)
-            starts = np.flatnonzero(np.append(True, (frames[1:] != frames[:-1]).any(axis=1)))
-            runs = np.array([rows.setdefault(tuple(event), len(rows)) for event in frames[starts].tolist()])
-            own, lengths = np.repeat(runs, np.diff(starts, append=len(frames))), np.array(list(map(len, alignments)))
+            is_new = np.append(True, (frames[1:] != frames[:-1]).any(axis=1))
+            runs = np.array([rows.setdefault(tuple(event), len(rows)) for event in frames[is_new].tolist()])
+            lengths = np.array(list(map(len, alignments)))
             self._features[speaker.name] = np.concatenate(features)
-            self._shelf[speaker.name] = Frames(np.zeros(0), own, np.concatenate(alignments), lengths)
+            self._labels[speaker.name] = runs[np.cumsum(is_new) - 1], np.concatenate(alignments), lengths
             self.names.append(speaker.name)
             self.utterances.append(list(keys))
         if len(self.names) < 2:
@@ -88,12 +86,12 @@ class TrainingSet:
 
     def __getitem__(self, speaker: int) -> Frames:
         name = self.names[speaker]
-        return dataclasses.replace(self._shelf[name], features=self._features[name])
+        return Frames(self._features[name], *self._labels[name])
 
-    def __setitem__(self, speaker: int, frames: Frames) -> None:
-        """Replace a speaker's labels. Their features stay as they are."""
-        self._shelf.pop(name := self.names[speaker])
-        self._shelf[name] = dataclasses.replace(frames, features=np.zeros(0))
+    def relabel(self, speaker: int, labels: Labels) -> None:
+        name = self.names[speaker]
+        self._labels.pop(name)
+        self._labels[name] = labels
 
 
 _LONGEST = 3000  # frames: the work grows with the square, so a longer utterance keeps its alignment
@@ -101,10 +99,11 @@ _LONGEST = 3000  # frames: the work grows with the square, so a longer utterance
 
 def realign(alignment: Array, transitions: Transitions, pdfs: Array, gmm: Gmm, features: Array) -> tuple[Array, Array]:
     """Align an utterance again; `pdfs` are its frames' in `gmm`. Also map each frame to an old one of its state."""
-    leaving = np.flatnonzero(~transitions.is_loop[alignment])
-    ids, loops = alignment[leaving], transitions.loop_of[alignment[leaving]]
     if len(alignment) > _LONGEST:
         return alignment, np.arange(len(alignment))
+    leaving = np.flatnonzero(~transitions.is_loop[alignment])
+    ids = alignment[leaving]
+    loops = transitions.loop_of[ids]
     used, columns = np.unique(pdfs[leaving], return_inverse=True)
     scores = gmm.log_likelihoods(features, used)[:, columns] + transitions.log_probs[loops]
     starts = best_starts(scores, loops > 0)
@@ -183,8 +182,8 @@ class Trainer:
         size = len(self.inventory.silent_units)
 
         def own_sums(speaker: int) -> tuple[Array, Array]:
-            frames = self.corpus[speaker]
-            return _sums(self._unit_of_event[frames.events], frames.features)
+            speech = self._frames(speaker, self._unit_of_event)
+            return _sums(speech.pdfs, speech.features)
 
         sums = self._total("centroids", size, own_sums)
         sums += 1e-3 * sums.sum(axis=0) / sums[:, 0].sum()  # A state that never occurs gets the global mean.
@@ -223,7 +222,7 @@ class Trainer:
         by_leaf = np.zeros((self.forest.num_leaves, sums.shape[1]))
         np.add.at(by_leaf, self.forest.leaf_of_event, sums)
         self.deltas = Deltas.flat(len(by_leaf), self._variance).updated(by_leaf, self._floor)
-        self._leaf_frames, self.pdf_of_event = by_leaf[:, 0], self.forest.pdfs(events)
+        self.leaf_frames, self.pdf_of_event = by_leaf[:, 0], self.forest.pdfs(events)
         percent = 100 * self.forest.shared_leaves()
         logger.info("Grew %d leaves; %.1f%% of those for speech are shared by states", len(by_leaf), percent)
 
@@ -251,7 +250,7 @@ class Trainer:
             stats = accumulate(gmm, self._frames(speaker, self.pdf_of_event), squares=True, scorer=scorer, scores=own)
             return stats, sum(own)
 
-        shelf: Shelf[Stats] = Shelf()
+        shelf = Shelf[Stats]()
         evidence = []
         for speaker, (stats, score) in enumerate(self._each("EM", expect)):
             shelf[str(speaker)], scores[speaker] = stats, score
@@ -269,7 +268,7 @@ class Trainer:
             return sum_by(delta_of[stats.index], np.column_stack([stats.counts, stats.sums, stats.squares]))
 
         self.deltas = self.deltas.updated(self._total("deltas", len(self.deltas.weights), residual_sums), self._floor)
-        likelihood = float(scores.sum() / self._leaf_frames.sum())
+        likelihood = float(scores.sum() / self.leaf_frames.sum())
         logger.info("With %d Gaussians the log-likelihood per frame was %.5f", len(self.deltas.weights), likelihood)
         return likelihood
 
@@ -278,19 +277,19 @@ class Trainer:
         gmm, transitions = self.model()[0], self.inventory.transitions
         unit_of = self.forest.unit_of_pdf[gmm.pdf_of]
 
-        def one(speaker: int) -> Frames:
+        def one(speaker: int) -> Labels:
             frames, own = self.corpus[speaker], gmm.shifted(self.offsets(speaker)[unit_of])
-            alignment, events, ends = frames.alignment.copy(), frames.events.copy(), np.cumsum(frames.lengths)
-            for rows in map(slice, ends - frames.lengths, ends):
+            alignment, events = frames.alignment.copy(), frames.events.copy()
+            for rows in spans(frames.lengths):
                 pdfs = self.pdf_of_event[events[rows]]
                 alignment[rows], old = realign(alignment[rows], transitions, pdfs, own, frames.features[rows])
                 events[rows] = events[rows][old]
-            return Frames(frames.features, events, alignment, frames.lengths)
+            return events, alignment, frames.lengths
 
-        self._leaf_frames = np.zeros_like(self._leaf_frames)
-        for speaker, frames in enumerate(self._each("realigning", one)):
-            self.corpus[speaker] = frames
-            self._leaf_frames += np.bincount(self.forest.leaf_of_event[frames.events], minlength=len(self._leaf_frames))
+        self.leaf_frames[:] = 0
+        for speaker, labels in enumerate(self._each("realigning", one)):
+            self.corpus.relabel(speaker, labels)
+            self.leaf_frames += np.bincount(self.forest.leaf_of_event[labels[0]], minlength=self.forest.num_leaves)
 
     def run(self) -> None:
         options, random = self.options, np.random.default_rng(0)
@@ -306,9 +305,10 @@ class Trainer:
         realignments = {number * steps // stretches for number in range(1, stretches)}
         for step in range(steps):
             target = first + (options.num_gaussians - first) * min(step + 1, growing) // growing
-            self.deltas = self.deltas.split(self._leaf_frames, target, random)
+            self.deltas = self.deltas.split(self.leaf_frames, target, random)
             if step in realignments:
                 self.realign()
             self.reestimate()
-        if (size := len(self.deltas.weights)) < options.num_gaussians:
+        size = len(self.deltas.weights)
+        if size < options.num_gaussians:
             logger.warning("Keeping %d Gaussians, not %d: there are too few frames", size, options.num_gaussians)

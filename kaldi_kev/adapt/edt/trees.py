@@ -1,6 +1,6 @@
 """Grows delta trees (section 3.1): one for each phone set, with questions on context and on state.
 
-Converts alignments to each frame's triphone and state, and to another model's alignments.
+Alignments give each frame's triphone and state to grow them on, and are then converted to the new model.
 """
 
 from __future__ import annotations
@@ -37,14 +37,19 @@ class Inventory:
         self.set_of = np.zeros(max(self.topology.entry_of) + 1, np.int64)
         for index, phones in enumerate(self.sets):
             self.set_of[phones] = index
-        states = [[state for phone in phones for state in self.topology.states(phone)] for phones in sets]
-        self.num_classes = np.array([1 + max(state.forward_class for state in own) for own in states])
+        self.num_classes = np.array(
+            [
+                1 + max(state.forward_class for phone in phones for state in self.topology.states(phone))
+                for phones in sets
+            ]
+        )
         self.first_unit = np.cumsum(self.num_classes) - self.num_classes
         self.silent_sets = np.array([set(phones) <= set(silence) for phones in sets])
         self.silent_units = np.repeat(self.silent_sets, self.num_classes)
 
-        entries = [self.topology.states(phone) for phone in transitions.tuples[:, 0].tolist()]
-        classes = [entry[state].forward_class for entry, state in zip(entries, transitions.tuples[:, 1], strict=True)]
+        classes = [
+            self.topology.states(phone)[state].forward_class for phone, state in transitions.tuples[:, :2].tolist()
+        ]
         self._class_of = np.array(classes)[transitions.tuple_of]
 
     def units(self, events: Array) -> Array:
@@ -89,8 +94,9 @@ def phone_questions(inventory: Inventory, centroids: Array) -> list[frozenset[in
     first, size = inventory.first_unit, inventory.num_classes
     points = np.hstack([centroids[first], centroids[first + size // 2], centroids[first + size - 1]])
     clusters = [frozenset(phones) for phones in inventory.sets]
-    for a, b in linkage(points, "ward")[:-1, :2].astype(int).tolist() if len(points) > 1 else ():
-        clusters.append(clusters[a] | clusters[b])
+    if len(points) > 1:
+        for a, b in linkage(points, "ward")[:-1, :2].astype(int).tolist():
+            clusters.append(clusters[a] | clusters[b])
     # The edge of an utterance is much like silence.
     silence = {phone for phones in itertools.compress(inventory.sets, inventory.silent_sets) for phone in phones}
     return [cluster | {0} if cluster & silence else cluster for cluster in clusters]
@@ -136,8 +142,9 @@ class Forest:
         """Number a subtree's leaves and pdfs. `possible` has the central phones and pdf classes that can reach it."""
         if node.question:
             key, values = node.question
-            yes = self._number(node.children[0], index, {**possible, key: possible.get(key, values) & values})
-            no = self._number(node.children[1], index, {**possible, key: possible.get(key, values) - values})
+            before = possible.get(key, values)
+            yes = self._number(node.children[0], index, possible | {key: before & values})
+            no = self._number(node.children[1], index, possible | {key: before - values})
             return Split(key, values, yes, no)
         leaf, pdfs = self.num_leaves, {}
         self.num_leaves += 1
@@ -162,7 +169,7 @@ class Forest:
         return np.searchsorted(self.leaf_of_pdf * scale + self.unit_of_pdf, wanted)
 
     def shared_leaves(self) -> float:
-        """Measure the share of speech leaves that two or more states have in common."""
+        """Measure the fraction of speech leaves that two or more states have in common."""
         states = np.bincount(self.leaf_of_pdf[~self.inventory.silent_units[self.unit_of_pdf]])
         return float((states > 1).sum() / (states > 0).sum())
 
@@ -193,7 +200,11 @@ def grow(
     queue: list[tuple[float, int, Question, Array, _Node]] = []
     arrival = itertools.count()
 
-    def offer(node: _Node, *, silent: bool) -> None:
+    def offer(node: _Node) -> None:
+        """Queue a node's best split, if it has one. Silence is asked only about its state."""
+        if not len(node.rows):
+            return
+        silent = inventory.silent_sets[sets[node.rows[0]]]
         own, yes = sums[node.rows], answers[: len(on_state) if silent else None, node.rows]
         whole, inside = own.sum(axis=0), yes @ own
         gains = _log_likelihood(inside, floor) + _log_likelihood(whole - inside, floor) - _log_likelihood(whole, floor)
@@ -204,13 +215,13 @@ def grow(
 
     sets = inventory.set_of[events[:, CENTRE]]
     roots = [_Node(np.flatnonzero(sets == index)) for index in range(len(inventory.sets))]
-    for root, silent in zip(roots, inventory.silent_sets, strict=True):
-        offer(root, silent=silent)
+    for root in roots:
+        offer(root)
     for _ in range(num_leaves - len(roots)):
         if not queue:
             break
         _, _, question, yes, node = heapq.heappop(queue)
         node.question, node.children = question, tuple(_Node(node.rows[side], node.depth + 1) for side in (yes, ~yes))
         for child in node.children:
-            offer(child, silent=inventory.silent_sets[sets[child.rows[0]]])
+            offer(child)
     return Forest(inventory, roots, len(events))

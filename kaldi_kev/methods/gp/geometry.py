@@ -6,6 +6,7 @@ table here has a short row for each of the U units. On a large model, only the r
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -35,7 +36,7 @@ class Rows:
     def __getitem__(self, units: Array | slice) -> Array:
         if isinstance(units, slice):
             return self._made(np.arange(units.start, units.stop)) if self._whole is None else self._whole[units]
-        return self._made(units) if self._whole is None else self._whole.take(units, axis=0)
+        return self._made(units) if self._whole is None else self._whole.take(units, axis=0)  # twice as fast as []
 
 
 def _pack(keys: list[Array]) -> Array:
@@ -47,7 +48,7 @@ def _pack(keys: list[Array]) -> Array:
     def place(start: int, stop: int, level: int) -> None:
         if stop - start > BLOCK:
             edges = start + (run_starts(ordered[level][start:stop]) if level < len(keys) else np.arange(stop - start))
-            for first, last in zip(edges.tolist(), [*edges[1:].tolist(), stop], strict=True):
+            for first, last in itertools.pairwise([*edges.tolist(), stop]):
                 place(first, last, level + 1)
         elif stop - cuts[-1] > BLOCK:
             cuts.append(start)
@@ -84,7 +85,7 @@ class Geometry:
         self.width = self.blocks.shape[1]
         self.slot = np.argsort(self.blocks.ravel(), kind="stable")[-self.size :]  # where each unit sits
         # When a whole state shifts, frames change Gaussian in a large mixture, and little offset is left.
-        self._share = np.bincount(pdf)[pdf].astype(np.float32) ** -0.5
+        self._damping = np.bincount(pdf)[pdf].astype(np.float32) ** -0.5
         self.affine, self.local = Rows(self.size, self._affine), Rows(self.size, self._local)
 
     def _measure(self, speech: Array) -> None:
@@ -128,9 +129,9 @@ class Geometry:
         """Compute the prior's local terms and the noise's patterns, each (n, width), between units and `members`."""
         members, (same_phone, neighbours, nearby) = self.members(units), self.local[units].transpose(1, 0, 2)
         itself, same_pdf = members == units[:, None], (self.pdf[members] == self.pdf[units, None]) & (members >= 0)
-        shares = self._share[members] * self._share[units, None]
+        damping = self._damping[members] * self._damping[units, None]
         return (
-            {"gaussian": itself, "pdf": same_pdf, "neighbours": neighbours * shares, "nearby": nearby},
+            {"gaussian": itself, "pdf": same_pdf, "neighbours": neighbours * damping, "nearby": nearby},
             {"noise_frame": itself, "noise_pdf": same_pdf, "noise_neighbours": neighbours, "noise_phone": same_phone},
         )
 
@@ -143,7 +144,7 @@ class Geometry:
 
     @property
     def smooth_rank(self) -> int:
-        return int(self._nystrom[1].shape[1])
+        return self._nystrom[1].shape[1]
 
     def _smooth(self, units: Array) -> Array:
         landmarks, projection = self._nystrom

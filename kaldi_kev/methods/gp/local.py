@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kaldi_kev.core.arrays import Array, ranges, run_starts
+from kaldi_kev.core.arrays import Array, ranges, spans
 from kaldi_kev.methods.gp.geometry import Geometry
 from kaldi_kev.methods.gp.prior import LOCAL
 
@@ -29,15 +29,16 @@ class SeenBlocks:
     """The local terms and the noise, between the seen units (in block order) and the members of their blocks."""
 
     def __init__(self, geometry: Geometry, weights: Mapping[str, float], units: Array, counts: Array) -> None:
-        self._geometry, (own, places) = geometry, np.divmod(geometry.slot[units], geometry.width)
-        starts = run_starts(own)
-        sizes = np.diff(starts, append=len(units))
-        self._rows = [slice(start, start + size) for start, size in zip(starts.tolist(), sizes.tolist(), strict=True)]
-        self._seen_blocks = own[starts]
+        self._slot, self._width = geometry.slot, geometry.width
+        own, places = np.divmod(geometry.slot[units], geometry.width)
+        self._seen_blocks, starts, sizes = np.unique(own, return_index=True, return_counts=True)
+        self._rows = spans(sizes)
         self.kernels, patterns = geometry.local_kernels(units)
         self.local = sum((np.float32(weights[name]) * self.kernels[name] for name in LOCAL), np.zeros(1, np.float32))
         # Every pair of seen units that share a block, block after block and row after row.
-        left = np.repeat(np.arange(len(units)), np.repeat(sizes, sizes))
+        partners = np.repeat(sizes, sizes)
+        left = np.repeat(np.arange(len(units)), partners)
+        right = ranges(np.repeat(starts, sizes), partners)
         right = ranges(np.repeat(starts, sizes), np.repeat(sizes, sizes))
         pairs = left * geometry.width + places[right]
         # The frames of one token err together. How many tokens there were shows in the frames of
@@ -51,27 +52,27 @@ class SeenBlocks:
         self.noise = {name: scales.get(name, phone_scale) * pattern.take(pairs) for name, pattern in patterns.items()}
         covariance = self.local.take(pairs) + sum(weights[name] * term for name, term in self.noise.items())
         self._factors = [
-            (rows, inverse_factor(covariance[end - size * size : end].reshape(size, size)))
-            for rows, size, end in zip(self._rows, sizes.tolist(), np.cumsum(sizes**2).tolist(), strict=True)
+            inverse_factor(covariance[own].reshape(size, size))
+            for own, size in zip(spans(sizes**2), sizes.tolist(), strict=True)
         ]
 
     def places(self, units: Array) -> tuple[Array, Array]:
         """Find which `units` lie in the seen blocks, and their rows in a table (blocks * width, ...)."""
-        own, places = np.divmod(self._geometry.slot[units], self._geometry.width)
+        own, places = np.divmod(self._slot[units], self._width)
         index = np.minimum(np.searchsorted(self._seen_blocks, own), len(self._seen_blocks) - 1)
         inside = self._seen_blocks[index] == own
-        return inside, (index * self._geometry.width + places)[inside]
+        return inside, (index * self._width + places)[inside]
 
     def table(self, units: Array, values: Array) -> Array:
         """Lay out some units' `values` by the seen blocks, as (blocks, width, D) with zeros elsewhere."""
-        table = np.zeros((len(self._rows) * self._geometry.width, values.shape[1]), np.float32)
+        table = np.zeros((len(self._rows) * self._width, values.shape[1]), np.float32)
         inside, places = self.places(units)
         table[places] = values[inside]
-        return table.reshape(len(self._rows), self._geometry.width, -1)
+        return table.reshape(len(self._rows), self._width, -1)
 
     def to_members(self, values: Array) -> Array:
         """Multiply the seen units' `values` by the local covariance, into a row for each member of their blocks."""
-        result = np.empty((len(self._rows), self._geometry.width, values.shape[1]), np.float32)
+        result = np.empty((len(self._rows), self._width, values.shape[1]), np.float32)
         for block, rows in enumerate(self._rows):
             np.dot(self.local[rows].T, values[rows], out=result[block])
         return result.reshape(-1, values.shape[1])
@@ -86,10 +87,10 @@ class SeenBlocks:
 
     def whiten(self, values: Array, *, transposed: bool = False) -> Array:
         result = np.empty_like(values)
-        for rows, factor in self._factors:
+        for rows, factor in zip(self._rows, self._factors, strict=True):
             np.dot(factor.T if transposed else factor, values[rows], out=result[rows])
         return result
 
     def products(self, left: Array, right: Array) -> Array:
         """Take the inner product of a row of `left` and one of `right`, for every pair of units in a block."""
-        return np.concatenate([(left[rows] @ right[rows].T).ravel() for rows, _ in self._factors])
+        return np.concatenate([(left[rows] @ right[rows].T).ravel() for rows in self._rows])

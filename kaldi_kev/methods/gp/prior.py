@@ -22,7 +22,7 @@ _PIVOT = 1000.0  # frames
 
 @dataclass(frozen=True)
 class GpPrior:
-    """Weights each term by `exp(level + slope * amount)`, for an amount of speech within the rehearsed span."""
+    """Weights each term by `exp(level + slope * amount)`, for an amount of speech within the span it was fitted on."""
 
     levels: Array  # by TERMS
     slopes: Array
@@ -67,6 +67,7 @@ _DEFAULTS = {
     "noise_shared": (1.6, 0.40, 0.44, 0.57),
     "noise_voices": (0.4, 0.00, 0.4, 0.00),
 }
-_COLUMNS, _SPAN = np.array([_DEFAULTS[term] for term in TERMS]).T, (136, 5116)
+_COLUMNS = np.array([_DEFAULTS[term] for term in TERMS]).T
+_SPAN = (136, 5116)  # the amounts of speech that they were fitted on, in frames
 SUPERVISED = GpPrior(np.log(_COLUMNS[0]), _COLUMNS[1], _SPAN)
 UNSUPERVISED = GpPrior(np.log(_COLUMNS[2]), _COLUMNS[3], _SPAN)

@@ -17,7 +17,7 @@ import numpy as np
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.methods.gp.geometry import SMALL, Geometry, Rows
 from kaldi_kev.methods.gp.local import SeenBlocks, inverse_factor
-from kaldi_kev.methods.gp.prior import LOCAL, SHARED, VOICES, GpPrior
+from kaldi_kev.methods.gp.prior import COUPLED, LOCAL, SHARED, VOICES, GpPrior
 from kaldi_kev.methods.layout import Evidence, Layout
 
 FLOOR = 0.15  # frames: Gaussians with less are left out of the evidence
@@ -153,7 +153,7 @@ class GpPosterior:
         self._variances: dict[str, Array | float] = {
             "shared": np.array([weights[name] for name in SHARED], np.float32)[process.groups["shared"], None],
             "voices": np.array([weights[name] for name in VOICES], np.float32)[process.groups["voices"]],
-            **{name: weights[name] for name in ("voices_local", "bias", "stretch")},
+            **{name: weights[name] for name in COUPLED},
         }
         # An utterance has offsets of its own, shaped like a speaker's. They average out with time.
         hundreds = process.speech_frames(evidence) / 100

@@ -1,4 +1,4 @@
-"""Fits the Gaussian process's weights by rehearsing adaptation on left-out speakers.
+"""Fits the Gaussian process's weights by cross-validation on the reference speakers.
 
 An episode adapts on some of a speaker's utterances, with a space learned without that speaker,
 and scores the others. Stochastic gradient ascent raises that score.
@@ -23,13 +23,14 @@ from kaldi_kev.methods.layout import Evidence, Layout
 _SILENCE_WEIGHT = 0.2
 _LEAST_FRAMES = 10
 _MOST_FRAMES = 10000  # Beyond this the prior hardly matters, and episodes are slow.
-_LEVEL_RATE, _SLOPE_RATE = 0.2, 0.04
+_LEVEL_RATE = 0.2  # Adam's first step for a log weight
+_SLOPE_RATE = 0.04  # and for its slope with the amount of speech
 _REACH = 5.0  # how far a log weight may move from where it starts
 
 
 @dataclass(frozen=True)
 class Episode:
-    """One rehearsal: the speech to adapt on, and the same speaker's other speech to score."""
+    """One trial of cross-validation: the speech to adapt on, and the same speaker's other speech to score."""
 
     process: Process
     known: Evidence
@@ -72,13 +73,14 @@ def episodes_of(
     acoustics = layout.acoustics
 
     def split(choice: int) -> tuple[Stats, Stats]:
-        pieces = [part for part in parts() if acoustics.speech_frames(part)]
-        if len(pieces) > 1:
-            return pieces[choice], total(pieces[:choice] + pieces[choice + 1 :])
+        spoken = [part for part in parts() if acoustics.speech_frames(part)]
+        if len(spoken) > 1:
+            return spoken.pop(choice), total(spoken)
         # Accumulators have no parts. Predicting other phones still tests the speakers' terms.
-        draws = np.random.default_rng([choice, len(pieces[0].index)]).random(acoustics.phone.max() + 1)
-        known = (draws < 0.25 * (1 + choice))[acoustics.phone[layout.gmm.pdf_of[pieces[0].index]]]
-        return pieces[0].where(known), pieces[0].where(~known)
+        whole = spoken[0]
+        draws = np.random.default_rng([choice, len(whole.index)]).random(acoustics.phone.max() + 1)
+        known = (draws < 0.25 * (1 + choice))[acoustics.phone[layout.gmm.pdf_of[whole.index]]]
+        return whole.where(known), whole.where(~known)
 
     def load(choice: int) -> Episode:
         known, unknown = split(choice)
@@ -129,15 +131,17 @@ def fit(
     for step in tracked(task, range(steps), steps):
         prior = GpPrior(point[0] - centre * point[1], point[1], span)
         episode = episodes[order[step % len(order)]][1]()
-        posterior = episode.process.condition(prior, episode.known)
-        units = np.union1d(episode.known.units, episode.unknown.units) if distrust else episode.unknown.units
-        mean = posterior.mean_of(units, basis := episode.process.basis(units))
-        gain, slope = _score(episode.process, episode.unknown, units, mean)
+        process, known, unknown = episode.process, episode.known, episode.unknown
+        posterior = process.condition(prior, known)
+        units = np.union1d(known.units, unknown.units) if distrust else unknown.units
+        basis = process.basis(units)
+        mean = posterior.mean_of(units, basis)
+        gain, slope = _score(process, unknown, units, mean)
         gains.append(gain)
         if distrust:
-            slope += distrust * (slope - _score(episode.process, episode.known, units, mean)[1])
+            slope += distrust * (slope - _score(process, known, units, mean)[1])
         derivatives = posterior.gradient(units, slope, basis)
-        amount = prior.amount(episode.process.speech_frames(episode.known)) - centre
+        amount = prior.amount(process.speech_frames(known)) - centre
         informed = [derivatives[term] if term in episode.terms else 0.0 for term in TERMS]
         gradient = np.nan_to_num(np.outer([1, amount], informed))
         momentum += 0.3 * (gradient - momentum)  # Adam, with a rate that falls to zero

@@ -55,7 +55,7 @@ def test_the_likelihood_never_falls(files, training):
         return np.mean(total, dtype=float)
 
     for gaussians in (14, 28):
-        trainer.deltas = trainer.deltas.split(trainer._leaf_frames, gaussians, np.random.default_rng(0))
+        trainer.deltas = trainer.deltas.split(trainer.leaf_frames, gaussians, np.random.default_rng(0))
         climb = []
         for _ in range(7):
             climb.append(likelihood())
