@@ -15,25 +15,25 @@ from kaldi_kev.adapt.files.speech import stream_statistics
 from kaldi_kev.adapt.space import acoustics_of, collect
 from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.options import parse_phones
+from kaldi_kev.methods.gp import cross_validation, prior
 from kaldi_kev.methods.gp import method as gp
-from kaldi_kev.methods.gp import prior, rehearsal
 from kaldi_kev.methods.gp.process import Process
 from kaldi_kev.methods.layout import Layout
 
 EPISODES = 300  # from each system
 
 
-def episodes(model_path: str, stats: str, silence: str) -> list[rehearsal.Planned]:
+def episodes(model_path: str, stats: str, silence: str) -> list[cross_validation.Planned]:
     model = open_model(model_path)
     acoustics = acoustics_of(model, parse_phones(silence))
     references = collect(model, acoustics, stream_statistics(model, stats), 1)
     layout = Layout(acoustics, acoustics.units("none", with_silence=True))
-    process, pool = Process.of_model(layout), rehearsal.Pool(layout, references)
+    process, pool = Process.of_model(layout), cross_validation.Pool(layout, references)
     origin = np.zeros(layout.shape, np.float32)
     found = [
         episode
         for speaker in range(len(references))
-        for episode in rehearsal.episodes_of(
+        for episode in cross_validation.episodes_of(
             layout, process, pool, origin, functools.partial(references.parts, speaker)
         )
     ]
@@ -46,7 +46,7 @@ def main(arguments: list[str]) -> None:
     everything = [episode for i in range(0, len(arguments), 3) for episode in episodes(*arguments[i : i + 3])]
     columns = []
     for name, distrust in (("SUPERVISED", 0), ("UNSUPERVISED", gp.DISTRUST)):
-        fitted, gain = rehearsal.fit(prior.SUPERVISED, everything, len(everything), distrust)
+        fitted, gain = cross_validation.fit(prior.SUPERVISED, everything, len(everything), distrust)
         print(f"# {name}: gain {gain:.4f}, span {fitted.span[0]:.0f} to {fitted.span[1]:.0f} frames")
         pairs = zip(fitted.levels, fitted.slopes, strict=True)
         columns.append([f"{np.exp(level):.2g}, {slope:.2f}" for level, slope in pairs])

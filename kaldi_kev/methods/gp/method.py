@@ -25,7 +25,7 @@ from kaldi_kev.methods.base import (
     without_silence,
     without_space,
 )
-from kaldi_kev.methods.gp import prior, rehearsal
+from kaldi_kev.methods.gp import cross_validation, prior
 from kaldi_kev.methods.gp.geometry import Geometry
 from kaldi_kev.methods.gp.prior import TERMS, GpPrior
 from kaldi_kev.methods.gp.process import FLOOR, Process
@@ -35,7 +35,7 @@ from kaldi_kev.methods.subspace.eigenspace import VOICES_HELP, LinearOptions
 
 logger = logging.getLogger(__name__)
 
-DISTRUST = 0.5  # See rehearsal.fit. From 0.4 to 1 did about equally well on left-out reference speakers.
+DISTRUST = 0.5  # See cross_validation.fit. From 0.4 to 1 did about equally well on left-out reference speakers.
 _OVERSHOOT, _LONGEST, _SILENCE_TAU = 1.15, 2.0, 20.0  # See _unsupervised_step_scale; chosen on the same speakers.
 _CORRELATED_RANK = 96
 _PRIOR_NAMES = ("supervised", "unsupervised")  # in a space
@@ -99,8 +99,14 @@ def correlated_features(stack: Stack, speakers: Array) -> Array:
 
 
 def _left_out_episodes(
-    layout: Layout, references: References, stack: Stack, gram: Array, base: Process, pool: rehearsal.Pool, size: int
-) -> list[rehearsal.Planned]:
+    layout: Layout,
+    references: References,
+    stack: Stack,
+    gram: Array,
+    base: Process,
+    pool: cross_validation.Pool,
+    size: int,
+) -> list[cross_validation.Planned]:
     episodes, everyone = [], np.arange(len(stack))
     folds = min(_FOLDS, len(stack)) if len(stack) > 2 else 0
     for fold in range(folds):
@@ -114,7 +120,7 @@ def _left_out_episodes(
         origin = np.float32(pool.shift) * space.mean
         for speaker in everyone[fold::folds][:_ENOUGH_LEFT_OUT]:
             parts = functools.partial(references.parts, speaker)
-            episodes += rehearsal.episodes_of(layout, process, pool, origin, parts)
+            episodes += cross_validation.episodes_of(layout, process, pool, origin, parts)
     return episodes
 
 
@@ -143,15 +149,15 @@ class GaussianProcess(SpaceMethod[GpOptions]):
     def train(cls, layout: Layout, references: References, options: GpOptions) -> Learned:
         base = Process.of_model(layout)
         stack = supervectors.estimate(layout, references, options, base)
-        gram, pool = eigenspace.gram_matrix(stack), rehearsal.Pool(layout, references)
+        gram, pool = eigenspace.gram_matrix(stack), cross_validation.Pool(layout, references)
         priors = {"supervised": prior.SUPERVISED, "unsupervised": prior.UNSUPERVISED}
         size = eigenspace.how_many(options.num_eigenvoices, 20, len(eigenspace.spectrum(gram)[0]))
         episodes = _left_out_episodes(layout, references, stack, gram, base, pool, size) if options.fit_steps else []
 
         def fit(name: str) -> tuple[GpPrior, float]:
             if name == "supervised":
-                return rehearsal.fit(priors[name], episodes, options.fit_steps, task=f"{name} prior")
-            return rehearsal.fit(priors[name], episodes, -(-options.fit_steps // 2), DISTRUST, f"{name} prior")
+                return cross_validation.fit(priors[name], episodes, options.fit_steps, task=f"{name} prior")
+            return cross_validation.fit(priors[name], episodes, -(-options.fit_steps // 2), DISTRUST, f"{name} prior")
 
         if episodes:
             for name, (fitted, gain) in zip(priors, list(ordered_map(fit, priors, references.threads)), strict=True):
