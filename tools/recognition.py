@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
@@ -15,8 +16,10 @@ import numpy as np
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
+from kaldi_kev.adapt.tuning import Tuning
 from kaldi_kev.audio.aligner.decoder import UNSCORED, DecodingGraph, SearchOptions
 from kaldi_kev.core.arrays import Array
+from kaldi_kev.core.stats import Speech
 from kaldi_kev.evaluation.scores import rate_with_interval
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.data import DataFolder
@@ -65,10 +68,14 @@ class Trial:
     def _raw(self) -> dict[str, Array]:
         return read_dict(f"scp:{self.data.path / 'feats.scp'}", read_features)
 
-    def system(self, settings: Settings | None = None) -> AdaptableSystem:
-        """Make the system ready for the default method, with no space."""
+    def system(self, task: Task = Task.ENROL, rounds: int = 2, **tuned: Any) -> AdaptableSystem:
+        """Make the system ready for the default method, with no space. `tuned` are fields of `Tuning`."""
         silence = map(int, (self.lang / "phones/silence.csl").read_text().split(":"))
-        return AdaptableSystem.of(self.exp, silence, MethodConfig(), settings or Settings.usual(Task.ENROL))
+        return AdaptableSystem.of(self.exp, silence, MethodConfig(), Settings(task, rounds, tuning=Tuning(**tuned)))
+
+    def speech(self, features: Array, alignment: Array) -> Speech:
+        """Label features with an alignment of transition-ids."""
+        return Speech.aligned(features, self.exp.final_model.transitions.pdf_of[alignment])
 
     def corpus(self, name: str, told: Iterable[str], untold: Iterable[str] = ()) -> Path:
         """Write a data folder of some utterances, with transcripts for the `told` ones. It has no CMVN statistics."""

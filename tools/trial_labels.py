@@ -8,11 +8,11 @@ import time
 
 from recognition import Trial, arguments
 
-from kaldi_kev.adapt.labelled_speech import LabelledSpeech
 from kaldi_kev.adapt.searches import strided
-from kaldi_kev.adapt.settings import Settings, Task
+from kaldi_kev.adapt.settings import Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.audio.aligner.decoder import SearchOptions
+from kaldi_kev.core.stats import Speech
 
 NARROW, FIRST, LATER, LAST = "1/.06/9.4/500", "3/.04/7.2/3000", "2/.04/7.2/3000", "1/.04/7.2/3000"
 DESIGNS = [[NARROW, NARROW, LAST], [FIRST, LATER, LAST], [FIRST, LATER, LATER, LAST]]
@@ -22,7 +22,7 @@ parser.add_argument("--designs", nargs="+", type=lambda text: text.split(","), d
 parser.add_argument("--sentences", type=int, default=8, help="of each speaker")
 given = parser.parse_args()
 trial = Trial(given)
-system = trial.system(Settings(Task.DECODE, max(map(len, given.designs))))
+system = trial.system(Task.DECODE, max(map(len, given.designs)))
 system.prepare()
 decoder = trial.graph.decoder
 beginnings = sorted({tuple(design[: end + 1]) for design in given.designs for end in range(len(design))})
@@ -30,21 +30,21 @@ errors, seconds, words, frames = dict.fromkeys(beginnings, 0), dict.fromkeys(beg
 
 for name in trial.speakers:
     features = trial.features(trial.scored[name][: given.sentences])
-    labels: dict[tuple[str, ...], LabelledSpeech] = {}
+    labels: dict[tuple[str, ...], list[Speech]] = {}
     words += sum(len(trial.data.text[key]) for key in features)
     frames += sum(map(len, features.values()))
     for passes in beginnings:
         start, speaker = time.process_time(), AdaptingSpeaker(system, name, max(len(passes) - 2, 0))
         if len(passes) > 1:
-            speaker.learn([speaker.accumulate(labels[passes[:-1]])])
+            speaker = speaker.learn([speaker.accumulate(labels[passes[:-1]])])
         stride, scale, beam, most = passes[-1].split("/")
         search = SearchOptions(acoustic_scale=float(scale), beam=float(beam), max_active=int(most))
-        labels[passes] = LabelledSpeech(system.si_model, name)
+        scorer, labels[passes] = speaker.labelling_scorer(), []
         for key, matrix in features.items():
-            found = decoder.decode(strided(speaker.scorer, int(stride))(matrix), search)
+            found = decoder.decode(strided(scorer, int(stride))(matrix), search)
             errors[passes] += trial.mistakes(key, found.words)
             if len(found.alignment):
-                labels[passes].add(matrix, found.alignment)
+                labels[passes].append(trial.speech(matrix, found.alignment))
         seconds[passes] += time.process_time() - start
 
 print(f"{words} words. Each pass's errors in percent, and its milliseconds a frame, with the round before it:")

@@ -6,17 +6,17 @@ This tells far smaller differences apart than error rates do. Give it reference 
 import collections
 import dataclasses
 from collections.abc import Iterator
-from unittest import mock
 
 import numpy as np
-from kaldi_kev.adapt.start import Start
 from recognition import Trial, arguments
 
 import kaldi_kev
-from kaldi_kev.adapt import cohort
+from kaldi_kev.adapt.cohort import Cohort
 from kaldi_kev.adapt.files.profiles import read_profile, stored_speakers
+from kaldi_kev.adapt.labelling import learnable
 from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.speaker_model import SpeakerModel
+from kaldi_kev.adapt.speaker_stats import Start
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.stats import Speech, accumulate
 from kaldi_kev.methods.fmllr import behind
@@ -29,7 +29,8 @@ def profiles(trial: Trial, system: AdaptableSystem, title: str, keys: list[str])
 
 
 def log_likelihood(model: SpeakerModel, unseen: Profile) -> float:
-    speech, scores = Speech.join([unseen._normalised(one) for one in unseen.recent.values()]), list[float]()
+    recent, scores = unseen.recent_speech(), list[float]()
+    speech = Speech.join(list(learnable(recent.label_chunk(unseen.listener(), recent.frames)).values()))
     speech = speech.where(~unseen.system.acoustics.silent[speech.pdfs])
     transform = unseen.system.identity if model.transform is None else model.transform
     accumulate(model.gmm, behind(transform, speech), scores=scores)
@@ -54,11 +55,11 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=1, help="score only every so many speakers")
     given = parser.parse_args()
     trial, results = Trial(given), collections.defaultdict(list)
-    system, scored = trial.system(), trial.speakers[:: given.every]
+    system = trial.system(pooled_prior_frames=np.inf, pooled_merge_frames=np.inf)
+    scored = trial.speakers[:: given.every]
     seen = profiles(trial, system, "seen", [k for name in trial.speakers for k in trial.spare[name][: given.sentences]])
     unseen = profiles(trial, system, "unseen", [key for name in scored for key in trial.scored[name]])
-    with mock.patch.multiple(cohort, _PRIOR_FRAMES=np.inf, _MERGE_FRAMES=np.inf):
-        learnt = cohort.Cohort.learn(system, {name: one.sample(len(seen)) for name, one in seen.items()})
+    learnt = Cohort.learn(system, seen, lambda name, members: seen[name].sample(members))
     for name in sorted(seen.keys() & unseen.keys()):
         for form, start in forms(learnt.start(name)):
             seen[name].start = start
