@@ -43,7 +43,7 @@ def grown(profile, speech, transcript=1):
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
-def test_two_sittings_give_the_model_of_all_the_speech_at_once(name):
+def test_two_enrolments_give_the_model_of_all_the_speech_at_once(name):
     system, speech = system_of(name), utterances(name, 12)
     whole, cmvn = LabelledSpeech(system.si_model), sum(cmvn_statistics(raw) for raw, _ in speech)
     for raw, ids in speech:

@@ -1,6 +1,6 @@
-"""Profiles: the errors of speakers enrolled in two sittings and in one, their size, and the time to export one.
+"""Profiles: the errors of speakers enrolled in two runs and in one, their size, and the time to export one.
 
-The first sitting has three of a speaker's ten sentences. Run it in a recipe folder.
+The first run has three of a speaker's ten sentences. Run it in a recipe folder.
 """
 
 import shutil
@@ -17,9 +17,9 @@ from kaldi_kev.core.arrays import Array
 
 def main() -> None:
     trial, errors = Trial(arguments(__doc__).parse_args()), {}
-    for condition, sittings in {"at once": [slice(10)], "two sittings": [slice(3), slice(3, 10)]}.items():
+    for condition, runs in {"at once": [slice(10)], "in two runs": [slice(3), slice(3, 10)]}.items():
         store = trial.work / condition
-        for part in sittings:
+        for part in runs:
             keys = [key for name in trial.speakers for key in trial.spare[name][part]]
             corpus = trial.corpus(f"{part.start}-{part.stop}", keys)
             kaldi_kev.enrol(trial.exp.path, corpus, store, lang=trial.lang, add=True, num_threads=1)
