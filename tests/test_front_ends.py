@@ -28,13 +28,18 @@ EXP, LANG = "exp/tri3", "--lang=data/lang"
 
 @pytest.fixture
 def speakers():
-    """The training speakers, heard through one channel. data/probe has an utterance of each, data/enrol the rest."""
-    mixing = np.eye(4, dtype=np.float32) + np.float32(0.25) * np.random.default_rng(1).normal(size=(4, 4)).astype(
-        np.float32
-    )
+    """The training speakers, heard through one channel. data/probe has an utterance of each, data/enrol the rest.
+
+    They are joined in pairs, so that each has enough speech for the model behind the transform.
+    """
+    mixing = (np.eye(4) + 0.25 * np.random.default_rng(1).normal(size=(4, 4))).astype(np.float32)
     shutil.copytree("data/train", "data/all")
     features = {key: one @ mixing for key, one in matrices("scp:data/train/feats.scp").items()}
     write_table("ark,scp:all.ark,data/all/feats.scp", Writer.matrix, features)
+    rows = [line.split() for line in Path("data/train/spk2utt").read_text().splitlines()]
+    pairs = [[*first, *second[1:]] for first, second in zip(rows[::2], rows[1::2], strict=True)]
+    Path("data/all/spk2utt").write_text("".join(" ".join(row) + "\n" for row in pairs))
+    Path("data/all/utt2spk").write_text("".join(f"{key} {name}\n" for name, *keys in pairs for key in keys))
     sh("compute-cmvn-stats --spk2utt=ark:data/all/spk2utt scp:data/all/feats.scp ark,scp:cmvn.ark,data/all/cmvn.scp")
     probes = {name: key for key, name in DataFolder("data/all").utt2spk.items()}
     subset("data/all", "data/probe", lambda key: key in probes.values())
@@ -112,9 +117,10 @@ def test_transcribed_speech_with_both_spaces(speakers, of_enrol, last_scores, me
         kaldi_kev.load_system("exp/kev", lang="data/lang"),
     )
     features, scores = dict(DataFolder("data/all").features(ExperimentFolder(EXP).pipeline)), []
+    owners = DataFolder("data/all").utt2spk
     for name, probe in speakers.items():
         speaker = system.speaker(name)
-        for key in (key for key in labels if key.startswith(name)):
+        for key in (key for key in labels if owners[key] == name):
             speaker.add_features(features[key], labels[key])
         scores.append(speaker.log_likelihoods(features[probe]))
     assert_same(np.vstack(scores), expected)
@@ -127,7 +133,7 @@ def test_transcribed_speech_with_both_spaces(speakers, of_enrol, last_scores, me
         kaldi_kev.load_system("exp/kev", lang="data/lang").speaker(name),
         kaldi_kev.Speaker(model := kaldi_kev.load_model(f"{EXP}/final.alimdl")),
     )
-    for key in (key for key in labels if key.startswith(name)):
+    for key in (key for key in labels if owners[key] == name):
         pure.add_features(features[key], labels[key])
         lacking.add_features(features[key], labels[key])
         own.add(features[key], labels[key])

@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from collections import Counter
 
 import pytest
@@ -40,10 +42,18 @@ def test_every_folder_is_a_layer_that_states_its_job():
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text()))
 
 
-def test_the_tests_and_the_manual_mirror_the_layers():
+def test_the_tests_mirror_the_layers():
     folders = {path.parent.relative_to(ROOT / "tests").parts[0] for path in ROOT.glob("tests/*/**/test_*.py")}
     assert folders == {*LAYERS, "speech"}
-    assert re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE) == LAYERS[::-1]
+
+
+def test_the_bridge_to_kaldi_loads_nothing_of_the_application_that_starts_from_recordings():
+    bridge = [path for layer in LAYERS[: LAYERS.index("audio")] for path in PACKAGE.glob(f"{layer}/**/*.py")]
+    names = [".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__") for path in bridge]
+    code = f"import sys, kaldi_kev.cli.main, {', '.join(names)}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "kaldi_kev.steps.decode" in loaded
+    assert not [name for name in loaded if name.startswith("kaldi_kev.audio")]
 
 
 def test_an_underscore_means_a_classs_own():

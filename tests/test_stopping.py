@@ -1,5 +1,6 @@
 """At every moment the old or the new is there, wherever a run is killed, is interrupted, or finds the disk full."""
 
+import copy
 import gzip
 from pathlib import Path
 
@@ -102,7 +103,9 @@ def speakers(days):
 def test_a_live_speaker_saving_a_profile(speakers, is_users):
     speakers[0].save("out/voice.profile")
     users = users_files("voice.profile" if is_users else "notes")
-    assert Scenario("out", lambda: speakers[1].save("out/voice.profile", overwrite=True), users).prove() > 3
+    # A speaker remembers what it has saved, so each attempt on the restored folder has a speaker as new.
+    scenario = Scenario("out", lambda: copy.copy(speakers[1]).save("out/voice.profile", overwrite=True), users)
+    assert scenario.prove() > 3
 
 
 def test_a_live_speaker_saving_a_folder(speakers):
