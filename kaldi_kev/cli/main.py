@@ -65,7 +65,6 @@ def _logging(program: str) -> Iterator[None]:
     try:
         yield
     finally:
-        progress.clear()
         progress.enabled = False
         logger.removeHandler(handler)
         logger.setLevel(level)

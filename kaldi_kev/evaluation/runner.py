@@ -28,7 +28,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, require
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.parallel import ordered_map
-from kaldi_kev.core.progress import report
+from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.stats import Speech
 from kaldi_kev.evaluation.contenders import STEPS, TWO_PASS, Contender
 from kaldi_kev.evaluation.protocol import Draw, Trial
@@ -195,9 +195,8 @@ class Runner:
         }
 
     def _each_speaker(self, task: str, function: Callable[[str], R]) -> Iterator[R]:
-        for done, result in enumerate(ordered_map(function, list(self._trial.scored), self._trial.plan.jobs), 1):
-            report(task, done, len(self._trial.scored))
-            yield result
+        scored = self._trial.scored
+        return tracked(task, ordered_map(function, scored, self._trial.plan.jobs), len(scored))
 
     def unadapted(self, contender: Contender, draw: Draw) -> Pass:
         """Decode with no adaptation of ours. A decode of the scored speech itself is kept, as a first pass."""

@@ -14,7 +14,7 @@ from kaldi_kev.adapt.labelled_speech import NUM_PARTS, LabelledSpeech, add_parts
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError, UsageError
-from kaldi_kev.core.progress import report
+from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.kaldi.accumulators import Accumulators, read_accumulators
@@ -167,21 +167,19 @@ def tallied_speakers(model: AcousticModel, tally: Tally, spk2utt: str | None, in
     def by_utterance() -> Iterator[LabelledSpeech]:
         matrices = once_each(read_table(features, read_features), features)
         with Lookup(labels, read) as table, contextlib.closing(matrices):
-            for done, (key, matrix) in enumerate(matrices, 1):
+            for key, matrix in tracked("utterances", matrices):
                 speaker = LabelledSpeech(model, key)
                 tally.add(speaker, key, matrix, table.take(key))
                 yield speaker
-                report("utterances", done, None)
 
     def by_speaker(groups: dict[str, list[str]]) -> Iterator[LabelledSpeech]:
         wanted = {key for keys in groups.values() for key in keys}
         with Lookup(features, read_features, wanted) as matrices, Lookup(labels, read, wanted) as table:
-            for done, (name, keys) in enumerate(groups.items(), 1):
+            for name, keys in tracked("speakers", groups.items()):
                 speaker = LabelledSpeech(model, name)
                 for key in keys:
                     tally.add(speaker, key, matrices.take(key), table.take(key))
                 yield speaker
-                report("speakers", done, len(groups))
 
     return tally.watch(by_speaker(read_spk2utt(spk2utt)) if spk2utt else by_utterance())
 
@@ -219,10 +217,8 @@ def stream_statistics(
             if not allow_empty:
                 raise NothingDoneError(message)
             logger.warning("%s", message)
-        names = sorted(groups or shelf, key=encode)
-        for done, name in enumerate(names, 1):
+        for name in tracked("speakers", sorted(groups or shelf, key=encode)):
             speaker = LabelledSpeech(model, name)
             if name in shelf:
                 speaker.add_parts(shelf.pop(name))
             yield speaker
-            report("speakers", done, len(names))

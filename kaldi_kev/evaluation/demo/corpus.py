@@ -12,7 +12,7 @@ from scipy.io import wavfile
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.outputs import make_folder
-from kaldi_kev.core.progress import report
+from kaldi_kev.core.progress import tracked
 from kaldi_kev.evaluation.demo import digits
 from kaldi_kev.evaluation.demo.synthesis import DIGITS, GROUPS, Synthesiser, Voice
 from kaldi_kev.kaldi.folders.data import Utterance, write_data_folder
@@ -38,7 +38,7 @@ def write_corpus(folder: Path, speakers: dict[str, int], count: int, enrolment: 
     front_end = FrontEnd(MfccOptions(sample_frequency=_RATE))  # 12 MFCCs and the log energy: Kaldi's defaults
     for part, voices in speakers.items():
         utterances = []
-        for number in range(voices):
+        for number in tracked(f"{part} voices", range(voices)):
             group = GROUPS[number % len(GROUPS)]
             speaker, voice = f"{part}{number:03}", Voice.draw(group, random)
             traits = {"gender": "m" if group in ("man", "boy") else "f"}
@@ -50,7 +50,6 @@ def write_corpus(folder: Path, speakers: dict[str, int], count: int, enrolment: 
                 if part == "test" and not index:
                     _write_recording(folder / "recordings" / speaker / "digits", samples, words)
                 utterances.append(Utterance(f"{speaker}-{index:03}", speaker, features, words, traits))
-            report(f"{part} voices", number + 1, voices)
         write_data_folder(folder / "data" / part, utterances)
         if part == "train":
             logger.info("Training whole-word models on %d synthetic voices", voices)

@@ -21,7 +21,7 @@ from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.outputs import make_folder
-from kaldi_kev.core.progress import report
+from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.stats import Speech, accumulate
 from kaldi_kev.evaluation.demo.synthesis import DIGITS
 from kaldi_kev.kaldi.folders.data import Utterance
@@ -92,7 +92,7 @@ def train_whole_words(utterances: Sequence[Utterance], folder: Path) -> None:
     alignments = {key: _evenly(features[key], numbers[key]) for key in sorted(features)}
     topology = Topology.left_to_right(_LENGTHS)
     transitions = Transitions.initial(topology, [(*state, pdf) for pdf, state in enumerate(_STATES)])
-    for iteration in range(_ITERATIONS):
+    for iteration in tracked("training", range(_ITERATIONS)):
         ids = np.concatenate(list(alignments.values()))
         gmm = _estimate(np.concatenate([features[key] for key in alignments]), transitions.pdf_of[ids])
         if iteration:
@@ -103,7 +103,6 @@ def train_whole_words(utterances: Sequence[Utterance], folder: Path) -> None:
             if graph := decoder.paths_saying(numbers[key]):
                 with contextlib.suppress(BadUtteranceError):
                     alignments[key] = align(graph, UtteranceScores(scorer, features[key]), transitions).ids
-        report("training", iteration + 1, _ITERATIONS)
 
     make_folder(folder / "graph/phones")
     AcousticModel(transitions, gmm).save(folder / "final.mdl")
