@@ -20,7 +20,7 @@ from kaldi_kev.core.options import changed, convert, option, report_unused, unus
 from kaldi_kev.core.outputs import claim
 from kaldi_kev.evaluation import scores
 from kaldi_kev.evaluation.contenders import TWO_PASS, Contender
-from kaldi_kev.evaluation.protocol import Trial, TrialSetup
+from kaldi_kev.evaluation.protocol import Trial
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.streams import write_file
 
@@ -134,10 +134,8 @@ def _stored_transforms(folder: Path, trial: Trial) -> list[Contender]:
     return [Contender(name, transform=name) for name in sorted(names)]
 
 
-def evaluate(
-    options: EvaluateOptions, search: SearchOptions, exp: str, data: str, scored: str, *lists: str
-) -> scores.Row:
-    """Compare ways to adapt, print the table, and return all that `results.json` holds.
+def evaluate(options: EvaluateOptions, search: SearchOptions, exp: str, data: str, scored: str, *lists: str) -> None:
+    """Compare ways to adapt, print the table, and write the report if there is a folder for it.
 
     `exp` is the experiment folder and `data` the data folder. `scored` and `lists` are files that list its utterances:
     those to decode, and those to adapt on.
@@ -150,8 +148,8 @@ def evaluate(
         scales = [convert("acoustic_scales", text, float) for text in options.acoustic_scales.split(",") if text]
         if min(scales, default=1) <= 0:
             raise UsageError(f"--acoustic-scales={options.acoustic_scales}: not allowed; give numbers above 0")
-        loaded = {options.space: open_space(options.space)} if options.space else {}
-        systems = _systems(options, loaded[options.space].method if loaded else None)
+        space = open_space(options.space) if options.space else None
+        systems = _systems(options, space.method if space else None)
         experiment = Recogniser(
             Path(exp),
             Path(options.graph or Path(exp, "graph")),
@@ -166,22 +164,10 @@ def evaluate(
         acoustics = acoustics_of(experiment.model(False), experiment.silence_phones)
         for system in systems:
             system.report_unused(acoustics, can_train=bool(options.train_data))
-        plan = TrialSetup(
-            train_data=DataFolder(options.train_data) if options.train_data else None,
-            ali_dir=None if options.ali_dir == "none" else Path(options.ali_dir or exp),
-            input=options.input,
-            alignments=options.ali,
-            transforms=Path(options.transforms) if options.transforms else None,
-            unsupervised=options.unsupervised,
-            passes=options.num_passes,
-            jobs=options.nj,
-            loaded=loaded,
-        )
-        trial = Trial(experiment, DataFolder(data), scored, lists, plan)
-        if plan.transforms:
-            systems += _stored_transforms(plan.transforms, trial)
+        trial = Trial(experiment, DataFolder(data), scored, lists, options, space)
+        if options.transforms:
+            systems += _stored_transforms(Path(options.transforms), trial)
         found = results.measure(trial, systems, options.title or f"{exp} on {data}", scales)
         write_file("-", scores.as_text(found))
         if options.output_dir:
             results.save(found, options.output_dir)
-        return found

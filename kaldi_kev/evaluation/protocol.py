@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,6 +26,9 @@ from kaldi_kev.kaldi.streams import fields, read_lines
 from kaldi_kev.kaldi.tables import by_speaker, read_dict
 from kaldi_kev.methods.base import SpaceMethod
 
+if TYPE_CHECKING:
+    from kaldi_kev.evaluation.evaluate import EvaluateOptions
+
 logger = logging.getLogger(__name__)
 
 UNSUPERVISED = "unsupervised"
@@ -40,21 +44,6 @@ class Draw:
     @property
     def condition(self) -> str:
         return re.sub(r"\.[0-9]+$", "", self.name)
-
-
-@dataclass(frozen=True)
-class TrialSetup:
-    """Where a trial finds its training data, alignments, transforms and spaces."""
-
-    train_data: DataFolder | None
-    ali_dir: Path | None
-    alignments: str  # an rspecifier, or empty to align here
-    input: str
-    transforms: Path | None
-    unsupervised: bool
-    passes: int
-    jobs: int
-    loaded: Mapping[str, SpeakerSpace]  # spaces that are open already, by file name
 
 
 def _read_list(path: str, data: DataFolder) -> list[str]:
@@ -79,32 +68,45 @@ def _read_list(path: str, data: DataFolder) -> list[str]:
 
 
 class Trial:
-    """One test set. The features stay in memory, since each is decoded many times."""
+    """One test set. The features stay in memory, since each is decoded many times.
+
+    `scored` and `lists` are files that list utterances of `data`. `given_space` is that of --space, which is open already.
+    """
 
     def __init__(
-        self, experiment: Recogniser, data: DataFolder, scored: str, lists: Sequence[str], plan: TrialSetup
+        self,
+        experiment: Recogniser,
+        data: DataFolder,
+        scored: str,
+        lists: Sequence[str],
+        options: EvaluateOptions,
+        given_space: SpeakerSpace | None,
     ) -> None:
-        self.experiment, self.data, self.plan = experiment, data, plan
+        self.experiment, self.data, self.options, self._given_space = experiment, data, options, given_space
+        self.train_data = DataFolder(options.train_data) if options.train_data else None
+        self.ali_dir = None if options.ali_dir == "none" else Path(options.ali_dir or experiment.system.path)
         scored_keys, listed = _read_list(scored, data), {path: _read_list(path, data) for path in lists}
         for path, keys in listed.items():
             if shared := set(keys).intersection(scored_keys):
                 raise KevError(f"{path}: {min(shared)!r} is also scored; keep adaptation and scored speech apart")
+        self.references: dict[str, list[str]] = {}  # the words that are scored, by utterance
         for key in scored_keys:
             if key not in data.text:
                 raise KevError(f"{data.path / 'text'}: no line for {key!r}; add it, or take it off {scored}")
+            self.references[key] = [word for word in data.text[key] if word not in experiment.ignored]
         self.scored = by_speaker(scored_keys, data.utt2spk)
         self.draws = [Draw(Path(path).name, by_speaker(keys, data.utt2spk)) for path, keys in listed.items()]
-        if plan.unsupervised:
+        if options.unsupervised:
             self.draws.append(Draw(UNSUPERVISED, None))
         if len({draw.name for draw in self.draws}) < len(self.draws):
             raise UsageError("two adaptation lists have the same file name; rename one")
         enrolled = {key for keys in listed.values() for key in keys}
-        self.features = dict(self._usable(enrolled.union(scored_keys)))
+        self.features = self._usable(enrolled.union(scored_keys))
         self.transcripts: dict[str, list[str]] = {}  # of the adaptation speech, unless its alignments are given
         self.alignments = self._align(enrolled)
         self.spaces: dict[tuple[object, ...], SpeakerSpace] = {}
 
-    def _usable(self, keys: set[str]) -> Iterator[tuple[str, Array]]:
+    def _usable(self, keys: set[str]) -> dict[str, Array]:
         """Read the features of the utterances `keys`, and warn of those that cannot be used."""
         found = dict(self.data.features(self.experiment.system.pipeline, keys))
         for key in sorted(keys):
@@ -112,19 +114,20 @@ class Trial:
                 check_features(
                     self.experiment.model(False), found.get(key, np.zeros(0)), str(self.data.path / "feats.scp")
                 )
-                yield key, found[key]
             except BadUtteranceError as error:
                 logger.warning("Skipping utterance %s; if it is scored, its words count as errors: %s", key, error)
+                found.pop(key, None)
+        return found
 
     def _align(self, keys: set[str]) -> dict[str, Posterior]:
         """Get the alignments of the adaptation speech. The true text of scored speech never comes here."""
-        if self.plan.alignments:
-            alignments = read_dict(self.plan.alignments, READERS[self.plan.input], keys)
+        if self.options.ali:
+            alignments = read_dict(self.options.ali, READERS[self.options.input], keys)
         else:
             alignments = dict(self._align_here(sorted(keys & self.features.keys())))
         if keys and not alignments:
             raise NothingDoneError(
-                f"{self.plan.alignments or self.experiment.graph}: it aligns no adaptation utterance; "
+                f"{self.options.ali or self.experiment.graph}: it aligns no adaptation utterance; "
                 "give --ali, with their alignments"
             )
         if missing := keys - alignments.keys():
@@ -147,19 +150,12 @@ class Trial:
             except BadUtteranceError as error:
                 return error
 
-        for key, result in zip(transcripts, ordered_map(align, transcripts, self.plan.jobs), strict=True):
+        for key, result in zip(transcripts, ordered_map(align, transcripts, self.options.nj), strict=True):
             if isinstance(result, BadUtteranceError):
                 experiment.account.refuse(key, result)
             else:
                 yield key, Posterior.from_alignment(result)
         experiment.warn()
-
-    def reference_words(self) -> Array:
-        """Count each speaker's scored words."""
-        ignored, text = self.experiment.ignored, self.data.text
-        return np.array(
-            [sum(word not in ignored for key in keys for word in text[key]) for keys in self.scored.values()]
-        )
 
     def seconds(self, draw: Draw, first_pass: Mapping[str, Posterior]) -> float:
         """Measure a draw's mean speech for each speaker, without silence, at 100 frames a second."""
@@ -174,9 +170,9 @@ class Trial:
         return not system.transform or self.transform_path(system.transform, draw).exists()
 
     def transform_path(self, name: str, draw: Draw) -> Path:
-        if self.plan.transforms is None:
+        if not self.options.transforms:
             raise UsageError(f"+{name}: there are no stored transforms; give --transforms")
-        return self.plan.transforms / f"{name}.{draw.name}.trans"
+        return Path(self.options.transforms, f"{name}.{draw.name}.trans")
 
     def space(self, system: Contender, transformed: bool | None = None) -> SpeakerSpace | None:
         """Load or train a contender's space: by default for the model that it adapts, else as `transformed` says."""
@@ -189,16 +185,18 @@ class Trial:
         options = dict(kind.second_space if transformed and system.procedure else {}) | system.training_options
         key = (system.method, system.space, transformed, *sorted(options.items()))
         if key not in self.spaces:
-            if system.space:
-                self.spaces[key] = self.plan.loaded.get(system.space) or open_space(system.space)
-            elif self.plan.train_data:
-                speakers = self.experiment.speakers(self.plan.train_data, self.plan.ali_dir, transformed)
+            if self._given_space and system.space == self.options.space:
+                self.spaces[key] = self._given_space
+            elif system.space:
+                self.spaces[key] = open_space(system.space)
+            elif self.train_data:
+                speakers = self.experiment.speakers(self.train_data, self.ali_dir, transformed)
                 self.spaces[key] = train(
                     self.experiment.model(transformed),
                     speakers,
                     method=system.method,
                     silence_phones=self.experiment.silence_phones,
-                    num_threads=self.plan.jobs,
+                    num_threads=self.options.nj,
                     **options,
                 )
             elif kind.needs_space:

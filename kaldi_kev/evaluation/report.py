@@ -5,14 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator
 from html import escape
-from typing import Any
 
 import numpy as np
 
 from kaldi_kev.evaluation import charts, scores
 from kaldi_kev.evaluation.charts import DASHED, GREY, SOLID, Point, Series, chart
-
-Results = dict[str, Any]
+from kaldi_kev.evaluation.scores import Row
 
 _STYLE = """
 body { font: 15px/1.45 sans-serif; color: #222; background: #fff; max-width: 1100px; margin: 2em auto; padding: 0 1em }
@@ -33,12 +31,12 @@ def _table(head: Iterable[str], *lines: Iterable[str], kind: str = "") -> str:
     return f'<div class="wide"><table class="{kind}"><tr><th>{"<th>".join(map(escape, head))}{body}</table></div>'
 
 
-def _main_systems(results: Results) -> list[str]:
+def _main_systems(results: Row) -> list[str]:
     """List the systems, leaving out the members of a sweep over eigenvoices, which have their own chart."""
     return [name for name in results["systems"] if not _VOICES.search(name)] or list(results["systems"])
 
 
-def error_by_speech(results: Results) -> str:
+def error_by_speech(results: Row) -> str:
     """Chart each system's errors against the amount of adaptation speech."""
     conditions = [one for one in results["conditions"] if one["name"] != "unsupervised"] or results["conditions"]
     base, points = results["unadapted"]["error"], []
@@ -53,7 +51,7 @@ def error_by_speech(results: Results) -> str:
     return chart(results["title"], "seconds of adaptation speech", "errors (%)", points, log="x")
 
 
-def _speakers(results: Results) -> Iterator[str]:
+def _speakers(results: Row) -> Iterator[str]:
     """Show each speaker's errors before and after each system, as a chart and as a table."""
     percent, ids = 100 / np.maximum(results["words"], 1), results["speakers"]
     before = percent * results["unadapted"]["speaker_errors"]
@@ -76,7 +74,7 @@ def _speakers(results: Results) -> Iterator[str]:
         yield "</details>"
 
 
-def _eigenvoices(results: Results) -> str:
+def _eigenvoices(results: Row) -> str:
     """Chart the errors against the number of eigenvoices, with a line for each system in each condition."""
     points = []
     for one in results["conditions"]:
@@ -91,19 +89,19 @@ def _eigenvoices(results: Results) -> str:
     return chart("Error by number of eigenvoices", "eigenvoices", "errors (%)", points)
 
 
-def _group(speaker: Results) -> str:
+def _group(speaker: Row) -> str:
     age = speaker["age"]
     if age and re.fullmatch(r"[0-9]+(\.[0-9]*)?", age):
         age = "under 13" if float(age) < 13 else "13 to 17" if float(age) < 18 else "18 or over"
     return ", ".join(filter(None, (speaker["gender"], age))) or "speakers"
 
 
-def _space(space: Results) -> str:
+def _space(space: Row) -> str:
     dots = [(Series(_group(one)), one["id"], one["place"]) for one in sorted(space["speakers"], key=_group)]
     return charts.spectrum(space["method"], space["eigenvalues"]) + charts.speakers(dots)
 
 
-def page(results: Results) -> str:
+def page(results: Row) -> str:
     """Lay the results out as an HTML page."""
     title = escape(results["title"])
     parts = [

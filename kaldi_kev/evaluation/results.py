@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -51,17 +52,18 @@ def measure(trial: Trial, systems: Sequence[Contender], title: str, scales: Sequ
     for system in systems:  # First what can fail, then the hours of decoding.
         if system.transform and not any(trial.can_run(system, draw) for draw in trial.draws):
             raise KevError(
-                f"{trial.plan.transforms}: it has no {system.transform}.LIST.trans; check the name after the +"
+                f"{Path(trial.options.transforms)}: it has no {system.transform}.LIST.trans; check the name after the +"
             )
         if system.method:
             trial.space(system)
-    runner, words, scored = Runner(trial, scales), trial.reference_words(), Draw(UNSUPERVISED, None)
+    runner, scored = Runner(trial, scales), Draw(UNSUPERVISED, None)
+    words = np.array([sum(len(trial.references[key]) for key in keys) for keys in trial.scored.values()])
 
     def row(errors: Array, scale: float, **comparisons: scores.Row) -> scores.Row:
         return scores.summary(errors, words) | comparisons | ({"acoustic_scale": scale} if scales else {})
 
     unadapted, unadapted_scale = _at_best_scale(UNADAPTED.label, runner.errors(UNADAPTED, scored), runner.scales)
-    first_pass = runner.unadapted(UNADAPTED, scored).paths
+    first_pass = {key: one.path for key, one in runner.unadapted(UNADAPTED, scored).items() if one.path}
     conditions = []
     for name in dict.fromkeys(draw.condition for draw in trial.draws):
         draws = [draw for draw in trial.draws if draw.condition == name]
@@ -94,7 +96,7 @@ def measure(trial: Trial, systems: Sequence[Contender], title: str, scales: Sequ
         "systems": {system.label: {"method": system.method, "options": system.options} for system in systems},
         "unadapted": row(unadapted, unadapted_scale),
         "conditions": sorted(conditions, key=lambda one: (one["name"] == UNSUPERVISED, one["seconds"])),
-        "spaces": [_described(space, trial.plan.train_data) for space in trial.spaces.values()],
+        "spaces": [_described(space, trial.train_data) for space in trial.spaces.values()],
     }
 
 

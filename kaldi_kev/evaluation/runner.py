@@ -6,7 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.adapt.tuning import Search
-from kaldi_kev.audio.aligner.decoder import SearchOptions, options_for
+from kaldi_kev.audio.aligner.decoder import options_for
 from kaldi_kev.audio.aligner.transcribed import Transcribed, align_utterance
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, require
@@ -35,7 +35,6 @@ from kaldi_kev.evaluation.protocol import Draw, Trial
 from kaldi_kev.kaldi.folders.data import apply_transform
 from kaldi_kev.kaldi.folders.experiment import job_files, read_transforms
 from kaldi_kev.kaldi.folders.pipeline import Pipeline
-from kaldi_kev.kaldi.models import AcousticModel
 from kaldi_kev.kaldi.posteriors import Posterior
 from kaldi_kev.methods.fmllr import NO_PRIOR
 
@@ -81,16 +80,11 @@ R = TypeVar("R")
 kaldialign = require("kaldialign", "host")
 
 
-@dataclass(frozen=True)
-class Pass:
-    """One decode of some of the scored speech, by utterance."""
+class Decoded(NamedTuple):
+    """The last pass over one scored utterance."""
 
-    errors: dict[str, Array]  # with each of the searches
-    paths: dict[str, Posterior]  # of the first search
-
-    def add(self, other: Pass) -> None:
-        self.errors.update(other.errors)
-        self.paths.update(other.paths)
+    errors: Array  # at each acoustic scale
+    path: Posterior | None = None  # at the trial's own scale; None if the features are unusable
 
 
 class Runner:
@@ -103,32 +97,24 @@ class Runner:
             dataclasses.replace(own, acoustic_scale=scale, beam=beam_at(scale, own.acoustic_scale, own.beam))
             for scale in self.scales
         ]
-        self._first_passes: dict[str | None, Pass] = {}  # by transform
+        self._first_passes: dict[str | None, dict[str, Decoded]] = {}  # by transform
 
-    def _decode(
-        self, keys: Sequence[str], features: Mapping[str, Array], scorer: Scorer, search: SearchOptions | None = None
-    ) -> Pass:
-        """Decode some utterances and count their errors: with the one `search`, or else as a last pass."""
-        found, experiment, searches = Pass({}, {}), self._trial.experiment, [search] if search else self._searches
-        for key in keys:
-            reference = [word for word in self._trial.data.text[key] if word not in experiment.ignored]
-            found.errors[key] = np.full(len(searches), len(reference))
-            if key not in features:
-                continue
-            scores = scorer(features[key])
-            hypotheses = [experiment.decoder.decode(scores, one) for one in searches]
-            found.paths[key] = Posterior.from_alignment(hypotheses[0].alignment)
-            for number, words in enumerate(experiment.spell(one.words) for one in hypotheses):
-                found.errors[key][number] = (
-                    kaldialign.edit_distance(reference, words)["total"] if reference else len(words)
-                )
-        return found
+    def _decode(self, key: str, features: Mapping[str, Array], scorer: Scorer) -> Decoded:
+        """Decode a scored utterance at each scale, and count its errors. Without features, all its words are errors."""
+        experiment, reference = self._trial.experiment, self._trial.references[key]
+        if key not in features:
+            return Decoded(np.full(len(self.scales), len(reference)))
+        scores = scorer(features[key])
+        hypotheses = [experiment.decoder.decode(scores, search) for search in self._searches]
+        spelt = [experiment.spell(one.words) for one in hypotheses]
+        errors = [kaldialign.edit_distance(reference, words)["total"] if reference else len(words) for words in spelt]
+        return Decoded(np.array(errors), Posterior.from_alignment(hypotheses[0].alignment))
 
     def _adaptable(self, contender: Contender, unsupervised: bool) -> AdaptableSystem:
         folder, silence = self._trial.experiment.system, self._trial.experiment.silence_phones
-        realigns = contender.procedure == STEPS and not self._trial.plan.alignments
+        realigns = contender.procedure == STEPS and not self._trial.options.ali
         task, rounds = (
-            (Task.DECODE, self._trial.plan.passes)
+            (Task.DECODE, self._trial.options.num_passes)
             if unsupervised
             else (Task.ENROL, ROUNDS[Task.ENROL] if realigns else 1)
         )
@@ -139,7 +125,7 @@ class Runner:
             contender.procedure
             and folder.has_two_models
             and not contender.space
-            and job_files(self._trial.plan.ali_dir or folder.path, "trans.{}")
+            and job_files(self._trial.ali_dir or folder.path, "trans.{}")
         )
         spaces = self._trial.space(contender), self._trial.space(contender, True) if has_fmllr_space else None
         method = MethodConfig(contender.method, contender.options, *spaces)
@@ -147,27 +133,29 @@ class Runner:
             return AdaptableSystem.of(folder, silence, method, settings)
         return AdaptableSystem(self._trial.experiment.model(bool(contender.transform)), None, silence, method, settings)
 
-    def _given(self, key: str, features: Array, labels: Posterior | None, model: AcousticModel) -> Labelled:
+    def _given(self, key: str, features: Array, labels: Posterior | None, speaker: AdaptingSpeaker) -> Labelled:
         """Join an utterance with labels that are at hand. One that has none, or unusable ones, is passed over."""
         if labels is None:
             raise BadUtteranceError("it has no alignment")  # The trial has said so.
-        sources = str(self._trial.data.path), self._trial.plan.alignments or "the decoder"
-        return Labelled(usable_speech(model, key, features, labels, *sources))
+        sources = str(self._trial.data.path), self._trial.options.ali or "the decoder"
+        return Labelled(usable_speech(speaker.system.si_model, key, features, labels, *sources))
 
     def _decoded(
         self, contender: Contender, speaker: AdaptingSpeaker, key: str, features: Array, _: object
     ) -> Labelled:
         """Label scored speech: by the steps' quick search, or else by the trial's own."""
-        states, search = self._trial.experiment.graph_states, self._trial.experiment.search
+        experiment = self._trial.experiment
+        search, states = experiment.search, experiment.graph_states
         if contender.procedure == STEPS:
             quick = label_search(states, Search(search.acoustic_scale, search.beam))
             search = options_for(Search(quick.scale, quick.beam, min(quick.max_active, search.max_active)))
-            found = self._decode([key], {key: features}, speaker.labelling_scorer(states), search)
+            scorer = speaker.labelling_scorer(states)
         elif speaker.round:
-            found = self._decode([key], {key: features}, speaker.labelling_scorer(), search)
+            scorer = speaker.labelling_scorer()
         else:
-            found = self._first_passes[contender.transform]
-        return self._given(key, features, found.paths[key], speaker.system.si_model)
+            return self._given(key, features, self._first_passes[contender.transform][key].path, speaker)
+        best = experiment.decoder.decode(scorer(features), search)
+        return self._given(key, features, Posterior.from_alignment(best.alignment), speaker)
 
     @cached_property
     def _static(self) -> dict[str, Array]:
@@ -177,7 +165,7 @@ class Runner:
         """Label transcribed speech: by the trial's alignment, unless the speaker is aligned anew in each round."""
         trial = self._trial
         if speaker.system.settings.rounds == 1 or key not in trial.alignments:
-            return self._given(key, features, trial.alignments.get(key), speaker.system.si_model)
+            return self._given(key, features, trial.alignments.get(key), speaker)
         utterance = Transcribed(self._static[key], features, trial.experiment.graph_of(trial.transcripts[key]))
         return align_utterance(speaker, utterance, trial.experiment.pause, fit)
 
@@ -194,19 +182,23 @@ class Runner:
             if key in self._trial.features
         }
 
-    def _each_speaker(self, task: str, function: Callable[[str], R]) -> Iterator[R]:
+    def _each_speaker(self, contender: Contender, draw: Draw, function: Callable[[str], R]) -> Iterator[R]:
         scored = self._trial.scored
-        return tracked(task, ordered_map(function, scored, self._trial.plan.jobs), len(scored))
+        return tracked(
+            f"{contender.label} {draw.name}", ordered_map(function, scored, self._trial.options.nj), len(scored)
+        )
 
-    def unadapted(self, contender: Contender, draw: Draw) -> Pass:
+    def unadapted(self, contender: Contender, draw: Draw) -> dict[str, Decoded]:
         """Decode with no adaptation of ours. A decode of the scored speech itself is kept, as a first pass."""
         if draw.utterances is None and contender.transform in self._first_passes:
             return self._first_passes[contender.transform]
-        features, whole = self._features(contender, draw), Pass({}, {})
+        features = self._features(contender, draw)
         scorer = SpeakerModel(self._trial.experiment.model(bool(contender.transform)).gmm).log_likelihoods
-        task = f"{contender.label} {draw.name}"
-        for found in self._each_speaker(task, lambda name: self._decode(self._trial.scored[name], features, scorer)):
-            whole.add(found)
+
+        def one(name: str) -> dict[str, Decoded]:
+            return {key: self._decode(key, features, scorer) for key in self._trial.scored[name]}
+
+        whole = {key: own[key] for own in self._each_speaker(contender, draw, one) for key in own}
         if draw.utterances is None:
             self._first_passes[contender.transform] = whole
         return whole
@@ -214,8 +206,8 @@ class Runner:
     def errors(self, contender: Contender, draw: Draw) -> Array:
         """Count a contender's errors on the scored speech, as an array (speakers, scales)."""
         if not (contender.method or contender.procedure):
-            errors = self.unadapted(contender, draw).errors
-            return np.array([sum(errors[key] for key in keys) for keys in self._trial.scored.values()])
+            decoded = self.unadapted(contender, draw)
+            return np.array([sum(decoded[key].errors for key in keys) for keys in self._trial.scored.values()])
         system, features = self._adaptable(contender, draw.utterances is None), self._features(contender, draw)
         if contender.method:
             system.prepare()
@@ -239,21 +231,21 @@ class Runner:
 
         cohort = Cohort()
         if contender.procedure == STEPS and not system.why_no_cohort:
-            mapper = functools.partial(ordered_map, workers=self._trial.plan.jobs)
+            mapper = functools.partial(ordered_map, workers=self._trial.options.nj)
             cohort = Cohort.learn(system, draw.utterances or scored, sample, mapper=mapper)
 
         def one(name: str) -> Array:
             labeller = listed(name)
             speaker, outcomes = labeller.adapt(kind(system, name, start=cohort.start(name)))
-            scorers: Iterable[tuple[str, Scorer]] = ()
+            errors = {}
             if draw.utterances is None:
                 speech = learnable(outcomes)
-                scorers = (
-                    pair for keys in labeller.chunks(speaker) for pair in left_out.scorers(speaker, keys, speech)
-                )
-            errors = {key: self._decode([key], features, scorer).errors[key] for key, scorer in scorers}
+                for keys in labeller.chunks(speaker):
+                    for key, scorer in left_out.scorers(speaker, keys, speech):
+                        errors[key] = self._decode(key, features, scorer).errors
             if rest := [key for key in scored[name] if key not in errors]:
-                errors |= self._decode(rest, features, speaker.model_scorer()).errors
+                scorer = speaker.model_scorer()
+                errors |= {key: self._decode(key, features, scorer).errors for key in rest}
             return np.sum(list(errors.values()), axis=0)
 
-        return np.array(list(self._each_speaker(f"{contender.label} {draw.name}", one)))
+        return np.array(list(self._each_speaker(contender, draw, one)))
