@@ -14,6 +14,7 @@ import soundfile
 from kaldi_kev.adapt import labelling
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.suspects import Fit
+from kaldi_kev.adapt.tuning import TUNED
 from kaldi_kev.cli import parser
 from kaldi_kev.cli.main import COMMANDS
 from kaldi_kev.core.options import fields_of, flag
@@ -159,9 +160,9 @@ def inputs(copy, kev, monkeypatch):
     kev(
         "adapt", "--space=../released/v1.kev.space", "--write-weights=ark:weights", SPK2UTT, MODEL, FEATS, POST, "ark:m"
     )
-    monkeypatch.setattr("kaldi_kev.adapt.cohort.LEAST_GAIN", -1)
-    # Noise is too short to be judged, so the first utterance of each piece is called suspect.
-    monkeypatch.setattr(labelling, "judge", lambda fits: [Fit(1.0, "noise", not n) for n in range(len(fits))])
+    monkeypatch.setitem(vars(TUNED), "least_cohort_gain", -1)
+    # Noise is too short to be judged, so the first utterance of each chunk is called suspect.
+    monkeypatch.setattr(labelling, "judge", lambda fits, _: [Fit(1.0, "noise", not n) for n in range(len(fits))])
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -169,7 +170,7 @@ def inputs(copy, kev, monkeypatch):
 def test_every_option_of_a_command(kev, monkeypatch, command):
     runs, rounds, learn = {}, [], AdaptingSpeaker.learn
     # Another round need not change the few words that evaluate scores here, so the rounds count as a result.
-    monkeypatch.setattr(AdaptingSpeaker, "learn", lambda *given: rounds.append(learn(*given)))
+    monkeypatch.setattr(AdaptingSpeaker, "learn", lambda *given: rounds.append(given[0].round) or learn(*given))
 
     def run(changes):
         if (words := tuple(command_line(CALLS[command], changes))) not in runs:
@@ -201,9 +202,9 @@ def test_every_option_of_a_command(kev, monkeypatch, command):
 
 
 @pytest.mark.usefixtures("inputs")
-def test_align_names_a_space_that_it_cannot_use(kev):
+def test_align_takes_the_space_of_any_method(kev):
     kev("train-space", "--method=ev", *RECORDINGS.split(), "ev.space")
-    assert "Ignoring ev.space: it is a space for ev" in kev("align", "--space=ev.space", *CALLS["align"].split()).err
+    assert "Ignoring" not in kev("align", "--space=ev.space", *CALLS["align"].split()).err
 
 
 def stop_at_the_corpus(folder, *sizes):
