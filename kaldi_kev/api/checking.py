@@ -25,8 +25,10 @@ import numpy as np
 from kaldi_kev.adapt.labelled_speech import Labels
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.kaldi.streams import PathName
 
+R = TypeVar("R")
 T = TypeVar("T", bound=Callable[..., Any])
 
 _LARGEST_NUMBER = 1e300
@@ -208,3 +210,14 @@ def checked_class(source: str) -> Callable[[T], T]:
         return kind
 
     return decorate
+
+
+def options_among(kind: type[R], arguments: Mapping[str, Any], owner: str, more: Mapping[str, object] = {}) -> R:
+    """Make the options `kind` from those of a function's `arguments` that bear their names, and from all of `more`."""
+    values = {name: arguments[name] for name in fields_of(kind) if name in arguments} | dict(more)
+    for name, value in values.items():
+        if isinstance(value, os.PathLike | None):
+            values[name] = os.fspath(value or "")
+        elif name == "channel":  # As a flag, even its number is a string.
+            values[name] = str(value)
+    return build(kind, values, owner)

@@ -5,13 +5,10 @@ A keyword reaches the command's option of the same name, so the signature is the
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
 
 from kaldi_kev import methods
-from kaldi_kev.api.checking import Cuts, Threads, checked
+from kaldi_kev.api.checking import Cuts, Threads, checked, options_among
 from kaldi_kev.api.models import Space
 from kaldi_kev.audio.align import align_corpus
 from kaldi_kev.audio.corpus.formats.cuts import export, of_cuts
@@ -20,21 +17,8 @@ from kaldi_kev.audio.options import AlignOptions, CorpusOptions, EnrolOptions
 from kaldi_kev.audio.table import UtteranceCheck
 from kaldi_kev.audio.train_space import learn_space
 from kaldi_kev.core.account import Account
-from kaldi_kev.core.options import build, fields_of
+from kaldi_kev.core.options import fields_of
 from kaldi_kev.kaldi.streams import PathName
-
-T = TypeVar("T")
-
-
-def _options(kind: type[T], arguments: Mapping[str, Any], more: Mapping[str, object], owner: str) -> T:
-    """Make the options `kind` from those of a function's `arguments` that bear their names, and from all of `more`."""
-    values = {name: arguments[name] for name in fields_of(kind) if name in arguments} | dict(more)
-    for name, value in values.items():
-        if isinstance(value, os.PathLike | None):
-            values[name] = os.fspath(value or "")
-        elif name == "channel":  # As a flag, even its number is a string.
-            values[name] = str(value)
-    return build(kind, values, owner)
 
 
 @checked
@@ -74,7 +58,7 @@ def align(
 
     >>> rows = align("english.zip", "recordings", "grids", lexicon="english.dict", overwrite=True)
     """
-    options = _options(AlignOptions, locals(), reading, "align")
+    options = options_among(AlignOptions, locals(), "align", reading)
     return align_corpus(Path(model), Path(corpus), Path(grids), options)
 
 
@@ -131,7 +115,7 @@ def enrol(
 
     >>> enrol("english.zip", "recordings", "adapted", lexicon="english.dict")["alice"].folder  # doctest: +SKIP
     """
-    options = _options(EnrolOptions, locals(), reading, "enrol")
+    options = options_among(EnrolOptions, locals(), "enrol", reading)
     return enrol_corpus(Path(model), Path(corpus), Path(out), options)
 
 
@@ -163,7 +147,7 @@ def train_space(
         **options: The method's flags, with `_` for `-`, and those that `enrol` takes as `**reading`.
     """
     reading = {name: options.pop(name) for name in fields_of(CorpusOptions) if name in options}
-    settings = _options(CorpusOptions, locals(), reading, "train_space")
+    settings = options_among(CorpusOptions, locals(), "train_space", reading)
     return Space(learn_space(Path(model), Path(corpus), settings, method, options))
 
 

@@ -21,7 +21,7 @@ from kaldi_kev.adapt.speaker_model import Scorer
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.adapt.system import AdaptableSystem
-from kaldi_kev.api.checking import Name, checked, checked_class
+from kaldi_kev.api.checking import Name, checked, checked_class, options_among
 from kaldi_kev.api.models import Model
 from kaldi_kev.audio import saving
 from kaldi_kev.audio.aligner.transcribed import align_utterance
@@ -124,21 +124,16 @@ class AdaptedSpeaker:
         self._state.profile.require_kind(model.front_end.options.kind(), f"the profile of {self.name}")
         return sound_of(samples, rate, 0.0, model.front_end, name, account, channel_option=model.options.channel)
 
-    def _utterance(self, samples: Array, rate: int, text: str | None) -> SpokenUtterance:
+    def _utterances(self, samples: Array, rate: int, text: str | None) -> list[SpokenUtterance]:
+        """Read a recording with any transcript, and cut it if it is long."""
         account, transcript = Account(word_list=self._model.lexicon.name), None
         if text is not None:
             transcript = Transcript(self._model.text_reader.words(text, account))
             self._model.text_reader.require_speech(transcript.words)
         sound = self._sound(samples, rate, account)
-        for line in account.warnings():
-            logger.warning("%s", line)
-        return SpokenUtterance(sound, transcript)
-
-    def _utterances(self, samples: Array, rate: int, text: str | None) -> list[SpokenUtterance]:
-        """Read a recording, and cut it if it is long."""
-        sound, transcript = whole = self._utterance(samples, rate, text)
+        account.warn()
         if not is_long(len(sound.static), transcript):
-            return [whole]
+            return [SpokenUtterance(sound, transcript)]
         utterances = []
         for stretch in self._model.cut(sound, transcript):
             own, words = stretch.of(sound), transcript.words[stretch.words] if transcript else []
@@ -196,14 +191,25 @@ class AdaptedSpeaker:
         return self._state.profile.name
 
     def add(self, audio: Array | PathName, text: str, *, rate: float | None = None) -> AdaptedSpeaker:
-        """Add a recording with its transcript, and return this speaker."""
+        """Add a recording with its transcript, and return this speaker.
+
+        Args:
+            audio: The recording: a file, or its samples.
+            text: Its transcript.
+            rate: The samples a second, which samples need and a file brings.
+        """
         with self._reading(audio, rate) as samples:
             waiting = (*self._state.waiting, *self._utterances(*samples, text))
         self._state = replace(self._state, waiting=waiting, aligner=None)
         return self
 
     def add_features(self, features: Array, labels: Labels) -> AdaptedSpeaker:
-        """Add an utterance that is already aligned, as `Speaker.add` takes it, and return this speaker."""
+        """Add an utterance that is already aligned, as `Speaker.add` takes it, and return this speaker.
+
+        Args:
+            features: The frames as the unadapted model sees them, (frames, dimensions).
+            labels: An alignment (a transition-id for each frame), or posteriors (for each, pairs of id and weight).
+        """
         (speech,) = LabelledSpeech(self._system.si_model, self.name).add(features, labels).utterances
         state, sound = self._state, RawSpeech.stored(speech.features).checksum
         if sound in state.profile.heard and sound not in state.given:
@@ -217,6 +223,10 @@ class AdaptedSpeaker:
 
     def transcribe(self, audio: Array | PathName, *, rate: float | None = None) -> list[str]:
         """Find the words of a recording that has no transcript, and learn from it. The system needs a `graph`.
+
+        Args:
+            audio: The recording: a file, or its samples.
+            rate: The samples a second, which samples need and a file brings.
 
         >>> " ".join(alice.transcribe("hello.wav"))
         """
@@ -248,27 +258,40 @@ class AdaptedSpeaker:
         """Find the times of a recording's words and phones. It is not added.
 
         If no recording has been added, the alignment is adapted to this one alone.
+
+        Args:
+            audio: The recording: a file, or its samples.
+            text: Its transcript.
+            rate: The samples a second, which samples need and a file brings.
         """
         with self._reading(audio, rate) as samples:
             utterances = self._utterances(*samples, text)
             self._state = state = self._caught_up()
-            if (profile := state.profile).frames:
-                speaker = state.aligner or self._enrol(profile, [])
-                self._state = state if state.aligner else replace(state, aligner=speaker)
-            else:
-                speaker = self._enrol(profile := profile.copy(), utterances)
-            names, words, phones = self._model.lexicon.phones, list[Interval](), list[Interval]()
+            profile, speaker = state.profile, state.aligner
+            if not profile.frames:
+                profile = profile.copy()
+                speaker = self._enrol(profile, utterances)
+            elif not speaker:
+                speaker = self._enrol(profile, [])
+                self._state = replace(state, aligner=speaker)
+            names, found = self._model.lexicon.phones, Alignment([], [])
             for sound, transcript in utterances:
                 assert transcript is not None
                 utterance = self._model.transcribed(sound, transcript, profile.cmvn)
                 path = align_utterance(speaker, utterance, names.pause, Fit(0.0)).path
                 timed = TimedPhones.of(path, self._system.si_model.transitions, sound)
-                for tier, intervals in zip((words, phones), timed.intervals(transcript.words, names), strict=True):
-                    tier += intervals
-        return Alignment(words, phones)
+                words, phones = timed.intervals(transcript.words, names)
+                found.words.extend(words)
+                found.phones.extend(phones)
+        return found
 
     def features(self, audio: Array | PathName, *, rate: float | None = None) -> Array:
-        """Compute the system's features (frames, dimensions), normalised by the speaker's mean but not transformed."""
+        """Compute the system's features (frames, dimensions), normalised by the speaker's mean but not transformed.
+
+        Args:
+            audio: The recording: a file, or its samples.
+            rate: The samples a second, which samples need and a file brings.
+        """
         with self._reading(audio, rate) as samples:
             sound = self._sound(*samples, Account())
             self._state = state = self._caught_up()
@@ -276,7 +299,11 @@ class AdaptedSpeaker:
             return self._model.folder.pipeline.apply(sound.static, cmvn)
 
     def log_likelihoods(self, features: Array) -> Array:
-        """Score `features` with `model` behind `transform`, and return the log-likelihoods (frames, pdfs)."""
+        """Score `features` with `model` behind `transform`, and return the log-likelihoods (frames, pdfs).
+
+        Args:
+            features: The frames before the transform, as `AdaptedSpeaker.features` gives them.
+        """
         matrix = feature_matrix(features, f"speaker {self.name!r}")
         check_features(self._system.si_model, matrix, f"speaker {self.name!r}")
         return self._adapted.model.log_likelihoods(matrix)
@@ -295,8 +322,11 @@ class AdaptedSpeaker:
     def save(self, path: PathName, *, transform: bool = True, overwrite: bool = False) -> None:
         """Write an experiment folder for Kaldi; or an MFA model or a profile, if `path` ends in `.zip` or `.profile`.
 
-        The transform is folded into a model's feature matrix. With `transform=False` only the means are adapted, and
-        the model takes the system's own features. `System.load_speaker` reads a profile back.
+        Args:
+            path: The folder or file to write. `System.load_speaker` reads a profile back.
+            transform: Whether to fold the transform into a model's feature matrix. If not, only the means are
+                adapted, and the model takes the system's own features.
+            overwrite: Whether to replace a model or a profile that exists.
         """
         path, model = Path(path), self._model
         if path.suffix.lower() != SUFFIX:
@@ -332,11 +362,18 @@ class System:
         self._model, self._system = _inner, _system
 
     def speaker(self, name: Name = "speaker") -> AdaptedSpeaker:
-        """Make a new speaker, with no speech yet."""
+        """Make a new speaker, with no speech yet.
+
+        Args:
+            name: The speaker's id, for messages and for their profile.
+        """
         return AdaptedSpeaker(self._model, Profile(self._system, name))
 
     def load_speaker(self, path: PathName) -> AdaptedSpeaker:
         """Read a speaker's profile, from `AdaptedSpeaker.save` or from a store. More speech can then be added.
+
+        Args:
+            path: The `.profile` file, which must be for this system's model.
 
         >>> system.load_speaker("store/alice.profile").add("hello.wav", "one two").save("alice.profile")
         """
@@ -361,19 +398,28 @@ def load_system(
 ) -> System:
     """Load an experiment folder or an MFA model, with the options of `kaldi-kev enrol` (`host` extra).
 
+    Args:
+        model: A Kaldi experiment folder, or an MFA model: its zip, or that unpacked.
+        lexicon: A dictionary: on each line a word, perhaps probabilities, and phones.
+        lang: Or a lang folder, for the pronunciations.
+        mfcc_config: The model's `conf/mfcc.conf`; an MFA model has its own options.
+        space: A speaker space; by default the one in `model` if there is one, and "none" for none.
+        dialect: In place of `lexicon`, the start of the name of a dictionary in an MFA model's folder.
+        channel: Of several channels: a number from 0, "mix", or "auto" for the loudest.
+        notes: The brackets that hold a note, such as [laughs], and not spoken words; or "none".
+        keep_suspects: Whether to learn from a recording even if its transcript seems wrong.
+        graph: A graph folder of the model's, for `AdaptedSpeaker.transcribe`.
+        method: The method to adapt by; by default that of the space, else gp.
+        fmllr_update_type: The form of the feature transform, as Kaldi names it. With "none" only the means move.
+
     >>> system = load_system("english.zip", lexicon="english.dict")
     """
-    paths = {"lang": lang, "lexicon": lexicon, "mfcc_config": mfcc_config}
-    flags = {name: os.fspath(path or "") for name, path in paths.items()}
-    flags |= {"dialect": dialect or "", "channel": str(channel), "notes": notes}
-    account = Account()
-    pretrained = PretrainedModel(
-        Path(model), build(CorpusOptions, flags, "load_system"), account, os.fspath(graph or "")
-    )
+    keep_suspects = bool(keep_suspects)  # `checked` lets None stand for False.
+    options, account = options_among(CorpusOptions, locals(), "load_system"), Account()
+    pretrained = PretrainedModel(Path(model), options, account, os.fspath(graph or ""))
     form = build(ExportOptions, {"fmllr_update_type": fmllr_update_type}, "load_system").fmllr_update_type
     settings = Settings.usual(Task.ENROL, keeps_suspects=keep_suspects, fmllr_form=form)
     system = pretrained.adaptable(os.fspath(space or ""), settings, method=method)
     pretrained.hold()
-    for line in account.warnings():
-        logger.warning("%s", line)
+    account.warn()
     return System(pretrained, system)

@@ -77,16 +77,18 @@ class Account:
         for description, names in self.remarks.items():
             yield f"{description}: {len(names)} ({some(names)})"
 
+    def warn(self) -> None:
+        for line in self.warnings():
+            logger.warning("%s", line)
+
     def _headline(self, speakers: Collection[str], utterances: Collection[str]) -> str:
         used = f"{counted(len(utterances), 'utterance')} of {counted(len(speakers), 'speaker')}"
         return f"Used {used}, and left out {sum(map(len, self.left_out.values()))}"
 
     def show(self, speakers: Collection[str], utterances: Collection[str], file: object = None) -> None:
         """Log the account in short. `file` is where the caller keeps the full one."""
-        lines = list(self.warnings())
-        for line in lines:
-            logger.warning("%s", line)
-        more = f"; the full lists are in {file}" if file and lines else ""
+        self.warn()
+        more = f"; the full lists are in {file}" if file and any(self.warnings()) else ""
         logger.info("%s%s", self._headline(speakers, utterances), more)
 
     def in_full(self, speakers: Collection[str], utterances: Collection[str]) -> str:
@@ -100,8 +102,7 @@ class Account:
 
     def nothing_usable(self, source: object) -> NothingDoneError:
         """Make the error for a run with no usable utterance. It names the commonest cause."""
-        for line in self.warnings():
-            logger.warning("%s", line)
+        self.warn()
         if not self.left_out:
             return NothingDoneError(f"{source}: there is no usable utterance, since it is empty; check the path")
         cause, names = max(self.left_out.items(), key=lambda item: len(item[1]))

@@ -70,7 +70,7 @@ def _read_list(path: str, data: DataFolder) -> list[str]:
 class Trial:
     """One test set. The features stay in memory, since each is decoded many times.
 
-    `scored` and `lists` are files that list utterances of `data`. `given_space` is that of --space, which is open already.
+    `scored` and `lists` are files that list utterances of `data`. `given_space` is that of --space, opened.
     """
 
     def __init__(

@@ -132,10 +132,9 @@ def test_every_argument_of_every_public_name(name, right):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_every_parameter_is_explained(name):
     found = PUBLIC[name]
-    if found.__module__.endswith("recordings") or name in ("Model", "Space", "Speaker.name"):
-        return
     for parameter in inspect.signature(found).parameters.keys() - {"self"}:
-        assert re.search(rf"^ +\**{parameter}: \w", found.__doc__, re.MULTILINE), parameter
+        if not parameter.startswith("_") and name != "Speaker.name":  # Users make no wrappers, and call no setter.
+            assert re.search(rf"^ +\**{parameter}: \w", found.__doc__, re.MULTILINE), parameter
 
 
 def test_an_annotation_without_a_rule_is_found():
