@@ -70,7 +70,7 @@ class _State:
     profile: Profile  # never changed in place
     waiting: tuple[SpokenUtterance, ...] = ()  # recordings that have not been learnt from yet
     given: dict[int, Speech] = field(default_factory=dict)  # from add_features, by checksum
-    aligner: AdaptingSpeaker | None = None  # as the last enrolment left the speaker
+    aligner: AdaptingSpeaker | None = None  # the speaker of the last enrolment's last pass
     decoding: tuple[float, Scorer] | None = None  # what `transcribe` scores with, and from how many frames
 
     def given_stats(self) -> list[SpeakerStats]:
@@ -82,6 +82,16 @@ class _State:
     @cached_property
     def adapted(self) -> AdaptingSpeaker:
         return self.profile.speaker(more=self.given_stats())
+
+
+class _Offered(Recordings):
+    """Recordings that remember whose pass labelled them last. That speaker aligns as `enrol` does for its TextGrids."""
+
+    aligner: AdaptingSpeaker
+
+    def chunks(self, speaker: AdaptingSpeaker) -> list[list[int]]:
+        self.aligner = speaker
+        return super().chunks(speaker)
 
 
 @checked_class("System.speaker")
@@ -155,16 +165,16 @@ class AdaptedSpeaker:
             profile.fold()
         return profile
 
-    def _offered(self, profile: Profile, utterances: Sequence[SpokenUtterance]) -> Recordings:
+    def _offered(self, profile: Profile, utterances: Sequence[SpokenUtterance]) -> _Offered:
         """Offer the `utterances` to `profile`, and return those that are new to it."""
-        recordings = Recordings(self._model, profile, range(len(utterances)), utterances.__getitem__)
+        recordings = _Offered(self._model, profile, range(len(utterances)), utterances.__getitem__)
         self._remark(profile.receive(recordings, self._model.front_end.options.kind()))
         return recordings
 
     def _enrol(self, profile: Profile, utterances: Sequence[SpokenUtterance]) -> AdaptingSpeaker:
         """Label the `utterances`, add them to `profile`, and return the speaker who can align more."""
         first, recordings = 1 + len(profile.heard), self._offered(profile, utterances)
-        speaker, outcomes = recordings.adapt(profile.listener(more=self._state.given_stats()))
+        _, outcomes = recordings.adapt(profile.listener(more=self._state.given_stats()))
         profile.keep(recordings, outcomes)
         for index, one in outcomes.items():
             if isinstance(one, BadUtteranceError) or (one.fit.is_suspect and not len(one.speech.pdfs)):
@@ -172,7 +182,7 @@ class AdaptedSpeaker:
                 logger.warning("Not learning from recording %d of speaker %s: %s", first + index, self.name, cause)
         if known := len(utterances) - len(outcomes):
             logger.info("Speaker %s had %s already", self.name, counted(known, "recording"))
-        return speaker
+        return recordings.aligner
 
     def _caught_up(self) -> _State:
         """Give the state in which the waiting recordings have been learnt from. The caller makes it the speaker's."""
