@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from kaldi_kev.audio.aligner.decoder import SearchOptions
+from kaldi_kev.audio.aligner.decoder import Decoder, SearchOptions
 from kaldi_kev.audio.aligner.recogniser import Recogniser
 from kaldi_kev.evaluation import report, scores
+from kaldi_kev.kaldi.folders.data import DataFolder
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.posteriors import read_alignment
-from kaldi_kev.kaldi.tables import read_dict
+from kaldi_kev.kaldi.tables import read_dict, read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
 from tests.support import FEATS, matrices, write_table
 
@@ -117,9 +119,35 @@ def test_a_list_may_have_several_ids_on_a_line_or_be_a_table(evaluate, tmp_path)
     assert "spkX-33" in evaluate("--methods=map").lines("WARNING")[0]
 
 
-def test_a_sat_system_is_compared_with_kaldis_two_passes(evaluate, monkeypatch):
-    monkeypatch.setattr("kaldi_kev.evaluation.runner._LEAST_FRAMES", 20)
-    run = evaluate("--train-data=data/train", "--methods=steps:fit-steps=5", "--unsupervised", exp="exp/tri3")
+@pytest.fixture
+def much_speech(tmp_path):
+    """A copy of data/test in which each adaptation utterance is said ten times more, as the list `much` has them."""
+    data = shutil.copytree("data/test", tmp_path / "data")
+    (data / "spk2utt").unlink()
+    for name in ("feats.scp", "text", "utt2spk"):
+        table = read_pairs(data / name)
+        copies = {f"{key}-{number}": table[key] for key in table if key[-1] in "01" for number in range(10)}
+        write_pairs(data / name, table | copies)
+    (tmp_path / "much").write_text("\n".join(copies))
+    return data
+
+
+@pytest.mark.parametrize(("listed", "is_transformed"), [("more", False), ("much", True)])
+def test_kaldis_two_passes_need_five_seconds_for_a_transform(
+    evaluate, much_speech, monkeypatch, listed, is_transformed
+):
+    decoded, decode = [], Decoder.decode
+    monkeypatch.setattr(Decoder, "decode", lambda *given: decoded.append(given[1]) or decode(*given))
+    run = evaluate("--methods=two-pass", exp="exp/tri3", data=much_speech, lists=[listed])
+    assert (run.results["conditions"][0]["seconds"] > 5) == is_transformed
+    folder = ExperimentFolder("exp/tri3")
+    ((_, last),) = DataFolder(much_speech).features(folder.pipeline, ["spkY-3"])
+    assert np.allclose(decoded[-1], folder.final_model.gmm.log_likelihoods(last), atol=1e-3) != is_transformed
+
+
+def test_a_sat_system_is_compared_with_kaldis_two_passes(evaluate, much_speech):
+    options = ["--train-data=data/train", "--methods=steps:fit-steps=5", "--unsupervised"]
+    run = evaluate(*options, exp="exp/tri3", data=much_speech, lists=["few.1", "few.2", "much"])
     assert len(run.results["spaces"]) == 2
     for condition in run.results["conditions"]:
         assert condition["systems"]["steps:fit-steps=5"]["versus_kaldi"]["system"] == "two-pass"
