@@ -1,7 +1,6 @@
 import os
 import shutil
 from dataclasses import dataclass
-from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -54,13 +53,13 @@ def kev(capfd):
 def training(tmp_path_factory):
     """The arguments of `train` for exp/tri1 and data/train, but for the output."""
     from kaldi_kev.kaldi.folders.data import DataFolder
-    from kaldi_kev.kaldi.folders.pipeline import Pipeline
+    from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
     from kaldi_kev.kaldi.writer import Writer
     from tests.support import write_table
 
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(FILES)
-        features = dict(DataFolder("data/train").features(Pipeline.of(Path("exp/tri1"))))
+        features = dict(DataFolder("data/train").features(ExperimentFolder("exp/tri1").pipeline))
     table = write_table(f"ark:{tmp_path_factory.mktemp('train')}/feats.ark", Writer.matrix, features)
     options = ["--input=ali", SILENCE, "--spk2utt=ark:data/train/spk2utt"]
     return [*options, "exp/tri1/final.mdl", table, "ark:gunzip -c exp/tri1/ali.*.gz |"]

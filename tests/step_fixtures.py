@@ -14,7 +14,6 @@ from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
-from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.kaldi.posteriors import READERS
 from kaldi_kev.kaldi.tables import read_dict
 from kaldi_kev.kaldi.writer import Writer
@@ -63,7 +62,7 @@ def work(kev, monkeypatch):
     """Run a worker on a job's features, and return what it wrote to its standard output."""
 
     def run(action, job, round, exp="exp/tri1"):
-        features = dict(DataFolder(f"exp/out/split/{job}").features(Pipeline.of(Path(exp))))
+        features = dict(DataFolder(f"exp/out/split/{job}").features(ExperimentFolder(exp).pipeline))
         write_table("ark:features", Writer.matrix, features)
         with monkeypatch.context() as patch:
             patch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path("features").read_bytes())))

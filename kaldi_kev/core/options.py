@@ -23,7 +23,7 @@ _BOOLEANS = {"": True, "true": True, "t": True, "1": True, "false": False, "f": 
 
 def option(
     default: T,
-    help: str,
+    help: str = "",
     *,
     training: bool = False,
     choices: Sequence[str] = (),
@@ -39,9 +39,7 @@ def option(
     `unused_in` finds out: unless other options have the values in `only_with`, or if `ignored`, given the run, returns
     a reason.
     """
-    rules = {"help": help, "training": training, "choices": choices, "least": least, "above": above, "most": most}
-    rules |= {"only_with": only_with, "ignored": ignored}
-    return dataclasses.field(default=default, metadata=rules)
+    return dataclasses.field(default=default, metadata=locals())  # The metadata are the arguments, by name.
 
 
 def flag(name: str) -> str:

@@ -282,7 +282,7 @@ def cannot_write(name: object, error: OSError) -> KevError:
 
 
 @contextlib.contextmanager
-def _writing(name: object) -> Iterator[None]:
+def naming_failure(name: object) -> Iterator[None]:
     """Report a failure of the file system as a failure to write `name`."""
     try:
         yield
@@ -308,12 +308,12 @@ def check_file(path: str) -> None:
 
 @contextlib.contextmanager
 def _opened(path: str | Path, name: str) -> Iterator[IO[bytes]]:
-    with _writing(name):
+    with naming_failure(name):
         stream = open(path, "wb")  # noqa: SIM115
     try:
         yield stream
         check_file(name)
-        with _writing(name):
+        with naming_failure(name):
             stream.close()
     finally:
         with contextlib.suppress(OSError):
@@ -336,7 +336,7 @@ def writing_file(path: str, loaded: str | None = None) -> Iterator[IO[bytes]]:
         _unfinished.set(_unfinished.get() | {target})
         with _opened(partial, path) as stream:
             yield stream
-        with _writing(path), taking_turns(target.parent) if loaded else contextlib.nullcontext():
+        with naming_failure(path), taking_turns(target.parent) if loaded else contextlib.nullcontext():
             Record(target.parent).put_lone(target.name, partial, loaded)
     finally:
         _unfinished.set(_unfinished.get() - {target})
@@ -345,7 +345,7 @@ def writing_file(path: str, loaded: str | None = None) -> Iterator[IO[bytes]]:
 
 
 def make_folder(path: str | os.PathLike[str]) -> None:
-    with _writing(path):
+    with naming_failure(path):
         os.makedirs(path, exist_ok=True)
 
 
@@ -540,7 +540,7 @@ class OutputFolder:
         """Publish one file. Its record keeps `note`."""
         with self.stage() as stage:
             make_folder((stage / name).parent)
-            with _writing(stage / name):
+            with naming_failure(stage / name):
                 (stage / name).write_bytes(encode(content) if isinstance(content, str) else content)
             self.publish(stage, note=note)
 
@@ -552,7 +552,7 @@ def _locked(path: Path, *, shared: bool) -> Iterator[bool]:
         raise KevError(f"{path}: it is a file; give a new folder")
     made = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
     make_folder(path)
-    with _writing(path):
+    with naming_failure(path):
         descriptor = os.open(path / FILE, os.O_RDWR | os.O_CREAT, 0o666)
     with open(descriptor, "rb"):
         is_alone = lock(descriptor, path, shared=shared) and not shared

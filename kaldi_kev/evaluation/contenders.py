@@ -64,8 +64,9 @@ class Contender:
 
     @property
     def trains_eigenvoices(self) -> bool:
-        has_option = self.method and "num_eigenvoices" in fields_of(methods.find(self.method).Options)
-        return bool(has_option and not (self.space or self.transform))
+        if not self.method or self.space or self.transform:
+            return False
+        return "num_eigenvoices" in fields_of(methods.find(self.method).Options)
 
     def report_unused(self, acoustics: Acoustics, *, can_train: bool) -> None:
         """Warn of its options that do nothing. If it trains a space, training warns of its own options."""

@@ -17,7 +17,7 @@ from typing import IO, TYPE_CHECKING, TypeVar
 
 from kaldi_kev.core.encoding import decode, encode
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.outputs import cannot_write, check_file, protect, protect_named, writing_file
+from kaldi_kev.core.outputs import check_file, naming_failure, protect, protect_named, writing_file
 from kaldi_kev.kaldi.reader import BOM, Reader
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ _BROKEN_PIPE = (128 + signal.SIGPIPE, -signal.SIGPIPE)
 
 
 def _start(command: str, *, write: bool) -> subprocess.Popen[bytes]:
+    """Start a command with a pipe to its input if we `write`, and else with one from its output."""
     import shutil
     import subprocess
 
@@ -206,16 +207,12 @@ class Output:
     position: int = 0
 
     def write(self, data: bytes | memoryview) -> None:
-        try:
+        with naming_failure(self.name):
             self.position += self._stream.write(data)
-        except OSError as error:
-            raise cannot_write(self.name, error) from None
 
     def flush(self) -> None:
-        try:
+        with naming_failure(self.name):
             self._stream.flush()
-        except OSError as error:
-            raise cannot_write(self.name, error) from None
 
 
 @contextlib.contextmanager

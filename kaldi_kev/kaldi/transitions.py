@@ -19,6 +19,7 @@ from kaldi_kev.kaldi.writer import Writer
 
 MAX_PHONE = 2**20
 MAX_STATES = 2**12  # in one HMM, and arcs from one state
+MAX_TUPLES = 2**22
 
 
 @dataclass(frozen=True)
@@ -156,9 +157,6 @@ def _write_text(writer: Writer, topology: Topology) -> None:
                 writer.put("<Transition>", *arc)
             writer.line("</State>")
         writer.line("</TopologyEntry>")
-
-
-MAX_TUPLES = 2**22
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,24 +34,19 @@ class Writer:
     def raw(self, *chunks: bytes | memoryview) -> None:
         self._chunks.extend(chunks)
 
-    def token(self, word: str) -> None:
-        self.raw(encode(word) + b" ")
-
-    def integer(self, value: int | np.integer) -> None:
-        self.raw(struct.pack("<bi", 4, value) if self.binary else b"%d " % value)
-
-    def real(self, value: float) -> None:
-        self.raw(struct.pack("<bf", 4, value) if self.binary else encode(_texts(value)[0] + " "))
-
     def put(self, *values: Any) -> None:
         """Write each value as what its type says: an integer, a token, a real number, a vector or a matrix."""
         for value in values:
             if isinstance(value, _INTEGER):
-                self.integer(value)
+                self.raw(struct.pack("<bi", 4, value) if self.binary else b"%d " % value)
             elif isinstance(value, str):
-                self.token(value)
+                self.raw(encode(value) + b" ")
+            elif np.ndim(value) == 0:
+                self.raw(struct.pack("<bf", 4, value) if self.binary else encode(_texts(value)[0] + " "))
+            elif np.ndim(value) == 1:
+                self.vector(value)
             else:
-                (self.real, self.vector, self.matrix)[np.ndim(value)](value)
+                self.matrix(value)
 
     def line(self, *values: Any) -> None:
         """Write values as `put` does, and then end the line if the form is text."""
@@ -64,7 +59,7 @@ class Writer:
 
     def integers(self, values: Collection[int]) -> None:
         if self.binary:
-            self.integer(len(values))
+            self.put(len(values))
             self.raw(np.asarray(values, "<i4").tobytes())
         else:
             self.put("[", *values)

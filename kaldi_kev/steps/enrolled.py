@@ -37,10 +37,7 @@ class WeightedGmm(NamedTuple):
 
 
 def write_transformed(writer: Writer, entry: WeightedGmm) -> None:
-    writer.token("<KevTransformed>")
-    writer.integer(VERSION)
-    writer.real(entry.weight)
-    writer.matrix(entry.transform)
+    writer.put("<KevTransformed>", VERSION, float(entry.weight), entry.transform)
     write_gmm(writer, entry.gmm)
 
 

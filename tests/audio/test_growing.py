@@ -15,6 +15,7 @@ from kaldi_kev.audio.aligner.decoder import Decoder
 from kaldi_kev.audio.aligner.transcribed import align
 from kaldi_kev.evaluation.demo.synthesis import DIGITS, Synthesiser, Voice
 from kaldi_kev.kaldi.folders.data import DataFolder
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict
@@ -227,7 +228,7 @@ def test_saving_changes_no_speaker_and_features_count_once(copy):
         read_dict("ark:exp/mono/ali.1.gz", read_alignment),
         kaldi_kev.load_system("exp/mono", lang="data/lang"),
     )
-    speech = list(DataFolder("data/train").features(Pipeline.of(Path("exp/mono")), list(labels)[:6]))
+    speech = list(DataFolder("data/train").features(ExperimentFolder("exp/mono").pipeline, list(labels)[:6]))
     ann = system.speaker("ann")
     for key, features in speech:
         ann.add_features(features, labels[key])

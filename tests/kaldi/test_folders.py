@@ -12,7 +12,6 @@ from kaldi_kev.kaldi.folders import matching as fit
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.folders.lang import Lang, Vocabulary
-from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from tests.support import World, edit, matrices
 
 pytestmark = pytest.mark.usefixtures("copy")
@@ -59,7 +58,7 @@ def test_other_models_by_name():
 def test_skipped_and_truncated_dimensions_as_apply_cmvn_and_add_deltas():
     Path("exp/tri1/cmvn_opts").write_text("--norm-vars --skip-dims=1:3\n")
     Path("exp/tri1/delta_opts").write_text("--truncate=3 --delta-order=1\n")
-    pipeline = Pipeline.of(Path("exp/tri1"))
+    pipeline = ExperimentFolder("exp/tri1").pipeline
     ((key, expected),) = matrices("ark:expected/skip_dims.ark").items()
     assert_allclose(dict(DataFolder("data/test").features(pipeline))[key], expected, atol=1e-4)
     assert pipeline.misfit(4, 6) is None and "makes 6" in pipeline.misfit(4, 8) and "skips" in pipeline.misfit(3, 6)

@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from kaldi_kev.kaldi.accumulators import read_accumulators
 from kaldi_kev.kaldi.folders.data import DataFolder
-from kaldi_kev.kaldi.folders.experiment import job_files, read_transforms
-from kaldi_kev.kaldi.folders.pipeline import Pipeline
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, job_files, read_transforms
 from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.posteriors import read_alignment, read_gauss_posterior, read_posterior
 from kaldi_kev.kaldi.streams import read_object
@@ -61,7 +60,9 @@ def test_feature_pipelines(system, data):
     exp = Path("exp", system)
     transforms = read_transforms(job_files(exp, "trans.{}")) or None
     answer = matrices(f"ark:expected/{system}.{'train_' * (data == 'train')}feats.ark")
-    assert_same_tables(dict(DataFolder(f"data/{data}").features(Pipeline.of(exp), None, transforms)), answer, atol=2e-5)
+    assert_same_tables(
+        dict(DataFolder(f"data/{data}").features(ExperimentFolder(exp).pipeline, None, transforms)), answer, atol=2e-5
+    )
 
 
 def test_log_likelihoods_as_gmm_compute_likes():

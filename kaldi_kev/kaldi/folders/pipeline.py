@@ -6,7 +6,6 @@ import dataclasses
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -87,10 +86,6 @@ class Pipeline:
     left_context: int = 4
     right_context: int = 4
     matrix: Array | None = None
-
-    @classmethod
-    def of(cls, folder: Path) -> Pipeline:
-        return cls.read(lambda name: folder / name if (folder / name).exists() else None)
 
     @classmethod
     def read(cls, file: Callable[[str], PathName | None]) -> Pipeline:
