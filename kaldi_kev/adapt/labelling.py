@@ -66,7 +66,7 @@ class Labeller(ABC, Generic[K]):
 
     def __init__(self, frames: Mapping[K, int], untranscribed: Container[K] = ()) -> None:
         self.frames, self.untranscribed = frames, untranscribed
-        self.new_frames: Mapping[K, Array] = {}  # those that the speaker's profile lacks, if it was offered them
+        self.new_frames: dict[K, Array] = {}  # those that the speaker's profile lacks, if it was offered them
 
     @abstractmethod
     def label(self, speaker: AdaptingSpeaker, key: K, fit: Fit | None) -> Labelled:

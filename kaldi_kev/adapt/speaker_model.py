@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -81,16 +80,6 @@ def merge(si_gmm: Gmm, fmllr_gmm: Gmm, transform: Array, share: float) -> Speake
     return SpeakerModel(
         Gmm(fmllr_gmm.bounds, fmllr_gmm.weights, means_invvars, inv_vars), partway[:-1].astype(np.float32)
     )
-
-
-def weighted_sum(terms: Sequence[tuple[float, SpeakerModel]]) -> Scorer:
-    """Make a scorer that adds up the log-likelihoods of several models, each by its weight."""
-
-    def score(features: Array, pdfs: Array | None = None) -> Array:
-        first, *others = (np.float32(weight) * model.log_likelihoods(features, pdfs) for weight, model in terms)
-        return sum(others, first)
-
-    return score
 
 
 def refined_alignment(ids: Array, transitions: Transitions, log_likelihoods: UtteranceScores, static: Array) -> Array:

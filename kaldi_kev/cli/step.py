@@ -31,11 +31,11 @@ def _text(value: object) -> str:
 
 
 def _plan(scratch: Path) -> None:
-    from kaldi_kev.steps.planner import Planner
+    from kaldi_kev.steps.planner import plan_step
     from kaldi_kev.steps.step import Step
 
     step, lines = Step.parse(os.fsdecode((scratch / "request").read_bytes()).split("\0")[:-1]), []
-    for name, value in Planner(step, scratch).run().items():
+    for name, value in plan_step(step, scratch).items():
         text = f"({shlex.join(map(_text, value))})" if isinstance(value, list) else shlex.quote(_text(value))
         lines.append(f"{name}={text}\n")
     (scratch / "variables").write_bytes(os.fsencode("".join(lines)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
@@ -11,7 +11,6 @@ from typing import ClassVar
 from kaldi_kev.adapt.files.models import INDEX, TRANSFORM_HINT, earlier_speaker_files, folder_name, speaker_files
 from kaldi_kev.adapt.settings import Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
-from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.adapt.tuning import Search
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.memo import cached_property
@@ -19,20 +18,20 @@ from kaldi_kev.core.options import option
 from kaldi_kev.core.outputs import OutputFolder, make_folder
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.folders.matching import check_graph
-from kaldi_kev.kaldi.models import read_gmm, write_gmm
+from kaldi_kev.kaldi.models import write_gmm
 from kaldi_kev.kaldi.streams import read_lines, write_file
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.steps.align import Aligning
-from kaldi_kev.steps.enrolled import WeightedGmm, read_transformed, write_transformed
+from kaldi_kev.steps.enrolled import WeightedModel, locations, read_means, read_transformed, write_transformed
 from kaldi_kev.steps.jobs import Job
-from kaldi_kev.steps.step import Plain, Plan, Variables, link
+from kaldi_kev.steps.step import Plan, Variables, link
 
 logger = logging.getLogger(__name__)
 
 
 def _if_not_decoding(step: Adapt) -> str:
-    if step.label_graph:
+    if step.decodes:
         return ""
     return "every utterance has a transcript" if step.can_decode else "there is no graph to decode with"
 
@@ -44,6 +43,7 @@ class Adapt(Aligning):
     task: ClassVar = Task.ENROL
     result = "models.scp"
     replaces = ("transform_dir", "base.mdl")
+    last_options = ("whole_models", "transform", "cohort", "profiles")
 
     whole_models: bool = option(False, "")
     transform: bool = option(False, "")
@@ -59,15 +59,19 @@ class Adapt(Aligning):
             )
 
     @property
+    def graph_folder(self) -> Path:
+        return Path(self.graph or self.lang)
+
+    @property
     def can_decode(self) -> bool:
         return bool(self.graph) or Path(self.lang, "HCLG.fst").exists()
 
     @cached_property
-    def label_graph(self) -> Path | None:
-        """The graph folder that labels the utterances without a transcript, if there are both."""
+    def decodes(self) -> bool:
+        """Whether there are utterances without a transcript, and a graph to label them with."""
         data = self.data_folder
-        is_needed = not (data.path / "text").exists() or data.utt2spk.keys() - data.text.keys()
-        return Path(self.graph or self.lang) if self.can_decode and is_needed else None
+        is_transcribed = (data.path / "text").exists() and data.utt2spk.keys() <= data.text.keys()
+        return self.can_decode and not is_transcribed
 
     @property
     def last_stage(self) -> int:
@@ -77,34 +81,28 @@ class Adapt(Aligning):
     def kept_stages(self) -> int:
         return 1
 
-    def late_options(self) -> Mapping[str, int]:
-        return dict.fromkeys(("whole_models", "transform", "cohort", "profiles"), self.last_stage)
-
     def check(self) -> None:
         super().check()
-        if self.label_graph:
-            Lang(self.label_graph).check_phones(self.folder)
-            check_graph(self.label_graph, self.folder.si_model)
+        if self.decodes:
+            Lang(self.graph_folder).check_phones(self.folder)
+            check_graph(self.graph_folder, self.folder.si_model)
 
     def inputs(self) -> dict[str, list[Path]]:
-        return super().inputs() | {
-            "the graph or lang folder": [self.label_graph / "HCLG.fst"] if self.label_graph else []
-        }
+        return super().inputs() | {"the graph or lang folder": [self.graph_folder / "HCLG.fst"] if self.decodes else []}
 
-    def variables(self, plan: Plan, plain: Plain) -> Variables:
-        variables = super().variables(plan, plain)
-        if self.label_graph:
+    def variables(self, plan: Plan) -> Variables:
+        variables = super().variables(plan)
+        if self.decodes:
             given = Search(0.0, self.first_beam, self.first_max_active)
-            variables |= self.label_variables(self.label_graph, None, given) | {"graph": plain(self.label_graph)}
+            variables |= self.label_variables(None, given) | {"graph": self.graph_folder}
         return variables
 
     def run_score_untranscribed(self, job: Job) -> None:
         """Write the log-likelihoods of the utterances that have to be decoded."""
-        assert self.label_graph
-        table, states = job.enter_context(TableWriter("ark:-")), self.graph_states(self.label_graph)
+        table = job.enter_context(TableWriter("ark:-"))
         for own in job.speakers():
             if keys := [key for key in own.frames if key in own.untranscribed]:
-                scorer = job.adapted(own).labelling_scorer(states)
+                scorer = job.adapted(own).labelling_scorer(self.graph_states)
                 for key in keys:
                     table.write(key, Writer.matrix, scorer(own.features(key)))
                 del scorer  # Its model's memory serves the next one.
@@ -115,7 +113,7 @@ class Adapt(Aligning):
             if job.plan.is_first_job(job.number, own.name):
                 yield job.adapted(own)
         if job.number == 1:
-            for name in sorted(set(self.data_folder.utt2spk.values()) - set(job.plan.utt2spk.values())):
+            for name in sorted(self.speakers - job.plan.utterances.keys()):
                 yield AdaptingSpeaker(self.system, name, job.round, job.account)
 
     def run_enrol(self, job: Job) -> None:
@@ -126,7 +124,7 @@ class Adapt(Aligning):
             name, estimate, model = speaker.name, speaker.estimate, speaker.model
             means.write(name, write_gmm, estimate.model.gmm)
             if model.transform is not None:
-                transformed.write(name, write_transformed, WeightedGmm(1.0, model.transform, model.gmm))
+                transformed.write(name, write_transformed, WeightedModel(model.gmm, model.transform))
             if speaker.transform is not None:
                 transforms.write(name, Writer.matrix, speaker.transform)
             if self.system.method.si_space and estimate.weights is not None:
@@ -141,22 +139,20 @@ class Adapt(Aligning):
         return super().used(plan).union(decoded)
 
     def earlier_results(self, out: OutputFolder) -> list[str]:
-        folders = (f"speakers/{path.name}" for path in sorted(out.path.glob("speakers/*")))
-        files = (name for folder in folders for name in earlier_speaker_files(out, folder))
+        folders = sorted(out.path.glob("speakers/*"))
+        files = (name for folder in folders for name in earlier_speaker_files(out, f"speakers/{folder.name}"))
         return [*super().earlier_results(out), *files, f"speakers/{INDEX}"]
 
-    def _write_table(self, plan: Plan, stage: Path, table: str) -> dict[str, str]:
-        """Publish the jobs' archives of a table with their indexes, and return where its entries are until then."""
-        found, whole = dict[str, str](), dict[str, str]()
+    def _write_table(self, plan: Plan, stage: Path, table: str) -> None:
+        """Publish the jobs' archives of a table, with their indexes."""
+        whole: dict[str, str] = {}
         for script in plan.files(f"{table}.{{}}.scp"):
             link([script.with_suffix(".ark")], stage)
-            found |= (own := read_pairs(script))
-            moved = {key: str(Path(self.dir, Path(place).name)) for key, place in own.items()}
+            moved = {key: str(Path(self.dir, Path(place).name)) for key, place in read_pairs(script).items()}
             write_pairs(stage / script.name, moved)
             whole |= moved
         if whole:
             write_pairs(stage / f"{table}.scp", whole)
-        return found
 
     def write_results(self, plan: Plan, stage: Path) -> None:
         super().write_results(plan, stage)
@@ -165,20 +161,20 @@ class Adapt(Aligning):
         if plan.transformed:
             write_file(stage / "transform_dir", f"{self.transform_dir}\n")
         link([*plan.files("weights.{}"), *plan.files("transforms.{}")], stage)
-        means, transformed = self._write_table(plan, stage, "models"), self._write_table(plan, stage, "transformed")
+        self._write_table(plan, stage, "models")
+        self._write_table(plan, stage, "transformed")
         if self.whole_models or self.transform:
-            self._write_speaker_folders(plan, stage, means, transformed if self.transform else {})
+            self._write_speaker_folders(plan, stage)
 
-    def _write_speaker_folders(
-        self, plan: Plan, stage: Path, means: dict[str, str], transformed: dict[str, str]
-    ) -> None:
+    def _write_speaker_folders(self, plan: Plan, stage: Path) -> None:
+        means = locations(stage, "models")
+        transformed = locations(stage, "transformed") if self.transform else {}
         index = {}
-        with Lookup(means, read_gmm) as plain, Lookup(transformed, read_transformed) as folded:
+        with Lookup(means, read_means) as plain, Lookup(transformed, read_transformed) as folded:
             for name in means:
-                entry, own = folded.take(name), Path("speakers", folder_name(name))
-                gmm = entry.gmm if entry else plain.take(name)
-                assert gmm
-                model = SpeakerModel(gmm, entry.transform if entry else None)
+                own = Path("speakers", folder_name(name))
+                model = folded.take(name) or plain.take(name)
+                assert model
                 make_folder(stage / own)
                 for file, content in speaker_files(
                     self.folder, Path(self.lang), model, plan.raw_dim, self.transform_dir

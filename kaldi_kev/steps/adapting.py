@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
+import pickle
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,11 +38,11 @@ from kaldi_kev.core.options import Rules, build, changed, convert, option, parse
 from kaldi_kev.core.outputs import OutputFolder, file_name, make_folder, require_whole
 from kaldi_kev.kaldi.folders.experiment import SPACES, read_transforms, transforms_in
 from kaldi_kev.kaldi.fst import read_header
-from kaldi_kev.kaldi.streams import read_object, write_file
+from kaldi_kev.kaldi.streams import open_output, read_object, write_file
 from kaldi_kev.kaldi.tables import TableWriter, read_pairs
 from kaldi_kev.kaldi.writer import Writer
-from kaldi_kev.steps.jobs import Job, pass_on
-from kaldi_kev.steps.step import OF_COMMANDS, STORE, Plain, Plan, Step, Variables, link
+from kaldi_kev.steps.jobs import Job
+from kaldi_kev.steps.step import OF_COMMANDS, STORE, Plan, Step, Variables, link
 from kaldi_kev.steps.survey import Survey
 
 logger = logging.getLogger(__name__)
@@ -104,18 +105,16 @@ class Adapting(Step):
     @cached_property
     def system(self) -> AdaptableSystem:
         """The system that is adapted. Making it checks the method's options, and costs little."""
-        given = self.method_texts
+        given = self.inner_options_but(OF_COMMANDS)
         path, named = (convert(name, given.pop(name, ""), str) for name in ("space", "method"))
         method = MethodConfig.of(self.folder, self.method or named, open_space(path) if path else None, self.use_space)
         kind = methods.find(method.name).Options
         method = dataclasses.replace(method, options=parse_values(kind, given))
         build(kind, method.options, method.name)
         # A profile is labelled speech, from which one round makes a model.
-        settings = (
-            self.settings
-            if self.settings.rounds or not self.store
-            else dataclasses.replace(self.settings, task=Task.ENROL, rounds=1)
-        )
+        settings = self.settings
+        if self.store and not settings.rounds:
+            settings = dataclasses.replace(settings, task=Task.ENROL, rounds=1)
         return AdaptableSystem.of(self.folder, self.lang_folder.silence_phones, method, settings)
 
     @cached_property
@@ -123,6 +122,11 @@ class Adapting(Step):
         """The folder of profiles that --models-dir is or has."""
         places = (Path(self.models_dir), Path(self.models_dir, STORE)) if self.models_dir else ()
         return next(filter(stored_speakers, places), None)
+
+    @cached_property
+    def speakers(self) -> list[str]:
+        """The data folder's speakers, whether or not they have any usable speech."""
+        return sorted(set(self.data_folder.utt2spk.values()))
 
     @property
     def why_no_adapting(self) -> str:
@@ -151,14 +155,15 @@ class Adapting(Step):
 
     def _report_spaces(self) -> None:
         """Say what becomes of the spaces in the model's folder."""
-        method, own = self.system.method, [self.folder.path / name for name in SPACES if self.folder.file(name)]
+        method = self.system.method
         if takes_space(method.name) and not method.si_space:
             logger.info(
                 "Adapting without a speaker space: %s has none for this model, and kev/train.sh makes one",
                 self.folder.path,
             )
         used = {Path(space.name) for space in (method.si_space, method.fmllr_space) if space}
-        for path in own:
+        for name in filter(self.folder.file, SPACES):
+            path = self.folder.path / name
             if path not in used and self.task is not Task.ALIGN:
                 taken = method.si_space.name if method.si_space else "no space"
                 logger.info("Not using %s: the means are adapted by %s, with %s", path, method.name, taken)
@@ -172,37 +177,42 @@ class Adapting(Step):
         if self.use_space and not self.why_no_adapting:
             self._report_spaces()
 
-    def survey(self, survey: Survey, plan: Plan) -> None:
+    def survey(self, survey: Survey) -> None:
         if self.transform_dir:
             folder = Path(self.transform_dir)
             survey.check_transforms(transforms_in(folder), self.folder.final_model.gmm.dim, folder)
         if self.store:
-            speakers = sorted(set(self.data_folder.utt2spk.values()))
-            faults = check_store(self.store, self.system, speakers, self.data_folder.feature_kind)
-            for name in speakers:
+            faults = check_store(self.store, self.system, self.speakers, self.data_folder.feature_kind)
+            for name in self.speakers:
                 if name in faults:
                     survey.account.remark(name, f"Speakers whose profile is not used, since {faults[name]}")
                 elif (path := profile_path(self.store, name)).is_file():
-                    plan.profiles[name] = str(path)
-            if faults and not plan.profiles:
+                    survey.plan.profiles[name] = str(path)
+            if faults and not survey.plan.profiles:
                 raise next(iter(faults.values()))
 
     def inputs(self) -> dict[str, list[Path]]:
         return {"the speaker spaces": [self.folder.path / name for name in SPACES if self.use_space]}
 
     def units(self, speaker: str, frames: Mapping[str, int], plan: Plan) -> Iterator[tuple[str, list[str]]]:
-        return ((speaker, keys) for keys in chunks(frames, set(plan.untranscribed).intersection(frames)))
+        return ((speaker, keys) for keys in chunks(frames, set(plan.untranscribed)))
 
-    def variables(self, plan: Plan, plain: Plain) -> Variables:
-        has_others = self.store or len(set(self.data_folder.utt2spk.values())) > 1
+    def variables(self, plan: Plan) -> Variables:
+        has_others = self.store or len(self.speakers) > 1
         return {"has_cohort": bool(has_others and self.has_cohort), "shares_speakers": bool(plan.jobs_of_shared)}
 
-    def graph_states(self, graph: Path) -> int:
-        return read_object(graph / "HCLG.fst", read_header).num_states
+    @property
+    def graph_folder(self) -> Path:
+        """The folder with the graph that decodes, if the step has one."""
+        return self.lang_folder.path
 
-    def label_variables(self, graph: Path, last: Search | None, given: Search) -> Variables:
+    @cached_property
+    def graph_states(self) -> int:
+        return read_object(self.graph_folder / "HCLG.fst", read_header).num_states
+
+    def label_variables(self, last: Search | None, given: Search) -> Variables:
         """Name the programs that decode, and the options of the passes that only give labels."""
-        labels = label_search(self.graph_states(graph), last, given)
+        labels = label_search(self.graph_states, last, given)
         decoder, lattice_post = ["latgen-faster-mapped"], ["lattice-to-post", f"--acoustic-scale={labels.scale}"]
         if self.num_threads > 1:
             decoder = ["latgen-faster-mapped-parallel", f"--num-threads={self.num_threads}"]
@@ -231,9 +241,8 @@ class Adapting(Step):
         if not (plan.transformed and ours):
             return ours
         given, composed = read_transforms(plan.files("{}/trans.ark", [job])), {}
-        owners = {key: name for name, keys in plan.speakers(job).items() for key in keys}
         for key, name in read_pairs(self.work / f"{job}/utt2trans").items():
-            own = owners[key]
+            own = key if getattr(self, "per_utt", False) else plan.utt2spk[key]  # who was adapted to
             first = np.eye(ours[own].shape[1])
             first[: len(given[name]), : given[name].shape[1]] = given[name]
             composed[own if name == plan.utt2spk[key] else key] = (ours[own] @ first).astype(np.float32)
@@ -252,23 +261,20 @@ class Adapting(Step):
 
     def run_accumulate(self, job: Job) -> None:
         """Leave the sums over this job's chunks of the speakers who are spread over several jobs."""
-
-        def sums() -> Iterator[tuple[str, SpeakerStats]]:
+        with open_output(self.work / f"sums_{job.round}.{job.number}") as output:
             for own in job.speakers():
                 if own.name in job.plan.jobs_of_shared:
                     speaker = AdaptingSpeaker(self.system, own.name, job.round - 1, start=job.profile(own).start)
-                    yield from ((own.name, stats) for stats in own.accumulated(speaker))
-
-        pass_on(self.work / f"sums_{job.round}.{job.number}", sums())
+                    for stats in own.accumulated(speaker):
+                        output.write(pickle.dumps((own.name, stats)))
         job.write_findings("shared")
 
     def run_cohort(self, job: Job) -> None:
         """Leave where each speaker starts in the last round, and a line about that for the console."""
-        plan = job.plan
-        speakers = {name: dict.fromkeys(keys, one) for one in plan.jobs for name, keys in plan.speakers(one).items()}
+        speakers = job.plan.utterances
 
         def sample(name: str, members: int) -> SpeakerStats:
-            return job.whole_speaker(name, speakers[name]).sample(AdaptingSpeaker(self.system, name), members)
+            return job.whole_speaker(name).sample(AdaptingSpeaker(self.system, name), members)
 
         cohort = (
             cohort_of_store(self.store, self.system, speakers)
@@ -277,15 +283,15 @@ class Adapting(Step):
         )
         path = self.work / f"cohort_{self.settings.rounds}"
         for fold in range(self.system.tuning.folds):
-            pass_on(Path(f"{path}.{fold}"), [cohort.starts.get(fold)])
-        pass_on(path, [cohort.folds])
+            write_file(f"{path}.{fold}", pickle.dumps(cohort.starts.get(fold)))
+        write_file(path, pickle.dumps(cohort.folds))
         write_file(self.work / "cohort_said", cohort.describe(speakers, "--cohort false"))
 
     def run_profiles(self, job: Job) -> None:
         """Write each speaker's profile, with the last labels. One who is shared among jobs belongs to the first."""
-        for name, keys in job.plan.speakers(job.number).items():
+        for name in job.plan.speakers(job.number):
             if job.plan.is_first_job(job.number, name):
-                profile, own = Profile(self.system, name), job.whole_speaker(name, dict.fromkeys(keys, job.number))
+                profile, own = Profile(self.system, name), job.whole_speaker(name)
                 profile.receive(own, self.data_folder.feature_kind, job.cmvn.get(name))
                 speaker = AdaptingSpeaker(self.system, name)
                 for chunk in own.chunks(speaker):

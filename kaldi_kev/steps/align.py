@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
@@ -19,7 +18,7 @@ from kaldi_kev.kaldi.streams import write_file
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_table
 from kaldi_kev.steps.adapting import Adapting, if_unadapting
 from kaldi_kev.steps.jobs import Job
-from kaldi_kev.steps.step import Plain, Plan, Variables
+from kaldi_kev.steps.step import Plan, Variables
 from kaldi_kev.steps.survey import Survey
 
 _SCALES = f"--transition-scale=1.0 --acoustic-scale={ALIGNMENT_SCALE} --self-loop-scale={SELF_LOOP_SCALE}"
@@ -87,17 +86,14 @@ class Aligning(Adapting):
             )
         super().check()
         require(self.lang_folder.path / "phones/disambig.int")
-        _ = (
-            self.folder.tree,
-            self.lang_folder.oov,
-            self.lang_folder.lexicon(self.folder.final_model),
-        )  # Reading checks them.
+        # Reading these checks them.
+        _ = self.folder.tree, self.lang_folder.oov, self.lang_folder.lexicon(self.folder.final_model)
 
-    def survey(self, survey: Survey, plan: Plan) -> None:
+    def survey(self, survey: Survey) -> None:
         survey.check_text(self.lang_folder, align_all=self.task is Task.ALIGN, can_decode=self.can_decode)
-        super().survey(survey, plan)
-        for name in sorted(set(self.data_folder.utt2spk.values()) - plan.profiles.keys()):
-            if self.store:
+        super().survey(survey)
+        for name in self.speakers:
+            if self.store and name not in survey.plan.profiles:
                 survey.account.remark(name, "Speakers with no profile in --models-dir, adapted on this speech alone")
 
     @property
@@ -111,14 +107,14 @@ class Aligning(Adapting):
         if self.system.starts_coarse:
             self.folder.si_model.with_gmm(self.system.first_gmm).save(self.work / "coarse.mdl")
 
-    def variables(self, plan: Plan, plain: Plain) -> Variables:
+    def variables(self, plan: Plan) -> Variables:
         work, is_coarse = f"{self.plain_dir}/split", self.system.starts_coarse
-        return super().variables(plan, plain) | {
-            "first_model": f"{work}/coarse.mdl" if is_coarse else plain(self.folder.si_path),
+        return super().variables(plan) | {
+            "first_model": f"{work}/coarse.mdl" if is_coarse else self.folder.si_path,
             "first_pass_beam": self.beam * (self.system.tuning.coarse_beam if is_coarse else 1),
-            "final_model": plain(self.folder.final_path if self.uses_final_model else self.folder.si_path),
-            "tree": plain(self.folder.path / "tree"),
-            "lexicon": f"{work}/L.fst" if self.lang_folder.is_graph else plain(self.lang_folder.path / "L.fst"),
+            "final_model": self.folder.final_path if self.uses_final_model else self.folder.si_path,
+            "tree": self.folder.path / "tree",
+            "lexicon": f"{work}/L.fst" if self.lang_folder.is_graph else self.lang_folder.path / "L.fst",
             "retry_beam": self.retry_beam if self.retry_beam > self.beam else 0,
             "boosted_phones": self.pause if self.pause and self.boost_silence != 1 else "",
             "has_untranscribed": bool(plan.untranscribed),
@@ -152,11 +148,12 @@ class Aligning(Adapting):
             scorer = SpeakerModel(model.gmm, transforms.get(own.name)).log_likelihoods
             for key in own.frames:
                 ids = alignments.take(key)
-                if ids is not None and getattr(self, "refine", True):
+                if ids is None:
+                    continue
+                if getattr(self, "refine", True):
                     scores = UtteranceScores(scorer, own.features(key))
                     ids = refined_alignment(ids, model.transitions, scores, job.raw_features(key))
-                if ids is not None:
-                    table.write(key, write_alignment, ids)
+                table.write(key, write_alignment, ids)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,12 +161,10 @@ class Align(Aligning):
     """Stage 0 compiles graphs and stage 1 aligns. Round N adapts at 2N and aligns at 2N + 1. The last stage refines."""
 
     result = "ali.1.gz"
+    last_options = ("refine",)
 
     refine: bool = option(True, "")
     use_graphs: bool = option(False, "", ignored=lambda _: "the graphs are compiled again, which is quick")
-
-    def late_options(self) -> Mapping[str, int]:
-        return {"refine": self.last_stage}
 
     def write_results(self, plan: Plan, stage: Path) -> None:
         self.write_folder(plan, stage, "ali")

@@ -28,7 +28,7 @@ from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.steps import enrolled
 from kaldi_kev.steps.adapting import Adapting, search_flags
 from kaldi_kev.steps.jobs import Job, KaldiLabels
-from kaldi_kev.steps.step import Plain, Plan, Variables
+from kaldi_kev.steps.step import Plan, Variables
 from kaldi_kev.steps.survey import Survey
 
 _ENROLLED = "the speakers of --models-dir are adapted already, and decode in one pass"
@@ -67,6 +67,7 @@ class Decode(Adapting):
     result = "lat.1.gz"
     replaces = ("transform_dir", "base.mdl")
     filled_in = ("silence_weight",)
+    last_options = ("max_active", "decode_extra_opts", "profiles")
 
     num_iters: int = option(0, "0 for the usual number", least=1, most=100, ignored=_if_enrolled)
     profiles: bool = option(False, "", ignored=_without_profiles)
@@ -142,10 +143,8 @@ class Decode(Adapting):
     def kept_stages(self) -> int:
         return min(1, self.last_stage)
 
-    def late_options(self) -> Mapping[str, int]:
-        return dict.fromkeys(("max_active", "decode_extra_opts", "profiles"), self.last_stage) | {
-            "cohort": self.kept_stages
-        }
+    def first_stage_with(self, name: str) -> int:
+        return self.kept_stages if name == "cohort" else super().first_stage_with(name)
 
     def _check_made_models(self, folder: Path) -> None:
         require(folder / "base.mdl")
@@ -159,7 +158,7 @@ class Decode(Adapting):
 
     def check(self) -> None:
         super().check()
-        check_graph(self.lang_folder.path, self.folder.si_model)
+        check_graph(self.graph_folder, self.folder.si_model)
         if self.exact and not hasattr(self.system.si_estimator.method, "log_likelihoods"):
             raise UsageError(f"--exact: {self.folder.path} has no space for kev; run kev/train.sh --method kev")
         if self.has_made_models:
@@ -169,10 +168,10 @@ class Decode(Adapting):
                 f"{self.models_dir}: it has neither models.scp nor profiles; give a store, or a folder of kev/adapt.sh"
             )
 
-    def survey(self, survey: Survey, plan: Plan) -> None:
-        super().survey(survey, plan)
-        names = read_pairs(Path(self.models_dir, "models.scp")) if self.has_made_models else plan.profiles
-        if self.models_dir and names.keys().isdisjoint(self.data_folder.utt2spk.values()):
+    def survey(self, survey: Survey) -> None:
+        super().survey(survey)
+        names = read_pairs(Path(self.models_dir, "models.scp")) if self.has_made_models else survey.plan.profiles
+        if self.models_dir and names.keys().isdisjoint(self.speakers):
             raise KevError(
                 f"{self.store or self.models_dir}: no speaker of {self.data} is enrolled there; "
                 "use the same ids in both"
@@ -180,7 +179,7 @@ class Decode(Adapting):
 
     def inputs(self) -> dict[str, list[Path]]:
         return super().inputs() | {
-            "the graph or lang folder": [self.lang_folder.path / "HCLG.fst"],
+            "the graph or lang folder": [self.graph_folder / "HCLG.fst"],
             "the lattices of --si-dir": self._lattices,
             "the enrolled models": enrolled.files(Path(self.models_dir)) if self.has_made_models else [],
         }
@@ -188,14 +187,13 @@ class Decode(Adapting):
     def units(self, speaker: str, frames: Mapping[str, int], plan: Plan) -> Iterator[tuple[str, list[str]]]:
         return ((key, [key]) for key in frames) if self.per_utt else super().units(speaker, frames, plan)
 
-    def variables(self, plan: Plan, plain: Plain) -> Variables:
-        graph = self.lang_folder.path
-        last = last_search(self.graph_states(graph), Search(self.acwt, self.beam, self.max_active, self.lattice_beam))
+    def variables(self, plan: Plan) -> Variables:
+        last = last_search(self.graph_states, Search(self.acwt, self.beam, self.max_active, self.lattice_beam))
         return {
-            **super().variables(plan, plain),
-            **self.label_variables(graph, last, Search(self.label_acwt, self.first_beam, self.first_max_active)),
+            **super().variables(plan),
+            **self.label_variables(last, Search(self.label_acwt, self.first_beam, self.first_max_active)),
             "search": search_flags(last),
-            "si_dir": self.si_dir and plain(self.si_dir),
+            "si_dir": self.si_dir and Path(self.si_dir),
             "si_jobs": len(self._lattices),
             "profiles": self.keeps_profiles,
         }
@@ -220,7 +218,7 @@ class Decode(Adapting):
             Unadapted.NOT_ENROLLED.report(own.name, job.account)
             scorer, transform = self.system.unadapted.log_likelihoods, None
         elif job.round < self.settings.rounds:
-            scorer, transform = job.adapted(own).labelling_scorer(self.graph_states(self.lang_folder.path)), None
+            scorer, transform = job.adapted(own).labelling_scorer(self.graph_states), None
         else:
             speaker = job.adapted(own)
             if speaker.gains_from_transform and not self.exact:
@@ -230,11 +228,9 @@ class Decode(Adapting):
 
     def run_score(self, job: Job) -> None:
         """Write log-likelihoods, for Kaldi to decode with. The last pass also leaves its transforms."""
-        made = (
-            job.enter_context(enrolled.EnrolledModels(Path(self.models_dir), self.system))
-            if self.has_made_models
-            else None
-        )
+        made = None
+        if self.has_made_models:
+            made = job.enter_context(enrolled.EnrolledModels(Path(self.models_dir), self.system))
         table, transforms = job.enter_context(TableWriter("ark:-")), job.table("trans")
         for own in job.speakers():
             transform, scores = self._scores(job, own, made)

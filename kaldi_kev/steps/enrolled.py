@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import TypeVar
 
 import numpy as np
 
 from kaldi_kev.adapt.estimator import Unadapted
 from kaldi_kev.adapt.speaker import exact_scorer
-from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel, weighted_sum
+from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.kaldi.folders.experiment import read_transforms
 from kaldi_kev.kaldi.models import read_gmm, write_gmm
@@ -26,29 +27,39 @@ from kaldi_kev.kaldi.tables import Lookup, read_pairs, read_table
 from kaldi_kev.kaldi.writer import Writer
 
 VERSION = 1
+Model = TypeVar("Model", bound=SpeakerModel)
 
 
-class WeightedGmm(NamedTuple):
+@dataclass(frozen=True)
+class WeightedModel(SpeakerModel):
     """An entry of `transformed.scp`. Its scores count by `weight`, and those of `models.scp` by the rest."""
 
-    weight: float
-    transform: Array
-    gmm: Gmm
+    weight: float = 1.0
+
+    def mixed_with(self, other: SpeakerModel, features: Array, pdfs: Array | None = None) -> Array:
+        """Add up the log-likelihoods of this model and of the `other`, each by its weight."""
+        own = np.float32(self.weight) * self.log_likelihoods(features, pdfs)
+        return own + np.float32(1 - self.weight) * other.log_likelihoods(features, pdfs)
 
 
-def write_transformed(writer: Writer, entry: WeightedGmm) -> None:
+def read_means(reader: Reader) -> SpeakerModel:
+    """Read an entry of `models.scp`."""
+    return SpeakerModel(read_gmm(reader))
+
+
+def write_transformed(writer: Writer, entry: WeightedModel) -> None:
     writer.put("<KevTransformed>", VERSION, float(entry.weight), entry.transform)
     write_gmm(writer, entry.gmm)
 
 
-def read_transformed(reader: Reader) -> WeightedGmm:
-    reader.expect("<KevTransformed>")
-    if (version := reader.count()) > VERSION:
+def read_transformed(reader: Reader) -> WeightedModel:
+    version = reader.after("<KevTransformed>").count()
+    if version > VERSION:
         reader.fail(f"the entry has format version {version}, newer than {VERSION}", "upgrade kaldi_kev")
     weight, transform, gmm = reader.real(), reader.matrix(), read_gmm(reader)
     if not (0 <= weight <= 1 and transform.shape == (gmm.dim, gmm.dim + 1) and (np.abs(transform) < 1e30).all()):
         reader.fail("the transformed model is damaged", "run kev/adapt.sh again")
-    return WeightedGmm(weight, transform.astype(np.float32), gmm)
+    return WeightedModel(gmm, transform.astype(np.float32), weight)
 
 
 def locations(folder: Path, table: str) -> dict[str, str]:
@@ -82,7 +93,7 @@ class EnrolledModels(contextlib.ExitStack):
     def __init__(self, folder: Path, system: AdaptableSystem) -> None:
         super().__init__()
         self._folder, self._system = folder, system
-        self._means = self.enter_context(Lookup(locations(folder, "models"), read_gmm))
+        self._means = self.enter_context(Lookup(locations(folder, "models"), read_means))
         self._transformed = self.enter_context(Lookup(locations(folder, "transformed"), read_transformed))
 
     @cached_property
@@ -95,29 +106,26 @@ class EnrolledModels(contextlib.ExitStack):
         """Each speaker's whole transform towards final.mdl. A merged model's own goes only part of that way."""
         return read_transforms(self._folder.glob("transforms.*"))
 
-    def _checked(self, name: str, gmm: Gmm) -> Gmm:
-        model = self._system.si_model
-        if (gmm.dim, gmm.num_pdfs) != (model.gmm.dim, model.gmm.num_pdfs):
+    def _take(self, table: Lookup[Model], name: str) -> Model | None:
+        own, model = table.take(name), self._system.si_model
+        if own and (own.gmm.dim, own.gmm.num_pdfs) != (model.gmm.dim, model.gmm.num_pdfs):
             raise KevError(f"{self._folder}: the model of {name} was not adapted from {model.name}; enrol again")
-        return gmm
+        return own
 
     def take(self, name: str, account: Account) -> tuple[Scorer, Array | None]:
         """Read a speaker's scorer, and their transform towards final.mdl if they have one."""
         system, transform = self._system, self._transforms.get(name)
         if system.settings.exact and name in self._weights:
             return exact_scorer(system, self._weights[name]), transform
-        entry = self._transformed.take(name) if system.has_transforms else None
-        if entry:
-            transformed = SpeakerModel(self._checked(name, entry.gmm), entry.transform)
-            if entry.weight == 1:
-                return transformed.log_likelihoods, self._transforms.get(name, entry.transform)
-        gmm = self._means.take(name)
-        if gmm is None:
+        entry = self._take(self._transformed, name) if system.has_transforms else None
+        if entry and entry.weight == 1:
+            return entry.log_likelihoods, self._transforms.get(name, entry.transform)
+        means = self._take(self._means, name)
+        if means is None:
             Unadapted.NOT_ENROLLED.report(name, account)
             return system.unadapted.log_likelihoods, None
-        means = SpeakerModel(self._checked(name, gmm))
         if entry:
-            return weighted_sum([(1 - entry.weight, means), (entry.weight, transformed)]), entry.transform
-        if transform is None and np.array_equal(gmm.bounds, system.si_model.gmm.bounds):
-            transform = system.implied_transform(gmm)
+            return functools.partial(entry.mixed_with, means), entry.transform
+        if transform is None and np.array_equal(means.gmm.bounds, system.si_model.gmm.bounds):
+            transform = system.implied_transform(means.gmm)
         return means.log_likelihoods, transform if system.has_transforms else None

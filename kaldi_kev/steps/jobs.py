@@ -16,7 +16,7 @@ import numpy as np
 from kaldi_kev.adapt.cohort import Cohort
 from kaldi_kev.adapt.files.profiles import read_profile
 from kaldi_kev.adapt.labelled_speech import usable_speech
-from kaldi_kev.adapt.labelling import Labelled, Labeller, Outcomes
+from kaldi_kev.adapt.labelling import UNJUDGED, Labelled, Labeller, Outcomes
 from kaldi_kev.adapt.profile import KNOWN, Profile
 from kaldi_kev.adapt.repeats import UNTRANSCRIBED, RawSpeech, checksum
 from kaldi_kev.adapt.settings import Task
@@ -35,7 +35,7 @@ from kaldi_kev.kaldi.folders.data import apply_transform
 from kaldi_kev.kaldi.folders.experiment import read_transforms
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
 from kaldi_kev.kaldi.reader import Reader
-from kaldi_kev.kaldi.streams import open_output, write_file
+from kaldi_kev.kaldi.streams import write_file
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_dict, read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.steps.step import Plan
@@ -45,14 +45,8 @@ logger = logging.getLogger(__name__)
 _FAINT_POSTERIOR = 0.01  # A smaller posterior of a pdf costs as much time as any, and tells nothing.
 
 
-def pass_on(path: Path, items: Iterable[object]) -> None:
-    """Leave objects for later jobs of this run. Such files are scratch, and no other run reads them."""
-    with open_output(path) as output:
-        for item in items:
-            output.write(pickle.dumps(item))
-
-
-def passed_on(path: Path) -> Iterator[Any]:
+def _passed_on(path: Path) -> Iterator[Any]:
+    """Read the objects that earlier jobs of this run have pickled. Such files are scratch: no other run reads them."""
     with path.open("rb") as stream:
         while stream.peek(1):
             yield pickle.load(stream)
@@ -91,7 +85,7 @@ class KaldiLabels(Labeller[str]):
         if not (fit or is_decoded):
             scores = UtteranceScores(system.unadapted.log_likelihoods, features)
             fit = measure(labels.ids, scores, model.transitions, system.acoustics, job.step.pause)
-        return Labelled(speech, fit or Fit(0.0))
+        return Labelled(speech, fit or UNJUDGED)
 
     def label_chunk(
         self, speaker: AdaptingSpeaker, keys: Iterable[str], fits: Mapping[str, Fit] | None = None
@@ -152,45 +146,43 @@ class Job(contextlib.ExitStack):
                     features[key] = _required(pipe, key)
                 yield KaldiLabels(self, name, dict.fromkeys(keys, self.number), features.__getitem__)
 
-    def whole_speaker(self, name: str, jobs: Mapping[str, int]) -> KaldiLabels:
-        """Supply all of a speaker's utterances, with features that are computed here. `jobs` has some of them."""
-        if name in self.plan.jobs_of_shared:
-            jobs = {key: job for job in self.plan.jobs_of_shared[name] for key in self.plan.speakers(job)[name]}
+    def whole_speaker(self, name: str) -> KaldiLabels:
+        """Supply all of a speaker's utterances that may be learnt from, with features that are computed here."""
 
         def features(key: str) -> Array:
             matrix = self.step.folder.pipeline.apply(self.raw_features(key), self.cmvn.get(name))
             return apply_transform(matrix, self._given_transforms, name, key) if self.plan.transformed else matrix
 
-        return KaldiLabels(self, name, {key: job for key, job in jobs.items() if key not in self.unlearnt}, features)
+        jobs = {key: job for key, job in self.plan.utterances[name].items() if key not in self.unlearnt}
+        return KaldiLabels(self, name, jobs, features)
 
     def _start(self, name: str) -> Start | None:
         """Read a speaker's start, if the cohort's job left one for this round. Only theirs takes memory."""
         path = self.work / f"cohort_{self.round}"
         if not (self.step.has_cohort and path.exists()):
             return None
-        return next(passed_on(Path(f"{path}.{Cohort(*passed_on(path)).fold(name)}")))
+        return next(_passed_on(Path(f"{path}.{Cohort(*_passed_on(path)).fold(name)}")))
 
     def profile(self, own: KaldiLabels) -> Profile:
-        """Read a speaker's profile from --models-dir, or make an empty one. An alignment adds no speech twice."""
-        name, profile = own.name, Profile(self.step.system, own.name)
-        if name in self.plan.profiles:
-            profile = read_profile(self.plan.profiles[name], self.step.system, name)
-        if name in self.plan.profiles and self.step.task is Task.ALIGN:
-            whole, cmvn = self.whole_speaker(name, dict.fromkeys(own.frames, self.number)), profile.cmvn
+        """Read a speaker's profile from --models-dir, or make an empty one."""
+        name = own.name
+        path = self.plan.profiles.get(name)
+        profile = read_profile(path, self.step.system, name) if path else Profile(self.step.system, name)
+        if path and self.step.task is Task.ALIGN:  # An alignment adds no speech twice.
+            whole = self.whole_speaker(name)
+            cmvn = profile.cmvn
             for remark in profile.receive(whole, self.step.data_folder.feature_kind):
                 self.account.remark(name, remark)
             for key in own.frames.keys() - whole.frames.keys() - self.unlearnt:
                 self.account.remark(key, KNOWN)
-            own.new_frames = {key: np.zeros(frames, bool) for key, frames in own.frames.items()} | dict(
-                whole.new_frames
-            )
+            own.new_frames = {key: np.zeros(frames, bool) for key, frames in own.frames.items()} | whole.new_frames
             profile.cmvn = cmvn  # The data is normalised by its own mean.
         profile.start = self._start(name)
         return profile
 
     def _sums(self, name: str) -> Iterator[SpeakerStats]:
         for job in self.plan.jobs_of_shared[name]:
-            yield from (stats for owner, stats in passed_on(self.work / f"sums_{self.round}.{job}") if owner == name)
+            yield from (stats for owner, stats in _passed_on(self.work / f"sums_{self.round}.{job}") if owner == name)
 
     def adapted(self, own: KaldiLabels) -> AdaptingSpeaker:
         """Do this round for a speaker."""

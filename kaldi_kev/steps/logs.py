@@ -9,10 +9,12 @@ from pathlib import Path
 from kaldi_kev.core.account import Account
 from kaldi_kev.kaldi.streams import fields
 
-_MESSAGE = re.compile(r"(WARNING|ERROR|ASSERTION_FAILED|FATAL):? (?:\(([^\[:)]*)\S*\) )?(.*)")
+_ERROR = re.compile(r"(ERROR|ASSERTION_FAILED|FATAL):? ")
+_WARNING = re.compile(r"WARNING:? (?:\(([^\[:)]*)\S*\) )?(.*)")
 _TROUBLE = re.compile(
     r"not found|No such file|No space left|Permission denied|bad_alloc|^gzip: |^\w+Error\b|^slurm.*error"
 )
+_FINISHED = re.compile(r"# (Ended \(code 0\)|Finished at .* with status 0$)")
 _STATUSES = {
     126: "cannot be run; check its permissions",
     127: "was not found; put Kaldi's programs on the PATH, or in path.sh",
@@ -42,59 +44,53 @@ def job_logs(folder: Path, name: str) -> list[Path]:
     return sorted(paths, key=lambda path: int(path.suffixes[-2][1:]))
 
 
-def _silent_failure(lines: list[str]) -> str | None:
-    """Name the program that failed, from the log's first line and the statuses that common.sh adds."""
+def _silent_failure(lines: list[str]) -> str:
+    """Name the program that failed, from the log's first line and the statuses that common.sh adds; or nothing."""
     command = next((line.partition(" } ; ")[2] for line in lines if line.startswith("# set -o pipefail")), "")
     programs = [part.removeprefix("lenient ").split()[:1] for part in command.partition(" || ")[0].split(" | ")]
     statuses = next((match[1] for line in lines if (match := re.fullmatch(r"# Statuses: ([0-9 ]+)", line))), "")
     pairs = zip(programs, map(int, statuses.split()), strict=False)
     failed = [(program[0], status) for program, status in pairs if program and status not in (0, _SIGPIPE)]
     if not failed:
-        return None
+        return ""
     name, status = min(failed, key=lambda pair: pair[1] not in _STATUSES)
     return f"{name} {_STATUSES.get(status, f'ended with status {status}')}"
 
 
 def explain(folder: Path, name: str) -> str:
     """Say which job of a stage failed, with the line of its log that says why."""
-    logs = {path: list(_lines(path)) for path in job_logs(folder, name)}
-    finished = re.compile(r"# (Ended \(code 0\)|Finished at .* with status 0$)")
-    for path, lines in logs.items():
-        if any(map(finished.match, lines)):
+    for path in job_logs(folder, name):
+        lines = list(_lines(path))
+        if any(map(_FINISHED.match, lines)):
             continue
         said = [line for line in lines if line.strip() and not line.startswith("#")]
-        errors = [line for line in said if (match := _MESSAGE.match(line)) and match[1] != "WARNING"]
-        # When a program stops, the one before it cannot write to it. That is an effect, and comes last.
-        effects = [line for line in errors if "Broken pipe" in line]
-        errors = [line for line in errors if line not in effects]
         silent = _silent_failure(lines)
-        # A program that dies makes the next one complain of its input, so its death comes first.
-        first = [silent] if silent and "ended with" not in silent else []
         causes = [
-            *first,
-            *errors,
+            # A program that dies makes the next one complain of its input, so its death comes first.
+            "" if "ended with" in silent else silent,
+            # When a program stops, the one before it cannot write to it. That is an effect, and comes later.
+            *(line for line in said if _ERROR.match(line) and "Broken pipe" not in line),
             *filter(_TROUBLE.search, said),
-            *effects,
-            *filter(None, [silent]),
+            *filter(_ERROR.match, said),
+            silent,
             *said[-1:],
             "it wrote nothing",
         ]
-        return f"{path}: a job failed: {causes[0][:1000]}"
+        return f"{path}: a job failed: {next(filter(None, causes))[:1000]}"
     return f"{folder}/{name}.*.log: a job failed before it wrote a log; check --cmd, and the messages above"
 
 
 def read_warnings(paths: Iterable[Path], lost: Collection[str], known: Collection[str], account: Account) -> None:
-    """Count the warnings in the logs by kind, so that the account can show them.
+    """Enter the warnings of the logs in the account, by kind. One that comes again is entered again.
 
     Kaldi's programs have no other way to say why they lost an utterance, so each of those in `lost` gets the last
     warning about it as its cause. `known` are the names of utterances and speakers.
     """
     causes = dict.fromkeys(lost, "no program said why; see the logs")
-    remarks: dict[str, dict[str, None]] = {}
     for path in paths:
-        for match in filter(None, map(_MESSAGE.match, _lines(path))):
-            program, text = match[2] or "a program", match[3].strip()
-            if match[1] != "WARNING" or _ROUTINE.search(text):
+        for match in filter(None, map(_WARNING.match, _lines(path))):
+            program, text = match[1] or "a program", match[2].strip()
+            if _ROUTINE.search(text):
                 continue
             names = (name for word in fields(text) for name in (word, word.strip(",.:;'\"")) if name in known)
             name = next(names, None)
@@ -104,10 +100,8 @@ def read_warnings(paths: Iterable[Path], lost: Collection[str], known: Collectio
                     (cause for start, cause in _LOST.items() if start in text), f"{program} says: {general}"
                 )
             elif name and text.startswith(_NO_LATTICE):
-                remarks.setdefault("Utterances whose lattices needed --retry-beam", {})[name] = None
+                account.remark(name, "Utterances whose lattices needed --retry-beam")
             else:
-                remarks.setdefault(f'Warnings of {program}, "{general}"', {})[name or path.name] = None
+                account.remark(name or path.name, f'Warnings of {program}, "{general}"')
     for name, cause in causes.items():
         account.leave_out(name, cause)
-    for description, named in remarks.items():
-        account.remarks[description] = list(named)

@@ -7,6 +7,7 @@ split them. The work may be cut finer, so that one long speaker keeps every job 
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
@@ -22,11 +23,9 @@ def as_kaldi_splits(utt2spk: Mapping[str, str], jobs: int) -> list[list[str]]:
 
     Equal numbers of speakers come first. Then a border moves whenever that evens out the utterances on its sides.
     """
-    counts: dict[str, int] = {}
-    for speaker in utt2spk.values():
-        counts[speaker] = counts.get(speaker, 0) + 1
+    counts = Counter(utt2spk.values())
     names, jobs = list(counts), min(jobs, len(counts))
-    before = [0, *np.cumsum(list(counts.values())).tolist()]
+    before = [0, *itertools.accumulate(counts.values())]
     borders = [-(-job * len(names) // jobs) for job in range(jobs + 1)]
 
     def improve(border: int, step: int) -> bool:
@@ -49,7 +48,7 @@ def _cut(items: Sequence[T], sizes: Sequence[int], count: int) -> list[Sequence[
     for part in range(1, count):
         nearest = 1 + int(np.abs(ends - ends[-1] * part / count).argmin())
         cuts.append(min(max(nearest, cuts[-1] + 1), len(items) - (count - part)))
-    return [items[first:last] for first, last in zip(cuts, [*cuts[1:], len(items)], strict=True)]
+    return [items[first:last] for first, last in itertools.pairwise([*cuts, len(items)])]
 
 
 def subdivide(groups: Sequence[Sequence[T]], sizes: Sequence[Sequence[int]], jobs: int) -> list[list[Sequence[T]]]:

@@ -10,7 +10,7 @@ import json
 import os
 import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, TypeAlias
@@ -30,13 +30,13 @@ from kaldi_kev.kaldi.streams import fields, open_output, write_file
 from kaldi_kev.kaldi.tables import read_pairs
 from kaldi_kev.steps.survey import Survey
 
-Variables: TypeAlias = dict[str, Any]  # for the script: numbers, texts, truth values, or lists of words
-Plain: TypeAlias = Callable[[Path | str], str]  # gives a path a name that is safe in a job's command line
+Variables: TypeAlias = dict[str, Any]  # for the script: numbers, texts, paths, truth values, or lists of words
 
 STEPS = ("train", "train_edt", "adapt", "align", "align_lats", "decode")
 STORE = "profiles"  # the folder of a step's profiles
 # Options of the commands that --adapt-opts and its like may hold, but that are no method's.
-OF_COMMANDS = "verbose print_args num_threads allow_empty silence_phones spk2utt input write_weights"
+OF_LEARNING = "verbose print_args num_threads silence_phones spk2utt"  # which every command that learns has
+OF_COMMANDS = f"{OF_LEARNING} allow_empty input write_weights"
 
 
 def step_named(name: str) -> type[Step]:
@@ -57,6 +57,7 @@ class Step(ABC):
     # The files that an earlier run left, beside the tables of its jobs, and that must not pass for new.
     replaces: ClassVar[tuple[str, ...]] = (*SET_UP, *MODELS, *TREE_FILES, *SPACES, "edt_info")
     filled_in: ClassVar[tuple[str, ...]] = ()  # the options whose values the script gets back
+    last_options: ClassVar[tuple[str, ...]] = ()  # the options that change only the last stage
 
     dir: str = option("", "")
     plain_dir: str = option("", "A name for `dir` that is safe in a command line")
@@ -109,10 +110,9 @@ class Step(ABC):
         config = given.pop("config", None)
         return read_options(config) | given if config else given
 
-    @property
-    def method_texts(self) -> dict[str, str | None]:
-        """Those of `inner_options` that are not a command's own."""
-        return {name: text for name, text in self.inner_options.items() if name not in OF_COMMANDS.split()}
+    def inner_options_but(self, names: str) -> dict[str, str | None]:
+        """Select the `inner_options` that are not among `names`, which have spaces between them."""
+        return {name: text for name, text in self.inner_options.items() if name not in names.split()}
 
     def unused_inner_options(self, method: str = "") -> Rules:
         """List the `inner_options` that the step sets itself. `method` is its own --method."""
@@ -137,9 +137,9 @@ class Step(ABC):
         """How many stages a finished run can resume after. The files of the later ones are removed."""
         return 1
 
-    def late_options(self) -> Mapping[str, int]:
-        """Give the first stage that an option changes, for those that leave stage 0 as it is."""
-        return {}
+    def first_stage_with(self, name: str) -> int:
+        """Give the first stage that the option `name` changes."""
+        return self.last_stage if name in self.last_options else 0
 
     def needs_transforms(self, stage: int) -> bool:
         """Tell whether a stage reads the transforms of the one before, which a later round may have replaced."""
@@ -150,8 +150,8 @@ class Step(ABC):
         """See that the inputs and the options fit together, and say which options do nothing."""
 
     @abstractmethod
-    def survey(self, survey: Survey, plan: Plan) -> None:
-        """Go through whatever the step needs of each utterance beside its features, and fill in the `plan`."""
+    def survey(self, survey: Survey) -> None:
+        """Go through whatever the step needs of each utterance beside its features, and fill in the survey's plan."""
 
     @abstractmethod
     def inputs(self) -> dict[str, list[Path]]:
@@ -166,8 +166,8 @@ class Step(ABC):
         return
 
     @abstractmethod
-    def variables(self, plan: Plan, plain: Plain) -> Variables:
-        """Give the script's own variables."""
+    def variables(self, plan: Plan) -> Variables:
+        """Give the script's own variables. Each `Path` among them gets a name that is safe in a job's command line."""
 
     def used(self, plan: Plan) -> set[str]:
         """List the utterances that came through the jobs."""
@@ -228,6 +228,15 @@ class Plan:
     def speakers(self, job: int) -> dict[str, list[str]]:
         """Read who a job adapts to, with those of their utterances that it has."""
         return {name: fields(keys) for name, keys in read_pairs(self.step.work / f"{job}/spk2utt").items()}
+
+    @cached_property
+    def utterances(self) -> dict[str, dict[str, int]]:
+        """All who are adapted to, each with all of their utterances and the job that has each."""
+        found: dict[str, dict[str, int]] = {}
+        for job in self.jobs:
+            for name, keys in self.speakers(job).items():
+                found.setdefault(name, {}).update(dict.fromkeys(keys, job))
+        return found
 
     def is_first_job(self, job: int, speaker: str) -> bool:
         """Tell whether a job that has some of a speaker's speech is the first such job, which speaks for them all."""

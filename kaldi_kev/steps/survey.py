@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.kaldi.features import is_usable, read_features
@@ -20,21 +19,25 @@ from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict, read_table
 
+if TYPE_CHECKING:
+    from kaldi_kev.steps.step import Plan
 
-@dataclass
+
 class Survey:
-    """The usable utterances of a data folder. Each check narrows `frames` down, and fails if that leaves nothing."""
+    """The usable utterances of a data folder. Each check narrows `frames` down, and fails if that leaves nothing.
 
-    data: DataFolder
-    account: Account
-    frames: dict[str, int] = field(default_factory=dict)  # of each usable utterance
-    raw_dim: int = 0
-    checksum: int = 0  # of their features and CMVN statistics
-    transcripts: dict[str, list[int]] = field(default_factory=dict)
-    unlearnt: list[str] = field(default_factory=list)  # aligned, but never adapted on
-    untranscribed: list[str] = field(default_factory=list)  # to be decoded
-    transforms: dict[str, Array] = field(default_factory=dict)
-    transform_of: dict[str, str] = field(default_factory=dict)  # by utterance
+    What the jobs need to know goes into the `plan`.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.data: DataFolder = plan.step.data_folder
+        self.account = plan.account
+        self.frames: dict[str, int] = {}  # of each usable utterance
+        self.checksum = 0  # of their features and CMVN statistics
+        self.transcripts: dict[str, list[int]] = {}
+        self.transforms: dict[str, Array] = {}
+        self.transform_of: dict[str, str] = {}  # by utterance
 
     def _drop(self, key: str, cause: str) -> None:
         del self.frames[key]
@@ -68,7 +71,7 @@ class Survey:
                         f"its speaker's CMVN statistics are missing, not finite or not of dimension {dim}; "
                         "run steps/compute_cmvn_stats.sh"
                     )
-                self.frames[key], self.raw_dim = matrix.shape
+                self.frames[key], self.plan.raw_dim = matrix.shape
                 self.checksum = zlib.crc32(matrix.tobytes() + sums.tobytes(), self.checksum)
             except BadUtteranceError as error:
                 self.account.refuse(key, error)
@@ -87,21 +90,20 @@ class Survey:
         for key in sorted(text.keys() - self.data.utt2spk.keys()):
             self.account.remark(key, f"Lines of {self.data.path / 'text'} for utterances that are not in utt2spk")
         for key in list(self.frames):
-            if key not in text and can_decode:
-                self.untranscribed.append(key)
+            if key in text:
+                words = vocabulary.read(text[key], self.account)
+                self.transcripts[key] = [lang.numbers[word] if word in vocabulary else lang.oov for word in words]
+                if fault := vocabulary.fault(words):
+                    faults[key] = fault
+            elif can_decode:
+                self.plan.untranscribed.append(key)
                 self.account.remark(key, "Utterances with no transcript, which were labelled by decoding")
-                continue
-            if key not in text:
+            else:
                 self._drop(key, NO_TRANSCRIPT)
-                continue
-            words = vocabulary.read(text[key], self.account)
-            self.transcripts[key] = [lang.numbers[word] if word in vocabulary else lang.oov for word in words]
-            if fault := vocabulary.fault(words):
-                faults[key] = fault
         spared = align_all and len(faults) < len(self.frames)
         for key, fault in faults.items():
             if spared:
-                self.unlearnt.append(key)
+                self.plan.unlearnt.append(key)
                 self.account.remark(key, f"Utterances aligned but not adapted on, because {fault}")
             else:
                 self._drop(key, fault)
@@ -118,21 +120,21 @@ class Survey:
 
     def check_transforms(self, transforms: Mapping[str, Array], dim: int, source: Path) -> None:
         """Find each utterance's transform. A speaker who has none gets the identity, as in Kaldi."""
-        lacking: dict[str, None] = {}
         for key in self.frames:
             speaker = self.data.utt2spk[key]
             self.transform_of[key] = name = key if key in transforms and speaker not in transforms else speaker
-            if name not in transforms:
-                lacking[name] = None
             self.transforms[name] = matrix = transforms.get(name, np.eye(dim, dim + 1))
             if matrix.shape not in ((dim, dim), (dim, dim + 1)) or not np.isfinite(matrix).all():
                 raise KevError(
                     f"{source}: the fMLLR transform of {name} is not finite, or its shape {matrix.shape} does not fit "
                     f"features of dimension {dim}; use transforms that were estimated for this system"
                 )
-        if lacking.keys() == self.transforms.keys():
+        if self.transforms.keys().isdisjoint(transforms):
             raise KevError(
                 f"{source}: it has no fMLLR transform for any speaker of {self.data.path}; estimate them on that"
             )
-        for name in lacking:
-            self.account.remark(name, f"Speakers with no fMLLR transform in {source}, whose features stay as they are")
+        for name in self.transforms:
+            if name not in transforms:
+                self.account.remark(
+                    name, f"Speakers with no fMLLR transform in {source}, whose features stay as they are"
+                )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import logging
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,7 +26,7 @@ from kaldi_kev.kaldi.folders.matching import alignment_files
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_table
 from kaldi_kev.methods.base import Situation
-from kaldi_kev.steps.step import Plain, Plan, Step, Variables, link
+from kaldi_kev.steps.step import OF_LEARNING, Plan, Step, Variables, link
 from kaldi_kev.steps.survey import Survey
 
 logger = logging.getLogger(__name__)
@@ -39,31 +38,25 @@ _SAMPLED = 1000  # utterances that tell which features a model was trained on
 class Training(Step):
     """A step that learns from the alignments in `src_dir`, in its last stage."""
 
+    last_options = ("method", "method_opts")
+
     @cached_property
     def alignments(self) -> list[Path]:
         return alignment_files(self.folder.path, self.folder.final_model)
 
-    def options_of(self, kind: Any, owner: str, *foreign: str) -> Any:
-        """Read the options of what is trained, refusing now what the last stage would, such as `foreign` ones."""
-        given = self.method_texts | {name: self.inner_options[name] for name in foreign if name in self.inner_options}
-        return build(
-            kind,
-            parse_values(kind, {name: text for name, text in given.items() if name != "method" or name in foreign}),
-            owner,
-        )
+    def options_of(self, kind: Any, owner: str, passed_over: str) -> Any:
+        """Read the options of what is trained, all but those `passed_over`. Refuse now what the last stage would."""
+        return build(kind, parse_values(kind, self.inner_options_but(passed_over)), owner)
 
-    def late_options(self) -> Mapping[str, int]:
-        return dict.fromkeys(("method", "method_opts"), self.last_stage)
-
-    def survey(self, survey: Survey, plan: Plan) -> None:
+    def survey(self, survey: Survey) -> None:
         survey.check_alignments(self.alignments)
 
     def inputs(self) -> dict[str, list[Path]]:
         return {"the alignments": self.alignments}
 
-    def variables(self, plan: Plan, plain: Plain) -> Variables:
+    def variables(self, plan: Plan) -> Variables:
         return {
-            "src_dir": plain(self.folder.path),
+            "src_dir": self.folder.path,
             "ali_files": [path.name for path in self.alignments],
             "silence": ":".join(map(str, self.lang_folder.silence_phones)),
         }
@@ -87,7 +80,9 @@ class Train(Training):
         return {"method": self.chosen}
 
     def check(self) -> None:
-        options = self.options_of(trainable(self.chosen).Options, self.chosen, "write_weights")
+        options = self.options_of(
+            trainable(self.chosen).Options, self.chosen, f"{OF_LEARNING} method input allow_empty"
+        )
         situation = Situation(options, acoustics_of(self.folder.final_model, self.lang_folder.silence_phones))
         report_unused(
             self.inner_options, [*self.unused_inner_options(self.chosen), *situation.unused()], "in --train-opts"
@@ -116,9 +111,10 @@ class Train(Training):
         logger.info("%s has fMLLR transforms but no final.alimdl. Its model %s", system.path, verdict)
         return found
 
-    def survey(self, survey: Survey, plan: Plan) -> None:
+    def survey(self, survey: Survey) -> None:
         """Also decide which spaces to learn: one for each model, on the features that the model wants."""
-        super().survey(survey, plan)
+        super().survey(survey)
+        plan = survey.plan
         folder, has_two = Path(self.transform_dir or self.folder.path), self.folder.has_two_models
         if self.transform_dir or job_files(folder, "trans.{}") or (has_raw_fmllr(folder) and not has_two):
             survey.check_transforms(transforms_in(folder), self.folder.final_model.gmm.dim, folder)
@@ -131,9 +127,9 @@ class Train(Training):
         else:
             plan.spaces = {SPACES[0]: True, SPACES[1]: False} if self._is_sat(survey) else {SPACES[0]: False}
 
-    def variables(self, plan: Plan, plain: Plain) -> Variables:
+    def variables(self, plan: Plan) -> Variables:
         second = trainable(self.chosen).second_space if len(plan.spaces) > 1 else {}
-        return super().variables(plan, plain) | {
+        return super().variables(plan) | {
             "spaces": [name.removeprefix("final.") for name in plan.spaces],
             "models": [MODELS[self.folder.has_two_models and not sees] for sees in plan.spaces.values()],
             "transformed": list(plan.spaces.values()),

@@ -9,7 +9,7 @@ from kaldi_kev.adapt.edt.training import EdtOptions
 from kaldi_kev.core.options import ignoring, report_unused
 from kaldi_kev.kaldi.folders.experiment import require
 from kaldi_kev.kaldi.options import read_options, split_options
-from kaldi_kev.steps.step import Plan, link
+from kaldi_kev.steps.step import OF_LEARNING, Plan, link
 from kaldi_kev.steps.train import Training
 
 
@@ -22,7 +22,7 @@ class TrainEdt(Training):
     kept_stages = 0
 
     def check(self) -> None:
-        self.options_of(EdtOptions, "train-edt", "write_weights", "input", "allow_empty", "method")
+        self.options_of(EdtOptions, "train-edt", OF_LEARNING)
         require(*(self.lang_folder.path / "phones" / name for name in ("sets.int", "extra_questions.int")))
         rules = [*self.unused_inner_options(), ("spk2utt", "the step feeds its own jobs")]
         report_unused(self.inner_options, rules, "in --edt-opts")
