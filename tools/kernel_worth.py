@@ -7,6 +7,7 @@ KEV's printed objective, are chosen on every fourth speaker of TRAIN-DATA, with 
 The lists must be draws of one condition: NAME.1, NAME.2 and so on.
 """
 
+import dataclasses
 import json
 import subprocess
 import sys
@@ -18,7 +19,7 @@ import numpy as np
 from measuring import KEV
 
 import kaldi_kev
-from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, open_space
+from kaldi_kev.adapt.space import acoustics_of, open_space
 from kaldi_kev.evaluation.scores import rate_with_interval
 from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.methods.layout import Layout
@@ -71,13 +72,13 @@ def without_mean(exp: Path, train: Path, work: Path) -> Path:
         path
     )
     space, inner = open_space(path), open_model(exp / "final.mdl")
-    layout = Layout(acoustics_of(inner, space.header.silence_phones), space.arrays["units"])
+    layout = Layout(acoustics_of(inner, space.silence_phones), space.arrays["units"])
     origin = layout.average(inner.gmm.means) / layout.scale
     whole = origin + space.arrays["mean"] + np.tensordot(space.arrays["coordinates"], space.arrays["voices"], 1)
     voices = np.linalg.svd(whole.reshape(len(whole), -1), full_matrices=False)[2][:7].reshape(7, *origin.shape)
     arrays = {"mean": -origin, "voices": voices, "coordinates": space.arrays["coordinates"][:, :7]}
     path = work / "no_mean.space"
-    SpeakerSpace(space.header, {**space.arrays, **arrays}).save(path)
+    dataclasses.replace(space, stored={**space.arrays, **arrays}).save(path)
     return path
 
 

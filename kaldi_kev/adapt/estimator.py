@@ -59,9 +59,9 @@ class Estimate:
     """The result for one speaker, as `api.Adaptation` describes it."""
 
     model: AcousticModel
-    frames: float
-    gain: float
-    weights: Array | None
+    frames: float = 0.0
+    gain: float = 0.0
+    weights: Array | None = None
 
 
 @contextlib.contextmanager
@@ -92,7 +92,7 @@ def choose_method(space: SpeakerSpace | None, method: str | None) -> str:
 
 def _settings(kind: type[Method[Any]], name: str, space: SpeakerSpace | None, options: dict[str, object]) -> Any:
     fields = fields_of(kind.Options)
-    stored = {key: value for key, value in (space.header.options if space else {}).items() if key in fields}
+    stored = {key: value for key, value in (space.options if space else {}).items() if key in fields}
     settings = build(kind.Options, stored | options, name)
     for key, value in options.items():
         if space and fields[key].metadata["training"] and value != stored.get(key, fields[key].default):
@@ -119,10 +119,10 @@ class Estimator:
         if space is None and kind.needs_space:
             raise UsageError(f"--method={name}: it needs a speaker space; make one with 'train', and give --space")
         if space is not None:
-            model.require(space.header.model, space.name, "train a space for this model")
-            if silence and silence != space.header.silence_phones:
+            model.require(space.model, space.name, "train a space for this model")
+            if silence and silence != space.silence_phones:
                 logger.warning("%s was trained with other silence phones; using its own", space.name)
-            silence = space.header.silence_phones
+            silence = space.silence_phones
         settings, acoustics = _settings(kind, name, space, options), acoustics_of(model, silence)
         self.model, self._has_space, self._source = model, space is not None, space.name if space else name
         with _naming(self._source):
@@ -130,10 +130,11 @@ class Estimator:
 
     def model_at(self, weights: Array) -> AcousticModel:
         """Make the model of a speaker with these weights, if the method's weights determine one."""
+        method = self.method
         with _naming(self._source), np.errstate(all="ignore"):
-            if not self._has_space:
+            if not (self._has_space and isinstance(method, SpaceMethod)):
                 raise KevError("without a speaker space there are no weights; give a space for ev, kev or rsw")
-            gmm = self.method.gmm_at(weights.astype(np.float64))
+            gmm = method.gmm.shifted(method.layout.offsets(method.supervector_at(weights.astype(np.float64))))
             if not (np.isfinite(weights).all() and is_sound(gmm)):
                 raise KevError("the weights are not finite, or far too large; give numbers of about -3 to 3")
         return self.model.with_gmm(gmm)
@@ -191,7 +192,9 @@ class Estimator:
         if found.frames:
             logger.info(
                 "Speaker %s gains %.4f in log-likelihood per frame over %.0f frames",
-                *(speaker.name, found.gain, found.frames),
+                speaker.name,
+                found.gain,
+                found.frames,
             )
         return found
 
@@ -217,19 +220,20 @@ class Estimator:
         """
         model, gmm = self.model, None
         if not self.has_speech(name, stats, account):
-            return Estimate(model, 0.0, 0.0, None)
+            return Estimate(model)
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             update = self.method.adapt(stats, speech, start, step)
             base = update.gmm or model.gmm
             gmm = base.with_added(np.multiply(update.offsets, base.inv_vars, out=update.offsets))
         if gmm is None or not is_sound(gmm):
             Unadapted.NOT_FINITE.report(name, account)
-            return Estimate(model, 0.0, 0.0, None)
+            return Estimate(model)
         gain = stats.gain(model.gmm, gmm) / stats.frames
         # New speakers gain 0.1 to 0.3 for each dimension, and features that lack their CMVN about 2.
         if gain > model.gmm.dim and stats.frames >= 100:
             logger.warning(
                 "Speaker %s is very far from %s; check that the features have the system's own CMVN and deltas or LDA",
-                *(name, model.name),
+                name,
+                model.name,
             )
         return Estimate(model.with_gmm(gmm), stats.frames, gain, update.weights)

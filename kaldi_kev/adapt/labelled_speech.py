@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -27,6 +28,7 @@ Labels: TypeAlias = Array | Sequence[int] | Sequence[Sequence[tuple[int, float]]
 # its labels sends an utterance to its part, whatever job or order it comes in.
 _PART_OF = np.repeat(np.arange(5), (1, 4, 14, 45, 192))
 NUM_PARTS = 5
+_OTHER_LABELS = "use alignments made with this model"
 
 
 def check_features(model: AcousticModel, features: Array, source: str) -> None:
@@ -71,7 +73,13 @@ def checked_speech(
 ) -> Speech:
     """Join an utterance's features with its labels, and check both. The sources are their names for messages."""
     check_features(model, features, features_source)
-    pdfs = _pdfs(model, posterior, labels_source)
+    gmm, ids = model.gmm, posterior.ids
+    if posterior.sizes is None:
+        _check_ids(model, ids, labels_source, "transition-id", 1, model.transitions.num_ids)
+    else:
+        _check_ids(model, ids, labels_source, "pdf-id", 0, gmm.num_pdfs - 1)
+        if not np.array_equal(posterior.sizes, gmm.sizes[ids]):
+            raise KevError(f"{labels_source}: the mixtures differ in size from those of {model.name}; {_OTHER_LABELS}")
     if len(features) != posterior.num_frames:
         raise BadUtteranceError(
             f"{labels_source}: it has {posterior.num_frames} frames, and the features {len(features)}; align again"
@@ -80,25 +88,15 @@ def checked_speech(
     if len(weights) and not 0 <= weights.min() <= weights.max() < 1e6:
         raise BadUtteranceError(f"{labels_source}: a weight is negative, huge or NaN; compute the posteriors again")
     if posterior.sizes is None:
-        return Speech(features, posterior.frames, pdfs, weights)
-    entry = np.repeat(np.arange(len(pdfs)), posterior.sizes)
-    return Speech(features, posterior.frames, pdfs, np.bincount(entry, weights, len(pdfs)).astype(np.float32), weights)
+        return Speech(features, posterior.frames, model.transitions.pdf_of[ids], weights)
+    entry = np.repeat(np.arange(len(ids)), posterior.sizes)
+    return Speech(features, posterior.frames, ids, np.bincount(entry, weights, len(ids)).astype(np.float32), weights)
 
 
-def _pdfs(model: AcousticModel, posterior: Posterior, source: str) -> Array:
-    gmm, transitions, ids = model.gmm, model.transitions, posterior.ids
-    kind, low, high = ("transition-id", 1, transitions.num_ids)
-    if posterior.sizes is not None:
-        kind, low, high = ("pdf-id", 0, gmm.num_pdfs - 1)
-    remedy = "use alignments made with this model"
+def _check_ids(model: AcousticModel, ids: Array, source: str, kind: str, low: int, high: int) -> None:
     if len(ids) and not low <= ids.min() <= ids.max() <= high:
         bad = ids.min() if ids.min() < low else ids.max()
-        raise KevError(f"{source}: {kind} {bad} is out of range, as {model.name} has {low} to {high}; {remedy}")
-    if posterior.sizes is None:
-        return transitions.pdf_of[ids]
-    if not np.array_equal(posterior.sizes, gmm.sizes[ids]):
-        raise KevError(f"{source}: the mixtures differ in size from those of {model.name}; {remedy}")
-    return ids
+        raise KevError(f"{source}: {kind} {bad} is out of range, as {model.name} has {low} to {high}; {_OTHER_LABELS}")
 
 
 def usable_speech(model: AcousticModel, key: str, features: Array, posterior: Posterior, *tables: str) -> Speech:
@@ -148,7 +146,7 @@ class LabelledSpeech:
 
     def add_parts(self, parts: Sequence[Stats]) -> None:
         self._given = add_parts(self._given, parts)
-        self._cached, self._num_cached = None, 0
+        self._cached = None
 
     def speech(self) -> Speech | None:
         """Join all the frames; None if there are none, or some came as statistics."""
@@ -186,13 +184,15 @@ def map_speakers(
 ) -> Iterator[tuple[str, R]]:
     """Apply `function` to each speaker on several cores, and yield their names with the results."""
 
-    def pack(speaker: LabelledSpeech) -> dict[str, Any]:
+    def pack(speaker: LabelledSpeech) -> LabelledSpeech:
+        """Copy a speaker without their model, which the workers have already."""
         speaker.require(model)
-        return vars(speaker) | {"model": None}
+        twin = copy.copy(speaker)
+        del twin.model
+        return twin
 
-    def run(state: dict[str, Any]) -> tuple[str, R]:
-        speaker = LabelledSpeech(model)
-        vars(speaker).update(state, model=model)
+    def run(speaker: LabelledSpeech) -> tuple[str, R]:
+        speaker.model = model
         return speaker.name, function(speaker)
 
     return ordered_map(run, map(pack, speakers), workers)

@@ -7,10 +7,9 @@ is bounded by the model's. `files/profiles.py` stores a profile.
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,11 +22,11 @@ from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.options import flag
+from kaldi_kev.core.options import spelt
 from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 from kaldi_kev.methods.base import FAINT
-from kaldi_kev.methods.fmllr import FmllrStats
+from kaldi_kev.methods.fmllr import FmllrStats, mirrored
 
 K = TypeVar("K")
 
@@ -46,9 +45,9 @@ _LEAST_FRAMES = 30  # Less is only the edge of a cut.
 class _Receiving:
     """What has happened so far in one call of `Profile.receive`. Utterances go by their checksums."""
 
-    settled: set[int] = dataclasses.field(default_factory=set)  # those that were added or confirmed, and so stay
-    outdated: set[int] = dataclasses.field(default_factory=set)  # those that have lost labels to a newer one
-    remarks: set[str] = dataclasses.field(default_factory=set)
+    settled: set[int] = field(default_factory=set)  # those that were added or confirmed, and so stay
+    outdated: set[int] = field(default_factory=set)  # those that have lost labels to a newer one
+    remarks: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -75,55 +74,59 @@ class FoldedSpeech:
 
     cmvn: Array  # what its features were normalised by
     means: RoundedStats
-    fmllr: RoundedStats | None
-    quadratics: Array  # (D, (D + 1)(D + 2) / 2): the upper triangles of those of `FmllrStats`
     is_unsupervised: bool
+    fmllr: RoundedStats | None = None
+    quadratics: Any = None  # with `fmllr`, the upper triangles of those of `FmllrStats`: (D, (D + 1)(D + 2) / 2)
 
     @classmethod
     def of(cls, stats: SpeakerStats, cmvn: Array, system: AdaptableSystem) -> FoldedSpeech:
         means = RoundedStats.of(stats.means.where(stats.means.counts > FAINT), system.si_model.gmm.inv_vars)
         if stats.fmllr is None:
-            return cls(cmvn, means, None, np.zeros((0, 0), np.float32), stats.is_unsupervised)
+            return cls(cmvn, means, stats.is_unsupervised)
         gmm = system.fmllr_model.gmm
         fmllr = RoundedStats.of(stats.fmllr.about(gmm, system.identity), gmm.inv_vars)
         rows, columns = np.triu_indices(gmm.dim + 1)
-        return cls(cmvn, means, fmllr, stats.fmllr.quadratics[:, rows, columns], stats.is_unsupervised)
+        return cls(cmvn, means, stats.is_unsupervised, fmllr, stats.fmllr.quadratics[:, rows, columns])
 
     def stats(self, cmvn: Array, system: AdaptableSystem) -> SpeakerStats:
         """Give the statistics as they would be had the features been normalised by `cmvn`."""
         si_gmm, gmm, fmllr = system.si_model.gmm, system.fmllr_model.gmm, None
         change = system.pipeline.renormalisation(self.cmvn, cmvn, gmm.dim)
         if self.fmllr:
-            quadratics = np.empty((gmm.dim, gmm.dim + 1, gmm.dim + 1), np.float32)
-            rows, columns = np.triu_indices(gmm.dim + 1)
-            quadratics[:, rows, columns] = quadratics[:, columns, rows] = self.quadratics
+            quadratics = mirrored(self.quadratics)
             fmllr = FmllrStats(self.fmllr.restored(gmm.inv_vars).uncentred(gmm), quadratics).transformed(change)
         plain = FmllrStats(self.means.restored(si_gmm.inv_vars).uncentred(si_gmm), np.zeros(0))
         return SpeakerStats(plain.about(si_gmm, change), fmllr, is_unsupervised=self.is_unsupervised)
 
 
-class Profile:
+@dataclass(kw_only=True, eq=False, repr=False)
+class ProfileContents:
+    """What a profile holds, in memory as in its file."""
+
+    # Of all the speech, as `compute-cmvn-stats` has them; with no width until there is some.
+    cmvn: Array = field(default_factory=lambda: np.zeros((2, 1)))
+    feature_kind: Mapping[str, Any] = field(default_factory=dict)  # as `MfccOptions.kind` gives it; empty if unknown
+    heard: dict[int, Heard] = field(default_factory=dict)  # all the speech by its checksum, oldest first
+    recent: dict[int, Speech] = field(default_factory=dict)  # the raw features and the labels, if any, of some of that
+    folded: FoldedSpeech | None = None
+    loaded: str = NO_FILE  # the checksum of the file that it was read from
+
+
+@dataclass(eq=False, repr=False)
+class Profile(ProfileContents):
     """All that is kept of one speaker, for one system.
 
     It grows in one way: `receive` says which frames of some utterances are new to it, the caller labels those for
     `listener` under the new `cmvn`, and `keep` takes the labels.
     """
 
-    def __init__(self, system: AdaptableSystem, name: str) -> None:
-        self.system, self.name = system, name
-        self.cmvn = np.zeros((2, 1))  # of all the speech, as `compute-cmvn-stats` has them; with no width until then
-        self.feature_kind: Mapping[str, Any] = {}  # as `MfccOptions.kind` gives it; empty if unknown
-        self.heard: dict[int, Heard] = {}  # all the speech by its checksum, oldest first
-        self.recent: dict[int, Speech] = {}  # the raw features and the labels, if any, of some of that
-        self.folded: FoldedSpeech | None = None
-        self.start: Start | None = None  # from the cohort of the speakers around it, and so never stored
-        self.loaded = NO_FILE  # the checksum of the file that it was read from
+    system: AdaptableSystem
+    name: str
+    start: Start | None = None  # from the cohort of the speakers around it, and so never stored
 
     def copy(self) -> Profile:
         """Make a profile that can grow while this one stays as it is."""
-        twin = copy.copy(self)
-        twin.heard, twin.recent = dict(self.heard), dict(self.recent)
-        return twin
+        return dataclasses.replace(self, heard=dict(self.heard), recent=dict(self.recent))
 
     @property
     def frames(self) -> float:
@@ -139,9 +142,9 @@ class Profile:
         """Refuse features of another `kind` than those of the profile, which is `source`."""
         for name, own in self.feature_kind.items():
             if kind.get(name, own) != own:
-                had, has = (f"{flag(name)}={str(value).lower()}" for value in (own, kind[name]))
                 raise KevError(
-                    f"{source}: its features were made with {had}, and these have {has}; "
+                    f"{source}: its features were made with {spelt(name, own)}, and these have "
+                    f"{spelt(name, kind[name])}; "
                     "use the MFCC options that the speaker was enrolled with, or enrol them again"
                 )
 
@@ -214,8 +217,10 @@ class Profile:
 
     def keep(self, labeller: Labeller[K], outcomes: Outcomes[K]) -> None:
         """Take the labels of the utterances that were received. One that has none still counts for CMVN."""
-        for key in (key for key in outcomes if key in labeller.frames):
-            raw, found = labeller.raw(key)[0], outcomes[key]
+        for key, found in outcomes.items():
+            if key not in labeller.frames:
+                continue
+            raw = labeller.raw(key)[0]
             speech = found.speech if isinstance(found, Labelled) else Speech.aligned(raw.static, np.zeros(0))
             labels = speech.frames.astype(np.int32), speech.pdfs.astype(np.int32), speech.weights.astype(np.float32)
             self.recent[raw.checksum] = Speech(raw.static.astype(np.float32), *labels)

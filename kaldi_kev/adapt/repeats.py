@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kaldi_kev.core.arrays import Array, blocks, squared_distances
+from kaldi_kev.core.arrays import Array, blocks, ranges, squared_distances
 from kaldi_kev.kaldi.folders.pipeline import cmvn_statistics
 
 UNTRANSCRIBED = 0  # in place of the checksum of a transcript
@@ -99,12 +99,12 @@ def _difference(old: Heard, windows: Array, offset: int) -> float:
 
 def _by_sketch(sketched: Mapping[int, Heard], static: Array) -> Iterator[tuple[int, int]]:
     """Find the utterances of which a row resembles some new frames, and then see whether the rest does too."""
-    sketches = {sound: old.sketch for sound, old in sketched.items()}
-    if not any(map(len, sketches.values())):
+    sizes = np.array([len(old.sketch) for old in sketched.values()])
+    if not sizes.any():
         return
-    rows, windows = np.concatenate(list(sketches.values()), dtype=np.float32), _windows(static)
-    owners = np.repeat(list(sketches), [len(sketch) for sketch in sketches.values()])
-    places = np.concatenate([SPAN * np.arange(len(sketch)) for sketch in sketches.values()])
+    rows, windows = np.concatenate([old.sketch for old in sketched.values()], dtype=np.float32), _windows(static)
+    owners = np.repeat(list(sketched), sizes)
+    places = SPAN * ranges(np.zeros_like(sizes), sizes)  # of each row in its utterance
     limits, offsets = _MOST_DIFFERENCE[-1] * _variation(rows), dict[int, set[int]]()
     for part in blocks(len(windows), 256):
         starts, found = np.nonzero(squared_distances(windows[part], rows) < limits)
@@ -116,10 +116,10 @@ def _by_sketch(sketched: Mapping[int, Heard], static: Array) -> Iterator[tuple[i
             yield sound, offset
 
 
-def newest(heard: Mapping[int, Heard], rows: int) -> dict[int, Heard]:
+def newest(heard: dict[int, Heard], rows: int) -> dict[int, Heard]:
     """Select the newest utterances whose sketches have so many `rows` in all."""
     chosen = {}
-    for sound in reversed(list(heard)):
+    for sound in reversed(heard):
         rows -= len(heard[sound].sketch)
         if rows < 0:
             break
@@ -127,7 +127,7 @@ def newest(heard: Mapping[int, Heard], rows: int) -> dict[int, Heard]:
     return chosen
 
 
-def overlaps(heard: Mapping[int, Heard], new: Heard, static: Array) -> dict[int, int]:
+def overlaps(heard: dict[int, Heard], new: Heard, static: Array) -> dict[int, int]:
     """Find the `heard` utterances that share frames with a `new` one, whose raw features are `static`.
 
     Each is returned with the frame of the new one at which it begins, which may be before the first.

@@ -30,41 +30,25 @@ logger = logging.getLogger(__name__)
 _TOO_LITTLE = 0.1  # of the median reference speaker's speech
 
 
-@dataclasses.dataclass(frozen=True)
-class SpaceHeader:
-    """How a space was trained, and for which model."""
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SpeakerSpace:
+    """What a method learned from the reference speakers; how it was trained; and for which model."""
 
     method: str
     options: dict[str, Any]
     silence_phones: tuple[int, ...]
-    speakers: tuple[str, ...]
+    speakers: tuple[str, ...]  # the names of the reference speakers
     model: Fingerprint
-
-
-class SpeakerSpace:
-    """What a method learned from the reference speakers."""
-
-    def __init__(self, header: SpaceHeader, arrays: Mapping[str, Array | Stack], name: str = "the space") -> None:
-        self.header = header
-        self._stored = arrays
-        self.name = name
-
-    @property
-    def method(self) -> str:
-        return self.header.method
-
-    @property
-    def speakers(self) -> tuple[str, ...]:
-        """The names of the reference speakers."""
-        return self.header.speakers
+    stored: Mapping[str, Array | Stack]
+    name: str = "the space"
 
     @property
     def arrays(self) -> dict[str, Array]:
-        return {name: array.as_array() if isinstance(array, Stack) else array for name, array in self._stored.items()}
+        return {name: array.as_array() if isinstance(array, Stack) else array for name, array in self.stored.items()}
 
     def _described(self, name: str, ndim: int) -> Array:
         """Copy a small array that adapting does not need, and so has not checked."""
-        found = self._stored.get(name)
+        found = self.stored.get(name)
         if not (isinstance(found, np.ndarray) and found.ndim == ndim and found.size and np.isfinite(found).all()):
             raise KevError(f"{self.name}: its array {name!r} is missing or damaged; train the space again")
         return found.astype(np.float64)
@@ -87,7 +71,9 @@ class SpeakerSpace:
         return np.eye(len(self.speakers)) if trainable(self.method).weights_speakers else self.coordinates
 
     def save(self, path: PathName) -> None:
-        write_container(path, dataclasses.asdict(self.header), self._stored)
+        header = vars(self) | {"model": dataclasses.asdict(self.model)}
+        del header["stored"], header["name"]
+        write_container(path, header, self.stored)
 
 
 def open_space(path: PathName, *, verify: bool = False) -> SpeakerSpace:
@@ -98,14 +84,16 @@ def open_space(path: PathName, *, verify: bool = False) -> SpeakerSpace:
             raise ValueError
         fingerprint = Fingerprint.from_header(raw["model"])
         silence, speakers = tuple(map(int, raw["silence_phones"])), tuple(map(str, raw["speakers"]))
-        header = SpaceHeader(str(raw["method"]), dict(raw["options"]), silence, speakers, fingerprint)
+        space = SpeakerSpace(
+            str(raw["method"]), dict(raw["options"]), silence, speakers, fingerprint, arrays, str(path)
+        )
     except (KeyError, TypeError, ValueError, OverflowError):
         raise KevError(f"{path}: the header of the space is damaged; train the space again") from None
     try:
-        build(trainable(header.method).Options, header.options, header.method)
+        build(trainable(space.method).Options, space.options, space.method)
     except UsageError as error:
         raise KevError(f"{path}: a newer version wrote this space ({error}); upgrade kaldi_kev") from None
-    return SpeakerSpace(header, arrays, str(path))
+    return space
 
 
 def folder_space(folder: ExperimentFolder, *, transformed: bool) -> SpeakerSpace | None:
@@ -114,11 +102,11 @@ def folder_space(folder: ExperimentFolder, *, transformed: bool) -> SpeakerSpace
     usual = SPACES[(folder.has_two_models or SPACES[1] in names) and not transformed]
     if not folder.has_own_models:  # Another model was named, and either space may be for it, or neither.
         spaces = (open_space(folder.path / name) for name in sorted(names, key=usual.__ne__))
-        return next((one for one in spaces if not one.header.model.difference(model.fingerprint)), None)
+        return next((one for one in spaces if not one.model.difference(model.fingerprint)), None)
     if usual not in names:
         return None
     space = open_space(folder.path / usual)
-    model.require(space.header.model, space.name, "run kev/train.sh again")
+    model.require(space.model, space.name, "run kev/train.sh again")
     return space
 
 
@@ -202,5 +190,5 @@ def train(
     units = settings.units(acoustics)
     arrays = {"units": units, **kind.train(Layout(acoustics, units), references, settings)}
     return SpeakerSpace(
-        SpaceHeader(method, dataclasses.asdict(settings), silence, tuple(references.names), model.fingerprint), arrays
+        method, dataclasses.asdict(settings), silence, tuple(references.names), model.fingerprint, arrays
     )

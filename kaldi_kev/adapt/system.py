@@ -85,7 +85,12 @@ class AdaptableSystem:
         pipeline: Pipeline | None = None,
     ) -> None:
         self.pipeline = pipeline or Pipeline()  # from raw features to the system's own
-        self.si_model, self._fmllr_model, self.silence_phones = si_model, fmllr_model, tuple(silence)
+        self.si_model = si_model
+        self.fmllr_model = fmllr_model or si_model
+        self.has_fmllr_model = fmllr_model is not None
+        # Whether speakers get a transform, and all that comes with one. If not, only the SI model's means move.
+        self.has_transforms = self.has_fmllr_model and settings.fmllr_form != "none"
+        self.silence_phones = tuple(silence)
         self.method, self.settings, self.tuning = method, settings, settings.tuning
         self.unadapted = SpeakerModel(si_model.gmm)
 
@@ -103,19 +108,6 @@ class AdaptableSystem:
         if self.method.si_space:
             return "the speaker space says where speakers start"
         return "" if self.has_transforms else "with no transform, the method has its pure form"
-
-    @property
-    def has_fmllr_model(self) -> bool:
-        return self._fmllr_model is not None
-
-    @property
-    def has_transforms(self) -> bool:
-        """Whether speakers get a transform, and all that comes with one. If not, only the SI model's means move."""
-        return self.has_fmllr_model and self.settings.fmllr_form != "none"
-
-    @property
-    def fmllr_model(self) -> AcousticModel:
-        return self._fmllr_model or self.si_model
 
     @cached_property
     def acoustics(self) -> Acoustics:
@@ -137,27 +129,26 @@ class AdaptableSystem:
         """Whether Gaussian i is the same one in both models, as `train_sat.sh` and MFA leave them."""
         return np.array_equal(self.si_model.gmm.bounds, self.fmllr_model.gmm.bounds)
 
-    @cached_property
-    def _options(self) -> dict[str, Any]:
-        return {"unsupervised": self.settings.task is not Task.ENROL, **self.method.options}
+    def _estimator(self, model: AcousticModel, space: SpeakerSpace | None, options: Mapping[str, Any]) -> Estimator:
+        options = {"unsupervised": self.settings.task is not Task.ENROL, **options}
+        return Estimator(model, space, method=self.method.name, silence_phones=self.silence_phones, **options)
 
     @cached_property
     def si_estimator(self) -> Estimator:
         """The estimator that adapts the means of `si_model`."""
-        space, name = self.method.si_space, self.method.name
-        return Estimator(self.si_model, space, method=name, silence_phones=self.silence_phones, **self._options)
+        return self._estimator(self.si_model, self.method.si_space, self.method.options)
 
     @cached_property
     def fmllr_estimator(self) -> Estimator | None:
         """The estimator that adapts the means of `fmllr_model`; None if the method lacks the space for that."""
         if self.fmllr_model is self.si_model:
             return self.si_estimator
-        name, space, kind = self.method.name, self.method.fmllr_space, methods.find(self.method.name)
-        if kind.needs_space and not space:
+        kind = methods.find(self.method.name)
+        if kind.needs_space and not self.method.fmllr_space:
             return None
         fields = fields_of(kind.Options)
-        free = {key: value for key, value in self._options.items() if not fields[key].metadata["training"]}
-        return Estimator(self.fmllr_model, space, method=name, silence_phones=self.silence_phones, **free)
+        free = {key: value for key, value in self.method.options.items() if not fields[key].metadata["training"]}
+        return self._estimator(self.fmllr_model, self.method.fmllr_space, free)
 
     @cached_property
     def fmllr(self) -> Fmllr:
@@ -195,15 +186,11 @@ class AdaptableSystem:
 
     def prepare(self) -> None:
         """Make now the parts that the task needs, so that forked workers share them."""
-        estimators, _ = [self.si_estimator], self.first_gmm
-        if self.has_transforms:
-            _ = self.unadapted_prior
-        if self.settings.task is Task.ALIGN:
-            return
-        if self.has_transforms and self.fmllr_estimator:
-            estimators.append(self.fmllr_estimator)
-        for estimator in estimators:
-            estimator.method.share()
+        _ = self.si_estimator, self.first_gmm, self.has_transforms and self.unadapted_prior
+        if self.settings.task is not Task.ALIGN:
+            self.si_estimator.method.share()
+            if self.has_transforms and self.fmllr_estimator:
+                self.fmllr_estimator.method.share()
 
     def estimate_transform(self, stats: FmllrStats, prior: TransformPrior) -> Array:
         """Estimate an fMLLR transform (D, D + 1). If that fails, give the identity."""

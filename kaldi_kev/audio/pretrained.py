@@ -190,7 +190,7 @@ class PretrainedModel:
         """Make the model ready for adaptation. `space` is a file, NO_SPACE, or empty for the model's own."""
         given = open_space(space) if space not in ("", NO_SPACE) else None
         if given:
-            self.folder.si_model.require(given.header.model, given.name, "give a space for that model")
+            self.folder.si_model.require(given.model, given.name, "give a space for that model")
         config = MethodConfig.of(self.folder, method, given, space != NO_SPACE)
         if silence is None:
             silence = (self.lexicon.phones if self.lang or self._dictionary else self._named_phones()).silences

@@ -132,14 +132,13 @@ def _flags(options: Mapping[str, object]) -> str:
 
 def _space(path: str) -> Facts:
     space = open_space(path, verify=True)
-    header = space.header
     return {
         "type": "speaker space",
-        "method": header.method,
-        "speakers": len(header.speakers),
-        **_sizes(header.model),
-        "silence-phones": ":".join(map(str, header.silence_phones)),
-        "options": _flags(header.options),
+        "method": space.method,
+        "speakers": len(space.speakers),
+        **_sizes(space.model),
+        "silence-phones": ":".join(map(str, space.silence_phones)),
+        "options": _flags(space.options),
         **{f"array {name}": " x ".join(map(str, array.shape)) for name, array in space.arrays.items()},
     }
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from kaldi_kev import methods
 from kaldi_kev.adapt.files.models import Sink, model_folder, model_table
-from kaldi_kev.adapt.files.speech import StoredStats, Tally, stream_statistics, tallied_speakers, write_stats
+from kaldi_kev.adapt.files.speech import StoredStats, stream_speakers, stream_statistics, write_stats
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, check_features, map_speakers
 from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.parser import Call
@@ -63,12 +63,8 @@ class InputOptions:
         """Take the command's arguments, and return the model, the speakers (not yet read) and the output's name."""
         path, *tables, output = call.arguments(4 if self.has_frames else 3)
         model = open_model(path)
-        if self.has_frames:
-            speakers = tallied_speakers(model, Tally(tables[0], tables[1], self.allow_empty), self.spk2utt, self.input)
-        else:
-            speakers = stream_statistics(
-                model, *tables, spk2utt=self.spk2utt, input=self.input, allow_empty=self.allow_empty
-            )
+        stream: Callable[..., Iterator[LabelledSpeech]] = stream_speakers if self.has_frames else stream_statistics
+        speakers = stream(model, *tables, spk2utt=self.spk2utt, input=self.input, allow_empty=self.allow_empty)
         return model, speakers, output
 
 

@@ -17,7 +17,7 @@ from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.core.stats import Speech, Stats, accumulate, total
-from kaldi_kev.methods.layout import Acoustics, Layout
+from kaldi_kev.methods.layout import Acoustics, Evidence, Layout
 
 R = TypeVar("R")
 Learned = dict[str, Array | Stack]
@@ -182,10 +182,6 @@ class Method(ABC, Generic[OptionsT]):
     def update(self, stats: Stats, speech: Speech | None) -> Update:
         """Do one M-step, always from the SI model. `speech` is None if there are only statistics."""
 
-    def gmm_at(self, weights: Array) -> Gmm:
-        """Make the GMM that `update` gives with these weights, or say why they do not determine one."""
-        raise KevError("this method has no weights; use a space for ev, kev or rsw")
-
     def share(self) -> None:
         """Make now whatever is otherwise made for the first speaker, so that forked workers have one copy of it."""
         return
@@ -244,6 +240,10 @@ class SpaceMethod(Method[SpaceOptionsT]):
     def centre(self) -> Array | None:
         return None if self.mean is None else self.layout.offsets(self.mean)
 
+    def supervector_at(self, weights: Array) -> Array:
+        """Give the supervector that `update` finds with these weights, or say why they do not determine one."""
+        raise KevError("this method has no weights; use a space for ev, kev or rsw")
+
     def eigenvoices(self) -> tuple[Array, Array]:
         """Give the supervector at zero weights (U, D), and what each weight adds to it (K, U, D)."""
         raise KevError("its method is not linear, so no eigenvoice is an array of means; train a space for ev")
@@ -252,3 +252,15 @@ class SpaceMethod(Method[SpaceOptionsT]):
     @abstractmethod
     def train(cls, layout: Layout, references: References, options: SpaceOptionsT) -> Learned:
         """Learn the arrays of the space from the reference speakers."""
+
+
+class LocatingMethod(SpaceMethod[SpaceOptionsT]):
+    """A method that needs only a speaker's evidence to find their supervector."""
+
+    @abstractmethod
+    def locate(self, evidence: Evidence) -> tuple[Array, Array]:
+        """Place a speaker in the space, and return their supervector and their weights."""
+
+    def update(self, stats: Stats, speech: Speech | None) -> Update:
+        supervector, weights = self.locate(self.layout.evidence(stats, FAINT))
+        return Update(self.layout.offsets(supervector), weights)

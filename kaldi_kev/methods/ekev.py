@@ -12,11 +12,9 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.scratch import Stack
-from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update, with_si_weight
+from kaldi_kev.methods.base import Learned, LocatingMethod, References, with_si_weight
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.subspace import kernel_pca, supervectors
 from kaldi_kev.methods.subspace.eigenspace import VOICES_HELP, combine
@@ -74,7 +72,7 @@ class PreImage:
         return float(gain), np.append(share * slope @ jacobian, -slope @ coefficients)
 
 
-class EmbeddedKernelEigenvoices(SpaceMethod[EkevOptions]):
+class EmbeddedKernelEigenvoices(LocatingMethod[EkevOptions]):
     """eKEV: searches the kernel eigenspace through a pre-image, which is an ordinary model."""
 
     Options = EkevOptions
@@ -96,21 +94,21 @@ class EmbeddedKernelEigenvoices(SpaceMethod[EkevOptions]):
         self.start = self.learned("start", None)
         self.tables = self.learned("tables", len(self.supervectors), self.layout.size, 1 + len(self.start))
 
-    def update(self, stats: Stats, speech: Speech | None) -> Update:
-        options, evidence = self.options, self.layout.evidence(stats, FAINT)
+    def locate(self, evidence: Evidence) -> tuple[Array, Array]:
+        options = self.options
         chosen = supervectors.most_likely(self.supervectors, evidence, options.num_references)
         image = PreImage(self.supervectors[chosen], self.tables[chosen], options.beta, evidence)
         objective = kernel_pca.with_prior(image.objective, options.weight_prior)
         point = kernel_pca.maximise(
             objective, np.append(self.start, 0), 1 + evidence.counts.sum(), robust=options.robust
         )
-        return Update(self.layout.offsets(image.supervector(point)), point if options.robust else point[:-1])
+        return image.supervector(point), point if options.robust else point[:-1]
 
-    def gmm_at(self, weights: Array) -> Gmm:
+    def supervector_at(self, weights: Array) -> Array:
         if self.options.num_references < (count := len(self.supervectors)):
             raise KevError(
                 "ekev builds on the reference speakers that suit the speech best, so the weights do not determine "
                 f"a model; give num_references={count}, so that it builds on all of them"
             )
         point = with_si_weight(weights, len(self.start), robust=self.options.robust)
-        return self.layout.model(PreImage(self.supervectors, self.tables, self.options.beta).supervector(point))
+        return PreImage(self.supervectors, self.tables, self.options.beta).supervector(point)

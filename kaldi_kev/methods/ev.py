@@ -11,10 +11,17 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update, with_si_weight, without_silence
+from kaldi_kev.methods.base import (
+    Learned,
+    LocatingMethod,
+    References,
+    SpaceOptionsT,
+    Update,
+    with_si_weight,
+    without_silence,
+)
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.mllr import Mllr, MllrOptions
 from kaldi_kev.methods.subspace import eigenspace, supervectors
@@ -31,16 +38,10 @@ class EvOptions(LinearOptions):
     robust: bool = option(False, ROBUST_HELP)
 
 
-class Eigenvoices(SpaceMethod[EvOptions]):
-    """EV: a speaker is a weighted sum of the reference speakers' principal directions."""
+class LinearMethod(LocatingMethod[SpaceOptionsT]):
+    """A method whose space is a mean and eigenvoices."""
 
-    Options = EvOptions
     mean: Array
-
-    @classmethod
-    def train(cls, layout: Layout, references: References, options: EvOptions) -> Learned:
-        stack = supervectors.estimate(layout, references, options)
-        return vars(eigenspace.learn(layout, references, stack, options))
 
     def prepare(self) -> None:
         self.mean = self.learned("mean", *self.layout.shape)
@@ -49,9 +50,20 @@ class Eigenvoices(SpaceMethod[EvOptions]):
     def eigenvoices(self) -> tuple[Array, Array]:
         return self.mean, self.voices
 
-    def gmm_at(self, weights: Array) -> Gmm:
+
+class Eigenvoices(LinearMethod[EvOptions]):
+    """EV: a speaker is a weighted sum of the reference speakers' principal directions."""
+
+    Options = EvOptions
+
+    @classmethod
+    def train(cls, layout: Layout, references: References, options: EvOptions) -> Learned:
+        stack = supervectors.estimate(layout, references, options)
+        return vars(eigenspace.learn(layout, references, stack, options))
+
+    def supervector_at(self, weights: Array) -> Array:
         point = with_si_weight(weights, len(self.voices), robust=self.options.robust)
-        return self.layout.model(self._supervector(point[:-1], float(point[-1])))
+        return self._supervector(point[:-1], float(point[-1]))
 
     def _supervector(self, weights: Array, si_weight: float = 0.0) -> Array:
         return (1 - si_weight) * (self.mean + combine(weights, self.voices))
@@ -67,16 +79,11 @@ class Eigenvoices(SpaceMethod[EvOptions]):
         return (free - share * slope) / share, 1 - share
 
     def locate(self, evidence: Evidence) -> tuple[Array, Array]:
-        """Place a speaker in the space, and return their supervector and their weights."""
         if self.options.robust:
             weights, si_weight = self._robust(evidence)
             return self._supervector(weights, si_weight), np.append(weights, si_weight)
         weights = eigenspace.mled(self.mean, self.voices, evidence, self.options.weight_prior)
         return self._supervector(weights), weights
-
-    def update(self, stats: Stats, speech: Speech | None) -> Update:
-        supervector, weights = self.locate(self.layout.evidence(stats, FAINT))
-        return Update(self.layout.offsets(supervector), weights)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +99,7 @@ class EigenvoicesThenMap(Eigenvoices):
     Options = EvMapOptions
     options: EvMapOptions
 
-    def gmm_at(self, weights: Array) -> Gmm:
+    def supervector_at(self, weights: Array) -> Array:
         raise KevError(
             "ev-map goes on to move each mean by the speech, so the weights do not determine a model; "
             'for the part that they do, use this space with method="ev"'
@@ -127,7 +134,7 @@ class EigenvoicesThenMllr(Eigenvoices):
         self._mllr = Mllr(self.acoustics, self.options, {})
         self._mllr.regress_on(means)
 
-    def gmm_at(self, weights: Array) -> Gmm:
+    def supervector_at(self, weights: Array) -> Array:
         raise KevError(
             "ev-mllr goes on to estimate a transform from the speech, so the weights do not determine a model; "
             'for the part that they do, use this space with method="ev"'

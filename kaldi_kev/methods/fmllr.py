@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,18 +16,24 @@ _SWEEPS = 15
 _SAMPLE = 4000  # Gaussians, which stand for those of a large model in a prior
 
 
+def mirrored(upper: Array) -> Array:
+    """Make D symmetric matrices (D, D + 1, D + 1) from their upper triangles, which are the rows of `upper`."""
+    size = len(upper) + 1
+    rows, columns = np.triu_indices(size)
+    result = np.empty((len(upper), size, size), np.float32)
+    result[:, rows, columns] = result[:, columns, rows] = upper
+    return result
+
+
 def _quadratics(points: Array, precisions: Array) -> Array:
     """Sum the outer products of `[point, 1]`, weighted by each column of `precisions`, into (D, D + 1, D + 1)."""
     dim = points.shape[1]
-    rows, columns = np.triu_indices(dim + 1)
-    upper = np.zeros((len(rows), dim))
+    upper = np.zeros((math.comb(dim + 2, 2), dim))
     for part in blocks(len(points), 2048):
         extended = np.ones((dim + 1, part.stop - part.start), np.result_type(points, np.float32))
         extended[:dim], weights = points[part].T, precisions[part]
         upper += np.concatenate([(extended[row] * extended[row:]) @ weights for row in range(dim + 1)])
-    result = np.empty((dim, dim + 1, dim + 1), np.float32)
-    result[:, rows, columns] = result[:, columns, rows] = upper.T
-    return result
+    return mirrored(upper.T)
 
 
 def apply(transform: Array, features: Array) -> Array:
@@ -35,7 +42,7 @@ def apply(transform: Array, features: Array) -> Array:
 
 def behind(transform: Array, speech: Speech) -> Speech:
     """Transform the features of labelled speech. Its frames are then to be divided among the Gaussians anew."""
-    return Speech(apply(transform, speech.features), speech.frames, speech.pdfs, speech.weights)
+    return replace(speech, features=apply(transform, speech.features), within=None)
 
 
 @dataclass(frozen=True)
@@ -48,17 +55,18 @@ class FmllrStats:
     def __add__(self, other: FmllrStats) -> FmllrStats:
         return FmllrStats(total([self.stats, other.stats]), self.quadratics + other.quadratics)
 
+    def _sums_behind(self, transform: Array) -> Array:
+        return self.stats.sums @ transform[:, :-1].T + self.stats.counts[:, None] * transform[:, -1]
+
     def transformed(self, transform: Array) -> FmllrStats:
         """Give the sums that the same frames would have behind `transform`."""
-        counts, whole = self.stats.counts, np.vstack([transform, np.eye(len(transform) + 1)[-1]])
-        sums = self.stats.sums @ transform[:, :-1].T + counts[:, None] * transform[:, -1]
-        return FmllrStats(Stats(self.stats.index, counts, sums), (whole @ self.quadratics @ whole.T).astype(np.float32))
+        whole = np.vstack([transform, np.eye(len(transform) + 1)[-1]])
+        stats = replace(self.stats, sums=self._sums_behind(transform))
+        return FmllrStats(stats, (whole @ self.quadratics @ whole.T).astype(np.float32))
 
     def about(self, gmm: Gmm, transform: Array) -> Stats:
         """Compute the statistics that the frames would have under `gmm` after `transform`."""
-        counts = self.stats.counts
-        sums = self.stats.sums @ transform[:, :-1].T + counts[:, None] * transform[:, -1]
-        return Stats.centred(gmm, self.stats.index, counts, sums, None)
+        return Stats.centred(gmm, self.stats.index, self.stats.counts, self._sums_behind(transform), None)
 
 
 @dataclass(frozen=True)
@@ -66,8 +74,8 @@ class TransformPrior:
     """A prior on a transform, as the statistics of imagined frames."""
 
     frames: float
-    linear: Array | float
-    quadratics: Array | float
+    linear: Array
+    quadratics: Array
 
     def weakened(self, frames: float) -> TransformPrior:
         """Scale the prior down to so many frames, if it has more."""
@@ -75,7 +83,7 @@ class TransformPrior:
         return TransformPrior(factor * self.frames, factor * self.linear, factor * self.quadratics)
 
 
-NO_PRIOR = TransformPrior(0.0, 0.0, 0.0)
+NO_PRIOR = TransformPrior(0.0, np.zeros(1, np.float32), np.zeros(1))
 
 
 class Fmllr:
@@ -133,7 +141,7 @@ class Fmllr:
     def estimate(self, sums: FmllrStats, prior: TransformPrior, form: str = "full", sweeps: int = _SWEEPS) -> Array:
         """Estimate the transform (D, D + 1), row by row. `form` is one of Kaldi's: full, diag, offset or none."""
         whole, dim = self.updated(prior, sums), self._target.dim
-        frames, linear, quadratics = whole.frames, np.asarray(whole.linear), np.asarray(whole.quadratics)
+        frames, linear, quadratics = whole.frames, whole.linear, whole.quadratics
         transform = np.eye(dim, dim + 1)
         if form == "offset":
             transform[:, -1] = (linear[:, -1] - np.diagonal(quadratics[:, -1])) / quadratics[:, -1, -1]

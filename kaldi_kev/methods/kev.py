@@ -21,7 +21,7 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array, blocks, run_starts
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.gmm import LOG_FLOOR, Gmm, expand
+from kaldi_kev.core.gmm import LOG_FLOOR, expand
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats, gaussian_posteriors
 from kaldi_kev.methods.base import (
@@ -136,6 +136,8 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
         size = len(self.start)
         self.alphas = self.learned("recipes", len(self.supervectors), 1 + size)
         self.norms = self.learned("norms", self.layout.size, 2 + size, 2 + size)
+        if self.options.objective == "printed":  # It lacks the norm of the image.
+            self.norms = np.zeros(self.norms.shape, self.norms.dtype)
         self.variances = self.learned("eigenvalues", None)[:size]
         self.halves = np.array([0.5 * np.einsum("ud,ud->u", one, one) for one in self.supervectors])
 
@@ -164,10 +166,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
             products = np.einsum("ned,ed->ne", self.supervectors.take(units[rows], axis=1), points)
             tables[rows, :-1] = expm1(2 * beta * (products - self.halves[:, units[rows]])).T @ self.alphas
         seen, unit = np.unique(units, return_inverse=True)
-        norms = self.norms[seen].astype(np.float64)
-        if self.options.objective != "normalised":
-            norms[:] = 0
-        return Samples(tables, norms, unit, group, gammas.astype(np.float64), beta)
+        return Samples(tables, self.norms[seen].astype(np.float64), unit, group, gammas.astype(np.float64), beta)
 
     def _climb(self, objective: Objective, point: Array) -> Array:
         """Take the steps of gradient ascent of section 4.4, in the paper's own scale of the weights."""
@@ -201,8 +200,8 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
     def iterations(self) -> int:
         return 1  # `update` iterates by itself, on the exact densities.
 
-    def gmm_at(self, weights: Array) -> Gmm:
-        return self.layout.model(self.pre_image(with_si_weight(weights, len(self.start), robust=self.options.robust)))
+    def supervector_at(self, weights: Array) -> Array:
+        return self.pre_image(with_si_weight(weights, len(self.start), robust=self.options.robust))
 
     def pre_image(self, point: Array) -> Array:
         """Find for each unit the point whose image is nearest the speaker's (Mika et al., 1999)."""
@@ -228,8 +227,6 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
         mixture = _mixture(np.append(weights, 0)[: size + 1])
         shares = (self.alphas @ mixture[:-1]).astype(np.float32)
         norms = log_floored(self.norms @ mixture @ mixture)[0]
-        if self.options.objective != "normalised":
-            norms[:] = 0
         moments = expand(features)
         scores = gmm.natural(np.arange(gmm.num_gaussians)) @ moments.T
         for rows in blocks(len(layout.members), 2**17 // (len(shares) * max(len(features), gmm.dim))):

@@ -18,20 +18,15 @@ from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.stats import Stats
 
 
-def _components(links: Iterable[tuple[int, int]], size: int) -> Array:
-    """Label the connected components of `size` nodes. A link is (key, node), and joins the nodes of its key."""
-    parent = list(range(size))
-
-    def root(node: int) -> int:
-        while parent[node] != node:
-            parent[node] = node = parent[parent[node]]
-        return node
-
-    first: dict[int, int] = {}
-    for key, node in links:
-        a, b = sorted((root(first.setdefault(key, node)), root(node)))
-        parent[b] = a
-    return np.unique([root(node) for node in range(size)], return_inverse=True)[1]
+def _components(keys: Array, nodes: Array, size: int) -> Array:
+    """Label the connected components of `size` nodes. Those `nodes` that stand beside equal `keys` are joined."""
+    labels = np.arange(size)
+    while True:  # Each key takes the least label of its nodes, and passes it on to them all.
+        least = np.full(keys.max() + 1, size)
+        np.minimum.at(least, keys, labels[nodes])
+        if np.array_equal(least[keys], labels[nodes]):
+            return np.unique(labels, return_inverse=True)[1]
+        np.minimum.at(labels, nodes, least[keys])
 
 
 @dataclass(frozen=True)
@@ -52,9 +47,8 @@ class Acoustics:
     def of(cls, gmm: Gmm, phones: Array, states: Array, pdfs: Array, silence: Iterable[int]) -> Acoustics:
         """Describe a model's pdfs, from one (phone, HMM state, pdf) triple for each use of a pdf."""
         size = gmm.num_pdfs
-        phone = _components(zip(phones.tolist(), pdfs.tolist(), strict=True), size)
-        keys = phone[pdfs] * (states.max() + 1) + states
-        phone_state = _components(zip(keys.tolist(), pdfs.tolist(), strict=True), size)
+        phone = _components(phones, pdfs, size)
+        phone_state = _components(phone[pdfs] * (states.max() + 1) + states, pdfs, size)
         position = np.bincount(pdfs, states, size) / np.maximum(np.bincount(pdfs, minlength=size), 1)
         silent = np.bincount(pdfs, ~np.isin(phones, list(silence)), size) == 0
         return cls(gmm, phone, phone_state, position, silent)
@@ -170,7 +164,3 @@ class Layout:
             else:
                 offsets[rows] = self.offsets_of(np.arange(rows.start, rows.stop), supervector.__getitem__)
         return offsets
-
-    def model(self, supervector: Array) -> Gmm:
-        """Make the GMM of the speaker who has this supervector."""
-        return self.gmm.shifted(self.offsets(supervector))

@@ -14,10 +14,9 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
-from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update
+from kaldi_kev.methods.base import Learned, References
+from kaldi_kev.methods.ev import LinearMethod
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors
 from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, VOICES_HELP, LinearOptions, combine
@@ -59,11 +58,10 @@ def em_steps(variances: Array, size: int, dim: int) -> Iterator[tuple[Array, flo
         yield loadings, noise
 
 
-class Ppca(SpaceMethod[PpcaOptions]):
+class Ppca(LinearMethod[PpcaOptions]):
     """PPCA: eigenvoices plus noise as a prior, so that the means tend to the speaker's own."""
 
     Options = PpcaOptions
-    mean: Array
 
     @classmethod
     def train(cls, layout: Layout, references: References, options: PpcaOptions) -> Learned:
@@ -82,25 +80,20 @@ class Ppca(SpaceMethod[PpcaOptions]):
         return {**vars(space), "eigenvalues": variances, "noise": np.array([noise])}
 
     def prepare(self) -> None:
-        self.mean = self.learned("mean", *self.layout.shape)
-        self.voices = self.learned("voices", None, *self.layout.shape)
+        super().prepare()
         self.noise = float(self.learned("noise", 1)[0])
 
-    def eigenvoices(self) -> tuple[Array, Array]:
-        return self.mean, self.voices
-
-    def gmm_at(self, weights: Array) -> Gmm:
+    def supervector_at(self, weights: Array) -> Array:
         raise KevError(
             "ppca also moves each mean by its own frames, so the weights do not determine a model; "
             "for the part that they do, use Space.mean and Space.eigenvoices"
         )
 
-    def update(self, stats: Stats, speech: Speech | None) -> Update:
+    def locate(self, evidence: Evidence) -> tuple[Array, Array]:
         """Find the fixed point of equations 21 and 22: integrate the noise out, and then do MLED."""
-        evidence = self.layout.evidence(stats, FAINT)
         damping = 1 / (1 + self.noise * evidence.precision)
         marginal = Evidence(evidence.units, evidence.precision * damping, evidence.sums * damping)
         weights = eigenspace.mled(self.mean, self.voices, marginal, self.options.weight_prior)
         supervector = self.mean + combine(weights, self.voices)
         supervector[evidence.units] += self.noise * marginal.about(supervector).sums
-        return Update(self.layout.offsets(supervector), weights)
+        return supervector, weights

@@ -8,11 +8,9 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
-from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Learned, References, SpaceMethod, Update, with_si_weight
-from kaldi_kev.methods.layout import Layout
+from kaldi_kev.methods.base import Learned, LocatingMethod, References, with_si_weight
+from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors
 from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, VOICES_HELP, LinearOptions, combine, solve, without_mles
 
@@ -26,7 +24,7 @@ class RswOptions(LinearOptions):
     num_eigenvoices: int = option(0, VOICES_HELP.format(40), training=True, least=0, ignored=without_mles)
 
 
-class ReferenceSpeakerWeighting(SpaceMethod[RswOptions]):
+class ReferenceSpeakerWeighting(LocatingMethod[RswOptions]):
     """RSW: a speaker is a weighted sum of the nearest reference speakers."""
 
     Options = RswOptions
@@ -47,16 +45,15 @@ class ReferenceSpeakerWeighting(SpaceMethod[RswOptions]):
     def eigenvoices(self) -> tuple[Array, Array]:
         raise KevError("rsw weights the reference speakers themselves, and no eigenvoices; train a space for ev")
 
-    def gmm_at(self, weights: Array) -> Gmm:
+    def supervector_at(self, weights: Array) -> Array:
         chosen = np.flatnonzero(with_si_weight(weights, len(self.supervectors), robust=False))
-        return self.layout.model(combine(weights[chosen], self.supervectors[chosen]))
+        return combine(weights[chosen], self.supervectors[chosen])
 
-    def update(self, stats: Stats, speech: Speech | None) -> Update:
-        evidence = self.layout.evidence(stats, FAINT)
+    def locate(self, evidence: Evidence) -> tuple[Array, Array]:
         chosen = supervectors.most_likely(self.supervectors, evidence, self.options.num_references)
         basis = self.supervectors[chosen]
         matrix, vector = evidence.quadratic(basis)
         # Weights of variance 1/n make the sum of n speakers vary as much as one speaker does.
         weights = np.zeros(len(self.supervectors))
         weights[chosen] = solve(matrix + self.options.weight_prior * len(chosen) * np.eye(len(chosen)), vector)
-        return Update(self.layout.offsets(combine(weights[chosen], basis)), weights)
+        return combine(weights[chosen], basis), weights

@@ -105,7 +105,7 @@ def test_a_folder_of_the_second_release_still_averages_its_two_models(plan, work
     write_table("ark,scp:exp/out/transformed.1.ark,exp/out/transformed.scp", write_transformed, stored)
     means, features = read_dict("scp:exp/out/models.scp", read_gmm), matrices(FEATS)
     for key, scores in enrolled_scores(plan, work).items():
-        _, transform, gmm = stored[key[:4]]
+        transform, gmm = stored[key[:4]].transform, stored[key[:4]].gmm
         behind = gmm.log_likelihoods(features[key] @ transform[:, :-1].T + transform[:, -1])
         assert_allclose(scores, (behind + means[key[:4]].log_likelihoods(features[key])) / 2, atol=1e-3)
 

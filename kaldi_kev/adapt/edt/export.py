@@ -12,7 +12,7 @@ import numpy as np
 
 from kaldi_kev.adapt.edt.training import Trainer
 from kaldi_kev.adapt.edt.trees import convert
-from kaldi_kev.adapt.space import SpaceHeader, SpeakerSpace
+from kaldi_kev.adapt.space import SpeakerSpace
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.outputs import staged_folder
@@ -46,8 +46,9 @@ def _space(trainer: Trainer, model: AcousticModel, silence: tuple[int, ...]) -> 
         "eigenvalues": trainer.eigenvalues,
     }
     options = EvOptions(tie="phone-state", supervectors="map", num_eigenvoices=len(trainer.voices), num_iters=3)
-    header = SpaceHeader("ev", dataclasses.asdict(options), silence, tuple(trainer.corpus.names), model.fingerprint)
-    return SpeakerSpace(header, arrays)
+    return SpeakerSpace(
+        "ev", dataclasses.asdict(options), silence, tuple(trainer.corpus.names), model.fingerprint, arrays
+    )
 
 
 def write_folder(trainer: Trainer, silence: tuple[int, ...], folder: Path) -> None:

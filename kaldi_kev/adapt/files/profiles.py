@@ -16,13 +16,14 @@ import numpy as np
 
 from kaldi_kev.adapt.cohort import Cohort
 from kaldi_kev.adapt.files.container import Format, container_size, read_container, write_container
-from kaldi_kev.adapt.profile import NO_FILE, FoldedSpeech, Profile, RoundedStats
+from kaldi_kev.adapt.profile import NO_FILE, FoldedSpeech, Profile, ProfileContents, RoundedStats
 from kaldi_kev.adapt.repeats import MOST_ROWS, SPAN, WIDTH, Heard, newest, sketch_of
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import counted
 from kaldi_kev.core.arrays import Array, spans
 from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.options import fields_of
 from kaldi_kev.core.outputs import checksum, file_name
 from kaldi_kev.core.stats import Speech
 from kaldi_kev.kaldi.models import AcousticModel, Fingerprint
@@ -210,16 +211,17 @@ def _rounded(arrays: Mapping[str, Array], kind: str, dim: int) -> RoundedStats:
 def _folded(header: Mapping[str, Any], arrays: Mapping[str, Array], dim: int) -> FoldedSpeech | None:
     if "folded_cmvn" not in arrays:
         return None
-    fmllr, quadratics, cmvn = None, np.zeros((0, 0), np.float32), arrays["folded_cmvn"]
+    cmvn, fmllr = arrays["folded_cmvn"], None
     _check(cmvn.shape in ((2, 1), arrays["cmvn"].shape))
-    if "fmllr_quadratics" in arrays:
-        fmllr, quadratics = _rounded(arrays, "fmllr", dim), arrays["fmllr_quadratics"]
+    quadratics = arrays.get("fmllr_quadratics")
+    if quadratics is not None:
+        fmllr = _rounded(arrays, "fmllr", dim)
         _check(quadratics.shape == (dim, (dim + 1) * (dim + 2) // 2) and type(header["fmllr_gaussians"]) is int)
-    return FoldedSpeech(cmvn, _rounded(arrays, "means", dim), fmllr, quadratics, bool(header["unsupervised"]))
+    return FoldedSpeech(cmvn, _rounded(arrays, "means", dim), bool(header["unsupervised"]), fmllr, quadratics)
 
 
-@dataclasses.dataclass(frozen=True)
-class StoredProfile:
+@dataclasses.dataclass(eq=False, repr=False)
+class StoredProfile(ProfileContents):
     """The checked contents of a profile's file, which can be described without the model."""
 
     path: str
@@ -227,12 +229,6 @@ class StoredProfile:
     model: Fingerprint
     silence_phones: tuple[int, ...]
     fmllr_gaussians: int | None  # a checksum of the sizes of final.mdl's pdfs, if statistics depend on those
-    cmvn: Array
-    checksum: str  # of the file
-    feature_kind: dict[str, Any]
-    heard: dict[int, Heard]
-    recent: dict[int, Speech]
-    folded: FoldedSpeech | None
 
     @classmethod
     def read(cls, path: PathName) -> StoredProfile:
@@ -244,20 +240,19 @@ class StoredProfile:
             for name, array in arrays.items():
                 _check_array(name, array)
             _check(type(header["speaker"]) is str, sounds.ndim == 1, cmvn.ndim == len(cmvn) == 2, cmvn[0, -1] >= 0)
-            silence = tuple(map(int, header["silence_phones"]))
             recent = _recent(arrays)
             return cls(
                 str(path),
                 header["speaker"],
                 model,
-                silence,
+                tuple(map(int, header["silence_phones"])),
                 header.get("fmllr_gaussians"),
-                cmvn,
-                loaded,
-                dict(header.get("features", {})),
-                _heard(arrays, recent),
-                recent,
-                _folded(header, arrays, model.dim),
+                cmvn=cmvn,
+                feature_kind=dict(header.get("features", {})),
+                heard=_heard(arrays, recent),
+                recent=recent,
+                folded=_folded(header, arrays, model.dim),
+                loaded=loaded,
             )
         except (KeyError, TypeError, ValueError, IndexError, OverflowError):
             raise KevError(f"{path}: the profile is damaged; {FORMAT.remedy}") from None
@@ -265,14 +260,15 @@ class StoredProfile:
     def _fits(self, system: AdaptableSystem) -> bool:
         """Tell whether the features, the labels and the Gaussians are within those of the system."""
         gmm, folded, width = system.si_model.gmm, self.folded, self.cmvn.shape[1] - 1
-        fits = all(np.all(one.pdfs < gmm.num_pdfs) for one in self.recent.values())
-        if folded:
-            fits &= bool(np.all(folded.means.index < gmm.num_gaussians))
         if folded and folded.fmllr:
-            if self.fmllr_gaussians != system.fmllr_model.fingerprint.structure:
+            final = system.fmllr_model.fingerprint
+            if self.fmllr_gaussians != final.structure or np.any(folded.fmllr.index >= final.gaussians):
                 return False
-            fits &= bool(np.all(folded.fmllr.index < system.fmllr_model.gmm.num_gaussians))
-        return fits and not (width and system.pipeline.misfit(width, gmm.dim))
+        return not (
+            any(np.any(one.pdfs >= gmm.num_pdfs) for one in self.recent.values())
+            or (folded and np.any(folded.means.index >= gmm.num_gaussians))
+            or (width and system.pipeline.misfit(width, gmm.dim))
+        )
 
     def for_system(self, system: AdaptableSystem, name: str = "") -> Profile:
         """Make the profile ready for use, under its own name or another. It is refused unless it is of this system."""
@@ -282,10 +278,8 @@ class StoredProfile:
             raise KevError(
                 f"{self.path}: it does not fit the features or final.mdl beside {system.si_model.name}; {remedy}"
             )
-        profile = Profile(system, name or self.name)
-        profile.cmvn, profile.feature_kind, profile.loaded = self.cmvn, self.feature_kind, self.checksum
-        profile.heard, profile.recent, profile.folded = dict(self.heard), dict(self.recent), self.folded
-        return profile
+        contents = {field: getattr(self, field) for field in fields_of(ProfileContents)}
+        return Profile(system, name or self.name, **contents).copy()
 
 
 def read_profile(path: PathName, system: AdaptableSystem, name: str = "") -> Profile:
@@ -301,12 +295,13 @@ def check_store(
     One bad profile harms no other speaker. But if the store has profiles of another model and none of this one, or
     of another kind of features, then the run itself is wrong, and is refused.
     """
-    paths = {name: profile_path(store, name) for name in speakers}
-    own = {name: path for name, path in paths.items() if path.exists()}
+    own = [(name, profile_path(store, name)) for name in speakers]
     faults, foreign, any_fits = {}, None, False
-    for name, path in [*own.items(), *((None, path) for path in stored_speakers(store).values())]:
+    for name, path in [*own, *((None, path) for path in stored_speakers(store).values())]:
         if name is None and any_fits:
             break
+        if not path.exists():
+            continue
         stored = None
         try:
             stored = StoredProfile.read(path)

@@ -54,11 +54,12 @@ def _read_part(reader: Reader, model: Fingerprint) -> Stats:
     squares = single(reader.after("<Squares>").matrix())
     if not len(index):
         return Stats.empty(model.dim)
-    values = counts, sums, squares
     shape = (len(index), model.dim)
     ordered = index[0] >= 0 and index[-1] < model.gaussians and (np.diff(index) > 0).all()
     fitting = counts.shape == shape[:1] and sums.shape == shape and (squares.shape == shape or not squares.size)
-    if not (ordered and fitting and all(np.isfinite(part).all() for part in values) and counts.min() > 0):
+    if not (
+        ordered and fitting and all(np.isfinite(part).all() for part in (counts, sums, squares)) and counts.min() > 0
+    ):
         reader.fail("the statistics are damaged", "run 'kaldi-kev acc-stats' again")
     return Stats(index, counts, sums, squares if squares.size else None)
 
@@ -69,8 +70,9 @@ def read_stats(reader: Reader) -> StoredStats:
     version = reader.after("<KevStats>").count()
     if version > VERSION:
         reader.fail(f"the statistics have format version {version}, newer than {VERSION}", "upgrade kaldi_kev")
-    reader.expect("<Model>")
-    model = Fingerprint(reader.count(), reader.count(), reader.integer(), tuple(reader.vector().tolist()))
+    model = Fingerprint(
+        reader.after("<Model>").count(), reader.count(), reader.integer(), tuple(reader.vector().tolist())
+    )
     if len(model.sketch) != SKETCH_SIZE:
         reader.fail("the statistics are damaged", "run 'kaldi-kev acc-stats' again")
     parts = [_read_part(reader, model) for _ in range(NUM_PARTS)]
@@ -152,17 +154,19 @@ class Tally:
 
 
 def stream_speakers(
-    model: AcousticModel, features: str, labels: str, *, spk2utt: str | None = None, input: str = "post"
+    model: AcousticModel,
+    features: str,
+    labels: str,
+    *,
+    spk2utt: str | None = None,
+    input: str = "post",
+    allow_empty: bool = False,
 ) -> Iterator[LabelledSpeech]:
     """Read speakers from tables, in byte order. Without `spk2utt` each utterance is one, as it comes."""
-    return tallied_speakers(model, Tally(features, labels), spk2utt, input)
-
-
-def tallied_speakers(model: AcousticModel, tally: Tally, spk2utt: str | None, input: str) -> Iterator[LabelledSpeech]:
-    """Read speakers as `stream_speakers` does, from the two sources of a caller's own tally."""
     if input not in READERS:
         raise UsageError(f"--input={input}: not a kind of labels; choose one of {', '.join(READERS)}")
-    (features, labels), read = tally.sources, READERS[input]
+    tally = Tally(features, labels, allow_empty)
+    read = READERS[input]
 
     def by_utterance() -> Iterator[LabelledSpeech]:
         matrices = once_each(read_table(features, read_features), features)

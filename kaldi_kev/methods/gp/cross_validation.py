@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -90,7 +90,7 @@ def episodes_of(
         def centred(stats: Stats) -> Evidence:
             own = layout.evidence(stats, FLOOR)
             offsets = centre[np.searchsorted(whole.units, own.units)]
-            return Evidence(own.units, own.precision, own.sums - own.precision * offsets)
+            return replace(own, sums=own.sums - own.precision * offsets)
 
         return Episode(process, centred(known), centred(unknown), TERMS if count > 1 else FROM_SPEAKERS)
 

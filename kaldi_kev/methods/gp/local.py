@@ -39,7 +39,6 @@ class SeenBlocks:
         partners = np.repeat(sizes, sizes)
         left = np.repeat(np.arange(len(units)), partners)
         right = ranges(np.repeat(starts, sizes), partners)
-        right = ranges(np.repeat(starts, sizes), np.repeat(sizes, sizes))
         pairs = left * geometry.width + places[right]
         # The frames of one token err together. How many tokens there were shows in the frames of
         # the pdf and, less swayed by how long one state lasted, in those of the phone's pdfs.

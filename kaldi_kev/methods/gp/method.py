@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import functools
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.scratch import Stack
@@ -38,7 +37,7 @@ logger = logging.getLogger(__name__)
 DISTRUST = 0.5  # See cross_validation.fit. From 0.4 to 1 did about equally well on left-out reference speakers.
 _OVERSHOOT, _LONGEST, _SILENCE_TAU = 1.15, 2.0, 20.0  # See _unsupervised_step_scale; chosen on the same speakers.
 _CORRELATED_RANK = 96
-_PRIOR_NAMES = ("supervised", "unsupervised")  # in a space
+_DEFAULT_PRIORS = {"supervised": prior.SUPERVISED, "unsupervised": prior.UNSUPERVISED}  # by their names in a space
 _FOLDS, _MOST_UNITS = 4, 200000  # Each fold has a whole space in memory, so a large model uses fewer of them.
 _ENOUGH_LEFT_OUT = 100  # speakers
 
@@ -150,14 +149,15 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         base = Process.of_model(layout)
         stack = supervectors.estimate(layout, references, options, base)
         gram, pool = eigenspace.gram_matrix(stack), cross_validation.Pool(layout, references)
-        priors = {"supervised": prior.SUPERVISED, "unsupervised": prior.UNSUPERVISED}
+        priors = dict(_DEFAULT_PRIORS)
         size = eigenspace.how_many(options.num_eigenvoices, 20, len(eigenspace.spectrum(gram)[0]))
         episodes = _left_out_episodes(layout, references, stack, gram, base, pool, size) if options.fit_steps else []
 
         def fit(name: str) -> tuple[GpPrior, float]:
-            if name == "supervised":
-                return cross_validation.fit(priors[name], episodes, options.fit_steps, task=f"{name} prior")
-            return cross_validation.fit(priors[name], episodes, -(-options.fit_steps // 2), DISTRUST, f"{name} prior")
+            steps, distrust = (
+                (options.fit_steps, 0.0) if name == "supervised" else (-(-options.fit_steps // 2), DISTRUST)
+            )
+            return cross_validation.fit(priors[name], episodes, steps, distrust, f"{name} prior")
 
         if episodes:
             for name, (fitted, gain) in zip(priors, list(ordered_map(fit, priors, references.threads)), strict=True):
@@ -185,22 +185,22 @@ class GaussianProcess(SpaceMethod[GpOptions]):
             features = self.learned("features", size, None)
             groups, voices = self.learned("groups", features.shape[1]), self.learned("voices", size, None, dim)
             self.process = Process(Geometry(self.layout), features, groups, voices)
-            self._priors = [GpPrior.from_array(self.learned(name, 1 + len(TERMS), 2)) for name in _PRIOR_NAMES]
+            self._priors = {name: GpPrior.from_array(self.learned(name, 1 + len(TERMS), 2)) for name in _DEFAULT_PRIORS}
             self.mean = mean if (mean := self.learned("mean", size, dim)).any() else None
         else:
-            self.process, self._priors = Process.of_model(self.layout), [prior.SUPERVISED, prior.UNSUPERVISED]
+            self.process, self._priors = Process.of_model(self.layout), _DEFAULT_PRIORS
 
     @property
     def prior(self) -> GpPrior:
-        fitted = self._priors[1] if self.options.unsupervised else self._priors[0]
+        fitted = self._priors["unsupervised" if self.options.unsupervised else "supervised"]
         levels = fitted.levels - np.log(self.options.weight_prior) * np.char.startswith(TERMS, "voices")
-        return GpPrior(levels, fitted.slopes, fitted.span)
+        return replace(fitted, levels=levels)
 
     def eigenvoices(self) -> tuple[Array, Array]:
         """Give the prior's mean, which is only as much of the speakers' mean as `Pool.shift` trusts, and the voices."""
         return self.learned("mean", *self.layout.shape), self.process.voices.transpose(1, 0, 2)
 
-    def gmm_at(self, weights: Array) -> Gmm:
+    def supervector_at(self, weights: Array) -> Array:
         raise KevError(
             "eigenvoices are only one of gp's terms, so the weights do not determine a model; "
             "for the part that they do, use Space.mean and Space.eigenvoices"
@@ -210,16 +210,16 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         if self.process.keeps_smooth:
             self.process.geometry.kept_smooth  # noqa: B018
 
-    def _supervector(self, stats: Stats, units: Array | None) -> tuple[Array, Array] | None:
-        """Estimate the supervector, or its rows at ascending `units`, and the weights. Return None without evidence."""
+    def _supervector(self, stats: Stats, units: Array | None = None) -> tuple[Array, Array]:
+        """Estimate the supervector, or its rows at ascending `units`, and the weights. All are 0 without evidence."""
         evidence, silent = self.layout.evidence(stats, FLOOR), self.process.geometry.silent
+        rows = np.arange(len(silent)) if units is None else units
         if not len(evidence.units):
-            return None
+            return np.zeros((len(rows), self.gmm.dim), np.float32), np.zeros(self.process.voices.shape[1])
         if self.mean is not None:
             evidence = evidence.about(self.mean)
         posterior = self.process.condition(self.prior, evidence, self.options.dropped())
         offsets, weights = posterior.mean() if units is None else posterior.mean_of(units), posterior.voice_weights
-        rows = np.arange(len(silent)) if units is None else units
         if self.options.unsupervised:
             quiet = silent[evidence.units]
             step, more = _unsupervised_step_scale(posterior.mean_of_seen(), evidence, quiet)
@@ -232,10 +232,8 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         return offsets, weights
 
     def update(self, stats: Stats, speech: Speech | None) -> Update:
-        found = self._supervector(stats, None)
-        if found is None:
-            return Update(np.zeros_like(self.gmm.inv_vars), np.zeros(self.process.voices.shape[1]))
-        return Update(self.layout.offsets(found[0]), found[1])
+        supervector, weights = self._supervector(stats)
+        return Update(self.layout.offsets(supervector), weights)
 
     def offsets_of(self, gaussians: Array, stats: Stats, speech: Speech | None) -> Array:
         if self.needs_frames:
@@ -243,7 +241,6 @@ class GaussianProcess(SpaceMethod[GpOptions]):
 
         def rows(units: Array) -> Array:
             distinct, places = np.unique(units, return_inverse=True)
-            found = self._supervector(stats, distinct)
-            return found[0][places] if found else np.zeros((len(units), self.gmm.dim), np.float32)
+            return self._supervector(stats, distinct)[0][places]
 
         return self.layout.offsets_of(gaussians, rows)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import option
 from kaldi_kev.core.scratch import Stack
+from kaldi_kev.core.stats import Stats
 from kaldi_kev.methods.base import References, Situation, SpaceOptions, without_space
 from kaldi_kev.methods.layout import Evidence, Layout
 
@@ -107,7 +109,7 @@ def mled(mean: Array, voices: Array, evidence: Evidence, prior: float) -> Array:
     return solve(matrix + prior * np.eye(len(voices)), vector)
 
 
-def fit_basis(layout: Layout, basis: Array, evidence: list[Evidence] | References, weights: Array, tau: float) -> Array:
+def fit_basis(layout: Layout, basis: Array, evidence: Iterable[Evidence], weights: Array, tau: float) -> Array:
     """Do the M-step of MLES: fit the basis (K, U, D) to speakers with these weights (N, K).
 
     Each unit and dimension is one weighted least-squares problem. `tau` frames pull the answer
@@ -116,8 +118,7 @@ def fit_basis(layout: Layout, basis: Array, evidence: list[Evidence] | Reference
     size = len(basis)
     precision = np.zeros((len(weights), layout.size, layout.gmm.dim if layout.tied else 1), np.float32)
     targets = np.zeros((layout.size, layout.gmm.dim, size), np.float32)
-    seen = evidence.map("MLES", layout.evidence) if isinstance(evidence, References) else evidence
-    for speaker, one in enumerate(seen):
+    for speaker, one in enumerate(evidence):
         precision[speaker, one.units] = one.precision
         targets[one.units] += one.sums[:, :, None] * weights[speaker].astype(np.float32)
     products = np.einsum("ik,il->ikl", weights, weights)
@@ -136,10 +137,11 @@ def fit_basis(layout: Layout, basis: Array, evidence: list[Evidence] | Reference
 def standardise(mean: Array, voices: Array, coordinates: Array) -> Eigenspace:
     """Rotate a space so that its voices are orthogonal, and its speakers' coordinates centred and uncorrelated."""
     centre, count = coordinates.mean(axis=0), len(coordinates)
+    centred = coordinates - centre
     flat = voices.reshape(len(voices), -1)
-    values, vectors = spectrum((coordinates - centre) @ (flat @ flat.T) @ (coordinates - centre).T)
+    values, vectors = spectrum(centred @ (flat @ flat.T) @ centred.T)
     values, vectors = values[: len(voices)], vectors[:, : len(voices)]
-    rotation = vectors.T @ (coordinates - centre) / np.sqrt(count)
+    rotation = vectors.T @ centred / np.sqrt(count)
     return Eigenspace(
         mean + combine(centre, voices), combine(rotation, voices), vectors * np.sqrt(count), values / count
     )
@@ -151,14 +153,15 @@ def mles(layout: Layout, references: References, space: Eigenspace, iterations: 
         return space
     basis = np.concatenate([space.mean[None], space.voices])
 
-    def locate(evidence: Evidence) -> tuple[Array, float, float]:
+    def locate(stats: Stats) -> tuple[Array, float, float]:
+        evidence = layout.evidence(stats)
         weights = np.append(1, mled(basis[0], basis[1:], evidence, 0))
         return weights, evidence.gain(combine(weights, basis)), float(evidence.counts.sum())
 
     for iteration in range(iterations):
-        weights, gains, frames = zip(*references.map("MLES", lambda stats: locate(layout.evidence(stats))), strict=True)
+        weights, gains, frames = zip(*references.map("MLES", locate), strict=True)
         logger.info("MLES iteration %d starts from a gain of %.5f per frame", iteration + 1, sum(gains) / sum(frames))
-        basis = fit_basis(layout, basis, references, np.array(weights), tau)
+        basis = fit_basis(layout, basis, references.map("MLES", layout.evidence), np.array(weights), tau)
     return standardise(basis[0], basis[1:], np.array(weights)[:, 1:])
 
 

@@ -20,18 +20,17 @@ _ML_FLOOR = 0.5  # frames: with less, a unit stays at the SI mean
 
 def estimate(layout: Layout, references: References, options: SpaceOptions, base: Process | None = None) -> Stack:
     """Estimate each reference speaker's supervector. `base` is `Process.of_model(layout)`, if the caller has it."""
+    smooth = None
     if options.supervectors == "smooth":
         from kaldi_kev.methods.gp import prior, process
 
-        base = base or process.Process.of_model(layout)
+        smooth = base or process.Process.of_model(layout)
 
     def one(stats: Stats) -> Array:
         supervector = np.zeros(layout.shape, np.float32)
-        if options.supervectors == "smooth":
-            assert base
-            evidence = layout.evidence(stats, process.FLOOR)
-            return base.condition(prior.SUPERVISED, evidence).mean() if len(evidence.units) else supervector
-        evidence = layout.evidence(stats)
+        evidence = layout.evidence(stats, process.FLOOR if smooth else 0.0)
+        if smooth:
+            return smooth.condition(prior.SUPERVISED, evidence).mean() if len(evidence.units) else supervector
         if options.supervectors == "map":
             supervector[evidence.units] = evidence.sums / (evidence.precision + options.supervector_tau)
         else:
