@@ -176,3 +176,7 @@ class KnownLabels(Labeller[K]):
 
     def label(self, speaker: AdaptingSpeaker, key: K, fit: Fit | None) -> Labelled:
         return Labelled(self._speech(key))
+
+    def _is_unsupervised(self, speaker: AdaptingSpeaker, keys: Iterable[K]) -> bool:
+        """Tell whether a chunk was decoded, whatever the task is now: a profile's speech outlasts this run."""
+        return any(key in self.untranscribed for key in keys)
