@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 from praatio import textgrid as praat
 
 import kaldi_kev
@@ -114,12 +115,24 @@ def test_one_moved_boundary_is_a_correction_and_a_further_tier_is_none(align, ou
     assert re.search("Corrections: [0-9] boundaries in 1 file", said) and "Nothing to learn from 1 TextGrid" in said
 
 
-def test_boundaries_far_from_any_change_do_not_teach(align, monkeypatch):
+def repeat(take, seconds):
+    """Have ann say her first take over and over, for at least so many `seconds`. Return the words."""
+    samples, rate = soundfile.read("corpus/ann/take0.wav")
+    times = 1 + int(seconds * rate / len(samples))
+    soundfile.write("corpus/ann/take0.wav", np.tile(samples, times), rate)
+    Path("corpus/ann/take0.lab").write_text(" ".join(take.words * times))
+    return take.words * times
+
+
+def test_boundaries_far_from_any_change_do_not_teach(align, takes):
+    repeat(takes[0], 12)
     align()
-    save(OURS, later(read(OURS), 0.025, only=read(OURS)["words"][0][0]))
-    everything = int(re.search("Corrections: ([0-9]+)", align())[1])
-    monkeypatch.setattr("kaldi_kev.audio.corrections._IN_VIEW", 0.05)
-    assert everything > 1 and "Corrections: 1 boundaries" in align()
+    tiers = read(OURS)
+    first = tiers["words"][0][0]
+    edges = {time for start, end, _ in tiers["phones"] for time in (start, end)}
+    save(OURS, later(tiers, 0.025, only=first))
+    taught = int(re.search("Corrections: ([0-9]+)", align())[1])
+    assert 1 < taught <= sum(time < first + 2.1 for time in edges) < len(edges) / 2
 
 
 @pytest.mark.parametrize("last", [BESIDE, OURS])
@@ -132,12 +145,16 @@ def test_of_two_corrections_the_later_is_used(align, last):
     assert f"the one saved last is used: 1 ({last})" in align()
 
 
-def test_an_utterance_left_alone_is_not_vouched_for(align, monkeypatch):
-    align()
+def test_an_utterance_left_alone_is_not_vouched_for(align):
+    def verdict():
+        align()
+        return Path("grids/utterances.csv").read_text()
+
+    ours = verdict()
     save(BESIDE, tiers := read(OURS) | {"tones": [(0.5, "H")]})
-    monkeypatch.setattr("kaldi_kev.audio.corpus.marks._chain", None)  # Only given phones are chained.
-    align()
-    assert read(OURS) == tiers
+    assert verdict() == ours and read(OURS) == tiers
+    save(BESIDE, later(read(OURS) | {"tones": []}, 0.025))
+    assert verdict() != ours
 
 
 def test_a_mended_tier_of_utterances_outranks_words_left_alone(align):
@@ -147,15 +164,17 @@ def test_a_mended_tier_of_utterances_outranks_words_left_alone(align):
     assert "the transcript is used: 1" in align() and [one[2] for one in read(OURS)["words"]] == ["one", "two"]
 
 
-@pytest.mark.parametrize("longest", [60, 0.1])
-def test_a_data_folders_textgrid_is_corrected_where_it_lies(align, takes, monkeypatch, longest):
-    monkeypatch.setattr("kaldi_kev.audio.corpus.earlier._LONG", longest)
+@pytest.mark.parametrize("seconds", [0, 65])
+def test_a_data_folders_textgrid_is_corrected_where_it_lies(align, takes, seconds):
+    words = repeat(takes[0], seconds)
     Path("data").mkdir()
-    for name, value in {"wav.scp": "corpus/ann/take0.wav", "utt2spk": "ann", "text": " ".join(takes[0].words)}.items():
+    for name, value in {"wav.scp": "corpus/ann/take0.wav", "utt2spk": "ann", "text": " ".join(words)}.items():
         Path("data", name).write_text(f"u1 {value}\n")
     align(source="data")
-    save("grids/u1.TextGrid", {name: own[:2] for name, own in later(read("grids/u1.TextGrid"), 0.013).items()})
-    assert "Corrections: " in align("--write-ctm=ctm", source="data") and ctm_words("u1") == takes[0].words[:2]
+    save("grids/u1.TextGrid", {name: own[:-1] for name, own in later(read("grids/u1.TextGrid"), 0.013).items()})
+    assert "Corrections: " in align("--write-ctm=ctm", source="data") and ctm_words("u1") == words[:-1]
+    parts = len(Path("grids/utterances.csv").read_text().splitlines()) - 1
+    assert (parts > 1) == (seconds > 60)
 
 
 def test_a_damaged_textgrid_or_memory_costs_nothing_else(align):

@@ -1,5 +1,6 @@
 """Profiles as the steps' output and input, and enrolment without transcripts."""
 
+import functools
 import gzip
 import shutil
 from pathlib import Path
@@ -11,7 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from kaldi_kev.adapt.files import profiles
 from kaldi_kev.adapt.files.profiles import StoredProfile
 from kaldi_kev.adapt.repeats import UNTRANSCRIBED
+from kaldi_kev.adapt.settings import Settings
 from kaldi_kev.adapt.suspects import Fit
+from kaldi_kev.adapt.tuning import Tuning
 from kaldi_kev.kaldi.models import read_gmm
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment, write_alignment, write_posterior
 from kaldi_kev.kaldi.tables import read_dict
@@ -22,6 +25,11 @@ from tests.support import contents, edit, matrices, write_table
 
 SPLIT = Path("exp/out/split")
 ALIGNED = "expected/tri1.aligned.ark"
+
+
+def tune(monkeypatch, **values):
+    """Give the steps other tuned values."""
+    monkeypatch.setattr("kaldi_kev.steps.adapting.Settings", functools.partial(Settings, tuning=Tuning(**values)))
 
 
 @pytest.fixture
@@ -91,7 +99,7 @@ def test_a_suspect_is_kept_without_labels(unfolded, enrol, monkeypatch):
 
 def test_alignment_counts_what_a_profile_knows_once(unfolded, plan, work, monkeypatch):
     # Which silent frames are sampled depends on how the utterances are grouped, so take them all.
-    monkeypatch.setattr("kaldi_kev.adapt.speaker._SILENCE_STRIDE", 1)
+    tune(monkeypatch, silence_stride=1)
 
     def transforms(**options):
         plan("align", **options)
@@ -171,7 +179,7 @@ def test_enrolment_with_some_transcripts_or_none():
 
 @pytest.mark.parametrize("labels", ["ali", "post"])
 def test_the_cohort_is_the_same_for_any_number_of_jobs(plan, work, kev, monkeypatch, labels):
-    monkeypatch.setattr("kaldi_kev.adapt.cohort.LEAST_GAIN", -1)
+    tune(monkeypatch, least_cohort_gain=-1)
     aligned, step = read_dict(f"ark:{ALIGNED}", read_alignment), "adapt" if labels == "ali" else "decode"
     posteriors, results = {key: Posterior.from_alignment(ids) for key, ids in aligned.items()}, []
     for nj, cohort in ((1, "true"), (2, "true"), (1, "false")):

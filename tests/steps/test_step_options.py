@@ -38,6 +38,14 @@ TRIALS = {
     "transform_dir": [("exp/t", {})],
     "transform": [("true", {}), ("true", {"method": "map", "whole_models": "true"})],
     "num_iters": [(3, {})],
+    "fmllr_update_type": [("diag", {}), ("none", {})],
+    "adapt fmllr_update_type": [
+        ("diag", {}),
+        ("none", {}),
+        ("none", {"method": "map"}),
+        ("none", {"src_dir": "exp/kev"}),
+    ],
+    "cohort": [("false", {}), ("false", {"fmllr_update_type": "none"}), ("false", {"src_dir": "exp/gp"})],
     "adapt num_threads": [(2, {})],
     "align num_threads": [(2, {})],
     "align_lats use_space": [("false", {}), ("false", {"src_dir": "exp/gp"})],
@@ -80,6 +88,7 @@ def is_read_by_script(step, name):
 
 @pytest.fixture
 def run(plan, work, kev, monkeypatch):
+    write_store("store", 2)  # First, while no utterance is a suspect.
     monkeypatch.setattr(
         "kaldi_kev.adapt.labelling.judge", lambda fits, _: [Fit(1.0, "noise", not n) for n in range(len(fits))]
     )
@@ -87,7 +96,6 @@ def run(plan, work, kev, monkeypatch):
     for method, space in (("gp", GP), ("kev", KEV)):
         shutil.copy(space, shutil.copytree("exp/tri1", f"exp/{method}") + "/final.space")
     shutil.copy("exp/tri1/final.mdl", "exp/tri1/4.mdl")
-    write_store("store", 2)
     edit(shutil.copytree("data/test", "data/part") + "/text", "^spkY.*\n", "")
     Path("exp/t").mkdir()
     Path("exp/t/num_jobs").write_text("1\n")

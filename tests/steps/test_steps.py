@@ -76,6 +76,16 @@ def test_stacking_on_a_sat_system(kaldi_scripts, kind):
     assert scored("exp/kev/d") and "trans.ark" in Path("exp/kev/d/log/decode_1.1.log").read_text()
 
 
+def test_ekev_on_a_sat_system_has_the_transform_that_replaces_basis_fmllr():
+    train("tri3", "--method ekev")
+    Path("exp/kev/fmllr.basis").touch()
+    said = sh("kev/decode.sh --nj 1 --num-iters 1 --skip-scoring true exp/tri3/graph data/test exp/kev/decode")
+    assert "our own adaptation takes its place" in said and "Not using" not in said
+    transforms = matrices("ark:exp/kev/decode/trans.1")
+    assert list(transforms) == ["spkX", "spkY"]
+    assert all(np.abs(one - np.eye(*one.shape)).max() > 0.01 for one in transforms.values())
+
+
 def test_exact_kev_per_utterance_and_without_a_space():
     train("tri1", "--method kev")
     sh("kev/adapt.sh --nj 2 data/test data/lang exp/kev exp/kev/enrol")
