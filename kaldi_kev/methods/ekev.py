@@ -83,9 +83,8 @@ class EmbeddedKernelEigenvoices(LocatingMethod[EkevOptions]):
         space = kernel_pca.learn(stack, options.beta, options.num_eigenvoices, 7, references.threads)
         alphas = space.alphas.astype(np.float32)
         tables = Stack(len(stack), layout.size, alphas.shape[1])
-        for units, block in kernel_pca.unit_kernels(
-            stack, options.beta, references.threads, lambda kernels, _: kernels @ alphas
-        ):
+        blocks = kernel_pca.unit_kernels(stack, options.beta, references.threads, lambda kernels, _: kernels @ alphas)
+        for units, block in zip(stack.unit_blocks(), blocks, strict=True):
             tables.set_units(units, block.transpose(1, 0, 2))
         return {**space.arrays(), "supervectors": stack, "tables": tables}
 

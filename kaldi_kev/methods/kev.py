@@ -125,9 +125,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
             result[:, -1, :-1] = result[:, :-1, -1] = with_si @ space.alphas
             return result
 
-        norms = np.concatenate(
-            [block for _, block in kernel_pca.unit_kernels(stack, options.beta, references.threads, products)]
-        )
+        norms = np.concatenate(list(kernel_pca.unit_kernels(stack, options.beta, references.threads, products)))
         return {**space.arrays(), "supervectors": stack, "norms": norms}
 
     def prepare(self) -> None:

@@ -292,7 +292,7 @@ class Adapting(Step):
         for name in job.plan.speakers(job.number):
             if job.plan.is_first_job(job.number, name):
                 profile, own = Profile(self.system, name), job.whole_speaker(name)
-                profile.receive(own, self.data_folder.feature_kind, job.cmvn.get(name))
+                profile.receive(own, self.data_folder.feature_kind, self.cmvn.get(name))
                 speaker = AdaptingSpeaker(self.system, name)
                 for chunk in own.chunks(speaker):
                     profile.keep(own, own.label_chunk(speaker, chunk))

@@ -211,19 +211,17 @@ class Decode(Adapting):
         """Give a speaker's transform if this is the last pass, and the log-likelihoods of their utterances."""
         if made:
             scorer, transform = made.take(own.name, job.account)
-        elif own.name in job.plan.profiles:
-            speaker = job.profile(own).speaker(job.account)
-            scorer, transform = speaker.model_scorer(), speaker.transform
-        elif self.store:
+        elif self.store and own.name not in job.plan.profiles:
             Unadapted.NOT_ENROLLED.report(own.name, job.account)
             scorer, transform = self.system.unadapted.log_likelihoods, None
-        elif job.round < self.settings.rounds:
-            scorer, transform = job.adapted(own).labelling_scorer(self.graph_states), None
         else:
-            speaker = job.adapted(own)
-            if speaker.gains_from_transform and not self.exact:
+            speaker = job.profile(own).speaker(job.account) if self.store else job.adapted(own)
+            if job.round < self.settings.rounds:
+                scorer, transform = speaker.labelling_scorer(self.graph_states), None
+            elif speaker.gains_from_transform and not (self.exact or self.store):
                 return speaker.transform, self._left_out(speaker, own)
-            scorer, transform = speaker.model_scorer(), speaker.transform
+            else:
+                scorer, transform = speaker.model_scorer(), speaker.transform
         return transform, ordered_map(scorer, map(own.features, own.frames), self.num_threads if self.exact else 1)
 
     def run_score(self, job: Job) -> None:

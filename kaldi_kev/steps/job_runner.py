@@ -52,14 +52,11 @@ def run_jobs(words: Sequence[str]) -> None:
         raise UsageError("--cmd: its options take the place of the command; write each as --name value")
     log, command = left[0], " ".join(map(_shell_word, left[1:]))
 
-    def of_job(text: str, number: int) -> str:
-        return text.replace(name, str(number)) if name else text
+    def of_jobs(text: str) -> list[str]:
+        return [text.replace(name, str(number)) if name else text for number in numbers]
 
-    logs = [Path(of_job(log, number)) for number in numbers]
-    pool = ThreadPoolExecutor(at_once)
-    try:
-        results = list(pool.map(_run_one, [of_job(command, number) for number in numbers], logs))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    logs = list(map(Path, of_jobs(log)))
+    with ThreadPoolExecutor(at_once) as pool:  # If this is interrupted, `map` cancels the jobs that are waiting.
+        results = list(pool.map(_run_one, of_jobs(command), logs))
     if not all(results):
         raise KevError(f"{results.count(False)} of {len(results)} jobs failed; see {logs[results.index(False)]}")

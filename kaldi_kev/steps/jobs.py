@@ -34,9 +34,8 @@ from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.data import apply_transform
 from kaldi_kev.kaldi.folders.experiment import read_transforms
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
-from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.streams import write_file
-from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_dict, read_pairs, write_pairs
+from kaldi_kev.kaldi.tables import Lookup, TableWriter, read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.steps.step import Plan
 
@@ -128,12 +127,6 @@ class Job(contextlib.ExitStack):
         return _required(self._raw, key)
 
     @cached_property
-    def cmvn(self) -> dict[str, Array]:
-        """Each speaker's CMVN statistics, if the system uses them."""
-        is_used = self.step.folder.pipeline.norm_means
-        return read_dict(f"scp:{Path(self.step.data, 'cmvn.scp')}", Reader.matrix) if is_used else {}
-
-    @cached_property
     def _given_transforms(self) -> dict[str, Array]:
         return read_transforms(self.plan.files("{}/trans.ark"))
 
@@ -150,7 +143,7 @@ class Job(contextlib.ExitStack):
         """Supply all of a speaker's utterances that may be learnt from, with features that are computed here."""
 
         def features(key: str) -> Array:
-            matrix = self.step.folder.pipeline.apply(self.raw_features(key), self.cmvn.get(name))
+            matrix = self.step.folder.pipeline.apply(self.raw_features(key), self.step.cmvn.get(name))
             return apply_transform(matrix, self._given_transforms, name, key) if self.plan.transformed else matrix
 
         jobs = {key: job for key, job in self.plan.utterances[name].items() if key not in self.unlearnt}

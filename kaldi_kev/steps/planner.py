@@ -46,8 +46,10 @@ def _write_job(
 ) -> None:
     """Write a job's part of the data, as the small tables that Kaldi's programs and our own read."""
     make_folder(folder)
-    keys, speakers = [key for _, own in units for key in own], dict[str, list[str]]()
+    keys = []
+    speakers: dict[str, list[str]] = {}
     for name, own in units:
+        keys += own
         speakers.setdefault(name, []).extend(own)
     write_file(folder / "spk2utt", "".join(f"{name} {' '.join(own)}\n" for name, own in speakers.items()))
     for name, table in tables.items():

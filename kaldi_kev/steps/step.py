@@ -18,6 +18,7 @@ from typing import Any, ClassVar, TypeAlias
 from kaldi_kev import __version__
 from kaldi_kev.adapt.files.models import set_up_files
 from kaldi_kev.core.account import Account
+from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.options import Rules, build, fields_of, option, parse_values
@@ -26,8 +27,9 @@ from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, SPACES, TREE_FILES, ExperimentFolder
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.options import read_options, split_options
+from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.streams import fields, open_output, write_file
-from kaldi_kev.kaldi.tables import read_pairs
+from kaldi_kev.kaldi.tables import read_dict, read_pairs
 from kaldi_kev.steps.survey import Survey
 
 Variables: TypeAlias = dict[str, Any]  # for the script: numbers, texts, paths, truth values, or lists of words
@@ -102,6 +104,11 @@ class Step(ABC):
     @cached_property
     def data_folder(self) -> DataFolder:
         return DataFolder(self.data)
+
+    @cached_property
+    def cmvn(self) -> dict[str, Array]:
+        """Each speaker's CMVN statistics, if the system uses them."""
+        return read_dict(f"scp:{Path(self.data, 'cmvn.scp')}", Reader.matrix) if self.folder.pipeline.norm_means else {}
 
     @cached_property
     def inner_options(self) -> dict[str, str | None]:

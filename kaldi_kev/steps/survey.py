@@ -10,14 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.errors import KevError
 from kaldi_kev.kaldi.features import is_usable, read_features
 from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, require
 from kaldi_kev.kaldi.folders.lang import Lang, Vocabulary
 from kaldi_kev.kaldi.posteriors import read_alignment
-from kaldi_kev.kaldi.reader import Reader
-from kaldi_kev.kaldi.tables import read_dict, read_table
+from kaldi_kev.kaldi.tables import read_table
 
 if TYPE_CHECKING:
     from kaldi_kev.steps.step import Plan
@@ -53,28 +52,28 @@ class Survey:
         if normalised:
             require(data.path / "cmvn.scp")
         data.check_spk2utt(self.account)
-        cmvn = read_dict(f"scp:{data.path / 'cmvn.scp'}", Reader.matrix) if normalised else {}
+        cmvn = self.plan.step.cmvn
         seen, misfit = set(), 0
         for key, matrix in read_table(f"scp:{script}", read_features):
             seen.add(key)
             sums, dim = cmvn.get(data.utt2spk.get(key, ""), np.zeros(0)), matrix.shape[1]
-            try:
-                if key not in data.utt2spk:
-                    raise BadUtteranceError("it is in feats.scp but not in utt2spk; run utils/fix_data_dir.sh")
-                if not is_usable(matrix):
-                    raise BadUtteranceError("its features are empty, or hold a NaN or an infinity; compute them again")
-                if system.pipeline.misfit(dim, system.si_model.gmm.dim):
-                    misfit = dim
-                    raise BadUtteranceError(f"its features have dimension {dim}, unlike the others; compute them again")
-                if normalised and not (sums.shape == (2, dim + 1) and np.isfinite(sums).all() and sums[0, -1] >= 1):
-                    raise BadUtteranceError(
-                        f"its speaker's CMVN statistics are missing, not finite or not of dimension {dim}; "
-                        "run steps/compute_cmvn_stats.sh"
-                    )
+            if key not in data.utt2spk:
+                cause = "it is in feats.scp but not in utt2spk; run utils/fix_data_dir.sh"
+            elif not is_usable(matrix):
+                cause = "its features are empty, or hold a NaN or an infinity; compute them again"
+            elif system.pipeline.misfit(dim, system.si_model.gmm.dim):
+                misfit = dim
+                cause = f"its features have dimension {dim}, unlike the others; compute them again"
+            elif normalised and not (sums.shape == (2, dim + 1) and np.isfinite(sums).all() and sums[0, -1] >= 1):
+                cause = (
+                    f"its speaker's CMVN statistics are missing, not finite or not of dimension {dim}; "
+                    "run steps/compute_cmvn_stats.sh"
+                )
+            else:
                 self.frames[key], self.plan.raw_dim = matrix.shape
                 self.checksum = zlib.crc32(matrix.tobytes() + sums.tobytes(), self.checksum)
-            except BadUtteranceError as error:
-                self.account.refuse(key, error)
+                continue
+            self.account.leave_out(key, cause)
         if misfit and not self.frames:
             system.check_dimension(misfit, script)
         for key in sorted(data.utt2spk.keys() - seen):

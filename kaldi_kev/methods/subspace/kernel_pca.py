@@ -59,8 +59,8 @@ def unit_kernels(
     threads: int,
     use: Callable[[Array, Array], Array],
     merge: Callable[[Iterator[Array]], Any] = lambda results: np.concatenate(list(results)),
-) -> Iterator[tuple[slice, Array]]:
-    """Apply `use` to the kernels among speakers (u, N, N) and with the SI model (u, N), by blocks of units.
+) -> Iterator[Array]:
+    """Apply `use` to the kernels among speakers (u, N, N) and with the SI model (u, N), for each of `unit_blocks`.
 
     `use` sees a few units at a time, so that they stay in the cache; `merge` joins its results.
     """
@@ -74,7 +74,7 @@ def unit_kernels(
         return merge(few(points[rows]) for rows in blocks(len(points), 2**17 // len(stack) ** 2))
 
     slices = list(stack.unit_blocks())
-    return zip(slices, tracked("kernels", ordered_map(one, slices, threads), len(slices)), strict=True)
+    return tracked("kernels", ordered_map(one, slices, threads), len(slices))
 
 
 @dataclass(frozen=True)
@@ -96,13 +96,11 @@ class KernelSpace:
 
 def learn(stack: Stack, beta: float, asked: int, usual: int, threads: int) -> KernelSpace:
     count = len(stack)
-    sums = np.zeros((count + 1, count))
 
     def summed(kernels: Array, with_si: Array) -> Array:
         return np.vstack([kernels.sum(axis=0), with_si.sum(axis=0)])
 
-    for _, result in unit_kernels(stack, beta, threads, summed, sum):
-        sums += result
+    sums = sum(unit_kernels(stack, beta, threads, summed, sum), np.zeros((count + 1, count)))
     gram, with_si = sums[:-1], sums[-1]
     values, vectors = eigenspace.spectrum(gram)
     size = eigenspace.how_many(asked, usual, len(values))
