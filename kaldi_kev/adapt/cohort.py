@@ -62,7 +62,8 @@ def _best_length(estimator: Estimator, shift: Array, stats: Stats) -> tuple[floa
     speech = stats.where(estimator.method.acoustics.is_speech[stats.index])
     seen = shift[speech.index].astype(np.float64)
     weighted = seen * estimator.model.gmm.inv_vars[speech.index]
-    slope, curvature = np.vdot(weighted, speech.sums), np.vdot(weighted, speech.counts[:, None] * seen)
+    slope = np.vdot(weighted, speech.sums)
+    curvature = np.vdot(weighted, speech.counts[:, None] * seen)
     length = np.clip(slope / curvature, 0, 1)
     return float(length), float(length * (slope - 0.5 * length * curvature) / speech.frames)
 
@@ -77,10 +78,13 @@ def _shortened(estimator: Estimator, shift: Array, stats: Stats) -> Array:
 
 def _pooled_transform(system: AdaptableSystem, si_shift: Array, others: _Pool, own: _Pool) -> PooledTransform | None:
     """Adapt a transform, and the fMLLR model behind it, to `others` as if they were one speaker."""
-    speech, own_speech, tuning = others.speech(), own.speech(), system.tuning
+    speech = others.speech()
+    own_speech = own.speech()
+    tuning = system.tuning
     if not (system.has_transforms and system.fmllr_estimator and speech and own_speech):
         return None
-    estimator, gmm = system.fmllr_estimator.suited_to(others.sums()), system.fmllr_model.gmm
+    estimator = system.fmllr_estimator.suited_to(others.sums())
+    gmm = system.fmllr_model.gmm
     sums = system.fmllr.accumulate(speech, system.counterpart(system.si_model.gmm.shifted(si_shift)))
     transform = system.estimate_transform(sums, system.unadapted_prior)
     shift = _estimate(system, estimator, sums.about(gmm, transform))
@@ -91,7 +95,9 @@ def _pooled_transform(system: AdaptableSystem, si_shift: Array, others: _Pool, o
 
 def _start(system: AdaptableSystem, others: _Pool, own: _Pool) -> Start | None:
     """Learn a start from `others` by EM, at the length that suits `own`; None if it gains too little there."""
-    gmm, sums, scorer = system.si_model.gmm, others.sums(), None
+    gmm = system.si_model.gmm
+    sums = others.sums()
+    scorer = None
     estimator = system.si_estimator.suited_to(sums)
     shift = _estimate(system, estimator, sums.means)
     if not _best_length(estimator, shift, own.sums().means)[1] > system.tuning.least_cohort_gain:
@@ -125,7 +131,8 @@ class Cohort:
         `sample` gives a member's `Labeller.sample`, by their name and the number of members; `mapper` may spread that
         over cores. Given `wanted` speakers, only their starts are made.
         """
-        names, count = sorted(speakers), min(len(speakers), system.tuning.most_members)
+        names = sorted(speakers)
+        count = min(len(speakers), system.tuning.most_members)
         if count < 2:
             return cls()
         members = [names[place * len(names) // count] for place in range(count)]

@@ -114,7 +114,8 @@ class Estimator:
         silence_phones: Iterable[int] | str = (),
         **options: object,
     ) -> None:
-        name, silence = choose_method(space, method), phone_numbers(silence_phones)
+        name = choose_method(space, method)
+        silence = phone_numbers(silence_phones)
         kind = methods.find(name)
         if space is None and kind.needs_space:
             raise UsageError(f"--method={name}: it needs a speaker space; make one with 'train', and give --space")
@@ -123,8 +124,11 @@ class Estimator:
             if silence and silence != space.silence_phones:
                 logger.warning("%s was trained with other silence phones; using its own", space.name)
             silence = space.silence_phones
-        settings, acoustics = _settings(kind, name, space, options), acoustics_of(model, silence)
-        self.model, self._has_space, self._source = model, space is not None, space.name if space else name
+        settings = _settings(kind, name, space, options)
+        acoustics = acoustics_of(model, silence)
+        self.model = model
+        self._has_space = space is not None
+        self._source = space.name if space else name
         with _naming(self._source):
             self.method = kind(acoustics, settings, space.arrays if space else {})
 

@@ -156,7 +156,8 @@ class LabelledSpeech:
         """Accumulate all the speech so far. Utterances that an earlier call covered are not scored again."""
         gmm = self.model.gmm
         if self._cached is None or (squares and self._cached.squares is None):
-            self._cached, self._num_cached = total([Stats.empty(gmm.dim), *self._given]), 0
+            self._cached = total([Stats.empty(gmm.dim), *self._given])
+            self._num_cached = 0
         if fresh := self.utterances[self._num_cached :]:
             self._cached = total([self._cached, accumulate(gmm, Speech.join(fresh), squares=squares)])
             self._num_cached = len(self.utterances)

@@ -46,7 +46,8 @@ def chunks(frames: Mapping[K, int], untranscribed: Container[K] = (), tuning: Tu
     """
     result: list[list[K]] = []
     for is_decoded in (False, True):
-        chunk, size = list[K](), 0
+        chunk = list[K]()
+        size = 0
         for key in (key for key in frames if (key in untranscribed) == is_decoded):
             if len(chunk) in (0, tuning.chunk_utterances) or size + frames[key] > tuning.chunk_frames:
                 chunk, size = [], 0
@@ -86,7 +87,8 @@ class Labeller(ABC, Generic[K]):
 
         Suspects are found in the first pass, before anything is learnt. A later pass brings those `fits` along.
         """
-        outcomes, found = dict[K, Labelled | BadUtteranceError](), dict[K, Labelled]()
+        outcomes = dict[K, Labelled | BadUtteranceError]()
+        found = dict[K, Labelled]()
         for key in keys:
             try:
                 outcomes[key] = found[key] = self.label(speaker, key, None if fits is None else fits.get(key, UNJUDGED))

@@ -162,7 +162,9 @@ class Profile(ProfileContents):
         """Enter one utterance, and return its frames to learn from; None if the profile has them all already."""
         new = Heard(speech.source, speech.first, len(speech.static), transcript, sketch=sketch_of(speech.static))
         found = overlaps(self.heard, new, speech.static) | dict.fromkeys({speech.checksum} & self.heard.keys(), 0)
-        is_new, is_free, outdated = speech.is_real.copy(), speech.is_real.copy(), {}
+        is_new = speech.is_real.copy()
+        is_free = speech.is_real.copy()
+        outdated = {}
         for sound, offset in found.items():
             old = self.heard[sound]
             shared = slice(max(offset, 0), offset + old.frames if old.frames else None)
@@ -181,7 +183,8 @@ class Profile(ProfileContents):
             so_far.outdated.add(sound)
             if labels := self.recent.get(sound):
                 self.recent[sound] = labels.where(~np.isin(labels.frames + offset, np.flatnonzero(is_free)))
-        self.heard[speech.checksum], self.cmvn = new, self.cmvn + cmvn_statistics(speech.static[is_new])
+        self.heard[speech.checksum] = new
+        self.cmvn = self.cmvn + cmvn_statistics(speech.static[is_new])
         so_far.settled.add(speech.checksum)
         return is_free
 
@@ -193,7 +196,10 @@ class Profile(ProfileContents):
         Returns remarks on the speaker, as headings for the account.
         """
         self.require_kind(kind, f"the profile of {self.name}")
-        before, frames, so_far, offered = self.cmvn, {}, _Receiving(), 0
+        before = self.cmvn
+        frames = {}
+        so_far = _Receiving()
+        offered = 0
         is_blind = sum(old.frames > 0 for old in newest(self.heard, MOST_ROWS).values()) < len(self.heard)
         for key in labeller.frames:
             speech, transcript = labeller.raw(key)
@@ -212,7 +218,8 @@ class Profile(ProfileContents):
         if added and before[0, -1] and bool(kind) != bool(self.feature_kind):
             so_far.remarks.add(_UNKNOWN_KIND)
         self.feature_kind = self.feature_kind or (kind if frames else {})
-        labeller.frames, labeller.new_frames = {key: labeller.frames[key] for key in frames}, frames
+        labeller.frames = {key: labeller.frames[key] for key in frames}
+        labeller.new_frames = frames
         return sorted(so_far.remarks)
 
     def keep(self, labeller: Labeller[K], outcomes: Outcomes[K]) -> None:
@@ -263,4 +270,5 @@ class Profile(ProfileContents):
     def fold(self, *more: SpeakerStats) -> None:
         """Turn the recent speech into statistics, and add `more` to them."""
         stats = self.system.combined([*self._parts(), *more])
-        self.folded, self.recent = FoldedSpeech.of(stats, self.cmvn, self.system), {}
+        self.folded = FoldedSpeech.of(stats, self.cmvn, self.system)
+        self.recent = {}

@@ -87,7 +87,8 @@ def _variation(rows: Array) -> Array:
 
 def _difference(old: Heard, windows: Array, offset: int) -> float:
     """Measure how far an old utterance is from the new frames, if it begins at `offset`. Below 1, it is a copy."""
-    starts, frames = offset + SPAN * np.arange(len(old.sketch)), len(windows) + SPAN - 1
+    starts = offset + SPAN * np.arange(len(old.sketch))
+    frames = len(windows) + SPAN - 1
     inside = (starts >= 0) & (starts < len(windows))
     shared = min(offset + old.frames, frames) - max(offset, 0)
     rows = old.sketch[inside].astype(np.float32)
@@ -102,10 +103,12 @@ def _by_sketch(sketched: Mapping[int, Heard], static: Array) -> Iterator[tuple[i
     sizes = np.array([len(old.sketch) for old in sketched.values()])
     if not sizes.any():
         return
-    rows, windows = np.concatenate([old.sketch for old in sketched.values()], dtype=np.float32), _windows(static)
+    rows = np.concatenate([old.sketch for old in sketched.values()], dtype=np.float32)
+    windows = _windows(static)
     owners = np.repeat(list(sketched), sizes)
     places = SPAN * ranges(np.zeros_like(sizes), sizes)  # of each row in its utterance
-    limits, offsets = _MOST_DIFFERENCE[-1] * _variation(rows), dict[int, set[int]]()
+    limits = _MOST_DIFFERENCE[-1] * _variation(rows)
+    offsets = dict[int, set[int]]()
     for part in blocks(len(windows), 256):
         starts, found = np.nonzero(squared_distances(windows[part], rows) < limits)
         for sound, offset in zip(owners[found].tolist(), (part.start + starts - places[found]).tolist(), strict=True):

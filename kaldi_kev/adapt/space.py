@@ -83,7 +83,8 @@ def open_space(path: PathName, *, verify: bool = False) -> SpeakerSpace:
         if not arrays:
             raise ValueError
         fingerprint = Fingerprint.from_header(raw["model"])
-        silence, speakers = tuple(map(int, raw["silence_phones"])), tuple(map(str, raw["speakers"]))
+        silence = tuple(map(int, raw["silence_phones"]))
+        speakers = tuple(map(str, raw["speakers"]))
         space = SpeakerSpace(
             str(raw["method"]), dict(raw["options"]), silence, speakers, fingerprint, arrays, str(path)
         )
@@ -98,7 +99,8 @@ def open_space(path: PathName, *, verify: bool = False) -> SpeakerSpace:
 
 def folder_space(folder: ExperimentFolder, *, transformed: bool) -> SpeakerSpace | None:
     """Open the folder's space for `final_model` behind fMLLR, or for `si_model` without; None if it has none."""
-    model, names = folder.final_model if transformed else folder.si_model, list(filter(folder.file, SPACES))
+    model = folder.final_model if transformed else folder.si_model
+    names = list(filter(folder.file, SPACES))
     usual = SPACES[(folder.has_two_models or SPACES[1] in names) and not transformed]
     if not folder.has_own_models:  # Another model was named, and either space may be for it, or neither.
         spaces = (open_space(folder.path / name) for name in sorted(names, key=usual.__ne__))
@@ -121,13 +123,16 @@ def phone_numbers(phones: Iterable[int] | str) -> tuple[int, ...]:
 
 
 def acoustics_of(model: AcousticModel, silence_phones: Iterable[int]) -> Acoustics:
-    transitions, silence = model.transitions, list(silence_phones)
+    transitions = model.transitions
+    silence = list(silence_phones)
     if unknown := [phone for phone in silence if phone not in transitions.topology.entry_of]:
         raise KevError(
             f"{model.name}: it has no phone {unknown[0]!r}; take --silence-phones from its phones/silence.csl"
         )
     tuples = transitions.tuples
-    phones, states, pdfs = np.tile(tuples[:, 0], 2), np.tile(tuples[:, 1], 2), tuples[:, 2:].T.ravel()
+    phones = np.tile(tuples[:, 0], 2)
+    states = np.tile(tuples[:, 1], 2)
+    pdfs = tuples[:, 2:].T.ravel()
     acoustics = Acoustics.of(model.gmm, phones, states, pdfs, silence)
     if acoustics.silent.all():
         raise KevError(f"{model.name}: every phone is listed as silence; take --silence-phones from phones/silence.csl")
@@ -182,7 +187,8 @@ def train(
     **options: object,
 ) -> SpeakerSpace:
     """Learn a speaker space. Speakers are read once, one at a time, and those with the same name add up."""
-    kind, silence = trainable(method), phone_numbers(silence_phones)
+    kind = trainable(method)
+    silence = phone_numbers(silence_phones)
     settings = build(kind.Options, options, method)
     acoustics = acoustics_of(model, silence)
     report_unused(options, Situation(settings, acoustics).unused())

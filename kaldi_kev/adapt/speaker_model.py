@@ -69,7 +69,8 @@ def merge(si_gmm: Gmm, fmllr_gmm: Gmm, transform: Array, share: float) -> Speake
     identity = np.eye(si_gmm.dim + 1)
     whole = np.vstack([transform, identity[-1]])
     partway = (1 - share) * identity + share * whole
-    means_invvars, inv_vars = np.zeros_like(si_gmm.inv_vars), np.zeros_like(si_gmm.inv_vars)
+    means_invvars = np.zeros_like(si_gmm.inv_vars)
+    inv_vars = np.zeros_like(si_gmm.inv_vars)
     for gmm, weight, move in ((si_gmm, 1 - share, partway), (fmllr_gmm, share, partway @ np.linalg.inv(whole))):
         affine = move[:-1].astype(np.float32)
         for rows in blocks(gmm.num_gaussians, 4096):
@@ -88,13 +89,16 @@ def refined_alignment(ids: Array, transitions: Transitions, log_likelihoods: Utt
     `ids` are in Kaldi's order: the arc that leaves a state, then its self-loops. `static` are the raw features.
     """
     starts = np.flatnonzero(~transitions.is_loop[ids])
-    leaving, edges = ids[starts], np.append(starts, len(ids))
+    leaving = ids[starts]
+    edges = np.append(starts, len(ids))
     loops, ends = transitions.loop_of[leaving], transitions.ends_phone[leaving]
     phones = np.cumsum(ends) - ends
     for states in blocks(len(starts), _STATES):
-        first, rows = edges[states.start], slice(edges[states.start], edges[states.stop])
+        first = edges[states.start]
+        rows = slice(edges[states.start], edges[states.stop])
         pdfs, columns = np.unique(transitions.pdf_of[np.where(loops, loops, leaving)[states]], return_inverse=True)
-        scores, own = log_likelihoods(rows, pdfs), phones[states] - phones[states.start]
+        scores = log_likelihoods(rows, pdfs)
+        own = phones[states] - phones[states.start]
         starts[states] = first + boundaries.refine(
             starts[states] - first, own, loops[states] > 0, columns, scores, static[rows]
         )

@@ -51,11 +51,14 @@ def _chains(phones: Sequence[Array], is_spoken: Array) -> Array:
 
 def measure(ids: Array, scores: UtteranceScores, transitions: Transitions, acoustics: Acoustics, pause: int) -> Fit:
     """Score the transcript behind the alignment `ids`. `pause` is the phone of optional silence."""
-    edges, pdfs = transitions.phone_edges(ids), transitions.pdf_of[ids]
-    is_silent, is_pause = acoustics.silent[pdfs], transitions.phone_of[ids] == pause
+    edges = transitions.phone_edges(ids)
+    pdfs = transitions.pdf_of[ids]
+    is_silent = acoustics.silent[pdfs]
+    is_pause = transitions.phone_of[ids] == pause
     lost, lost_by_decoys, lost_in_pauses = 0.0, 0.0, 0.0
     for part in blocks(len(edges) - 1, _PHONES_AT_A_TIME):
-        rows, starts = slice(edges[part.start], edges[part.stop]), edges[part] - edges[part.start]
+        rows = slice(edges[part.start], edges[part.stop])
+        starts = edges[part] - edges[part.start]
         used, columns = np.unique(pdfs[rows], return_inverse=True)
         own = scores(rows, used)
         losses = own - own.max(axis=1, keepdims=True)
@@ -63,7 +66,8 @@ def measure(ids: Array, scores: UtteranceScores, transitions: Transitions, acous
         entered = np.flatnonzero(~transitions.is_loop[ids[rows]])
         phones = np.split(columns[entered], np.searchsorted(entered, starts[1:]))
         true, *decoys = best_totals(losses, _chains(phones, ~is_silent[rows][starts]))
-        lost, lost_by_decoys = lost - true, lost_by_decoys - float(np.mean(decoys))
+        lost = lost - true
+        lost_by_decoys = lost_by_decoys - float(np.mean(decoys))
         lost_in_pauses -= float(losses[np.arange(len(columns)), columns][is_pause[rows]].sum())
     score = float(lost / max(lost_by_decoys, 1e-3))
     # The HMM's own states, since a tree may tie all the states of a phone into one of `acoustics`.

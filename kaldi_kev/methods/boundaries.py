@@ -44,7 +44,8 @@ def _advance(ended: Array, sums: Array, combine: np.ufunc | None) -> None:
 
 def best_totals(scores: Array, chains: Array) -> Array:
     """Score the best path along each row of `chains`, which lists columns of `scores` in order."""
-    sums, ended = _cumulative(scores), _start(len(chains), len(scores) + 1)
+    sums = _cumulative(scores)
+    ended = _start(len(chains), len(scores) + 1)
     for states in chains.T:
         _advance(ended, sums[states], np.maximum)
     return ended[:, -1]
@@ -61,7 +62,8 @@ def _forward(sums: Array, combines: list[np.ufunc | None]) -> Array:
 
 def best_starts(scores: Array, may_stay: Array) -> Array:
     """Find each state's first frame on the best path. `may_stay` says which states have self-loops."""
-    sums, starts = _cumulative(scores), [len(scores)]
+    sums = _cumulative(scores)
+    starts = [len(scores)]
     ended = _forward(sums, [np.maximum if stays else None for stays in may_stay])
     for state in reversed(range(len(sums))):
         entering = (ended[state] - sums[state])[: starts[-1]]
@@ -89,7 +91,8 @@ def _whitened(static: Array, starts: Array) -> tuple[Array, Array]:
     """Make each phone's template, and whiten them and the frames by the frames' scatter about their templates."""
     lengths = np.diff(starts, append=len(static))
     sums = np.vstack([np.zeros(static.shape[1]), np.cumsum(static, axis=0, dtype=np.float64)])
-    first, last = starts + lengths // 4, starts + lengths - lengths // 4
+    first = starts + lengths // 4
+    last = starts + lengths - lengths // 4
     templates = (sums[last] - sums[first]) / (last - first)[:, None]
     residuals = static - np.repeat(templates, lengths, axis=0)
     scatter = residuals.T @ residuals
@@ -107,7 +110,8 @@ def refine(starts: Array, phones: Array, loops: Array, columns: Array, scores: A
     points, templates = _whitened(static, starts[np.diff(phones, prepend=-1) > 0])
     edges = np.append(starts, len(static))
     for states in blocks(len(starts), _SPAN):
-        rows, own = slice(edges[states.start], edges[states.stop]), phones[states]
+        rows = slice(edges[states.start], edges[states.stop])
+        own = phones[states]
         distances = squared_distances(points[rows], templates[own[0] : own[-1] + 1])[:, own - own[0]]
         ends = expected_ends(_MODEL_SCALE * scores[rows][:, columns[states]] - 0.5 * _TEMPLATE_SCALE * distances)
         edges[states.start + 1 : states.stop] = rows.start + np.floor(ends[:-1] + 0.5)

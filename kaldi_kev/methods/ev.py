@@ -71,8 +71,10 @@ class Eigenvoices(LinearMethod[EvOptions]):
     def _robust(self, evidence: Evidence) -> tuple[Array, float]:
         """Estimate the weights w and the SI weight w0. (1 - w0)(mean + w V) is linear in 1 - w0 and (1 - w0) w."""
         matrix, vector = evidence.quadratic(np.concatenate([self.mean[None], self.voices]))
-        cross, rest = matrix[1:, 0], matrix[1:, 1:] + self.options.weight_prior * np.eye(len(self.voices))
-        free, slope = solve(rest, vector[1:]), solve(rest, cross)
+        cross = matrix[1:, 0]
+        rest = matrix[1:, 1:] + self.options.weight_prior * np.eye(len(self.voices))
+        free = solve(rest, vector[1:])
+        slope = solve(rest, cross)
         curvature = matrix[0, 0] - cross @ slope
         share = (vector[0] - cross @ free) / curvature if curvature > 1e-6 * matrix[0, 0] else 1.0
         share = float(np.clip(share, 1 - _MOST_SI, 1))
@@ -129,7 +131,8 @@ class EigenvoicesThenMllr(Eigenvoices):
 
     def prepare(self) -> None:
         super().prepare()
-        layout, means = self.layout, self.gmm.means.copy()
+        layout = self.layout
+        means = self.gmm.means.copy()
         means[layout.members] = layout.average(means)[layout.unit_of[layout.members]]
         self._mllr = Mllr(self.acoustics, self.options, {})
         self._mllr.regress_on(means)

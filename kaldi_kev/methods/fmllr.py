@@ -90,7 +90,8 @@ class Fmllr:
     """Estimates feature transforms towards `target`. `weights` (G,) say how much each Gaussian's frames count."""
 
     def __init__(self, target: Gmm, weights: Array) -> None:
-        self._target, self._weights = target, weights.astype(np.float32)
+        self._target = target
+        self._weights = weights.astype(np.float32)
         # Kaldi gives a pdf Gaussians by its count of frames, so its size stands for that count.
         shares: Array = self._weights * target.weights * target.sizes[target.pdf_of]
         shares = shares / max(shares.sum(), 1e-10)
@@ -106,7 +107,8 @@ class Fmllr:
 
         It has the target's Gaussians. `means`, if given, replace its own for the Gaussians of `sample`.
         """
-        counts, diagonal = np.float32(frames) * self._shares, np.arange(source.dim)
+        counts = np.float32(frames) * self._shares
+        diagonal = np.arange(source.dim)
         means = source.means_of(self.sample) if means is None else means
         precisions = counts * self._target.inv_vars[self.sample]
         quadratics = _quadratics(means, precisions)
@@ -140,7 +142,8 @@ class Fmllr:
 
     def estimate(self, sums: FmllrStats, prior: TransformPrior, form: str = "full", sweeps: int = _SWEEPS) -> Array:
         """Estimate the transform (D, D + 1), row by row. `form` is one of Kaldi's: full, diag, offset or none."""
-        whole, dim = self.updated(prior, sums), self._target.dim
+        whole = self.updated(prior, sums)
+        dim = self._target.dim
         frames, linear, quadratics = whole.frames, whole.linear, whole.quadratics
         transform = np.eye(dim, dim + 1)
         if form == "offset":
@@ -158,7 +161,8 @@ class Fmllr:
             for row in range(dim):
                 cofactors = undo[:, row].copy()
                 pull = inverses[row, :, :dim] @ cofactors
-                a, b = float(cofactors @ pull[:dim]), float(cofactors @ plain[row, :dim])
+                a = float(cofactors @ pull[:dim])
+                b = float(cofactors @ plain[row, :dim])
                 new = plain[row] + pull * ((max(b * b + 4 * a * frames, 0) ** 0.5 - b) / (2 * a))
                 change = (new[:dim] - transform[row, :dim]) @ undo
                 undo -= (cofactors / (1 + change[row]))[:, None] * change  # Sherman and Morrison

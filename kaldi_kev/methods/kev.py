@@ -148,14 +148,18 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
         gmm, layout, beta = self.gmm, self.layout, self.options.beta
         if speech is None:
             stats = stats.where((layout.unit_of[stats.index] >= 0) & (stats.counts > FAINT))
-            gaussians, gammas, offsets = stats.index, stats.counts, stats.sums / stats.counts[:, None]
+            gaussians = stats.index
+            gammas = stats.counts
+            offsets = stats.sums / stats.counts[:, None]
             group = np.arange(len(gaussians))
         else:
             frames, gaussians, gammas = gaussian_posteriors(gmm, speech, _LEAST_POSTERIOR)
             keys = frames * gmm.num_pdfs + gmm.pdf_of[gaussians]
             order = np.argsort(keys, kind="stable")
             order = order[layout.unit_of[gaussians[order]] >= 0]
-            gaussians, gammas, group = gaussians[order], gammas[order], np.unique(keys[order], return_inverse=True)[1]
+            gaussians = gaussians[order]
+            gammas = gammas[order]
+            group = np.unique(keys[order], return_inverse=True)[1]
             offsets = speech.features[frames[order]] - gmm.means[gaussians]
         units = layout.unit_of[gaussians]
         tables = np.zeros((len(units), self.norms.shape[1]))
@@ -181,8 +185,10 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
         return point
 
     def update(self, stats: Stats, speech: Speech | None) -> Update:
-        options, samples = self.options, self.samples(stats, speech)
-        point, gammas = np.append(self.start, 0.5 * options.robust), samples.gammas
+        options = self.options
+        samples = self.samples(stats, speech)
+        point = np.append(self.start, 0.5 * options.robust)
+        gammas = samples.gammas
         mixtures = len(samples.group) and samples.group[-1] + 1 < len(samples.group)
         for iteration in range(options.num_iters if mixtures or options.objective == "printed" else 1):
             if iteration and mixtures:
@@ -204,7 +210,8 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
     def pre_image(self, point: Array) -> Array:
         """Find for each unit the point whose image is nearest the speaker's (Mika et al., 1999)."""
         shares = (self.alphas @ _mixture(point)[:-1]).astype(np.float32)
-        beta, result = self.options.beta, np.empty(self.layout.shape, np.float32)
+        beta = self.options.beta
+        result = np.empty(self.layout.shape, np.float32)
         for units in blocks(self.layout.size, 2**19 // (len(shares) * self.gmm.dim)):
             speakers = self.supervectors[:, units].transpose(1, 0, 2)
             means = shares @ speakers
@@ -219,7 +226,10 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
 
     def log_likelihoods(self, weights: Array, features: Array) -> Array:
         """Score frames exactly under the speaker's image (equation 6), with no pre-image, as (T, P)."""
-        size, gmm, layout, beta = len(self.start), self.gmm, self.layout, self.options.beta
+        size = len(self.start)
+        gmm = self.gmm
+        layout = self.layout
+        beta = self.options.beta
         if len(weights) not in (size, size + 1) or not np.isfinite(weights).all():
             raise KevError(f"these are not {size} finite weights, with or without an SI weight; adapt with this space")
         mixture = _mixture(np.append(weights, 0)[: size + 1])

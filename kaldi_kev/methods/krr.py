@@ -61,14 +61,16 @@ class KernelRidgeRegression(Method[KrrOptions]):
             if speech is not None:
                 inside = members[self.gmm.bounds[speech.pdfs]]
                 weights = np.bincount(speech.frames[inside], speech.weights[inside], len(speech.features))
-                points, weights = self.regression.normalise(speech.features[weights > 0]), weights[weights > 0]
+                points = self.regression.normalise(speech.features[weights > 0])
+                weights = weights[weights > 0]
         if len(points) <= count:
             return points
         return k_means(points.astype(np.float32), weights.astype(np.float32), count)[0].astype(np.float64)
 
     def kernel(self, means: Array, regressors: Array) -> Kernel:
         """Make the kernel. Its scale comes from the class's means, so that the features' scale does not matter."""
-        options, energy = self.options, float(np.einsum("gd,gd->", means, means)) / len(means)
+        options = self.options
+        energy = float(np.einsum("gd,gd->", means, means)) / len(means)
         if options.kernel == "rbf":
             apart = energy + np.square(regressors).sum(axis=1).mean() - 2 * means.mean(axis=0) @ regressors.mean(axis=0)
             rate = -1 / (options.width * max(apart, 1e-6))

@@ -150,14 +150,16 @@ class Layout:
 
     def offsets_of(self, gaussians: Array, supervector_rows: Callable[[Array], Array]) -> Array:
         """Compute how far some Gaussians' means move, unnormalised. `supervector_rows` gives some units' rows."""
-        offsets, units = np.zeros((len(gaussians), self.gmm.dim), np.float32), self.unit_of[gaussians]
+        offsets = np.zeros((len(gaussians), self.gmm.dim), np.float32)
+        units = self.unit_of[gaussians]
         if (inside := units >= 0).any():
             offsets[inside] = supervector_rows(units[inside]) * self.scale_of(units[inside])
         return offsets
 
     def offsets(self, supervector: Array) -> Array:
         """Turn a supervector into how far each Gaussian's mean moves, in the features' units, (G, D)."""
-        inv_vars, offsets = self.gmm.inv_vars, np.empty_like(self.gmm.inv_vars)
+        inv_vars = self.gmm.inv_vars
+        offsets = np.empty_like(self.gmm.inv_vars)
         for rows in blocks(len(offsets), 1024):
             if self.size == len(offsets) and not self.tied:  # The units are the Gaussians, so nothing need be gathered.
                 offsets[rows] = supervector[rows] * np.sqrt(1 / inv_vars[rows])

@@ -61,7 +61,8 @@ class Map(Method[MapOptions]):
         scatter = stats.about(offsets[rows]).squares
         if options.updates("v") and scatter is not None:  # The sums behind a transform have no squares.
             variances = (scatter + options.variance_tau * old.variances[rows]) / (counts + options.variance_tau)
-            means_invvars, inv_vars = means_invvars.copy(), inv_vars.copy()
+            means_invvars = means_invvars.copy()
+            inv_vars = inv_vars.copy()
             inv_vars[rows] = 1 / np.maximum(variances, 1e-6 * old.variances[rows])
             means_invvars[rows] = old.means[rows] * inv_vars[rows]
         if options.updates("w"):

@@ -67,8 +67,10 @@ class Ppca(LinearMethod[PpcaOptions]):
     def train(cls, layout: Layout, references: References, options: PpcaOptions) -> Learned:
         stack = supervectors.estimate(layout, references, options)
         values, vectors = eigenspace.spectrum(eigenspace.gram_matrix(stack))
-        count, dim = len(stack), layout.size * layout.gmm.dim
-        variances, size = values / count, eigenspace.how_many(options.num_eigenvoices, 8, len(values))
+        count = len(stack)
+        dim = layout.size * layout.gmm.dim
+        variances = values / count
+        size = eigenspace.how_many(options.num_eigenvoices, 8, len(values))
         loadings, noise = closed_form(variances, size, dim)
         for _, step in zip(range(options.em_iters), em_steps(variances, size, dim), strict=False):
             loadings, noise = step

@@ -118,8 +118,11 @@ class Adapt(Aligning):
 
     def run_enrol(self, job: Job) -> None:
         """Write each speaker's models, and list those who gain from their transform."""
-        means, transformed = job.table("models", "ark,scp"), job.table("transformed", "ark,scp")
-        weights, transforms, gaining = job.table("weights", "ark,t"), job.table("transforms"), []
+        means = job.table("models", "ark,scp")
+        transformed = job.table("transformed", "ark,scp")
+        weights = job.table("weights", "ark,t")
+        transforms = job.table("transforms")
+        gaining = []
         for speaker in self._own_speakers(job):
             name, estimate, model = speaker.name, speaker.estimate, speaker.model
             means.write(name, write_gmm, estimate.model.gmm)

@@ -240,7 +240,8 @@ class Adapting(Step):
         ours = read_transforms(plan.files("trans.{}", [job]))
         if not (plan.transformed and ours):
             return ours
-        given, composed = read_transforms(plan.files("{}/trans.ark", [job])), {}
+        given = read_transforms(plan.files("{}/trans.ark", [job]))
+        composed = {}
         for key, name in read_pairs(self.work / f"{job}/utt2trans").items():
             own = key if getattr(self, "per_utt", False) else plan.utt2spk[key]  # who was adapted to
             first = np.eye(ours[own].shape[1])
@@ -291,7 +292,8 @@ class Adapting(Step):
         """Write each speaker's profile, with the last labels. One who is shared among jobs belongs to the first."""
         for name in job.plan.speakers(job.number):
             if job.plan.is_first_job(job.number, name):
-                profile, own = Profile(self.system, name), job.whole_speaker(name)
+                profile = Profile(self.system, name)
+                own = job.whole_speaker(name)
                 profile.receive(own, self.data_folder.feature_kind, self.cmvn.get(name))
                 speaker = AdaptingSpeaker(self.system, name)
                 for chunk in own.chunks(speaker):

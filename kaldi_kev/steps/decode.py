@@ -217,11 +217,13 @@ class Decode(Adapting):
         else:
             speaker = job.profile(own).speaker(job.account) if self.store else job.adapted(own)
             if job.round < self.settings.rounds:
-                scorer, transform = speaker.labelling_scorer(self.graph_states), None
+                scorer = speaker.labelling_scorer(self.graph_states)
+                transform = None
             elif speaker.gains_from_transform and not (self.exact or self.store):
                 return speaker.transform, self._left_out(speaker, own)
             else:
-                scorer, transform = speaker.model_scorer(), speaker.transform
+                scorer = speaker.model_scorer()
+                transform = speaker.transform
         return transform, ordered_map(scorer, map(own.features, own.frames), self.num_threads if self.exact else 1)
 
     def run_score(self, job: Job) -> None:
@@ -229,7 +231,8 @@ class Decode(Adapting):
         made = None
         if self.has_made_models:
             made = job.enter_context(enrolled.EnrolledModels(Path(self.models_dir), self.system))
-        table, transforms = job.enter_context(TableWriter("ark:-")), job.table("trans")
+        table = job.enter_context(TableWriter("ark:-"))
+        transforms = job.table("trans")
         for own in job.speakers():
             transform, scores = self._scores(job, own, made)
             if job.round == self.settings.rounds:

@@ -56,7 +56,9 @@ def read_transformed(reader: Reader) -> WeightedModel:
     version = reader.after("<KevTransformed>").count()
     if version > VERSION:
         reader.fail(f"the entry has format version {version}, newer than {VERSION}", "upgrade kaldi_kev")
-    weight, transform, gmm = reader.real(), reader.matrix(), read_gmm(reader)
+    weight = reader.real()
+    transform = reader.matrix()
+    gmm = read_gmm(reader)
     if not (0 <= weight <= 1 and transform.shape == (gmm.dim, gmm.dim + 1) and (np.abs(transform) < 1e30).all()):
         reader.fail("the transformed model is damaged", "run kev/adapt.sh again")
     return WeightedModel(gmm, transform.astype(np.float32), weight)
@@ -107,14 +109,16 @@ class EnrolledModels(contextlib.ExitStack):
         return read_transforms(self._folder.glob("transforms.*"))
 
     def _take(self, table: Lookup[Model], name: str) -> Model | None:
-        own, model = table.take(name), self._system.si_model
+        own = table.take(name)
+        model = self._system.si_model
         if own and (own.gmm.dim, own.gmm.num_pdfs) != (model.gmm.dim, model.gmm.num_pdfs):
             raise KevError(f"{self._folder}: the model of {name} was not adapted from {model.name}; enrol again")
         return own
 
     def take(self, name: str, account: Account) -> tuple[Scorer, Array | None]:
         """Read a speaker's scorer, and their transform towards final.mdl if they have one."""
-        system, transform = self._system, self._transforms.get(name)
+        system = self._system
+        transform = self._transforms.get(name)
         if system.settings.exact and name in self._weights:
             return exact_scorer(system, self._weights[name]), transform
         entry = self._take(self._transformed, name) if system.has_transforms else None

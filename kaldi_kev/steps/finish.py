@@ -38,7 +38,8 @@ def _gather_account(plan: Plan, used: set[str]) -> Account:
 
 def finish(work: Path) -> None:
     plan = Plan.load(work)
-    step, used = plan.step, plan.step.used(plan)
+    step = plan.step
+    used = plan.step.used(plan)
     (work / STAGES_DONE).write_text(f"{step.last_stage + 1}\n")
     whole = _gather_account(plan, used)
     if not used:

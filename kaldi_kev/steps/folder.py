@@ -61,7 +61,8 @@ class StepFolder(OutputFolder):
 
     def spare(self, inputs: Iterable[Path]) -> None:
         """Refuse to run if one of the `inputs` is a file that the step would replace."""
-        real, top = set(map(os.path.realpath, inputs)), os.path.realpath(self.path)
+        real = set(map(os.path.realpath, inputs))
+        top = os.path.realpath(self.path)
         for name in (*self.results(), *self.scratch()):
             if os.path.join(top, name) in real:
                 raise KevError(f"{self.path / name}: it is an input, and the step would replace it; give a new folder")

@@ -38,10 +38,14 @@ def _run_one(command: str, log: Path) -> bool:
 
 def run_jobs(words: Sequence[str]) -> None:
     """Run the jobs side by side, one a core. Of a queue's options, only --max-jobs-run means anything here."""
-    left, at_once, name, numbers = list(words), usable_cores(), "", range(1)
+    left = list(words)
+    at_once = usable_cores()
+    name = ""
+    numbers = range(1)
     while len(left) > 2 and (left[0].startswith("-") or _RANGE.fullmatch(left[0])):
         if jobs := _RANGE.fullmatch(word := left.pop(0)):
-            name, numbers = jobs[1], range(int(jobs[2]), int(jobs[3] or jobs[2]) + 1)
+            name = jobs[1]
+            numbers = range(int(jobs[2]), int(jobs[3] or jobs[2]) + 1)
             continue
         value = left.pop(0)
         if word == "--max-jobs-run":
@@ -50,7 +54,8 @@ def run_jobs(words: Sequence[str]) -> None:
             at_once = int(value)
     if len(left) < 2:
         raise UsageError("--cmd: its options take the place of the command; write each as --name value")
-    log, command = left[0], " ".join(map(_shell_word, left[1:]))
+    log = left[0]
+    command = " ".join(map(_shell_word, left[1:]))
 
     def of_jobs(text: str) -> list[str]:
         return [text.replace(name, str(number)) if name else text for number in numbers]

@@ -71,8 +71,11 @@ class KaldiLabels(Labeller[str]):
         return speech, checksum(encode(" ".join(self._job.step.data_folder.text[key])))
 
     def label(self, speaker: AdaptingSpeaker, key: str, fit: Fit | None) -> Labelled:
-        job, system, is_decoded = self._job, speaker.system, key in self.untranscribed
-        model, features = system.si_model, self.features(key)
+        job = self._job
+        system = speaker.system
+        is_decoded = key in self.untranscribed
+        model = system.si_model
+        features = self.features(key)
         labels = (job.posteriors if is_decoded else job.alignments(self._jobs[key])).take(key)
         if labels is None and job.round == 1 and job.step.task is Task.DECODE and job.step.si_dir:
             logger.warning("No lattice in --si-dir for %s, which is decoded but not adapted on", key)
@@ -102,9 +105,15 @@ class Job(contextlib.ExitStack):
 
     def __init__(self, work: Path, number: int, round: int) -> None:
         super().__init__()
-        self.plan, self.work, self.number, self.round = Plan.load(work), work, number, round
-        self.step, self.account, self.suspects = self.plan.step, Account(), dict[str, str]()
-        self.unlearnt, self.untranscribed = set(self.plan.unlearnt), set(self.plan.untranscribed)
+        self.plan = Plan.load(work)
+        self.work = work
+        self.number = number
+        self.round = round
+        self.step = self.plan.step
+        self.account = Account()
+        self.suspects = dict[str, str]()
+        self.unlearnt = set(self.plan.unlearnt)
+        self.untranscribed = set(self.plan.untranscribed)
         self.verdicts = None
         if round > 1:
             self.verdicts = {key: Fit(score, is_suspect=True) for key, score in read_suspects(work).items()}

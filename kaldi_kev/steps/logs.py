@@ -89,7 +89,8 @@ def read_warnings(paths: Iterable[Path], lost: Collection[str], known: Collectio
     causes = dict.fromkeys(lost, "no program said why; see the logs")
     for path in paths:
         for match in filter(None, map(_WARNING.match, _lines(path))):
-            program, text = match[1] or "a program", match[2].strip()
+            program = match[1] or "a program"
+            text = match[2].strip()
             if _ROUTINE.search(text):
                 continue
             names = (name for word in fields(text) for name in (word, word.strip(",.:;'\"")) if name in known)

@@ -24,7 +24,8 @@ def as_kaldi_splits(utt2spk: Mapping[str, str], jobs: int) -> list[list[str]]:
     Equal numbers of speakers come first. Then a border moves whenever that evens out the utterances on its sides.
     """
     counts = Counter(utt2spk.values())
-    names, jobs = list(counts), min(jobs, len(counts))
+    names = list(counts)
+    jobs = min(jobs, len(counts))
     before = [0, *itertools.accumulate(counts.values())]
     borders = [-(-job * len(names) // jobs) for job in range(jobs + 1)]
 
@@ -44,7 +45,8 @@ def as_kaldi_splits(utt2spk: Mapping[str, str], jobs: int) -> list[list[str]]:
 
 def _cut(items: Sequence[T], sizes: Sequence[int], count: int) -> list[Sequence[T]]:
     """Cut a sequence into `count` runs of about equal size, none of them empty."""
-    ends, cuts = np.cumsum(sizes), [0]
+    ends = np.cumsum(sizes)
+    cuts = [0]
     for part in range(1, count):
         nearest = 1 + int(np.abs(ends - ends[-1] * part / count).argmin())
         cuts.append(min(max(nearest, cuts[-1] + 1), len(items) - (count - part)))
@@ -53,7 +55,8 @@ def _cut(items: Sequence[T], sizes: Sequence[int], count: int) -> list[Sequence[
 
 def subdivide(groups: Sequence[Sequence[T]], sizes: Sequence[Sequence[int]], jobs: int) -> list[list[Sequence[T]]]:
     """Cut each group into runs, about `jobs` in all. An empty group gets none."""
-    totals, counts = list(map(sum, sizes)), [min(1, len(group)) for group in groups]
+    totals = list(map(sum, sizes))
+    counts = [min(1, len(group)) for group in groups]
     while cuttable := [index for index, group in enumerate(groups) if counts[index] < len(group)]:
         largest = max(cuttable, key=lambda index: totals[index] / counts[index])
         if sum(counts) >= jobs and totals[largest] / counts[largest] <= _UNEVEN * sum(totals) / jobs:

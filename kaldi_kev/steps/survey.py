@@ -47,16 +47,20 @@ class Survey:
             raise self.account.nothing_usable(self.data.path)
 
     def check_features(self, system: ExperimentFolder) -> None:
-        data, script, normalised = self.data, self.data.path / "feats.scp", system.pipeline.norm_means
+        data = self.data
+        script = self.data.path / "feats.scp"
+        normalised = system.pipeline.norm_means
         require(script, data.path / "utt2spk")
         if normalised:
             require(data.path / "cmvn.scp")
         data.check_spk2utt(self.account)
         cmvn = self.plan.step.cmvn
-        seen, misfit = set(), 0
+        seen = set()
+        misfit = 0
         for key, matrix in read_table(f"scp:{script}", read_features):
             seen.add(key)
-            sums, dim = cmvn.get(data.utt2spk.get(key, ""), np.zeros(0)), matrix.shape[1]
+            sums = cmvn.get(data.utt2spk.get(key, ""), np.zeros(0))
+            dim = matrix.shape[1]
             if key not in data.utt2spk:
                 cause = "it is in feats.scp but not in utt2spk; run utils/fix_data_dir.sh"
             elif not is_usable(matrix):
@@ -84,8 +88,10 @@ class Survey:
         """Look the transcripts up. With `align_all`, even those that teach nothing are aligned, as in Kaldi."""
         if not can_decode:
             require(self.data.path / "text")
-        vocabulary, text = Vocabulary(lang.numbers), self.data.text if (self.data.path / "text").exists() else {}
-        self.account.word_list, faults = str(lang.path / "words.txt"), {}
+        vocabulary = Vocabulary(lang.numbers)
+        text = self.data.text if (self.data.path / "text").exists() else {}
+        self.account.word_list = str(lang.path / "words.txt")
+        faults = {}
         for key in sorted(text.keys() - self.data.utt2spk.keys()):
             self.account.remark(key, f"Lines of {self.data.path / 'text'} for utterances that are not in utt2spk")
         for key in list(self.frames):

@@ -115,7 +115,8 @@ class Train(Training):
         """Also decide which spaces to learn: one for each model, on the features that the model wants."""
         super().survey(survey)
         plan = survey.plan
-        folder, has_two = Path(self.transform_dir or self.folder.path), self.folder.has_two_models
+        folder = Path(self.transform_dir or self.folder.path)
+        has_two = self.folder.has_two_models
         if self.transform_dir or job_files(folder, "trans.{}") or (has_raw_fmllr(folder) and not has_two):
             survey.check_transforms(transforms_in(folder), self.folder.final_model.gmm.dim, folder)
         elif has_raw_fmllr(folder):

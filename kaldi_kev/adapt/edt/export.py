@@ -52,7 +52,8 @@ def _space(trainer: Trainer, model: AcousticModel, silence: tuple[int, ...]) -> 
 
 
 def write_folder(trainer: Trainer, silence: tuple[int, ...], folder: Path) -> None:
-    forest, gmm = trainer.forest, trainer.widened()
+    forest = trainer.forest
+    gmm = trainer.widened()
     with staged_folder(folder, _STALE.fullmatch) as stage:
         counts = np.zeros(len(forest.transitions.log_probs))
         with open_output(stage / "ali.1.gz") as output, gzip.GzipFile("", "wb", 6, output, 0) as archive:

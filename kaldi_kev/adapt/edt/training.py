@@ -55,7 +55,8 @@ class TrainingSet:
     def __init__(self, inventory: Inventory, speakers: Iterable[LabelledSpeech]) -> None:
         self.names: list[str] = []
         self.utterances: list[list[str]] = []
-        self._features, self._labels = Shelf[Array](), Shelf[Labels]()
+        self._features = Shelf[Array]()
+        self._labels = Shelf[Labels]()
         rows: dict[tuple[int, ...], int] = {}
         for speaker in speakers:
             kept = []
@@ -193,7 +194,8 @@ class Trainer:
         self._floor = _VARIANCE_FLOOR * self._variance
         gmm = Gmm.from_moments(np.arange(size + 1), np.ones(size), self.centroids, np.maximum(variances, self._floor))
         stats = list(self._each("centroids", lambda i: accumulate(gmm, self._frames(i, self._unit_of_event))))
-        layout, references = self.layout(gmm, np.arange(size)), References(self.corpus.names, lambda i: [stats[i]])
+        layout = self.layout(gmm, np.arange(size))
+        references = References(self.corpus.names, lambda i: [stats[i]])
         stack = supervectors.estimate(layout, references, SpaceOptions(supervectors="map"))
         space = eigenspace.principal(stack, eigenspace.gram_matrix(stack), self.options.num_eigenvoices, 10)
         self._adopt(layout, eigenspace.mles(layout, references, space, self.options.mles_iters, _TAU))
@@ -211,7 +213,8 @@ class Trainer:
         """Grow new trees, with one Gaussian a leaf, on frames less their speaker's centroid (figure 2)."""
 
         def residual_sums(speaker: int) -> tuple[Array, Array]:
-            frames, centroids = self.corpus[speaker], self.centroids + self.offsets(speaker)
+            frames = self.corpus[speaker]
+            centroids = self.centroids + self.offsets(speaker)
             return _sums(frames.events, frames.features - centroids[self._unit_of_event[frames.events]])
 
         events, options = self.corpus.events, self.options
@@ -222,7 +225,8 @@ class Trainer:
         by_leaf = np.zeros((self.forest.num_leaves, sums.shape[1]))
         np.add.at(by_leaf, self.forest.leaf_of_event, sums)
         self.deltas = Deltas.flat(len(by_leaf), self._variance).updated(by_leaf, self._floor)
-        self.leaf_frames, self.pdf_of_event = by_leaf[:, 0], self.forest.pdfs(events)
+        self.leaf_frames = by_leaf[:, 0]
+        self.pdf_of_event = self.forest.pdfs(events)
         percent = 100 * self.forest.shared_leaves()
         logger.info("Grew %d leaves; %.1f%% of those for speech are shared by states", len(by_leaf), percent)
 
@@ -242,7 +246,8 @@ class Trainer:
         unit_of = self.forest.unit_of_pdf[gmm.pdf_of]
         layout = self.layout(gmm, self.forest.unit_of_pdf)
         voices = self.voices[:, self._speech] / layout.scale
-        origin, scores = np.zeros(layout.shape, np.float32), np.zeros(len(self.corpus))
+        origin = np.zeros(layout.shape, np.float32)
+        scores = np.zeros(len(self.corpus))
 
         def expect(speaker: int) -> tuple[Stats, float]:
             scorer = gmm.shifted(self.offsets(speaker)[unit_of])
@@ -274,12 +279,15 @@ class Trainer:
 
     def realign(self) -> None:
         """Align each speaker's speech again, with their own adapted model."""
-        gmm, transitions = self.model()[0], self.inventory.transitions
+        gmm = self.model()[0]
+        transitions = self.inventory.transitions
         unit_of = self.forest.unit_of_pdf[gmm.pdf_of]
 
         def one(speaker: int) -> Labels:
-            frames, own = self.corpus[speaker], gmm.shifted(self.offsets(speaker)[unit_of])
-            alignment, events = frames.alignment.copy(), frames.events.copy()
+            frames = self.corpus[speaker]
+            own = gmm.shifted(self.offsets(speaker)[unit_of])
+            alignment = frames.alignment.copy()
+            events = frames.events.copy()
             for rows in spans(frames.lengths):
                 pdfs = self.pdf_of_event[events[rows]]
                 alignment[rows], old = realign(alignment[rows], transitions, pdfs, own, frames.features[rows])
@@ -292,7 +300,8 @@ class Trainer:
             self.leaf_frames += np.bincount(self.forest.leaf_of_event[labels[0]], minlength=self.forest.num_leaves)
 
     def run(self) -> None:
-        options, random = self.options, np.random.default_rng(0)
+        options = self.options
+        random = np.random.default_rng(0)
         for _ in range(options.num_iters):
             self.reestimate()
         if options.regrow:

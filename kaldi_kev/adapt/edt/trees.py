@@ -58,7 +58,8 @@ class Inventory:
     def events(self, alignment: Array) -> Array:
         """Find each frame's triphone and pdf class, as (T, 4). Phone 0 stands for the edge of the utterance."""
         loops, states = self.transitions.is_loop[alignment], self.transitions.tuple_of[alignment]
-        ends, frames = self.transitions.ends_phone[alignment], np.arange(len(alignment))
+        ends = self.transitions.ends_phone[alignment]
+        frames = np.arange(len(alignment))
         changes = states[1:] != states[:-1]
         if not (changes & loops[1:]).any() and not loops[0]:
             # Kaldi's usual order: a state's self-loops follow the arc that leaves it.
@@ -132,7 +133,8 @@ class Forest:
         self._triples: list[tuple[int, int, int]] = []
         nodes = []
         for index, root in enumerate(roots):
-            phones, classes = frozenset(inventory.sets[index]), frozenset(range(inventory.num_classes[index]))
+            phones = frozenset(inventory.sets[index])
+            classes = frozenset(range(inventory.num_classes[index]))
             nodes.append(self._number(root, index, {CENTRE: phones, PDF_CLASS: classes}))
         self.leaf_of_pdf, self.unit_of_pdf = np.array(self._pdfs).T
         self.tree = Tree(3, CENTRE, _choose(list(zip(inventory.sets, nodes, strict=True))))
@@ -178,7 +180,8 @@ def _choose(trees: Sequence[tuple[Sequence[int], Node]]) -> Node:
     """Join the phone sets' trees under a balanced search for the central phone."""
     if len(trees) == 1:
         return trees[0][1]
-    first, second = trees[: len(trees) // 2], trees[len(trees) // 2 :]
+    first = trees[: len(trees) // 2]
+    second = trees[len(trees) // 2 :]
     return Split(CENTRE, frozenset(phone for phones, _ in first for phone in phones), _choose(first), _choose(second))
 
 
@@ -205,8 +208,10 @@ def grow(
         if not len(node.rows):
             return
         silent = inventory.silent_sets[sets[node.rows[0]]]
-        own, yes = sums[node.rows], answers[: len(on_state) if silent else None, node.rows]
-        whole, inside = own.sum(axis=0), yes @ own
+        own = sums[node.rows]
+        yes = answers[: len(on_state) if silent else None, node.rows]
+        whole = own.sum(axis=0)
+        inside = yes @ own
         gains = _log_likelihood(inside, floor) + _log_likelihood(whole - inside, floor) - _log_likelihood(whole, floor)
         gains[np.minimum(inside[:, 0], whole[0] - inside[:, 0]) < min_count] = 0
         best = int(gains.argmax())
@@ -221,7 +226,8 @@ def grow(
         if not queue:
             break
         _, _, question, yes, node = heapq.heappop(queue)
-        node.question, node.children = question, tuple(_Node(node.rows[side], node.depth + 1) for side in (yes, ~yes))
+        node.question = question
+        node.children = tuple(_Node(node.rows[side], node.depth + 1) for side in (yes, ~yes))
         for child in node.children:
             offer(child)
     return Forest(inventory, roots, len(events))

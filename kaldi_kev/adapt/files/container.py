@@ -125,7 +125,8 @@ def read_container(
             mapped = mapped if mapped[: len(kind.magic)].tobytes() == kind.magic else None  # It may be gzipped.
         arrays = {}
         for entry in header.pop("arrays"):
-            padding, size = -position % 64, math.prod(entry["shape"]) * np.dtype(entry["type"]).itemsize
+            padding = -position % 64
+            size = math.prod(entry["shape"]) * np.dtype(entry["type"]).itemsize
             position += padding + size
             if mapped is None:
                 reader.take(padding)

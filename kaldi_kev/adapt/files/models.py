@@ -117,10 +117,13 @@ def speaker_files(
     `raw_dim` is the dimension of a data folder's features. `transform_dir` has the transforms, if any, that the
     speaker was adapted behind.
     """
-    files, gmm, note = {"cmvn_opts": b""} | set_up_files(folder, lang, *TREE_FILES), model.gmm, _MEANS_ALONE
+    files = {"cmvn_opts": b""} | set_up_files(folder, lang, *TREE_FILES)
+    gmm = model.gmm
+    note = _MEANS_ALONE
     if model.transform is not None:
         gmm, matrix = model.without_offset()
-        pipeline, note = folder.pipeline.followed_by(matrix, raw_dim), _FOLDED
+        pipeline = folder.pipeline.followed_by(matrix, raw_dim)
+        note = _FOLDED
         files = {name: content for name, content in files.items() if name not in ("delta_opts", "full.mat")}
         assert pipeline.matrix is not None
         files["final.mat"] = serialise(Writer.matrix, pipeline.matrix)
@@ -128,7 +131,8 @@ def speaker_files(
             f"--left-context={pipeline.left_context} --right-context={pipeline.right_context}\n".encode()
         )
     elif transform_dir:
-        files["final.alimdl"], note = folder.si_path.read_bytes(), _BEHIND_GIVEN_TRANSFORMS
+        files["final.alimdl"] = folder.si_path.read_bytes()
+        note = _BEHIND_GIVEN_TRANSFORMS
     files["final.mdl"] = folder.si_model.with_gmm(gmm).serialise(binary=True)
     return files | {NOTE: note.format(model=folder.si_path, transforms=transform_dir).encode(errors="replace")}
 

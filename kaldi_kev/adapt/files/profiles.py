@@ -236,7 +236,9 @@ class StoredProfile(ProfileContents):
         header, mapped = read_container(path, FORMAT, verify=True)
         arrays = {name: np.array(array) for name, array in mapped.items()}  # Copies, since the file may be replaced.
         try:
-            model, cmvn, sounds = Fingerprint.from_header(header["model"]), arrays["cmvn"], arrays["sounds"]
+            model = Fingerprint.from_header(header["model"])
+            cmvn = arrays["cmvn"]
+            sounds = arrays["sounds"]
             for name, array in arrays.items():
                 _check_array(name, array)
             _check(type(header["speaker"]) is str, sounds.ndim == 1, cmvn.ndim == len(cmvn) == 2, cmvn[0, -1] >= 0)
@@ -259,7 +261,9 @@ class StoredProfile(ProfileContents):
 
     def _fits(self, system: AdaptableSystem) -> bool:
         """Tell whether the features, the labels and the Gaussians are within those of the system."""
-        gmm, folded, width = system.si_model.gmm, self.folded, self.cmvn.shape[1] - 1
+        gmm = system.si_model.gmm
+        folded = self.folded
+        width = self.cmvn.shape[1] - 1
         if folded and folded.fmllr:
             final = system.fmllr_model.fingerprint
             if self.fmllr_gaussians != final.structure or np.any(folded.fmllr.index >= final.gaussians):
@@ -318,7 +322,8 @@ def check_store(
 
 def cohort_of_store(store: Path, system: AdaptableSystem, wanted: Iterable[str]) -> Cohort:
     """Learn where the `wanted` speakers start, from the profiles of a store. Unusable ones are counted and left out."""
-    paths, refused = stored_speakers(store), []
+    paths = stored_speakers(store)
+    refused = []
 
     def sample(name: str, members: int) -> SpeakerStats:
         try:

@@ -50,7 +50,8 @@ class Pool:
 
     def __init__(self, layout: Layout, references: References) -> None:
         self.precision = np.zeros((layout.size, layout.gmm.dim if layout.tied else 1))
-        sums, squares = np.zeros(layout.shape), np.zeros(layout.shape)
+        sums = np.zeros(layout.shape)
+        squares = np.zeros(layout.shape)
         for evidence in references.map("pooling", layout.evidence):
             self.precision[evidence.units] += evidence.precision
             sums[evidence.units] += evidence.sums
@@ -126,8 +127,11 @@ def fit(
     span = (float(np.quantile(sizes, 0.05)), float(np.quantile(sizes, 0.95)))
     centre = GpPrior(start.levels, start.slopes, span).amount(np.sqrt(span[0] * span[1]))
     first = np.array([start.levels + centre * start.slopes, start.slopes])  # about the centre, the two are independent
-    point, momentum, energy = first.copy(), np.zeros_like(first), np.zeros_like(first)
-    order, gains = np.random.default_rng(0).permutation(len(episodes)), []
+    point = first.copy()
+    momentum = np.zeros_like(first)
+    energy = np.zeros_like(first)
+    order = np.random.default_rng(0).permutation(len(episodes))
+    gains = []
     for step in tracked(task, range(steps), steps):
         prior = GpPrior(point[0] - centre * point[1], point[1], span)
         episode = episodes[order[step % len(order)]][1]()

@@ -86,7 +86,8 @@ class Geometry:
         self.slot = np.argsort(self.blocks.ravel(), kind="stable")[-self.size :]  # where each unit sits
         # When a whole state shifts, frames change Gaussian in a large mixture, and little offset is left.
         self._damping = np.bincount(pdf)[pdf].astype(np.float32) ** -0.5
-        self.affine, self.local = Rows(self.size, self._affine), Rows(self.size, self._local)
+        self.affine = Rows(self.size, self._affine)
+        self.local = Rows(self.size, self._local)
 
     def _measure(self, speech: Array) -> None:
         sums = np.zeros((3, self.dim))
@@ -99,7 +100,8 @@ class Geometry:
             ]
         variance, centre, square = sums / len(speech)
         spread = (square - centre**2) / variance + 1e-6
-        self._typical, self._centre = np.sqrt(variance).astype(np.float32), centre.astype(np.float32)
+        self._typical = np.sqrt(variance).astype(np.float32)
+        self._centre = centre.astype(np.float32)
         self._per_spread = (variance * spread).astype(np.float32) ** -0.5
         self._per_distance = (variance * 2 * spread.sum()).astype(np.float32) ** -0.5
 
@@ -116,7 +118,8 @@ class Geometry:
         return self.blocks[self.slot[units] // self.width]
 
     def _local(self, units: Array) -> Array:
-        members, (own, places) = self.members(units), np.divmod(self.slot[units], self.width)
+        members = self.members(units)
+        own, places = np.divmod(self.slot[units], self.width)
         used, block_of = np.unique(own, return_inverse=True)
         points = self._points(self.blocks[used].ravel()).reshape(len(used), self.width, self.dim)
         same_phone = (self.phone[members] == self.phone[units, None]) & (members >= 0)
@@ -127,8 +130,10 @@ class Geometry:
 
     def local_kernels(self, units: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         """Compute the prior's local terms and the noise's patterns, each (n, width), between units and `members`."""
-        members, (same_phone, neighbours, nearby) = self.members(units), self.local[units].transpose(1, 0, 2)
-        itself, same_pdf = members == units[:, None], (self.pdf[members] == self.pdf[units, None]) & (members >= 0)
+        members = self.members(units)
+        same_phone, neighbours, nearby = self.local[units].transpose(1, 0, 2)
+        itself = members == units[:, None]
+        same_pdf = (self.pdf[members] == self.pdf[units, None]) & (members >= 0)
         damping = self._damping[members] * self._damping[units, None]
         return (
             {"gaussian": itself, "pdf": same_pdf, "neighbours": neighbours * damping, "nearby": nearby},

@@ -42,7 +42,9 @@ class SeenBlocks:
         pairs = left * geometry.width + places[right]
         # The frames of one token err together. How many tokens there were shows in the frames of
         # the pdf and, less swayed by how long one state lasted, in those of the phone's pdfs.
-        pdf, phone, counts = geometry.pdf[units], geometry.phone[units], np.minimum(counts, _MOST_PRECISE)
+        pdf = geometry.pdf[units]
+        phone = geometry.phone[units]
+        counts = np.minimum(counts, _MOST_PRECISE)
         by_pdf = np.bincount(pdf, counts)[pdf]
         by_phone = np.bincount(phone, counts)[phone] / np.bincount(phone, counts / by_pdf)[phone]
         roots = (frames.astype(np.float32) ** -0.5 for frames in (by_pdf, by_phone))

@@ -106,7 +106,8 @@ def _left_out_episodes(
     pool: cross_validation.Pool,
     size: int,
 ) -> list[cross_validation.Planned]:
-    episodes, everyone = [], np.arange(len(stack))
+    episodes = []
+    everyone = np.arange(len(stack))
     folds = min(_FOLDS, len(stack)) if len(stack) > 2 else 0
     for fold in range(folds):
         if fold * len(stack) >= _ENOUGH_LEFT_OUT * folds or (fold and (fold + 1) * layout.size > _MOST_UNITS):
@@ -148,7 +149,8 @@ class GaussianProcess(SpaceMethod[GpOptions]):
     def train(cls, layout: Layout, references: References, options: GpOptions) -> Learned:
         base = Process.of_model(layout)
         stack = supervectors.estimate(layout, references, options, base)
-        gram, pool = eigenspace.gram_matrix(stack), cross_validation.Pool(layout, references)
+        gram = eigenspace.gram_matrix(stack)
+        pool = cross_validation.Pool(layout, references)
         priors = dict(_DEFAULT_PRIORS)
         size = eigenspace.how_many(options.num_eigenvoices, 20, len(eigenspace.spectrum(gram)[0]))
         episodes = _left_out_episodes(layout, references, stack, gram, base, pool, size) if options.fit_steps else []
@@ -183,12 +185,14 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         size, dim = self.layout.shape
         if self._learned:
             features = self.learned("features", size, None)
-            groups, voices = self.learned("groups", features.shape[1]), self.learned("voices", size, None, dim)
+            groups = self.learned("groups", features.shape[1])
+            voices = self.learned("voices", size, None, dim)
             self.process = Process(Geometry(self.layout), features, groups, voices)
             self._priors = {name: GpPrior.from_array(self.learned(name, 1 + len(TERMS), 2)) for name in _DEFAULT_PRIORS}
             self.mean = mean if (mean := self.learned("mean", size, dim)).any() else None
         else:
-            self.process, self._priors = Process.of_model(self.layout), _DEFAULT_PRIORS
+            self.process = Process.of_model(self.layout)
+            self._priors = _DEFAULT_PRIORS
 
     @property
     def prior(self) -> GpPrior:
@@ -212,14 +216,16 @@ class GaussianProcess(SpaceMethod[GpOptions]):
 
     def _supervector(self, stats: Stats, units: Array | None = None) -> tuple[Array, Array]:
         """Estimate the supervector, or its rows at ascending `units`, and the weights. All are 0 without evidence."""
-        evidence, silent = self.layout.evidence(stats, FLOOR), self.process.geometry.silent
+        evidence = self.layout.evidence(stats, FLOOR)
+        silent = self.process.geometry.silent
         rows = np.arange(len(silent)) if units is None else units
         if not len(evidence.units):
             return np.zeros((len(rows), self.gmm.dim), np.float32), np.zeros(self.process.voices.shape[1])
         if self.mean is not None:
             evidence = evidence.about(self.mean)
         posterior = self.process.condition(self.prior, evidence, self.options.dropped())
-        offsets, weights = posterior.mean() if units is None else posterior.mean_of(units), posterior.voice_weights
+        offsets = posterior.mean() if units is None else posterior.mean_of(units)
+        weights = posterior.voice_weights
         if self.options.unsupervised:
             quiet = silent[evidence.units]
             step, more = _unsupervised_step_scale(posterior.mean_of_seen(), evidence, quiet)

@@ -88,7 +88,8 @@ class Process:
         groups: Array | None = None,
         voices: Array | None = None,
     ) -> None:
-        self.geometry, self._is_own = geometry, features is None
+        self.geometry = geometry
+        self._is_own = features is None
         self.features = Rows(geometry.size, geometry.features) if features is None else features
         self.voices = np.zeros((geometry.size, 0, geometry.dim), np.float32) if voices is None else voices
         if groups is None:
@@ -163,7 +164,8 @@ class GpPosterior:
         self._alpha = self._solve((evidence.sums / evidence.precision)[order])
         self._projected = self._seen.project(self._alpha)
         self.voice_weights = self._variances["voices"] * self._projected["voices"]
-        self._coefficients, self._local_mean = self._scaled(self._projected), self._blocks.to_members(self._alpha)
+        self._coefficients = self._scaled(self._projected)
+        self._local_mean = self._blocks.to_members(self._alpha)
 
     def mean_of(self, units: Array, basis: Basis | None = None) -> Array:
         """Compute the posterior mean (n, D) at any units. `basis` is theirs, if the caller has it."""
@@ -223,7 +225,8 @@ class GpPosterior:
 
     def _solve(self, values: Array) -> Array:
         """Apply the whole inverse covariance, by conjugate gradients."""
-        solution, residual = np.zeros_like(values), values
+        solution = np.zeros_like(values)
+        residual = values
         direction, known = self._precondition(values), values  # `known`: uncoupled covariance @ direction
         first = energy = float(np.vdot(residual, direction))
         for _ in range(25):
@@ -234,16 +237,19 @@ class GpPosterior:
             solution += energy / curvature * direction
             residual = residual - energy / curvature * product
             step = self._precondition(residual)
-            previous, energy = energy, float(np.vdot(residual, step))
+            previous = energy
+            energy = float(np.vdot(residual, step))
             if energy <= _TOLERANCE * first:
                 break
-            direction, known = step + energy / previous * direction, residual + energy / previous * known
+            direction = step + energy / previous * direction
+            known = residual + energy / previous * known
         return solution
 
     def gradient(self, units: Array, slope: Array, basis: Basis | None = None) -> dict[str, float]:
         """Differentiate a function of `mean_of(units, basis)` by each log weight, given its `slope` by that mean."""
         process, weights = self._process, self._weights
-        outer, local_slope = (basis or process.basis(units)).project(slope), self._blocks.table(units, slope)
+        outer = (basis or process.basis(units)).project(slope)
+        local_slope = self._blocks.table(units, slope)
         adjoint = self._solve(self._seen.offsets(self._scaled(outer)) + self._blocks.from_members(local_slope))
         inner = self._seen.project(adjoint)
         result: dict[str, float] = {}

@@ -95,7 +95,8 @@ def principal(stack: Stack, gram: Array, asked: int, usual: int, speakers: Array
     """Do PCA of the supervectors, or of those of some `speakers`."""
     speakers = np.arange(len(stack)) if speakers is None else speakers
     values, vectors = spectrum(gram[np.ix_(speakers, speakers)])
-    count, size = len(speakers), how_many(asked, usual, len(values))
+    count = len(speakers)
+    size = how_many(asked, usual, len(values))
     weights = np.zeros((1 + size, len(stack)))
     weights[0, speakers] = 1 / count
     weights[1:, speakers] = vectors[:, :size].T / np.sqrt(count)
@@ -136,11 +137,13 @@ def fit_basis(layout: Layout, basis: Array, evidence: Iterable[Evidence], weight
 
 def standardise(mean: Array, voices: Array, coordinates: Array) -> Eigenspace:
     """Rotate a space so that its voices are orthogonal, and its speakers' coordinates centred and uncorrelated."""
-    centre, count = coordinates.mean(axis=0), len(coordinates)
+    centre = coordinates.mean(axis=0)
+    count = len(coordinates)
     centred = coordinates - centre
     flat = voices.reshape(len(voices), -1)
     values, vectors = spectrum(centred @ (flat @ flat.T) @ centred.T)
-    values, vectors = values[: len(voices)], vectors[:, : len(voices)]
+    values = values[: len(voices)]
+    vectors = vectors[:, : len(voices)]
     rotation = vectors.T @ centred / np.sqrt(count)
     return Eigenspace(
         mean + combine(centre, voices), combine(rotation, voices), vectors * np.sqrt(count), values / count
