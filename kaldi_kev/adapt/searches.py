@@ -10,37 +10,35 @@ from __future__ import annotations
 import numpy as np
 
 from kaldi_kev.adapt.speaker_model import Scorer
-from kaldi_kev.adapt.tuning import TUNED, Search, Tuning
+from kaldi_kev.adapt.tuning import TUNED, Search
 from kaldi_kev.core.arrays import Array
 
 _NONE_GIVEN = Search()
 
 
-def beam_at(new_scale: float, scale: float, beam: float, tuning: Tuning = TUNED) -> float:
+def beam_at(new_scale: float, scale: float, beam: float) -> float:
     """Convert a beam to another acoustic scale. It does not shrink far, since the grammar's costs stay."""
-    return beam * max(new_scale / scale, tuning.narrowest_beam)
+    return beam * max(new_scale / scale, TUNED.narrowest_beam)
 
 
-def last_search(num_states: int, given: Search = _NONE_GIVEN, tuning: Tuning = TUNED) -> Search:
+def last_search(num_states: int, given: Search = _NONE_GIVEN) -> Search:
     """Choose the search of a last pass. Whoever gives a scale or a beam has Kaldi's other defaults in mind."""
-    is_quick = num_states >= tuning.large_graph and not (given.scale or given.beam)
-    defaults = tuning.large_last_search if is_quick else tuning.last_search
+    is_quick = num_states >= TUNED.large_graph and not (given.scale or given.beam)
+    defaults = TUNED.large_last_search if is_quick else TUNED.last_search
     return Search._make(own or default for own, default in zip(given, defaults, strict=True))
 
 
-def label_search(
-    num_states: int, last: Search | None = None, given: Search = _NONE_GIVEN, tuning: Tuning = TUNED
-) -> Search:
+def label_search(num_states: int, last: Search | None = None, given: Search = _NONE_GIVEN) -> Search:
     """Derive the search of passes that only give labels from the `last` one, at whose scale a `given` beam is.
 
     Labels are better where the grammar counts for at least as much as it does in scoring, whatever the lattices need.
     """
-    last = last or last_search(num_states, tuning=tuning)
-    usual = tuning.large_label_search if num_states >= tuning.large_graph else tuning.label_search
-    scale = given.scale or round(max(min(last.scale, usual.scale), tuning.least_label_scale * last.scale), 6)
+    last = last or last_search(num_states)
+    usual = TUNED.large_label_search if num_states >= TUNED.large_graph else TUNED.label_search
+    scale = given.scale or round(max(min(last.scale, usual.scale), TUNED.least_label_scale * last.scale), 6)
     return Search(
         scale,
-        beam_at(scale, last.scale, given.beam or last.beam, tuning),
+        beam_at(scale, last.scale, given.beam or last.beam),
         given.max_active or usual.max_active,
         min(last.lattice_beam, usual.lattice_beam),
     )

@@ -54,12 +54,11 @@ class Survey:
         if normalised:
             require(data.path / "cmvn.scp")
         data.check_spk2utt(self.account)
-        cmvn = self.plan.step.cmvn
         seen = set()
         misfit = 0
         for key, matrix in read_table(f"scp:{script}", read_features):
             seen.add(key)
-            sums = cmvn.get(data.utt2spk.get(key, ""), np.zeros(0))
+            sums = self.plan.step.cmvn.get(data.utt2spk.get(key, ""), np.zeros(0))
             dim = matrix.shape[1]
             if key not in data.utt2spk:
                 cause = "it is in feats.scp but not in utt2spk; run utils/fix_data_dir.sh"

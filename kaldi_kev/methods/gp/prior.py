@@ -30,7 +30,7 @@ class GpPrior:
 
     @classmethod
     def from_array(cls, array: Array) -> GpPrior:
-        return cls(array[1:, 0], array[1:, 1], (float(array[0, 0]), float(array[0, 1])))
+        return cls(array[1:, 0], array[1:, 1], tuple(array[0].tolist()))
 
     def to_array(self) -> Array:
         return np.vstack([self.span, np.column_stack([self.levels, self.slopes])])
