@@ -146,15 +146,16 @@ def test_of_two_corrections_the_later_is_used(align, last):
 
 
 def test_an_utterance_left_alone_is_not_vouched_for(align):
-    def verdict():
+    def is_suspect():
         align()
-        return Path("grids/utterances.csv").read_text()
+        return ",true," in Path("grids/utterances.csv").read_text().splitlines()[1]
 
-    ours = verdict()
-    save(BESIDE, tiers := read(OURS) | {"tones": [(0.5, "H")]})
-    assert verdict() == ours and read(OURS) == tiers
-    save(BESIDE, later(read(OURS) | {"tones": []}, 0.025))
-    assert verdict() != ours
+    Path("corpus/ann/take0.lab").write_text("oh two eight six four nine")
+    assert is_suspect()
+    save(BESIDE, (ours := read(OURS)) | {"tones": [(0.5, "H")]})
+    assert is_suspect() and read(OURS) == ours | {"tones": [(0.5, "H")]}
+    save(BESIDE, later(ours, -0.004, only=ours["words"][-1][1]))
+    assert not is_suspect()
 
 
 def test_a_mended_tier_of_utterances_outranks_words_left_alone(align):

@@ -188,7 +188,7 @@ def test_the_cohort_is_the_same_for_any_number_of_jobs(plan, work, kev, monkeypa
         write_table(f"ark,scp:post.ark,{SPLIT}/post_1.scp", write_posterior, posteriors)
         for job in range(1, nj + 1):
             write_table(f"ark:{SPLIT}/ali.{job}.gz", write_alignment, aligned)
-        kev("step", "cohort", SPLIT, 1)
+        kev("step", "cohort", SPLIT, 1, 1)
         assert "Starting 2 of 2 speakers" in (SPLIT / "cohort_said").read_text()
         made = b""
         for job in range(1, nj + 1):
