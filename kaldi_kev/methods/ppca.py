@@ -15,7 +15,7 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import option
-from kaldi_kev.methods.base import Learned, References
+from kaldi_kev.methods.base import UNSUPERVISED_HELP, Learned, References
 from kaldi_kev.methods.ev import LinearMethod
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors
@@ -30,6 +30,7 @@ _LEAST_NOISE = 1e-3  # With as many eigenvoices as speakers nothing is left over
 class PpcaOptions(LinearOptions):
     """The settings of `ppca`."""
 
+    unsupervised: bool = option(False, UNSUPERVISED_HELP)
     num_eigenvoices: int = option(0, VOICES_HELP.format(8), training=True, least=0)
     em_iters: int = option(0, "Iterations of EM training; 0 for the closed form", training=True, least=0, most=10**6)
     weight_prior: float = option(10.0, PRIOR_HELP, least=0)
@@ -93,9 +94,10 @@ class Ppca(LinearMethod[PpcaOptions]):
 
     def locate(self, evidence: Evidence) -> tuple[Array, Array]:
         """Find the fixed point of equations 21 and 22: integrate the noise out, and then do MLED."""
-        damping = 1 / (1 + self.noise * evidence.precision)
+        noise = 0.0 if self.options.unsupervised else self.noise  # A mean's own frames would keep their wrong labels.
+        damping = 1 / (1 + noise * evidence.precision)
         marginal = Evidence(evidence.units, evidence.precision * damping, evidence.sums * damping)
         weights = eigenspace.mled(self.mean, self.voices, marginal, self.options.weight_prior)
         supervector = self.mean + combine(weights, self.voices)
-        supervector[evidence.units] += self.noise * marginal.about(supervector).sums
+        supervector[evidence.units] += noise * marginal.about(supervector).sums
         return supervector, weights

@@ -135,3 +135,14 @@ def test_rsw_weights_the_most_likely_references(world, references, points):
     weights = Estimator(world.model, space).adapt(speaker).weights
     assert list(np.flatnonzero(weights)) == list(best)
     assert_allclose(weights[best], np.linalg.lstsq(design, (evidence.sums / roots).ravel(), rcond=None)[0], atol=1e-3)
+
+
+def test_unsupervised_ppca_keeps_to_its_eigenspace():
+    world = World(noise=0.5)
+    space = train(world.model, world.references(6), method="ppca", silence_phones=[1], num_eigenvoices=2)
+    stats = world.speaker(world.offsets(), 2000).stats()
+    for unsupervised in (False, True):
+        method = Estimator(world.model, space, unsupervised=unsupervised).method
+        found, (mean, voices) = method.adapt(stats, None), method.eigenvoices()
+        within = world.layout.offsets(mean + np.tensordot(found.weights, voices, 1))
+        assert np.allclose(found.offsets, within, atol=1e-4) == unsupervised
