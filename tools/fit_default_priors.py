@@ -19,6 +19,7 @@ from kaldi_kev.methods.gp import cross_validation, prior
 from kaldi_kev.methods.gp import method as gp
 from kaldi_kev.methods.gp.process import Process
 from kaldi_kev.methods.layout import Layout
+from kaldi_kev.methods.subspace.left_out_speakers import Pool
 
 EPISODES = 300  # from each system
 
@@ -28,7 +29,7 @@ def episodes(model_path: str, stats: str, silence: str) -> list[cross_validation
     acoustics = acoustics_of(model, parse_phones(silence))
     references = collect(model, acoustics, stream_statistics(model, stats), 1)
     layout = Layout(acoustics, acoustics.units("none", with_silence=True))
-    process, pool = Process.of_model(layout), cross_validation.Pool(layout, references)
+    process, pool = Process.of_model(layout), Pool(layout, references)
     origin = np.zeros(layout.shape, np.float32)
     found = [
         episode

@@ -15,10 +15,10 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.stats import Stats, total
-from kaldi_kev.methods.base import References
 from kaldi_kev.methods.gp.prior import FROM_SPEAKERS, TERMS, GpPrior
 from kaldi_kev.methods.gp.process import FLOOR, Process
 from kaldi_kev.methods.layout import Evidence, Layout
+from kaldi_kev.methods.subspace.left_out_speakers import Pool, split, spoken_parts
 
 _SILENCE_WEIGHT = 0.2
 _LEAST_FRAMES = 10
@@ -41,50 +41,14 @@ class Episode:
 Planned = tuple[float, Callable[[], Episode]]  # the frames that it adapts on, and what loads it
 
 
-class Pool:
-    """The reference speakers' statistics summed, which show whether the SI model was trained on them.
-
-    If it was, their offsets cancel, and each looks closer to the model than a new speaker will.
-    If they differ from it all in the same way, that offset belongs in the prior's mean.
-    """
-
-    def __init__(self, layout: Layout, references: References) -> None:
-        self.precision = np.zeros((layout.size, layout.gmm.dim if layout.tied else 1))
-        sums = np.zeros(layout.shape)
-        squares = np.zeros(layout.shape)
-        for evidence in references.map("pooling", layout.evidence):
-            self.precision[evidence.units] += evidence.precision
-            sums[evidence.units] += evidence.sums
-            squares[evidence.units] += np.square(evidence.sums)
-        weights = 1 / (self.precision + 10)
-        agreement = (weights * sums**2).sum() / max((weights * squares).sum(), 1e-30)  # 1 by chance
-        self.overlap = max(1 - agreement, 0.0)
-        self.shift = 1 - 1 / max(agreement, 1.0)
-
-    def without(self, speaker: Evidence) -> Array:
-        """Estimate where the SI model would be at a speaker's units, (S, D), had it not been trained on them."""
-        others = self.precision[speaker.units] - speaker.precision
-        return (-self.overlap * speaker.sums / (others + 10)).astype(np.float32)
-
-
 def episodes_of(
     layout: Layout, process: Process, pool: Pool, origin: Array, parts: Callable[[], Sequence[Stats]]
 ) -> list[Planned]:
     """Plan one speaker's episodes. `origin` is the prior's mean, and `parts` loads the statistics."""
     acoustics = layout.acoustics
 
-    def split(choice: int) -> tuple[Stats, Stats]:
-        spoken = [part for part in parts() if acoustics.speech_frames(part)]
-        if len(spoken) > 1:
-            return spoken.pop(choice), total(spoken)
-        # Accumulators have no parts. Predicting other phones still tests the speakers' terms.
-        whole = spoken[0]
-        draws = np.random.default_rng([choice, len(whole.index)]).random(acoustics.phone.max() + 1)
-        known = (draws < 0.25 * (1 + choice))[acoustics.phone[layout.gmm.pdf_of[whole.index]]]
-        return whole.where(known), whole.where(~known)
-
     def load(choice: int) -> Episode:
-        known, unknown = split(choice)
+        known, unknown = split(acoustics, parts(), choice)
         whole = layout.evidence(total([known, unknown]))
         centre = origin[whole.units] + pool.without(whole)
 
@@ -95,10 +59,12 @@ def episodes_of(
 
         return Episode(process, centred(known), centred(unknown), TERMS if count > 1 else FROM_SPEAKERS)
 
-    count = sum(acoustics.speech_frames(part) > 0 for part in parts())
+    count = len(spoken_parts(acoustics, parts()))
     episodes: list[Planned] = []
     for choice in range(max(count, 2)):
-        known, unknown = (acoustics.speech_frames(stats.where(stats.counts > FLOOR)) for stats in split(choice))
+        known, unknown = (
+            acoustics.speech_frames(stats.where(stats.counts > FLOOR)) for stats in split(acoustics, parts(), choice)
+        )
         if min(known, unknown) >= _LEAST_FRAMES and known <= _MOST_FRAMES:
             episodes.append((known, functools.partial(load, choice)))
     return episodes

@@ -31,6 +31,7 @@ from kaldi_kev.methods.gp.process import FLOOR, Process
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors
 from kaldi_kev.methods.subspace.eigenspace import VOICES_HELP, LinearOptions
+from kaldi_kev.methods.subspace.left_out_speakers import FOLDS, Pool
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ DISTRUST = 0.5  # See cross_validation.fit. From 0.4 to 1 did about equally well
 _OVERSHOOT, _LONGEST, _SILENCE_TAU = 1.15, 2.0, 20.0  # See _unsupervised_step_scale; chosen on the same speakers.
 _CORRELATED_RANK = 96
 _DEFAULT_PRIORS = {"supervised": prior.SUPERVISED, "unsupervised": prior.UNSUPERVISED}  # by their names in a space
-_FOLDS, _MOST_UNITS = 4, 200000  # Each fold has a whole space in memory, so a large model uses fewer of them.
+_MOST_UNITS = 200000  # Each fold has a whole space in memory, so a large model uses fewer of them.
 _ENOUGH_LEFT_OUT = 100  # speakers
 
 
@@ -103,12 +104,11 @@ def _left_out_episodes(
     stack: Stack,
     gram: Array,
     base: Process,
-    pool: cross_validation.Pool,
+    pool: Pool,
     size: int,
 ) -> list[cross_validation.Planned]:
-    episodes = []
-    everyone = np.arange(len(stack))
-    folds = min(_FOLDS, len(stack)) if len(stack) > 2 else 0
+    episodes, everyone = [], np.arange(len(stack))
+    folds = min(FOLDS, len(stack)) if len(stack) > 2 else 0
     for fold in range(folds):
         if fold * len(stack) >= _ENOUGH_LEFT_OUT * folds or (fold and (fold + 1) * layout.size > _MOST_UNITS):
             break
@@ -149,8 +149,7 @@ class GaussianProcess(SpaceMethod[GpOptions]):
     def train(cls, layout: Layout, references: References, options: GpOptions) -> Learned:
         base = Process.of_model(layout)
         stack = supervectors.estimate(layout, references, options, base)
-        gram = eigenspace.gram_matrix(stack)
-        pool = cross_validation.Pool(layout, references)
+        gram, pool = eigenspace.gram_matrix(stack), Pool(layout, references)
         priors = dict(_DEFAULT_PRIORS)
         size = eigenspace.how_many(options.num_eigenvoices, 20, len(eigenspace.spectrum(gram)[0]))
         episodes = _left_out_episodes(layout, references, stack, gram, base, pool, size) if options.fit_steps else []
