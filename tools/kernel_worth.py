@@ -30,9 +30,9 @@ ROWS = {
     "The papers' plain form": f"{PAPERS}:robust=false",
     "Their robust form": f"{PAPERS}:robust",
     "+ EV's mean term; KEV's norm": f"{PAPERS}:robust",
-    "+ a prior on the weights": "num-eigenvoices=7:supervectors=ml:robust",
-    "+ smoothed supervectors": "num-eigenvoices=7:robust",
-    "+ all eigenvoices": "num-eigenvoices=1000:robust",
+    "+ a prior on the weights": "num-eigenvoices=7:supervectors=ml:weight-prior=20:robust",
+    "+ smoothed supervectors": "num-eigenvoices=7:weight-prior=20:robust",
+    "+ all eigenvoices": "num-eigenvoices=1000:weight-prior=20:robust",
 }
 
 
@@ -99,10 +99,10 @@ def main(exp: Path, train: Path, test: Path, work: Path, scored: Path, *lists: P
 
     kernel = [choose(f"kev:exact:{options}", printed) for options in (plain, robust)]
     kernel += [choose(f"kev:{robust}", betas)] * (len(ROWS) - 2)
-    embedded, no_mean, table = choose(f"ekev:{robust}", betas), without_mean(exp, train, work), {}
+    embedded, no_mean, table = choose(f"ekev:num-references=5:{robust}", betas), without_mean(exp, train, work), {}
     for number, (title, options) in enumerate(ROWS.items()):
         linear = f"ev:{options}" if number > 1 else f"ev:space={no_mean}:{options.partition('ml:')[2]}"
-        table[title] = linear, f"kev:exact:{options}:{kernel[number]}", f"ekev:{options}:{embedded}"
+        table[title] = linear, f"kev:exact:{options}:{kernel[number]}", f"ekev:num-references=5:{options}:{embedded}"
     systems = [name for row in table.values() for name in row]
     results = evaluate(systems, train, work / "test", exp, test, scored, *lists)
     rows, words = results["conditions"][0]["systems"], np.array(results["words"])

@@ -59,10 +59,10 @@ learn() {
 learn_spaces() {
   local count
   kev/train.sh --cmd "$train_cmd" --nj "$nj" "data/train$split" data/lang "exp/mono$split" "exp/kev$split"
-  learn ev7 ev 7
-  learn ekev7 ekev 7
-  learn printed7 kev 7 --objective=printed --beta=0.0005
-  for count in $eigenvoices; do learn "kev$count" kev "$count"; done
+  learn ev7 ev 7 --robust=false
+  learn ekev7 ekev 7 --robust=true --beta=0.0005 --num-references=5
+  learn printed7 kev 7 --robust=true --objective=printed --beta=0.0005
+  for count in $eigenvoices; do learn "kev$count" kev "$count" --robust=true --beta=0.02; done
 }
 
 decode_folds() {

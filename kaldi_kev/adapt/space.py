@@ -15,7 +15,7 @@ from kaldi_kev.adapt.labelled_speech import LabelledSpeech, add_parts, map_speak
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError, NothingDoneError, UsageError
-from kaldi_kev.core.options import build, report_unused
+from kaldi_kev.core.options import build, flag, report_unused, spelt
 from kaldi_kev.core.scratch import Shelf, Stack
 from kaldi_kev.core.stats import Stats
 from kaldi_kev.kaldi.folders.experiment import SPACES, ExperimentFolder
@@ -24,6 +24,7 @@ from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.streams import PathName
 from kaldi_kev.methods.base import References, Situation, SpaceMethod
 from kaldi_kev.methods.layout import Acoustics, Layout
+from kaldi_kev.methods.subspace import choosing, supervectors
 
 logger = logging.getLogger(__name__)
 
@@ -39,8 +40,13 @@ class SpeakerSpace:
     silence_phones: tuple[int, ...]
     speakers: tuple[str, ...]  # the names of the reference speakers
     model: Fingerprint
+    chosen: tuple[str, ...]  # the options that training chose
     stored: Mapping[str, Array | Stack]
     name: str = "the space"
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {name: self.options[name] for name in self.chosen}
 
     @property
     def arrays(self) -> dict[str, Array]:
@@ -83,10 +89,10 @@ def open_space(path: PathName, *, verify: bool = False) -> SpeakerSpace:
         if not arrays:
             raise ValueError
         fingerprint = Fingerprint.from_header(raw["model"])
-        silence = tuple(map(int, raw["silence_phones"]))
-        speakers = tuple(map(str, raw["speakers"]))
+        silence, speakers = tuple(map(int, raw["silence_phones"])), tuple(map(str, raw["speakers"]))
+        chosen = tuple(name for name in raw["options"] if name in raw.get("chosen", ()))
         space = SpeakerSpace(
-            str(raw["method"]), dict(raw["options"]), silence, speakers, fingerprint, arrays, str(path)
+            str(raw["method"]), dict(raw["options"]), silence, speakers, fingerprint, chosen, arrays, str(path)
         )
     except (KeyError, TypeError, ValueError, OverflowError):
         raise KevError(f"{path}: the header of the space is damaged; train the space again") from None
@@ -193,8 +199,16 @@ def train(
     acoustics = acoustics_of(model, silence)
     report_unused(options, Situation(settings, acoustics).unused())
     references = collect(model, acoustics, speakers, num_threads)
-    units = settings.units(acoustics)
-    arrays = {"units": units, **kind.train(Layout(acoustics, units), references, settings)}
+    layout, chosen = Layout(acoustics, settings.units(acoustics)), {}
+    if free := choosing.free_options(settings, options):
+        references = dataclasses.replace(references, supervectors=supervectors.estimate(layout, references, settings))
+        chosen = choosing.choose(kind, layout, references, settings, free)
+        if chosen:
+            logger.info("Chose %s on left-out reference speakers", " ".join(map(spelt, chosen, chosen.values())))
+        if left := [flag(name) for name in free if name not in chosen]:
+            logger.info("Keeping the default of %s: there is too little to choose by", ", ".join(left))
+        settings = dataclasses.replace(settings, **chosen)
+    arrays = {"units": layout.unit_of, **kind.train(layout, references, settings)}
     return SpeakerSpace(
-        method, dataclasses.asdict(settings), silence, tuple(references.names), model.fingerprint, arrays
+        method, dataclasses.asdict(settings), silence, tuple(references.names), model.fingerprint, tuple(chosen), arrays
     )

@@ -110,6 +110,11 @@ class Space:
         return self._inner.speakers
 
     @property
+    def chosen(self) -> dict[str, object]:
+        """The options that `train` chose by leaving reference speakers out, with their values."""
+        return self._inner.choices
+
+    @property
     def eigenvalues(self) -> Array:
         """The reference speakers' variance along each principal direction, descending; not only along those kept."""
         return self._inner.eigenvalues

@@ -139,6 +139,7 @@ def _space(path: str) -> Facts:
         **_sizes(space.model),
         "silence-phones": ":".join(map(str, space.silence_phones)),
         "options": _flags(space.options),
+        "chosen": _flags(space.choices) or "nothing",
         **{f"array {name}": " x ".join(map(str, array.shape)) for name, array in space.arrays.items()},
     }
 

@@ -41,6 +41,8 @@ def describe(kind: type[Any]) -> str:
         notes = f" ({'|'.join(rules['choices'])})" if rules["choices"] else ""
         if rules["training"]:
             notes += " [train]"
+        if rules["tried"]:
+            notes += " [chosen by train, unless given]"
         head = f"  {spelt(name, field.default):27} "
         lines.append(textwrap.fill(rules["help"] + notes, 100, initial_indent=head, subsequent_indent=" " * 30))
     return "\n".join(lines)

@@ -32,14 +32,17 @@ def option(
     most: float = math.inf,
     only_with: Mapping[str, object] = {},
     ignored: Callable[[Any], object] | None = None,
+    tried: Sequence[T] = (),
 ) -> T:
     """Declare an option as a dataclass field.
 
     A `training` option shapes the space, so adaptation cannot change it. An option may do nothing in some runs, which
     `unused_in` finds out: unless other options have the values in `only_with`, or if `ignored`, given the run, returns
-    a reason.
+    a reason. Unless the user gives it, training chooses among the ordered values that are to be `tried`.
     """
-    return dataclasses.field(default=default, metadata=locals())  # The metadata are the arguments, by name.
+    rules = {"help": help, "training": training, "choices": choices, "least": least, "above": above, "most": most}
+    rules |= {"only_with": only_with, "ignored": ignored, "tried": tried}
+    return dataclasses.field(default=default, metadata=rules)
 
 
 def flag(name: str) -> str:

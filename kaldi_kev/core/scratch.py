@@ -129,7 +129,7 @@ class Shelf(Generic[T]):
 class Stack:
     """Holds all speakers' supervectors as a float32 array (speakers, units, width), on disk when large.
 
-    It is filled and read either a speaker at a time or a block of units at a time.
+    It is filled a speaker at a time, and read that way or a block of units at a time.
     """
 
     dtype = np.dtype(np.float32)
@@ -150,13 +150,10 @@ class Stack:
         return 4 * (speaker * self.shape[1] + unit) * self.shape[2]
 
     def __setitem__(self, speaker: int, values: Array) -> None:
-        self._write(speaker, slice(0, None), values)
-
-    def _write(self, speaker: int, units: slice, values: Array) -> None:
         if self._file:
-            self._file.write(self._offset(speaker, units.start), values.astype(np.float32, copy=False))
+            self._file.write(self._offset(speaker, 0), values.astype(np.float32, copy=False))
         else:
-            self._memory[speaker, units] = values
+            self._memory[speaker] = values
 
     def __getitem__(self, speaker: int) -> Array:
         if self._file:
@@ -174,10 +171,6 @@ class Stack:
         for speaker in range(len(self)):
             self._file.read_into(self._offset(speaker, units.start), values[speaker])
         return values
-
-    def set_units(self, units: slice, values: Array) -> None:
-        for speaker, own in enumerate(values):
-            self._write(speaker, units, own)
 
     def as_array(self) -> Array:
         """Give the whole stack as one array, which is a memory map if the stack is on disk."""

@@ -13,34 +13,52 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import option
-from kaldi_kev.core.scratch import Stack
 from kaldi_kev.methods.base import Learned, LocatingMethod, References, with_si_weight
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.subspace import kernel_pca, supervectors
-from kaldi_kev.methods.subspace.eigenspace import VOICES_HELP, combine
-from kaldi_kev.methods.subspace.kernel_pca import BETA_HELP, KernelOptions, log_floored
+from kaldi_kev.methods.subspace.eigenspace import COUNTS, VOICES_HELP, combine, gram_matrix
+from kaldi_kev.methods.subspace.kernel_pca import BETA_HELP, BETAS, KernelOptions, log_floored
+
+_MOST_UNITS = 256  # in the tables
 
 
 @dataclass(frozen=True, kw_only=True)
 class EkevOptions(KernelOptions):
     """The settings of `ekev`."""
 
-    num_eigenvoices: int = option(0, VOICES_HELP.format(7), training=True, least=0)
-    beta: float = option(0.0005, BETA_HELP, training=True, above=0)
-    num_references: int = option(5, "How many of the most likely reference speakers span the pre-image", least=1)
+    num_eigenvoices: int = option(0, VOICES_HELP.format(7), training=True, least=0, tried=COUNTS)
+    beta: float = option(0.0005, BETA_HELP, training=True, above=0, tried=BETAS)
+    num_references: int = option(
+        20, "How many of the most likely reference speakers span the pre-image", least=1, tried=COUNTS
+    )
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """The n reference speakers whose distances from an image fix its pre-image.
+
+    `tables` may have only an even sample of the units. Then `rest` is what the sample, scaled up, misses of their sum
+    over all units. So the linear part of equation 11 is exact, and only its curvature is sampled.
+    """
+
+    supervectors: Array  # (n, U, D)
+    gram: Array  # (n, n), their dot products
+    tables: Array  # (n, u, 1 + K); `tables @ [1, weights]` is equation 6, less 1
+    rest: Array  # (n, 1 + K)
+
+    def only(self, chosen: Array) -> Anchors:
+        return Anchors(
+            self.supervectors[chosen], self.gram[np.ix_(chosen, chosen)], self.tables[chosen], self.rest[chosen]
+        )
 
 
 class PreImage:
     """Turns eigenvoice weights into a supervector, as a combination of n chosen references (steps 1 to 6)."""
 
-    def __init__(self, basis: Array, tables: Array, beta: float, evidence: Evidence | None = None) -> None:
-        """Prepare for the references `basis` (n, U, D). Only `objective` needs the `evidence`.
-
-        `tables` (n, U, 1 + K) @ [1, weights] is equation 6, less 1.
-        """
-        flat = basis.reshape(len(basis), -1)
+    def __init__(self, anchors: Anchors, beta: float, evidence: Evidence | None = None) -> None:
+        """Prepare for some references. Only `objective` needs the `evidence`."""
+        basis, gram, tables = anchors.supervectors, anchors.gram, anchors.tables
         centring = np.eye(len(basis)) - 1 / len(basis)
-        gram = (flat @ flat.T).astype(np.float64)
         centred = centring @ gram @ centring
         # Equations 9, 10 and 15 need the references' Gram matrix only, not an SVD of supervectors.
         values, vectors = np.linalg.eigh(centred)
@@ -48,15 +66,18 @@ class PreImage:
         self._projection = -0.5 * (vectors[:, keep] / values[keep]) @ vectors[:, keep].T
         self._origin = 1 / len(basis) - self._projection @ np.diag(centred)
         self._tables = np.ascontiguousarray(tables.transpose(0, 2, 1), np.float64)
-        self._basis, self._beta = basis, beta
+        self._basis, self._beta, self._scale = basis, beta, basis.shape[1] / tables.shape[1]
+        self._rest = anchors.rest
         if evidence is not None:
             self._matrix, self._vector = evidence.quadratic(basis)
 
     def coefficients(self, weights: Array) -> tuple[Array, Array]:
         """Compute the references' shares (n,) in the pre-image (equation 14), and their Jacobian (n, K)."""
-        logs, slopes = log_floored(np.append(1, weights) @ self._tables)
-        distances = -logs.sum(axis=1) / self._beta  # equation 11
-        jacobian = -(self._tables[:, 1:] @ slopes[:, :, None])[:, :, 0] / self._beta  # equation 13
+        point = np.append(1, weights)
+        logs, slopes = log_floored(point @ self._tables)
+        distances = -(self._scale * logs.sum(axis=1) + self._rest @ point) / self._beta  # equation 11
+        slopes = self._scale * (self._tables @ slopes[:, :, None])[:, :, 0] + self._rest
+        jacobian = -slopes[:, 1:] / self._beta  # equation 13
         return self._origin + self._projection @ distances, self._projection @ jacobian
 
     def supervector(self, point: Array) -> Array:
@@ -82,21 +103,31 @@ class EmbeddedKernelEigenvoices(LocatingMethod[EkevOptions]):
         stack = supervectors.estimate(layout, references, options)
         space = kernel_pca.learn(stack, options.beta, options.num_eigenvoices, 7, references.threads)
         alphas = space.alphas.astype(np.float32)
-        tables = Stack(len(stack), layout.size, alphas.shape[1])
+        stride = -(-layout.size // _MOST_UNITS)
+        sample, sums = [], np.zeros(alphas.shape)
         blocks = kernel_pca.unit_kernels(stack, options.beta, references.threads, lambda kernels, _: kernels @ alphas)
         for units, block in zip(stack.unit_blocks(), blocks, strict=True):
-            tables.set_units(units, block.transpose(1, 0, 2))
-        return {**space.arrays(), "supervectors": stack, "tables": tables}
+            sums += block.sum(axis=0, dtype=np.float64)
+            sample.append(block[-units.start % stride :: stride].copy())
+        tables = np.ascontiguousarray(np.concatenate(sample).transpose(1, 0, 2))
+        rest = sums - layout.size * tables.mean(axis=1, dtype=np.float64)
+        return {**space.arrays(), "supervectors": stack, "gram": gram_matrix(stack), "tables": tables, "rest": rest}
 
     def prepare(self) -> None:
-        self.supervectors = self.learned("supervectors", None, *self.layout.shape)
+        points = self.learned("supervectors", None, *self.layout.shape)
         self.start = self.learned("start", None)
-        self.tables = self.learned("tables", len(self.supervectors), self.layout.size, 1 + len(self.start))
+        count, width = len(points), 1 + len(self.start)
+        if "rest" in self._learned:
+            gram, tables = self.learned("gram", count, count), self.learned("tables", count, None, width)
+            self.anchors = Anchors(points, gram, tables, self.learned("rest", count, width))
+        else:  # In format 1 the tables have every unit.
+            flat, tables = points.reshape(count, -1), self.learned("tables", count, self.layout.size, width)
+            self.anchors = Anchors(points, (flat @ flat.T).astype(np.float64), tables, np.zeros((count, width)))
 
     def locate(self, evidence: Evidence) -> tuple[Array, Array]:
         options = self.options
-        chosen = supervectors.most_likely(self.supervectors, evidence, options.num_references)
-        image = PreImage(self.supervectors[chosen], self.tables[chosen], options.beta, evidence)
+        chosen = supervectors.most_likely(self.anchors.supervectors, evidence, options.num_references)
+        image = PreImage(self.anchors.only(chosen), options.beta, evidence)
         objective = kernel_pca.with_prior(image.objective, options.weight_prior)
         point = kernel_pca.maximise(
             objective, np.append(self.start, 0), 1 + evidence.counts.sum(), robust=options.robust
@@ -104,10 +135,10 @@ class EmbeddedKernelEigenvoices(LocatingMethod[EkevOptions]):
         return image.supervector(point), point if options.robust else point[:-1]
 
     def supervector_at(self, weights: Array) -> Array:
-        if self.options.num_references < (count := len(self.supervectors)):
+        if self.options.num_references < (count := len(self.anchors.gram)):
             raise KevError(
                 "ekev builds on the reference speakers that suit the speech best, so the weights do not determine "
                 f"a model; give num_references={count}, so that it builds on all of them"
             )
         point = with_si_weight(weights, len(self.start), robust=self.options.robust)
-        return PreImage(self.supervectors, self.tables, self.options.beta).supervector(point)
+        return PreImage(self.anchors, self.options.beta).supervector(point)

@@ -25,7 +25,7 @@ from kaldi_kev.methods.base import (
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.mllr import Mllr, MllrOptions
 from kaldi_kev.methods.subspace import eigenspace, supervectors
-from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, ROBUST_HELP, LinearOptions, combine, solve
+from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, PRIORS, ROBUST_HELP, LinearOptions, combine, solve
 
 _MOST_SI = 0.99  # At 1 the other weights would be undefined.
 
@@ -34,8 +34,8 @@ _MOST_SI = 0.99  # At 1 the other weights would be undefined.
 class EvOptions(LinearOptions):
     """The settings of `ev`."""
 
-    weight_prior: float = option(20.0, PRIOR_HELP, least=0)
-    robust: bool = option(False, ROBUST_HELP)
+    weight_prior: float = option(20.0, PRIOR_HELP, least=0, tried=PRIORS)
+    robust: bool = option(False, ROBUST_HELP, tried=(True, False))
 
 
 class LinearMethod(LocatingMethod[SpaceOptionsT]):

@@ -35,7 +35,7 @@ from kaldi_kev.methods.base import (
 )
 from kaldi_kev.methods.layout import Layout
 from kaldi_kev.methods.subspace import kernel_pca, supervectors
-from kaldi_kev.methods.subspace.kernel_pca import BETA_HELP, KernelOptions, Objective, expm1, log_floored
+from kaldi_kev.methods.subspace.kernel_pca import BETA_HELP, BETAS, KernelOptions, Objective, expm1, log_floored
 
 _LEAST_POSTERIOR = 1e-3
 _PRINTED = {"objective": "printed"}
@@ -52,7 +52,7 @@ class KevOptions(KernelOptions):
         most=100,
         ignored=lambda run: run.options.objective != "printed" and without_iterations(run),
     )
-    beta: float = option(0.02, BETA_HELP, training=True, above=0)
+    beta: float = option(0.0005, BETA_HELP, training=True, above=0, tried=BETAS)
     objective: str = option(
         "normalised", "The paper's own objective is printed; gradient steps climb it", choices=("normalised", "printed")
     )

@@ -19,7 +19,7 @@ from kaldi_kev.methods.base import UNSUPERVISED_HELP, Learned, References
 from kaldi_kev.methods.ev import LinearMethod
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors
-from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, VOICES_HELP, LinearOptions, combine
+from kaldi_kev.methods.subspace.eigenspace import COUNTS, PRIOR_HELP, PRIORS, VOICES_HELP, LinearOptions, combine
 
 logger = logging.getLogger(__name__)
 
@@ -31,9 +31,15 @@ class PpcaOptions(LinearOptions):
     """The settings of `ppca`."""
 
     unsupervised: bool = option(False, UNSUPERVISED_HELP)
-    num_eigenvoices: int = option(0, VOICES_HELP.format(8), training=True, least=0)
+    num_eigenvoices: int = option(0, VOICES_HELP.format(8), training=True, least=0, tried=COUNTS)
     em_iters: int = option(0, "Iterations of EM training; 0 for the closed form", training=True, least=0, most=10**6)
-    weight_prior: float = option(10.0, PRIOR_HELP, least=0)
+    weight_prior: float = option(10.0, PRIOR_HELP, least=0, tried=PRIORS)
+    noise_scale: float = option(
+        1.0,
+        "Multiplies the variance off the eigenspace; new speakers lie farther off than the references do",
+        above=0,
+        tried=(0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0),
+    )
 
 
 def closed_form(variances: Array, size: int, dim: int) -> tuple[Array, float]:
@@ -63,6 +69,7 @@ class Ppca(LinearMethod[PpcaOptions]):
     """PPCA: eigenvoices plus noise as a prior, so that the means tend to the speaker's own."""
 
     Options = PpcaOptions
+    local_options = ("noise_scale",)
 
     @classmethod
     def train(cls, layout: Layout, references: References, options: PpcaOptions) -> Learned:
@@ -84,7 +91,7 @@ class Ppca(LinearMethod[PpcaOptions]):
 
     def prepare(self) -> None:
         super().prepare()
-        self.noise = float(self.learned("noise", 1)[0])
+        self.noise = self.options.noise_scale * float(self.learned("noise", 1)[0])
 
     def supervector_at(self, weights: Array) -> Array:
         raise KevError(

@@ -12,15 +12,26 @@ from kaldi_kev.core.options import option
 from kaldi_kev.methods.base import Learned, LocatingMethod, References, with_si_weight
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.subspace import eigenspace, supervectors
-from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, VOICES_HELP, LinearOptions, combine, solve, without_mles
+from kaldi_kev.methods.subspace.eigenspace import (
+    COUNTS,
+    PRIOR_HELP,
+    PRIORS,
+    VOICES_HELP,
+    LinearOptions,
+    combine,
+    solve,
+    without_mles,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class RswOptions(LinearOptions):
     """The settings of `rsw`."""
 
-    num_references: int = option(20, "How many of the most likely reference speakers are weighted", least=1)
-    weight_prior: float = option(10.0, PRIOR_HELP, least=0)
+    num_references: int = option(
+        20, "How many of the most likely reference speakers are weighted", least=1, tried=COUNTS
+    )
+    weight_prior: float = option(10.0, PRIOR_HELP, least=0, tried=PRIORS)
     num_eigenvoices: int = option(0, VOICES_HELP.format(40), training=True, least=0, ignored=without_mles)
 
 

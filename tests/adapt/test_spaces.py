@@ -26,5 +26,5 @@ def test_container_round_trip(tmp_path, seed):
 def test_stored_spaces_still_give_the_same_models(files, path):
     model = load_model(MODEL)
     speaker = next(read_statistics(model, f"ark:{RELEASED}/v1.stats"))
-    expected = read_dict(f"ark:{RELEASED}/means.ark", Reader.matrix)[path.name]
+    expected = read_dict(f"ark:cat {RELEASED}/*means.ark |", Reader.matrix)[path.name]
     assert_allclose(Adapter(model, load_space(path)).adapt(speaker).model.means, expected, atol=5e-3)

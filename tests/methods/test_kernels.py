@@ -8,7 +8,7 @@ from sklearn.decomposition import KernelPCA
 
 from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.space import train
-from kaldi_kev.methods.ekev import PreImage
+from kaldi_kev.methods.ekev import Anchors, PreImage
 from kaldi_kev.methods.subspace.kernel_pca import with_prior
 from tests.support import World, finite_differences
 
@@ -32,7 +32,8 @@ def speaker(world):
 
 
 def method(world, references, name, **options):
-    options = {"beta": BETA, "num_eigenvoices": 3, "supervectors": "map"} | options
+    options = {"weight_prior": 20.0} | options
+    options = {"beta": BETA, "num_eigenvoices": 3, "supervectors": "map", "robust": True} | options
     return Estimator(world.model, train(world.model, references, method=name, silence_phones=[1], **options)).method
 
 
@@ -43,7 +44,8 @@ def kernels(a, b):
 
 def shares(found, weights):
     """Equation 4: the references' coefficients in the image, from scikit-learn's eigenvectors."""
-    gram = kernels(found.supervectors, found.supervectors).sum(axis=2)
+    points = found.learned("supervectors", None, None, None)
+    gram = kernels(points, points).sum(axis=2)
     pca = KernelPCA(3, kernel="precomputed").fit(gram)
     alphas = pca.eigenvectors_ * np.sign((pca.eigenvectors_ * found._learned["coordinates"]).sum(axis=0))
     papers_weights = weights * np.sqrt(found._learned["eigenvalues"][:3])
@@ -121,22 +123,35 @@ def test_kev_pre_image_is_nearest_to_the_image(world, references):
 def image(world, references, speaker):
     found, chosen = method(world, references, "ekev"), [0, 2, 3, 7, 9]
     evidence = world.layout.evidence(speaker.stats())
-    return found, chosen, evidence, PreImage(found.supervectors[chosen], found.tables[chosen], BETA, evidence)
+    return found, chosen, evidence, PreImage(found.anchors.only(chosen), BETA, evidence)
 
 
 def test_ekev_pre_image_is_equations_9_to_15(image):
     found, chosen, evidence, ours = image
-    similarity = np.einsum(
-        "i,iju->ju", shares(found, POINT[:3]), kernels(found.supervectors, found.supervectors[chosen])
-    )
+    everyone = found.anchors.supervectors
+    similarity = np.einsum("i,iju->ju", shares(found, POINT[:3]), kernels(everyone, everyone[chosen]))
     distances = -np.log(similarity).sum(axis=1) / BETA
-    points = found.supervectors[chosen].reshape(5, -1).T.astype(float)
+    points = everyone[chosen].reshape(5, -1).T.astype(float)
     left, singular, right = np.linalg.svd(points - points.mean(axis=1, keepdims=True), full_matrices=False)
     left, singular, right = left[:, :4], singular[:4], right[:4]
     from_centroid = np.square(singular[:, None] * right).sum(axis=0)
     theirs = -0.5 * left / singular @ right @ (distances - from_centroid) + points.mean(axis=1)
     assert_allclose(points @ ours.coefficients(POINT[:3])[0], theirs, atol=1e-3)
     assert ours.objective(POINT)[0] == pytest.approx(evidence.gain(0.75 * theirs.reshape(-1, 3)), rel=1e-3)
+
+
+@pytest.mark.parametrize("beta", [0.0005, 0.02])
+def test_ekev_samples_the_units_of_a_large_model_with_little_loss(beta):
+    world = World(phones=120, dim=3, noise=0.3)
+    found = method(world, world.references(8, 6000), "ekev", beta=beta)
+    points, ours = found.anchors.supervectors, PreImage(found.anchors, beta)
+    assert found.anchors.tables.shape[1] < points.shape[1] / 2
+    less_one = np.expm1(-beta * np.square(points[:, None] - points[None]).sum(axis=3).astype(float))
+    tables = np.einsum("iju,ik->juk", less_one, found.learned("recipes", 8, 4))
+    exact = PreImage(Anchors(points, found.anchors.gram, tables, np.zeros((8, 4))), beta)
+    assert_allclose(ours.coefficients(POINT[:3])[0], exact.coefficients(POINT[:3])[0], atol=0.01)
+    slopes = finite_differences(lambda x: ours.coefficients(x)[0], POINT[:3], 1e-4)
+    assert_allclose(ours.coefficients(POINT[:3])[1], slopes.T, atol=1e-5)
 
 
 def test_ekev_gradient(image):

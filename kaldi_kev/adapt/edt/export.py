@@ -47,7 +47,7 @@ def _space(trainer: Trainer, model: AcousticModel, silence: tuple[int, ...]) -> 
     }
     options = EvOptions(tie="phone-state", supervectors="map", num_eigenvoices=len(trainer.voices), num_iters=3)
     return SpeakerSpace(
-        "ev", dataclasses.asdict(options), silence, tuple(trainer.corpus.names), model.fingerprint, arrays
+        "ev", dataclasses.asdict(options), silence, tuple(trainer.corpus.names), model.fingerprint, (), arrays
     )
 
 

@@ -40,7 +40,7 @@ class Format(NamedTuple):
     remedy: str  # for a damaged one
 
 
-SPACE = Format(b"KEVSPACE", 1, "speaker space", "kaldi-kev train", "train the space again, or restore a copy")
+SPACE = Format(b"KEVSPACE", 2, "speaker space", "kaldi-kev train", "train the space again, or restore a copy")
 
 
 def _chunks(array: Array | Stack) -> Iterator[memoryview]:

@@ -21,6 +21,8 @@ logger = logging.getLogger(__name__)
 VOICES_HELP = "Eigenvoices to keep; 0 for {}, or as many as the speakers allow"
 ROBUST_HELP = "Interpolate with the SI model, by a weight estimated jointly"
 PRIOR_HELP = "Strength, in frames, of the prior on a speaker's weights; 0 for maximum likelihood"
+COUNTS = (10, 20, 40, 80)  # of eigenvoices or references, to be tried
+PRIORS = (2.5, 5.0, 10.0, 20.0, 40.0, 80.0, 160.0)
 
 
 def without_mles(run: Situation) -> str:
@@ -31,7 +33,7 @@ def without_mles(run: Situation) -> str:
 class LinearOptions(SpaceOptions):
     """The settings of methods that learn a linear eigenspace."""
 
-    num_eigenvoices: int = option(0, VOICES_HELP.format(40), training=True, least=0)
+    num_eigenvoices: int = option(0, VOICES_HELP.format(40), training=True, least=0, tried=COUNTS)
     mles_iters: int = option(
         0, "Iterations of MLES after PCA", training=True, least=0, most=1000, ignored=without_space
     )

@@ -6,6 +6,7 @@ the difference. So kernels are held less one throughout.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -19,9 +20,13 @@ from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.methods.base import SpaceOptions
 from kaldi_kev.methods.subspace import eigenspace
-from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, ROBUST_HELP, VOICES_HELP
+from kaldi_kev.methods.subspace.eigenspace import COUNTS, PRIOR_HELP, PRIORS, ROBUST_HELP, VOICES_HELP
+
+logger = logging.getLogger(__name__)
 
 BETA_HELP = "The kernel is exp(-beta * squared Mahalanobis distance)"
+BETAS = (0.0005, 0.005, 0.02, 0.06)  # to be tried. At the first the kernel is linear in effect, so less is no other.
+_STRAIGHT = 0.02  # While a kernel is within this of 1, it falls as a straight line does, to within 1%.
 FLOOR = 1e-3  # A sum of kernels with negative weights can reach zero; its logarithm stops here.
 
 
@@ -29,9 +34,9 @@ FLOOR = 1e-3  # A sum of kernels with negative weights can reach zero; its logar
 class KernelOptions(SpaceOptions):
     """The settings of methods that learn a kernel eigenspace."""
 
-    num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0)
-    weight_prior: float = option(20.0, PRIOR_HELP, least=0)
-    robust: bool = option(True, ROBUST_HELP)
+    num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0, tried=COUNTS)
+    weight_prior: float = option(20.0, PRIOR_HELP, least=0, tried=PRIORS)
+    robust: bool = option(False, ROBUST_HELP, tried=(True, False))
 
 
 def expm1(x: Array) -> Array:
@@ -102,6 +107,8 @@ def learn(stack: Stack, beta: float, asked: int, usual: int, threads: int) -> Ke
 
     sums = sum(unit_kernels(stack, beta, threads, summed, sum), np.zeros((count + 1, count)))
     gram, with_si = sums[:-1], sums[-1]
+    if -gram.mean() < _STRAIGHT * stack.shape[1]:
+        logger.info("At --beta=%g the kernel is linear in effect, so its eigenvoices are those of plain PCA", beta)
     values, vectors = eigenspace.spectrum(gram)
     size = eigenspace.how_many(asked, usual, len(values))
     vectors = vectors[:, :size]

@@ -20,6 +20,8 @@ _ML_FLOOR = 0.5  # frames: with less, a unit stays at the SI mean
 
 def estimate(layout: Layout, references: References, options: SpaceOptions, base: Process | None = None) -> Stack:
     """Estimate each reference speaker's supervector. `base` is `Process.of_model(layout)`, if the caller has it."""
+    if references.supervectors:
+        return references.supervectors
     smooth = None
     if options.supervectors == "smooth":
         from kaldi_kev.methods.gp import prior, process
