@@ -13,6 +13,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+import soundfile
 from desphere import transcode_bytes
 
 from kaldi_kev.kaldi.folders.data import DataFolder
@@ -182,6 +183,22 @@ def test_the_corpus_layout_becomes_data_folders_and_folds(tmp_path):
         assert not lists["eval"] & (lists["adapt5"] | lists["adapt10"] | lists["adapt20"])
         scored += lists["eval"]
     assert sorted(scored) == sorted(list(data.text) * 4)
+
+
+def test_the_corpus_is_read_as_flac_and_through_links_to_its_discs(tmp_path, sphere):
+    for place in ("one/data/adults/train/man/aa", "two/TIDIGITS/TEST/GIRL/AB"):
+        (folder := tmp_path / "discs" / place).mkdir(parents=True)
+        for name in ("1a", "2b", "oa", "z3a", "4o5b"):
+            soundfile.write(folder / f"{name}.flac", SAMPLES, 20000)
+    (folder / "1A.WAV").write_bytes(sphere(SAMPLES, 20000, True))
+    (tmp_path / "corpus").mkdir()
+    for name, target in {"one": "discs/one", "two": "discs/two", "loop": "corpus"}.items():
+        (tmp_path / "corpus" / name).symlink_to(tmp_path / target)
+    done = python(tmp_path, LOCAL / "prepare.py", "corpus")
+    assert not done.returncode and "skipping 1 second copies" in done.stderr
+    written = list(tmp_path.glob("wav/*/*.wav"))
+    assert len(written) == 10
+    assert all(np.array_equal(soundfile.read(path, dtype="int16")[0], SAMPLES) for path in written)
 
 
 def test_every_arabic_speaker_is_scored_by_models_that_never_heard_them(tmp_path):
