@@ -19,12 +19,10 @@ from kaldi_kev.adapt.settings import FMLLR_FORMS, Settings, Task
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
-from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.api.checking import Name, checked, checked_class, options_among
 from kaldi_kev.api.models import Model
 from kaldi_kev.audio import saving
-from kaldi_kev.audio.aligner.transcribed import align_utterance
 from kaldi_kev.audio.corpus.formats.audio import samples_of
 from kaldi_kev.audio.corpus.formats.textgrid import Interval
 from kaldi_kev.audio.corpus.long import is_long
@@ -34,7 +32,6 @@ from kaldi_kev.audio.corpus.sound import Sound, sound_of
 from kaldi_kev.audio.labeller import Recordings, SpokenUtterance
 from kaldi_kev.audio.options import CorpusOptions, ExportOptions
 from kaldi_kev.audio.pretrained import PretrainedModel
-from kaldi_kev.audio.timing import TimedPhones
 from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
@@ -287,9 +284,7 @@ class AdaptedSpeaker:
             names, found = self._model.lexicon.phones, Alignment([], [])
             for sound, transcript in utterances:
                 assert transcript is not None
-                utterance = self._model.transcribed(sound, transcript, profile.cmvn)
-                path = align_utterance(speaker, utterance, names.pause, Fit(0.0)).path
-                timed = TimedPhones.of(path, self._system.si_model.transitions, sound)
+                timed = self._model.aligned(speaker, sound, transcript, profile.cmvn)
                 words, phones = timed.intervals(transcript.words, names)
                 found.words.extend(words)
                 found.phones.extend(phones)

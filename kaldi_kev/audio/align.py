@@ -23,12 +23,9 @@ def align_corpus(model: Path, corpus: Path, folder: Path, options: AlignOptions)
         journal = Journal(out, f"align {corpus.resolve()}", may_replace=options.overwrite)
         settings = Settings.usual(Task.ALIGN, keeps_suspects=options.keep_suspects)
         earlier = EarlierGrids(folder)
-        run = CorpusRun(model, corpus, options, options.space, settings, earlier=earlier, method=options.method)
+        run = CorpusRun(model, corpus, options, settings, options.space, options.method, earlier)
         with Grids(run, out, earlier, options.write_ctm, overwrite=journal.may_replace) as grids:
-            speakers = run.each_speaker(
-                lambda speaker, _: speaker.transform is not None, grids.add, journal, lambda _: True
-            )
-            for name, is_adapted in speakers:
+            for name, is_adapted in run.each_speaker(journal, grids.add):
                 if not is_adapted:
                     run.account.leave_unadapted(name, NO_SPEECH)
         run.write_account(out)

@@ -1,4 +1,7 @@
-"""Writing a TextGrid for each recording, with word and phone tiers."""
+"""Writing a TextGrid for each recording, with word and phone tiers, and the words' times as a CTM.
+
+A CTM is Kaldi's table of recording, channel, start, duration and word.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +9,16 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import logging
+import re
 import time
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from urllib.parse import quote
 
 from kaldi_kev.adapt.suspects import Fit
-from kaldi_kev.audio import ctm, table
-from kaldi_kev.audio.corpus.earlier import EarlierGrids, Placed, boundaries, fingerprint, grid_name
+from kaldi_kev.audio import table
+from kaldi_kev.audio.corpus.earlier import ENDING, EarlierGrids, Placed, boundaries, fingerprint, grid_name
 from kaldi_kev.audio.corpus.formats import textgrid
 from kaldi_kev.audio.corpus.formats.textgrid import Interval, Tier
 from kaldi_kev.audio.corpus.segments import Recording, Segment
@@ -23,16 +28,31 @@ from kaldi_kev.audio.journal import SpeakerResult
 from kaldi_kev.audio.run import CorpusRun
 from kaldi_kev.audio.table import UtteranceCheck
 from kaldi_kev.audio.timing import TimedPhones
-from kaldi_kev.core.account import FILE
+from kaldi_kev.core.account import FILE, counted
+from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.outputs import PREFIX, OutputFolder
+from kaldi_kev.core.outputs import PREFIX, OutputFolder, cannot_write, check_file, writing_file
 from kaldi_kev.core.scratch import Shelf
+
+logger = logging.getLogger(__name__)
 
 _HELD = 1 << 22  # bytes of alignments in memory
 _CHANGED = "TextGrids that were changed since we wrote them, and are kept (remove one to have it aligned again)"
 _EARLIER = "TextGrids of an earlier run, whose recordings are not in this one, and which stay as they were"
 _CHANGED_ROW = "its TextGrid was changed, and is kept"
 _OLD_ROW = "from an earlier run"
+
+
+def check_ctm(path: str, *others: Path) -> None:
+    """Refuse before the work a CTM that could not be written, or that would replace one of the run's `others`."""
+    check_file(path)
+    if Path(path).resolve() in {one.resolve() for one in others}:
+        raise KevError(f"{path}: two outputs have this name; give each its own")
+
+
+def _recording_id(name: str) -> str:
+    """Turn a TextGrid's name into its recording's id, which can have no spaces."""
+    return re.sub(r"\s", lambda space: quote(space[0]), name.removesuffix(ENDING).replace("%2F", "/"))
 
 
 class Grids(contextlib.AbstractContextManager["Grids"]):
@@ -57,41 +77,42 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
                 )
         self._folder = folder
         self._account = run.account
-        self._corpus = run.corpus
+        self._corpus = corpus = run.corpus
         if ctm_file:
-            ctm.check_ctm(ctm_file, *(folder.path / name for name in (*names, FILE)))
+            check_ctm(ctm_file, *(folder.path / name for name in (*names, FILE)))
         self._written = earlier
         self._ctm_file = ctm_file
-        self._given = run.found.grids
+        self._found = run.found
         self._lexicon = run.model.lexicon
-        corpus = run.corpus
         self._aligned: Shelf[TimedPhones] = Shelf(_HELD)
         self._fits: dict[int, Fit] = {}
         self._corrections = Corrections(run.system.si_model, self._lexicon.phones, corpus.front_end.shift)
         self._waits = any(transcript.is_corrected for transcript in corpus.transcripts.values())
         self._segments: dict[Recording, dict[int, Segment]] = {}  # by their indices in the corpus
-        self._recordings: dict[str, dict[Recording, None]] = {}  # by speaker
         for index, one in enumerate(corpus.segments):
             self._segments.setdefault(one.recording, {})[index] = one
-            self._recordings.setdefault(one.speaker, {})[one.recording] = None
             if one.left_alone:
                 self._corrections.pass_over(grid_name(one.recording))
-        self._awaited = Counter(recording for own in self._recordings.values() for recording in own)  # speakers left
+        self._completes: dict[str, list[Recording]] = {}  # by the speaker who is the last of theirs to be finished
+        for recording, own in sorted(self._segments.items()):
+            self._completes.setdefault(own[max(own)].speaker, []).append(recording)
         self._earlier = table.earlier_rows(folder)  # by TextGrid, as `_rows` is
         self._rows: dict[str, list[UtteranceCheck]] = {}
         self._table_due = 0.0
 
-    def add(self, result: SpeakerResult[Any]) -> None:
-        for index, (timed, fit) in result.aligned.items():
-            self._aligned[str(index)] = timed
-            self._fits[index] = fit
+    def add(self, result: SpeakerResult) -> None:
+        """Take a speaker's alignments. Speakers come in the corpus's order."""
+        corpus = self._corpus
         placed = functools.lru_cache(1)(self._written.placed)
-        for index, timed in result.uncorrected.items():
-            name = grid_name(self._corpus.segments[index].recording)
-            self._corrections.add(name, timed, self._corpus.transcripts[index], placed(name).times)
-        for recording in self._recordings[result.name]:
-            self._awaited[recording] -= 1
-            if not self._awaited[recording] and not self._waits:
+        for index, one in zip(corpus.usable[result.name], result.segments, strict=True):
+            if one.timed:
+                self._aligned[str(index)] = one.timed
+                self._fits[index] = one.fit
+            if one.uncorrected:
+                name = grid_name(corpus.segments[index].recording)
+                self._corrections.add(name, one.uncorrected, corpus.transcripts[index], placed(name).times)
+        if not self._waits:
+            for recording in self._completes.get(result.name, ()):
                 self._write(recording)
         # A run may be killed at any time, so the table is rewritten often, but in at most a twentieth of the time.
         now = time.monotonic()
@@ -110,8 +131,7 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
                     for name in self._earlier:
                         self._account.remark(str(self._folder.path / name), _EARLIER)
                 if self._ctm_file:
-                    names = [name for name in (*self._rows, *self._earlier) if (self._folder.path / name).is_file()]
-                    ctm.write_ctm(self._ctm_file, self._written, names, self._lexicon, self._account)
+                    self._write_ctm(self._ctm_file)
         finally:
             if self._rows:
                 self._write_table()
@@ -125,10 +145,36 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
     def _write_table(self) -> None:
         self._folder.write(table.FILE, table.render(self.rows()))
 
+    def _write_ctm(self, path: str) -> None:
+        """Write the words of the folder's TextGrids, whichever run or person made them, sorted as Kaldi expects."""
+        names = [name for name in (*self._rows, *self._earlier) if (self._folder.path / name).is_file()]
+        count = 0
+        with writing_file(path) as stream:
+            for name in sorted(names, key=lambda name: encode(_recording_id(name))):
+                recording = _recording_id(name)
+                channels = self._written.placed(name).channels
+                words = sorted(
+                    (channels.get(speaker, 0) + 1, round(max(start, 0), 3), round(end, 3), "_".join(text.split()))
+                    for speaker, own in self._written.speakers(name, self._lexicon, self._account).items()
+                    for start, end, text in own.words
+                )
+                lines = (f"{recording} {channel} {a:.3f} {b - a:.3f} {word}\n" for channel, a, b, word in words)
+                try:
+                    stream.write(encode("".join(lines)))
+                except OSError as error:
+                    raise cannot_write(path, error) from None
+                count += len(words)
+        logger.info("Wrote the times of %s into %s", counted(count, "word"), path)
+
     def _row(self, index: int) -> UtteranceCheck:
         corpus = self._corpus
-        one = self._corpus.segments[index]
-        where = table.audio_name(one, corpus.path), one.speaker, one.start, one.end or corpus.lengths.get(one.recording)
+        one = corpus.segments[index]
+        where = (
+            table.audio_name(one, self._found.path),
+            one.speaker,
+            one.start,
+            one.end or corpus.lengths.get(one.recording),
+        )
         if fit := self._fits.get(index):
             return UtteranceCheck(*where, round(fit.score, 3), fit.is_suspect, fit.reason if fit.is_suspect else "")
         cause = corpus.utterances[index].left_out or "it has no transcript"
@@ -204,7 +250,7 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
         elif recording in self._corpus.lengths and has_intervals:
             tiers, placed = self._tiers(recording, segments)
             exact = []  # the user's own times, which are not rounded
-            if given := self._given.get(recording):
+            if given := self._found.grids.get(recording):
                 tiers = self._with_given(tiers, given.tiers, self._written.placed(name))
                 exact = [time for tier in given.tiers for one in tier.intervals for time in one[:2]]
             self._written.remember(name, placed)

@@ -9,15 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev.adapt.files.models import set_up_files
+from kaldi_kev.adapt.labelling import UNJUDGED
 from kaldi_kev.adapt.settings import Settings
 from kaldi_kev.adapt.space import open_space
+from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
 from kaldi_kev.audio.aligner.decoder import DecodingGraph
-from kaldi_kev.audio.aligner.graphs import GraphCompiler, SearchGraph
+from kaldi_kev.audio.aligner.graphs import GraphCompiler
 from kaldi_kev.audio.aligner.lexicon import Arc, Dictionary, LangLexicon, Lexicon, Pauses, Phones
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.audio.aligner.spotting import Spotter
-from kaldi_kev.audio.aligner.transcribed import Transcribed
+from kaldi_kev.audio.aligner.transcribed import Transcribed, align_utterance
 from kaldi_kev.audio.corpus.formats.plaintext import read_text
 from kaldi_kev.audio.corpus.long import Stretch, at_pauses, stretches
 from kaldi_kev.audio.corpus.marks import Transcript
@@ -25,6 +27,7 @@ from kaldi_kev.audio.corpus.sound import Sound
 from kaldi_kev.audio.corpus.text import TextReader
 from kaldi_kev.audio.mfa import MfaModel, dictionary_named_by, is_mfa_model
 from kaldi_kev.audio.options import CorpusOptions
+from kaldi_kev.audio.timing import TimedPhones
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
@@ -35,7 +38,6 @@ from kaldi_kev.kaldi.folders.experiment import (
     SPACES,
     TREE_FILES,
     ExperimentFolder,
-    read_phones,
     report_unused_files,
     require,
     require_tree,
@@ -136,10 +138,6 @@ class PretrainedModel:
         """Whether `front_end` was given, found or used, and so is worth saving with a speaker's model."""
         return bool(self._computes_features or self._config or self.mfa)
 
-    def require_pronunciations(self) -> None:
-        if not (self.lang or self._dictionary):
-            raise UsageError(f"{self.path}: a model has no pronunciations; give --lexicon=FILE or --lang=DIR")
-
     def _named_phones(self) -> Phones:
         """Find the model's phones without a lang folder, knowing silence by its name."""
         names = self.folder.phones
@@ -151,7 +149,8 @@ class PretrainedModel:
 
     @cached_property
     def lexicon(self) -> Lexicon:
-        self.require_pronunciations()
+        if not (self.lang or self._dictionary):
+            raise UsageError(f"{self.path}: a model has no pronunciations; give --lexicon=FILE or --lang=DIR")
         if self.lang is None:
             lines = read_text(Path(self._dictionary), self._account).split("\n")
             pauses = self.mfa.pauses() if self.mfa else Pauses()
@@ -159,7 +158,7 @@ class PretrainedModel:
         require(self.lang / "words.txt", self.lang / "phones.txt")
         lang = Lang(self.lang)
         lang.check_phones(self.folder)
-        return LangLexicon(lang, self.folder.final_model, read_phones(self.lang / "phones.txt"))
+        return LangLexicon(lang, self.folder.final_model)
 
     @cached_property
     def text_reader(self) -> TextReader:
@@ -196,27 +195,26 @@ class PretrainedModel:
             silence = (self.lexicon.phones if self.lang or self._dictionary else self._named_phones()).silences
         return AdaptableSystem.of(self.folder, silence, config, settings)
 
-    def graph(self, sound: Sound, transcript: Transcript) -> SearchGraph:
-        """Compile a transcript, within the times that the user marked, if any."""
+    def transcribed(self, sound: Sound, transcript: Transcript, cmvn: Array) -> Transcribed:
+        """Make an utterance ready to be aligned, within any times that the user marked. `cmvn` is its speaker's."""
 
         def frames_of(arc: Arc) -> list[float]:
             times = np.array(transcript.span_of(arc)) - sound.start - sound.lead
             return np.round(times / sound.shift).tolist()
 
-        phones = transcript.chain or self.lexicon.graph(transcript.words)
-        return self.compiler.compile(phones, frames_of if transcript.chain or transcript.word_spans else None)
-
-    def unmodelled(self, transcript: Transcript) -> Sequence[int]:
-        """Find the places of the words that silence stands in for."""
-        return () if transcript.chain else self.lexicon.unmodelled(transcript.words)
-
-    def transcribed(self, sound: Sound, transcript: Transcript, cmvn: Array) -> Transcribed:
-        """Make an utterance ready to be aligned, given its speaker's CMVN statistics."""
+        chain = transcript.chain
+        phones = chain or self.lexicon.graph(transcript.words)
         return Transcribed(
             sound.static,
             self.folder.pipeline.apply(sound.static, cmvn),
-            self.graph(sound, transcript),
-            is_given=bool(transcript.chain),
+            self.compiler.compile(phones, frames_of if chain or transcript.word_spans else None),
+            is_given=bool(chain),
             is_real=sound.is_real,
-            unmodelled=self.unmodelled(transcript),
+            unmodelled=() if chain else self.lexicon.unmodelled(transcript.words),
         )
+
+    def aligned(self, speaker: AdaptingSpeaker, sound: Sound, transcript: Transcript, cmvn: Array) -> TimedPhones:
+        """Time an utterance's phones with the speaker's model, and neither judge it nor learn from it."""
+        utterance = self.transcribed(sound, transcript, cmvn)
+        path = align_utterance(speaker, utterance, self.lexicon.phones.pause, UNJUDGED).path
+        return TimedPhones.of(path, self.folder.si_model.transitions, sound)

@@ -3,83 +3,77 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
 import itertools
 import logging
 import pickle
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 from kaldi_kev import __version__
 from kaldi_kev.adapt import suspects
 from kaldi_kev.adapt.cohort import Cohort
-from kaldi_kev.adapt.labelling import Labelled, Mapper
+from kaldi_kev.adapt.labelling import Mapper
 from kaldi_kev.adapt.profile import KNOWN, Profile
 from kaldi_kev.adapt.settings import Settings
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.audio.aligner.graphs import load_wheels
-from kaldi_kev.audio.aligner.transcribed import align_utterance
 from kaldi_kev.audio.corpus.earlier import EarlierGrids
 from kaldi_kev.audio.corpus.marks import Transcript
-from kaldi_kev.audio.corpus.prepared import STORED, PreparedCorpus
+from kaldi_kev.audio.corpus.prepared import PreparedCorpus
 from kaldi_kev.audio.corpus.reading import read_corpus
-from kaldi_kev.audio.journal import Journal, SpeakerResult
+from kaldi_kev.audio.journal import Journal, SegmentResult, SpeakerResult
 from kaldi_kev.audio.labeller import Recordings, SpokenUtterance
 from kaldi_kev.audio.options import CorpusOptions
-from kaldi_kev.audio.pretrained import PretrainedModel
+from kaldi_kev.audio.pretrained import NO_SPACE, PretrainedModel
 from kaldi_kev.audio.timing import TimedPhones
 from kaldi_kev.core.account import FILE, Account, counted
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.errors import BadUtteranceError, KevError
+from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.memo import cached_property
-from kaldi_kev.core.options import ignoring
 from kaldi_kev.core.outputs import OutputFolder, checksum
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 
 R = TypeVar("R")
-Conclude: TypeAlias = Callable[[AdaptingSpeaker, Profile], R]  # makes a speaker's output
 logger = logging.getLogger(__name__)
 
 NO_SPEECH = "there is no usable speech to adapt on"
 
 
 class CorpusRun:
-    """A model and a corpus, with the account of what becomes of the corpus's speech."""
+    """A model and a corpus, with the account of what becomes of the corpus's speech.
+
+    As it stands it aligns. A run that makes something of each speaker overrides `conclude` and `stands`.
+    """
 
     def __init__(
         self,
         model: Path,
         corpus: Path,
         options: CorpusOptions,
-        space: str,
         settings: Settings,
-        graph: str = "",
-        earlier: EarlierGrids | None = None,
+        space: str = NO_SPACE,
         method: str = "",
+        earlier: EarlierGrids | None = None,
+        graph: str = "",
     ) -> None:
         load_wheels()  # before any work, and so that forked workers share them
-        self.account, self._options, self._space = Account(), options, space
+        self.options = options
+        self._space = space
+        self.account = Account()
         self.model = PretrainedModel(model, options, self.account, graph)
-        self.model.require_pronunciations()
+        lexicon = self.model.lexicon
+        self.account.word_list = lexicon.name
         self.system = self.model.adaptable(space, settings, method=method)
-        self.account.word_list = self.model.lexicon.name
         prefers_stored = not (options.mfcc_config or self.model.mfa)
         self.found = read_corpus(
-            corpus,
-            self.model.lexicon,
-            options,
-            self.account,
-            stored=prefers_stored,
-            untranscribed=bool(graph),
-            earlier=earlier,
+            corpus, lexicon, options, self.account, stored=prefers_stored, untranscribed=bool(graph), earlier=earlier
         )
-        self.open_profile: Callable[[str], Profile] | None = None  # gives a speaker's profile, if they are to have one
         self._cohort = Cohort()
         self._used: dict[str, str] = {}  # each utterance's speaker
         self._suspects: dict[str, float] = {}
@@ -87,100 +81,93 @@ class CorpusRun:
     @cached_property
     def corpus(self) -> PreparedCorpus:
         """The corpus with its features, which are computed only once the outputs have been checked."""
-        model, options = self.model, self._options
-        if self.found.has_audio:
-            model.check_front_end()
-        elif options.mfcc_config and self.found.segments:
-            ignoring("--mfcc-config for the features", STORED.format(self.found.path))
-        return PreparedCorpus(
-            self.found, model.lexicon, model.front_end, model.folder, options, options.threads, self.account, model.cut
-        )
+        return PreparedCorpus(self.found, self.model, self.account)
+
+    def open_profile(self, name: str) -> Profile | None:
+        """Give the profile that a speaker's speech is added to; None if they are to have none."""
+        return None
+
+    def conclude(self, speaker: AdaptingSpeaker, profile: Profile) -> Any:
+        """Make a speaker's output, perhaps in a worker process. Here that is only whether they were adapted."""
+        return speaker.transform is not None
+
+    def stands(self, conclusion: Any) -> bool:
+        """Tell whether what an interrupted run concluded of a speaker still holds."""
+        return True
 
     @cached_property
     def feature_kind(self) -> Mapping[str, Any]:
         """The options that the features are made with; empty if they are stored, and nothing says."""
         return self.model.front_end.options.kind() if self.found.has_audio else self.found.feature_kind
 
-    def leave_out_speaker(self, name: str, error: KevError) -> None:
-        """Go on without a speaker. Call it before `corpus` is used."""
-        for one in self.found.segments:
-            if one.speaker == name:
-                self.account.leave_out(one.key, str(error))
-        self.found = dataclasses.replace(
-            self.found, segments=[one for one in self.found.segments if one.speaker != name]
-        )
-
-    def _timed(self, index: int, labelled: Labelled) -> TimedPhones:
-        return TimedPhones.of(labelled.path, self.system.si_model.transitions, self.corpus.sound(index))
-
     def _by_words(self, speaker: AdaptingSpeaker, cmvn: Array, index: int) -> TimedPhones | None:
         """Align a corrected segment by its words alone; None if that fails."""
-        corpus, pause = self.corpus, self.model.lexicon.phones.pause
+        words = Transcript(self.corpus.transcripts[index].words)
         with contextlib.suppress(BadUtteranceError):
-            utterance = self.model.transcribed(corpus.sound(index), Transcript(corpus.transcripts[index].words), cmvn)
-            return self._timed(index, align_utterance(speaker, utterance, pause, Fit(0.0)))
+            return self.model.aligned(speaker, self.corpus.sound(index), words, cmvn)
         return None
 
-    def recordings(self, name: str, keys: Sequence[int], profile: Profile | None = None) -> Recordings:
+    def recordings(self, name: str, keys: Iterable[int], profile: Profile | None = None) -> Recordings:
         """Supply some of a speaker's segments. Without a `profile`, they are normalised by the corpus's CMVN."""
         corpus = self.corpus
         if profile is None:
             profile = Profile(self.system, name)
             profile.start = self._cohort.start(name)
-            profile.cmvn = corpus.cmvn(keys[0]) if keys else profile.cmvn
+            profile.cmvn = corpus.cmvn.get(name, profile.cmvn)
         return Recordings(
             self.model, profile, keys, lambda index: SpokenUtterance(corpus.sound(index), corpus.transcripts.get(index))
         )
-
-    def _keys(self, name: str) -> list[int]:
-        return [index for chunk in self.corpus.chunks.get(name, []) for index in chunk]
 
     def learn_cohort(self) -> None:
         """Learn what the speakers share, from one pass over some of their speech, and start each from there."""
 
         def sample(name: str, members: int) -> SpeakerStats:
-            return self.recordings(name, self._keys(name)).sample(AdaptingSpeaker(self.system, name), members)
+            return self.recordings(name, self.corpus.usable[name]).sample(AdaptingSpeaker(self.system, name), members)
 
         def on_all_cores(function: Callable[[str], R], names: Sequence[str]) -> Iterator[R]:
-            return tracked("pooling", ordered_map(function, names, min(self._options.threads, len(names))), len(names))
+            return tracked("pooling", ordered_map(function, names, min(self.options.threads, len(names))), len(names))
 
         self._cohort = Cohort.learn(self.system, self.corpus.chunks, sample, mapper=on_all_cores)
         if said := self._cohort.describe(self.corpus.chunks, "--cohort=false"):
             logger.info("%s", said)
 
-    def _adapt(self, name: str, conclude: Conclude[R], mapper: Mapper = map, *, for_grids: bool) -> SpeakerResult[R]:
+    def _adapt(self, name: str, mapper: Mapper = map, *, for_grids: bool) -> SpeakerResult:
         """Adapt to one speaker, and add their speech to their profile if they are to have one.
 
         `for_grids` also aligns what their profile already has, and their corrected segments as if they were not.
         """
-        keys, transcripts, remarks = self._keys(name), self.corpus.transcripts, []
-        recordings = self.recordings(name, keys, self.open_profile(name) if self.open_profile else None)
+        corpus = self.corpus
+        keys = corpus.usable[name]
+        growing = self.open_profile(name)
+        recordings = self.recordings(name, keys, growing)
         profile = recordings.profile
-        if self.open_profile and keys:
-            remarks = profile.receive(recordings, self.feature_kind, self.corpus.cmvn(keys[0]))
+        remarks = profile.receive(recordings, self.feature_kind, corpus.cmvn[name]) if growing and keys else []
         speaker, outcomes = recordings.adapt(profile.listener(), mapper)
-        if self.open_profile:
+        if growing:
             profile.keep(recordings, outcomes)
-        known = [index for index in keys if index not in recordings.frames]
+        results = {index: SegmentResult(is_known=index not in recordings.frames) for index in keys}
         if for_grids:
-            outcomes |= recordings.label_chunk(speaker, filter(transcripts.__contains__, known))
-        result = SpeakerResult(name, {}, {}, {}, [], known, remarks, conclude(speaker, profile))
-        for index in keys:
-            one = outcomes.get(index)
+            known = (index for index in keys if results[index].is_known and index in corpus.transcripts)
+            outcomes |= recordings.label_chunk(speaker, known)
+        corrected = []
+        for index, one in outcomes.items():
+            result = results[index]
             if isinstance(one, BadUtteranceError):
-                result.failed[index] = one
-            elif one and one.path:
-                result.aligned[index] = self._timed(index, one), one.fit
-            else:
-                result.unaligned.append(index)
-        corrected = [index for index in result.aligned if for_grids and transcripts[index].is_corrected]
+                result.fault = str(one), one.detail
+            elif one.path:
+                result.fit = one.fit
+                result.timed = TimedPhones.of(one.path, self.system.si_model.transitions, corpus.sound(index))
+                if for_grids and corpus.transcripts[index].is_corrected:
+                    corrected.append(index)
+        conclusion = self.conclude(speaker, profile)
         own = mapper(functools.partial(self._by_words, speaker, profile.cmvn), corrected)
-        result.uncorrected.update((index, timed) for index, timed in zip(corrected, own, strict=True) if timed)
-        return result
+        for index, timed in zip(corrected, own, strict=True):
+            results[index].uncorrected = timed
+        return SpeakerResult(name, remarks, conclusion, list(results.values()))
 
     def _on_all_cores(self, adapt: Callable[..., R], speakers: list[str]) -> Generator[R, None, None]:
         """Give whole speakers to the workers, but spread one with much of the speech over all of them."""
-        threads, chunks = self._options.threads, self.corpus.chunks
+        threads, chunks = self.options.threads, self.corpus.chunks
         if threads > 1:
             self.system.prepare()
         many = max(1, sum(map(len, chunks.values())) / threads / 2)
@@ -203,64 +190,54 @@ class CorpusRun:
         """Report the suspects once every utterance has been recorded, and fail if none was usable."""
         suspects.report(self._suspects, self.system.settings.keeps_suspects, "--keep-suspects=true", self.account)
         if not self._used:
-            raise self.account.nothing_usable(self.corpus.path)
+            raise self.account.nothing_usable(self.found.path)
 
     def _checksums(self) -> dict[str, str]:
         """Take for each speaker a checksum of all that their result depends on."""
         options = {
-            name: value for name, value in vars(self._options).items() if name not in ("overwrite", "num_threads")
+            name: value for name, value in vars(self.options).items() if name not in ("overwrite", "num_threads")
         }
         files = [checksum(path) for path in (*self.model.sources(), Path(self._space)) if path.is_file()]
-        shared = hashlib.sha256(ascii([__version__, options, files]).encode())
-        digests = {name: shared.copy() for name in self.corpus.speakers}
-        for name, digest in digests.items():
-            digest.update(pickle.dumps(self._cohort.start(name)))
+        shared = ascii([__version__, options, files]).encode()
+        digests = {name: hashlib.sha256(shared + pickle.dumps(self._cohort.start(name))) for name in self.corpus.usable}
         for index, segment in enumerate(self.corpus.segments):
             digests[segment.speaker].update(self.corpus.content(index))
         return {name: digest.hexdigest() for name, digest in digests.items()}
 
     def each_speaker(
-        self,
-        conclude: Conclude[R],
-        collect: Callable[[SpeakerResult[R]], None] | None,
-        journal: Journal,
-        stands: Callable[[R], bool] | None,
-    ) -> Iterator[tuple[str, R]]:
+        self, journal: Journal, collect: Callable[[SpeakerResult], None] | None, *, resumes: bool = True
+    ) -> Iterator[tuple[str, Any]]:
         """Adapt to each speaker, and yield their name with what `conclude` makes of them, for the caller to publish.
 
-        `collect` is given their alignments. A speaker is taken from the journal of an interrupted run if their
-        conclusion still `stands`; without that function nobody is entered in the journal. No speaker is yielded
-        before some speech has proved usable, so that a run that fails as a whole replaces nothing.
+        `collect` is given their alignments. If the run `resumes`, speakers are entered in the journal, and taken from
+        that of an interrupted run. No speaker is yielded before some speech has proved usable, so that a run that
+        fails as a whole replaces nothing.
         """
-        corpus, checksums, waiting = self.corpus, self._checksums() if stands else {}, []
-        first = {segment.speaker: index for index, segment in reversed(list(enumerate(corpus.segments)))}
-
-        def earlier(name: str) -> SpeakerResult[R] | None:
-            return journal.find(checksums[name], name, first[name])
-
-        finished = {name for name in checksums if stands and (one := earlier(name)) and stands(one.conclusion)}
+        corpus = self.corpus
+        checksums = self._checksums() if resumes else {}
+        entered = filter(None, map(journal.find, checksums.values()))
+        finished = {result.name for result in entered if self.stands(result.conclusion)}
         if finished:
             logger.info("Keeping %s that an interrupted run finished", counted(len(finished), "speaker"))
-        names = [name for name in corpus.speakers if name not in finished]
-        adapt = functools.partial(self._adapt, conclude=conclude, for_grids=collect is not None)
+        names = [name for name in corpus.usable if name not in finished]
+        adapt = functools.partial(self._adapt, for_grids=collect is not None)
+        waiting = []
         with contextlib.closing(self._on_all_cores(adapt, names)) as adapted:
             fresh = tracked("adapting", adapted, len(names))
-            for name in corpus.speakers:
-                result = (earlier(name) if name in finished else None) or next(fresh)
+            for name, keys in corpus.usable.items():
+                result = (name in finished and journal.find(checksums[name])) or next(fresh)
                 waiting.append(result)
-                for index, (_, fit) in result.aligned.items():
-                    self.record(index, fit)
-                for index, outcome in (dict.fromkeys(result.unaligned, Fit(0.0)) | result.failed).items():
-                    self.record(index, outcome)
-                for index in result.known:
-                    self.account.remark(corpus.segments[index].key, KNOWN)
+                for index, one in zip(keys, result.segments, strict=True):
+                    self.record(index, BadUtteranceError(*one.fault) if one.fault else one.fit)
+                    if one.is_known:
+                        self.account.remark(corpus.segments[index].key, KNOWN)
                 for remark in result.remarks:
                     self.account.remark(name, remark)
                 while waiting and self._used:
                     journal.open()
                     result = waiting.pop(0)
-                    if stands and result.name not in finished:
-                        journal.add(checksums[result.name], result, first[result.name])
+                    if resumes and result.name not in finished:
+                        journal.add(checksums[result.name], result)
                     if collect:
                         collect(result)
                     yield result.name, result.conclusion

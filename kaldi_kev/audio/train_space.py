@@ -13,7 +13,6 @@ from kaldi_kev.adapt.space import SpeakerSpace, train, trainable
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.audio.options import CorpusOptions
-from kaldi_kev.audio.pretrained import NO_SPACE
 from kaldi_kev.audio.run import CorpusRun
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.options import build
@@ -29,7 +28,7 @@ def learn_space(model: Path, corpus: Path, options: CorpusOptions, method: str, 
     """Learn a space from one pass with the model that takes features without fMLLR. `flags` are the method's."""
     build(trainable(method).Options, flags, method)
     settings = Settings(Task.ALIGN, rounds=0, refine=False, keeps_suspects=options.keep_suspects)
-    run = CorpusRun(model, corpus, options, NO_SPACE, settings)
+    run = CorpusRun(model, corpus, options, settings)
     shelf, phones, si_model = Shelf[list[Stats]](_HELD), run.model.lexicon.phones, run.system.si_model
     work = [(name, chunk) for name, chunks in run.corpus.chunks.items() for chunk in chunks]
 

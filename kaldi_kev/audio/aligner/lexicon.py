@@ -19,6 +19,7 @@ import numpy as np
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.memo import Memo, cached_property
+from kaldi_kev.kaldi.folders.experiment import read_phones
 from kaldi_kev.kaldi.folders.lang import RESERVED, Lang
 from kaldi_kev.kaldi.models import AcousticModel
 
@@ -176,7 +177,8 @@ class Lexicon(ABC):
 class LangLexicon(Lexicon):
     """The lexicon of a lang folder, which composes `L.fst` with each transcript."""
 
-    def __init__(self, lang: Lang, model: AcousticModel, names: Mapping[int, str]) -> None:
+    def __init__(self, lang: Lang, model: AcousticModel) -> None:
+        names = read_phones(lang.path / "phones.txt")
         self._fst = lang.lexicon(model)
         self._lang = lang
         self._modelled = model.transitions.topology.entry_of

@@ -80,7 +80,7 @@ class Recogniser:
         lang = self._lang
         listed = self._lang.path / "phones" / "align_lexicon.txt"
         if (lang.path / "L.fst").exists():
-            return LangLexicon(lang, self.system.final_model, read_phones(lang.path / "phones.txt"))
+            return LangLexicon(lang, self.system.final_model)
         if not (listed.exists() and (self.system.path / "tree").exists()):
             return None
         names = read_phones(lang.path / "phones.txt")

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from kaldi_kev.audio.aligner.lexicon import Lexicon
 from kaldi_kev.audio.corpus.formats import textgrid
-from kaldi_kev.audio.corpus.formats.plaintext import BadFileError, read_text
+from kaldi_kev.audio.corpus.formats.plaintext import BadFileError, KeyedLines, read_text
 from kaldi_kev.audio.corpus.formats.textgrid import DECIMALS, Interval
 from kaldi_kev.audio.corpus.marks import DISAGREE
 from kaldi_kev.audio.corpus.segments import Corpus, Recording, Segment
@@ -26,7 +26,7 @@ from kaldi_kev.audio.corpus.tiers import SpeakerTiers, aligned_tiers, within
 from kaldi_kev.audio.corpus.utterances import utterances
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.encoding import decode, encode
-from kaldi_kev.core.outputs import PREFIX, OutputFolder, cannot_write, protecting_inputs, writing_file
+from kaldi_kev.core.outputs import PREFIX, OutputFolder, protecting_inputs, writing_file
 
 FILE = f"{PREFIX}placed"
 ENDING = ".TextGrid"
@@ -78,20 +78,14 @@ class EarlierGrids:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.folder = OutputFolder(path)
-        self._file = path / FILE
-        self._lines: dict[str, list[int]] = {}  # where each TextGrid's start in the file
-        with contextlib.suppress(OSError), self._file.open("rb") as lines:
-            while line := lines.readline():
-                with contextlib.suppress(ValueError, TypeError):
-                    self._lines.setdefault(json.loads(line.partition(b"\t")[0]), []).append(lines.tell() - len(line))
+        self._lines = KeyedLines(path / FILE)
 
     def placed(self, name: str) -> Placed:
         """Recall what we placed in all the versions of a TextGrid."""
         found = Placed()
-        for start in self._lines.get(name, ()):
-            with contextlib.suppress(OSError, ValueError, TypeError), self._file.open("rb") as lines:
-                lines.seek(start)
-                times, fingerprints, channels = json.loads(lines.readline().partition(b"\t")[2])
+        for entry in self._lines.values(name):
+            with contextlib.suppress(ValueError, TypeError):
+                times, fingerprints, channels = entry
                 found = Placed(found.times | set(times), found.fingerprints | set(fingerprints), dict(channels))
         return found
 
@@ -99,20 +93,14 @@ class EarlierGrids:
         known = self.placed(name)
         entry = [sorted(placed.times - known.times), sorted(placed.fingerprints - known.fingerprints), placed.channels]
         if entry != [[], [], known.channels]:
-            line = f"{json.dumps(name)}\t{json.dumps(entry, separators=(',', ':'))}\n".encode()
-            try:
-                with self._file.open("ab") as lines:
-                    lines.write(b"\n" + line)
-                    self._lines.setdefault(name, []).append(lines.tell() - len(line))
-            except OSError as error:
-                raise cannot_write(self._file, error) from None
+            self._lines.add(name, entry)
 
     def forget(self, names: Iterable[str]) -> None:
         """Drop all that is remembered of some TextGrids. This object is of no use afterwards."""
         starts = tuple(f"{json.dumps(name)}\t".encode() for name in names)
-        if self._file.exists():
-            lines = self._file.read_bytes().splitlines(keepends=True)
-            with writing_file(str(self._file)) as stream:
+        path = self._lines.path
+        if path.exists():
+            with writing_file(str(path)) as stream, path.open("rb") as lines:
                 stream.writelines(line for line in lines if not line.startswith(starts))
 
     def speakers(self, name: str, lexicon: Lexicon, account: Account) -> dict[str, SpeakerTiers]:

@@ -5,25 +5,23 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_kev.adapt.labelling import chunks
 from kaldi_kev.adapt.repeats import RawSpeech
-from kaldi_kev.audio.aligner.lexicon import Lexicon
-from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.audio.corpus.formats.audio import Audio, fitted_end
 from kaldi_kev.audio.corpus.formats.cuts import Supervised
 from kaldi_kev.audio.corpus.long import REMARKS, Stretch, is_long
 from kaldi_kev.audio.corpus.marks import Transcript, transcript_of
-from kaldi_kev.audio.corpus.options import AUTO, ReadingOptions
+from kaldi_kev.audio.corpus.options import AUTO
 from kaldi_kev.audio.corpus.segments import Corpus, Recording, Segment, Stored
 from kaldi_kev.audio.corpus.sound import BLOCK, Sound, in_blocks, sound_of
-from kaldi_kev.audio.corpus.text import TextReader
+from kaldi_kev.audio.pretrained import PretrainedModel
 from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.encoding import encode
@@ -33,11 +31,10 @@ from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.kaldi.features import is_usable, read_features
-from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Locations, read_dict
 
-STORED = "{} has stored features, and they are used"
+_STORED = "{} has stored features, and they are used"
 _HELD = 1 << 22  # bytes of features in memory
 _BATCH = 20  # segments whose features one task computes
 _OVERLAP = "Utterances that overlap an earlier one of their speaker, so that a TextGrid may not have room for all words"
@@ -64,28 +61,23 @@ class PreparedUtterance:
 
 
 class PreparedCorpus:
-    """A corpus with its transcripts looked up, and its features computed for the model in `folder`.
+    """A corpus with its transcripts looked up, and its features computed for `model`.
 
-    Utterances are known by their index. A long one is replaced by the stretches that `cut` finds in it.
+    Utterances are known by their index. A long one is replaced by the stretches that the model finds in it.
     """
 
-    def __init__(
-        self,
-        corpus: Corpus,
-        lexicon: Lexicon,
-        front_end: FrontEnd,
-        folder: ExperimentFolder,
-        options: ReadingOptions,
-        threads: int,
-        account: Account,
-        cut: Callable[[Sound, Transcript | None], list[Stretch]],
-    ) -> None:
-        self.path = corpus.path
-        self._channel = options.channel
+    def __init__(self, corpus: Corpus, model: PretrainedModel, account: Account) -> None:
+        options = model.options
+        self._model = model
         self._account = account
-        self.front_end = front_end
-        if corpus.frame_shift and not corpus.has_audio:
-            self.front_end = front_end.with_shift(corpus.frame_shift)
+        self.front_end = model.front_end
+        if corpus.has_audio:
+            model.check_front_end()
+        else:
+            if options.mfcc_config and corpus.segments:
+                ignoring("--mfcc-config for the features", _STORED.format(corpus.path))
+            if corpus.frame_shift:
+                self.front_end = model.front_end.with_shift(corpus.frame_shift)
         self.lengths: dict[Recording, float] = {}  # in seconds
         self.raw_dim = 0
         self._sounds: Shelf[Sound] = Shelf(_HELD)
@@ -94,32 +86,32 @@ class PreparedCorpus:
         ordered = sorted(
             corpus.segments, key=lambda one: (encode(one.speaker), one.recording, one.start, encode(one.key))
         )
-        self.speakers = list(dict.fromkeys(one.speaker for one in ordered))
         self.utterances = list(map(PreparedUtterance, ordered))
-        reader = TextReader(lexicon.words, options.notes)
         for index, one in enumerate(ordered):
             try:
                 if one.text is not None:
-                    self.utterances[index].transcript = transcript_of(one, lexicon, reader, account)
+                    self.utterances[index].transcript = transcript_of(one, model.lexicon, model.text_reader, account)
             except BadUtteranceError as error:
                 self.leave_out(index, error)
-        self._read_sounds(folder, threads)
+        self._read_sounds(options.threads)
         self._report_overlaps()
-        self._cut_long_utterances(cut, threads)
+        self._cut_long_utterances(options.threads)
 
         self.segments = [one.segment for one in self.utterances]
         self.transcripts = {index: one.transcript for index, one in enumerate(self.utterances) if one.transcript}
-        frames = {index: one.frames for index, one in enumerate(self.utterances) if not one.left_out}
-        if not frames:
-            raise account.nothing_usable(self.path)
-        self.chunks = {}
-        self._cmvn: dict[str, Any] = {}
-        for name, group in itertools.groupby(frames, lambda index: self.segments[index].speaker):
-            members = list(group)
-            self.chunks[name] = chunks({index: frames[index] for index in members})
-            self._cmvn[name] = sum(self.sound(index).cmvn() for index in members)
+        self.usable: dict[str, dict[int, int]] = {one.speaker: {} for one in ordered}  # frames, by speaker and index
+        self.cmvn: dict[str, Array] = {}  # the statistics of each speaker who has usable speech
+        for index, utterance in enumerate(self.utterances):
+            if not utterance.left_out:
+                name = utterance.segment.speaker
+                self.usable[name][index] = utterance.frames
+                self.cmvn[name] = self.cmvn.get(name, 0) + self.sound(index).cmvn()
+        self.chunks = {name: chunks(frames) for name, frames in self.usable.items() if frames}
+        if not self.chunks:
+            raise account.nothing_usable(corpus.path)
         if options.channel != AUTO and self._channels < 2:
-            ignoring("--channel", "every recording has one channel" if corpus.has_audio else STORED.format(self.path))
+            why = "every recording has one channel" if corpus.has_audio else _STORED.format(corpus.path)
+            ignoring("--channel", why)
         elif options.channel == "tiers" and all(one.channel is None or not one.tier for one in self.segments):
             ignoring("--channel", "no recording with several channels has the tiers of several speakers")
         if corpus.cmvn:
@@ -135,11 +127,11 @@ class PreparedCorpus:
                 raise
             return self._account.remark(str(path), "Tables that cannot be read, so that means come from the audio")
         for name, sums in stored.items():
-            own = self._cmvn.get(name)
+            own = self.cmvn.get(name)
             if own is None or sums.shape != own.shape or not (np.isfinite(sums).all() and sums[0, -1] >= 1):
                 continue
             if not is_computed:
-                self._cmvn[name] = sums
+                self.cmvn[name] = sums
                 continue
             fake = np.flatnonzero((sums[0, :-1] == 0) & np.isclose(sums[1, :-1], sums[0, -1]))
             if len(fake):
@@ -175,7 +167,9 @@ class PreparedCorpus:
         if one.is_stored:
             return self._stored_sound(one, source.features())
         samples, rate = source.audio()
-        sound = sound_of(samples, rate, one.start, self.front_end, one.key, account, channel_option=self._channel)
+        sound = sound_of(
+            samples, rate, one.start, self.front_end, one.key, account, channel_option=self._model.options.channel
+        )
         return _Heard(sound, source.cut.recording.duration, len(samples))
 
     def _file_sound(self, one: Segment, source: Path | str, audio: Audio, account: Account) -> _Heard:
@@ -199,7 +193,7 @@ class PreparedCorpus:
                 one.key,
                 remarks,
                 channel=channel,
-                channel_option=self._channel,
+                channel_option=self._model.options.channel,
                 recording_peak=lambda: audio.peak(source),
             )
 
@@ -222,7 +216,7 @@ class PreparedCorpus:
                     results[index] = error
         return results, account
 
-    def _read_sounds(self, folder: ExperimentFolder, threads: int) -> None:
+    def _read_sounds(self, threads: int) -> None:
         usable = [index for index, one in enumerate(self.utterances) if not one.left_out]
         batches = [usable[part] for part in blocks(len(usable), _BATCH)]
         read = ordered_map(self._read_batch, batches, min(threads, len(batches)))
@@ -234,7 +228,7 @@ class PreparedCorpus:
                     continue
                 one = self.utterances[index]
                 one.frames, self.raw_dim = result.sound.static.shape
-                folder.check_dimension(self.raw_dim, one.segment.key)
+                self._model.folder.check_dimension(self.raw_dim, one.segment.key)
                 one.shelved = str(index)
                 self._sounds[one.shelved] = result.sound
                 self._channels = max(self._channels, result.channels)
@@ -249,12 +243,12 @@ class PreparedCorpus:
                 self._account.remark(one.key, _OVERLAP)
             reached[tier] = max(reached[tier], one.end or self.lengths[one.recording])
 
-    def _cut_long_utterances(self, cut: Callable[[Sound, Transcript | None], list[Stretch]], threads: int) -> None:
+    def _cut_long_utterances(self, threads: int) -> None:
         """Put each long utterance's stretches in its place."""
 
         def stretches_of(index: int) -> list[Stretch] | BadUtteranceError:
             try:
-                return cut(self.sound(index), self.utterances[index].transcript)
+                return self._model.cut(self.sound(index), self.utterances[index].transcript)
             except BadUtteranceError as error:
                 return error
 
@@ -290,10 +284,6 @@ class PreparedCorpus:
     def sound(self, index: int) -> Sound:
         return self._sounds[self.utterances[index].shelved]
 
-    def cmvn(self, index: int) -> Array:
-        """Give the CMVN statistics of a segment's speaker."""
-        return self._cmvn[self.segments[index].speaker]
-
     def content(self, index: int) -> bytes:
         """Serialise all that a segment's alignment depends on, to take a checksum of."""
         one = self.segments[index]
@@ -301,5 +291,5 @@ class PreparedCorpus:
         if self.utterances[index].left_out:
             return said
         sound = self.sound(index)
-        arrays = (sound.static, sound.is_real, np.array([sound.start, sound.end]), self.cmvn(index))
+        arrays = (sound.static, sound.is_real, np.array([sound.start, sound.end]), self.cmvn[one.speaker])
         return said + b"".join(array.tobytes() for array in arrays)

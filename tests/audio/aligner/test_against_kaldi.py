@@ -65,7 +65,7 @@ def test_options_that_would_end_the_process(tmp_path, line):
 
 def setting(name, source):
     system, names = ExperimentFolder(f"exp/{name}"), read_phones(Path("data/lang/phones.txt"))
-    lexicon = LangLexicon(Lang("data/lang"), system.si_model, names)
+    lexicon = LangLexicon(Lang("data/lang"), system.si_model)
     if source == "dictionary":
         lexicon = Dictionary(ENTRIES, "entries", Phones.guess(names, "phones"), Pauses(), Account())
     return aligning(system, lexicon), dict(DataFolder("data/test").features(system.pipeline))
