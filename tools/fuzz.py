@@ -174,9 +174,9 @@ def meta(name: str) -> Parser:
 
 
 def sound(path: str) -> object:
-    with contextlib.closing(Audio()) as audio:
-        audio.read(Path(path), 0.01, 0.2)
-        samples, rate = audio.read(Path(path))
+    audio = Audio(Path(path))
+    audio.read(0.01, 0.2)
+    samples, rate = audio.read()
     front_end = FrontEnd(MfccOptions(allow_downsample=True, allow_upsample=True))
     return sound_of(samples[:1, : 2 * rate], rate, 0.0, front_end, path, Account())
 

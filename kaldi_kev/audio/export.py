@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from pathlib import Path
 
-from kaldi_kev.adapt.cohort import Cohort
 from kaldi_kev.adapt.files.profiles import StoredProfile, cohort_of_store, stored_speakers
 from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker_stats import Start
@@ -23,11 +22,13 @@ logger = logging.getLogger(__name__)
 
 def _start(path: Path, system: AdaptableSystem) -> Start | None:
     """Learn where a speaker starts from the profiles beside theirs, among which they go by their file's name."""
-    names = [name for name, own in stored_speakers(path.parent).items() if own.name == path.name]
-    cohort = cohort_of_store(path.parent, system, names) if names else Cohort()
-    if said := cohort.describe(names, "--cohort=false"):
-        logger.info("%s", said)
-    return cohort.start(names[0]) if names else None
+    for name, own in stored_speakers(path.parent).items():
+        if own.name == path.name:
+            cohort = cohort_of_store(path.parent, system, [name])
+            if said := cohort.describe([name], "--cohort=false"):
+                logger.info("%s", said)
+            return cohort.start(name)
+    return None
 
 
 def export_profile(model_path: Path, profile_path: Path, out: Path, options: ExportOptions) -> None:
@@ -44,6 +45,8 @@ def export_profile(model_path: Path, profile_path: Path, out: Path, options: Exp
         report_unused(changed(options), unused_in(options, profile.system))
         if options.cohort and not profile.system.why_no_cohort:
             profile.start = _start(profile_path, profile.system)
-        raw_dim, flag = stored.cmvn.shape[1] - 1 or model.raw_dim, "--overwrite=true"
-        saving.save_model(model, profile.speaker, out, raw_dim, transform=True, overwrite=options.overwrite, flag=flag)
+        raw_dim = stored.cmvn.shape[1] - 1 or model.raw_dim
+        saving.save_model(
+            model, profile.speaker, out, raw_dim, transform=True, overwrite=options.overwrite, flag="--overwrite=true"
+        )
     logger.info("Wrote the model of %s to %s", stored.name, out)

@@ -44,7 +44,7 @@ def enrol_data(kev, copy):
 def test_vtln_as_compute_mfcc_feats(tmp_path, line):
     (tmp_path / "conf").write_text(f"--dither=0 {line}")
     sh(f"echo u audio/16000.wav | compute-mfcc-feats --dither=0 {line} scp:- ark:{tmp_path}/theirs")
-    ours = FrontEnd(MfccOptions.read(tmp_path / "conf")).features(*Audio().read("audio/16000.wav"))
+    ours = FrontEnd(MfccOptions.read(tmp_path / "conf")).features(*Audio("audio/16000.wav").read())
     assert_allclose(ours, matrices(f"ark:{tmp_path}/theirs")["u"], atol=0.02)
 
 

@@ -24,7 +24,7 @@ def test_the_embedded_decoder_as_gmm_latgen_faster():
     experiment = Recogniser(Path("exp/tri1"), Path("exp/tri1/graph"), SearchOptions(beam=30), ())
     words, paths = (read_dict(f"ark:{name}", read_alignment) for name in ("expected/tri1.words.txt", "formats/ali.ark"))
     for key, features in matrices(FEATS).items():
-        best = experiment.decoder.decode(experiment.model(False).gmm.log_likelihoods(features))
+        best = experiment.decoder.decode(experiment.model(False).gmm.log_likelihoods(features), experiment.search)
         assert best.words == list(words[key])
         assert_array_equal(best.alignment, paths[key])
         assert_array_equal(

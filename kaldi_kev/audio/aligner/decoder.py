@@ -12,7 +12,7 @@ import numpy as np
 
 from kaldi_kev.adapt.searches import Search, best_path_search, label_search
 from kaldi_kev.adapt.speaker_model import Scorer
-from kaldi_kev.audio.aligner.graphs import UNLIMITED, SearchGraph, load_wheels, make_fst
+from kaldi_kev.audio.aligner.graphs import SearchGraph, load_wheels, make_fst, viterbi
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.memo import cached_property
@@ -47,7 +47,7 @@ class Hypothesis:
 class Decoder:
     """Searches one graph with the log-likelihoods of any model that has these transitions."""
 
-    def __init__(self, fst: Fst, transitions: Transitions, options: SearchOptions, name: str = "HCLG.fst") -> None:
+    def __init__(self, fst: Fst, transitions: Transitions, name: str = "HCLG.fst") -> None:
         if len(fst.arcs) and fst.arcs["input"].max() > transitions.num_ids:
             raise KevError(f"{name}: it has transition-ids that the model lacks; run utils/mkgraph.sh with this model")
         kaldifst, _ = load_wheels()
@@ -57,27 +57,15 @@ class Decoder:
         self._graph = make_fst(len(fst.finals), fst.start, finals, arcs)
         kaldifst.arcsort(self._graph, sort_type="olabel")
         self._columns = transitions.pdf_of[1:]
-        self._options = options
 
-    def decode(self, log_likelihoods: Array, options: SearchOptions | None = None) -> Hypothesis:
+    def decode(self, log_likelihoods: Array, options: SearchOptions) -> Hypothesis:
         """Find the best path for (frames, pdfs) log-likelihoods."""
-        kaldifst, kaldi_decoder = load_wheels()
-        options = options or self._options
-        # Column j belongs to input label j + 1. The decoder checks no bounds.
         scores = (log_likelihoods * np.float32(options.acoustic_scale)).take(self._columns, axis=1)
-        # Limits on the number of active states cost a partial sort at every frame, which doubles the time on
-        # small graphs. So with a wide beam, Kaldi's lower limit applies only if no path reaches a final state.
-        most = options.max_active if self._graph.num_states > options.max_active else UNLIMITED
+        # Kaldi's lower limit on active states is slow, so with a wide beam it applies only if no path is whole.
         for least in (0, 200) if options.beam >= _WIDE_BEAM else (200,):
-            limits = kaldi_decoder.FasterDecoderOptions(beam=options.beam, max_active=most, min_active=least)
-            decoder = kaldi_decoder.FasterDecoder(self._graph, limits)
-            decoder.decode(kaldi_decoder.DecodableCtc(scores))
-            if decoder.reached_final():
+            is_whole, labels, words = viterbi(self._graph, [scores], options.beam, options.max_active, least)
+            if is_whole:
                 break
-        found, path = decoder.get_best_path()
-        if not found:
-            return Hypothesis([], np.zeros(0, np.int32))
-        _, labels, words, _ = kaldifst.get_linear_symbol_sequence(path)
         return Hypothesis(words, np.array(labels, np.int32))
 
     def paths_saying(self, words: Sequence[int], optional: Collection[int] = ()) -> SearchGraph | None:
@@ -102,7 +90,7 @@ def options_for(search: Search) -> SearchOptions:
 class DecodingGraph:
     """A folder that `utils/mkgraph.sh` wrote for the model in `system`, ready to be searched."""
 
-    def __init__(self, path: Path, system: ExperimentFolder, search: SearchOptions | None = None) -> None:
+    def __init__(self, path: Path, system: ExperimentFolder) -> None:
         require(path / "HCLG.fst", path / "words.txt")
         self.path = path
         self._transitions = system.final_model.transitions
@@ -110,7 +98,6 @@ class DecodingGraph:
         self._words = Lang(path).words
         check_graph(path, system.final_model, self._fst)
         self.num_states = len(self._fst.finals)
-        self._search = search or options_for(best_path_search(self.num_states))
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out OpenFst's graph, which cannot be pickled. A copy builds its own."""
@@ -118,7 +105,7 @@ class DecodingGraph:
 
     @cached_property
     def decoder(self) -> Decoder:
-        return Decoder(self._fst, self._transitions, self._search, str(self.path))
+        return Decoder(self._fst, self._transitions, str(self.path))
 
     def spell(self, numbers: list[int]) -> list[str]:
         """Look up the words that the decoder found."""
@@ -126,17 +113,17 @@ class DecodingGraph:
             raise KevError(f"{self.path / 'words.txt'}: it lacks word {min(unknown)}; use the graph's own words.txt")
         return [self._words[number] for number in numbers]
 
-    def _best_path(self, scores: Array, search: SearchOptions) -> Hypothesis:
-        found = self.decoder.decode(scores, search)
+    def _best_path(self, scores: Array, search: Search) -> Hypothesis:
+        found = self.decoder.decode(scores, options_for(search))
         if len(found.alignment) != len(scores):
             raise BadUtteranceError(f"no path through {self.path} fits it; check the recording and the graph")
         return found
 
     def decode(self, scorer: Scorer, features: Array) -> tuple[list[str], Array]:
         """Find an utterance's spoken words and its transition-ids."""
-        found = self._best_path(scorer(features), self._search)
+        found = self._best_path(scorer(features), best_path_search(self.num_states))
         return [word for word in self.spell(found.words) if word not in UNSCORED], found.alignment
 
     def label(self, scorer: Scorer, features: Array) -> Array:
         """Find only the transition-ids, as a pass for labels does."""
-        return self._best_path(scorer(features), options_for(label_search(self.num_states))).alignment
+        return self._best_path(scorer(features), label_search(self.num_states)).alignment

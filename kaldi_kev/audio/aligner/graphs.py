@@ -26,7 +26,7 @@ from kaldi_kev.core.memo import Memo
 from kaldi_kev.kaldi.transitions import Transitions
 from kaldi_kev.kaldi.tree import Tree
 
-UNLIMITED = 2**31 - 1  # active states
+_UNLIMITED = 2**31 - 1  # active states
 
 
 def load_wheels() -> tuple[ModuleType, ModuleType]:
@@ -49,6 +49,26 @@ def make_fst(size: int, start: int, finals: Mapping[int, float], arcs: Iterable[
     for source, label, output, cost, target in arcs:
         add_arc(source, make_arc(label, output, weight(cost), target))
     return fst
+
+
+def viterbi(
+    fst: Any, scores: Iterable[Array], beam: float, most_active: int, least_active: int = 0
+) -> tuple[bool, list[int], list[int]]:
+    """Search `fst` with Kaldi's `FasterDecoder`. Return whether the best path is whole, its inputs and its outputs.
+
+    `scores` are blocks of frames, whose column j belongs to input label j + 1. The decoder checks no bounds.
+    """
+    kaldifst, kaldi_decoder = load_wheels()
+    # A limit on the number of active states costs a partial sort at every frame, which doubles the time on
+    # small graphs.
+    most = most_active if fst.num_states > most_active else _UNLIMITED
+    options = kaldi_decoder.FasterDecoderOptions(beam=beam, max_active=most, min_active=least_active)
+    decoder = kaldi_decoder.FasterDecoder(fst, options)
+    decoder.init_decoding()
+    for block in scores:
+        decoder.advance_decoding(kaldi_decoder.DecodableCtc(block, decoder.num_frames_decoded()))
+    _, inputs, outputs, _ = kaldifst.get_linear_symbol_sequence(decoder.get_best_path()[1])
+    return decoder.reached_final(), inputs, outputs
 
 
 _MOST_EPSILONS = 50  # in a row
@@ -150,7 +170,7 @@ class GraphCompiler:
                 after = (arc.target, window[1 : 1 + len(before)], queue[1:]) if ready else (arc.target, before, queue)
                 if after not in junctions:
                     junctions[after] = size
-                    size = size + 1
+                    size += 1
                     pending.append(after)
                 if not ready:
                     arcs.append((here, 0, 0, cost, junctions[after]))

@@ -12,7 +12,7 @@ from kaldi_kev.adapt.labelled_speech import LabelledSpeech, check_features
 from kaldi_kev.audio.aligner.decoder import Decoder, DecodingGraph, SearchOptions
 from kaldi_kev.audio.aligner.graphs import GraphCompiler, SearchGraph
 from kaldi_kev.audio.aligner.lexicon import GARBAGE, Dictionary, LangLexicon, Lexicon, Pauses, Phones
-from kaldi_kev.audio.aligner.transcribed import Transcribed, best_path, learnable
+from kaldi_kev.audio.aligner.transcribed import Transcribed, best_path, learnable_frames
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
@@ -65,7 +65,7 @@ class Recogniser:
 
     @cached_property
     def _decoding_graph(self) -> DecodingGraph:
-        return DecodingGraph(self.graph, self.system, self.search)
+        return DecodingGraph(self.graph, self.system)
 
     @property
     def graph_states(self) -> int:
@@ -78,7 +78,7 @@ class Recogniser:
     @cached_property
     def _lexicon(self) -> Lexicon | None:
         lang = self._lang
-        listed = self._lang.path / "phones" / "align_lexicon.txt"
+        listed = lang.path / "phones" / "align_lexicon.txt"
         if (lang.path / "L.fst").exists():
             return LangLexicon(lang, self.system.final_model)
         if not (listed.exists() and (self.system.path / "tree").exists()):
@@ -137,7 +137,8 @@ class Recogniser:
         unmodelled = () if keeps_unknown or not self._lexicon else self._lexicon.unmodelled(words)
         utterance = Transcribed(features, features, self.graph_of(words), unmodelled=unmodelled)
         path, _ = best_path(utterance, model.gmm.log_likelihoods, model.transitions)
-        return learnable(utterance, path, model.transitions)
+        kept = learnable_frames(utterance, path, model.transitions)
+        return features[kept], path.ids[kept]
 
     def warn(self) -> None:
         """Warn of what was wrong with the transcripts since the last call."""

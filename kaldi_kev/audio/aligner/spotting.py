@@ -225,8 +225,8 @@ class Spotter:
                 first = reached = found[-1].place + 1
                 lost = 0
             elif lost:
-                start = start + _WINDOW - 2 * _MARGIN
-                lost = lost + 1
+                start += _WINDOW - 2 * _MARGIN
+                lost += 1
             else:  # The last words may have fitted by chance, so they are sought again, with more of the text.
                 while found and found[-1].place >= first - _DOUBTED and found[-1].start > start - _MARGIN:
                     found.pop()

@@ -12,7 +12,7 @@ from kaldi_kev.adapt.settings import ALIGNMENT_BEAM, ALIGNMENT_SCALE, RETRY_BEAM
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer, UtteranceScores, refined_alignment
 from kaldi_kev.adapt.suspects import Fit, measure
-from kaldi_kev.audio.aligner.graphs import UNLIMITED, SearchGraph, load_wheels
+from kaldi_kev.audio.aligner.graphs import SearchGraph, viterbi
 from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.stats import Speech
@@ -38,23 +38,22 @@ def align(
     graph: SearchGraph, log_likelihoods: UtteranceScores, transitions: Transitions, first_beam: float = ALIGNMENT_BEAM
 ) -> BestPath:
     """Find an utterance's best path through its transcript. Only the pdfs in `graph` are scored."""
-    kaldifst, kaldi_decoder = load_wheels()
     pdfs, columns = np.unique(transitions.pdf_of[graph.ids], return_inverse=True)
-    most = _MOST_ACTIVE if graph.fst.num_states > _MOST_ACTIVE else UNLIMITED
+
+    def scores_of(rows: slice) -> Array:
+        scores = (np.float32(ALIGNMENT_SCALE) * log_likelihoods(rows, pdfs)).take(columns, axis=1)
+        if graph.spans is not None:
+            times = np.arange(rows.start, rows.stop)[:, None]
+            first, last = graph.spans.T
+            scores[(times < first) | (times >= last)] -= _TRESPASS
+        return scores
+
     # A given boundary may go against the sound, and a narrow beam often loses the path in a long recording.
     is_hard = graph.spans is not None or len(log_likelihoods) > _LONG
     for beam in _WIDE_BEAMS if is_hard else (first_beam, *_WIDE_BEAMS):
-        options = kaldi_decoder.FasterDecoderOptions(beam=beam, max_active=most, min_active=0)
-        decoder = kaldi_decoder.FasterDecoder(graph.fst, options)
-        decoder.init_decoding()
-        for rows in blocks(len(log_likelihoods), _CELLS // len(columns)):
-            scores = (np.float32(ALIGNMENT_SCALE) * log_likelihoods(rows, pdfs)).take(columns, axis=1)
-            if graph.spans is not None:
-                times, (first, last) = np.arange(rows.start, rows.stop)[:, None], graph.spans.T
-                scores[(times < first) | (times >= last)] -= _TRESPASS
-            decoder.advance_decoding(kaldi_decoder.DecodableCtc(scores, rows.start))
-        if decoder.reached_final():
-            _, labels, outputs, _ = kaldifst.get_linear_symbol_sequence(decoder.get_best_path()[1])
+        scores = map(scores_of, blocks(len(log_likelihoods), _CELLS // len(columns)))
+        is_whole, labels, outputs = viterbi(graph.fst, scores, beam, _MOST_ACTIVE)
+        if is_whole:
             ids = graph.ids[np.array(labels, int) - 1].astype(np.int32)
             if graph.words is None:
                 return BestPath(ids, np.zeros(0, int))
@@ -96,12 +95,6 @@ def learnable_frames(utterance: Transcribed, path: BestPath, transitions: Transi
     if utterance.unmodelled and len(path.words):
         return kept & np.repeat(~np.isin(path.words, utterance.unmodelled), np.diff(transitions.phone_edges(path.ids)))
     return kept
-
-
-def learnable(utterance: Transcribed, path: BestPath, transitions: Transitions) -> tuple[Array, Array]:
-    """Select the features and the transition-ids of those frames."""
-    kept = learnable_frames(utterance, path, transitions)
-    return utterance.features[kept], path.ids[kept]
 
 
 def align_utterance(speaker: AdaptingSpeaker, utterance: Transcribed, pause: int, fit: Fit | None) -> Labelled:

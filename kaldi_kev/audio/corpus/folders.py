@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import logging
 import os
 import re
@@ -171,7 +170,6 @@ class FolderReader:
     untranscribed: bool  # whether a recording needs no transcript
 
     def __post_init__(self) -> None:
-        self._audio = Audio()
         self._grids: dict[Recording, GivenGrid] = {}  # those that have been read
         self._tier_names: set[str] = set()  # of all TextGrids so far
         files = list(_files(self.top, self.account))
@@ -185,13 +183,12 @@ class FolderReader:
     def _place(self, sound: Path) -> Recording:
         return sound.relative_to(self.top).with_suffix("").parts
 
-    def _tiers(self, sound: Path, grid: Path) -> dict[str, SpeakerTiers]:
+    def _tiers(self, audio: Audio, place: Recording, grid: Path) -> dict[str, SpeakerTiers]:
         tiers = textgrid.parse(read_text(grid, self.account), grid)
         self._tier_names.update(tier.name for tier in tiers)
-        moved = from_start_of_audio(tiers, self._audio.seconds(sound), grid, self.account)
-        self._grids[self._place(sound)] = GivenGrid(grid, moved)
-        channels = self._audio.channels(sound)
-        return speaker_tiers(moved, grid, channels, self.lexicon, self.reader, self.options, self.account)
+        moved = from_start_of_audio(tiers, audio.seconds, grid, self.account)
+        self._grids[place] = GivenGrid(grid, moved)
+        return speaker_tiers(moved, grid, audio.channels, self.lexicon, self.reader, self.options, self.account)
 
     def _is_our_copy(self, place: Recording, speakers: dict[str, SpeakerTiers]) -> bool:
         """Tell whether a TextGrid has just the words and phones that we wrote, and no tier but those of speech."""
@@ -205,8 +202,10 @@ class FolderReader:
     def _transcript(self, sound: Path, grid: Path | None, plain: list[Path]) -> _Found:
         """Read a recording's transcript. A TextGrid comes first, and plain text supplies the words that it lacks."""
         account = self.account
+        audio = Audio(sound)
+        place = self._place(sound)
         try:
-            tiers = self._tiers(sound, grid) if grid else {}
+            tiers = self._tiers(audio, place, grid) if grid else {}
         except BadFileError as error:
             if not plain:
                 raise
@@ -214,7 +213,7 @@ class FolderReader:
             tiers = {}
             grid = None
         has_text = all(one.text for one in tiers.values())
-        if (has_text or (plain and len(tiers) == 1)) and self._is_our_copy(self._place(sound), tiers):
+        if (has_text or (plain and len(tiers) == 1)) and self._is_our_copy(place, tiers):
             account.remark(str(grid), _UNCHANGED)
             tiers = {name: replace(one, words=(), phones=()) for name, one in tiers.items() if one.text}
             grid = None
@@ -230,7 +229,7 @@ class FolderReader:
             marked = words_in(one.words, self.reader)
             words = self.reader.words(text, Account())
             if not is_whole(marked, words, one.words, has_phones=bool(one.phones)):
-                one.text = [textgrid.Interval(0.0, self._audio.seconds(sound), text.strip())]
+                one.text = [textgrid.Interval(0.0, audio.seconds, text.strip())]
             elif marked != words:
                 account.remark(str(source), DISAGREE)
         for path in [*plain, grid] if grid and not tiers else plain:
@@ -277,25 +276,25 @@ class FolderReader:
             return
         alone = len(speakers) == 1
         speech = {name: tiers.intervals for name, tiers in speakers.items()}
-        channel_of = of_speakers(self._audio, sound, speech, self.options.channel, self.account)
+        audio = Audio(sound)
+        channel_of = of_speakers(audio, speech, self.options.channel, self.account)
         for name, tiers in speakers.items():
             speaker = names.of(place, name, known if alone else None)
             label = "" if alone and not tiers.named_words else name or speaker
             whole = Segment(str(sound), speaker, "", sound, place, channel=channel_of.get(name), tier=label)
-            yield from utterances(tiers, whole, self._audio.seconds(sound), alone=alone)
+            yield from utterances(tiers, whole, audio.seconds, alone=alone)
 
     def read(self) -> Corpus:
         options = self.options
         segments = []
-        with contextlib.closing(self._audio):
-            recordings = list(self._recordings())
-            tiers = {self._place(one.sound): list(one.tiers) for one in recordings}
-            names = SpeakerNames(self.top, options.speaker, tiers)
-            for one in recordings:
-                try:
-                    segments += list(self._segments(one, names))
-                except BadUtteranceError as error:
-                    self.account.refuse(str(one.sound), error)
+        recordings = list(self._recordings())
+        tiers = {self._place(one.sound): list(one.tiers) for one in recordings}
+        names = SpeakerNames(self.top, options.speaker, tiers)
+        for one in recordings:
+            try:
+                segments += list(self._segments(one, names))
+            except BadUtteranceError as error:
+                self.account.refuse(str(one.sound), error)
         if options.tiers and options.tiers not in self._tier_names:
             for pattern in options.tiers.split(","):
                 if not any(map(replace(options, tiers=pattern).wants_tier, self._tier_names)):

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -144,43 +145,42 @@ class PreparedCorpus:
         one.left_out = str(error)
         self._account.refuse(one.segment.key, error)
 
-    def _stored_sound(self, one: Segment, features: Array | None) -> _Heard:
-        if features is None or not (isinstance(one.source, Supervised) or is_usable(features)):
-            raise BadUtteranceError("its features are empty, or hold a NaN or an infinity; compute them again")
-        lead = self.front_end.time(0)
-        end = one.end or one.start + self.front_end.time(len(features)) + lead
-        raw = vars(RawSpeech.stored(features))
-        return _Heard(Sound(**raw, start=one.start, end=end, lead=lead, shift=self.front_end.shift), end, 0)
-
-    def _hear(self, one: Segment, audio: Audio, stored: Locations[Array], account: Account) -> _Heard:
+    def _hear(
+        self, one: Segment, open_audio: Callable[[Path | str], Audio], stored: Locations[Array], account: Account
+    ) -> _Heard:
         """Read a segment's stored features, or compute them from its audio."""
         source = one.source
+        front_end = self.front_end
         if isinstance(source, Stored):
             try:
                 features = stored.get(one.key, source.location)
             except KevError as error:
                 cause = without_remedy(error)
                 raise BadUtteranceError("its features cannot be read; compute them again", cause) from None
-            return self._stored_sound(one, features)
-        if not isinstance(source, Supervised):
-            return self._file_sound(one, source, audio, account)
-        if one.is_stored:
-            return self._stored_sound(one, source.features())
-        samples, rate = source.audio()
-        sound = sound_of(
-            samples, rate, one.start, self.front_end, one.key, account, channel_option=self._model.options.channel
-        )
-        return _Heard(sound, source.cut.recording.duration, len(samples))
+            if features is None or not is_usable(features):
+                raise BadUtteranceError("its features are empty, or hold a NaN or an infinity; compute them again")
+        elif not isinstance(source, Supervised):
+            return self._file_sound(one, open_audio(source), account)
+        elif one.is_stored:
+            features = source.features()
+        else:
+            samples, rate = source.audio()
+            channel = self._model.options.channel
+            sound = sound_of(samples, rate, one.start, front_end, one.key, account, channel_option=channel)
+            return _Heard(sound, source.cut.recording.duration, len(samples))
+        lead = front_end.time(0)
+        end = one.end or one.start + front_end.time(len(features)) + lead
+        raw = vars(RawSpeech.stored(features))
+        return _Heard(Sound(**raw, start=one.start, end=end, lead=lead, shift=front_end.shift), end, 0)
 
-    def _file_sound(self, one: Segment, source: Path | str, audio: Audio, account: Account) -> _Heard:
-        seconds = audio.seconds(source)
-        channels = audio.channels(source)
+    def _file_sound(self, one: Segment, audio: Audio, account: Account) -> _Heard:
+        seconds = audio.seconds
         front_end = self.front_end if one.warp is None else self.front_end.warped(one.warp)
 
         def between(start: float, end: float | None, remarks: Account) -> Sound:
-            samples, rate = audio.read(source, start, end)
+            samples, rate = audio.read(start, end)
             channel = one.channel
-            if channel is None and front_end.options.channel < 0 and isinstance(source, str) and channels > 1:
+            if channel is None and front_end.options.channel < 0 and isinstance(audio.name, str) and len(samples) > 1:
                 channel = 0  # as Kaldi reads a data folder
                 remarks.remark(
                     one.key, "Utterances with several channels, of which Kaldi's first is used; see --channel"
@@ -194,7 +194,7 @@ class PreparedCorpus:
                 remarks,
                 channel=channel,
                 channel_option=self._model.options.channel,
-                recording_peak=lambda: audio.peak(source),
+                recording_peak=lambda: audio.peak,
             )
 
         end = one.end or seconds
@@ -202,18 +202,20 @@ class PreparedCorpus:
             sound = in_blocks(between, one.start, fitted_end(one.start, end, seconds), front_end, account)
         else:
             sound = between(one.start, one.end, account)
-        return _Heard(sound, seconds, channels)
+        return _Heard(sound, seconds, audio.channels)
 
     def _read_batch(self, batch: Sequence[int]) -> tuple[dict[int, _Heard | BadUtteranceError], Account]:
         """Read the sounds of some utterances. A worker process may do it, so the remarks are returned with them."""
         results: dict[int, _Heard | BadUtteranceError] = {}
         account = Account()
-        with contextlib.closing(Audio()) as audio, contextlib.closing(Locations(read_features)) as stored:
+        open_audio = functools.lru_cache(1)(Audio)  # The last one stays open, since its segments come in a row.
+        with contextlib.closing(Locations(read_features)) as stored:
             for index in batch:
                 try:
-                    results[index] = self._hear(self.utterances[index].segment, audio, stored, account)
+                    results[index] = self._hear(self.utterances[index].segment, open_audio, stored, account)
                 except BadUtteranceError as error:
-                    results[index] = error
+                    # A traceback would keep its recording open.
+                    results[index] = BadUtteranceError(str(error), error.detail)
         return results, account
 
     def _read_sounds(self, threads: int) -> None:

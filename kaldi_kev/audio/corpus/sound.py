@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -64,35 +63,34 @@ def one_channel(samples: Array, given: int | None, option: str, name: object, ac
     return samples[[channel]]
 
 
-def _sample(audio: Audio, path: Path, own: Sequence[Interval], others: Sequence[Interval]) -> Array:
+def _sample(audio: Audio, own: Sequence[Interval], others: Sequence[Interval]) -> Array:
     """Take (channels, samples) from here and there in the intervals `own`, where none of the `others` overlaps."""
-    seconds = audio.seconds(path)
     starts, ends = np.array([one[:2] for one in others]).reshape(-1, 2).T
-    steps = np.concatenate([np.arange(max(one.start, 0), min(one.end, seconds) - _STEP, _STEP) for one in own])
+    steps = np.concatenate([np.arange(max(one.start, 0), min(one.end, audio.seconds) - _STEP, _STEP) for one in own])
     steps = steps[:: 1 + len(steps) // (4 * _MOST_STEPS)]
     free = [time for time in steps.tolist() if not ((starts < time + _STEP) & (ends > time)).any()]
-    parts = [audio.read(path, time, time + _STEP)[0] for time in free[:: 1 + len(free) // _MOST_STEPS]]
-    return np.hstack([np.zeros((audio.channels(path), 0)), *parts])
+    parts = [audio.read(time, time + _STEP)[0] for time in free[:: 1 + len(free) // _MOST_STEPS]]
+    return np.hstack([np.zeros((audio.channels, 0)), *parts])
 
 
 def of_speakers(
-    audio: Audio, path: Path, speech: Mapping[str, Sequence[Interval]], option: str, account: Account
+    audio: Audio, speech: Mapping[str, Sequence[Interval]], option: str, account: Account
 ) -> dict[str, int]:
     """Find the channel of each speaker in a conversation, given when each talks; none if all are on the same.
 
     Where no one is ever heard alone, MFA's convention holds: the first half of the tiers is on the first channel.
     """
-    count = audio.channels(path)
+    count = audio.channels
     names = list(speech)
     if count == 1 or len(names) == 1 or option not in (AUTO, "tiers"):
         return {}
     in_order = {name: number * count // len(names) for number, name in enumerate(names)}
     if option == "tiers":
         return in_order
-    if not _differ(np.hstack([_sample(audio, path, own, []) for own in speech.values()])):
+    if not _differ(np.hstack([_sample(audio, own, []) for own in speech.values()])):
         return {}
     alone = [
-        _sample(audio, path, speech[name], [one for other in names if other != name for one in speech[other]])
+        _sample(audio, speech[name], [one for other in names if other != name for one in speech[other]])
         for name in names
     ]
     heard = np.array([one.size > 0 for one in alone])
@@ -108,7 +106,7 @@ def of_speakers(
         in_order = dict.fromkeys(names, 1 - max(chosen.values()))
     found = in_order | chosen
     described = ", ".join(f"{name} on channel {channel}" for name, channel in found.items())
-    account.remark(f"{path} ({described})", _BY_LOUDNESS if chosen else _BY_ORDER)
+    account.remark(f"{audio.name} ({described})", _BY_LOUDNESS if chosen else _BY_ORDER)
     return found
 
 

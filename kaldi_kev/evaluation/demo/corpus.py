@@ -106,7 +106,7 @@ def _train_whole_words(utterances: Sequence[Utterance], folder: Path) -> None:
         gmm = _estimate(np.concatenate([features[key] for key in alignments]), transitions.pdf_of[ids])
         if iteration:
             transitions = transitions.trained(np.bincount(ids, minlength=len(transitions.log_probs)))
-        decoder, scorer = Decoder(_graph(transitions), transitions, SearchOptions()), SpeakerModel(gmm).log_likelihoods
+        decoder, scorer = Decoder(_graph(transitions), transitions), SpeakerModel(gmm).log_likelihoods
         alignments = {}
         for key in sorted(features):
             if graph := decoder.paths_saying(numbers[key]):

@@ -39,12 +39,12 @@ def test_features_as_compute_mfcc_feats(config):
     )
     assert len(expected) == (1 if config == "channel" else 3)
     for rate, theirs in expected.items():
-        assert_allclose(front_end.features(*Audio().read(f"audio/{rate}.wav")), theirs, atol=0.02)
+        assert_allclose(front_end.features(*Audio(f"audio/{rate}.wav").read()), theirs, atol=0.02)
 
 
 def test_pitch_as_process_kaldi_pitch_feats():
     pitch = {"max_f0": 800, "add_pov_feature": True, "add_normalized_log_pitch": True, "add_delta_pitch": False}
-    ours = FrontEnd(MfccOptions(), pitch).features(*Audio().read("audio/16000.wav"))
+    ours = FrontEnd(MfccOptions(), pitch).features(*Audio("audio/16000.wav").read())
     assert_allclose(ours[:, 13:], matrices("ark:expected/pitch.ark")["16000"], atol=1e-3)
 
 

@@ -32,18 +32,18 @@ def sound(samples, account=None, **more):
 @pytest.mark.parametrize("kind", ["WAV", "AIFF", "AU", "FLAC", "OGG", "MP3", "NIST", "W64"])
 def test_a_file_that_is_cut_off_is_refused(tmp_path, kind):
     soundfile.write(path := tmp_path / "u", np.tile(NOISE, 3), 16000, format=kind)
-    assert Audio().read(path)[0].shape == (1, 96000)
+    assert Audio(path).read()[0].shape == (1, 96000)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
     with pytest.raises(KevError, match=r"shorter than its header|cannot be read"):
-        Audio().read(path)
+        Audio(path).read()
 
 
 @pytest.mark.parametrize("size", [0, 0x7FFFF000, 0xFFFFFFFF])
 def test_a_streamed_wav_is_read(tmp_path, size):
     soundfile.write(path := tmp_path / "u.wav", NOISE, 16000)
-    whole, content, field = Audio().read(path)[0], path.read_bytes(), size.to_bytes(4, "little")
+    whole, content, field = Audio(path).read()[0], path.read_bytes(), size.to_bytes(4, "little")
     path.write_bytes(content[:4] + field + content[8:40] + field + content[44:])
-    assert_array_equal(Audio().read(path)[0], whole)
+    assert_array_equal(Audio(path).read()[0], whole)
 
 
 @pytest.mark.parametrize(("rate", "channels", "order"), [(44100, 1, 1), (44100, 2, -1), (16000, 1, 1), (16000, 2, 1)])
@@ -52,7 +52,7 @@ def test_an_mp3_without_a_length_is_read_to_its_end(tmp_path, rate, channels, or
     soundfile.write(path := tmp_path / "u.mp3", samples, rate, bitrate_mode="VARIABLE", compression_level=0.3)
     content = path.read_bytes()
     path.write_bytes(content[content.index(content[:2], content.index(b"LAME") + 36) :])
-    assert Audio().read(Path(path))[0].shape[1] / rate == pytest.approx(3.25, abs=0.15)
+    assert Audio(Path(path)).read()[0].shape[1] / rate == pytest.approx(3.25, abs=0.15)
 
 
 def test_zeros_at_the_edges_only_move_the_times():
@@ -88,5 +88,5 @@ def test_which_channel_is_taken_and_when_that_is_said():
 
 def test_a_semicolon_in_a_command_does_not_cut_the_cause_short():
     with pytest.raises(KevError, match="its audio cannot be read") as caught:
-        Audio().read("true; exit 3 |")
+        Audio("true; exit 3 |").read()
     assert "status 3" in caught.value.detail and caught.value.detail.count("; ") == 2

@@ -24,6 +24,7 @@ import numpy as np
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError, require, without_remedy
+from kaldi_kev.core.memo import cached_property
 from kaldi_kev.kaldi import streams
 from kaldi_kev.kaldi.streams import PathName, split_offset
 
@@ -94,6 +95,7 @@ _LOST = 0.1  # seconds: coders add and drop less than this
 _BLOCK = 60.0  # seconds read at a time
 _LOWEST_RATE = 1000  # this and the next are samples a second
 _HIGHEST_RATE = 768000
+_UNREADABLE = "its audio cannot be read; check the path or command, or convert it to WAV or FLAC"
 _CUT_SHORT = "its audio is shorter than its header says, so it is cut off or damaged; copy or convert it again"
 
 
@@ -106,78 +108,78 @@ def fitted_end(start: float, end: float, length: float) -> float:
     return min(end, length)
 
 
+def _source(name: Path | str) -> Any:
+    """Give what libsndfile is to open: a file's name, or the bytes of a command, an archive's entry or a repair."""
+    if isinstance(name, str) and name.rstrip().endswith("|"):
+        with streams.reading(name.rstrip()[:-1]) as stream:
+            content = stream.read()
+            return io.BytesIO(_repaired(content) or content)
+    path, offset = split_offset(name) if isinstance(name, str) and not os.path.exists(name) else (name, None)
+    if not os.path.isfile(path):
+        raise KevError("no such file")
+    with open(path, "rb") as stream:
+        if offset is not None:  # in an archive, as wav-copy writes
+            stream.seek(offset)
+            head = stream.read(8)
+            return io.BytesIO(head + stream.read(int.from_bytes(head[4:], "little")))
+        head = stream.read(_HEAD)
+        whole = _repaired(head) and _repaired(head + stream.read())
+    return io.BytesIO(whole) if whole else os.fsencode(path)
+
+
 class Audio:
-    """Reads recordings. The last one stays open, since its segments come in a row. Only a string can be a command."""
+    """One recording, which is open from its first use until it is dropped. Only a string `name` can be a command."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: Path | str) -> None:
+        self.name = name
         self._soundfile = require("soundfile", "host")
-        self._open: dict[Path | str, Any] = {}  # the last recording's `SoundFile`, by its name
-        self._peak: float | None = None
-
-    def _source(self, name: Path | str) -> Any:
-        if isinstance(name, str) and name.rstrip().endswith("|"):
-            with streams.reading(name.rstrip()[:-1]) as stream:
-                content = stream.read()
-                return io.BytesIO(_repaired(content) or content)
-        path, offset = split_offset(name) if isinstance(name, str) and not os.path.exists(name) else (name, None)
-        if not os.path.isfile(path):
-            raise KevError("no such file")
-        with open(path, "rb") as stream:
-            if offset is not None:  # in an archive, as wav-copy writes
-                stream.seek(offset)
-                head = stream.read(8)
-                return io.BytesIO(head + stream.read(int.from_bytes(head[4:], "little")))
-            head = stream.read(_HEAD)
-            whole = _repaired(head) and _repaired(head + stream.read())
-        return io.BytesIO(whole) if whole else os.fsencode(path)
 
     @contextlib.contextmanager
-    def _file(self, name: Path | str) -> Iterator[Any]:
+    def _reading(self) -> Iterator[None]:
+        """Make any failure the fault of one utterance. The next one opens the file afresh."""
         try:
-            if name not in self._open:
-                self.close()
-                self._open[name] = self._soundfile.SoundFile(self._source(name))
-                self._peak = None
-            file = self._open[name]
-            if not _LOWEST_RATE <= file.samplerate <= _HIGHEST_RATE:
-                raise KevError(f"{file.samplerate} samples a second")
-            yield file
+            yield
         except BadUtteranceError:
             raise
         except (KevError, OSError, RuntimeError, ValueError, OverflowError) as error:
-            self.close()
+            vars(self).pop("_file", None)
             cause = getattr(error, "error_string", None) or without_remedy(error)
-            raise BadUtteranceError(
-                "its audio cannot be read; check the path or command, or convert it to WAV or FLAC", f"{name}: {cause}"
-            ) from None
+            raise BadUtteranceError(_UNREADABLE, f"{self.name}: {cause}") from None
 
-    def seconds(self, name: Path | str) -> float:
-        with self._file(name) as file:
-            return file.frames / file.samplerate
+    @cached_property
+    def _file(self) -> Any:
+        with self._reading():
+            file = self._soundfile.SoundFile(_source(self.name))
+            if not _LOWEST_RATE <= file.samplerate <= _HIGHEST_RATE:
+                raise KevError(f"{file.samplerate} samples a second")
+        return file
 
-    def channels(self, name: Path | str) -> int:
-        with self._file(name) as file:
-            return file.channels
+    @property
+    def seconds(self) -> float:
+        return self._file.frames / self._file.samplerate
 
-    def peak(self, name: Path | str) -> float:
-        """Find the largest sample of the whole recording."""
-        seconds = self.seconds(name)
-        if self._peak is None:
-            starts = np.arange(0, seconds, _BLOCK).tolist()
-            parts = (self.read(name, start, min(start + _BLOCK, seconds))[0] for start in starts)
-            self._peak = max(float(np.abs(part).max(initial=0)) for part in parts)
-        return self._peak
+    @property
+    def channels(self) -> int:
+        return self._file.channels
 
-    def read(self, name: Path | str, start: float = 0, end: float | None = None) -> tuple[Array, int]:
+    @cached_property
+    def peak(self) -> float:
+        """The largest sample of the whole recording."""
+        starts = np.arange(0, self.seconds, _BLOCK).tolist()
+        parts = (self.read(start, min(start + _BLOCK, self.seconds))[0] for start in starts)
+        return max(float(np.abs(part).max(initial=0)) for part in parts)
+
+    def read(self, start: float = 0, end: float | None = None) -> tuple[Array, int]:
         """Read a stretch as (channels, samples) on the 16-bit scale, and return it with the rate."""
-        with self._file(name) as file:
-            if not file.frames:
-                raise BadUtteranceError("its audio is empty; record or convert it again")
-            rate = file.samplerate
-            length = file.frames / file.samplerate
+        file = self._file
+        if not file.frames:
+            raise BadUtteranceError("its audio is empty; record or convert it again")
+        rate = file.samplerate
+        length = self.seconds
+        with self._reading(), np.errstate(all="ignore"):
             first = round(start * rate)
             last = round(fitted_end(start, length if end is None else end, length) * rate)
-            if last >= file.frames - _LOST * rate and _is_cut_short(file, name):
+            if last >= file.frames - _LOST * rate and _is_cut_short(file, self.name):
                 raise BadUtteranceError(_CUT_SHORT)
             if first or file.tell():
                 file.seek(first)
@@ -190,19 +192,13 @@ class Audio:
                 parts.append(part)
             if last - first > _LOST * rate:
                 raise BadUtteranceError(_CUT_SHORT, f"it stops at {first / rate:.2f} of {length:.2f} s")
-            with np.errstate(all="ignore"):
-                return 32768 * np.concatenate(parts).T, rate
-
-    def close(self) -> None:
-        if self._open:
-            self._open.popitem()[1].close()
+            return 32768 * np.concatenate(parts).T, rate
 
 
 def samples_of(audio: Array | PathName, rate: float | None) -> tuple[Array, int]:
     """Turn a caller's file, or samples with their rate, into what `Audio.read` gives."""
     if isinstance(audio, str | os.PathLike):
-        with contextlib.closing(Audio()) as reader:
-            return reader.read(Path(audio))
+        return Audio(Path(audio)).read()
     if not (isinstance(rate, numbers.Real) and _LOWEST_RATE <= rate <= _HIGHEST_RATE):
         raise BadUtteranceError(f"rate={rate} is no sampling rate; give the samples a second, such as rate=16000")
     samples = np.asarray(audio)
