@@ -34,7 +34,6 @@ from kaldi_kev.core.outputs import (
     claim,
     file_name,
     files_under,
-    make_folder,
     protecting_inputs,
 )
 from kaldi_kev.kaldi.tables import pairs_as_text
@@ -253,10 +252,8 @@ class _IntoFolders(_Enrolment):
 
     def _write(self, path: Path, speaker: AdaptingSpeaker, profile: Profile) -> None:
         options = self.options
-        make_folder(path)
         if options.output != "zip":
-            files = saving.folder_files(self.model, speaker, self.corpus.raw_dim, transform=options.transform)
-            saving.write_files(path, files)
+            saving.write_for_kaldi(self.model, speaker, path, self.corpus.raw_dim, transform=options.transform)
         if self.model.mfa and options.output != "folder":
             saving.write_for_mfa(self.model, speaker, path, transform=True)
 

@@ -138,9 +138,8 @@ class Grids(contextlib.AbstractContextManager["Grids"]):
 
     def rows(self) -> list[UtteranceCheck]:
         """List the table's rows: one for each utterance, even if it was left out or is from an earlier run."""
-        rows = [row for own in self._rows.values() for row in own]
-        rows += [table.with_remark(row, _OLD_ROW) for own in self._earlier.values() for row in own]
-        return sorted(rows, key=lambda row: (row.file, row.start))
+        earlier = (table.with_remark(row, _OLD_ROW) for own in self._earlier.values() for row in own)
+        return sorted(itertools.chain(*self._rows.values(), earlier), key=lambda row: (row.file, row.start))
 
     def _write_table(self) -> None:
         self._folder.write(table.FILE, table.render(self.rows()))

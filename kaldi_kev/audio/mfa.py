@@ -79,6 +79,15 @@ def is_mfa_model(path: Path) -> bool:
     return False
 
 
+def _load_yaml(text: str | bytes) -> Any:
+    """Parse YAML; None if it is damaged."""
+    yaml = require("yaml", "host")
+    with contextlib.suppress(yaml.YAMLError, RecursionError):
+        # The base loader builds only strings, lists and dictionaries: no object, and no phone "no" is false.
+        return yaml.load(text, yaml.BaseLoader)
+    return None
+
+
 def _read_zip(path: Path) -> dict[str, bytes]:
     with zipfile.ZipFile(path) as archive:
         entries = [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
@@ -144,16 +153,13 @@ class MfaModel(ExperimentFolder):
 
     def _read_meta(self) -> Mapping[str, Any]:
         name = "meta.json" if "meta.json" in self.packed else "meta.yaml"
+        load = json.loads if name == "meta.json" else _load_yaml
         raw = self.packed.get(name, b"{}")
-        meta = None
-        yaml = require("yaml", "host")
-        with contextlib.suppress(ValueError, RecursionError, yaml.YAMLError):
-            if len(raw) <= _LARGEST_META:
-                # The base loader builds only strings, lists and dictionaries: no object, and no phone "no" is false.
-                meta = json.loads(raw) if name == "meta.json" else yaml.load(raw, yaml.BaseLoader)
-        if not isinstance(meta, dict):
-            raise KevError(f"{self.path}: its {name} is damaged; download the model again")
-        return meta
+        with contextlib.suppress(ValueError, RecursionError):
+            meta = len(raw) <= _LARGEST_META and load(raw)
+            if isinstance(meta, dict):
+                return meta
+        raise KevError(f"{self.path}: its {name} is damaged; download the model again")
 
     def _value(self, key: str, default: Any, section: str = "") -> Any:
         """Read a value of the `default`'s type from the meta file, or from one `section` of it."""
@@ -290,10 +296,7 @@ def dictionary_named_by(path: str) -> str:
     """Resolve MFA's YAML list of speakers' dictionaries to the only one that it names. Any other path stays."""
     if not path.lower().endswith((".yaml", ".yml")):
         return path
-    yaml = require("yaml", "host")
-    listed = None
-    with contextlib.suppress(yaml.YAMLError, RecursionError):
-        listed = yaml.load(read_text(Path(path), Account()), yaml.BaseLoader)
+    listed = _load_yaml(read_text(Path(path), Account()))
     if not (isinstance(listed, dict) and listed and all(isinstance(name, str) for name in listed.values())):
         raise KevError(f"{path}: it is YAML, but no list of speakers' dictionaries; give a dictionary as plain text")
     names = sorted(set(listed.values()))

@@ -1,13 +1,18 @@
 """The flags of the commands that read recordings."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from kaldi_kev.adapt.settings import FMLLR_FORMS
 from kaldi_kev.audio.corpus.options import ReadingOptions
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import option
-from kaldi_kev.core.parallel import usable_cores
+from kaldi_kev.core.parallel import ordered_map, usable_cores
+from kaldi_kev.core.progress import tracked
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _SPACE_HELP = "A speaker space; by default the one in MODEL if there is one, and none for none"
 _METHOD_HELP = "How to move the means; by default the method of the space, else gp"
@@ -35,6 +40,10 @@ class CorpusOptions(ReadingOptions):
     @property
     def threads(self) -> int:
         return self.num_threads or usable_cores()
+
+    def on_all_cores(self, task: str, function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+        """Map `function` over `items` in order, on the cores that these flags allow, and show the task's progress."""
+        return tracked(task, ordered_map(function, items, min(self.threads, len(items))), len(items))
 
 
 @dataclass(frozen=True, kw_only=True)

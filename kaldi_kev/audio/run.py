@@ -8,9 +8,9 @@ import hashlib
 import itertools
 import logging
 import pickle
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from kaldi_kev import __version__
 from kaldi_kev.adapt import suspects
@@ -39,7 +39,6 @@ from kaldi_kev.core.outputs import OutputFolder, checksum
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
 
-R = TypeVar("R")
 logger = logging.getLogger(__name__)
 
 NO_SPEECH = "there is no usable speech to adapt on"
@@ -124,10 +123,8 @@ class CorpusRun:
         def sample(name: str, members: int) -> SpeakerStats:
             return self.recordings(name, self.corpus.usable[name]).sample(AdaptingSpeaker(self.system, name), members)
 
-        def on_all_cores(function: Callable[[str], R], names: Sequence[str]) -> Iterator[R]:
-            return tracked("pooling", ordered_map(function, names, min(self.options.threads, len(names))), len(names))
-
-        self._cohort = Cohort.learn(self.system, self.corpus.chunks, sample, mapper=on_all_cores)
+        mapper = functools.partial(self.options.on_all_cores, "pooling")
+        self._cohort = Cohort.learn(self.system, self.corpus.chunks, sample, mapper=mapper)
         if said := self._cohort.describe(self.corpus.chunks, "--cohort=false"):
             logger.info("%s", said)
 
@@ -165,9 +162,10 @@ class CorpusRun:
             results[index].uncorrected = timed
         return SpeakerResult(name, remarks, conclusion, list(results.values()))
 
-    def _on_all_cores(self, adapt: Callable[..., R], speakers: list[str]) -> Generator[R, None, None]:
+    def _adapt_all(self, speakers: list[str], *, for_grids: bool) -> Generator[SpeakerResult, None, None]:
         """Give whole speakers to the workers, but spread one with much of the speech over all of them."""
         threads, chunks = self.options.threads, self.corpus.chunks
+        adapt = functools.partial(self._adapt, for_grids=for_grids)
         if threads > 1:
             self.system.prepare()
         many = max(1, sum(map(len, chunks.values())) / threads / 2)
@@ -220,9 +218,8 @@ class CorpusRun:
         if finished:
             logger.info("Keeping %s that an interrupted run finished", counted(len(finished), "speaker"))
         names = [name for name in corpus.usable if name not in finished]
-        adapt = functools.partial(self._adapt, for_grids=collect is not None)
         waiting = []
-        with contextlib.closing(self._on_all_cores(adapt, names)) as adapted:
+        with contextlib.closing(self._adapt_all(names, for_grids=collect is not None)) as adapted:
             fresh = tracked("adapting", adapted, len(names))
             for name, keys in corpus.usable.items():
                 result = (name in finished and journal.find(checksums[name])) or next(fresh)

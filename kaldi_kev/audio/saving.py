@@ -23,7 +23,7 @@ Its features have pitch. Compute them with steps/make_mfcc_pitch.sh, and give it
 """
 
 
-def write_files(folder: Path, files: dict[str, bytes]) -> None:
+def _write_files(folder: Path, files: dict[str, bytes]) -> None:
     make_folder(folder)
     for name, content in files.items():
         write_file(folder / name, content)
@@ -47,10 +47,10 @@ def size_on_disk(model: PretrainedModel, *, as_kaldi: bool, as_mfa: bool) -> int
     return size
 
 
-def folder_files(
-    model: PretrainedModel, speaker: AdaptingSpeaker, raw_dim: int, *, transform: bool
-) -> dict[str, bytes]:
-    """Make the files of the speaker's experiment folder, with their `transform` folded in or with adapted means alone.
+def write_for_kaldi(
+    model: PretrainedModel, speaker: AdaptingSpeaker, folder: Path, raw_dim: int, *, transform: bool
+) -> None:
+    """Write the speaker's experiment folder, with their `transform` folded in or with adapted means alone.
 
     The folder of an MFA model is also an unpacked MFA model.
     """
@@ -63,7 +63,7 @@ def folder_files(
         files |= {name: data for name, data in model.mfa.packed.items() if name in ("meta.json", "meta.yaml")}
         if mfa_holds_transform(model):
             files["lda.mat"] = files["final.mat"]
-    return files
+    _write_files(folder, files)
 
 
 def _mfa_files(model: PretrainedModel, speaker: AdaptingSpeaker, *, transform: bool) -> dict[str, bytes]:
@@ -77,7 +77,7 @@ def _mfa_files(model: PretrainedModel, speaker: AdaptingSpeaker, *, transform: b
     return model.mfa.packed | changed
 
 
-def mfa_zip(model: PretrainedModel, speaker: AdaptingSpeaker, name: str, *, transform: bool) -> bytes:
+def _mfa_zip(model: PretrainedModel, speaker: AdaptingSpeaker, name: str, *, transform: bool) -> bytes:
     """Make the speaker's MFA zip, with their `transform` if it can hold one."""
     if model.mfa is None:
         raise UsageError(
@@ -89,8 +89,8 @@ def mfa_zip(model: PretrainedModel, speaker: AdaptingSpeaker, name: str, *, tran
 def write_for_mfa(model: PretrainedModel, speaker: AdaptingSpeaker, folder: Path, *, transform: bool) -> None:
     """Write the speaker's MFA model into their `folder`, as it came: as a zip, or as a bundle."""
     if not model.is_bundle:
-        return write_file(folder / f"{folder.name}.zip", mfa_zip(model, speaker, folder.name, transform=transform))
-    write_files(folder / "acoustic", _mfa_files(model, speaker, transform=transform))
+        return _write_files(folder, {f"{folder.name}.zip": _mfa_zip(model, speaker, folder.name, transform=transform)})
+    _write_files(folder / "acoustic", _mfa_files(model, speaker, transform=transform))
     for path in bundled_files(model.path):
         copy = folder / path.relative_to(model.path)
         make_folder(copy.parent)
@@ -131,11 +131,11 @@ def save_model(
     is_zip = path.suffix.lower() == ".zip"
     if is_zip or path.is_file():
         _require_free(path, is_file=is_zip, overwrite=overwrite, flag=flag)
-        return write_file(path, mfa_zip(model, adapt(), path.stem, transform=transform))
+        return write_file(path, _mfa_zip(model, adapt(), path.stem, transform=transform))
     with claim(path) as out, out.stage() as stage:
         _require_free(path, is_file=False, overwrite=overwrite, flag=flag)
         speaker = adapt()
-        write_files(stage, folder_files(model, speaker, raw_dim, transform=transform))
+        write_for_kaldi(model, speaker, stage, raw_dim, transform=transform)
         if model.is_bundle:
             write_for_mfa(model, speaker, stage, transform=transform)
         out.publish(stage, stale=earlier_speaker_files(out))

@@ -16,8 +16,6 @@ from kaldi_kev.audio.options import CorpusOptions
 from kaldi_kev.audio.run import CorpusRun
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.options import build
-from kaldi_kev.core.parallel import ordered_map
-from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
 
@@ -29,7 +27,8 @@ def learn_space(model: Path, corpus: Path, options: CorpusOptions, method: str, 
     build(trainable(method).Options, flags, method)
     settings = Settings(Task.ALIGN, rounds=0, refine=False, keeps_suspects=options.keep_suspects)
     run = CorpusRun(model, corpus, options, settings)
-    shelf, phones, si_model = Shelf[list[Stats]](_HELD), run.model.lexicon.phones, run.system.si_model
+    shelf = Shelf[list[Stats]](_HELD)
+    si_model = run.system.si_model
     work = [(name, chunk) for name, chunks in run.corpus.chunks.items() for chunk in chunks]
 
     def accumulate(task: tuple[str, Sequence[int]]) -> tuple[str, dict[int, Fit | BadUtteranceError], list[Stats]]:
@@ -40,8 +39,7 @@ def learn_space(model: Path, corpus: Path, options: CorpusOptions, method: str, 
         outcomes = {index: one if isinstance(one, BadUtteranceError) else one.fit for index, one in results.items()}
         return name, outcomes, labelled.parts()
 
-    accumulated = ordered_map(accumulate, work, min(options.threads, len(work)))
-    for name, outcomes, parts in tracked("aligning", accumulated, len(work)):
+    for name, outcomes, parts in options.on_all_cores("aligning", accumulate, work):
         for index, outcome in outcomes.items():
             run.record(index, outcome)
         shelf[name] = add_parts(shelf.pop(name), parts) if name in shelf else parts
@@ -55,5 +53,10 @@ def learn_space(model: Path, corpus: Path, options: CorpusOptions, method: str, 
             yield speaker
 
     return train(
-        si_model, stored(), method=method, silence_phones=phones.silences, num_threads=options.threads, **flags
+        si_model,
+        stored(),
+        method=method,
+        silence_phones=run.system.silence_phones,
+        num_threads=options.threads,
+        **flags,
     )

@@ -109,10 +109,10 @@ class SpeakerNames:
 
     def report(self, account: Account) -> None:
         """Say how many speakers were found and where, and what else the corpus might have meant."""
-        for origin, count in Counter(self._origins.values()).items():
+        for origin in dict.fromkeys(self._origins.values()):
             names = [name for name, own in self._origins.items() if own == origin]
             logger.info(
-                "Found %s, named by the %s in %s: %s", counted(count, "speaker"), origin, self._top, some(names)
+                "Found %s, named by the %s in %s: %s", counted(len(names), "speaker"), origin, self._top, some(names)
             )
         for name in self._passed_over:
             account.remark(name, _LONE_TIERS)

@@ -28,8 +28,6 @@ from kaldi_kev.core.arrays import Array, blocks
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import BadUtteranceError, KevError, without_remedy
 from kaldi_kev.core.options import ignoring
-from kaldi_kev.core.parallel import ordered_map
-from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.kaldi.features import is_usable, read_features
 from kaldi_kev.kaldi.reader import Reader
@@ -94,9 +92,9 @@ class PreparedCorpus:
                     self.utterances[index].transcript = transcript_of(one, model.lexicon, model.text_reader, account)
             except BadUtteranceError as error:
                 self.leave_out(index, error)
-        self._read_sounds(options.threads)
+        self._read_sounds()
         self._report_overlaps()
-        self._cut_long_utterances(options.threads)
+        self._cut_long_utterances()
 
         self.segments = [one.segment for one in self.utterances]
         self.transcripts = {index: one.transcript for index, one in enumerate(self.utterances) if one.transcript}
@@ -218,11 +216,10 @@ class PreparedCorpus:
                     results[index] = BadUtteranceError(str(error), error.detail)
         return results, account
 
-    def _read_sounds(self, threads: int) -> None:
+    def _read_sounds(self) -> None:
         usable = [index for index, one in enumerate(self.utterances) if not one.left_out]
         batches = [usable[part] for part in blocks(len(usable), _BATCH)]
-        read = ordered_map(self._read_batch, batches, min(threads, len(batches)))
-        for results, account in tracked("features", read, len(batches)):
+        for results, account in self._model.options.on_all_cores("features", self._read_batch, batches):
             self._account.add(account)
             for index, result in results.items():
                 if isinstance(result, BadUtteranceError):
@@ -245,7 +242,7 @@ class PreparedCorpus:
                 self._account.remark(one.key, _OVERLAP)
             reached[tier] = max(reached[tier], one.end or self.lengths[one.recording])
 
-    def _cut_long_utterances(self, threads: int) -> None:
+    def _cut_long_utterances(self) -> None:
         """Put each long utterance's stretches in its place."""
 
         def stretches_of(index: int) -> list[Stretch] | BadUtteranceError:
@@ -255,7 +252,7 @@ class PreparedCorpus:
                 return error
 
         long = [index for index, one in enumerate(self.utterances) if is_long(one.frames, one.transcript)]
-        results = tracked("cutting", ordered_map(stretches_of, long, min(threads, len(long))), len(long))
+        results = self._model.options.on_all_cores("cutting", stretches_of, long)
         parts = [[one] for one in self.utterances]
         for index, result in zip(long, results, strict=True):
             if isinstance(result, BadUtteranceError):
