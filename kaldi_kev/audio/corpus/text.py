@@ -214,7 +214,7 @@ _MOST_MARKS = 2  # at either end of an entry
 _LONGEST_PHRASE = 6  # words in one headword
 
 
-class TextReader:
+class TextReader(Spelling):
     """Finds the lexicon's words in a transcript, whatever its capitals, punctuation and spacing.
 
     A token that is in the lexicon always stays as it is, and any other is cut into entries. `notes` are the pairs of
@@ -222,16 +222,15 @@ class TextReader:
     """
 
     def __init__(self, words: Collection[str], notes: str = BRACKETS) -> None:
-        self._words = words
+        super().__init__(words)
         self._brackets = notes
-        self._spelling = Spelling(words)
 
     @cached_property
     def _notes(self) -> re.Pattern[str]:
         """The pattern of a note in brackets. Brackets that are letters hold none, nor do those in colo(u)r."""
         forms = []
         for pair in re.findall("..", self._brackets.replace("none", "")):
-            if self._spelling.signs.isdisjoint(pair):
+            if self.signs.isdisjoint(pair):
                 left, right = (re.escape(mark + _WIDE.get(mark, "")) for mark in pair)
                 form = f"[{left}]+[^{left}{right}]*[{right}]+"
                 forms.append(f"(?<![A-Za-z]){form}(?![A-Za-z])" if pair == "()" else form)
@@ -239,11 +238,11 @@ class TextReader:
 
     @cached_property
     def _phrase_starts(self) -> set[str]:
-        return {self._spelling.comparable(word.split(" ")[0]) for word in self._words if " " in word}
+        return {self.comparable(word.split(" ")[0]) for word in self._words if " " in word}
 
     def _is_mark(self, character: str) -> bool:
         """Tell whether it can be dropped from a word's edge: punctuation, or a symbol that nobody reads aloud."""
-        is_letter = character in self._spelling.signs and character not in _AROUND_WORDS
+        is_letter = character in self.signs and character not in _AROUND_WORDS
         if is_letter or not is_sign(character) or unicodedata.category(character) == "Sc":
             return False
         return _SPOKEN_SYMBOLS.isdisjoint([character, unicodedata.normalize("NFKC", character)])
@@ -252,12 +251,12 @@ class TextReader:
         """Look up a token with or without its outer marks, as in mr. or 'em. Return its word, and the bare token."""
         letters = [index for index, character in enumerate(token) if not self._is_mark(character)]
         if not letters:
-            return self._spelling.find(token), ""
+            return self.find(token), ""
         first = letters[0]
         last = letters[-1] + 1
         kept = range(_MOST_MARKS, -1, -1)
         forms = (token, *(token[max(first - before, 0) : last + after] for before in kept for after in kept))
-        return next(filter(None, map(self._spelling.find, dict.fromkeys(forms))), None), token[first:last]
+        return next(filter(None, map(self.find, dict.fromkeys(forms))), None), token[first:last]
 
     def _split(self, token: str, account: Account, *, is_phrase: bool) -> Iterator[str]:
         """Find the words of a token. Punctuation inside it parts them as a space does."""
@@ -265,7 +264,7 @@ class TextReader:
         if word or not core:
             yield from filter(None, [word])
             return
-        letters = self._spelling.signs
+        letters = self.signs
         core = "".join(one if one in letters else one.translate(APOSTROPHES) for one in core)
         breaks = [re.escape(one) for one in set(core) if is_sign(one) and one not in {"'", *JOINERS, *letters}]
         parts = re.split(f"({'|'.join(['--+', *breaks])})", core)
@@ -274,7 +273,7 @@ class TextReader:
                 if not all(map(self._is_mark, part)):
                     yield from self._split(part, account, is_phrase=is_phrase)
             return
-        words = cut(unicodedata.normalize("NFC", core), self._spelling.find, is_phrase=is_phrase)
+        words = cut(unicodedata.normalize("NFC", core), self.find, is_phrase=is_phrase)
         if len(words) > 1:
             account.remark(" ".join(words)[:80], _WITHOUT_SPACES)
         elif words and isinstance(words[0], CutWord):
@@ -301,12 +300,12 @@ class TextReader:
         tokens = [
             part
             for token in _TOKEN.findall(text)
-            for part in ([token] if token in self._spelling else token.translate(INVISIBLE).split())
+            for part in ([token] if token in self else token.translate(INVISIBLE).split())
         ]
         at = 0
         while at < len(tokens):
             _, bare = self._with_marks(tokens[at])
-            longest = _LONGEST_PHRASE if self._spelling.comparable(bare) in self._phrase_starts else 1
+            longest = _LONGEST_PHRASE if self.comparable(bare) in self._phrase_starts else 1
             for size in range(min(longest, len(tokens) - at), 1, -1):
                 if phrase := self._with_marks(" ".join(tokens[at : at + size]))[0]:
                     yield phrase
@@ -327,17 +326,17 @@ class TextReader:
 
     def _read(self, text: str, account: Account, *, lacks_spaces: bool) -> list[str]:
         tokens = text.split()
-        if tokens and all(token in self._spelling for token in tokens) and not self._phrase_starts:
+        if tokens and all(token in self for token in tokens) and not self._phrase_starts:
             return tokens
         words = []
         for number, part in enumerate(self._around_notes(text)):
             if number % 2 == 0:
                 spoken = list(self._spoken(part, account, lacks_spaces=lacks_spaces))
                 words += spoken
-                self._spelling.count_unknown((entry for word in spoken for entry in parts_of(word)), account)
+                self.count_unknown((entry for word in spoken for entry in parts_of(word)), account)
                 continue
             note = " ".join(part.split())
-            word = self._spelling.find(note)
+            word = self.find(note)
             words.append(word or note)
             if not word:
                 account.remark(note, _NOTES)
@@ -347,5 +346,5 @@ class TextReader:
         """Refuse a transcript that nothing can be learnt from."""
         if not words:
             raise BadUtteranceError(EMPTY)
-        if not any(part in self._spelling for word in words for part in parts_of(word)):
+        if not any(part in self for word in words for part in parts_of(word)):
             raise BadUtteranceError(_ONLY_NOTES if all(map(self._notes.fullmatch, words)) else _ALL_UNKNOWN)
