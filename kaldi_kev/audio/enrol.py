@@ -186,7 +186,9 @@ class _Enrolment(CorpusRun, ABC):
                 collect = stack.enter_context(grids).add
             if options.cohort and not self.why_no_cohort:
                 self.learn_cohort()
-            speakers: Iterable[tuple[str, Any]] = self.each_speaker(journal, collect, resumes=not options.pooled)
+            adapted = self.each_speaker(journal, collect, resumes=not options.pooled)
+            stack.callback(adapted.close)  # The workers must have stopped before the stage is removed.
+            speakers: Iterable[tuple[str, Any]] = adapted
             if options.pooled:
                 everyone = AdaptingSpeaker(self.system, POOLED, self.system.settings.rounds - 1)
                 everyone = everyone.learn(stats for _, stats in speakers)

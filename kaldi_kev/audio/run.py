@@ -8,7 +8,7 @@ import hashlib
 import itertools
 import logging
 import pickle
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -204,7 +204,7 @@ class CorpusRun:
 
     def each_speaker(
         self, journal: Journal, collect: Callable[[SpeakerResult], None] | None, *, resumes: bool = True
-    ) -> Iterator[tuple[str, Any]]:
+    ) -> Generator[tuple[str, Any], None, None]:
         """Adapt to each speaker, and yield their name with what `conclude` makes of them, for the caller to publish.
 
         `collect` is given their alignments. If the run `resumes`, speakers are entered in the journal, and taken from
