@@ -18,7 +18,7 @@ import numpy as np
 from scipy.io import wavfile
 
 from kaldi_kev.adapt.speaker_model import SpeakerModel, UtteranceScores
-from kaldi_kev.audio.aligner.decoder import Decoder, SearchOptions
+from kaldi_kev.audio.aligner.decoder import Decoder
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.audio.aligner.transcribed import align
 from kaldi_kev.core.arrays import Array
