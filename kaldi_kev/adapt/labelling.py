@@ -65,6 +65,8 @@ def learnable(outcomes: Outcomes[K]) -> dict[K, Speech]:
 class Labeller(ABC, Generic[K]):
     """One speaker's utterances, as a front end supplies them: each with its `frames`, and some `untranscribed`."""
 
+    last_speaker: AdaptingSpeaker  # as in the last pass of `adapt`, and so the one to align more speech in the same way
+
     def __init__(self, frames: Mapping[K, int], untranscribed: Container[K] = ()) -> None:
         self.frames, self.untranscribed = frames, untranscribed
         self.new_frames: dict[K, Array] = {}  # those that the speaker's profile lacks, if it was offered them
@@ -136,7 +138,7 @@ class Labeller(ABC, Generic[K]):
 
     def _one_pass(self, speaker: AdaptingSpeaker, outcomes: Outcomes[K], mapper: Mapper) -> Iterator[SpeakerStats]:
         """Label each chunk anew in `outcomes`, and yield its sums if a round follows."""
-        settings = speaker.system.settings
+        self.last_speaker, settings = speaker, speaker.system.settings
         fits = {key: one.fit for key, one in outcomes.items() if isinstance(one, Labelled)} if speaker.round else None
 
         def one(keys: list[K]) -> tuple[SpeakerStats | None, Outcomes[K]]:

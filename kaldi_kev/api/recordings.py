@@ -81,16 +81,6 @@ class _State:
         return self.profile.speaker(more=self.given_stats())
 
 
-class _Offered(Recordings):
-    """Recordings that remember whose pass labelled them last. That speaker aligns as `enrol` does for its TextGrids."""
-
-    aligner: AdaptingSpeaker
-
-    def chunks(self, speaker: AdaptingSpeaker) -> list[list[int]]:
-        self.aligner = speaker
-        return super().chunks(speaker)
-
-
 @checked_class("System.speaker")
 class AdaptedSpeaker:
     """One speaker of a `System`, adapted to all the speech added so far. Get one from `System.speaker`.
@@ -162,9 +152,9 @@ class AdaptedSpeaker:
             profile.fold()
         return profile
 
-    def _offered(self, profile: Profile, utterances: Sequence[SpokenUtterance]) -> _Offered:
+    def _offered(self, profile: Profile, utterances: Sequence[SpokenUtterance]) -> Recordings:
         """Offer the `utterances` to `profile`, and return those that are new to it."""
-        recordings = _Offered(self._model, profile, range(len(utterances)), utterances.__getitem__)
+        recordings = Recordings(self._model, profile, range(len(utterances)), utterances.__getitem__)
         self._remark(profile.receive(recordings, self._model.front_end.options.kind()))
         return recordings
 
@@ -179,7 +169,7 @@ class AdaptedSpeaker:
                 logger.warning("Not learning from recording %d of speaker %s: %s", first + index, self.name, cause)
         if known := len(utterances) - len(outcomes):
             logger.info("Speaker %s had %s already", self.name, counted(known, "recording"))
-        return recordings.aligner
+        return recordings.last_speaker
 
     def _caught_up(self) -> _State:
         """Give the state in which the waiting recordings have been learnt from. The caller makes it the speaker's."""

@@ -145,7 +145,7 @@ class CorpusRun:
         results = {index: SegmentResult(is_known=index not in recordings.frames) for index in keys}
         if for_grids:
             known = (index for index in keys if results[index].is_known and index in corpus.transcripts)
-            outcomes |= recordings.label_chunk(speaker, known)
+            outcomes |= recordings.label_chunk(recordings.last_speaker, known)
         corrected = []
         for index, one in outcomes.items():
             result = results[index]
@@ -157,7 +157,7 @@ class CorpusRun:
                 if for_grids and corpus.transcripts[index].is_corrected:
                     corrected.append(index)
         conclusion = self.conclude(speaker, profile)
-        own = mapper(functools.partial(self._by_words, speaker, profile.cmvn), corrected)
+        own = mapper(functools.partial(self._by_words, recordings.last_speaker, profile.cmvn), corrected)
         for index, timed in zip(corrected, own, strict=True):
             results[index].uncorrected = timed
         return SpeakerResult(name, remarks, conclusion, list(results.values()))
