@@ -486,8 +486,15 @@ class OutputFolder:
             make_folder(stage)
             yield stage
         finally:
-            if _unfinished_publishing(self.path)[0] != stage.name:
-                shutil.rmtree(stage, ignore_errors=True)
+            try:
+                self._discard(stage)
+            except KeyboardInterrupt:  # A signal may come just now, and must not leave the folder behind.
+                self._discard(stage)
+                raise
+
+    def _discard(self, stage: Path) -> None:
+        if _unfinished_publishing(self.path)[0] != stage.name:
+            shutil.rmtree(stage, ignore_errors=True)
 
     def publish(
         self, stage: Path, inner: str = "", *, stale: Iterable[str] = (), note: Any = None, loaded: str | None = None
