@@ -75,7 +75,7 @@ def test_mles_never_lowers_the_likelihood(world, tie):
     sparse, gains = world.references(10, frames=120), []
     for iterations in range(5):
         space = learn(world, sparse, "ev", supervectors="map", num_eigenvoices=2, mles_iters=iterations, tie=tie)
-        adapter = Estimator(world.model, space, weight_prior=0)
+        adapter = Estimator(world.model, space, weight_prior=0, robust=False)
         gains.append(sum(adapter.adapt(speaker).gain for speaker in sparse))
     assert (np.diff(gains) > 0).all()
 
