@@ -218,7 +218,8 @@ def _model_in(folder: Path) -> Path | None:
         return folder / "final.mdl"
     if (folder / "acoustic/final.mdl").is_file():
         return folder
-    return path if (path := folder / f"{folder.name}.zip").is_file() else None
+    path = folder / f"{folder.name}.zip"
+    return path if path.is_file() else None
 
 
 class _IntoFolders(_Enrolment):

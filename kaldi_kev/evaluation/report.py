@@ -8,6 +8,7 @@ from html import escape
 
 import numpy as np
 
+from kaldi_kev import methods
 from kaldi_kev.evaluation import charts, scores
 from kaldi_kev.evaluation.charts import DASHED, GREY, SOLID, Point, Series, chart
 from kaldi_kev.evaluation.scores import Row
@@ -41,7 +42,8 @@ def error_by_speech(results: Row) -> str:
     conditions = [one for one in results["conditions"] if one["name"] != "unsupervised"] or results["conditions"]
     base, points = results["unadapted"]["error"], []
     for name in _main_systems(results):
-        series = Series(name, DASHED if results["systems"][name]["method"] in (None, "map") else SOLID)
+        method = results["systems"][name]["method"]
+        series = Series(name, SOLID if method and not methods.find(method).is_kaldis else DASHED)
         for one in conditions:
             if row := one["systems"].get(name):
                 note = f"{name}, {one['name']}: {row['error']:.2f}%"

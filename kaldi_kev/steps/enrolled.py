@@ -70,7 +70,8 @@ def locations(folder: Path, table: str) -> dict[str, str]:
     The index names the archives by where they were written. If the folder has been moved or copied since, that may be
     another enrolment's place, so the folder's own archives count. Lines that the user has added stay as they are.
     """
-    found = read_pairs(index) if (index := folder / f"{table}.scp").exists() else {}
+    index = folder / f"{table}.scp"
+    found = read_pairs(index) if index.exists() else {}
     for script in folder.glob(f"{table}.[0-9]*.scp"):
         for key, written in read_pairs(script).items():
             if found.get(key) == written:

@@ -48,7 +48,8 @@ def _silent_failure(lines: list[str]) -> str:
     """Name the program that failed, from the log's first line and the statuses that common.sh adds; or nothing."""
     command = next((line.partition(" } ; ")[2] for line in lines if line.startswith("# set -o pipefail")), "")
     programs = [part.removeprefix("lenient ").split()[:1] for part in command.partition(" || ")[0].split(" | ")]
-    statuses = next((match[1] for line in lines if (match := re.fullmatch(r"# Statuses: ([0-9 ]+)", line))), "")
+    matches = (re.fullmatch(r"# Statuses: ([0-9 ]+)", line) for line in lines)
+    statuses = next((match[1] for match in matches if match), "")
     pairs = zip(programs, map(int, statuses.split()), strict=False)
     failed = [(program[0], status) for program, status in pairs if program and status not in (0, _SIGPIPE)]
     if not failed:

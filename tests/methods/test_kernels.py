@@ -47,8 +47,8 @@ def shares(found, weights):
     points = found.learned("supervectors", None, None, None)
     gram = kernels(points, points).sum(axis=2)
     pca = KernelPCA(3, kernel="precomputed").fit(gram)
-    alphas = pca.eigenvectors_ * np.sign((pca.eigenvectors_ * found._learned["coordinates"]).sum(axis=0))
-    papers_weights = weights * np.sqrt(found._learned["eigenvalues"][:3])
+    alphas = pca.eigenvectors_ * np.sign((pca.eigenvectors_ * found.learned("coordinates", None, 3)).sum(axis=0))
+    papers_weights = weights * np.sqrt(found.learned("eigenvalues", None)[:3])
     return 1 / len(gram) + alphas / np.sqrt(pca.eigenvalues_) @ papers_weights
 
 
@@ -57,8 +57,8 @@ def test_kernel_pca_as_scikit_learn(world, references):
     points, deviations = found.supervectors, np.sqrt(found.variances)
     pca = KernelPCA(3, kernel="precomputed")
     theirs = pca.fit_transform(kernels(points, points).sum(axis=2))
-    signs = np.sign((theirs * found._learned["coordinates"]).sum(axis=0))
-    assert_allclose(found._learned["coordinates"] * deviations, theirs * signs, atol=1e-4)
+    signs = np.sign((theirs * found.learned("coordinates", None, 3)).sum(axis=0))
+    assert_allclose(found.learned("coordinates", None, 3) * deviations, theirs * signs, atol=1e-4)
     assert_allclose(
         found.start * deviations, pca.transform(kernels(0 * points[:1], points).sum(axis=2))[0] * signs, atol=1e-4
     )

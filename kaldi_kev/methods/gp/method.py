@@ -92,7 +92,7 @@ def correlated_features(stack: Stack, speakers: Array) -> Array:
     rank = min(_CORRELATED_RANK, width, stack.shape[1])
     directions = np.random.default_rng(0).standard_normal((width, min(rank + 16, width))).astype(np.float32)
     for _ in range(2):
-        product = sum((values := block(units)).T @ (values @ directions) for units in stack.unit_blocks())
+        product = sum(values.T @ (values @ directions) for values in map(block, stack.unit_blocks()))
         directions = np.linalg.qr(product)[0]
     features = np.concatenate([block(units) @ directions for units in stack.unit_blocks()]) / np.float32(np.sqrt(width))
     return features @ np.linalg.eigh(features.T @ features)[1][:, ::-1][:, :rank]
@@ -188,7 +188,8 @@ class GaussianProcess(SpaceMethod[GpOptions]):
             voices = self.learned("voices", size, None, dim)
             self.process = Process(Geometry(self.layout), features, groups, voices)
             self._priors = {name: GpPrior.from_array(self.learned(name, 1 + len(TERMS), 2)) for name in _DEFAULT_PRIORS}
-            self.mean = mean if (mean := self.learned("mean", size, dim)).any() else None
+            mean = self.learned("mean", size, dim)
+            self.mean = mean if mean.any() else None
         else:
             self.process = Process.of_model(self.layout)
             self._priors = _DEFAULT_PRIORS
