@@ -20,7 +20,7 @@ from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.methods.base import SpaceOptions
 from kaldi_kev.methods.subspace import eigenspace
-from kaldi_kev.methods.subspace.eigenspace import COUNTS, PRIOR_HELP, PRIORS, ROBUST_HELP, VOICES_HELP
+from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, PRIORS, ROBUST_HELP, VOICES_HELP
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +34,8 @@ FLOOR = 1e-3  # A sum of kernels with negative weights can reach zero; its logar
 class KernelOptions(SpaceOptions):
     """The settings of methods that learn a kernel eigenspace."""
 
-    num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0, tried=COUNTS)
+    # KEV's time and memory grow with the square of this number.
+    num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0, tried=(5, 10, 20, 40))
     weight_prior: float = option(20.0, PRIOR_HELP, least=0, tried=PRIORS)
     robust: bool = option(False, ROBUST_HELP, tried=(True, False))
 
