@@ -6,7 +6,7 @@ equations 7 and 8. `PreImage` is steps 1 to 6, equations 6 to 19.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from kaldi_kev.core.options import option
 from kaldi_kev.methods.base import Learned, LocatingMethod, References, with_si_weight
 from kaldi_kev.methods.layout import Evidence, Layout
 from kaldi_kev.methods.subspace import kernel_pca, supervectors
-from kaldi_kev.methods.subspace.eigenspace import COUNTS, VOICES_HELP, combine, gram_matrix
+from kaldi_kev.methods.subspace.eigenspace import COUNTS, VOICES_HELP, gram_matrix
 from kaldi_kev.methods.subspace.kernel_pca import BETA_HELP, BETAS, KernelOptions, log_floored
 
 _MOST_UNITS = 256  # in the tables
@@ -41,15 +41,15 @@ class Anchors:
     over all units. So the linear part of equation 11 is exact, and only its curvature is sampled.
     """
 
-    supervectors: Array  # (n, U, D)
+    supervectors: Array | list[Array]  # (n, U, D)
     gram: Array  # (n, n), their dot products
     tables: Array  # (n, u, 1 + K); `tables @ [1, weights]` is equation 6, less 1
     rest: Array  # (n, 1 + K)
 
     def only(self, chosen: Array) -> Anchors:
-        return Anchors(
-            self.supervectors[chosen], self.gram[np.ix_(chosen, chosen)], self.tables[chosen], self.rest[chosen]
-        )
+        """Select some references. Their supervectors are not copied, since those of a large model would fill memory."""
+        views = [self.supervectors[index] for index in chosen]
+        return Anchors(views, self.gram[np.ix_(chosen, chosen)], self.tables[chosen], self.rest[chosen])
 
 
 class PreImage:
@@ -66,10 +66,11 @@ class PreImage:
         self._projection = -0.5 * (vectors[:, keep] / values[keep]) @ vectors[:, keep].T
         self._origin = 1 / len(basis) - self._projection @ np.diag(centred)
         self._tables = np.ascontiguousarray(tables.transpose(0, 2, 1), np.float64)
-        self._basis, self._beta, self._scale = basis, beta, basis.shape[1] / tables.shape[1]
+        self._basis, self._beta, self._scale = basis, beta, len(basis[0]) / tables.shape[1]
         self._rest = anchors.rest
         if evidence is not None:
-            self._matrix, self._vector = evidence.quadratic(basis)
+            seen = np.stack([one[evidence.units] for one in basis])
+            self._matrix, self._vector = replace(evidence, units=np.arange(seen.shape[1])).quadratic(seen)
 
     def coefficients(self, weights: Array) -> tuple[Array, Array]:
         """Compute the references' shares (n,) in the pre-image (equation 14), and their Jacobian (n, K)."""
@@ -82,7 +83,8 @@ class PreImage:
 
     def supervector(self, point: Array) -> Array:
         """Compute the pre-image (U, D) at [weights, SI weight]."""
-        return combine((1 - point[-1]) * self.coefficients(point[:-1])[0], self._basis)
+        shares = ((1 - point[-1]) * self.coefficients(point[:-1])[0]).astype(np.float32)
+        return np.asarray(sum(share * one for share, one in zip(shares, self._basis, strict=True)))
 
     def objective(self, point: Array) -> tuple[float, Array]:
         """Compute the gain in log-likelihood at [weights, SI weight] and its gradient (equations 16, 18 and 19)."""
@@ -114,7 +116,7 @@ class EmbeddedKernelEigenvoices(LocatingMethod[EkevOptions]):
         return {**space.arrays(), "supervectors": stack, "gram": gram_matrix(stack), "tables": tables, "rest": rest}
 
     def prepare(self) -> None:
-        points = self.learned("supervectors", None, *self.layout.shape)
+        self.supervectors = points = self.learned("supervectors", None, *self.layout.shape)
         self.start = self.learned("start", None)
         count, width = len(points), 1 + len(self.start)
         if "rest" in self._learned:
@@ -126,7 +128,7 @@ class EmbeddedKernelEigenvoices(LocatingMethod[EkevOptions]):
 
     def locate(self, evidence: Evidence) -> tuple[Array, Array]:
         options = self.options
-        chosen = supervectors.most_likely(self.anchors.supervectors, evidence, options.num_references)
+        chosen = supervectors.most_likely(self.supervectors, evidence, options.num_references)
         image = PreImage(self.anchors.only(chosen), options.beta, evidence)
         objective = kernel_pca.with_prior(image.objective, options.weight_prior)
         point = kernel_pca.maximise(
