@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # The main table of docs/results.md: our steps beside Kaldi's, on one task's trained SAT system.
 #
-# Usage: contests.sh phones|sentences|production [unsupervised|transcribed]
+# Usage: contests.sh phones|sentences|production [unsupervised|transcribed|methods]
 #
 # Run it in a copy of that task's recipe folder, which has steps/, utils/, kev/ and a path.sh.
 
@@ -29,6 +29,25 @@ if [ "$task" != production ] && [ ! -e $space/final.space ]; then
   done
   time steps/get_fmllr_basis.sh data/train data/lang $sat
   time kev/train.sh --nj $nj data/train data/lang $sat $space
+fi
+
+if [ "$part" = methods ]; then # From one sentence, Kaldi does best by not adapting.
+  decoded $sat/fmllr steps/decode_fmllr.sh
+  decoded $sat/unadapted steps/decode.sh --model $sat/final.alimdl
+  for method in ev kev ekev ppca krr; do
+    own=${sat}_$method
+    if [ $method = krr ]; then
+      mkdir -p $own && cp $sat/{final.*,tree,phones.txt,*_opts} $own
+    else
+      kev/train.sh --nj $nj --method $method data/train data/lang $sat $own
+    fi
+    decoded $own/decode kev/decode.sh --method $method
+    timed $own/1_sentence kev/adapt.sh --nj $nj --method $method data/adapt1 data/lang $own $own/enrol
+    decoded $own/1_sentence kev/decode.sh --models-dir $own/enrol
+    rows+=("$method, unsupervised" "$sat/fmllr" "$own/decode" "$method, 1 sentence" "$sat/unadapted" "$own/1_sentence")
+  done
+  contest_table
+  exit
 fi
 
 if [ "$part" != transcribed ]; then
