@@ -127,14 +127,11 @@ class AdaptStep:
         """Return the script's variables."""
         return self._plan("adapt", nj=1, num_iters=1, method="map", **options).variables
 
-    def run_jobs(self, variables):
-        for call in variables["calls"].split():
-            if call == "refine_boundaries_1":
-                alignments = Path("expected/tri1.aligned.ark").read_bytes()
-                Path("exp/out/split/ali.1.gz").write_bytes(gzip.compress(alignments, mtime=0))
-            elif call == "enrol_1":
-                self._work("enrol", 1, 1)
-            Path("exp/out/split/done", call).touch()
+    def run_jobs(self):
+        Path("exp/out/split/stages_done").write_text("1\n")
+        alignments = Path("expected/tri1.aligned.ark").read_bytes()
+        Path("exp/out/split/ali.1.gz").write_bytes(gzip.compress(alignments, mtime=0))
+        self._work("enrol", 1, 1)
 
     def finish(self):
         """Publish. However that ends, the script then records its scratch."""
@@ -142,9 +139,9 @@ class AdaptStep:
         return main(["step", "record", "exp/out/split"]) or status
 
     def run(self, **options):
-        if (variables := self.plan(**options))["stage"] == "finished":
+        if self.plan(**options)["stage"] == "finished":
             return 0
-        self.run_jobs(variables)
+        self.run_jobs()
         return self.finish()
 
     def refusal(self, folder):
@@ -163,7 +160,8 @@ def step(plan, work):
 def test_a_step_publishing(step, stage):
     """The step is then run again from `stage`. With a late one, it must find out for itself what is left to do."""
     users = users_files("num_jobs", "ali.9.gz", "notes", folder="exp/out")
-    step.run_jobs(step.plan())
+    step.plan()
+    step.run_jobs()
     scenario = Scenario(
         "exp/out", step.finish, users, (".",), step.refusal, scratch="split/", rerun=lambda: step.run(stage=stage)
     )

@@ -137,7 +137,7 @@ def rewritten(space, change):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda space: space[:8] + b"\x02" + space[9:], "newer"),
+        (lambda space: space[:8] + b"\x03" + space[9:], "newer"),
         (lambda space: rewritten(space, lambda header: header["options"].update(novel=1)), "newer"),
         (lambda space: space[:-8], "truncated"),
         (lambda space: space[:-1] + bytes([space[-1] ^ 1]), "checksum"),
