@@ -205,8 +205,8 @@ def train(
         chosen = choosing.choose(kind, layout, references, settings, free)
         if chosen:
             logger.info("Chose %s on left-out reference speakers", " ".join(map(spelt, chosen, chosen.values())))
-        if left := [flag(name) for name in free if name not in chosen]:
-            logger.info("Keeping the default of %s: there is too little to choose by", ", ".join(left))
+        else:
+            logger.info("Keeping the default of %s: there is too little to choose by", ", ".join(map(flag, free)))
         settings = dataclasses.replace(settings, **chosen)
     arrays = {"units": layout.unit_of, **kind.train(layout, references, settings)}
     return SpeakerSpace(

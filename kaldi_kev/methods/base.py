@@ -229,7 +229,6 @@ class SpaceMethod(Method[SpaceOptionsT]):
     needs_space = True
     # The options with which a SAT system's second space is trained, which only corrects what a transform leaves.
     second_space: ClassVar[Mapping[str, object]] = {}
-    local_options: ClassVar[tuple[str, ...]] = ()  # those that concern only the Gaussians that were seen
     mean: Array | None = None  # the supervector at the centre of the prior
     weights_speakers: ClassVar[bool] = False  # whether each weight is that of a reference speaker, not an eigenvoice
 

@@ -34,12 +34,8 @@ class PpcaOptions(LinearOptions):
     num_eigenvoices: int = option(0, VOICES_HELP.format(8), training=True, least=0, tried=COUNTS)
     em_iters: int = option(0, "Iterations of EM training; 0 for the closed form", training=True, least=0, most=10**6)
     weight_prior: float = option(10.0, PRIOR_HELP, least=0, tried=PRIORS)
-    noise_scale: float = option(
-        1.0,
-        "Multiplies the variance off the eigenspace; new speakers lie farther off than the references do",
-        above=0,
-        tried=(0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0),
-    )
+    # Training does not choose it: likelihood asks for more, which favours the words that were heard over the others.
+    noise_scale: float = option(1.0, "Multiplies the variance off the eigenspace", above=0)
 
 
 def closed_form(variances: Array, size: int, dim: int) -> tuple[Array, float]:
@@ -69,7 +65,6 @@ class Ppca(LinearMethod[PpcaOptions]):
     """PPCA: eigenvoices plus noise as a prior, so that the means tend to the speaker's own."""
 
     Options = PpcaOptions
-    local_options = ("noise_scale",)
 
     @classmethod
     def train(cls, layout: Layout, references: References, options: PpcaOptions) -> Learned:

@@ -16,7 +16,7 @@ CHOSEN = {
     "ev": {"num_eigenvoices", "weight_prior", "robust"},
     "kev": {"num_eigenvoices", "weight_prior", "robust", "beta"},
     "ekev": {"num_eigenvoices", "weight_prior", "robust", "beta", "num_references"},
-    "ppca": {"num_eigenvoices", "weight_prior", "noise_scale"},
+    "ppca": {"num_eigenvoices", "weight_prior"},
     "rsw": {"num_references", "weight_prior"},
 }
 
@@ -70,14 +70,13 @@ def test_the_prior_is_stronger_where_frames_tell_less():
     assert priors[1] >= 4 * priors[0]
 
 
-def test_accumulators_choose_all_but_what_concerns_the_gaussians_seen(rich, caplog):
+def test_accumulators_choose_too(rich):
     world, references = rich
     summed = [LabelledSpeech(world.model, one.name) for one in references]
     for whole, one in zip(summed, references, strict=True):
         whole.add_parts([Stats.empty(world.gmm.dim)] * (NUM_PARTS - 1) + [total(one.parts())])
-    with caplog.at_level(logging.INFO):
-        assert set(trained(world, summed, "ppca").chosen) == CHOSEN["ppca"] - {"noise_scale"}
-    assert "Keeping the default of --noise-scale" in caplog.text
+    space = trained(world, summed, "ev")
+    assert set(space.chosen) == CHOSEN["ev"] and space.options["num_eigenvoices"] >= 14
 
 
 def test_a_few_speakers_keep_the_defaults(rich, caplog):

@@ -134,8 +134,6 @@ def choose(
     """Choose the `free` options, for `references` that have their supervectors. With too little speech, choose none."""
     if len(references) < _LEAST_SPEAKERS or not (trial := _Trial(kind, layout, references)).folds:
         return {}
-    if len(spoken_parts(layout.acoustics, references.parts(0))) < 2:  # Other phones tell nothing of these options.
-        free = [name for name in free if name not in kind.local_options]
     if hasattr(options, "mles_iters"):  # It is slow, and moves the best settings little.
         options = dataclasses.replace(options, mles_iters=0)
     ladders = {name: _values(options, name, layout, len(references)) for name in free}
