@@ -129,7 +129,7 @@ class EdtOptions:
     num_gaussians: int = option(10000, "Deltas in all leaves together", least=1)
     min_count: float = option(50.0, "Fewest frames in a leaf", least=1)
     mles_iters: int = option(6, "Iterations of MLES on the context-independent model", least=0)
-    num_iters: int = option(3, "Re-estimations with one Gaussian a leaf", least=1)
+    num_iters: int = option(3, "Re-estimations with one Gaussian a leaf; 0 for none", least=0)
     regrow: bool = option(True, "Then grow the trees anew, on the re-estimated centroids")
     iters_per_split: int = option(6, "Re-estimations for each doubling of the Gaussians, which grow with each", least=1)
     num_realignments: int = option(3, "Times that each speaker's adapted model aligns their speech again", least=0)
@@ -308,7 +308,8 @@ class Trainer:
             self.grow()
             self.reestimate()
         first = len(self.deltas.weights)
-        steps = options.iters_per_split * int(np.ceil(np.log2(max(options.num_gaussians / first, 1.01))))
+        doublings = int(np.ceil(np.log2(options.num_gaussians / first)))
+        steps = options.iters_per_split * max(doublings, min(options.num_iters, 1))
         growing = max(1, 3 * steps // 4)  # As in train_deltas.sh, the last quarter only re-estimates.
         stretches = options.num_realignments + 1
         realignments = {number * steps // stretches for number in range(1, stretches)}
