@@ -1,5 +1,7 @@
 """The recipes' checks, against mocks, and the TIDIGITS recipe's own code. Whole runs need corpora; see RESULTS."""
 
+import gzip
+import hashlib
 import importlib.util
 import io
 import json
@@ -8,6 +10,7 @@ import shutil
 import subprocess
 import sys
 import wave
+import zipfile
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -82,6 +85,8 @@ def recipes(tmp_path):
 def test_help_needs_no_kaldi_and_a_run_without_its_scripts_touches_nothing(recipes, name):
     before, helped = recipes.files(), recipes.run(name, "--help")
     assert helped.returncode == 0 and "--corpus" in helped.stdout and "--nj 2" in helped.stdout
+    if name == "tidigits":  # It needs none of them.
+        return
     done = recipes.run(name, "--corpus", recipes.home, root="prefix")
     assert done.returncode == 1 and "Kaldi's scripts are neither" in done.stderr and "git clone" in done.stderr
     assert recipes.files() == before
@@ -100,6 +105,8 @@ def test_help_needs_no_kaldi_and_a_run_without_its_scripts_touches_nothing(recip
         (["--nj", "0"], "built", "--nj 0: not allowed"),
         (["--stage", "2"], "built", "start at --stage 0"),
         (["--eigenvoices", "1 17"], "built", "with 7 among them"),
+        (["--folds", "6"], "built", "from 1 to 5"),
+        (["--sweeps", "beta gamma"], "built", "--sweeps beta gamma: not allowed"),
         (["--config", "nowhere"], "built", "cannot read it"),
         (["corpus"], "built", "takes only options"),
     ],
@@ -209,7 +216,7 @@ def test_every_arabic_speaker_is_scored_by_models_that_never_heard_them(tmp_path
     data, scored = DataFolder(tmp_path / "data/all"), []
     assert len(data.text) == 3000 and {word for (word,) in data.text.values()} == set(DIGITS)
     for split in (tmp_path / "data/local/splits").read_text().split():
-        train, test = (set((tmp_path / f"data/local/{part}{split}").read_text().split()) for part in ("train", "test"))
+        train, test = (set(DataFolder(tmp_path / f"data/{part}{split}").utt2spk.values()) for part in ("train", "test"))
         assert (len(train), len(test), len(train | test)) == (24, 6, 30)
         for fold in (tmp_path / f"lists{split}").iterdir():
             lists = {path.stem: set(path.read_text().split()) for path in fold.iterdir()}
@@ -220,51 +227,116 @@ def test_every_arabic_speaker_is_scored_by_models_that_never_heard_them(tmp_path
     assert sorted(scored) == sorted(list(data.text) * 4)
 
 
-def made_up_run(folder, kernel_errors):
-    """Two splits of two speakers, with 100 words each. SI makes 10 errors, and the systems with no kernel 6."""
-    write(folder / "data/local/source", "Arabic Speech Commands\n")
-    write(folder / "data/local/splits", "_1\n_2\n")
-    for split in ("_1", "_2"):
-        write(folder / f"data/train{split}/spk2utt", "a a-1\nb b-1\n")
-        space = f"space=exp/kev{split}"
-        others = ["map", "mllr", "basis_fmllr", f"gp:{space}/final.space"]
-        kernels = [f"ekev:{space}/ekev7.space", f"kev:robust=true:exact:{space}/printed7.space"]
-        for robust in ("false", "true"):
-            others.append(f"ev:robust={robust}:{space}/ev7.space")
-            kernels += [f"kev:robust={robust}:{exact}{space}/kev7.space" for exact in ("", "exact:")]
-        errors = dict.fromkeys(others, (6, 6)) | dict.fromkeys(kernels, kernel_errors)
-        systems = {label: {"speaker_errors": own} for label, own in errors.items()}
-        results = {
-            "speakers": [f"a{split}", f"b{split}"],
-            "words": [100, 100],
-            "unadapted": {"speaker_errors": [10, 10]},
-            "conditions": [{"name": f"adapt{size}", "seconds": size / 2, "systems": systems} for size in (5, 10, 20)],
-        }
-        for fold in range(1, 6):
-            write(folder / f"exp/kev{split}/fold{fold}/results.json", json.dumps(results))
+@pytest.fixture(scope="module")
+def spoken_digit():
+    """The two files of Spoken Arabic Digit, with random frames. One word is a copy, and one is too short."""
+    random, files = np.random.default_rng(0), {}
+    for part, count in (("Train", 66), ("Test", 22)):
+        words = ["\n".join([" ".join(map(str, random.integers(99, size=13)))] * 12) for _ in range(100 * count)]
+        if part == "Test":
+            words[1], words[2] = words[0], words[2].partition("\n")[0]
+        files[f"{part}_Arabic_Digit.txt"] = "".join(f"            \n{word}\n" for word in words).encode()
+    return files
+
+
+def zipped(path, files):
+    path.parent.mkdir(exist_ok=True)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in files.items():
+            archive.writestr(f"spoken/{name}", content)
+    return path
+
+
+@pytest.mark.parametrize("form", ["zip", "folder with the zip", "compressed, with CRLF"])
+def test_spoken_arabic_digit_is_split_by_speaker_without_its_copies(tmp_path, spoken_digit, form):
+    corpus = zipped(tmp_path / "corpus/a.zip", spoken_digit)
+    if form.startswith("compressed"):
+        corpus.unlink()
+        for name, content in spoken_digit.items():
+            (corpus.parent / f"{name}.gz").write_bytes(gzip.compress(content.replace(b"\n", b"\r\n"), 1))
+    done = python(tmp_path, LOCAL / "prepare.py", corpus if form == "zip" else corpus.parent)
+    assert "Left out 1 exact copies of other words, and 1 words" in done.stderr
+    tested = []
+    for split in range(1, 5):
+        train, test = (DataFolder(tmp_path / f"data/{part}_{split}") for part in ("train", "test"))
+        assert len(set(train.utt2spk.values())) == 66 and not set(train.utt2spk.values()) & set(test.utt2spk.values())
+        tested += test.text
+    assert len(set(tested)) == len(tested) == 8798
+    assert {"s01m-zero-0", "s66f-nine-9", "s67m-zero-0"} <= set(tested) and "s67m-zero-1" not in tested
 
 
 @pytest.mark.parametrize(
-    ("kernel_errors", "verdict", "outcome", "gain"),
+    ("damage", "complaint"),
     [
-        ((3, 5), "wins:", "better", "+2.00 [+1.00, +3.00]"),
-        ((2, 8), "does not win:", "within noise", "+1.00 [-2.00, +4.00]"),
-        ((7, 7), "does not win:", "worse", "-1.00 [-1.00, -1.00]"),
+        (lambda files: files.popitem(), "it has no Test_Arabic_Digit.txt"),
+        (lambda files: files.update({name: text[:-9] for name, text in files.items()}), "does not have 13 numbers"),
+        (lambda files: files.update({name: text + b"\n" + text for name, text in files.items()}), "not 6600"),
     ],
 )
-def test_the_verdict_on_the_kernel_follows_from_the_errors(tmp_path, kernel_errors, verdict, outcome, gain):
-    made_up_run(tmp_path, kernel_errors)
-    text = python(tmp_path, LOCAL / "results.py").stdout
-    lines = [" ".join(line.split()) for line in text.splitlines()]
-    assert f"The kernel {verdict}" in text and f"- KEV, against EV: {outcome} with every amount." in lines
-    assert f"KEV - EV {gain} {gain} {gain} +1.24 +1.40 +1.38" in lines
-    assert "SI" + " 90.00 [90.00, 90.00]" * 3 + " 96.25" * 3 in lines
-    assert "4 test speakers" in text and "2 reference speakers, not 163" in text
+def test_a_damaged_spoken_arabic_digit_is_refused(tmp_path, spoken_digit, damage, complaint):
+    damage(files := dict(spoken_digit))
+    done = python(tmp_path, LOCAL / "prepare.py", zipped(tmp_path / "a.zip", files))
+    assert done.returncode == 1 and complaint in done.stderr and not (tmp_path / "data").exists()
 
 
-def test_both_figures_are_drawn(tmp_path):
-    made_up_run(tmp_path, (3, 5))
-    python(tmp_path, LOCAL / "figures.py").check_returncode()
-    first, second = (set(ElementTree.parse(tmp_path / f"figure{n}.svg").getroot().itertext()) for n in (1, 2))
-    assert {"SI", "KEV, 2.5 s", "robust KEV, 10.0 s"} <= first
-    assert {"SI", "robust eKEV", "robust KEV", "robust EV", "MAP", "MLLR"} <= second
+def test_a_download_is_kept_only_with_the_right_checksum(tmp_path):
+    write(source := tmp_path / "mirror.zip", "content")
+    target, right = tmp_path / "downloads/a.zip", hashlib.sha256(b"content").hexdigest()
+    for url, checksum, complaint in ((source, "0", f"is {right}, not 0"), (tmp_path / "none", right, "cannot down")):
+        done = python(tmp_path, LOCAL / "spoken_digit.py", url.as_uri(), checksum, target)
+        assert done.returncode == 1 and complaint in done.stderr and not target.exists()
+    python(tmp_path, LOCAL / "spoken_digit.py", source.as_uri(), right, target).check_returncode()
+    assert target.read_text() == "content"
+
+
+MADE_UP = """
+import json, sys
+from pathlib import Path
+import kaldi_kev
+sys.path.insert(0, sys.argv[1])
+import figures, results, scores
+from experiments import experiments
+Space = type("Space", (), {"chosen": {}})
+kaldi_kev.load_space = lambda path: Space
+every = experiments([1, 7])
+for split in ("_1", "_2"):
+    systems = {
+        one.label(split): {"speaker_errors": json.loads(sys.argv[2]) if "kev" in one.method else [6, 6]}
+        for named in every.values() for one in named.values()
+    }
+    for folder, amounts in (("fold1", (5, 10, 20)), ("fold2", (5, 10, 20)), ("sweeps", (5, 20))):
+        Path(f"exp/kev{split}/{folder}").mkdir(parents=True)
+        Path(f"exp/kev{split}/{folder}/results.json").write_text(json.dumps({
+            "speakers": [f"a{split}", f"b{split}"], "words": [100, 100], "unadapted": {"speaker_errors": [10, 10]},
+            "conditions": [{"name": f"adapt{size}", "seconds": size / 2, "systems": systems} for size in amounts],
+        }))
+run = scores.Run("2", "2", "1 7", *results.SWEEPS)
+results.main(run)
+figures.main(run)
+"""
+
+
+@pytest.mark.parametrize(
+    ("kernel_errors", "verdict", "change", "removed"),
+    [
+        ((3, 5), "wins:", "-2.00 [-3.00, -1.00]", "60 [50, 70]"),
+        ((2, 8), "does not win:", "-1.00 [-4.00, +2.00]", "50 [20, 80]"),
+    ],
+)
+def test_the_tables_and_figures_follow_from_the_errors(tmp_path, kernel_errors, verdict, change, removed):
+    """Two splits of two speakers, with 100 words each. SI makes 10 errors, and the systems with no kernel 6."""
+    write(tmp_path / "data/local/source", "Arabic Speech Commands\n")
+    write(tmp_path / "data/local/splits", "_1\n_2\n")
+    for split in ("_1", "_2"):
+        write(tmp_path / f"data/train{split}/spk2utt", "a a-1\nb b-1\n")
+    done = python(tmp_path, "-c", MADE_UP, LOCAL, json.dumps(kernel_errors))
+    lines = [" ".join(line.split()) for line in done.stdout.splitlines()]
+    assert done.stdout.count(f"settings the kernel {verdict}") == 2, done.stderr
+    assert f"KEV - EV {change} {change} {change} -1.24 -1.40 -1.38" in lines
+    assert f"robust eKEV {removed} {removed} {removed} 37 41 41" in lines
+    assert f"kev, beta 0.02 - ev {change} {change}" in lines
+    assert "SI" + " 10.00 [10.00, 10.00]" * 3 + " 3.75" * 3 in lines
+    assert "4 test speakers" in done.stdout and "2 reference speakers, not 163" in done.stdout
+    drawn = {path.stem: set(ElementTree.parse(path).getroot().itertext()) for path in tmp_path.glob("exp/*.svg")}
+    assert drawn.keys() == {"figure1", "figure2", "beta", "references", "width"}
+    assert {"SI", "robust eKEV", "MAP"} <= drawn["figure2"] and {"0.0005", "ekev, 20 digits"} <= drawn["beta"]

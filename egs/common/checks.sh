@@ -10,8 +10,8 @@ check_options() {
   if [ "$stage" -gt 0 ]; then
     [ -d data/lang ] || fail "--stage $stage: there is no data/lang from an earlier run; start at --stage 0"
   elif [ -n "$corpus" ]; then
-    [ -d "$corpus" ] || fail "--corpus $corpus: not a folder; give the top folder of the corpus"
-  elif [ ! -d downloads/corpus ]; then
+    [[ -d $corpus || (-f $corpus && -n ${sha256:-}) ]] || fail "--corpus $corpus: not a folder; give the top folder of the corpus"
+  elif [[ ! -d downloads/corpus && -z ${sha256:-} ]]; then # A corpus with a checksum comes as a zip, and not by git.
     command -v git >/dev/null || fail "git is needed to download the corpus; install it, or give --corpus"
   fi
 }

@@ -16,7 +16,7 @@ LOCAL = Path("data/local")
 class Utterance:
     key: str
     speaker: str
-    wav: Path
+    wav: Path | None  # None in a corpus of features
     words: Sequence[str]
 
 
@@ -58,12 +58,11 @@ def write_data(name: str, utterances: Sequence[Utterance], **attributes: Mapping
     """data/NAME. An attribute such as `gender` becomes `spk2gender`."""
     folder = Path("data", name)
     folder.mkdir(parents=True, exist_ok=True)
-    for stale in ("feats.scp", "cmvn.scp", "utt2dur", "utt2num_frames"):
+    for stale in ("wav.scp", "feats.scp", "cmvn.scp", "utt2dur", "utt2num_frames"):
         (folder / stale).unlink(missing_ok=True)
-    paths = {one.key: str(one.wav) for one in utterances}
-    write_pairs(
-        folder / "wav.scp", {key: f"cat {shlex.quote(path)} |" if " " in path else path for key, path in paths.items()}
-    )
+    if paths := {one.key: str(one.wav) for one in utterances if one.wav}:
+        sources = {key: f"cat {shlex.quote(path)} |" if " " in path else path for key, path in paths.items()}
+        write_pairs(folder / "wav.scp", sources)
     write_pairs(folder / "text", {one.key: " ".join(one.words) for one in utterances})
     write_pairs(folder / "utt2spk", {one.key: one.speaker for one in utterances})
     write_pairs(

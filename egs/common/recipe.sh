@@ -14,18 +14,15 @@ check_options
 # shellcheck source=/dev/null
 if [ -f local/checks.sh ]; then . local/checks.sh; fi
 check_programs
-check_scripts
 check_python host kaldi_decoder kaldialign
-
-for folder in steps utils; do
-  if [ ! -e $folder ]; then ln -sfn "$KALDI_ROOT/egs/wsj/s5/$folder" $folder; fi # -f, for a dead link
-done
-kaldi-kev link
+if ${needs_scripts:-true}; then
+  check_scripts
+  for folder in steps utils; do
+    if [ ! -e $folder ]; then ln -sfn "$KALDI_ROOT/egs/wsj/s5/$folder" $folder; fi # -f, for a dead link
+  done
+  kaldi-kev link
+fi
 export PYTHONPATH=$PWD/../common${PYTHONPATH:+:$PYTHONPATH}
-
-# A recipe with several divisions of its speakers sets this to the end of one's folder names, as in exp/mono$split.
-split=
-mfcc_config=conf/mfcc.conf
 
 # Run a function of Kaldi programs without their line for each speaker.
 quietly() { "$@" 2> >(grep -v '^LOG' >&2); }
@@ -46,7 +43,7 @@ make_features() {
   local peak=false part
   if [ "$1" = --peak ]; then peak=true && shift; fi
   for part in "$@"; do
-    steps/make_mfcc.sh --cmd "$train_cmd" --nj "$nj" --mfcc-config $mfcc_config "data/$part" "exp/make_mfcc/$part" mfcc
+    steps/make_mfcc.sh --cmd "$train_cmd" --nj "$nj" "data/$part" "exp/make_mfcc/$part" mfcc
     if $peak; then
       copy-feats "scp:data/$part/feats.scp" ark,t:- | python3 ../common/normalise_energy.py |
         copy-feats ark:- "ark,scp:$PWD/mfcc/$part.ark,mfcc/$part.scp"
@@ -72,8 +69,8 @@ make_lang() {
 train_whole_words() {
   steps/train_mono.sh --cmd "$train_cmd" --nj "$nj" --totgauss "$1" --power 1 --delta-opts --delta-order=0 \
     --cmvn-opts "--norm-means=false --norm-vars=false" --num-iters 30 --max-iter-inc 20 --boost-silence 1.25 \
-    --initial-beam 20 --regular-beam 20 --retry-beam 100 "data/train$split" data/lang "exp/mono$split"
-  utils/mkgraph.sh data/lang "exp/mono$split" "exp/mono$split/graph"
+    --initial-beam 20 --regular-beam 20 --retry-beam 100 data/train data/lang exp/mono
+  utils/mkgraph.sh data/lang exp/mono exp/mono/graph
 }
 
 # exp/mono, then exp/tri1 with these numbers of leaves and Gaussians.
@@ -93,7 +90,7 @@ delta_features() {
 # kaldi/feats.scp, kaldi/fmllr.basis and kaldi/dev.ali.gz, for system $1 and data $2.
 # Only the utterances on the remaining arguments' lists are aligned.
 prepare_baselines() {
-  local exp=$1 data=$2 dir=kaldi$split silence
+  local exp=$1 data=$2 dir=kaldi silence
   silence=$(cat data/lang/phones/silence.csl)
   mkdir -p "$dir"
   delta_features "$data" "$exp" | copy-feats ark:- "ark,scp:$dir/feats.ark,$dir/feats.scp"
@@ -103,7 +100,7 @@ prepare_baselines() {
   gunzip -c "$dir"/ali/ali.*.gz | copy-int-vector ark:- ark:- | gzip -n >"$dir/dev.ali.gz"
   gunzip -c "$exp"/ali.*.gz | ali-to-post ark:- ark:- |
     weight-silence-post 0.01 "$silence" "$exp/final.mdl" ark:- "ark:$dir/train.post"
-  delta_features "data/train$split" "$exp" |
+  delta_features data/train "$exp" |
     gmm-basis-fmllr-accs "$exp/final.mdl" ark:- "ark:$dir/train.post" "$dir/basis.acc"
   gmm-basis-fmllr-training "$exp/final.mdl" "$dir/fmllr.basis" "$dir/basis.acc"
   rm "$dir/train.post"
@@ -111,7 +108,7 @@ prepare_baselines() {
 
 # Kaldi's transforms for one list: estimate_transforms EXP DATA LIST ALIGNMENTS.gz NAME
 estimate_transforms() {
-  local model=$1/final.mdl dir=kaldi$split
+  local model=$1/final.mdl dir=kaldi
   local speakers=--spk2utt=ark:$dir/$5.spk2utt
   utils/filter_scp.pl "$3" "$2/utt2spk" | utils/utt2spk_to_spk2utt.pl >"$dir/$5.spk2utt"
   gunzip -c "$4" | ali-to-post ark:- ark:- |

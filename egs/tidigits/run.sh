@@ -1,95 +1,117 @@
 #!/usr/bin/env bash
-# The experiments of the KEV and eKEV papers. It needs pip install 'kaldi_kev[tidigits]'.
+# The experiments of the KEV, eKEV, PPCA and KRR papers, on digits. It needs pip install 'kaldi_kev[tidigits]', and
+# Kaldi's programs but not its scripts.
 #
-# The papers' corpus, TIDIGITS (LDC93S10), is licensed: give it with --corpus. Without that, the same protocol runs on
-# the ten digits of Arabic Speech Commands (Ghandoura, Hjabo and Al Dakkak, 2021), in five splits by speaker.
+# The KEV papers' corpus, TIDIGITS (LDC93S10), is licensed: give it with --corpus. Without that, the same protocol runs
+# on the 88 speakers of Spoken Arabic Digit (Bedda and Hammami, 2008), in four splits by speaker.
 
 # shellcheck disable=SC2034,SC2154  # ../common/recipe.sh reads the options and sets the commands.
-corpus= # the top folder of LDC93S10 or of Arabic Speech Commands; without one the latter is downloaded
-url=https://github.com/abdulkaderghandoura/arabic-speech-commands-dataset
-eigenvoices="1 2 4 7 10" # for Figure 1; 7 is needed, for Table 1
+corpus= # Spoken Arabic Digit, zipped or not; or the top folder of LDC93S10 or of Arabic Speech Commands
+url=https://archive.ics.uci.edu/static/public/195/spoken+arabic+digit.zip
+sha256=3c8c83404289c49631605421830872be337d92d887e61798385aacbe9423010d
+splits=all # or how many of them
+folds=5    # of each speaker's speech, for the two main tables
+sweeps="others exact eigenvoices beta references ppca krr" # further experiments, on the first fold with 5 and 20 digits
+eigenvoices="1 2 4 7 10" # for the KEV paper's Figure 1; 7 is needed
 nj=2
 stage=0 # 0 data, 1 SI models, 2 Kaldi's baseline, 3 spaces, 4 decoding, 5 RESULTS and the figures
 
 # shellcheck source=/dev/null
 . ../common/recipe.sh
 
-if [ $stage -le 0 ]; then
-  obtain_corpus
-  python3 local/prepare.py "$corpus"
-  make_lang --position-dependent-phones false
+if ! command -v run.pl >/dev/null; then
+  train_cmd=${train_cmd/#run.pl/kaldi-kev step run} decode_cmd=${decode_cmd/#run.pl/kaldi-kev step run}
 fi
-source=$(cat data/local/source)
-mapfile -t splits <data/local/splits
+
+say() { echo "[$((SECONDS / 60)) min] $*"; }
+
+prepare_lang() {
+  local lang=data/lang
+  python3 ../common/topology.py data/local/states $lang/phones.txt >$lang/topo
+  fstcompile --isymbols=$lang/phones.txt --osymbols=$lang/words.txt data/local/lexicon.txt |
+    fstarcsort --sort_type=olabel >$lang/L.fst
+  fstcompile --isymbols=$lang/words.txt --osymbols=$lang/words.txt data/local/grammar.txt |
+    fstarcsort --sort_type=ilabel >$lang/G.fst
+}
+
+# Print all features as text. From audio, the energy is taken less the utterance's peak.
+features() {
+  local config=conf/mfcc.conf
+  case $(cat data/local/source) in
+    "Spoken Arabic Digit") cat data/local/feats.txt && return ;;
+    "Arabic Speech Commands") config=conf/mfcc_arabic.conf ;;
+  esac
+  compute-mfcc-feats --config=$config scp:data/all/wav.scp ark,t:- | python3 ../common/normalise_energy.py
+}
+
+# complete DATA: add the features, and the transcripts as numbers.
+complete() {
+  sort mfcc/all.scp | join <(cut -d ' ' -f 1 "$1/text") - >"$1/feats.scp"
+  compute-cmvn-stats "--spk2utt=ark:$1/spk2utt" "scp:$1/feats.scp" "ark,scp:$1/cmvn.ark,$1/cmvn.scp"
+  awk 'NR == FNR { id[$1] = $2; next } { for (i = 2; i <= NF; i++) $i = id[$i] } 1' data/lang/words.txt "$1/text" >"$1/text.int"
+}
 
 if [ $stage -le 0 ]; then
-  if [ "$source" = "Arabic Speech Commands" ]; then
-    mfcc_config=conf/mfcc_arabic.conf make_features --peak all
-    for split in "${splits[@]}"; do
-      for part in {train,test}"$split"; do
-        utils/subset_data_dir.sh --spk-list "data/local/$part" data/all "data/$part"
-      done
-    done
-  else
-    make_features --peak train test
+  say "Preparing the corpus"
+  if [ -z "$corpus" ]; then
+    corpus=downloads/spoken_arabic_digit.zip
+    python3 local/spoken_digit.py "$url" "$sha256" $corpus
   fi
+  python3 local/prepare.py "$corpus"
+  prepare_lang
+  mkdir -p mfcc
+  features | quietly copy-feats --print-args=false ark:- ark,scp:mfcc/all.ark,mfcc/all.scp
 fi
+mapfile -t every <data/local/splits
+if [ "$splits" = all ]; then splits=${#every[@]}; fi
+read -ra sweeps <<<"$sweeps"
 
-# Words of 16 states, with one Gaussian each. On TIDIGITS, supervectors of 11 x 16 x 13 = 2,288 numbers.
-train_si_model() { train_whole_words "$(awk '{ states += $2 } END { print states }' data/local/states)"; }
-
-estimate_basis_fmllr() {
-  local list
-  prepare_baselines "exp/mono$split" "data/test$split" "lists$split"/*/adapt*
-  for list in "lists$split"/*/adapt*; do
-    estimate_transforms "exp/mono$split" "data/test$split" "$list" "kaldi$split/dev.ali.gz" "${list##*/}"
-  done
-  rm "kaldi$split"/fmllr.*.trans
+# decode NAME EXPERIMENTS ARGUMENT...: the last ones are options of evaluate, and its own arguments.
+decode() {
+  local systems
+  # shellcheck disable=SC2086  # Each experiment is a word.
+  systems=$(python3 local/experiments.py list "$split" "$eigenvoices" $2)
+  say "$place: decoding $1; $dir/log/$1.log has each result as it comes"
+  $decode_cmd --num-threads "$nj" "$dir/log/$1.log" kaldi-kev evaluate --nj="$nj" --beam=16 --methods="$systems" \
+    --ali="ark:kaldi$split/test.ali" --output-dir="$dir/$1" --title="$(cat data/local/source), $1" "${@:3}"
 }
 
-# learn NAME METHOD EIGENVOICES [OPTION...]
-# As in the papers, there is no smoothing across Gaussians and no prior on the weights.
-learn() {
-  local dir=exp/kev$split
-  $train_cmd "$dir/log/$1.log" kaldi-kev train --input=stats --method="$2" --num-eigenvoices="$3" "${@:4}" \
-    --supervectors=ml --weight-prior=0 --silence-phones="$(cat data/lang/phones/silence.csl)" \
-    "exp/mono$split/final.mdl" "ark:cat $dir/space.*.stats |" "$dir/$1.space"
-}
+number=0
+for split in "${every[@]:0:splits}"; do
+  place="Split $((++number)) of $splits" exp=exp/mono$split dir=exp/kev$split
+  if [ $stage -le 1 ]; then
+    say "$place: training the SI model"
+    mkdir -p "$exp/log"
+    for part in train test; do complete "data/$part$split" 2>"$exp/log/cmvn_$part.log"; done
+    $train_cmd "$exp/log/train.log" local/train_si.sh "data/train$split" data/lang "$exp"
+  fi
+  if [ $stage -le 2 ]; then
+    say "$place: Kaldi's basis fMLLR"
+    $train_cmd "$exp/log/baseline.log" local/baseline.sh "$split"
+  fi
+  if [ $stage -le 3 ]; then
+    say "$place: learning the speaker spaces"
+    $train_cmd "$dir/log/stats.log" kaldi-kev acc-stats --input=ali "--spk2utt=ark:data/train$split/spk2utt" \
+      "$exp/final.mdl" "scp:data/train$split/feats.scp" "ark:$exp/ali.1.gz" "ark:$dir/stats.ark"
+    $train_cmd "$dir/log/spaces.log" python3 local/experiments.py learn "$split" "$eigenvoices" papers chosen "${sweeps[@]}"
+  fi
+  if [ $stage -le 4 ]; then
+    for fold in $(seq "$folds"); do
+      decode "fold$fold" "papers chosen" "$exp" "data/test$split" "lists$split/$fold"/{eval,adapt*}
+    done
+    if [ ${#sweeps[@]} -gt 0 ]; then
+      decode sweeps "${sweeps[*]}" --transforms="kaldi$split" "$exp" "data/test$split" "lists$split/1"/{eval,adapt{5,20}.1}
+    fi
+  fi
+done
 
-learn_spaces() {
-  local count
-  kev/train.sh --cmd "$train_cmd" --nj "$nj" "data/train$split" data/lang "exp/mono$split" "exp/kev$split"
-  learn ev7 ev 7 --robust=false
-  learn ekev7 ekev 7 --robust=true --beta=0.0005 --num-references=5
-  learn printed7 kev 7 --robust=true --objective=printed --beta=0.0005
-  for count in $eigenvoices; do learn "kev$count" kev "$count" --robust=true --beta=0.02; done
-}
-
-decode_folds() {
-  local dir=exp/kev$split systems robust count fold
-  systems=map,mllr,gp:space=$dir/final.space,ekev:space=$dir/ekev7.space
-  systems+=,kev:robust=true:exact:space=$dir/printed7.space
-  for robust in false true; do
-    systems+=,ev:robust=$robust:space=$dir/ev7.space,kev:robust=$robust:exact:space=$dir/kev7.space
-    for count in $eigenvoices; do systems+=,kev:robust=$robust:space=$dir/kev$count.space; done
-  done
-  for fold in 1 2 3 4 5; do
-    $decode_cmd --num-threads "$nj" "$dir/log/fold$fold.log" kaldi-kev evaluate --nj="$nj" --beam=20 \
-      --methods="$systems" --ali="ark:kaldi$split/dev.ali.gz" --transforms="kaldi$split" \
-      --output-dir="$dir/fold$fold" --title="$source, fold $fold" \
-      "exp/mono$split" "data/test$split" "lists$split/$fold/eval" "lists$split/$fold"/adapt*
-  done
-}
-
-if [ $stage -le 1 ]; then for split in "${splits[@]}"; do train_si_model; done; fi
-if [ $stage -le 2 ]; then for split in "${splits[@]}"; do quietly estimate_basis_fmllr; done; fi
-if [ $stage -le 3 ]; then for split in "${splits[@]}"; do learn_spaces; done; fi
-if [ $stage -le 4 ]; then for split in "${splits[@]}"; do decode_folds; done; fi
-
-if [ "$source" = "Synthetic stand-in" ]; then
-  echo "Every stage ran. The speech is synthetic, so RESULTS and the figures are left as they are."
+python3 local/results.py "$splits" "$folds" "$eigenvoices" "${sweeps[@]}" >exp/RESULTS
+python3 local/figures.py "$splits" "$folds" "$eigenvoices" "${sweeps[@]}"
+cat exp/RESULTS
+if [ "$(cat data/local/source)" = "Synthetic stand-in" ]; then
+  say "The speech is synthetic, so these results stay in exp/"
+elif [[ $splits -lt ${#every[@]} || $folds -lt 5 || ${#sweeps[@]} -lt 7 ]]; then
+  say "This was a part of the protocol, so these results stay in exp/"
 else
-  python3 local/figures.py
-  python3 local/results.py >exp/RESULTS
-  tee RESULTS <exp/RESULTS
+  cp exp/RESULTS exp/*.svg .
 fi

@@ -3,10 +3,9 @@
 import sys
 from pathlib import Path
 
-from folds import FOLDS, write_folds
-from preparation import LOCAL, arabic_commands, speakers_of, write_data, write_grammar, write_lines, write_whole_words
+from folds import DIGITS, FOLDS, write_isolated
+from preparation import arabic_commands, speakers_of
 
-DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 SPLITS = 5
 
 
@@ -23,15 +22,4 @@ def prepare(corpus: Path) -> None:
         sys.exit(f"ERROR {corpus}: it has too few speakers or recordings for the folds; copy the corpus again")
     if len(utterances) != 3000:
         print(f"WARNING {corpus}: it has {len(utterances)} digits, not 3000; is the copy whole?", file=sys.stderr)
-
-    write_data("all", utterances)
-    splits = [f"_{number + 1}" for number in range(SPLITS)]
-    for number, split in enumerate(splits):
-        tested = [own[0].speaker for own in speakers[number::SPLITS]]
-        write_lines(LOCAL / f"test{split}", tested)
-        write_lines(LOCAL / f"train{split}", (own[0].speaker for own in speakers if own[0].speaker not in tested))
-        write_folds([one for one in utterances if one.speaker in tested], split)
-    write_whole_words(DIGITS, {"sil": 3})
-    write_grammar(((0, 1, word, 1 / len(DIGITS)) for word in DIGITS), {1: 1.0})
-    write_lines(LOCAL / "splits", splits)
-    write_lines(LOCAL / "source", ["Arabic Speech Commands"])
+    write_isolated("Arabic Speech Commands", utterances, SPLITS, 16, 0.5)

@@ -9,7 +9,8 @@ from pathlib import Path
 import soundfile
 from desphere import transcode_bytes
 from folds import write_folds
-from preparation import LOCAL, Utterance, speakers_of, write_data, write_grammar, write_lines, write_whole_words
+from lang import write_lang
+from preparation import LOCAL, Utterance, speakers_of, write_data, write_grammar, write_lines
 
 DIGITS = ("oh", "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 WORDS = dict(zip("oz123456789", DIGITS, strict=True))
@@ -75,7 +76,8 @@ def prepare(corpus: Path) -> None:
             print(f"WARNING {corpus}: {part} has {count} speakers, not 163; is a disc missing?", file=sys.stderr)
         write_data(part, utterances, gender=genders, age=ages)
     write_folds(parts["test"])
-    write_whole_words(DIGITS, {"sil": 3, "sp": 1})
+    write_data("all", parts["train"] + parts["test"])
+    write_lang(DIGITS, 16, {"sil": 3, "sp": 1}, 0.5)
     loop = [(source, 2, word, share / len(DIGITS)) for source, share in ((1, 1), (2, 0.5)) for word in DIGITS]
     write_grammar([(0, 1, "<sil>", 1), *loop, (2, 3, "<sil>", 0.5)], {3: 1})
     write_lines(LOCAL / "splits", [""])
