@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from kaldi_kev.api.corpora import align, enrol, enroll, export_cuts, train_space
+    from kaldi_kev.api.evaluation import evaluate
     from kaldi_kev.api.models import (
         Adaptation,
         Adapter,
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from kaldi_kev.audio.enrol import Enrolled
     from kaldi_kev.audio.table import UtteranceCheck
     from kaldi_kev.core.errors import KevError
+    from kaldi_kev.methods.method import Method
 
 __version__ = "0.4.0"
 __all__ = [
@@ -38,6 +40,7 @@ __all__ = [
     "Alignment",
     "Enrolled",
     "KevError",
+    "Method",
     "Model",
     "Space",
     "Speaker",
@@ -47,6 +50,7 @@ __all__ = [
     "align_speakers",
     "enrol",
     "enroll",
+    "evaluate",
     "export_cuts",
     "load_model",
     "load_space",
@@ -60,6 +64,8 @@ __all__ = [
 
 _HOMES = {  # The others are in `api.models`.
     "KevError": "core.errors",
+    "Method": "methods.method",
+    "evaluate": "api.evaluation",
     "Enrolled": "audio.enrol",
     "UtteranceCheck": "audio.table",
     **dict.fromkeys(("align", "enrol", "enroll", "export_cuts", "train_space"), "api.corpora"),

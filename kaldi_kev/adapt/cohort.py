@@ -54,7 +54,7 @@ def _estimate(system: AdaptableSystem, estimator: Estimator, stats: Stats) -> Ar
     most = system.tuning.most_pooled_gaussians
     if len(stats.index) > most:
         stats = stats.where(stats.counts >= np.partition(stats.counts, -most)[-most])
-    return estimator.method.adapt(stats, None).offsets
+    return estimator.method.estimate(stats, None).offsets
 
 
 def _best_length(estimator: Estimator, shift: Array, stats: Stats) -> tuple[float, float]:

@@ -6,7 +6,6 @@ import contextlib
 import copy
 import dataclasses
 import enum
-import inspect
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -21,10 +20,10 @@ from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.core.options import Rules, build, fields_of, flag
+from kaldi_kev.core.options import Rules, build, fields_of, spelt
 from kaldi_kev.core.stats import Speech, Stats
 from kaldi_kev.kaldi.models import AcousticModel, is_sound
-from kaldi_kev.methods.base import Method, Situation, SpaceMethod
+from kaldi_kev.methods.base import EngineMethod, Situation, SpaceMethod
 from kaldi_kev.methods.layout import Layout
 
 logger = logging.getLogger(__name__)
@@ -77,8 +76,7 @@ def _naming(source: str) -> Iterator[None]:
 
 def can_use(method: str, space: SpeakerSpace) -> bool:
     """Tell whether a space suits a method, as it does any method that inherits its training."""
-    ours, theirs = (inspect.getattr_static(methods.find(name), "train", None) for name in (method, space.method))
-    return ours is theirs
+    return methods.find(method).training() is methods.find(space.method).training()
 
 
 def choose_method(space: SpeakerSpace | None, method: str | None) -> str:
@@ -90,15 +88,19 @@ def choose_method(space: SpeakerSpace | None, method: str | None) -> str:
     return method or space.method
 
 
-def _settings(kind: type[Method[Any]], name: str, space: SpeakerSpace | None, options: dict[str, object]) -> Any:
+def _settings(kind: type[EngineMethod[Any]], name: str, space: SpeakerSpace | None, options: dict[str, object]) -> Any:
     fields = fields_of(kind.Options)
     stored = {key: value for key, value in (space.options if space else {}).items() if key in fields}
     settings = build(kind.Options, stored | options, name)
     for key, value in options.items():
-        if space and fields[key].metadata["training"] and value != stored.get(key, fields[key].default):
-            raise UsageError(
-                f"{space.name}: it was trained with {flag(key)}={stored.get(key)}; train again to change that"
-            )
+        if not (space and fields[key].metadata["training"]) or value == stored.get(key, fields[key].default):
+            continue
+        trained = stored.get(key)
+        if key == "num_eigenvoices" and issubclass(kind, SpaceMethod):
+            trained = space.coordinates.shape[1]
+            if value in (0, trained) or (settings.num_eigenvoices < trained and space.may_keep_fewer):
+                continue
+        raise UsageError(f"{space.name}: it was trained with {spelt(key, trained)}; train again to change that")
     return settings
 
 
@@ -118,7 +120,7 @@ class Estimator:
         silence = phone_numbers(silence_phones)
         kind = methods.find(name)
         if space is None and kind.needs_space:
-            raise UsageError(f"--method={name}: it needs a speaker space; make one with 'train', and give --space")
+            raise UsageError(f"--method={name}: it needs a speaker space; train one, and give it as --space")
         if space is not None:
             model.require(space.model, space.name, "train a space for this model")
             if silence and silence != space.silence_phones:
@@ -190,7 +192,7 @@ class Estimator:
         stats = speaker.stats(self.method.needs_squares)
         if self.method.needs_squares and stats.squares is None:
             raise KevError(
-                f"speaker {speaker.name!r}: the statistics hold no variances; accumulate them with --update-flags=mv"
+                f"speaker {speaker.name!r}: the statistics hold no variances; use kaldi-kev acc-stats --update-flags=mv"
             )
         found = self.adapt_to(speaker.name, stats, speaker.speech())
         if found.frames:
@@ -220,13 +222,13 @@ class Estimator:
     ) -> Estimate:
         """Adapt the means to statistics. Some methods do better if they also get the `speech` behind them.
 
-        `start` and `step` are as for `Method.adapt`.
+        `start` and `step` are as for `EngineMethod.estimate`.
         """
         model, gmm = self.model, None
         if not self.has_speech(name, stats, account):
             return Estimate(model)
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            update = self.method.adapt(stats, speech, start, step)
+            update = self.method.estimate(stats, speech, start, step)
             base = update.gmm or model.gmm
             gmm = base.with_added(np.multiply(update.offsets, base.inv_vars, out=update.offsets))
         if gmm is None or not is_sound(gmm):

@@ -111,6 +111,8 @@ def usable_speech(model: AcousticModel, key: str, features: Array, posterior: Po
 class LabelledSpeech:
     """One speaker's frames with their labels, or statistics of them, collected against `model`."""
 
+    is_model = False  # whether the statistics only stand for a speaker-dependent model
+
     def __init__(self, model: AcousticModel, name: str = "speaker") -> None:
         self.name = name
         self.model = model

@@ -22,13 +22,14 @@ from kaldi_kev.kaldi.folders.experiment import SPACES, ExperimentFolder
 from kaldi_kev.kaldi.models import AcousticModel, Fingerprint
 from kaldi_kev.kaldi.options import parse_phones
 from kaldi_kev.kaldi.streams import PathName
-from kaldi_kev.methods.base import References, Situation, SpaceMethod
+from kaldi_kev.methods.base import EngineMethod, References, Situation, SpaceMethod, SpaceOptions
 from kaldi_kev.methods.layout import Acoustics, Layout
 from kaldi_kev.methods.subspace import choosing, supervectors
 
 logger = logging.getLogger(__name__)
 
 _TOO_LITTLE = 0.1  # of the median reference speaker's speech
+_OF_MODELS = {"supervectors": "ml", "fit_steps": 0}  # Models are taken as they are, and have no speech to test on.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +57,9 @@ class SpeakerSpace:
         """Copy a small array that adapting does not need, and so has not checked."""
         found = self.stored.get(name)
         if not (isinstance(found, np.ndarray) and found.ndim == ndim and found.size and np.isfinite(found).all()):
-            raise KevError(f"{self.name}: its array {name!r} is missing or damaged; train the space again")
+            raise KevError(
+                f"{self.name}: its array {name!r} is missing or damaged; train the space again, by a method that has one"
+            )
         return found.astype(np.float64)
 
     @property
@@ -75,6 +78,12 @@ class SpeakerSpace:
     def speaker_weights(self) -> Array:
         """The weights that stand for each reference speaker. Unless those are of speakers, they are the coordinates."""
         return np.eye(len(self.speakers)) if trainable(self.method).weights_speakers else self.coordinates
+
+    @property
+    def may_keep_fewer(self) -> bool:
+        """Whether it can be used with only its first eigenvoices."""
+        kind = methods.find(self.method)
+        return issubclass(kind, SpaceMethod) and kind.may_keep_fewer(self.options)
 
     def save(self, path: PathName) -> None:
         header = vars(self) | {"model": dataclasses.asdict(self.model)}
@@ -96,8 +105,14 @@ def open_space(path: PathName, *, verify: bool = False) -> SpeakerSpace:
         )
     except (KeyError, TypeError, ValueError, OverflowError):
         raise KevError(f"{path}: the header of the space is damaged; train the space again") from None
+    if not methods.is_known(space.method):
+        raise KevError(
+            f"{path}: its method, {space.method!r}, is not installed; install the package that has it, or a newer "
+            "kaldi_kev. In Python, defining the method's class first will do"
+        )
     try:
-        build(trainable(space.method).Options, space.options, space.method)
+        if space.method in methods.REGISTRY:  # Any other is imported only when it is used.
+            build(trainable(space.method).Options, space.options, space.method)
     except UsageError as error:
         raise KevError(f"{path}: a newer version wrote this space ({error}); upgrade kaldi_kev") from None
     return space
@@ -145,28 +160,32 @@ def acoustics_of(model: AcousticModel, silence_phones: Iterable[int]) -> Acousti
     return acoustics
 
 
-def trainable(name: str) -> type[SpaceMethod[Any]]:
+def trainable(name: str) -> type[EngineMethod[Any]]:
     method = methods.find(name)
-    if not issubclass(method, SpaceMethod):
+    if not method.takes_space:
         raise UsageError(f"--method={name}: it learns no space; use it with 'adapt' directly")
     return method
 
 
 def takes_space(name: str) -> bool:
-    return issubclass(methods.find(name), SpaceMethod)
+    return methods.find(name).takes_space
 
 
 def collect(model: AcousticModel, acoustics: Acoustics, speakers: Iterable[LabelledSpeech], threads: int) -> References:
     """Stream the speakers' statistics to a shelf, leaving out those with too little speech."""
 
-    def parts_of(speaker: LabelledSpeech) -> list[Stats]:
-        return [dataclasses.replace(part, squares=None) for part in speaker.parts()]
+    def parts_of(speaker: LabelledSpeech) -> tuple[bool, list[Stats]]:
+        return speaker.is_model, [dataclasses.replace(part, squares=None) for part in speaker.parts()]
 
     shelf: Shelf[list[Stats]] = Shelf()
     frames: dict[str, float] = {}
-    for name, parts in map_speakers(parts_of, model, speakers, threads):
+    kinds = set()
+    for name, (is_model, parts) in map_speakers(parts_of, model, speakers, threads):
+        kinds.add(is_model)
         frames[name] = frames.get(name, 0) + sum(map(acoustics.speech_frames, parts))
         shelf[name] = add_parts(shelf.pop(name), parts) if name in shelf else parts
+    if len(kinds) > 1:
+        raise UsageError("the reference speakers: some are models, and others speech; give only one kind")
     least = max(1.0, _TOO_LITTLE * float(np.median([count for count in frames.values() if count] or [0])))
     names = sorted((name for name in frames if frames[name] >= least), key=encode)
     for name in frames:
@@ -177,15 +196,14 @@ def collect(model: AcousticModel, acoustics: Acoustics, speakers: Iterable[Label
             f"the reference speakers: {len(names)} with speech, and a space needs at least 2; "
             "check spk2utt and --silence-phones, and give each speaker a name of their own"
         )
-    logger.info(
-        "Learning from %d speakers, with %.0f frames of speech", len(names), sum(frames[name] for name in names)
-    )
-    return References(names, lambda index: shelf[names[index]], threads)
+    source = "as models" if any(kinds) else f"with {sum(map(frames.__getitem__, names)):.0f} frames of speech"
+    logger.info("Learning from %d speakers, %s", len(names), source)
+    return References(names, lambda index: shelf[names[index]], threads, are_models=any(kinds))
 
 
 def train(
     model: AcousticModel,
-    speakers: Iterable[LabelledSpeech],
+    speakers: Iterable[LabelledSpeech] | References,
     *,
     method: str = methods.DEFAULT,
     silence_phones: Iterable[int] | str = (),
@@ -198,17 +216,23 @@ def train(
     settings = build(kind.Options, options, method)
     acoustics = acoustics_of(model, silence)
     report_unused(options, Situation(settings, acoustics).unused())
-    references = collect(model, acoustics, speakers, num_threads)
+    references = speakers if isinstance(speakers, References) else collect(model, acoustics, speakers, num_threads)
+    if references.are_models:
+        fixed = {name: value for name, value in _OF_MODELS.items() if hasattr(settings, name)}
+        report_unused(options, [(" ".join([*fixed, "supervector_tau"]), "the models are the supervectors")])
+        settings = dataclasses.replace(settings, **fixed)
     layout, chosen = Layout(acoustics, settings.units(acoustics)), {}
     if free := choosing.free_options(settings, options):
-        references = dataclasses.replace(references, supervectors=supervectors.estimate(layout, references, settings))
+        if isinstance(settings, SpaceOptions):
+            stack = supervectors.estimate(layout, references, settings)
+            references = dataclasses.replace(references, supervectors=stack)
         chosen = choosing.choose(kind, layout, references, settings, free)
         if chosen:
             logger.info("Chose %s on left-out reference speakers", " ".join(map(spelt, chosen, chosen.values())))
         else:
             logger.info("Keeping the default of %s: there is too little to choose by", ", ".join(map(flag, free)))
         settings = dataclasses.replace(settings, **chosen)
-    arrays = {"units": layout.unit_of, **kind.train(layout, references, settings)}
+    arrays = {"units": layout.unit_of, **kind.learn(layout, references, settings)}
     return SpeakerSpace(
         method, dataclasses.asdict(settings), silence, tuple(references.names), model.fingerprint, tuple(chosen), arrays
     )

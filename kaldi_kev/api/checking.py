@@ -6,6 +6,7 @@ an annotation names, a rule takes whatever stands for it without doubt, such as 
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import functools
 import inspect
@@ -13,26 +14,33 @@ import itertools
 import numbers
 import operator
 import os
+import re
 import reprlib
 import typing
-from collections.abc import Callable, Iterable, Mapping, Sized
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sized
 from pathlib import Path
 from types import NoneType
 from typing import Annotated, Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from kaldi_kev import methods
 from kaldi_kev.adapt.labelled_speech import Labels
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.errors import UsageError
+from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import build, fields_of
 from kaldi_kev.kaldi.streams import PathName
+from kaldi_kev.methods.method import Method
 
 R = TypeVar("R")
 T = TypeVar("T", bound=Callable[..., Any])
 
 _LARGEST_NUMBER = 1e300
 _MOST_THREADS = 1024
+# Either the rest of a clause about a command or a file of options, or else a flag's name and value.
+_FLAG = re.compile(
+    r"(?:kaldi-kev |\.sh |\.conf: |_opts: |made with )[^;]*|(?<![^\s(])--([a-z][a-z0-9-]*)(?:=(\S*[^\s:;,)]))?"
+)
 
 
 class ArgumentRule(NamedTuple):
@@ -90,11 +98,17 @@ _CUT = ArgumentRule(
     "the cuts of a lhotse CutSet, such as lhotse.load_manifest returns",
     operator.attrgetter("id", "supervisions", "duration", "drop_supervisions"),
 )
+_METHOD = ArgumentRule(
+    "the name of a method, or a subclass of Method",
+    lambda value: _is_text(value) or issubclass(value, Method),
+    methods.name_of,
+)
 
 # Where a type does not say enough, the annotation carries its own rule.
 Table = Annotated[str, _TABLE]  # an rspecifier or a wspecifier
 Threads = Annotated[int, _THREADS]
 Phones = Iterable[Annotated[int, _PHONE]] | str
+MethodName = Annotated[Any, _METHOD]  # a string, or a subclass of `Method`
 Cuts = Iterable[Annotated[Any, _CUT]]
 Name = Annotated[str, ArgumentRule("any id")]  # a speaker's; only `train` asks for a string
 
@@ -159,9 +173,37 @@ def check(annotation: Any, value: Any, where: str) -> Any:
     if origin in _RULES:  # The items of an iterable or a pair are checked as they come, so a stream stays a stream.
         items = enumerate(zip(itertools.cycle(parts), check(origin, value, where)))
         return (check(part, item, f"{where}[{index}]") for index, (part, item) in items)
-    if parts and typing.get_origin(parts[0]) is Mapping:  # or its pairs
-        return check(parts[1], value.items() if isinstance(value, Mapping) else value, where)
+    if parts and typing.get_origin(parts[0]) is Mapping:  # or an iterable
+        if isinstance(value, Mapping):
+            return check(Iterable[tuple[typing.get_args(parts[0])]], value.items(), where)  # type: ignore[misc]
+        return check(parts[1], value, where)
+    if parts:  # one of several classes
+        return _apply(_RULES[next((part for part in parts if isinstance(value, part)), parts[0])], value, where)
     raise LookupError(f"no rule for arguments of type {annotation}; add one to api/checking.py")
+
+
+@contextlib.contextmanager
+def in_python(parameters: Collection[str]) -> Iterator[None]:
+    """Respell the flags in errors as the arguments that they are here: `parameters`, and the methods' options.
+
+    The flags of a command or a script that an error mentions stay as they are.
+    """
+
+    def respelt(match: re.Match[str]) -> str:
+        name, value = (match[1] or "").replace("-", "_"), match[2]
+        if not (match[1] and (name in parameters or {"options", "reading"} & set(parameters))):
+            return match[0]
+        if value in ("true", "false"):
+            value = value.title()
+        elif value and not re.fullmatch(r"-?[0-9][0-9.e+-]*|nan|inf|[A-Z]+|True|False", value):
+            value = repr(value)
+        return f"{name}={value or ''}"
+
+    try:
+        yield
+    except KevError as error:
+        error.args = (_FLAG.sub(respelt, str(error)), *error.args[1:])
+        raise
 
 
 def checked(function: T) -> T:
@@ -180,7 +222,8 @@ def checked(function: T) -> T:
         for name in given:
             if name != "self":  # A keyword with no annotation of its own is one of the `**options`.
                 given[name] = check(hints().get(name, object), given[name], f"{title}: {name}")
-        return function(**given)
+        with in_python(signature.parameters):
+            return function(**given)
 
     return typing.cast(T, wrapper)
 

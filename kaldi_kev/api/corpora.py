@@ -8,7 +8,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from kaldi_kev import methods
-from kaldi_kev.api.checking import Cuts, Threads, checked, options_among
+from kaldi_kev.api.checking import Cuts, MethodName, Threads, checked, options_among
 from kaldi_kev.api.models import Space
 from kaldi_kev.audio.align import align_corpus
 from kaldi_kev.audio.corpus.formats.cuts import export, of_cuts
@@ -34,7 +34,7 @@ def align(
     overwrite: bool = False,
     num_threads: Threads = 0,
     write_ctm: PathName | None = None,
-    method: str = "",
+    method: MethodName = "",
     **reading: object,
 ) -> list[UtteranceCheck]:
     """Write a TextGrid for each recording of a corpus, as `kaldi-kev align` does (`host` extra).
@@ -82,7 +82,7 @@ def enrol(
     graph: PathName | None = None,
     cohort: bool = True,
     write_ctm: PathName | None = None,
-    method: str = "",
+    method: MethodName = "",
     fmllr_update_type: str = "full",
     **reading: object,
 ) -> dict[str, Enrolled]:
@@ -130,7 +130,7 @@ def train_space(
     lang: PathName | None = None,
     lexicon: PathName | None = None,
     mfcc_config: PathName | None = None,
-    method: str = methods.DEFAULT,
+    method: MethodName = methods.DEFAULT,
     num_threads: Threads = 0,
     **options: object,
 ) -> Space:

@@ -11,13 +11,13 @@ from kaldi_kev import methods
 from kaldi_kev.adapt import space as spaces
 from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.files.models import model_table
-from kaldi_kev.adapt.files.speech import stream_speakers, stream_statistics
+from kaldi_kev.adapt.files.speech import of_model, stream_speakers, stream_statistics
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, Labels
-from kaldi_kev.api.checking import Name, Phones, Table, Threads, check, checked, checked_class
+from kaldi_kev.api.checking import MethodName, Name, Phones, Table, Threads, check, checked, checked_class, in_python
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.options import report_unused
 from kaldi_kev.kaldi.folders.data import DataFolder
-from kaldi_kev.kaldi.models import AcousticModel, open_model
+from kaldi_kev.kaldi.models import AcousticModel, open_model, refuse_folded
 from kaldi_kev.kaldi.streams import PathName
 
 
@@ -193,7 +193,7 @@ class Adapter:
         model: Model,
         space: Space | None = None,
         *,
-        method: str | None = None,
+        method: MethodName | None = None,
         silence_phones: Phones = (),
         **options: object,
     ) -> None:
@@ -257,18 +257,24 @@ def save_models(wspecifier: Table, models: Mapping[str, Model] | Iterable[tuple[
             write(speaker, _unwrap(model))
 
 
-def _named(speaker: Speaker) -> LabelledSpeech:
+def _reference(model: AcousticModel, place: int, speaker: Any) -> LabelledSpeech:
     """Unwrap a reference speaker, whose name must be a string, since the space stores it."""
-    check(str, speaker.name, "train: a name among the speakers")
-    return _unwrap(speaker)
+    if isinstance(speaker, Speaker):
+        check(str, speaker.name, "train: a name among the speakers")
+        return _unwrap(speaker)
+    name, own = (str(place), speaker) if isinstance(speaker, Model) else speaker
+    own = _unwrap(own)
+    refuse_folded(own.name)
+    model.require_adapted(own.gmm, own.transitions, f"speaker {name!r} ({own.name})")
+    return of_model(model, name, own.gmm)
 
 
 @checked
 def train(
     model: Model,
-    speakers: Iterable[Speaker],
+    speakers: Mapping[str, Model] | Iterable[Speaker | Model],
     *,
-    method: str = methods.DEFAULT,
+    method: MethodName = methods.DEFAULT,
     silence_phones: Phones = (),
     num_threads: Threads = 1,
     **options: object,
@@ -278,12 +284,13 @@ def train(
     Args:
         model: The unadapted model.
         speakers: The reference speakers. They are read once, one at a time, and those with the same name add up.
+            Or their speaker-dependent models: by name, or in a list, where each is named by its place.
         method: The method whose space is learned.
         silence_phones: The numbers of the silence phones, or the text of `phones/silence.csl`.
         num_threads: The cores to use. Above 1, that many worker processes are forked.
         **options: The method's flags, with `_` for `-`.
     """
-    inner = map(_named, speakers)
+    inner = (_reference(_unwrap(model), place, one) for place, one in enumerate(speakers))
     return Space(
         spaces.train(
             _unwrap(model), inner, method=method, silence_phones=silence_phones, num_threads=num_threads, **options
@@ -292,7 +299,8 @@ def train(
 
 
 def _public(speakers: Iterable[LabelledSpeech]) -> Iterator[Speaker]:
-    return (Speaker._around(speaker) for speaker in speakers)
+    with in_python(["input"]):
+        yield from map(Speaker._around, speakers)
 
 
 @checked

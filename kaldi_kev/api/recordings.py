@@ -20,7 +20,7 @@ from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import Scorer
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.system import AdaptableSystem
-from kaldi_kev.api.checking import Name, checked, checked_class, options_among
+from kaldi_kev.api.checking import MethodName, Name, checked, checked_class, options_among
 from kaldi_kev.api.models import Model
 from kaldi_kev.audio import saving
 from kaldi_kev.audio.corpus.formats.audio import samples_of
@@ -388,7 +388,7 @@ def load_system(
     notes: str = BRACKETS,
     keep_suspects: bool = False,
     graph: PathName | None = None,
-    method: str = "",
+    method: MethodName = "",
     fmllr_update_type: str = FMLLR_FORMS[0],
 ) -> System:
     """Load an experiment folder or an MFA model, with the options of `kaldi-kev enrol` (`host` extra).

@@ -8,6 +8,8 @@ from kaldi_kev.audio.aligner.decoder import SearchOptions
 from kaldi_kev.cli.parser import Call
 from kaldi_kev.evaluation.evaluate import EvaluateOptions
 from kaldi_kev.evaluation.evaluate import evaluate as compare
+from kaldi_kev.evaluation.scores import as_text
+from kaldi_kev.kaldi.streams import write_file
 
 
 def evaluate(call: Call) -> None:
@@ -23,7 +25,7 @@ def evaluate(call: Call) -> None:
     kev/decode.sh do, and 'two-pass' is Kaldi's fMLLR, which a SAT system always gets.
     """
     options, search = call.options(EvaluateOptions), call.options(SearchOptions, "Decoding")
-    compare(options, search, *call.arguments(3, 10**6))
+    write_file("-", as_text(compare(options, search, *call.arguments(3, 10**6))))
 
 
 def demo(call: Call) -> None:

@@ -15,7 +15,7 @@ from kaldi_kev.adapt.files.speech import stream_speakers
 from kaldi_kev.adapt.space import acoustics_of, open_space, trainable
 from kaldi_kev.adapt.space import train as train_space
 from kaldi_kev.cli.parser import Call
-from kaldi_kev.cli.tables import EMPTY_HELP, SILENCE_HELP, TRAINED_HELP, InputOptions, threads_option
+from kaldi_kev.cli.tables import EMPTY_HELP, SILENCE_HELP, SPK2UTT_HELP, TRAINED_HELP, InputOptions, threads_option
 from kaldi_kev.core.account import counted, some
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import option, report_unused, unused_in
@@ -32,6 +32,12 @@ logger = logging.getLogger(__name__)
 class TrainOptions(InputOptions):
     """The flags of `train` that every method shares."""
 
+    spk2utt: str = option("", SPK2UTT_HELP, ignored=lambda run: run.input == "mdl" and "each model is a speaker")
+    input: str = option(
+        "post",
+        "What POST-RSPEC holds. With stats, accs or mdl (speaker-dependent models), leave FEATS-RSPEC out",
+        choices=("post", "ali", "gpost", "stats", "accs", "mdl"),
+    )
     allow_empty: bool = option(False, EMPTY_HELP, ignored=lambda _: "a space cannot be learnt from nothing")
     method: str = option(methods.DEFAULT, TRAINED_HELP)
     silence_phones: str = option("", SILENCE_HELP)
@@ -42,6 +48,7 @@ def train(call: Call) -> None:
 
     Usage: kaldi-kev train [options] MODEL FEATS-RSPEC POST-RSPEC SPACE-OUT
        or: kaldi-kev train --input=stats|accs [options] MODEL STATS-RSPEC SPACE-OUT
+       or: kaldi-kev train --input=mdl [options] MODEL scp:SPK2MDL SPACE-OUT
     """
     options = call.options(TrainOptions)
     settings = call.values(trainable(options.method).Options, f"Options of {options.method}")

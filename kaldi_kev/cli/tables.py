@@ -15,7 +15,7 @@ import numpy as np
 
 from kaldi_kev import methods
 from kaldi_kev.adapt.files.models import Sink, model_folder, model_table
-from kaldi_kev.adapt.files.speech import StoredStats, stream_speakers, stream_statistics, write_stats
+from kaldi_kev.adapt.files.speech import StoredStats, stream_models, stream_speakers, stream_statistics, write_stats
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, check_features, map_speakers
 from kaldi_kev.adapt.space import open_space
 from kaldi_kev.cli.parser import Call
@@ -25,7 +25,7 @@ from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option, report_unused, unused_in
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.kaldi.features import read_features
-from kaldi_kev.kaldi.models import AcousticModel, open_model, read_gmm
+from kaldi_kev.kaldi.models import AcousticModel, open_model
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import Lookup, TableWriter, is_specifier, read_dict, read_spk2utt, read_table, read_words
 from kaldi_kev.kaldi.writer import Writer
@@ -33,8 +33,9 @@ from kaldi_kev.kaldi.writer import Writer
 logger = logging.getLogger(__name__)
 
 SILENCE_HELP = "Silence phones, such as 1:2:3; the contents of phones/silence.csl"
+SPK2UTT_HELP = "Rspecifier of speakers' utterances; without it each utterance is a speaker"
 EMPTY_HELP = "Only warn if no utterance is usable; for a job that is one of several"
-TRAINED_HELP = "gp, ev, ev-map, ev-mllr, kev, ekev, ppca or rsw"
+TRAINED_HELP = "gp, ev, ev-map, ev-mllr, kev, ekev, ppca, rsw, or an installed one that trains"
 
 
 def threads_option() -> int:
@@ -45,7 +46,7 @@ def threads_option() -> int:
 class InputOptions:
     """The flags of commands that read speakers from Kaldi's tables."""
 
-    spk2utt: str = option("", "Rspecifier of speakers' utterances; without it each utterance is a speaker")
+    spk2utt: str = option("", SPK2UTT_HELP)
     input: str = option(
         "post",
         "What POST-RSPEC holds. With stats or accs, leave FEATS-RSPEC out",
@@ -57,12 +58,14 @@ class InputOptions:
     @property
     def has_frames(self) -> bool:
         """Whether the input is features with labels, and not statistics."""
-        return self.input not in ("stats", "accs")
+        return self.input not in ("stats", "accs", "mdl")
 
     def open(self, call: Call) -> tuple[AcousticModel, Iterator[LabelledSpeech], str]:
         """Take the command's arguments, and return the model, the speakers (not yet read) and the output's name."""
         path, *tables, output = call.arguments(4 if self.has_frames else 3)
         model = open_model(path)
+        if self.input == "mdl":
+            return model, stream_models(model, *tables), output
         stream: Callable[..., Iterator[LabelledSpeech]] = stream_speakers if self.has_frames else stream_statistics
         speakers = stream(model, *tables, spk2utt=self.spk2utt, input=self.input, allow_empty=self.allow_empty)
         return model, speakers, output
@@ -135,7 +138,9 @@ class AdaptOptions(InputOptions):
     """The flags of `adapt` that every method shares."""
 
     space: str = option("", "A speaker space; it brings the method, its options and the silence phones")
-    method: str = option("", f"Without a space: {methods.DEFAULT} (the default), map, mllr, mllr-map or krr")
+    method: str = option(
+        "", f"Without a space: {methods.DEFAULT} (the default), map, mllr, mllr-map, krr, or an installed one"
+    )
     silence_phones: str = option("", SILENCE_HELP)
     write_weights: str = option("", "Wspecifier for each speaker's weights in the space, as vectors")
 
@@ -242,12 +247,12 @@ class CopyModelsOptions(OutputOptions):
     spk2utt: str = option("", "Rspecifier of the speakers to write")
 
 
-def _entries(source: str, spk2utt: str) -> Iterator[tuple[str, Gmm | None]]:
+def _entries(model: AcousticModel, source: str, spk2utt: str) -> Iterator[tuple[str, Gmm | None]]:
     if not spk2utt:
-        yield from read_table(source, read_gmm)
+        yield from read_table(source, model.read_adapted)
         return
     names = read_spk2utt(spk2utt)
-    with Lookup(source, read_gmm, names) as table:
+    with Lookup(source, model.read_adapted, names) as table:
         yield from ((name, table.take(name)) for name in names)
 
 
@@ -264,14 +269,10 @@ def copy_models(call: Call) -> None:
     report_unused(call.given, unused_in(options))
     model, count = open_model(path), 0
     with options.open(target) as write:
-        for name, gmm in _entries(source, options.spk2utt):
+        for name, gmm in _entries(model, source, options.spk2utt):
             if gmm is None:
                 logger.warning("No model for speaker %s: using the unadapted one", name)
-                write(name, model)
-            elif gmm.dim == model.gmm.dim and np.array_equal(gmm.bounds, model.gmm.bounds):
-                write(name, model.with_gmm(gmm))
-            else:
-                raise KevError(f"{source}, entry {name!r}: it was not adapted from {path}; adapt that model")
+            write(name, model.with_gmm(gmm or model.gmm))
             count += 1
         if not count:
             raise NothingDoneError(f"{options.spk2utt or source}: it names no speaker; check the program that wrote it")

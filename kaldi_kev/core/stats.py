@@ -61,6 +61,13 @@ class Stats:
         """Turn the sums about the means of `gmm` back into sums of the frames themselves."""
         return Stats(self.index, self.counts, self.sums + self.counts[:, None] * gmm.means_of(self.index))
 
+    def dense(self, gmm: Gmm) -> tuple[Array, Array]:
+        """Give the counts (G,) and the sums of the frames themselves (G, D), for every Gaussian of `gmm`."""
+        counts = np.bincount(self.index, self.counts, gmm.num_gaussians)
+        sums = counts[:, None] * gmm.means
+        sums[self.index] += self.sums
+        return counts, sums
+
     def scaled(self, factor: float) -> Stats:
         """Weight every frame by `factor`."""
         squares = None if self.squares is None else factor * self.squares

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kaldi_kev import methods
-from kaldi_kev.adapt.space import takes_space
+from kaldi_kev.adapt.space import SpeakerSpace, takes_space
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import build, convert, fields_of, ignoring, parse_values, report_unused
 from kaldi_kev.kaldi.options import split_options
@@ -14,6 +14,7 @@ from kaldi_kev.methods.base import Situation
 from kaldi_kev.methods.layout import Acoustics
 
 STEPS, TWO_PASS = "steps", "two-pass"
+FOR_TRAINING = ("training", "tried")  # Training needs the options that it would otherwise choose, too.
 
 
 @dataclass(frozen=True)
@@ -52,19 +53,26 @@ class Contender:
             return bool(self.transform or self.procedure)
         return methods.find(self.method).is_kaldis and not self.procedure
 
-    @property
-    def training_options(self) -> dict[str, Any]:
+    def options_that(self, *rules: str) -> dict[str, Any]:
+        """Select the options that are declared with any of these `rules`, such as "training"."""
         assert self.method
         fields = fields_of(methods.find(self.method).Options)
-        return {name: value for name, value in self.options.items() if fields[name].metadata["training"]}
+        return {name: value for name, value in self.options.items() if any(map(fields[name].metadata.get, rules))}
+
+    def can_take(self, space: SpeakerSpace) -> bool:
+        """Tell whether a space of its method serves it, with no more than leaving some eigenvoices out."""
+        fixed = self.options_that("training")
+        if space.may_keep_fewer and fixed.get("num_eigenvoices", 0) <= space.coordinates.shape[1]:
+            fixed.pop("num_eigenvoices", None)
+        return not fixed
 
     @property
     def takes_space(self) -> bool:
         return self.method is not None and takes_space(self.method)
 
     @property
-    def trains_eigenvoices(self) -> bool:
-        if not self.method or self.space or self.transform:
+    def has_eigenvoices(self) -> bool:
+        if not self.method or self.space == "none" or self.transform:
             return False
         return "num_eigenvoices" in fields_of(methods.find(self.method).Options)
 
@@ -73,7 +81,7 @@ class Contender:
         if self.method is None:
             return
         trains, where = self.takes_space and can_train and not self.space, f"in {self.label}"
-        given = self.options.keys() - (self.training_options if trains else ())
+        given = self.options.keys() - (self.options_that(*FOR_TRAINING) if trains else ())
         options = build(methods.find(self.method).Options, self.options, self.method)
         report_unused(given, Situation(options, acoustics, trains or self.space not in (None, "none")).unused(), where)
         if self.space not in (None, "none") and not self.takes_space:

@@ -12,17 +12,16 @@ from typing import NamedTuple
 
 from kaldi_kev import methods
 from kaldi_kev.adapt.settings import ROUNDS, Task
-from kaldi_kev.adapt.space import acoustics_of, open_space
+from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, open_space
 from kaldi_kev.audio.aligner.decoder import UNSCORED, SearchOptions
 from kaldi_kev.audio.aligner.recogniser import Recogniser
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import changed, convert, option, report_unused, unused_in
 from kaldi_kev.core.outputs import claim
 from kaldi_kev.evaluation import scores
-from kaldi_kev.evaluation.contenders import TWO_PASS, Contender
+from kaldi_kev.evaluation.contenders import TWO_PASS, UNADAPTED, Contender
 from kaldi_kev.evaluation.protocol import Trial
 from kaldi_kev.kaldi.folders.data import DataFolder
-from kaldi_kev.kaldi.streams import write_file
 
 _NO_TRAINING = "no space is trained"
 _NO_LIST = "there is no adaptation list"
@@ -42,12 +41,12 @@ class EvaluateOptions:
     """The flags of `evaluate`, but for those of the decoder."""
 
     methods: str = option("", "Systems, separated by commas; by default that of --space, else gp")
+    baseline: str = option("unadapted", "The system that paired differences are taken against; it is run too")
     eigenvoices: str = option(
         "",
         "Also run each eigenspace method with these numbers of eigenvoices, such as 1,5,10",
         ignored=lambda run: (
-            not any(system.trains_eigenvoices for system in run.systems)
-            and "no system of --methods trains an eigenspace"
+            not any(system.has_eigenvoices for system in run.systems) and "no system of --methods has eigenvoices"
         ),
     )
     train_data: str = option(
@@ -108,19 +107,22 @@ class EvaluateOptions:
     nj: int = option(1, "Processes that decode", least=1, most=1024)
 
 
-def _systems(options: EvaluateOptions, own: str | None) -> list[Contender]:
-    """List the systems that the options ask to compare. `own` is the method of --space."""
+def _systems(options: EvaluateOptions, space: SpeakerSpace | None) -> list[Contender]:
+    """List the systems that the options ask to compare. `space` is that of --space."""
+    own = space.method if space else None
     named = options.methods.replace(",", " ").split() or [own or methods.DEFAULT]
     plain = [Contender.parse(text) for text in named if text != "none"]
     swept = [
         Contender.parse(f"{system.label}:num-eigenvoices={count}")
         for system in plain
         for count in options.eigenvoices.split(",")
-        if count and system.trains_eigenvoices
+        if count and system.has_eigenvoices
     ]
     systems = {}  # by label, so that each runs once
-    for system in plain + swept:
-        takes_given_space = own and system.method == own and not (system.space or system.training_options)
+    is_stored = options.transforms and any(Path(options.transforms).glob(f"{glob.escape(options.baseline)}.*.trans"))
+    baseline = [] if is_stored or options.baseline == UNADAPTED.label else [Contender.parse(options.baseline)]
+    for system in plain + swept + baseline:
+        takes_given_space = space and system.method == own and not system.space and system.can_take(space)
         systems[system.label] = dataclasses.replace(system, space=options.space) if takes_given_space else system
     return list(systems.values())
 
@@ -134,8 +136,10 @@ def _stored_transforms(folder: Path, trial: Trial) -> list[Contender]:
     return [Contender(name, transform=name) for name in sorted(names)]
 
 
-def evaluate(options: EvaluateOptions, search: SearchOptions, exp: str, data: str, scored: str, *lists: str) -> None:
-    """Compare ways to adapt, print the table, and write the report if there is a folder for it.
+def evaluate(
+    options: EvaluateOptions, search: SearchOptions, exp: str, data: str, scored: str, *lists: str
+) -> scores.Row:
+    """Compare ways to adapt, and return the results. If there is a folder for the report, write that too.
 
     `exp` is the experiment folder and `data` the data folder. `scored` and `lists` are files that list its utterances:
     those to decode, and those to adapt on.
@@ -149,7 +153,7 @@ def evaluate(options: EvaluateOptions, search: SearchOptions, exp: str, data: st
         if min(scales, default=1) <= 0:
             raise UsageError(f"--acoustic-scales={options.acoustic_scales}: not allowed; give numbers above 0")
         space = open_space(options.space) if options.space else None
-        systems = _systems(options, space.method if space else None)
+        systems = _systems(options, space)
         experiment = Recogniser(
             Path(exp),
             Path(options.graph or Path(exp, "graph")),
@@ -168,6 +172,6 @@ def evaluate(options: EvaluateOptions, search: SearchOptions, exp: str, data: st
         if options.transforms:
             systems += _stored_transforms(Path(options.transforms), trial)
         found = results.measure(trial, systems, options.title or f"{exp} on {data}", scales)
-        write_file("-", scores.as_text(found))
         if options.output_dir:
             results.save(found, options.output_dir)
+        return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,18 +14,18 @@ import numpy as np
 
 from kaldi_kev import methods
 from kaldi_kev.adapt.labelled_speech import check_features
-from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, open_space, train
+from kaldi_kev.adapt.space import SpeakerSpace, acoustics_of, collect, open_space, train
 from kaldi_kev.audio.aligner.recogniser import Recogniser
 from kaldi_kev.core.account import some
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError, UsageError
 from kaldi_kev.core.parallel import ordered_map
-from kaldi_kev.evaluation.contenders import Contender
+from kaldi_kev.evaluation.contenders import FOR_TRAINING, Contender
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.posteriors import READERS, Posterior
 from kaldi_kev.kaldi.streams import fields, read_lines
 from kaldi_kev.kaldi.tables import by_speaker, read_dict
-from kaldi_kev.methods.base import SpaceMethod
+from kaldi_kev.methods.base import References
 
 if TYPE_CHECKING:
     from kaldi_kev.evaluation.evaluate import EvaluateOptions
@@ -105,6 +106,7 @@ class Trial:
         self.transcripts: dict[str, list[str]] = {}  # of the adaptation speech, unless its alignments are given
         self.alignments = self._align(enrolled)
         self.spaces: dict[tuple[object, ...], SpeakerSpace] = {}
+        self._references = functools.cache(self._read_references)  # All spaces learn from one reading.
 
     def _usable(self, keys: set[str]) -> dict[str, Array]:
         """Read the features of the utterances `keys`, and warn of those that cannot be used."""
@@ -174,33 +176,43 @@ class Trial:
             raise UsageError(f"+{name}: there are no stored transforms; give --transforms")
         return Path(self.options.transforms, f"{name}.{draw.name}.trans")
 
+    def _read_references(self, transformed: bool) -> References:
+        assert self.train_data
+        model = self.experiment.model(transformed)
+        speakers = self.experiment.speakers(self.train_data, self.ali_dir, transformed)
+        return collect(model, acoustics_of(model, self.experiment.silence_phones), speakers, self.options.nj)
+
     def space(self, system: Contender, transformed: bool | None = None) -> SpeakerSpace | None:
         """Load or train a contender's space: by default for the model that it adapts, else as `transformed` says."""
         assert system.method
-        if system.space == "none" or not issubclass(kind := methods.find(system.method), SpaceMethod):
+        if system.space == "none" or not (kind := methods.find(system.method)).takes_space:
             return None
         if transformed is None:
             transformed = bool(system.transform) and self.experiment.system.has_two_models and not system.procedure
         # The steps train a SAT system's second space as kev/train.sh does.
-        options = dict(kind.second_space if transformed and system.procedure else {}) | system.training_options
-        key = (system.method, system.space, transformed, *sorted(options.items()))
+        options = dict(kind.second_space if transformed and system.procedure else {}) | system.options_that(
+            *FOR_TRAINING
+        )
+        key = (system.space,) if system.space else (system.method, transformed, *sorted(options.items()))
         if key not in self.spaces:
             if self._given_space and system.space == self.options.space:
                 self.spaces[key] = self._given_space
             elif system.space:
                 self.spaces[key] = open_space(system.space)
             elif self.train_data:
-                speakers = self.experiment.speakers(self.train_data, self.ali_dir, transformed)
                 self.spaces[key] = train(
                     self.experiment.model(transformed),
-                    speakers,
+                    self._references(transformed),
                     method=system.method,
                     silence_phones=self.experiment.silence_phones,
                     num_threads=self.options.nj,
                     **options,
                 )
             elif kind.needs_space:
-                raise UsageError(f"--methods={system.label}: it needs a space; give --train-data or --space")
+                raise UsageError(
+                    f"--methods={system.label}: it needs a space; give --train-data, or a --space with that method, "
+                    "those training options and at least so many eigenvoices"
+                )
             else:
                 logger.warning("%s runs without a space: there is no --train-data or --space", system.label)
         return self.spaces.get(key)

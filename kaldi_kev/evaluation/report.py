@@ -81,7 +81,7 @@ def _eigenvoices(results: Row) -> str:
     points = []
     for one in results["conditions"]:
         for name, row in one["systems"].items():
-            if count := results["systems"][name]["options"].get("num_eigenvoices"):
+            if count := results["systems"].get(name, {}).get("options", {}).get("num_eigenvoices"):
                 series = Series(f"{_VOICES.sub('', name)}, {one['name']}", SOLID)
                 points.append(Point(series, count, row["error"], f"{name}, {one['name']}: {row['error']:.2f}%"))
     if not points:

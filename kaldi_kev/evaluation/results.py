@@ -24,6 +24,7 @@ from kaldi_kev.kaldi.streams import write_file
 logger = logging.getLogger(__name__)
 
 FORMAT = 1
+_DRAWN = {"eigenvalues", "coordinates"}  # A method from outside may have no such arrays.
 
 
 def _described(space: SpeakerSpace, data: DataFolder | None) -> scores.Row:
@@ -78,9 +79,13 @@ def measure(trial: Trial, systems: Sequence[Contender], title: str, scales: Sequ
             logger.info("%s, %s: %.2f%% errors", name, label, 100 * errors.sum() / max(words.sum(), 1))
             if system.is_kaldi:
                 kaldi[label] = errors
-        rows = {}
+        rows, baseline = {}, trial.options.baseline
+        if baseline != UNADAPTED.label:
+            found = {UNADAPTED.label: (unadapted, unadapted_scale)} | found
         for label, (errors, scale) in found.items():
             versus = {"versus_unadapted": scores.versus("unadapted", errors, unadapted, words)}
+            if baseline != UNADAPTED.label and baseline in found:
+                versus["versus_baseline"] = scores.versus(baseline, errors, found[baseline][0], words)
             if kaldi and label not in kaldi:
                 best = min(kaldi, key=lambda other: kaldi[other].sum())
                 versus["versus_kaldi"] = scores.versus(best, errors, kaldi[best], words)
@@ -91,12 +96,15 @@ def measure(trial: Trial, systems: Sequence[Contender], title: str, scales: Sequ
         "format": FORMAT,
         "version": __version__,
         "title": title,
+        "baseline": trial.options.baseline,
         "speakers": list(trial.scored),
         "words": words.tolist(),
         "systems": {system.label: {"method": system.method, "options": system.options} for system in systems},
         "unadapted": row(unadapted, unadapted_scale),
         "conditions": sorted(conditions, key=lambda one: (one["name"] == UNSUPERVISED, one["seconds"])),
-        "spaces": [_described(space, trial.train_data) for space in trial.spaces.values()],
+        "spaces": [
+            _described(space, trial.train_data) for space in trial.spaces.values() if space.stored.keys() >= _DRAWN
+        ],
     }
 
 

@@ -11,13 +11,14 @@ from kaldi_kev.core.arrays import Array
 Row = dict[str, Any]
 
 _RESAMPLES = 4000
+_PAIRED = ("", "_difference", "_low", "_high", "_worse")
 _HEADINGS = [
     "condition",
     "seconds",
     "system",
     "error %",
     "95% interval",
-    "vs unadapted",
+    "vs {}",
     "worse",
     "vs Kaldi's best",
     "best scale",
@@ -49,13 +50,17 @@ def versus(name: str, errors: Array, other: Array, words: Array) -> Row:
     }
 
 
-def _cells(row: Row) -> list[str]:
+def _against_baseline(results: Row, row: Row) -> Row | None:
+    return row.get("versus_unadapted" if results["baseline"] == "unadapted" else "versus_baseline")
+
+
+def _cells(results: Row, row: Row) -> list[str]:
     """Show a row's figures. Those that it lacks are blank, but for the scale, which all rows have or none."""
 
     def change(pair: Row | None) -> str:
         return "{:+.2f} [{:+.2f}, {:+.2f}]".format(pair["difference"], *pair["interval"]) if pair else ""
 
-    base = row.get("versus_unadapted")
+    base = _against_baseline(results, row)
     cells = [
         f"{row['error']:.2f}",
         "[{:.2f}, {:.2f}]".format(*row["interval"]),
@@ -68,10 +73,26 @@ def _cells(row: Row) -> list[str]:
 
 def table(results: Row) -> list[list[str]]:
     """Lay the results out as rows of text cells, headings first."""
-    lines = [["", "", "unadapted", *_cells(results["unadapted"])]]
+    lines = [["", "", "unadapted", *_cells(results, results["unadapted"])]]
     for one in results["conditions"]:
-        lines += [[one["name"], f"{one['seconds']:.1f}", name, *_cells(row)] for name, row in one["systems"].items()]
-    return [_HEADINGS[: len(lines[0])], *lines]
+        lines += [
+            [one["name"], f"{one['seconds']:.1f}", name, *_cells(results, row)] for name, row in one["systems"].items()
+        ]
+    return [[heading.format(results["baseline"]) for heading in _HEADINGS[: len(lines[0])]], *lines]
+
+
+def flat(results: Row) -> list[Row]:
+    """Lay the results out as one flat row for each condition and system. All rows have the same keys."""
+    rows = []
+    for one in results["conditions"]:
+        for name, row in ({"unadapted": results["unadapted"]} | one["systems"]).items():
+            own = {"condition": one["name"], "seconds": one["seconds"], "system": name, "error": row["error"]}
+            own["low"], own["high"] = row["interval"]
+            for prefix, pair in (("baseline", _against_baseline(results, row)), ("kaldi", row.get("versus_kaldi"))):
+                values = (pair["system"], pair["difference"], *pair["interval"], pair["worse"]) if pair else [None] * 5
+                own |= {prefix + key: value for key, value in zip(_PAIRED, values, strict=True)}
+            rows.append(own | {"acoustic_scale": row.get("acoustic_scale")})
+    return rows
 
 
 def as_text(results: Row) -> str:

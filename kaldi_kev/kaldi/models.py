@@ -9,6 +9,7 @@ import struct
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from kaldi_kev.kaldi.tables import serialise
 from kaldi_kev.kaldi.transitions import Transitions, read_transitions, write_transitions
 from kaldi_kev.kaldi.writer import Writer
 
+NOTE = "features.txt"  # in a speaker's folder
 MAX_PDFS = 2**20
 MAX_DIM = 2**12
 
@@ -160,6 +162,20 @@ def read_model(reader: Reader) -> tuple[Transitions, Gmm]:
     return transitions, gmm
 
 
+def read_whole_or_bare(reader: Reader) -> tuple[Transitions | None, Gmm]:
+    """Read a model as a `.mdl` file has it, or as the bare GMM of a table."""
+    refuse_folded(reader.name)
+    is_whole = reader.peek(32).lstrip().startswith(b"<TransitionModel>")
+    return read_model(reader) if is_whole else (None, read_gmm(reader))
+
+
+def refuse_folded(path: str) -> None:
+    """Refuse the model of a speaker's folder of ours that has their transform, and so features of its own."""
+    note = Path(path).parent / NOTE
+    if path.endswith("final.mdl") and os.path.isfile(note) and b"belong together" in note.read_bytes():
+        raise KevError(f"{path}: it takes the features of its own final.mat, as {note} says; enrol without a transform")
+
+
 def write_model(writer: Writer, model: tuple[Transitions, Gmm]) -> None:
     write_transitions(writer, model[0])
     write_gmm(writer, model[1])
@@ -239,6 +255,28 @@ class AcousticModel:
     def shares_tree(self, other: AcousticModel) -> bool:
         """Tell whether transition-ids and pdfs mean the same in both models, and their dimensions agree."""
         return self.gmm.dim == other.gmm.dim and np.array_equal(self.transitions.tuples, other.transitions.tuples)
+
+    def require_adapted(self, gmm: Gmm, transitions: Transitions | None, source: str) -> None:
+        """Refuse a model whose Gaussians are not these, each moved a little."""
+        own = self.gmm
+        if gmm.dim != own.dim or not np.array_equal(gmm.bounds, own.bounds):
+            cause = f"it has {gmm.num_gaussians} Gaussians of dimension {gmm.dim}, or other sizes of mixtures"
+        elif transitions and not np.array_equal(transitions.tuples, self.transitions.tuples):
+            cause = "it has another tree"
+        else:
+            # A shift of them all, as by a channel, is fine. Otherwise each must stay nearer to itself than to others.
+            rows = slice(None, None, 1 + own.num_gaussians // 4000)
+            before, after = (one.means_of(rows) * np.sqrt(own.inv_vars[rows].mean(axis=0)) for one in (own, gmm))
+            if (after - before).var(axis=0).sum() <= 0.8 * (before.var(axis=0) + after.var(axis=0)).sum():
+                return
+            cause = "its means are unrelated to those, as if in another order or for other features"
+        raise KevError(f"{source}: it was not adapted from {self.name}, since {cause}; adapt that model")
+
+    def read_adapted(self, reader: Reader) -> Gmm:
+        """Read a speaker's copy of this model, which may be a whole model or a bare GMM."""
+        transitions, gmm = read_whole_or_bare(reader)
+        self.require_adapted(gmm, transitions, f"{reader.name}, entry {reader.key!r}" if reader.key else reader.name)
+        return gmm
 
     def with_gmm(self, gmm: Gmm) -> AcousticModel:
         return AcousticModel(self.transitions, gmm, f"{self.name} as adapted")

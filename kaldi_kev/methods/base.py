@@ -1,7 +1,8 @@
-"""What every method provides: options, an optional `train`, and `adapt`."""
+"""What the engine asks of a method, beyond the public class: the same work on sparse statistics, and its needs."""
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.core.stats import Speech, Stats, accumulate, total
 from kaldi_kev.methods.layout import Acoustics, Evidence, Layout
+from kaldi_kev.methods.method import Method
 
 R = TypeVar("R")
 Learned = dict[str, Array | Stack]
@@ -70,6 +72,10 @@ class Options:
         False, UNSUPERVISED_HELP, ignored=lambda _: "this method treats the labels of a first pass like any others"
     )
 
+    def units(self, acoustics: Acoustics) -> Array:
+        """Give each Gaussian its row of the supervector, or -1 if it is not adapted."""
+        return acoustics.units("none", with_silence=True)
+
 
 @dataclass(frozen=True, kw_only=True)
 class SpaceOptions(Options):
@@ -94,7 +100,6 @@ class SpaceOptions(Options):
     tie: str = option("none", "Gaussians that move together", training=True, choices=("none", "phone-state"))
 
     def units(self, acoustics: Acoustics) -> Array:
-        """Give each Gaussian its row of the supervector, or -1 if it is not adapted."""
         return acoustics.units(self.tie, with_silence=self.adapt_silence)
 
 
@@ -106,6 +111,7 @@ class References:
     parts: Callable[[int], Sequence[Stats]]  # from disjoint sets of utterances
     threads: int = 1
     supervectors: Stack | None = None  # once they have been estimated
+    are_models: bool = False  # whether the statistics only stand for speaker-dependent models
 
     def __len__(self) -> int:
         return len(self.names)
@@ -136,24 +142,37 @@ def with_si_weight(weights: Array, size: int, *, robust: bool) -> Array:
 OptionsT = TypeVar("OptionsT", bound=Options)
 
 
-class Method(ABC, Generic[OptionsT]):
-    """A way to adapt a model's means. An instance is built once and adapts any number of speakers, from any thread."""
+class EngineMethod(Method, ABC, Generic[OptionsT]):
+    """A method that works on just the Gaussians that were seen: `update` is its `adapt`, and `learn` its `train`."""
 
-    Options: ClassVar[type[Any]]
+    options: OptionsT
+    takes_space: ClassVar[bool] = False
     needs_space: ClassVar[bool] = False
     uses_silence: ClassVar[bool] = False  # whether silence alone is enough to adapt on
     is_kaldis: ClassVar[bool] = False  # whether Kaldi has it too, so that its means alone must equal Kaldi's
+    weights_speakers: ClassVar[bool] = False  # whether each weight is that of a reference speaker, not an eigenvoice
+    # The options with which a SAT system's second space is trained, which only corrects what a transform leaves.
+    second_space: ClassVar[Mapping[str, object]] = {}
 
     def __init__(self, acoustics: Acoustics, options: OptionsT, learned: Mapping[str, Array]) -> None:
+        super().__init__(acoustics, options, learned)
         self.acoustics = acoustics
         self.gmm = acoustics.gmm
-        self.options = options
-        self._learned = learned
         self.prepare()
 
-    def prepare(self) -> None:
-        """Do the work that all speakers share."""
-        return
+    @classmethod
+    def learn(cls, layout: Layout, references: References, options: OptionsT) -> Learned:
+        """Learn the arrays of the space. For `Space` and its picture, they include `eigenvalues` and `coordinates`."""
+        raise NotImplementedError
+
+    @classmethod
+    def training(cls) -> object:
+        """Give what trains the method. Methods that have the same can use each other's spaces."""
+        return inspect.getattr_static(cls, "learn")
+
+    def adapt(self, counts: Array, sums: Array) -> Array:
+        stats = Stats.centred(self.gmm, np.arange(len(counts)), counts, sums, None)
+        return self.means + self.update(stats, None).offsets
 
     @property
     def needs_squares(self) -> bool:
@@ -166,7 +185,7 @@ class Method(ABC, Generic[OptionsT]):
 
     def learned(self, name: str, *shape: int | None) -> Array:
         """Fetch an array of the space, and check its shape, in which None stands for any size."""
-        found = self._learned.get(name)
+        found = self.space.get(name)
         if (
             found is None
             or found.ndim != len(shape)
@@ -189,14 +208,14 @@ class Method(ABC, Generic[OptionsT]):
 
     def offsets_of(self, gaussians: Array, stats: Stats, speech: Speech | None) -> Array:
         """Adapt just some Gaussians' means, which a method may be able to do for less work."""
-        return self.adapt(stats, speech).offsets[gaussians]
+        return self.estimate(stats, speech).offsets[gaussians]
 
     @property
     def iterations(self) -> int:
         """How many times the frames are divided among the Gaussians, with an `update` after each."""
         return self.options.num_iters if self.gmm.has_mixtures else 1
 
-    def adapt(self, stats: Stats, speech: Speech | None, start: Array | None = None, step: float = 1.0) -> Update:
+    def estimate(self, stats: Stats, speech: Speech | None, start: Array | None = None, step: float = 1.0) -> Update:
         """Adapt to a speaker. The offsets `start` (G, D), if given, move the centre of the prior.
 
         The means of speech go `step` times as far from that centre as the method would take them.
@@ -220,26 +239,25 @@ class Method(ABC, Generic[OptionsT]):
 SpaceOptionsT = TypeVar("SpaceOptionsT", bound=SpaceOptions)
 
 
-class SpaceMethod(Method[SpaceOptionsT]):
-    """A method that learns a speaker space.
+class SpaceMethod(EngineMethod[SpaceOptionsT]):
+    """A method whose speaker space is one of supervectors."""
 
-    For `Space` and its picture, `train` should also return `eigenvalues` and `coordinates` (speakers, K).
-    """
-
-    needs_space = True
-    # The options with which a SAT system's second space is trained, which only corrects what a transform leaves.
-    second_space: ClassVar[Mapping[str, object]] = {}
+    takes_space = needs_space = True
     mean: Array | None = None  # the supervector at the centre of the prior
-    weights_speakers: ClassVar[bool] = False  # whether each weight is that of a reference speaker, not an eigenvoice
 
     def __init__(self, acoustics: Acoustics, options: SpaceOptionsT, learned: Mapping[str, Array]) -> None:
-        self._learned = learned
+        self.space = learned
         unit_of = self.learned("units", acoustics.gmm.num_gaussians) if learned else options.units(acoustics)
         self.layout = Layout(acoustics, unit_of)
         super().__init__(acoustics, options, learned)
 
     def centre(self) -> Array | None:
         return None if self.mean is None else self.layout.offsets(self.mean)
+
+    @classmethod
+    def may_keep_fewer(cls, trained: Mapping[str, Any]) -> bool:
+        """Tell whether the first eigenvoices of a space that was `trained` with these options are a space too."""
+        return not cls.weights_speakers
 
     def supervector_at(self, weights: Array) -> Array:
         """Give the supervector that `update` finds with these weights, or say why they do not determine one."""
@@ -248,11 +266,6 @@ class SpaceMethod(Method[SpaceOptionsT]):
     def eigenvoices(self) -> tuple[Array, Array]:
         """Give the supervector at zero weights (U, D), and what each weight adds to it (K, U, D)."""
         raise KevError("its method is not linear, so no eigenvoice is an array of means; train a space for ev")
-
-    @classmethod
-    @abstractmethod
-    def train(cls, layout: Layout, references: References, options: SpaceOptionsT) -> Learned:
-        """Learn the arrays of the space from the reference speakers."""
 
 
 class LocatingMethod(SpaceMethod[SpaceOptionsT]):

@@ -101,7 +101,7 @@ class EmbeddedKernelEigenvoices(LocatingMethod[EkevOptions]):
     Options = EkevOptions
 
     @classmethod
-    def train(cls, layout: Layout, references: References, options: EkevOptions) -> Learned:
+    def learn(cls, layout: Layout, references: References, options: EkevOptions) -> Learned:
         stack = supervectors.estimate(layout, references, options)
         space = kernel_pca.learn(stack, options.beta, options.num_eigenvoices, 7, references.threads)
         alphas = space.alphas.astype(np.float32)
@@ -117,14 +117,15 @@ class EmbeddedKernelEigenvoices(LocatingMethod[EkevOptions]):
 
     def prepare(self) -> None:
         self.supervectors = points = self.learned("supervectors", None, *self.layout.shape)
-        self.start = self.learned("start", None)
-        count, width = len(points), 1 + len(self.start)
-        if "rest" in self._learned:
-            gram, tables = self.learned("gram", count, count), self.learned("tables", count, None, width)
-            self.anchors = Anchors(points, gram, tables, self.learned("rest", count, width))
+        self.start = self.learned("start", None)[: self.options.num_eigenvoices or None]
+        count, width = len(points), 1 + len(self.space["start"])
+        if "rest" in self.space:
+            gram, rest, units = self.learned("gram", count, count), self.learned("rest", count, width), None
         else:  # In format 1 the tables have every unit.
-            flat, tables = points.reshape(count, -1), self.learned("tables", count, self.layout.size, width)
-            self.anchors = Anchors(points, (flat @ flat.T).astype(np.float64), tables, np.zeros((count, width)))
+            flat = points.reshape(count, -1)
+            gram, rest, units = (flat @ flat.T).astype(np.float64), np.zeros((count, width)), self.layout.size
+        kept = slice(1 + len(self.start))
+        self.anchors = Anchors(points, gram, self.learned("tables", count, units, width)[..., kept], rest[:, kept])
 
     def locate(self, evidence: Evidence) -> tuple[Array, Array]:
         options = self.options

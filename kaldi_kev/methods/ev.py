@@ -6,6 +6,7 @@ The KEV paper restates them: its section 2 maximises equation 3, and section 6.3
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from kaldi_kev.methods.base import (
     Learned,
     LocatingMethod,
     References,
-    SpaceOptionsT,
     Update,
     with_si_weight,
     without_silence,
@@ -27,6 +27,7 @@ from kaldi_kev.methods.mllr import Mllr, MllrOptions
 from kaldi_kev.methods.subspace import eigenspace, supervectors
 from kaldi_kev.methods.subspace.eigenspace import PRIOR_HELP, PRIORS, ROBUST_HELP, LinearOptions, combine, solve
 
+LinearOptionsT = TypeVar("LinearOptionsT", bound=LinearOptions)
 _MOST_SI = 0.99  # At 1 the other weights would be undefined.
 
 
@@ -38,14 +39,14 @@ class EvOptions(LinearOptions):
     robust: bool = option(False, ROBUST_HELP, tried=(True, False))
 
 
-class LinearMethod(LocatingMethod[SpaceOptionsT]):
+class LinearMethod(LocatingMethod[LinearOptionsT]):
     """A method whose space is a mean and eigenvoices."""
 
     mean: Array
 
     def prepare(self) -> None:
         self.mean = self.learned("mean", *self.layout.shape)
-        self.voices = self.learned("voices", None, *self.layout.shape)
+        self.voices = self.learned("voices", None, *self.layout.shape)[: self.options.num_eigenvoices or None]
 
     def eigenvoices(self) -> tuple[Array, Array]:
         return self.mean, self.voices
@@ -57,7 +58,7 @@ class Eigenvoices(LinearMethod[EvOptions]):
     Options = EvOptions
 
     @classmethod
-    def train(cls, layout: Layout, references: References, options: EvOptions) -> Learned:
+    def learn(cls, layout: Layout, references: References, options: EvOptions) -> Learned:
         stack = supervectors.estimate(layout, references, options)
         return vars(eigenspace.learn(layout, references, stack, options))
 

@@ -114,7 +114,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
     Options = KevOptions
 
     @classmethod
-    def train(cls, layout: Layout, references: References, options: KevOptions) -> Learned:
+    def learn(cls, layout: Layout, references: References, options: KevOptions) -> Learned:
         stack = supervectors.estimate(layout, references, options)
         space = kernel_pca.learn(stack, options.beta, options.num_eigenvoices, 20, references.threads)
         size = space.alphas.shape[1] + 1
@@ -130,13 +130,16 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
 
     def prepare(self) -> None:
         self.supervectors = self.learned("supervectors", None, *self.layout.shape)
-        self.start = self.learned("start", None)
-        size = len(self.start)
-        self.alphas = self.learned("recipes", len(self.supervectors), 1 + size)
-        self.norms = self.learned("norms", self.layout.size, 2 + size, 2 + size)
+        self.start = self.learned("start", None)[: self.options.num_eigenvoices or None]
+        size, trained = len(self.start), len(self.space["start"])
+        self.alphas = self.learned("recipes", len(self.supervectors), 1 + trained)[:, : 1 + size]
+        self.norms = self.learned("norms", self.layout.size, 2 + trained, 2 + trained)
+        if size < trained:
+            kept = np.append(np.arange(1 + size), -1)  # The SI model's place is the last.
+            self.norms = self.norms[:, kept[:, None], kept]
         if self.options.objective == "printed":  # It lacks the norm of the image.
             self.norms = np.zeros(self.norms.shape, self.norms.dtype)
-        self.variances = self.learned("eigenvalues", None)[:size]
+        self.eigenvalues = self.learned("eigenvalues", None)[:size]
         self.halves = np.array([0.5 * np.einsum("ud,ud->u", one, one) for one in self.supervectors])
 
     @property
@@ -172,7 +175,7 @@ class KernelEigenvoices(SpaceMethod[KevOptions]):
 
     def _climb(self, objective: Objective, point: Array) -> Array:
         """Take the steps of gradient ascent of section 4.4, in the paper's own scale of the weights."""
-        rates = self.options.learning_rate * np.append(1 / self.variances, self.options.robust)
+        rates = self.options.learning_rate * np.append(1 / self.eigenvalues, self.options.robust)
         for _ in range(self.options.num_steps):
             value, gradient = objective(point)
             for _ in range(20):  # Generalised EM needs a rise.

@@ -14,7 +14,7 @@ import numpy as np
 from kaldi_kev.core.arrays import Array, blocks, squared_distances
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Method, Options, Update, without_silence
+from kaldi_kev.methods.base import FAINT, EngineMethod, Options, Update, without_silence
 from kaldi_kev.methods.regression import Regression, k_means, solve_each
 
 Kernel = Callable[[Array, Array], Array]
@@ -38,7 +38,7 @@ class KrrOptions(Options):
     adapt_silence: bool = option(True, "Regress silence as a second class", ignored=without_silence)
 
 
-class KernelRidgeRegression(Method[KrrOptions]):
+class KernelRidgeRegression(EngineMethod[KrrOptions]):
     """KRR: the means move by a smooth nonlinear function of where they are."""
 
     Options = KrrOptions

@@ -10,7 +10,7 @@ from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import Method, Options, Situation, Update, without_mixtures
+from kaldi_kev.methods.base import EngineMethod, Options, Situation, Update, without_mixtures
 
 
 def _without(letter: str, run: Situation) -> str:
@@ -41,7 +41,7 @@ class MapOptions(Options):
         return letter in self.update_flags or "a" in self.update_flags
 
 
-class Map(Method[MapOptions]):
+class Map(EngineMethod[MapOptions]):
     """MAP: each Gaussian moves towards its own frames."""
 
     Options = MapOptions

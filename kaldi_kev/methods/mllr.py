@@ -13,7 +13,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.options import option
 from kaldi_kev.core.stats import Speech, Stats
-from kaldi_kev.methods.base import FAINT, Method, Options, Situation, Update, without_silence
+from kaldi_kev.methods.base import FAINT, EngineMethod, Options, Situation, Update, without_silence
 from kaldi_kev.methods.regression import Regression, k_means, solve_each
 
 
@@ -59,7 +59,7 @@ def regression_tree(points: Array, leaves: int) -> list[Array]:
     return nodes
 
 
-class Mllr(Method[MllrOptions]):
+class Mllr(EngineMethod[MllrOptions]):
     """MLLR: the means of each regression class move by one affine map."""
 
     Options = MllrOptions

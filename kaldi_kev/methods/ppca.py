@@ -7,8 +7,9 @@ equation 3, equations 10 to 14 train it, and equations 21 and 22 adapt.
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ class Ppca(LinearMethod[PpcaOptions]):
     Options = PpcaOptions
 
     @classmethod
-    def train(cls, layout: Layout, references: References, options: PpcaOptions) -> Learned:
+    def learn(cls, layout: Layout, references: References, options: PpcaOptions) -> Learned:
         stack = supervectors.estimate(layout, references, options)
         values, vectors = eigenspace.spectrum(eigenspace.gram_matrix(stack))
         count = len(stack)
@@ -86,7 +87,17 @@ class Ppca(LinearMethod[PpcaOptions]):
 
     def prepare(self) -> None:
         super().prepare()
-        self.noise = self.options.noise_scale * float(self.learned("noise", 1)[0])
+        noise, size = float(self.learned("noise", 1)[0]), len(self.voices)
+        if size < len(self.space["voices"]):  # The eigenvoices that are left out become noise.
+            variances = self.learned("eigenvalues", None)
+            loadings, more = closed_form(variances, size, self.mean.size)
+            shrinking = np.diag(loadings) / np.sqrt(np.maximum(variances[:size] - noise, _LEAST_NOISE))
+            self.voices, noise = self.voices * shrinking.astype(np.float32)[:, None, None], more
+        self.noise = self.options.noise_scale * noise
+
+    @classmethod
+    def may_keep_fewer(cls, trained: Mapping[str, Any]) -> bool:
+        return not (trained.get("em_iters") or trained.get("mles_iters"))  # Those leave the principal axes.
 
     def supervector_at(self, weights: Array) -> Array:
         raise KevError(

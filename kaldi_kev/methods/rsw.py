@@ -42,7 +42,7 @@ class ReferenceSpeakerWeighting(LocatingMethod[RswOptions]):
     weights_speakers = True
 
     @classmethod
-    def train(cls, layout: Layout, references: References, options: RswOptions) -> Learned:
+    def learn(cls, layout: Layout, references: References, options: RswOptions) -> Learned:
         stack = supervectors.estimate(layout, references, options)
         space = eigenspace.learn(layout, references, stack, options)
         if options.mles_iters:  # Each speaker is replaced by their place in the re-estimated space.

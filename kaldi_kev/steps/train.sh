@@ -13,7 +13,7 @@
 cmd=run.pl      # how to run jobs
 nj=4            # number of jobs; the result does not depend on it
 stage=0         # 0 index alignments, 1 accumulate, 2 learn
-method=         # gp, ev, ev-map, ev-mllr, kev, ekev, ppca or rsw
+method=         # gp, ev, ev-map, ev-mllr, kev, ekev, ppca, rsw, or an installed one that trains
 train_opts=     # more options for kaldi-kev train
 transform_dir=  # fMLLR transforms of <data>; by default a SAT system's own
 num_threads=1   # threads in each job

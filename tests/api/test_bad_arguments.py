@@ -24,7 +24,7 @@ def public():
         found = getattr(kev, name)
         if not inspect.isclass(found):
             yield name, found
-        elif not issubclass(found, Exception):
+        elif not issubclass(found, Exception | kev.Method):  # We call the methods of the second.
             if not dataclasses.is_dataclass(found):
                 yield name, found
             for member, value in inspect.getmembers(found):
@@ -84,6 +84,7 @@ def right(corpus, takes):
         "path": "saved",
         "corpus": "absent",
         "grids": "grids",
+        "scored": "absent",
         "out": "out",
         "folder": "folder",
         "wspecifier": "ark:models.ark",

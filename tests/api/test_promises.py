@@ -36,6 +36,11 @@ PUBLIC = {
     "enrol": "model corpus out lang lexicon mfcc_config space pooled write_textgrids overwrite num_threads "
     "transform output add graph cohort write_ctm method fmllr_update_type reading",
     "train_space": "model corpus lang lexicon mfcc_config method num_threads options",
+    "evaluate": "exp data scored lists methods baseline eigenvoices acoustic_scales train_data ali_dir space graph "
+    "lang transforms output_dir options",
+    "Method.adapt": "self counts sums",
+    "Method.prepare": "self",
+    "Method.train": "self speakers",
     "export_cuts": "cuts folder mfcc_config",
     "load_model": "path",
     "load_system": "model lexicon lang mfcc_config space dialect channel notes keep_suspects graph "
@@ -176,7 +181,7 @@ def test_a_bad_utterance_raises_and_adds_nothing(features, labels):
 def test_a_speaker_of_another_model_and_unknown_options():
     with pytest.raises(KevError, match="another model"):
         Adapter(World().model).adapt(Speaker(World(seed=1).model))
-    with pytest.raises(KevError, match="--tau"):
+    with pytest.raises(KevError, match=r"^tau=: map has no such option; it has num_iters="):
         Adapter(World().model, method="map", tau=3)
 
 

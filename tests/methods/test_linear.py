@@ -143,6 +143,6 @@ def test_unsupervised_ppca_keeps_to_its_eigenspace():
     stats = world.speaker(world.offsets(), 2000).stats()
     for unsupervised in (False, True):
         method = Estimator(world.model, space, unsupervised=unsupervised).method
-        found, (mean, voices) = method.adapt(stats, None), method.eigenvoices()
+        found, (mean, voices) = method.estimate(stats, None), method.eigenvoices()
         within = world.layout.offsets(mean + np.tensordot(found.weights, voices, 1))
         assert np.allclose(found.offsets, within, atol=1e-4) == unsupervised

@@ -12,7 +12,7 @@ from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core.encoding import decode
 from kaldi_kev.core.outputs import OutputFolder, claim, file_name, files_under, make_folder, taking_turns
 from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, TREE_FILES, ExperimentFolder
-from kaldi_kev.kaldi.models import AcousticModel, write_gmm
+from kaldi_kev.kaldi.models import NOTE, AcousticModel, write_gmm
 from kaldi_kev.kaldi.streams import PathName, write_file
 from kaldi_kev.kaldi.tables import TableWriter, pairs_as_text, serialise
 from kaldi_kev.kaldi.writer import Writer
@@ -81,7 +81,6 @@ def model_folder(path: PathName, binary: bool) -> Iterator[Sink]:
         update_index(folder, models)
 
 
-NOTE = "features.txt"
 TRANSFORM_HINT = "The folders of %d speakers would make fewer errors with %s, which folds a transform into final.mat"
 
 _MEANS_ALONE = """\

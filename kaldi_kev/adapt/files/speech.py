@@ -14,6 +14,7 @@ from kaldi_kev.adapt.labelled_speech import NUM_PARTS, LabelledSpeech, add_parts
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import BadUtteranceError, KevError, NothingDoneError, UsageError
+from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.core.stats import Stats
@@ -26,6 +27,7 @@ from kaldi_kev.kaldi.tables import Lookup, once_each, read_spk2utt, read_table
 from kaldi_kev.kaldi.writer import Writer
 
 VERSION = 1
+_MODEL_FRAMES = 100  # that each Gaussian of a speaker-dependent model stands for
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,10 @@ def read_stats(reader: Reader) -> StoredStats:
     return StoredStats(model, parts)
 
 
+def _as_parts(whole: Stats) -> list[Stats]:
+    return [Stats.empty(whole.sums.shape[1])] * (NUM_PARTS - 1) + [whole]
+
+
 def from_accumulators(model: AcousticModel, accumulators: Accumulators, source: str) -> list[Stats]:
     gmm, counts, sums, squares = model.gmm, accumulators.counts, accumulators.sums, accumulators.squares
     if sums is None:
@@ -91,7 +97,7 @@ def from_accumulators(model: AcousticModel, accumulators: Accumulators, source: 
         values = (counts, whole.counts, whole.sums, whole.squares)
         if not all((np.abs(part) < 1e35).all() for part in values if part is not None) or counts.min() < 0:
             raise KevError(f"{source}: the accumulators hold a NaN, a huge sum or a negative count; accumulate again")
-    return [Stats.empty(gmm.dim)] * (NUM_PARTS - 1) + [whole]
+    return _as_parts(whole)
 
 
 logger = logging.getLogger(__name__)
@@ -202,6 +208,8 @@ def stream_statistics(
 
     def read(reader: Reader) -> list[Stats]:
         source = f"{reader.name}, entry {reader.key!r}" if reader.key else reader.name
+        if reader.peek(32).lstrip().startswith((b"<TransitionModel>", b"<DIMENSION>")):
+            reader.fail("this is a model, not statistics", "to learn from models, use kaldi-kev train --input=mdl")
         if input == "accs":
             return from_accumulators(model, read_accumulators(reader), source)
         stored = read_stats(reader)
@@ -226,3 +234,18 @@ def stream_statistics(
             if name in shelf:
                 speaker.add_parts(shelf.pop(name))
             yield speaker
+
+
+def of_model(model: AcousticModel, name: str, gmm: Gmm) -> LabelledSpeech:
+    """Make a reference speaker of a speaker-dependent model, by statistics whose most likely means are its own."""
+    counts = np.full(gmm.num_gaussians, _MODEL_FRAMES, np.float32)
+    speaker = LabelledSpeech(model, name)
+    speaker.add_parts(_as_parts(Stats(np.arange(len(counts)), counts, counts[:, None] * (gmm.means - model.gmm.means))))
+    speaker.is_model = True
+    return speaker
+
+
+def stream_models(model: AcousticModel, rspecifier: str) -> Iterator[LabelledSpeech]:
+    """Read reference speakers from a table of their models, which may be whole ones or bare GMMs."""
+    for name, gmm in once_each(read_table(rspecifier, model.read_adapted), rspecifier):
+        yield of_model(model, name, gmm)

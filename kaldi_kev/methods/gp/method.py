@@ -146,7 +146,7 @@ class GaussianProcess(SpaceMethod[GpOptions]):
     second_space: ClassVar = {"fit_steps": 0}  # The default weights do as well there.
 
     @classmethod
-    def train(cls, layout: Layout, references: References, options: GpOptions) -> Learned:
+    def learn(cls, layout: Layout, references: References, options: GpOptions) -> Learned:
         base = Process.of_model(layout)
         stack = supervectors.estimate(layout, references, options, base)
         gram, pool = eigenspace.gram_matrix(stack), Pool(layout, references)
@@ -182,10 +182,10 @@ class GaussianProcess(SpaceMethod[GpOptions]):
 
     def prepare(self) -> None:
         size, dim = self.layout.shape
-        if self._learned:
+        if self.space:
             features = self.learned("features", size, None)
             groups = self.learned("groups", features.shape[1])
-            voices = self.learned("voices", size, None, dim)
+            voices = self.learned("voices", size, None, dim)[:, : self.options.num_eigenvoices or None]
             self.process = Process(Geometry(self.layout), features, groups, voices)
             self._priors = {name: GpPrior.from_array(self.learned(name, 1 + len(TERMS), 2)) for name in _DEFAULT_PRIORS}
             mean = self.learned("mean", size, dim)

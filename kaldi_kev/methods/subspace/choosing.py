@@ -22,7 +22,7 @@ from kaldi_kev.core.options import fields_of
 from kaldi_kev.core.progress import tracked
 from kaldi_kev.core.scratch import Stack
 from kaldi_kev.core.stats import Stats, total
-from kaldi_kev.methods.base import References, SpaceMethod
+from kaldi_kev.methods.base import EngineMethod, References
 from kaldi_kev.methods.layout import Acoustics, Layout
 from kaldi_kev.methods.subspace.left_out_speakers import FOLDS, Pool, split, spoken_parts
 
@@ -38,12 +38,12 @@ _SPANNED = {"num_eigenvoices": -1, "num_references": 0}  # the most of each, les
 class _SmallModel:
     """The part of a model that the reference speakers use most, on which a trial is quick whatever the whole's size."""
 
-    def __init__(self, layout: Layout, stack: Stack, pool: Pool) -> None:
-        gmm, whole = layout.gmm, layout.acoustics
+    def __init__(self, layout: Layout, references: References, pool: Pool) -> None:
+        gmm, whole, stack = layout.gmm, layout.acoustics, references.supervectors
         by_use = np.argsort(-pool.precision.mean(axis=1), kind="stable")
-        units = np.sort(by_use[: max(_TRIAL_NUMBERS // (len(stack) * gmm.dim), 1)])
+        units = np.sort(by_use[: max(_TRIAL_NUMBERS // (len(references) * gmm.dim), 1)])
         self.gaussians = np.flatnonzero(np.isin(layout.unit_of, units))
-        self._supervectors = [stack[speaker][units] for speaker in range(len(stack))]
+        self._supervectors = [stack[speaker][units] for speaker in range(len(stack))] if stack else []
         rows, pdfs = self.gaussians, gmm.pdf_of[self.gaussians]
         small = Gmm(np.arange(len(rows) + 1), gmm.weights[rows], gmm.means_invvars[rows], gmm.inv_vars[rows])
         acoustics = Acoustics(
@@ -57,7 +57,7 @@ class _SmallModel:
 
     def references(self, whole: References, speakers: Array) -> References:
         stack = Stack(len(speakers), *self.layout.shape)
-        for place, speaker in enumerate(speakers):
+        for place, speaker in enumerate(speakers if self._supervectors else ()):
             stack[place] = self._supervectors[speaker]
         names = [whole.names[speaker] for speaker in speakers]
         return References(names, lambda place: list(map(self.stats, whole.parts(speakers[place]))), 1, stack)
@@ -79,10 +79,9 @@ def _episodes(layout: Layout, pool: Pool, parts: Sequence[Stats], turn: int) -> 
 class _Trial:
     """Scores settings of a method on the same left-out speakers."""
 
-    def __init__(self, kind: type[SpaceMethod[Any]], layout: Layout, references: References) -> None:
-        assert references.supervectors
+    def __init__(self, kind: type[EngineMethod[Any]], layout: Layout, references: References) -> None:
         pool, everyone = Pool(layout, references), np.arange(len(references))
-        self._kind, self._small = kind, _SmallModel(layout, references.supervectors, pool)
+        self._kind, self._small = kind, _SmallModel(layout, references, pool)
         self.folds: list[tuple[References, list[tuple[Stats, ...]]]] = []
         for fold in range(min(FOLDS, -(-_LEFT_OUT * FOLDS // len(everyone)))):
             episodes = [
@@ -94,11 +93,11 @@ class _Trial:
                 self.folds.append((self._small.references(references, everyone[everyone % FOLDS != fold]), episodes))
         self._spaces: dict[object, dict[str, Array]] = {}
 
-    def _method(self, fold: int, options: Any) -> SpaceMethod[Any]:
+    def _method(self, fold: int, options: Any) -> EngineMethod[Any]:
         layout = self._small.layout
         key = fold, *(value for name, value in vars(options).items() if fields_of(options)[name].metadata["training"])
         if key not in self._spaces:
-            learned = self._kind.train(layout, self.folds[fold][0], options)
+            learned = self._kind.learn(layout, self.folds[fold][0], options)
             arrays = {name: one.as_array() if isinstance(one, Stack) else one for name, one in learned.items()}
             self._spaces[key] = {"units": layout.unit_of, **arrays}
         return self._kind(layout.acoustics, options, self._spaces[key])
@@ -109,7 +108,7 @@ class _Trial:
         for fold, (_, episodes) in enumerate(self.folds):
             method = self._method(fold, options)
             for known, unknown in episodes:
-                gains.append(unknown.gain(gmm, gmm.shifted(method.adapt(known, None).offsets)) / unknown.frames)
+                gains.append(unknown.gain(gmm, gmm.shifted(method.estimate(known, None).offsets)) / unknown.frames)
         return float(np.mean(gains))
 
 
@@ -129,10 +128,13 @@ def free_options(options: Any, given: Collection[str]) -> list[str]:
 
 
 def choose(
-    kind: type[SpaceMethod[Any]], layout: Layout, references: References, options: Any, free: Sequence[str]
+    kind: type[EngineMethod[Any]], layout: Layout, references: References, options: Any, free: Sequence[str]
 ) -> dict[str, Any]:
-    """Choose the `free` options, for `references` that have their supervectors. With too little speech, choose none."""
-    if len(references) < _LEAST_SPEAKERS or not (trial := _Trial(kind, layout, references)).folds:
+    """Choose the `free` options, for `references` with any supervectors made. With too little speech, choose none."""
+    if len(references) < _LEAST_SPEAKERS or references.are_models:
+        return {}
+    trial = _Trial(kind, layout, references)
+    if not trial.folds:
         return {}
     if hasattr(options, "mles_iters"):  # It is slow, and moves the best settings little.
         options = dataclasses.replace(options, mles_iters=0)

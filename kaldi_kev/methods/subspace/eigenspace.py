@@ -18,7 +18,7 @@ from kaldi_kev.methods.layout import Evidence, Layout
 
 logger = logging.getLogger(__name__)
 
-VOICES_HELP = "Eigenvoices to keep; 0 for {}, or as many as the speakers allow"
+VOICES_HELP = "Eigenvoices to keep; 0 for {}, or as many as the speakers allow. Adapting may use fewer"
 ROBUST_HELP = "Interpolate with the SI model, by a weight estimated jointly"
 PRIOR_HELP = "Strength, in frames, of the prior on a speaker's weights; 0 for maximum likelihood"
 COUNTS = (10, 20, 40, 80)  # of eigenvoices or references, to be tried
