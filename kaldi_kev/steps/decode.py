@@ -20,10 +20,10 @@ from kaldi_kev.core.errors import KevError, NothingDoneError, UsageError
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.options import option
 from kaldi_kev.core.parallel import ordered_map
-from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, require
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.folders.matching import check_graph, lattice_files
 from kaldi_kev.kaldi.models import open_model
-from kaldi_kev.kaldi.tables import TableWriter, read_pairs
+from kaldi_kev.kaldi.tables import TableWriter, read_pairs, read_table
 from kaldi_kev.kaldi.writer import Writer
 from kaldi_kev.steps import enrolled
 from kaldi_kev.steps.adapting import Adapting, search_flags
@@ -111,9 +111,13 @@ class Decode(Adapting):
         return dataclasses.replace(usual, rounds=rounds, silence_weight=self.silence_weight, exact=self.exact)
 
     @cached_property
+    def _made_models(self) -> str | dict[str, str]:
+        return self.models_dir and enrolled.table_of_means(Path(self.models_dir))
+
+    @property
     def has_made_models(self) -> bool:
         """Whether --models-dir has models, which are preferred to any profiles beside them."""
-        return bool(self.models_dir) and Path(self.models_dir, "models.scp").exists()
+        return bool(self._made_models)
 
     @cached_property
     def store(self) -> Path | None:
@@ -147,9 +151,8 @@ class Decode(Adapting):
         return self.kept_stages if name == "cohort" else super().first_stage_with(name)
 
     def _check_made_models(self, folder: Path) -> None:
-        require(folder / "base.mdl")
-        model = self.folder.si_model
-        if open_model(folder / "base.mdl").fingerprint.difference(model.fingerprint):
+        model, base = self.folder.si_model, folder / "base.mdl"  # Only kev/adapt.sh leaves that.
+        if base.exists() and open_model(base).fingerprint.difference(model.fingerprint):
             raise KevError(f"{folder}: its models were not adapted from {model.name}; enrol with that model")
         if (folder / "transform_dir").exists() != bool(self.transform_dir) and (folder / "account.txt").exists():
             raise KevError(
@@ -165,12 +168,15 @@ class Decode(Adapting):
             self._check_made_models(Path(self.models_dir))
         elif self.models_dir and not self.store:
             raise KevError(
-                f"{self.models_dir}: it has neither models.scp nor profiles; give a store, or a folder of kev/adapt.sh"
+                f"{self.models_dir}: it has neither models nor profiles; give a store, a table of models, "
+                "or a folder that has one as models.scp, models.ark or spk2mdl"
             )
 
     def survey(self, survey: Survey) -> None:
         super().survey(survey)
-        names = read_pairs(Path(self.models_dir, "models.scp")) if self.has_made_models else survey.plan.profiles
+        names = self._made_models or survey.plan.profiles
+        if isinstance(names, str):
+            names = {name: "" for name, _ in read_table(names, enrolled.read_means)}
         if self.models_dir and names.keys().isdisjoint(self.speakers):
             raise KevError(
                 f"{self.store or self.models_dir}: no speaker of {self.data} is enrolled there; "

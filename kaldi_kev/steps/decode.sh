@@ -14,7 +14,7 @@
 cmd=run.pl              # how to run jobs
 nj=4                    # number of jobs; the result does not depend on it
 stage=0                 # 0 first pass; round N gets posteriors at stage 2N-1 and decodes at stage 2N
-models_dir=             # a folder of kev/adapt.sh, or a store of profiles: use those in a single pass
+models_dir=             # a folder of kev/adapt.sh, any table of models, or a store of profiles: use those in a single pass
 profiles=false          # keep what is learnt of each speaker, as <decode-dir>/profiles/<speaker>.profile
 method=                 # by default that of the space, else gp
 adapt_opts=             # more options for the method, as kaldi-kev adapt takes them

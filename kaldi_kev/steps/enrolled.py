@@ -1,9 +1,10 @@
-"""The folder that `kev/adapt.sh` writes, as `kev/decode.sh --models-dir` reads it."""
+"""The models that `kev/decode.sh --models-dir` reads: the folder of `kev/adapt.sh`, or anybody's table."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from kaldi_kev.adapt.estimator import Unadapted
+from kaldi_kev.adapt.files.models import INDEX
 from kaldi_kev.adapt.speaker import exact_scorer
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
 from kaldi_kev.adapt.system import AdaptableSystem
@@ -20,9 +22,9 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.kaldi.folders.experiment import read_transforms
-from kaldi_kev.kaldi.models import read_gmm, write_gmm
+from kaldi_kev.kaldi.models import read_gmm, read_whole_or_bare, write_gmm
 from kaldi_kev.kaldi.reader import Reader
-from kaldi_kev.kaldi.streams import split_offset
+from kaldi_kev.kaldi.streams import open_input, split_offset
 from kaldi_kev.kaldi.tables import Lookup, read_pairs, read_table
 from kaldi_kev.kaldi.writer import Writer
 
@@ -43,8 +45,8 @@ class WeightedModel(SpeakerModel):
 
 
 def read_means(reader: Reader) -> SpeakerModel:
-    """Read an entry of `models.scp`."""
-    return SpeakerModel(read_gmm(reader))
+    """Read an entry of `models.scp`, or a whole model in its place."""
+    return SpeakerModel(read_whole_or_bare(reader)[1])
 
 
 def write_transformed(writer: Writer, entry: WeightedModel) -> None:
@@ -79,6 +81,17 @@ def locations(folder: Path, table: str) -> dict[str, str]:
     return found
 
 
+def table_of_means(path: Path) -> str | dict[str, str]:
+    """Find the models that --models-dir is or has, as an rspecifier or as their locations. There may be none."""
+    if (path / "models.scp").exists():
+        return locations(path, "models")
+    for file in filter(Path.is_file, (path, path / INDEX, path / "models.ark")):
+        with open_input(file) as reader:
+            is_archive = re.match(rb"\s*\S+\s+(\0B)?<", reader.peek(4096))
+        return f"ark:{file}" if is_archive else read_pairs(file)
+    return {}
+
+
 def archives(script: Mapping[str, str]) -> list[Path]:
     """List the files that the lines of an scp file point into."""
     return sorted({Path(split_offset(place.partition("[")[0])[0]) for place in script.values()})
@@ -87,7 +100,9 @@ def archives(script: Mapping[str, str]) -> list[Path]:
 def files(folder: Path) -> list[Path]:
     """List the files of such a folder that a decode reads."""
     own = sorted(path for pattern in ("*.scp", "weights.*", "transforms.*") for path in folder.glob(pattern))
-    return [*archives(locations(folder, "models")), *archives(locations(folder, "transformed")), *own]
+    means = table_of_means(folder)
+    own += [Path(means.removeprefix("ark:"))] if isinstance(means, str) else archives(means)
+    return [*archives(locations(folder, "transformed")), *own]
 
 
 class EnrolledModels(contextlib.ExitStack):
@@ -96,7 +111,7 @@ class EnrolledModels(contextlib.ExitStack):
     def __init__(self, folder: Path, system: AdaptableSystem) -> None:
         super().__init__()
         self._folder, self._system = folder, system
-        self._means = self.enter_context(Lookup(locations(folder, "models"), read_means))
+        self._means = self.enter_context(Lookup(table_of_means(folder), read_means))
         self._transformed = self.enter_context(Lookup(locations(folder, "transformed"), read_transformed))
 
     @cached_property
