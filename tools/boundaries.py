@@ -20,7 +20,7 @@ from timit import Found
 from timit_ipa import read_textgrids
 
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
-from kaldi_kev.kaldi.folders.experiment import read_phones
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from kaldi_kev.kaldi.tables import write_pairs, write_speakers
 
@@ -31,7 +31,7 @@ def prepare(
     for name in ("dict", "data", "wav"):
         shutil.rmtree(work / name, ignore_errors=True)
         (work / name).mkdir(parents=True)
-    names = read_phones(exp / "phones.txt").values()
+    names = (ExperimentFolder(exp).phones or {}).values()
     spoken = sorted({name.partition("_")[0] for name in names} - {"SIL"})
     lists = {"nonsilence_phones": spoken, "silence_phones": ["SIL"], "optional_silence": ["SIL"], "extra_questions": []}
     for name, lines in lists.items():
@@ -49,7 +49,7 @@ def prepare(
 
 
 def _phones(folder: Path, front_end: FrontEnd) -> Iterator[tuple[str, list[timit.Span]]]:
-    names, source = read_phones(folder / "phones.txt"), f"ark:gunzip -c {folder}/ali.*.gz |"
+    names, source = ExperimentFolder(folder).phones or {}, f"ark:gunzip -c {folder}/ali.*.gz |"
     command = ["ali-to-phones", "--write-lengths", str(folder / "final.mdl"), source, "ark,t:-"]
     for line in subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines():
         (key, rest), frame, spans = line.split(None, 1), 0, []

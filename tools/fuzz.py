@@ -194,7 +194,9 @@ def mfcc_config(path: str) -> object:
     return FrontEnd(options).features(np.ones((2, 8000)), round(options.sample_frequency))
 
 
-PHONES = Phones.guess(read_phones(FILES / "data/lang/phones.txt"), "phones.txt")
+PHONES = Phones.guess(
+    read_phones(FILES / "data/lang/phones.txt", ExperimentFolder(FILES / "exp/tri1").final_model), "phones.txt"
+)
 LEXICON = Dictionary(["a a", "b b", "c c", "ab a b", "new cab\tc a b", "\u5c71 a"], "it", PHONES, Pauses(), Account())
 READER = TextReader(LEXICON.words)
 COMPILER = GraphCompiler(ExperimentFolder(FILES / "exp/tri1").tree, MODEL.transitions)

@@ -58,7 +58,7 @@ class SpeakerSpace:
         found = self.stored.get(name)
         if not (isinstance(found, np.ndarray) and found.ndim == ndim and found.size and np.isfinite(found).all()):
             raise KevError(
-                f"{self.name}: its array {name!r} is missing or damaged; train the space again, by a method that has one"
+                f"{self.name}: its array {name!r} is missing or damaged; train the space again, if its method has one"
             )
         return found.astype(np.float64)
 

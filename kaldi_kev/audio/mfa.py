@@ -30,7 +30,7 @@ from kaldi_kev.core.outputs import protect
 from kaldi_kev.kaldi.folders.experiment import SET_UP, ExperimentFolder
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from kaldi_kev.kaldi.models import AcousticModel, open_model
-from kaldi_kev.kaldi.streams import InMemory
+from kaldi_kev.kaldi.streams import InMemory, open_input, present
 
 logger = logging.getLogger(__name__)
 
@@ -123,9 +123,10 @@ def _read_files(path: Path) -> dict[str, bytes]:
             return {
                 file.name: file.read_bytes()
                 for file in sorted(path.iterdir())
-                if file.is_file() and file.suffix != ".zip" and not file.name.startswith(".")
+                if file.suffix != ".zip" and not file.name.startswith(".") and present(file) and file.is_file()
             }
-        return _read_zip(path)
+        with open_input(path):  # This refuses a placeholder.
+            return _read_zip(path)
     except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError) as error:
         raise KevError(f"{path}: it is not a readable zip ({error}); {_REMEDY}, or an experiment folder") from None
 

@@ -44,6 +44,7 @@ from kaldi_kev.kaldi.folders.experiment import (
 )
 from kaldi_kev.kaldi.folders.lang import Lang
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
+from kaldi_kev.kaldi.streams import present
 
 logger = logging.getLogger(__name__)
 
@@ -65,7 +66,7 @@ class PretrainedModel:
         dictionary = options.lexicon
         if lang and dictionary:
             raise UsageError("--lang and --lexicon both give the pronunciations; leave one out")
-        if not path.exists():
+        if not present(path):
             raise KevError(f"{path}: no such model; give an experiment folder, or the zip of an MFA model")
         self.is_bundle = (path / "acoustic").is_dir()
         inner = path / "acoustic" if self.is_bundle else path
@@ -80,12 +81,12 @@ class PretrainedModel:
             require_tree(path)
             report_unused_files(path)
         self.folder = mfa or ExperimentFolder(path)
-        own = (place for place in (path / "lang", path) if not dictionary and (place / "L.fst").is_file())
+        own = (place for place in (path / "lang", path) if not dictionary and present(place / "L.fst"))
         self.lang = Path(lang) if lang else next(own, Path(graph) if graph and not dictionary else None)
         self.decoding_graph = DecodingGraph(Path(graph), self.folder) if graph else None
         # A model's features are its recipe's, two folders up.
         usual = (path / "mfcc.conf", path / "conf/mfcc.conf", path.resolve().parent.parent / "conf/mfcc.conf")
-        self._config = options.mfcc_config or ("" if mfa else next(map(str, filter(Path.is_file, usual)), ""))
+        self._config = options.mfcc_config or ("" if mfa else next(map(str, filter(present, usual)), ""))
         front_end = mfa.front_end() if mfa else FrontEnd(MfccOptions(use_energy=False))
         if self._config:
             front_end = FrontEnd(MfccOptions.read(self._config), front_end.pitch)

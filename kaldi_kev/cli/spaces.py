@@ -104,6 +104,8 @@ def train_edt(call: Call) -> None:
     if not options.spk2utt:
         raise UsageError("--spk2utt: EDT needs to know the speakers; give --spk2utt=ark:DATA/spk2utt")
     model, silence = open_model(path), parse_phones(options.silence_phones)
+    if not model.transitions.topology.is_hmm:
+        raise KevError(f"{path}: its self-loops have pdfs of their own, and EDT has one a state; use another topology")
     tuples = model.transitions.tuples
     groups = acoustics_of(model, silence).phone[tuples[:, 2]]
     sets = _read_sets(options.phone_sets) or [np.unique(tuples[groups == one, 0]).tolist() for one in np.unique(groups)]

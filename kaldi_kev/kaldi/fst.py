@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.kaldi.reader import Reader
+from kaldi_kev.kaldi.reader import MAX_TOKEN, Reader
 
 MAGIC = b"\xd6\xfd\xb2\x7e"
 ARC = np.dtype([("input", "<i4"), ("output", "<i4"), ("cost", "<f4"), ("target", "<i4")])
 _CONST_STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("arcs", "<u4"), ("epsilons", "<u4", 2)])
-_HAS_SYMBOLS = 3  # the flags of a header that say that a symbol table follows
+_SYMBOLS = (1, 2)  # the flags of a header that each say that a symbol table follows
 _ALIGNED = 4  # the flag for padding between the arrays
 
 
@@ -40,8 +40,16 @@ class Fst:
 
 
 def _string(reader: Reader) -> bytes:
-    (size,) = reader.unpack("<i")
-    return reader.take(reader.checked(size, 64))
+    return reader.take(reader.checked(reader.unpack("<i")[0], MAX_TOKEN))
+
+
+def _pass_symbols(reader: Reader) -> int:
+    """Pass over a symbol table, and return its size in bytes."""
+    reader.take(4)
+    size = 24 + len(_string(reader))
+    for _ in range(reader.checked(*reader.unpack("<8xq"))):
+        size += len(_string(reader)) + 4 + len(reader.take(8))
+    return size
 
 
 @dataclass(frozen=True)
@@ -53,7 +61,8 @@ class FstHeader:
     start: int
     num_states: int
     num_arcs: int
-    is_plain: bool  # whether `read_fst` can read the rest
+    alignment: int  # in bytes, of the arrays of a const FST
+    size: int  # in bytes, with any symbol tables
 
 
 def read_header(reader: Reader) -> FstHeader:
@@ -62,8 +71,8 @@ def read_header(reader: Reader) -> FstHeader:
     kind, arc_type = _string(reader), _string(reader)
     version, flags, start, num_states, num_arcs = reader.unpack("<ii8xqqq")
     aligned = kind == b"const" and (flags & _ALIGNED or version == 1)
-    plain = kind in (b"const", b"vector") and arc_type == b"standard" and not (flags & _HAS_SYMBOLS or aligned)
-    return FstHeader(kind, arc_type, start, num_states, num_arcs, plain)
+    size = 52 + len(kind + arc_type) + sum(_pass_symbols(reader) for flag in _SYMBOLS if flags & flag)
+    return FstHeader(kind, arc_type, start, num_states, num_arcs, 16 if aligned else 1, size)
 
 
 def _read_vector_states(reader: Reader, count: int) -> tuple[Array, Array, Array]:
@@ -83,14 +92,16 @@ def _read_vector_states(reader: Reader, count: int) -> tuple[Array, Array, Array
 
 def read_fst(reader: Reader) -> Fst:
     header = read_header(reader)
-    if not header.is_plain:
+    if header.kind not in (b"const", b"vector") or header.arc_type != b"standard":
         reader.fail(
-            "only const and vector FSTs with standard arcs, no symbol tables and no padding can be read",
+            "only const and vector FSTs with standard arcs can be read",
             "give the file as Kaldi's scripts wrote it",
         )
     num_states = header.num_states
     if header.kind == b"const":
+        reader.take(-header.size % header.alignment)
         states = reader.array(_CONST_STATE, num_states)
+        reader.take(-states.nbytes % header.alignment)
         finals, sizes, arcs = states["final"], states["arcs"].astype(np.int64), reader.array(ARC, header.num_arcs)
     else:
         finals, sizes, arcs = _read_vector_states(reader, num_states)

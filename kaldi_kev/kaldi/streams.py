@@ -101,6 +101,12 @@ def writing(command: str) -> Iterator[IO[bytes]]:
 T = TypeVar("T")
 PathName = str | os.PathLike[str]
 
+_PLACEHOLDERS = {
+    rb"version https://(git-lfs|hawser)": ("a Git LFS pointer", "run git lfs pull"),
+    rb"[./]*(git/)?annex/objects/": ("a git-annex pointer", "run git annex get"),
+    rb"\s*<(!doctype html|html[ >])": ("a web page", "download the raw file"),
+    rb"[\w./-]+\.(mdl|alimdl|mat|fst)\Z": ("a link that became a text file", "copy the file that it names"),
+}
 _OFFSET = re.compile(r"(.+):([0-9]{1,19})", re.DOTALL)
 
 
@@ -123,6 +129,21 @@ def split_offset(name: str) -> tuple[str, int | None]:
     return (match[1], int(match[2])) if match else (name, None)
 
 
+def present(path: PathName) -> bool:
+    """Tell whether an optional file is there. A dead link says that it should be, and so is an error."""
+    if os.path.islink(path) and not os.path.exists(path):
+        raise KevError(f"{path}: it is a link to {os.readlink(path)}, which is not there; copy that file too")
+    return os.path.exists(path)
+
+
+def placeholder(head: bytes) -> tuple[str, str] | None:
+    """Tell from its first bytes whether a file only stands for the one that was wanted, as a cause and a remedy."""
+    for pattern, (what, remedy) in _PLACEHOLDERS.items():
+        if re.match(pattern, head, re.IGNORECASE):
+            return f"it is {what}, and not the file itself", remedy
+    return None
+
+
 def _decoded(stream: IO[bytes], name: str) -> Reader:
     reader = Reader(stream, name)
     if reader.peek(3) == b"\x1f\x8b\x08":
@@ -143,6 +164,8 @@ def open_input(source: PathName) -> Iterator[Reader]:
     """Open an extended input name for reading. A command that fails raises on leaving, if not before."""
     name = os.fspath(source)
     if isinstance(source, InMemory):
+        if found := placeholder(source.content):
+            raise KevError(f"{name}: {'; '.join(found)}")
         yield _decoded(io.BytesIO(source.content), name)
     elif name in ("-", ""):
         yield _decoded(sys.stdin.buffer, "standard input")
@@ -152,7 +175,7 @@ def open_input(source: PathName) -> Iterator[Reader]:
         with reading(command) as stream:
             yield _decoded(stream, f"'{name}'")
     else:
-        path, offset = (name, None) if os.path.exists(name) else split_offset(name)
+        path, offset = (name, None) if present(name) else split_offset(name)
         try:
             stream = open(path, "rb", buffering=0)  # noqa: SIM115
         except (OSError, ValueError) as error:
@@ -161,6 +184,8 @@ def open_input(source: PathName) -> Iterator[Reader]:
         protect(path)
         with stream:
             reader = _decoded(stream, path)
+            if found := placeholder(reader.peek(256)):
+                reader.fail(*found)
             if offset is not None:
                 reader.seek(offset)
             yield reader

@@ -50,6 +50,14 @@ class Topology:
     def states(self, phone: int) -> tuple[State, ...]:
         return self.entries[self.entry_of[phone]]
 
+    def emitting_from(self, phone: int, state: int) -> set[int]:
+        """Find the states that entering one leads to: itself, or else those past the states that emit nothing."""
+        states, reached = self.states(phone), [state]
+        for here in reached:
+            if states[here].forward_class < 0:
+                reached += [target for target, _ in states[here].arcs if target not in reached]
+        return {here for here in reached if states[here].forward_class >= 0}
+
     @property
     def is_hmm(self) -> bool:
         """Whether every state has one pdf class for all its arcs."""
@@ -238,9 +246,13 @@ class Transitions:
     def legal_steps(self, alignment: Array) -> Array:
         """Tell for each change of state whether the HMMs allow it. Self-loops may come in either order."""
         arcs = alignment[~self.is_loop[alignment]]
-        here, there = arcs[:-1], arcs[1:]
-        within = (self.phone_of[here] == self.phone_of[there]) & (self.target_of[here] == self.state_of[there])
-        return np.where(self.ends_phone[here], self.state_of[there] == 0, within)
+        legal = []
+        for here, there in itertools.pairwise(arcs.tolist()):
+            phone, ends = self.phone_of[there], self.ends_phone[here]
+            entered = 0 if ends else self.target_of[here]
+            is_same = ends or phone == self.phone_of[here]
+            legal.append(is_same and self.state_of[there] in self.topology.emitting_from(phone, entered))
+        return np.array(legal, bool)
 
 
 def read_transitions(reader: Reader) -> Transitions:

@@ -30,8 +30,6 @@ class Inventory:
     ) -> None:
         self.transitions, self.topology = transitions, transitions.topology
         self.sets = [sorted(phones) for phones in sets]
-        if not self.topology.is_hmm:
-            raise KevError(f"{source}: self-loops have pdfs of their own; give a system with an ordinary HMM topology")
         if sorted(phone for phones in sets for phone in phones) != sorted(self.topology.entry_of):
             raise KevError(f"{source}: the phone sets do not hold each phone once; give the model's phones/sets.int")
         self.set_of = np.zeros(max(self.topology.entry_of) + 1, np.int64)

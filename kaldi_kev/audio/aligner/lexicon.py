@@ -178,7 +178,7 @@ class LangLexicon(Lexicon):
     """The lexicon of a lang folder, which composes `L.fst` with each transcript."""
 
     def __init__(self, lang: Lang, model: AcousticModel) -> None:
-        names = read_phones(lang.path / "phones.txt")
+        names = read_phones(lang.path / "phones.txt", model)
         self._fst = lang.lexicon(model)
         self._lang = lang
         self._modelled = model.transitions.topology.entry_of

@@ -24,7 +24,7 @@ from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones, re
 from kaldi_kev.kaldi.folders.lang import UNKNOWN_WORDS, Lang, Vocabulary
 from kaldi_kev.kaldi.models import AcousticModel
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment
-from kaldi_kev.kaldi.streams import fields, read_lines
+from kaldi_kev.kaldi.streams import fields, present, read_lines
 from kaldi_kev.kaldi.tables import by_speaker, read_table
 
 logger = logging.getLogger(__name__)
@@ -79,11 +79,11 @@ class Recogniser:
     def _lexicon(self) -> Lexicon | None:
         lang = self._lang
         listed = lang.path / "phones" / "align_lexicon.txt"
-        if (lang.path / "L.fst").exists():
+        if present(lang.path / "L.fst"):
             return LangLexicon(lang, self.system.final_model)
         if not (listed.exists() and (self.system.path / "tree").exists()):
             return None
-        names = read_phones(lang.path / "phones.txt")
+        names = read_phones(lang.path / "phones.txt", self.system.final_model)
         pause = lang.phone_list("optional_silence")[0]
         lines = [fields(line, 1)[-1] for line in read_lines(listed)]
         phones = Phones(names, lang.silence_phones, pause, pause)

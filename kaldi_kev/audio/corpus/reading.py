@@ -21,7 +21,7 @@ from kaldi_kev.core.account import Account, counted
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import ignoring
 from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
-from kaldi_kev.kaldi.streams import fields, open_input, read_lines
+from kaldi_kev.kaldi.streams import fields, open_input, present, read_lines
 from kaldi_kev.kaldi.tables import duplicate_key, read_pairs
 
 logger = logging.getLogger(__name__)
@@ -60,7 +60,7 @@ def _of_data_folder(path: Path, account: Account, *, stored: bool, untranscribed
     times = data.attribute("segments")
     warp_table, warps = _read_warps(path, stored=stored)
     listing = path / "text"
-    content = "" if untranscribed and not listing.exists() else read_text(listing, account)
+    content = "" if untranscribed and not present(listing) else read_text(listing, account)
     text: dict[str, str] = {}
     for line in filter(None, map(str.strip, content.split("\n"))):
         key, *rest = fields(line, 1)
@@ -93,7 +93,7 @@ def _of_data_folder(path: Path, account: Account, *, stored: bool, untranscribed
             until = None if end == -1 else end
             segments.append(Segment(key, speaker, text.get(key), where, (recording,), start, until, channel, warp=warp))
     cmvn = path / "cmvn.scp"
-    return Corpus(path, segments, shift, cmvn if cmvn.exists() else None, data.feature_kind)
+    return Corpus(path, segments, shift, cmvn if present(cmvn) else None, data.feature_kind)
 
 
 def _of_manifests(path: Path, manifests: list[Path], account: Account, *, untranscribed: bool) -> Corpus:
@@ -114,7 +114,7 @@ def _of_manifests(path: Path, manifests: list[Path], account: Account, *, untran
 
 def _frame_shift(path: Path) -> float | None:
     """Read a data folder's frame shift in seconds, as steps/make_mfcc.sh writes it."""
-    if not path.exists():
+    if not present(path):
         return None
     with contextlib.suppress(ValueError):
         shift = float("".join(read_lines(path)))
@@ -163,7 +163,7 @@ def read_corpus(
 
     With `untranscribed`, those without a transcript are found too. Corrections in the `earlier` TextGrids are taken in.
     """
-    if not path.exists():
+    if not present(path):
         what = "it is a link to nothing" if path.is_symlink() else "no such folder"
         raise KevError(f"{path}: {what}; give a Kaldi data folder, a folder of speakers, or lhotse manifests")
     is_data_folder = any((path / name).is_file() for name in ("utt2spk", "wav.scp"))

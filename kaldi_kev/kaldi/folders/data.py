@@ -18,7 +18,7 @@ from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.pipeline import Pipeline, cmvn_statistics, transform
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from kaldi_kev.kaldi.reader import Reader
-from kaldi_kev.kaldi.streams import PathName, fields
+from kaldi_kev.kaldi.streams import PathName, fields, present
 from kaldi_kev.kaldi.tables import (
     TableWriter,
     duplicate_key,
@@ -103,7 +103,7 @@ class DataFolder:
 
     def attribute(self, name: str) -> dict[str, str]:
         """Read an optional table such as `spk2gender`, which is empty if the file is missing."""
-        return read_pairs(self.path / name) if (self.path / name).exists() else {}
+        return read_pairs(self.path / name) if present(self.path / name) else {}
 
     def check_spk2utt(self, account: Account) -> None:
         """Note where `spk2utt` differs from `utt2spk`. We use only the latter, but Kaldi's scripts read both."""

@@ -16,7 +16,7 @@ from kaldi_kev.core.stats import Speech, accumulate
 from kaldi_kev.kaldi.folders.pipeline import Pipeline
 from kaldi_kev.kaldi.models import AcousticModel, open_model
 from kaldi_kev.kaldi.reader import Reader
-from kaldi_kev.kaldi.streams import InMemory, PathName, read_lines, read_object
+from kaldi_kev.kaldi.streams import InMemory, PathName, present, read_lines, read_object
 from kaldi_kev.kaldi.tables import read_symbols, read_table
 from kaldi_kev.kaldi.tree import Tree, read_tree
 
@@ -36,7 +36,7 @@ _UNSUPPORTED = {
 
 def require(*paths: Path) -> None:
     for path in paths:
-        if not path.is_file():
+        if not (present(path) and path.is_file()):
             raise KevError(f"{path}: no such file; check the arguments, and run the stage that makes it")
 
 
@@ -59,7 +59,7 @@ def report_unused_files(folder: Path) -> None:
 def job_files(folder: Path, pattern: str) -> list[Path]:
     """List the files of all jobs, for a pattern such as `ali.{}.gz`. There are none if the first is missing."""
     require_whole(folder)
-    if not (folder / pattern.format(1)).exists():
+    if not present(folder / pattern.format(1)):
         return []
     count = "".join(read_lines(folder / "num_jobs"))
     if not (count.isascii() and count.isdigit() and len(count) < 7 and int(count)):
@@ -88,9 +88,10 @@ def transforms_in(folder: Path) -> dict[str, Array]:
     return read_transforms(job_files(folder, "trans.{}"))
 
 
-def read_phones(path: PathName) -> dict[int, str]:
-    """Read `phones.txt`, leaving out epsilon and the disambiguation symbols."""
-    return {number: name for number, name in read_symbols(path).items() if number and not name.startswith("#")}
+def read_phones(path: PathName, model: AcousticModel) -> dict[int, str]:
+    """Read the phones in `phones.txt`. A name that starts with # is another kind of symbol, unless the model has it."""
+    modelled, symbols = model.transitions.topology.entry_of, read_symbols(path).items()
+    return {number: name for number, name in symbols if number in modelled or (number and not name.startswith("#"))}
 
 
 class ExperimentFolder:
@@ -107,7 +108,7 @@ class ExperimentFolder:
         require_whole(self.path)
         self.final_path = Path(model or self.path / "final.mdl")
         beside = self.final_path.with_suffix(".alimdl"), self.final_path.with_name("final.alimdl")
-        self.si_path = Path(alignment_model or next(filter(Path.exists, beside), self.final_path))
+        self.si_path = Path(alignment_model or next(filter(present, beside), self.final_path))
         self.has_own_models = not (model or alignment_model)
         require(self.final_path, self.si_path)
 
@@ -115,7 +116,7 @@ class ExperimentFolder:
         """Find the folder's file of that name, on disk or in memory. Return None if there is none."""
         if self._contents is not None:
             return InMemory(str(self.path / name), self._contents[name]) if name in self._contents else None
-        return self.path / name if (self.path / name).exists() else None
+        return self.path / name if present(self.path / name) else None
 
     def hold(self, contents: dict[str, bytes]) -> None:
         """From now on take `contents` for the folder's files, and leave the disk alone."""
@@ -132,14 +133,14 @@ class ExperimentFolder:
     def phones(self) -> dict[int, str] | None:
         """The phones' names by number, or None if the folder has no `phones.txt`."""
         table = self.file("phones.txt")
-        return read_phones(table) if table else None
+        return read_phones(table, self.final_model) if table else None
 
     def check_phones(self, phones: dict[int, str], source: object) -> None:
         remedy = "use the lang folder that the model was trained with"
         if self.phones not in (None, phones):
             raise KevError(f"{source}: its phones differ from {self.path / 'phones.txt'}; {remedy}")
         modelled = self.final_model.transitions.topology.entry_of
-        if phones.keys() != modelled.keys():
+        if phones.keys() != modelled.keys() and not (self.phones and phones.keys() > modelled.keys()):
             raise KevError(
                 f"{source}: its {len(phones)} phones are not the {len(modelled)} of {self.final_model.name}; {remedy}"
             )
@@ -174,9 +175,12 @@ class ExperimentFolder:
 
     def check_dimension(self, raw: int, source: object) -> None:
         if why := self.pipeline.misfit(raw, self.si_model.gmm.dim):
+            wanted = ("final.mat", "delta_opts") if self.pipeline.matrix is None else ("splice_opts",)
+            lacking = " or ".join(name for name in wanted if not self.file(name))
             raise KevError(
                 f"{source}: the features have dimension {raw}, which does not fit {self.path}: {why}; "
-                "compute them with the model's own configuration (number of cepstra, pitch)"
+                + (lacking and f"if the folder came without its {lacking}, copy that too, or else ")
+                + "compute them with the model's own configuration (number of cepstra, pitch)"
             )
 
     def files(self, names: Iterable[str]) -> dict[str, bytes]:

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_kev.core.account import Account, some
+from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones, require
 from kaldi_kev.kaldi.fst import Fst, read_fst
 from kaldi_kev.kaldi.models import AcousticModel
 from kaldi_kev.kaldi.options import parse_phones
-from kaldi_kev.kaldi.streams import PathName, fields, read_lines, read_object
+from kaldi_kev.kaldi.streams import PathName, fields, present, read_lines, read_object
 from kaldi_kev.kaldi.tables import read_symbols
 
 UNKNOWN_WORDS = ("<unk>", "[unk]", "<oov>", "<spoken_noise>")
@@ -66,21 +66,21 @@ class Lang:
 
     def check_phones(self, system: ExperimentFolder) -> None:
         own = self.path / "phones.txt"
-        if own.exists():
-            system.check_phones(read_phones(own), own)
+        if present(own):
+            system.check_phones(read_phones(own, system.final_model), own)
 
     @property
     def is_graph(self) -> bool:
         """Whether the lexicon is only the list that `mkgraph.sh` keeps beside a graph."""
-        return not (self.path / "L.fst").exists() and (self.path / _LISTED).exists()
+        return not present(self.path / "L.fst") and present(self.path / _LISTED)
 
     @cached_property
     def _pronunciations(self) -> list[tuple[int, list[int]]]:
         """Each word in the graph folder's `align_lexicon.int`, with its phones."""
         rows = list(map(fields, read_lines(self.path / _LISTED)))
-        if not all(len(row) > 2 and all(part.isdecimal() and len(part) < 10 for part in row) for row in rows):
+        if not all(len(row) > 1 and all(part.isdecimal() and len(part) < 10 for part in row) for row in rows):
             raise KevError(f"{self.path / _LISTED}: it is not a list of pronunciations; run utils/mkgraph.sh again")
-        return [(int(word), list(map(int, phones))) for word, _, *phones in rows if int(word)]
+        return [(int(word), list(map(int, phones))) for word, _, *phones in rows if int(word) and phones]
 
     def _listed_lexicon(self) -> Fst:
         """Build L.fst from those pronunciations, with an even chance of a pause around each word."""
@@ -105,12 +105,11 @@ class Lang:
         spoken = set(np.unique(fst.arcs["output"]).tolist()) - {0}
         if strangers := spoken - self.words.keys():
             raise KevError(f"{path}: its word {min(strangers)} is not in {self.path / 'words.txt'}; {remedy}")
-        listed = {number for number, word in self.words.items() if word not in RESERVED and not word.startswith("#")}
-        if mute := sorted(self.words[number] for number in listed - spoken - {0}):
-            raise KevError(f"{path}: it has no pronunciation of {some(mute)}, from {self.path / 'words.txt'}; {remedy}")
         if self._renumbered():
             raise KevError(f"{self.path / 'words.txt'}: its numbers are not those of the lexicon, L.fst; {remedy}")
-        allowed = {0, *model.transitions.topology.entry_of, *self._disambiguation()}
+        table = self.path / "phones.txt"
+        symbols = read_symbols(table).keys() - read_phones(table, model) if present(table) else ()  # such as #nonterm
+        allowed = {0, *model.transitions.topology.entry_of, *self._disambiguation(), *symbols}
         if phones := set(np.unique(fst.arcs["input"]).tolist()) - allowed:
             raise KevError(f"{path}: {model.name} has no phone {min(phones)}; use the model's own lang folder")
         return fst

@@ -16,7 +16,7 @@ import numpy as np
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.kaldi.folders.experiment import job_files, require
-from kaldi_kev.kaldi.fst import Fst, read_fst, read_header, read_some_path
+from kaldi_kev.kaldi.fst import Fst, read_fst, read_some_path
 from kaldi_kev.kaldi.models import AcousticModel, open_model
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.reader import Reader
@@ -24,6 +24,7 @@ from kaldi_kev.kaldi.streams import read_lines, read_object
 from kaldi_kev.kaldi.tables import read_table
 
 _SAMPLED = 3  # utterances
+_NONTERMINALS = 10_000_000  # Kaldi's labels for them start here.
 _WALK = 2000  # arcs
 _LARGEST_WALKED = 1 << 25  # bytes: a larger graph is known only by its num_pdfs
 
@@ -56,8 +57,13 @@ def check_graph(folder: Path, model: AcousticModel, graph: Fst | None = None) ->
     """Refuse a graph folder of another tree. `graph` is its HCLG.fst, if the caller has read it."""
     path, pdfs = folder / "HCLG.fst", folder / "num_pdfs"
     require(path, folder / "words.txt")
-    if graph is None and read_object(path, read_header).is_plain and path.stat().st_size <= _LARGEST_WALKED:
+    if graph is None and path.stat().st_size <= _LARGEST_WALKED:
         graph = read_object(path, read_fst)
+    if graph is not None and graph.arcs["input"].max(initial=0) >= _NONTERMINALS:
+        raise KevError(
+            f"{path}: it has nonterminals of a grammar, which only Kaldi's grammar decoders expand; "
+            "build a graph from a G.fst in which fstreplace has expanded them"
+        )
     same_size = not pdfs.exists() or "".join(read_lines(pdfs)) == str(model.gmm.num_pdfs)
     if not (same_size and (graph is None or _are_paths(model, _walk(graph)))):
         raise KevError(

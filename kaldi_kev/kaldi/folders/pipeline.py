@@ -98,6 +98,12 @@ class Pipeline:
             raise KevError(f"{file('cmvn_opts')}: variances cannot be normalised without means; correct the file")
         if path := file("final.mat"):
             settings["matrix"] = read_object(path, Reader.matrix)
+        elif "left_context" in settings or "right_context" in settings or file("full.mat"):
+            trace = file("full.mat") or file("splice_opts")
+            raise KevError(
+                f"{trace}: it is of an LDA system, but there is no final.mat beside it; "
+                "copy that too, or remove this file if the model takes deltas"
+            )
         return cls(**settings)
 
     def options(self, file: str) -> list[str]:

@@ -1,7 +1,6 @@
 """Features and alignments, against those that Kaldi's programs wrote."""
 
 import functools
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -64,7 +63,8 @@ def test_options_that_would_end_the_process(tmp_path, line):
 
 
 def setting(name, source):
-    system, names = ExperimentFolder(f"exp/{name}"), read_phones(Path("data/lang/phones.txt"))
+    system = ExperimentFolder(f"exp/{name}")
+    names = read_phones("data/lang/phones.txt", system.final_model)
     lexicon = LangLexicon(Lang("data/lang"), system.si_model)
     if source == "dictionary":
         lexicon = Dictionary(ENTRIES, "entries", Phones.guess(names, "phones"), Pauses(), Account())
@@ -104,7 +104,7 @@ def test_beams_widen_until_only_length_is_in_the_way(monkeypatch):
 
 
 def test_a_dictionarys_forms_and_its_alternatives():
-    phones, account = Phones.guess(read_phones(Path("data/lang/phones.txt")), "phones"), Account()
+    phones, account = Phones.guess(ExperimentFolder("exp/tri1").phones, "phones"), Account()
     lines = [";;; note", "w\t0.3\t0.2 1.1 0.9\tb a", "w(2) a c c # rare", "x 1.0 c", "y q"]
     lexicon = Dictionary(lines, "entries", phones, Pauses(), account)
     assert list(lexicon.words) == ["w", "x"] and "y (q)" in next(account.warnings())

@@ -13,6 +13,7 @@ from typing import Any
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.outputs import cannot_write, protect
+from kaldi_kev.kaldi.streams import placeholder
 
 _LARGEST = 1 << 28  # bytes
 
@@ -48,6 +49,8 @@ def read_text(path: Path, account: Account) -> str:
     except OSError as error:
         raise BadFileError(path, f"cannot be opened ({error.strerror})", "check its permissions") from None
     protect(str(path))
+    if found := placeholder(raw):
+        raise BadFileError(path, *found)
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeError:
