@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import shlex
 import sys
 from pathlib import Path
@@ -17,6 +18,11 @@ logger = logging.getLogger(__name__)
 
 STEPS = Path(__file__).resolve().parent.parent / "steps"
 _HEAD = "#!/bin/sh\n# Written by kaldi-kev link.\n"
+# A queue's job has no PYTHONPATH. And Python would search the working folder, where any random.py hides its own.
+_LAUNCHER = f"""{_HEAD}linked={{}}
+export PYTHONPATH="${{{{PYTHONPATH-$linked}}}}"
+exec {{}} -c 'import sys; sys.path = list(filter(None, sys.path)); import kaldi_kev.__main__' "$@"
+"""
 
 
 def link(call: Call) -> None:
@@ -46,6 +52,6 @@ def link(call: Call) -> None:
                 new = stage / script.name
                 new.symlink_to(script)
                 new.replace(path)
-    write_file(launcher, f'{_HEAD}exec {shlex.quote(sys.executable)} -m kaldi_kev "$@"\n')
+    write_file(launcher, _LAUNCHER.format(*map(shlex.quote, (os.environ.get("PYTHONPATH", ""), sys.executable))))
     launcher.chmod(0o755)
     logger.info("Linked %s into %s", ", ".join(script.name for script in links), folder)

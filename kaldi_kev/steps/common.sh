@@ -14,9 +14,10 @@ fi
 export LC_ALL=C
 # conda-forge's Kaldi has a threaded BLAS, whose idle threads can nearly double the CPU time of a pipe.
 export OPENBLAS_NUM_THREADS=${OPENBLAS_NUM_THREADS:-1}
+job_variables=(LC_ALL=C "OPENBLAS_NUM_THREADS=$OPENBLAS_NUM_THREADS") # A queue passes on nothing but the PATH.
 graph_scales= # The graphs of transcripts carry no transition probabilities, unless a step sets this.
 
-kev=kaldi-kev
+kev=$(command -v kaldi-kev) || kev=kaldi-kev
 if [ -x "$(dirname "$0")/kaldi-kev" ]; then kev=$(dirname "$0")/kaldi-kev; fi
 
 die() {
@@ -63,10 +64,35 @@ set_option() {
   printf -v "$variable" %s "$2"
 }
 
+# Run the lines of the file $config, and see that each took effect. Any that Kaldi's scripts would pass over is named.
+read_config() {
+  local known='' name='' truths='' source
+  for name in $(option_names); do
+    case ${!name} in true | false) truths="$truths $name" ;; esac
+  done
+  source=$(absolute "$config")
+  if grep -q $'\r\|^\xef\xbb\xbf' "$source"; then die "$config: it has Windows line ends or a byte-order mark; run dos2unix on it"; fi
+  known=$(compgen -v | xargs)
+  set -E
+  trap 'if [ $? -gt 1 ]; then die "$config: a line did not take effect, as said above; write each as name=value"; fi' ERR
+  # shellcheck source=/dev/null
+  . "$source"
+  trap - ERR
+  set +E
+  for name in $truths; do
+    case ${!name} in true | false) ;; *) die "$config: $name=${!name} is not a truth value; write true or false" ;; esac
+  done
+  known="$known $(compgen -e | xargs)" # What it exports is for the programs.
+  for name in $(compgen -v); do
+    case " $known " in *" $name "*) continue ;; esac
+    case $name in BASH* | PIPESTATUS | FUNCNAME | _) ;; *) note "ignoring $name in $config, which is no option of this step" ;; esac
+  done
+}
+
 # begin COUNT WORD...: read the command line, and leave its COUNT positional arguments in $arguments.
 # As in Kaldi, a --config file is shell code that sets options, and the command line overrides it.
 begin() {
-  local wanted=$1 place known='' name=''
+  local wanted=$1 place
   shift
   if [ "${1:-}" = --help ] || [ "${1:-}" = -h ]; then usage 0; fi
   echo "$0 $*"
@@ -75,14 +101,7 @@ begin() {
     if [ "${arguments[place]}" != --config ]; then continue; fi
     config=${arguments[place + 1]:-}
     if [ ! -f "$config" ] || [ ! -r "$config" ]; then die "--config $config: it cannot be read; check the path"; fi
-    known=$(compgen -v | xargs)
-    # shellcheck source=/dev/null
-    . "$(absolute "$config")"
-    known="$known $(compgen -e | xargs)" # What it exports is for the programs.
-    for name in $(compgen -v); do
-      case " $known " in *" $name "*) continue ;; esac
-      case $name in *[a-z]*) note "ignoring $name in $config, which is no option of this step" ;; esac
-    done
+    read_config
   done
   while [[ ${1:-} == --* ]]; do
     case $1 in --help) usage 0 ;; --config) ;; *) set_option "${@:1:2}" ;; esac
@@ -145,15 +164,18 @@ release() {
 plan() {
   local name status=0
   claim
-  scratch=.kev-$(cksum <<<"$(absolute "$dir")" | tr -d ' ')
-  if [ ! -w . ]; then scratch=${TMPDIR:-/tmp}/$scratch; fi
-  rm -rf "$scratch" && mkdir "$scratch"
-  plain_dir=$dir
+  plain_dir=$dir scratch=$dir/.kev-plan
   case $dir in -* | *JOB* | *[!A-Za-z0-9_./+-]*)
+    scratch=.kev-$(cksum <<<"$(absolute "$dir")" | tr -d ' ')
+    if [ ! -w . ]; then
+      if [[ ${cmd%% *} != *run.pl ]]; then die "$dir: a queue's jobs cannot name it from here; use only letters, digits and _./+-"; fi
+      scratch=${TMPDIR:-/tmp}/$scratch
+    fi
     plain_dir=$scratch/dir
-    ln -s "$(absolute "$dir")" "$plain_dir"
     ;;
   esac
+  rm -rf "$scratch" && mkdir "$scratch"
+  if [ "$plain_dir" != "$dir" ]; then ln -s "$(absolute "$dir")" "$plain_dir"; fi
   case $kev in *JOB* | *[!A-Za-z0-9_./+-]*)
     ln -s "$(absolute "$kev")" "$scratch/kaldi-kev"
     kev=$scratch/kaldi-kev
@@ -166,9 +188,15 @@ plan() {
     for name in dir plain_dir data lang src_dir method_opts $(option_names); do printf '%s=%s\0' "$name" "${!name-}"; done
   } >"$scratch/request"
   # shellcheck disable=SC2086  # $cmd may hold options.
-  $cmd "$scratch/plan.log" "$kev" step plan "$scratch" 2>"$scratch/cmd.log" || status=$?
-  if [ -f "$scratch/plan.log" ]; then sed '/^#/d' "$scratch/plan.log" >&2; else cat "$scratch/cmd.log" >&2; fi
-  if [ $status -ne 0 ]; then exit 1; fi
+  $cmd "$scratch/plan.log" env "${job_variables[@]}" "$kev" step plan "$scratch" 2>"$scratch/cmd.log" || status=$?
+  touch "$scratch/plan.log"
+  sed '/^#/d' "$scratch/plan.log" >&2
+  if [ $status -ne 0 ] && grep -q '^ERROR (kaldi-kev' "$scratch/plan.log"; then exit 1; fi
+  if [ $status -ne 0 ] || [ ! -f "$scratch/variables" ]; then
+    cat "$scratch/cmd.log" >&2
+    name=$(mktemp "$dir/plan.log.XXXX") && cat "$scratch"/{plan,cmd}.log >"$name"
+    die "$name: the planning job failed without saying why, as when it is killed or lost; see that log, and check --cmd"
+  fi
   # shellcheck source=/dev/null
   . "$scratch/variables"
   if [ "$stage" != finished ]; then unrecorded=true; fi
@@ -177,11 +205,14 @@ plan() {
 # run NAME JOBS COMMAND...: with JOB for the job's number, and \| for a pipe.
 # run.pl and queue.pl set no pipefail, so the command sets it. In it, `lenient` before one of Kaldi's
 # programs lets that end with status 1, "nothing done": no job may fail just for its share of the data.
+# A single job gets no range, since some queues refuse an array of one.
 run() {
+  local jobs=("JOB=1:$2" "$plain_dir/log/$1.JOB.log") words=("${@:3}")
+  if [ "$2" -eq 1 ]; then jobs=("$plain_dir/log/$1.1.log") words=("${words[@]//JOB/1}"); fi
   rm -f "$plain_dir/log/$1".[0-9]*.log
   # shellcheck disable=SC2016,SC2086
-  $cmd --num-threads "$num_threads" "JOB=1:$2" "$plain_dir/log/$1.JOB.log" \
-    set -o pipefail \; lenient \(\) \{ '"$@"' \|\| return '$(($?==1?0:$?))' \; \} \; "${@:3}" \
+  $cmd --num-threads "$num_threads" "${jobs[@]}" \
+    set -o pipefail \; export "${job_variables[@]}" \; lenient \(\) \{ '"$@"' \|\| return '$(($?==1?0:$?))' \; \} \; "${words[@]}" \
     \|\| \{ echo '\#' Statuses: '${PIPESTATUS[*]}' \; exit 1 \; \} ||
     { "$kev" step explain "$dir" "$1" || exit 1; }
   echo "$1" >>"$work/stages_run"
@@ -196,7 +227,10 @@ due() {
 # Publish the results.
 finish() {
   if [ "$stage" = finished ]; then return; fi
-  "$kev" step finish "$work"
+  "$kev" step finish "$work" || {
+    if [ $? -eq 137 ]; then die "$dir: publishing the results was killed, perhaps for its memory; resume with --stage"; fi
+    exit 1
+  }
   if ${skip_scoring:-true}; then unrecorded=false && rm -f -- "$dir/.kev-running"; fi
 }
 
@@ -228,6 +262,7 @@ estimate_transforms() {
 # Set $own and $pipe to the model and the features that align for round $1: first the SI model, or a coarse
 # copy of a large one, and later final.mdl behind the transforms of the round before.
 choose_model() {
+  if [ ! -f "$work/fsts.1.gz" ]; then compile_graphs; fi # A finished run keeps no second copy of them.
   own=$first_model pipe=("${feats[@]}")
   if [ "$1" -gt 1 ]; then
     own=$final_model

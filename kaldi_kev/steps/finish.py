@@ -18,7 +18,7 @@ from kaldi_kev.steps.jobs import read_suspects
 from kaldi_kev.steps.step import STORE, Plan
 
 # Scratch files that are large, and quick to make again.
-_TIDIED = ("sums_*", "cohort_*", "lat.*", "lat_*", "models.*", "transformed.*", "feats.*", f"{STORE}/*")
+_TIDIED = ("fsts.*", "sums_*", "cohort_*", "lat.*", "lat_*", "models.*", "transformed.*", "feats.*", f"{STORE}/*")
 
 
 def _gather_account(plan: Plan, used: set[str]) -> Account:

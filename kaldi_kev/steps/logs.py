@@ -77,6 +77,8 @@ def explain(folder: Path, name: str) -> str:
             *said[-1:],
             "it wrote nothing",
         ]
+        if not any(line.startswith(("# Ended", "# Finished")) for line in lines):
+            causes.insert(0, "it never ended, so it was killed or lost; see what the queue said above")
         return f"{path}: a job failed: {next(filter(None, causes))[:1000]}"
     return f"{folder}/{name}.*.log: a job failed before it wrote a log; check --cmd, and the messages above"
 
