@@ -89,6 +89,30 @@ def test_other_rates_and_lossy_audio(enrol, takes, ending, rate):
     assert np.corrcoef(offsets("out").ravel(), offsets("first").ravel())[0, 1] > 0.8
 
 
+def test_sentences_in_a_tier_named_segments_are_a_transcript(enrol, takes):
+    spans, grid = long_recording(takes[:3]), textgrid.Textgrid()
+    Path("other/ann").mkdir(parents=True)
+    entries = [(start, end, " ".join(take.words)) for take, start, end in spans]
+    grid.addTier(textgrid.IntervalTier("segments", entries, 0, spans[-1][2]))
+    grid.save("other/ann/long.TextGrid", "long_textgrid", True)
+    shutil.move("long.wav", "other/ann")
+    assert "Used 3 utterances of 1 speaker, and left out 0" in enrol(source="other").err
+
+
+def test_an_empty_tier_counts_when_tiers_give_the_channels(enrol, takes):
+    Path("other").mkdir()
+    tiers(takes)
+    grid, (sound, _) = textgrid.openTextgrid("other/long.TextGrid", False), soundfile.read("other/long.wav")
+    grid.removeTier("beeps")
+    grid.addTier(textgrid.IntervalTier("absent", [], 0, grid.maxTimestamp), 0)
+    grid.save("other/long.TextGrid", "long_textgrid", True)
+    first = np.arange(len(sound)) < sum(len(take.samples) for take in takes[:3])  # Ann alone is on the first channel.
+    soundfile.write("other/long.wav", np.c_[sound * first, sound * ~first], RATE)
+    enrol(out="first")
+    enrol("--channel=tiers", source="other", out="second")
+    assert_allclose(offsets("second", "bob"), offsets("first", "bob"), atol=1e-3)
+
+
 def test_a_bad_file_costs_only_its_own_utterances(enrol, corpus):
     enrol(out="first")
     good, odd = corpus / "ann/take0.wav", corpus / "..dots $(x) Zo\u00eb".lstrip(".")

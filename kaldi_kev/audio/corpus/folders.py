@@ -278,6 +278,8 @@ class FolderReader:
         speech = {name: tiers.intervals for name, tiers in speakers.items()}
         audio = Audio(sound)
         channel_of = of_speakers(audio, speech, self.options.channel, self.account)
+        if self.options.channel == "tiers":  # As in MFA, empty tiers count too.
+            channel_of = {name: int(tiers.place * audio.channels) for name, tiers in speakers.items()}
         for name, tiers in speakers.items():
             speaker = names.of(place, name, known if alone else None)
             label = "" if alone and not tiers.named_words else name or speaker

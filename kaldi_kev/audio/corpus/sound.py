@@ -82,11 +82,9 @@ def of_speakers(
     """
     count = audio.channels
     names = list(speech)
-    if count == 1 or len(names) == 1 or option not in (AUTO, "tiers"):
+    if count == 1 or len(names) == 1 or option != AUTO:
         return {}
     in_order = {name: number * count // len(names) for number, name in enumerate(names)}
-    if option == "tiers":
-        return in_order
     if not _differ(np.hstack([_sample(audio, own, []) for own in speech.values()])):
         return {}
     alone = [

@@ -49,6 +49,7 @@ class SpeakerTiers:
     text: Sequence[Interval] = ()
     words: Sequence[Interval] = ()
     phones: Sequence[Interval] = ()
+    place: float = 0.0  # of the first among all the file's tiers, from 0 to 1
     named_words: bool = False  # whether the words or phones tier bears the speaker's name
 
     @property
@@ -85,6 +86,12 @@ def without_pauses(intervals: Sequence[Interval], role: str, lexicon: Lexicon) -
 def words_in(intervals: Sequence[Interval], reader: TextReader) -> list[str]:
     """Find the lexicon's words in the labels of a tier."""
     return [word for word, _ in reader.words_of_each(intervals)]
+
+
+def _has_words(intervals: Sequence[Interval], lexicon: Lexicon) -> bool:
+    """Tell whether most labels are words or sentences, and not phones. A tier of "segments" may hold either."""
+    labels = [one.text for one in intervals if not lexicon.phones.is_spoken(one.text)]
+    return 2 * sum(" " in label or lexicon.is_spoken(label) for label in labels) > len(intervals)
 
 
 def _times(intervals: Sequence[Interval]) -> set[tuple[float, float]]:
@@ -142,7 +149,7 @@ def speaker_tiers(
     Tiers that name nobody are under "". `channels` are those of the recording.
     """
     found: dict[str, SpeakerTiers] = {}
-    for tier in tiers:
+    for number, tier in enumerate(tiers):
         if not tier.intervals or (options.tiers and not options.wants_tier(tier.name)):
             continue
         speaker, role = role_of(tier.name, chosen=bool(options.tiers))
@@ -150,6 +157,8 @@ def speaker_tiers(
         if role is None:
             account.remark(where, _NOT_SPEECH)
             continue
+        if "segment" in tier.name.lower() and role == "phones" and _has_words(tier.intervals, lexicon):
+            role = "text"
         intervals = without_pauses(tier.intervals, role, lexicon)
         if not intervals:
             continue
@@ -159,7 +168,7 @@ def speaker_tiers(
                 account.remark(where, _SAME_TIMES)
                 continue
             account.remark(where, _MAYBE_SAME)
-        own = found.setdefault(speaker, SpeakerTiers())
+        own = found.setdefault(speaker, SpeakerTiers(place=number / len(tiers)))
         if role != "text" and not options.tiers and _lies_over(intervals, getattr(own, role)):
             account.remark(where, _SAME_TIMES)
             continue
