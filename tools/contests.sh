@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
 # The main table of docs/results.md: our steps beside Kaldi's, on one task's trained SAT system.
 #
-# Usage: contests.sh phones|sentences|production [unsupervised|transcribed|methods]
+# Usage: contests.sh phones|sentences|production [unsupervised|transcribed|methods|online]
 #
 # Run it in a copy of that task's recipe folder, which has steps/, utils/, kev/ and a path.sh.
+# `online` needs the recordings too: conf/mfcc.conf, and a wav.scp in the data folders.
 
 # shellcheck disable=SC2034  # contest.sh reads the variables.
 set -euo pipefail
@@ -46,6 +47,22 @@ if [ "$part" = methods ]; then # From one sentence, Kaldi does best by not adapt
     decoded $own/1_sentence kev/decode.sh --models-dir $own/enrol
     rows+=("$method, unsupervised" "$sat/fmllr" "$own/decode" "$method, 1 sentence" "$sat/unadapted" "$own/1_sentence")
   done
+  contest_table
+  exit
+fi
+
+if [ "$part" = online ]; then # Ten sentences enrol each speaker. Kaldi's own set-up has no enrolment.
+  live=(--mfcc-config=conf/mfcc.conf --overwrite=true)
+  touch conf/online_cmvn.conf
+  steps/online/prepare_online_decoding.sh data/train data/lang $sat ${sat}_online
+  decoded ${sat}_online/decode steps/online/decode.sh
+  kaldi-kev enrol --lang=data/lang --output=profile "${live[@]}" $space data/adapt10 $space/profiles
+  while read -r speaker _; do
+    kaldi-kev export --online=true "${live[@]}" $space "$space/profiles/$speaker.profile" "$space/live/$speaker"
+  done <$test/spk2utt
+  in_own_folders $space/online $space/live steps/online/decode.sh
+  in_own_folders $space/offline $space/live
+  rows+=("against Kaldi's online set-up" "${sat}_online/decode" "$space/online" "against offline" "$space/offline" "$space/online")
   contest_table
   exit
 fi

@@ -42,13 +42,13 @@ by_utterance() {
   rows+=("unsupervised, by utterance" "$sat/by_utt" "$space/by_utt")
 }
 
-# in_own_folders DIR FOLDERS: Kaldi alone decodes each speaker of $test in their folder. DIR gets the lattices.
+# in_own_folders DIR FOLDERS [STEP]: Kaldi alone decodes each speaker of $test in their folder. DIR gets the lattices.
 in_own_folders() {
   local speaker job=0 own=$1/speaker
   rm -rf "$1" && mkdir -p "$1"
   while read -r speaker _; do
     utils/subset_data_dir.sh --spk-list <(echo "$speaker") "$test" "$own"
-    timed "$1" steps/decode.sh "${decoding[@]}" --nj 1 --skip-scoring true "$sat/graph" "$own" "$2/$speaker/decode"
+    timed "$1" "${3:-steps/decode.sh}" "${decoding[@]}" --nj 1 --skip-scoring true "$sat/graph" "$own" "$2/$speaker/decode"
     mv "$2/$speaker/decode/lat.1.gz" "$1/lat.$((++job)).gz"
     rm -r "$own"
   done <"$test/spk2utt"

@@ -10,6 +10,7 @@ from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker_stats import Start
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.audio import saving
+from kaldi_kev.audio.online import check_online
 from kaldi_kev.audio.options import CorpusOptions, ExportOptions
 from kaldi_kev.audio.pretrained import PretrainedModel
 from kaldi_kev.core.account import Account
@@ -42,11 +43,20 @@ def export_profile(model_path: Path, profile_path: Path, out: Path, options: Exp
         profile = stored.for_system(model.adaptable(options.space, settings, stored.silence_phones, options.method))
         if model.knows_front_end:
             profile.require_kind(model.front_end.options.kind(), profile_path)
+        if options.online:
+            check_online(model, profile, out)
         report_unused(changed(options), unused_in(options, profile.system))
         if options.cohort and not profile.system.why_no_cohort:
             profile.start = _start(profile_path, profile.system)
         raw_dim = stored.cmvn.shape[1] - 1 or model.raw_dim
         saving.save_model(
-            model, profile.speaker, out, raw_dim, transform=True, overwrite=options.overwrite, flag="--overwrite=true"
+            model,
+            profile.speaker,
+            out,
+            raw_dim,
+            transform=True,
+            overwrite=options.overwrite,
+            flag="--overwrite=true",
+            online=profile if options.online else None,
         )
     logger.info("Wrote the model of %s to %s", stored.name, out)

@@ -101,4 +101,5 @@ class ExportOptions:
     cohort: bool = option(True, _COHORT_HELP.format("store"), ignored=lambda system: system.why_no_cohort)
     method: str = option("", _METHOD_HELP)
     fmllr_update_type: str = option(FMLLR_FORMS[0], _FORM_HELP, choices=FMLLR_FORMS)
+    online: bool = option(False, "Add conf/online_decoding.conf, for Kaldi's online2-wav-gmm-latgen-faster")
     overwrite: bool = option(False, "Replace a model that exists")

@@ -11,6 +11,7 @@ from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.audio.mfa import bundled_files, zipped
+from kaldi_kev.audio.online import online_files
 from kaldi_kev.audio.pretrained import PretrainedModel
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.outputs import PREFIX, claim, make_folder
@@ -48,13 +49,21 @@ def size_on_disk(model: PretrainedModel, *, as_kaldi: bool, as_mfa: bool) -> int
 
 
 def write_for_kaldi(
-    model: PretrainedModel, speaker: AdaptingSpeaker, folder: Path, raw_dim: int, *, transform: bool
+    model: PretrainedModel,
+    speaker: AdaptingSpeaker,
+    folder: Path,
+    raw_dim: int,
+    *,
+    transform: bool,
+    as_matrix: bool = False,
 ) -> None:
     """Write the speaker's experiment folder, with their `transform` folded in or with adapted means alone.
 
     The folder of an MFA model is also an unpacked MFA model.
     """
     own = speaker.model if transform else SpeakerModel(speaker.estimate.model.gmm)
+    if as_matrix and own.transform is None:  # The folder then splices frames, whatever the system.
+        own = SpeakerModel(own.gmm, speaker.system.identity)
     files = speaker_files(model.folder, model.lang, own, raw_dim)
     if model.knows_front_end:
         files |= model.front_end.config_files()
@@ -121,10 +130,12 @@ def save_model(
     transform: bool,
     overwrite: bool,
     flag: str,
+    online: Profile | None = None,
 ) -> None:
     """Write one speaker's experiment folder, or their MFA model if `path` ends in .zip.
 
     The speaker comes from `adapt`, once the place has been checked. `flag` is how the caller would ask to `overwrite`.
+    Given their profile as `online`, the folder is one for Kaldi's online decoder too.
     """
     if path.resolve() == model.path.resolve():
         raise KevError(f"{path}: it is the model that is being adapted; give a new name")
@@ -135,7 +146,12 @@ def save_model(
     with claim(path) as out, out.stage() as stage:
         _require_free(path, is_file=False, overwrite=overwrite, flag=flag)
         speaker = adapt()
-        write_for_kaldi(model, speaker, stage, raw_dim, transform=transform)
+        write_for_kaldi(model, speaker, stage, raw_dim, transform=transform, as_matrix=bool(online))
+        if online:
+            _write_files(stage / "conf", online_files(model, online, (stage / "splice_opts").read_bytes(), path))
         if model.is_bundle:
             write_for_mfa(model, speaker, stage, transform=transform)
-        out.publish(stage, stale=earlier_speaker_files(out))
+        out.publish(
+            stage,
+            stale=[*earlier_speaker_files(out), *(name for name in out.record.names() if name.startswith("conf/"))],
+        )
