@@ -3,7 +3,7 @@
     fit_default_priors.py MODEL STATS-RSPEC SILENCE-PHONES [MODEL STATS-RSPEC SILENCE-PHONES ...]
 
 Statistics come from `kaldi-kev acc-stats`. Every system counts equally. The output is the rows
-of the table in kaldi_kev/methods/gp/prior.py.
+of kaldi_kev/methods/gp/default_priors.txt.
 """
 
 import functools
@@ -50,9 +50,9 @@ def main(arguments: list[str]) -> None:
         fitted, gain = cross_validation.fit(prior.SUPERVISED, everything, len(everything), distrust)
         print(f"# {name}: gain {gain:.4f}, span {fitted.span[0]:.0f} to {fitted.span[1]:.0f} frames")
         pairs = zip(fitted.levels, fitted.slopes, strict=True)
-        columns.append([f"{np.exp(level):.2g}, {slope:.2f}" for level, slope in pairs])
+        columns.append([f"{np.exp(level):9.2g}{slope:9.2f}" for level, slope in pairs])
     for term, supervised, unsupervised in zip(prior.TERMS, *columns, strict=True):
-        print(f'    "{term}": ({supervised}, {unsupervised}),')
+        print(f"{term:<17}{supervised}{unsupervised}")
 
 
 if __name__ == "__main__":
