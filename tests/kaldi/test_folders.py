@@ -68,7 +68,6 @@ def test_skipped_and_truncated_dimensions_as_apply_cmvn_and_add_deltas():
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("^#0 7", "extra 10\n#0 7", "no pronunciation of extra"),
         ("^cab 6\n", "", "word 6 is not in"),
         (r"^ab 2\nacc 3", "ab 3\nacc 2", "not those"),
     ],

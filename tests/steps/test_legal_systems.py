@@ -102,7 +102,6 @@ def build_system(choose, phones, width, centre):
     sh(f"fstsymbols --osymbols=lang/words.txt plain.fst | fstconvert --fst_type={form} - exp/x/graph/HCLG.fst")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_each_step_runs_on_a_system_that_kaldi_built(recipe, seed):
     choose = random.Random(seed)

@@ -63,7 +63,7 @@ def test_every_step_knows_its_own_scratch_after_a_kill(step):
     command = f"kev/{step.replace(' ', ' --nj 1 ', 1)} exp/tri1/out"
     killed(command, at="step?finish*")
     assert Path("exp/tri1/out/split/stages_run").exists()
-    killed(command, at="step?run*JOB=*")
+    killed(command, at="step?run*/log/*")
     assert not Path("exp/tri1/out/split/stages_run").exists() and not set_aside("exp/tri1/out")
 
 

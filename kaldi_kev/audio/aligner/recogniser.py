@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -11,7 +10,7 @@ from kaldi_kev.adapt.files.speech import Tally
 from kaldi_kev.adapt.labelled_speech import LabelledSpeech, check_features
 from kaldi_kev.audio.aligner.decoder import Decoder, DecodingGraph, SearchOptions
 from kaldi_kev.audio.aligner.graphs import GraphCompiler, SearchGraph
-from kaldi_kev.audio.aligner.lexicon import GARBAGE, Dictionary, LangLexicon, Lexicon, Pauses, Phones
+from kaldi_kev.audio.aligner.lexicon import LangLexicon, Lexicon
 from kaldi_kev.audio.aligner.transcribed import Transcribed, best_path, learnable_frames
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
@@ -20,11 +19,11 @@ from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.scratch import Shelf
 from kaldi_kev.kaldi.folders import matching as fit
 from kaldi_kev.kaldi.folders.data import NO_TRANSCRIPT, DataFolder
-from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones, report_unused_files, transforms_in
-from kaldi_kev.kaldi.folders.lang import UNKNOWN_WORDS, Lang, Vocabulary
+from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, report_unused_files, transforms_in
+from kaldi_kev.kaldi.folders.lang import Lang, Vocabulary
 from kaldi_kev.kaldi.models import AcousticModel
 from kaldi_kev.kaldi.posteriors import Posterior, read_alignment
-from kaldi_kev.kaldi.streams import fields, present, read_lines
+from kaldi_kev.kaldi.streams import present
 from kaldi_kev.kaldi.tables import by_speaker, read_table
 
 logger = logging.getLogger(__name__)
@@ -78,21 +77,8 @@ class Recogniser:
     @cached_property
     def _lexicon(self) -> Lexicon | None:
         lang = self._lang
-        listed = lang.path / "phones" / "align_lexicon.txt"
-        if present(lang.path / "L.fst"):
-            return LangLexicon(lang, self.system.final_model)
-        if not (listed.exists() and (self.system.path / "tree").exists()):
-            return None
-        names = read_phones(lang.path / "phones.txt", self.system.final_model)
-        pause = lang.phone_list("optional_silence")[0]
-        lines = [fields(line, 1)[-1] for line in read_lines(listed)]
-        phones = Phones(names, lang.silence_phones, pause, pause)
-        # A graph folder does not record the unknown word, so it is known by its usual names, or its phone is.
-        entries = {word.lower(): rest[0] for word, *rest in map(fields, lines) if rest}
-        garbage = [entries.get(word, "") for word in UNKNOWN_WORDS]
-        garbage += [names[number] for number in lang.silence_phones if phones.plain_name(number).lower() in GARBAGE]
-        unknown = next((phones.numbers[name] for name in garbage if name in phones.numbers), pause)
-        return Dictionary(lines, str(listed), dataclasses.replace(phones, unknown=unknown), Pauses(), self.account)
+        has_lexicon = present(lang.path / "L.fst") or (lang.is_graph and self.system.file("tree"))
+        return LangLexicon(lang, self.system.final_model) if has_lexicon else None
 
     @cached_property
     def _compiler(self) -> GraphCompiler:
