@@ -61,6 +61,7 @@ TRIALS = {
     "adapt allow_empty": [f"--allow-empty {POST}>ark:/dev/null"],
     "train allow_empty": ["--allow-empty"],
     "method": ["--method=rsw"],
+    "baseline": ["--baseline=map"],
     "adapt method": ["--method=map", "--method=ev", f"--space={SPACE} | --method=ev-map"],
     "adapt silence_phones": [SILENCE, f"--method=map | {SILENCE}"],
     "adapt space": [f"--space={SPACE}"],

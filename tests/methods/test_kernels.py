@@ -54,7 +54,7 @@ def shares(found, weights):
 
 def test_kernel_pca_as_scikit_learn(world, references):
     found = method(world, references, "kev")
-    points, deviations = found.supervectors, np.sqrt(found.variances)
+    points, deviations = found.supervectors, np.sqrt(found.learned("eigenvalues", None)[:3])
     pca = KernelPCA(3, kernel="precomputed")
     theirs = pca.fit_transform(kernels(points, points).sum(axis=2))
     signs = np.sign((theirs * found.learned("coordinates", None, 3)).sum(axis=0))
@@ -92,7 +92,7 @@ def test_generalised_em_never_lowers_the_likelihood(world, references, speaker, 
     frames, totals = speaker.speech(), []
     for iterations in (1, 2, 3, 5):
         found = method(world, references, "kev", objective=objective, num_iters=iterations, weight_prior=0)
-        scores = found.log_likelihoods(found.adapt(speaker.stats(), frames).weights, frames.features)
+        scores = found.log_likelihoods(found.estimate(speaker.stats(), frames).weights, frames.features)
         totals.append(scores[np.arange(len(scores)), frames.pdfs].sum(dtype=float))
     assert (np.diff(totals) > -0.01).all()
     start = found.log_likelihoods(np.append(found.start, 0.5), frames.features)
@@ -165,5 +165,5 @@ def test_si_weight_rises_for_a_speaker_like_the_si_model(name):
     shifted = [world.speaker(world.offsets() + world.deviations, 1500, f"s{i}") for i in range(8)]
     found = method(world, shifted, name)
     like_si, like_them = (world.speaker(size * world.deviations, 800) for size in (0, 1))
-    assert found.adapt(like_si.stats(), like_si.speech()).weights[-1] > 0.85
-    assert found.adapt(like_them.stats(), like_them.speech()).weights[-1] < 0.15
+    assert found.estimate(like_si.stats(), like_si.speech()).weights[-1] > 0.85
+    assert found.estimate(like_them.stats(), like_them.speech()).weights[-1] < 0.15
