@@ -21,7 +21,7 @@ def test_kev_and_ekev_remove_as_many_errors_as_in_their_papers(kaldi, tmp_path, 
     monkeypatch.delenv("KALDI_ROOT", raising=False)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
     kept = Path("RESULTS").read_text()
-    shown = sh(f"./run.sh --corpus {SPEECH}/digits --splits 1 --folds 1 --sweeps '' --nj 1")
+    shown = sh(f"./run.sh --corpus {SPEECH}/digits --splits 1 --sweeps '' --nj 1")
     assert "Left out 107 exact copies" in shown and "Split 1 of 1: decoding" in shown
     table = Path("exp/RESULTS").read_text().partition("errors that is removed")[2]
     for system in ("robust KEV", "robust eKEV", "kev", "ekev"):
