@@ -3,16 +3,22 @@ VENV ?= .venv
 DEMO_VENV ?= .venv-demo
 SCRIPTS = .ci/run $(wildcard kaldi_kev/steps/*.sh tools/*.sh) $(shell find egs -name '*.sh' -not -path '*/exp/*' -type f)
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-main test-k2 kaldi lint clean
 
 demo: $(DEMO_VENV)/installed
 	$(DEMO_VENV)/bin/kaldi-kev demo
 
-test: lint
-	$(VENV)/bin/python tools/get_kaldi.py
+test: lint test-main test-k2
+
+test-main: $(VENV)/installed kaldi
 	$(VENV)/bin/python -m compileall -q kaldi_kev
-	$(VENV)/bin/python -m pytest --numprocesses=auto --maxprocesses=4
+	$(VENV)/bin/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+
+test-k2:
 	tools/test_k2.sh
+
+kaldi:
+	$(PYTHON) tools/get_kaldi.py
 
 lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .

@@ -44,27 +44,29 @@ def unadapted():
     return errors(f"gmm-latgen-faster {SEARCH} {MODEL} {GRAPH}/HCLG.fst scp:test/feats.scp ark:/dev/null ark,t:-")
 
 
-def assert_clearly_fewer(adapted, share):
+def assert_clearly_fewer(adapted, before, share):
     """By that share at least, and by a sign test of the utterances that changed."""
-    before = unadapted()
     print(f"{len(adapted)} errors, and {len(before)} unadapted")
     assert len(adapted) < share * len(before)
     assert binomtest(len(adapted - before), len(adapted ^ before), alternative="less").pvalue < 0.01
 
 
-@pytest.mark.parametrize(("method", "share"), [("ekev", 0.9), ("gp", 0.75)])
-def test_kaldi_makes_fewer_errors_with_enrolled_models(words, method, share):
+def enrolled(method):
     sh(f"kev/train.sh --nj 2 --method {method} train lang exp/mono exp/kev")
     sh("kev/adapt.sh --nj 2 enrol lang exp/kev exp/kev/enrol")
-    adapted = errors(
+    return errors(
         f"gmm-latgen-map {SEARCH} --utt2spk=ark:test/utt2spk {MODEL} scp:exp/kev/enrol/models.scp "
         f"{GRAPH}/HCLG.fst scp:test/feats.scp ark:/dev/null ark,t:-"
     )
-    assert_clearly_fewer(adapted, share)
 
 
-def test_unsupervised_decoding_makes_fewer_errors(words):
-    sh("kev/train.sh --nj 2 train lang exp/mono exp/kev")
+def test_kaldi_makes_fewer_errors_with_models_from_ekev(words):
+    assert_clearly_fewer(enrolled("ekev"), unadapted(), 0.9)
+
+
+def test_the_default_method_makes_fewer_errors_enrolled_and_unsupervised(words):
+    before = unadapted()
+    assert_clearly_fewer(enrolled("gp"), before, 0.75)
     sh(f"kev/decode.sh --nj 2 --acwt 0.1 --beam 20 --skip-scoring true {GRAPH} test exp/kev/decode")
     adapted = errors("lattice-best-path --acoustic-scale=0.1 'ark:gunzip -c exp/kev/decode/lat.*.gz |' ark,t:-")
-    assert_clearly_fewer(adapted, 0.6)
+    assert_clearly_fewer(adapted, before, 0.6)

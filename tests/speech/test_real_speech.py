@@ -33,10 +33,9 @@ def evaluate(kev, folder, *arguments):
 def test_five_words(kev, tmp_path, monkeypatch):
     monkeypatch.chdir(SPEECH / "words")
     before, after = evaluate(
-        kev, tmp_path, "--beam=20", "--methods=ekev,gp", "exp/mono", "data/dev", "lists/dev/eval", *DRAWS
+        kev, tmp_path, "--beam=20", "--methods=gp", "exp/mono", "data/dev", "lists/dev/eval", *DRAWS
     )
     assert before == pytest.approx(13.06, abs=0.2)
-    assert after["ekev"] <= 11.0
     assert after["gp"] <= 8.2
 
 
@@ -89,5 +88,5 @@ def test_the_two_commands_with_gmm_latgen_map(kev, kaldi, tmp_path, monkeypatch)
         kev, tmp_path, "--beam=20", f"--space={tmp_path}/space", "exp/mono", "data/dev", "lists/dev/eval", *DRAWS
     )
     print(f"gmm-latgen-map: {sum(rates) / 3:.2f}; embedded: {ours['ekev']:.2f}")
-    assert sum(rates) / 3 <= 11.0
+    assert sum(rates) / 3 <= 11.0 and ours["ekev"] <= 11.0
     assert ours["ekev"] == pytest.approx(sum(rates) / 3, abs=0.2)
