@@ -19,6 +19,7 @@ from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import option
 from kaldi_kev.core.outputs import claim, files_under, make_folder
 from kaldi_kev.evaluation.evaluate import EvaluateOptions, evaluate
+from kaldi_kev.evaluation.scores import as_text
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.kaldi.streams import write_file
@@ -98,7 +99,8 @@ def run_demo(folder: Path, options: DemoOptions) -> None:
 
         test = DataFolder(folder / "data/test")
         write_file("-", "Word errors on synthetic speech: a demonstration, not a benchmark.\n\n")
-        evaluate(settings, search, str(exp), str(test.path), *_write_lists(folder / "lists", test))
+        results = evaluate(settings, search, str(exp), str(test.path), *_write_lists(folder / "lists", test))
+        write_file("-", as_text(results))
         write_file(
             "-",
             f"\nKaldi models adapted on five digits: {folder / 'adapted'}/*/final.mdl\n"
