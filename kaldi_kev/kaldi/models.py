@@ -275,7 +275,7 @@ class AcousticModel:
     def read_adapted(self, reader: Reader) -> Gmm:
         """Read a speaker's copy of this model, which may be a whole model or a bare GMM."""
         transitions, gmm = read_whole_or_bare(reader)
-        self.require_adapted(gmm, transitions, f"{reader.name}, entry {reader.key!r}" if reader.key else reader.name)
+        self.require_adapted(gmm, transitions, reader.source)
         return gmm
 
     def with_gmm(self, gmm: Gmm) -> AcousticModel:

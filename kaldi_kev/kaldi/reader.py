@@ -42,9 +42,13 @@ class Reader:
         self._buffer = b""
         self._at = 0
 
+    @property
+    def source(self) -> str:
+        """What is being read, for messages: the file, and the entry if it is a table."""
+        return f"{self.name}, entry {self.key!r}" if self.key else self.name
+
     def fail(self, cause: str, remedy: str = "check that it is the right file, and make it again") -> NoReturn:
-        entry = f", entry {self.key!r}" if self.key else ""
-        raise KevError(f"{self.name}{entry}: {cause}; {remedy}")
+        raise KevError(f"{self.source}: {cause}; {remedy}")
 
     def truncated(self) -> NoReturn:
         self.fail(

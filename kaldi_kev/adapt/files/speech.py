@@ -207,13 +207,12 @@ def stream_statistics(
         raise UsageError(f"--input={input}: not a kind of statistics; choose stats or accs")
 
     def read(reader: Reader) -> list[Stats]:
-        source = f"{reader.name}, entry {reader.key!r}" if reader.key else reader.name
         if reader.peek(32).lstrip().startswith((b"<TransitionModel>", b"<DIMENSION>")):
             reader.fail("this is a model, not statistics", "to learn from models, use kaldi-kev train --input=mdl")
         if input == "accs":
-            return from_accumulators(model, read_accumulators(reader), source)
+            return from_accumulators(model, read_accumulators(reader), reader.source)
         stored = read_stats(reader)
-        model.require(stored.model, source, "run 'kaldi-kev acc-stats' with this model")
+        model.require(stored.model, reader.source, "run 'kaldi-kev acc-stats' with this model")
         return stored.parts
 
     groups = read_spk2utt(spk2utt) if spk2utt else None
