@@ -45,7 +45,7 @@ def _without_label_pass(step: Decode) -> str:
 def _without_transform(step: Decode) -> str:
     if step.fmllr_update_type == "none":
         return "with --fmllr-update-type none there is no transform"
-    return _ENROLLED if step.has_made_models else ""
+    return _ENROLLED if step.made_models else ""
 
 
 def _without_profiles(step: Decode) -> str:
@@ -55,7 +55,7 @@ def _without_profiles(step: Decode) -> str:
 
 
 def _without_weights(step: Decode) -> str:
-    has_none = step.has_made_models and not any(Path(step.models_dir).glob("weights.*"))
+    has_none = step.made_models and not any(Path(step.models_dir).glob("weights.*"))
     return f"{step.models_dir} has no weights for the space; enrol with it" if has_none else ""
 
 
@@ -111,21 +111,17 @@ class Decode(Adapting):
         return dataclasses.replace(usual, rounds=rounds, silence_weight=self.silence_weight, exact=self.exact)
 
     @cached_property
-    def _made_models(self) -> str | dict[str, str]:
+    def made_models(self) -> str | dict[str, str]:
+        """The table of any models in --models-dir, which are preferred to any profiles beside them."""
         return self.models_dir and enrolled.table_of_means(Path(self.models_dir))
-
-    @property
-    def has_made_models(self) -> bool:
-        """Whether --models-dir has models, which are preferred to any profiles beside them."""
-        return bool(self._made_models)
 
     @cached_property
     def store(self) -> Path | None:
-        return None if self.has_made_models else super().store
+        return None if self.made_models else super().store
 
     @property
     def why_no_adapting(self) -> str:
-        return _ENROLLED if self.has_made_models and not self.exact else ""  # An exact decode scores with the space.
+        return _ENROLLED if self.made_models and not self.exact else ""  # An exact decode scores with the space.
 
     @property
     def why_no_cohort(self) -> str:
@@ -164,7 +160,7 @@ class Decode(Adapting):
         check_graph(self.graph_folder, self.folder.si_model)
         if self.exact and not hasattr(self.system.si_estimator.method, "log_likelihoods"):
             raise UsageError(f"--exact: {self.folder.path} has no space for kev; run kev/train.sh --method kev")
-        if self.has_made_models:
+        if self.made_models:
             self._check_made_models(Path(self.models_dir))
         elif self.models_dir and not self.store:
             raise KevError(
@@ -174,7 +170,7 @@ class Decode(Adapting):
 
     def survey(self, survey: Survey) -> None:
         super().survey(survey)
-        names = self._made_models or survey.plan.profiles
+        names = self.made_models or survey.plan.profiles
         if isinstance(names, str):
             names = {name: "" for name, _ in read_table(names, enrolled.read_means)}
         if self.models_dir and names.keys().isdisjoint(self.speakers):
@@ -187,7 +183,7 @@ class Decode(Adapting):
         return super().inputs() | {
             "the graph or lang folder": [self.graph_folder / "HCLG.fst"],
             "the lattices of --si-dir": self._lattices,
-            "the enrolled models": enrolled.files(Path(self.models_dir)) if self.has_made_models else [],
+            "the enrolled models": enrolled.files(Path(self.models_dir)) if self.made_models else [],
         }
 
     def units(self, speaker: str, frames: Mapping[str, int], plan: Plan) -> Iterator[tuple[str, list[str]]]:
@@ -235,7 +231,7 @@ class Decode(Adapting):
     def run_score(self, job: Job) -> None:
         """Write log-likelihoods, for Kaldi to decode with. The last pass also leaves its transforms."""
         made = None
-        if self.has_made_models:
+        if self.made_models:
             made = job.enter_context(enrolled.EnrolledModels(Path(self.models_dir), self.system))
         table = job.enter_context(TableWriter("ark:-"))
         transforms = job.table("trans")
