@@ -37,7 +37,7 @@ from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.options import build, ignoring
-from kaldi_kev.core.outputs import checksum
+from kaldi_kev.core.record import checksum
 from kaldi_kev.core.stats import Speech
 from kaldi_kev.kaldi.streams import PathName
 

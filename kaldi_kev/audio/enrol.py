@@ -27,15 +27,8 @@ from kaldi_kev.audio.run import NO_SPEECH, CorpusRun
 from kaldi_kev.core.account import FILE
 from kaldi_kev.core.errors import KevError, UsageError
 from kaldi_kev.core.options import changed, report_unused, unused_in
-from kaldi_kev.core.outputs import (
-    PREFIX,
-    OutputFolder,
-    checksum,
-    claim,
-    file_name,
-    files_under,
-    protecting_inputs,
-)
+from kaldi_kev.core.outputs import OutputFolder, claim, file_name, files_under, protecting_inputs
+from kaldi_kev.core.record import PREFIX, checksum
 from kaldi_kev.kaldi.tables import pairs_as_text
 
 logger = logging.getLogger(__name__)

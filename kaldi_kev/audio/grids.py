@@ -31,7 +31,8 @@ from kaldi_kev.audio.timing import TimedPhones
 from kaldi_kev.core.account import FILE, counted
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.outputs import PREFIX, OutputFolder, cannot_write, check_file, writing_file
+from kaldi_kev.core.outputs import OutputFolder, cannot_write, check_file, writing_file
+from kaldi_kev.core.record import PREFIX
 from kaldi_kev.core.scratch import Shelf
 
 logger = logging.getLogger(__name__)

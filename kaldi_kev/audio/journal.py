@@ -18,7 +18,8 @@ from kaldi_kev.adapt.labelling import UNJUDGED
 from kaldi_kev.adapt.suspects import Fit
 from kaldi_kev.audio.corpus.formats.plaintext import KeyedLines
 from kaldi_kev.audio.timing import TimedPhones
-from kaldi_kev.core.outputs import PREFIX, OutputFolder
+from kaldi_kev.core.outputs import OutputFolder
+from kaldi_kev.core.record import PREFIX
 
 FILE = f"{PREFIX}unfinished"
 _FOUND_ROOM = b"found-room \n"  # a second line, which says that nothing was in the way of the run

@@ -35,9 +35,10 @@ from kaldi_kev.core.account import FILE, Account, counted
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import BadUtteranceError
 from kaldi_kev.core.memo import cached_property
-from kaldi_kev.core.outputs import OutputFolder, checksum
+from kaldi_kev.core.outputs import OutputFolder
 from kaldi_kev.core.parallel import ordered_map
 from kaldi_kev.core.progress import tracked
+from kaldi_kev.core.record import checksum
 
 logger = logging.getLogger(__name__)
 

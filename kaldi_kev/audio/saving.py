@@ -14,7 +14,8 @@ from kaldi_kev.audio.mfa import bundled_files, zipped
 from kaldi_kev.audio.online import online_files
 from kaldi_kev.audio.pretrained import PretrainedModel
 from kaldi_kev.core.errors import KevError, UsageError
-from kaldi_kev.core.outputs import PREFIX, claim, make_folder
+from kaldi_kev.core.outputs import claim, make_folder
+from kaldi_kev.core.record import PREFIX
 from kaldi_kev.kaldi.folders.experiment import SET_UP, TREE_FILES
 from kaldi_kev.kaldi.streams import check_output, write_file
 

@@ -45,7 +45,7 @@ def act(words: Sequence[str]) -> None:
     """Do what the words after `kaldi-kev step` ask for."""
     match words:
         case ["lock", folder, descriptor] if descriptor.isdecimal():
-            from kaldi_kev.core.outputs import lock
+            from kaldi_kev.core.record import lock
 
             lock(int(descriptor), folder)
         case ["plan", scratch]:

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from kaldi_kev.core import account
 from kaldi_kev.core.errors import KevError
-from kaldi_kev.core.outputs import PREFIX, OutputFolder, files_under, make_folder
+from kaldi_kev.core.outputs import OutputFolder, files_under, make_folder
+from kaldi_kev.core.record import PREFIX
 from kaldi_kev.steps.step import Step
 
 _TABLES = re.compile(

@@ -15,7 +15,8 @@ from pathlib import Path
 from kaldi_kev.core.encoding import encode
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import flag
-from kaldi_kev.core.outputs import checksum, make_folder
+from kaldi_kev.core.outputs import make_folder
+from kaldi_kev.core.record import checksum
 from kaldi_kev.kaldi.folders.experiment import SET_UP, report_unused_files
 from kaldi_kev.kaldi.streams import write_file
 from kaldi_kev.kaldi.tables import TableWriter, by_speaker

@@ -12,7 +12,7 @@ import pytest
 import kaldi_kev
 from kaldi_kev.adapt.labelling import Labeller
 from kaldi_kev.audio.corpus.prepared import PreparedCorpus
-from kaldi_kev.core import outputs
+from kaldi_kev.core import record
 from kaldi_kev.core.outputs import claim
 from kaldi_kev.kaldi.tables import read_pairs
 from tests.support import PROGRAM, contents, edit, visible
@@ -83,7 +83,7 @@ def test_the_output_of_an_earlier_release_is_set_aside(align, enrol):
     align(out="grids")
     enrol("--transform")
     for folder in ("grids", "out"):
-        Path(folder, outputs.FILE).unlink()
+        Path(folder, record.FILE).unlink()
     edit("grids/bob/take1.TextGrid", "phones", "mine")
     old = visible("out")
     assert "grids/.set-aside/1/bob/take1.TextGrid" in align(OVERWRITE, source=only("bob"), out="grids").err
@@ -215,10 +215,10 @@ def test_every_byte_that_the_user_wrote_can_still_be_found(align, enrol, monkeyp
         system.speaker().save("out/ann", overwrite=True)
 
     def forget():
-        Path("out", outputs.FILE).unlink(missing_ok=True)
+        Path("out", record.FILE).unlink(missing_ok=True)
 
     for _ in range(30):
         generator.choices([run, write, save, forget], [10, 10, 1, 1])[0]()
         everything = b"".join(contents("out").values())
         assert not [path for mark, path in written.items() if mark not in everything]
-    assert written and Path("out", outputs.SET_ASIDE).exists()
+    assert written and Path("out", record.SET_ASIDE).exists()

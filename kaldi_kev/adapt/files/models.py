@@ -10,7 +10,8 @@ from pathlib import Path
 
 from kaldi_kev.adapt.speaker_model import SpeakerModel
 from kaldi_kev.core.encoding import decode
-from kaldi_kev.core.outputs import OutputFolder, claim, file_name, files_under, make_folder, taking_turns
+from kaldi_kev.core.outputs import OutputFolder, claim, file_name, files_under, make_folder
+from kaldi_kev.core.record import taking_turns
 from kaldi_kev.kaldi.folders.experiment import MODELS, SET_UP, TREE_FILES, ExperimentFolder
 from kaldi_kev.kaldi.models import NOTE, AcousticModel, write_gmm
 from kaldi_kev.kaldi.streams import PathName, write_file

@@ -24,7 +24,8 @@ from kaldi_kev.core.account import counted
 from kaldi_kev.core.arrays import Array, spans
 from kaldi_kev.core.errors import KevError
 from kaldi_kev.core.options import fields_of
-from kaldi_kev.core.outputs import checksum, file_name
+from kaldi_kev.core.outputs import file_name
+from kaldi_kev.core.record import checksum
 from kaldi_kev.core.stats import Speech
 from kaldi_kev.kaldi.models import AcousticModel, Fingerprint
 from kaldi_kev.kaldi.streams import PathName

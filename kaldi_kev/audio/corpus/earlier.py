@@ -26,7 +26,8 @@ from kaldi_kev.audio.corpus.tiers import SpeakerTiers, aligned_tiers, within
 from kaldi_kev.audio.corpus.utterances import utterances
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.encoding import decode, encode
-from kaldi_kev.core.outputs import PREFIX, OutputFolder, protecting_inputs, writing_file
+from kaldi_kev.core.outputs import OutputFolder, protecting_inputs, writing_file
+from kaldi_kev.core.record import PREFIX
 
 FILE = f"{PREFIX}placed"
 ENDING = ".TextGrid"
