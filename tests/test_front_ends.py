@@ -152,10 +152,9 @@ def test_speech_with_some_transcripts(speakers, of_enrol):
 def test_an_unsupervised_decode(speakers, last_scores):
     enlarge(f"{EXP}/graph")
     Path("bin").mkdir()
-    Path("bin/latgen-faster-mapped").write_text(
-        f'#!/bin/sh\ntee scores.ark | {shutil.which("latgen-faster-mapped")} "$@"\n'
-    )
-    Path("bin/latgen-faster-mapped").chmod(0o755)
+    decoder = Path("bin/latgen-faster-mapped-parallel")
+    decoder.write_text(f'#!/bin/sh\ntee scores.ark | {shutil.which(decoder.name)} "$@"\n')
+    decoder.chmod(0o755)
     said = sh(f"PATH=$PWD/bin:$PATH kev/decode.sh --nj 1 --skip-scoring true {EXP}/graph data/all {EXP}/decode")
     expected = list(matrices("ark:scores.ark").values())
     search = "--acoustic-scale=0.05", "--beam=9", "--unsupervised", "--methods=two-pass,steps"

@@ -211,18 +211,15 @@ class Adapting(Step):
         return read_object(self.graph_folder / "HCLG.fst", read_header).num_states
 
     def label_variables(self, last: Search | None, given: Search) -> Variables:
-        """Name the programs that decode, and the options of the passes that only give labels."""
+        """Name the program that decodes, and the options of the passes that only give labels."""
         labels = label_search(self.graph_states, last, given)
-        decoder, lattice_post = ["latgen-faster-mapped"], ["lattice-to-post", f"--acoustic-scale={labels.scale}"]
-        if self.num_threads > 1:
-            decoder = ["latgen-faster-mapped-parallel", f"--num-threads={self.num_threads}"]
+        # Kaldi's plain decoder slows down as its pool of memory gets shuffled; this one starts afresh each utterance.
+        # With 0 threads it works in its main one. Pruning the lattice less often costs only memory.
+        threads = f"--num-threads={self.num_threads if self.num_threads > 1 else 0}"
         return {
-            "decoder": decoder,
-            "lattice_post": lattice_post,
-            "label_decoder": decoder if labels.lattice_beam else ["decode-faster-mapped"],
+            "decoder": ["latgen-faster-mapped-parallel", threads, "--prune-interval=250", "--allow-partial=true"],
+            "lattice_post": ["lattice-to-post", f"--acoustic-scale={labels.scale}"],
             "label_search": search_flags(labels, min_active=50),
-            "label_tables": ["ark:-"] if labels.lattice_beam else ["ark:/dev/null", "ark:-"],  # words, then alignments
-            "label_post": lattice_post if labels.lattice_beam else ["ali-to-post"],
         }
 
     def earlier_results(self, out: OutputFolder) -> list[str]:

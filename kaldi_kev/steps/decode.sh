@@ -58,11 +58,11 @@ if ! $skip_scoring && [ ! -x local/score.sh ]; then
   die "local/score.sh: it is missing or not executable; add it, or give --skip-scoring true"
 fi
 
-# to_posteriors ROUND INPUT JOBS COMMAND...
+# to_posteriors ROUND LATTICES JOBS
 to_posteriors() {
   rm -f "$work/post_$1".*
   run "post_$1" "$3" gunzip -c "$2.JOB.gz" \| \
-    lenient "${@:4}" ark:- "ark,scp:$work/post_$1.JOB.ark,$work/post_$1.JOB.scp"
+    lenient "${lattice_post[@]}" ark:- "ark,scp:$work/post_$1.JOB.ark,$work/post_$1.JOB.scp"
   cat "$work/post_$1".*.scp >"$work/post_$1.scp"
 }
 
@@ -77,15 +77,15 @@ for ((pass = 0; pass < num_iters; pass++)); do
   if due $((2 * pass)) && ! $is_given; then
     note "pass $round, for labels"
     run "decode_$pass" "$nj" "${feats[@]}" \| "$kev" step score "$work" JOB $pass \| \
-      lenient "${label_decoder[@]}" --allow-partial=true "--word-symbol-table=$lang/words.txt" "${label_search[@]}" \
-      "$model" "$lang/HCLG.fst" ark:- "${label_tables[@]}" \| gzip -n \> "$work/pass$pass.JOB.gz"
+      lenient "${decoder[@]}" "--word-symbol-table=$lang/words.txt" "${label_search[@]}" \
+      "$model" "$lang/HCLG.fst" ark:- ark:- \| gzip -n \> "$work/pass$pass.JOB.gz"
   fi
 
   if due $((2 * pass + 1)); then
     if $is_given; then
-      to_posteriors $round "$si_dir/lat" "$si_jobs" "${lattice_post[@]}"
+      to_posteriors $round "$si_dir/lat" "$si_jobs"
     else
-      to_posteriors $round "$work/pass$pass" "$nj" "${label_post[@]}"
+      to_posteriors $round "$work/pass$pass" "$nj"
     fi
     if [ $round -eq "$num_iters" ]; then learn_cohort $round; fi
     accumulate_shared $round
@@ -98,10 +98,10 @@ if due $((2 * num_iters)); then
   if [ -n "$models_dir" ]; then learn_cohort 0; fi
   # shellcheck disable=SC2086  # Several options.
   run "decode_$num_iters" "$nj" "${feats[@]}" \| "$kev" step score "$work" JOB "$num_iters" \| \
-    lenient "${decoder[@]}" --allow-partial=true "--word-symbol-table=$lang/words.txt" "${search[@]}" $decode_extra_opts \
+    lenient "${decoder[@]}" "--word-symbol-table=$lang/words.txt" "${search[@]}" $decode_extra_opts \
     "$model" "$lang/HCLG.fst" ark:- ark:- "ark,t:$work/words.JOB" \| gzip -n \> "$work/lat.JOB.gz"
   if $profiles; then
-    to_posteriors $((num_iters + 1)) "$work/lat" "$nj" "${lattice_post[@]}"
+    to_posteriors $((num_iters + 1)) "$work/lat" "$nj"
     write_profiles $((num_iters + 1))
   fi
 fi

@@ -35,7 +35,8 @@ def test_the_steps_label_by_best_paths_as_our_own_decoder_does():
     decode = f"kev/decode.sh --nj 1 {{}} {GRAPH} data/test exp/tri1/{{}}"
     assert "--acoustic-scale=0.05 --beam=9.0" in sh(decode.format("--profiles true", "d"))
     assert "Scored 8 sentences, 0 not present" in Path("exp/tri1/d/wer_10").read_text()
-    folder, theirs = ExperimentFolder("exp/tri1"), read_dict("ark:exp/tri1/d/split/pass0.1.gz", read_alignment)
+    sh("gunzip -c exp/tri1/d/split/pass0.1.gz | lattice-best-path --acoustic-scale=0.04 ark:- ark:/dev/null ark:best")
+    folder, theirs = ExperimentFolder("exp/tri1"), read_dict("ark:best", read_alignment)
     graph, scorer = DecodingGraph(GRAPH, folder), folder.si_model.gmm.log_likelihoods
     features = dict(DataFolder("data/test").features(folder.pipeline))
     assert (
@@ -48,4 +49,4 @@ def test_the_steps_label_by_best_paths_as_our_own_decoder_does():
     edit("data/test/text", "^spkY.*\n", "")
     sh(f"kev/adapt.sh --nj 1 --num-iters 1 --graph {GRAPH} data/test data/lang exp/tri1 exp/enrolled")
     assert "spkY" in Path("exp/enrolled/models.scp").read_text()
-    assert "decode-faster-mapped" in Path("exp/enrolled/log/decode_1.1.log").read_text()
+    assert "--lattice-beam=0.01" in Path("exp/enrolled/log/decode_1.1.log").read_text()
