@@ -6,7 +6,7 @@ equations 7 and 8. `PreImage` is steps 1 to 6, equations 6 to 19.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,42 +35,37 @@ class EkevOptions(KernelOptions):
 
 @dataclass(frozen=True)
 class Anchors:
-    """The n reference speakers whose distances from an image fix its pre-image.
+    """The N reference speakers, whose distances from an image fix its pre-image.
 
     `tables` may have only an even sample of the units. Then `rest` is what the sample, scaled up, misses of their sum
     over all units. So the linear part of equation 11 is exact, and only its curvature is sampled.
     """
 
-    supervectors: Array | list[Array]  # (n, U, D)
-    gram: Array  # (n, n), their dot products
-    tables: Array  # (n, u, 1 + K); `tables @ [1, weights]` is equation 6, less 1
-    rest: Array  # (n, 1 + K)
-
-    def only(self, chosen: Array) -> Anchors:
-        """Select some references. Their supervectors are not copied, since those of a large model would fill memory."""
-        views = [self.supervectors[index] for index in chosen]
-        return Anchors(views, self.gram[np.ix_(chosen, chosen)], self.tables[chosen], self.rest[chosen])
+    supervectors: Array  # (N, U, D)
+    gram: Array  # (N, N), their dot products
+    tables: Array  # (N, u, 1 + K); `tables @ [1, weights]` is equation 6, less 1
+    rest: Array  # (N, 1 + K)
 
 
 class PreImage:
-    """Turns eigenvoice weights into a supervector, as a combination of n chosen references (steps 1 to 6)."""
+    """Turns eigenvoice weights into a supervector, as a combination of n `chosen` references (steps 1 to 6)."""
 
-    def __init__(self, anchors: Anchors, beta: float, evidence: Evidence | None = None) -> None:
+    def __init__(self, anchors: Anchors, chosen: Array, beta: float, evidence: Evidence | None = None) -> None:
         """Prepare for some references. Only `objective` needs the `evidence`."""
-        basis, gram, tables = anchors.supervectors, anchors.gram, anchors.tables
-        centring = np.eye(len(basis)) - 1 / len(basis)
+        gram = anchors.gram[np.ix_(chosen, chosen)]
+        centring = np.eye(len(chosen)) - 1 / len(chosen)
         centred = centring @ gram @ centring
         # Equations 9, 10 and 15 need the references' Gram matrix only, not an SVD of supervectors.
         values, vectors = np.linalg.eigh(centred)
         keep = values > 1e-6 * gram.max()
         self._projection = -0.5 * (vectors[:, keep] / values[keep]) @ vectors[:, keep].T
-        self._origin = 1 / len(basis) - self._projection @ np.diag(centred)
-        self._tables = np.ascontiguousarray(tables.transpose(0, 2, 1), np.float64)
-        self._basis, self._beta, self._scale = basis, beta, len(basis[0]) / tables.shape[1]
-        self._rest = anchors.rest
+        self._origin = 1 / len(chosen) - self._projection @ np.diag(centred)
+        self._tables = np.ascontiguousarray(anchors.tables[chosen].transpose(0, 2, 1), np.float64)
+        self._basis = [anchors.supervectors[index] for index in chosen]  # Copies could fill memory.
+        self._beta, self._rest = beta, anchors.rest[chosen]
+        self._scale = len(self._basis[0]) / self._tables.shape[2]
         if evidence is not None:
-            seen = np.stack([one[evidence.units] for one in basis])
-            self._matrix, self._vector = replace(evidence, units=np.arange(seen.shape[1])).quadratic(seen)
+            self._matrix, self._vector = evidence.quadratic(anchors.supervectors, chosen)
 
     def coefficients(self, weights: Array) -> tuple[Array, Array]:
         """Compute the references' shares (n,) in the pre-image (equation 14), and their Jacobian (n, K)."""
@@ -130,7 +125,7 @@ class EmbeddedKernelEigenvoices(LocatingMethod[EkevOptions]):
     def locate(self, evidence: Evidence) -> tuple[Array, Array]:
         options = self.options
         chosen = supervectors.most_likely(self.supervectors, evidence, options.num_references)
-        image = PreImage(self.anchors.only(chosen), options.beta, evidence)
+        image = PreImage(self.anchors, chosen, options.beta, evidence)
         objective = kernel_pca.with_prior(image.objective, options.weight_prior)
         point = kernel_pca.maximise(
             objective, np.append(self.start, 0), 1 + evidence.counts.sum(), robust=options.robust
@@ -144,4 +139,4 @@ class EmbeddedKernelEigenvoices(LocatingMethod[EkevOptions]):
                 f"a model; give num_references={count}, so that it builds on all of them"
             )
         point = with_si_weight(weights, len(self.start), robust=self.options.robust)
-        return PreImage(self.anchors, self.options.beta).supervector(point)
+        return PreImage(self.anchors, np.arange(count), self.options.beta).supervector(point)

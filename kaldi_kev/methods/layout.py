@@ -90,13 +90,17 @@ class Evidence:
         seen = offsets[self.units]
         return float((seen * (self.sums - 0.5 * self.precision * seen)).sum(dtype=np.float64))
 
-    def quadratic(self, basis: Array) -> tuple[Array, Array]:
-        """Compute A and b such that the offsets `w @ basis` gain `w b - w A w / 2`. `basis` is (K, U, D)."""
-        root = np.sqrt(np.maximum(self.precision, 1e-20))
-        seen = basis.take(self.units, axis=1)
-        seen *= root
-        seen = seen.reshape(len(basis), -1)
-        return (seen @ seen.T).astype(np.float64), (seen @ (self.sums / root).ravel()).astype(np.float64)
+    def quadratic(self, basis: Array, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """Compute A and b such that the offsets `w @ basis[chosen]` gain `w b - w A w / 2`. `basis` is (K, U, D)."""
+        root = np.sqrt(np.maximum(self.precision, 1e-20)) + np.zeros_like(self.sums)
+        firsts, rows = np.arange(len(basis))[chosen, None] * basis.shape[1], basis.reshape(-1, basis.shape[2])
+        matrix, vector = np.zeros((len(firsts),) * 2), np.zeros(len(firsts))
+        for part in blocks(len(root), 4096 // len(firsts)):  # Each part stays in the cache.
+            seen = rows.take(firsts + self.units[part], axis=0).reshape(len(firsts), -1)
+            seen *= root[part].ravel()
+            matrix += seen @ seen.T
+            vector += seen @ (self.sums[part] / root[part]).ravel()
+        return matrix, vector
 
 
 class Layout:

@@ -123,7 +123,7 @@ def test_kev_pre_image_is_nearest_to_the_image(world, references):
 def image(world, references, speaker):
     found, chosen = method(world, references, "ekev"), [0, 2, 3, 7, 9]
     evidence = world.layout.evidence(speaker.stats())
-    return found, chosen, evidence, PreImage(found.anchors.only(chosen), BETA, evidence)
+    return found, chosen, evidence, PreImage(found.anchors, chosen, BETA, evidence)
 
 
 def test_ekev_pre_image_is_equations_9_to_15(image):
@@ -144,11 +144,11 @@ def test_ekev_pre_image_is_equations_9_to_15(image):
 def test_ekev_samples_the_units_of_a_large_model_with_little_loss(beta):
     world = World(phones=120, dim=3, noise=0.3)
     found = method(world, world.references(8, 6000), "ekev", beta=beta)
-    points, ours = found.anchors.supervectors, PreImage(found.anchors, beta)
+    points, ours = found.anchors.supervectors, PreImage(found.anchors, np.arange(8), beta)
     assert found.anchors.tables.shape[1] < points.shape[1] / 2
     less_one = np.expm1(-beta * np.square(points[:, None] - points[None]).sum(axis=3).astype(float))
     tables = np.einsum("iju,ik->juk", less_one, found.learned("recipes", 8, 4))
-    exact = PreImage(Anchors(points, found.anchors.gram, tables, np.zeros((8, 4))), beta)
+    exact = PreImage(Anchors(points, found.anchors.gram, tables, np.zeros((8, 4))), np.arange(8), beta)
     assert_allclose(ours.coefficients(POINT[:3])[0], exact.coefficients(POINT[:3])[0], atol=0.01)
     slopes = finite_differences(lambda x: ours.coefficients(x)[0], POINT[:3], 1e-4)
     assert_allclose(ours.coefficients(POINT[:3])[1], slopes.T, atol=1e-5)

@@ -12,6 +12,7 @@ from sklearn.decomposition import PCA
 from kaldi_kev.adapt.estimator import Estimator
 from kaldi_kev.adapt.space import train
 from kaldi_kev.methods import ppca
+from kaldi_kev.methods.layout import Evidence
 from kaldi_kev.methods.subspace.supervectors import most_likely
 from tests.support import World
 
@@ -146,3 +147,12 @@ def test_unsupervised_ppca_keeps_to_its_eigenspace():
         found, (mean, voices) = method.estimate(stats, None), method.eigenvoices()
         within = world.layout.offsets(mean + np.tensordot(found.weights, voices, 1))
         assert np.allclose(found.offsets, within, atol=1e-4) == unsupervised
+
+
+def test_the_quadratic_of_chosen_references_is_their_gain_in_a_model_of_many_blocks():
+    random = np.random.default_rng(0)
+    basis, chosen, weights = random.normal(size=(9, 5000, 2)).astype("f"), np.array([1, 4, 8]), np.array([0.5, -1, 2])
+    evidence = Evidence(np.arange(0, 5000, 2), random.random((2500, 1), "f"), random.random((2500, 2), "f"))
+    matrix, vector = evidence.quadratic(basis, chosen)
+    expected = evidence.gain(np.tensordot(weights, basis[chosen], 1))
+    assert weights @ vector - weights @ matrix @ weights / 2 == pytest.approx(expected, rel=1e-5)
