@@ -40,7 +40,7 @@ _OVERSHOOT, _LONGEST, _SILENCE_TAU = 1.15, 2.0, 20.0  # See _unsupervised_step_s
 _CORRELATED_RANK = 96
 _DEFAULT_PRIORS = {"supervised": prior.SUPERVISED, "unsupervised": prior.UNSUPERVISED}  # by their names in a space
 _MOST_UNITS = 200000  # Each fold has a whole space in memory, so a large model uses fewer of them.
-_ENOUGH_LEFT_OUT = 100  # speakers
+_ENOUGH_LEFT_OUT = 60  # speakers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,8 +50,8 @@ class GpOptions(LinearOptions):
     unsupervised: bool = option(False, UNSUPERVISED_HELP)
     num_eigenvoices: int = option(0, VOICES_HELP.format(20), training=True, least=0, ignored=without_space)
     fit_steps: int = option(
-        240,
-        "Steps of cross-validation that fit the prior; 0 keeps the default weights",
+        120,
+        "Steps of cross-validation that fit each prior; 0 keeps the default weights",
         training=True,
         least=0,
         ignored=without_space,
@@ -155,10 +155,8 @@ class GaussianProcess(SpaceMethod[GpOptions]):
         episodes = _left_out_episodes(layout, references, stack, gram, base, pool, size) if options.fit_steps else []
 
         def fit(name: str) -> tuple[GpPrior, float]:
-            steps, distrust = (
-                (options.fit_steps, 0.0) if name == "supervised" else (-(-options.fit_steps // 2), DISTRUST)
-            )
-            return cross_validation.fit(priors[name], episodes, steps, distrust, f"{name} prior")
+            distrust = 0.0 if name == "supervised" else DISTRUST
+            return cross_validation.fit(priors[name], episodes, options.fit_steps, distrust, f"{name} prior")
 
         if episodes:
             for name, (fitted, gain) in zip(priors, list(ordered_map(fit, priors, references.threads)), strict=True):
