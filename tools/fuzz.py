@@ -154,7 +154,7 @@ def packed(path: str) -> object:
         model.phone_table(17),
         model.pauses(),
         model.default_dialect,
-        mfa.zipped("x", model.packed),
+        mfa.write_zip(Path(f"{path}.out.zip"), model.packed),
     )
 
 

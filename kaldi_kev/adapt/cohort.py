@@ -104,6 +104,7 @@ def _start(system: AdaptableSystem, others: _Pool, own: _Pool) -> Start | None:
         return None
     for _ in range(system.tuning.cohort_iterations - 1 if gmm.has_mixtures else 0):
         scorer = gmm.shifted(shift)
+        del shift  # Its memory serves the next one.
         shift = _estimate(system, estimator, others.sums(scorer).means)
     shift = _shortened(estimator, shift, own.sums(scorer).means)
     del scorer
@@ -115,7 +116,7 @@ class Cohort:
     """Where each speaker of a corpus starts. An empty one starts everybody at the unadapted model."""
 
     folds: Mapping[str, int] = field(default_factory=dict)  # of the speakers who were learnt from
-    starts: Mapping[int, Start] = field(default_factory=dict)  # for the folds that gain by one
+    starts: Shelf[Start] = field(default_factory=Shelf)  # for the folds that gain by one
 
     @classmethod
     def learn(
@@ -141,15 +142,16 @@ class Cohort:
         if len(usable) < 2:
             return cls()
         folds = {name: place % system.tuning.folds for place, name in enumerate(usable)}
-        starts = Shelf[Start](limit=1 << 22)  # Those of a large model wait on disk while the next ones are learnt.
+        starts = Shelf[Start](limit=1 << 22)  # Those of a large model wait on disk.
         most = 2 * float(np.median([one.means.frames for one in usable.values()]))
         for fold in sorted({folds.get(name, 0) for name in (folds if wanted is None else wanted)}):
             own = _Pool(system, [one for name, one in usable.items() if folds[name] == fold], most)
             others = _Pool(system, [one for name, one in usable.items() if folds[name] != fold], most)
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, ArithmeticError):
                 if start := _start(system, others, own):
-                    starts[str(fold)] = start
-        return cls(folds, {int(fold): starts[fold] for fold in starts})
+                    starts[fold] = start
+                del start  # Its memory serves the next one.
+        return cls(folds, starts)
 
     def fold(self, speaker: str) -> int:
         """Give a speaker's fold. Any will do for one who was not learnt from."""
@@ -160,6 +162,6 @@ class Cohort:
 
     def describe(self, speakers: Collection[str], off: str) -> str:
         """Say for the console how many of `speakers` have a start, and that the option `off` stops it; or nothing."""
-        count = sum(self.start(name) is not None for name in speakers)
+        count = sum(self.fold(name) in self.starts for name in speakers)
         used = f"Starting {count} of {len(speakers)} speakers from what the other speakers share; {off} turns that off"
         return used if count else ""

@@ -24,7 +24,6 @@ from kaldi_kev.adapt.speaker_stats import PooledTransform, SpeakerStats, Start
 from kaldi_kev.adapt.system import AdaptableSystem
 from kaldi_kev.core.account import Account
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.gmm import Gmm
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.stats import Speech, Stats, accumulate
 from kaldi_kev.methods.fmllr import TransformPrior
@@ -56,14 +55,17 @@ class AdaptingSpeaker:
         only_aligns = system.settings.serves_alignment(self.round + 1)
         if only_aligns:
             speech = speech.thinned(system.acoustics.silent, tuning.silence_stride)
-        means = accumulate(system.si_model.gmm, speech, squares=method.needs_squares, scorer=self._start_gmm)
+        # The model where the next round starts divides the frames among the Gaussians better.
+        gmm, shift = system.si_model.gmm, self._start_of(self.round + 1).shift
+        scorer = None if shift is None else gmm.shifted(shift)
+        means = accumulate(gmm, speech, squares=method.needs_squares, scorer=scorer)
         if not system.has_fmllr_model:  # Otherwise a profile may need the transform's sums, even if this run does not.
             return SpeakerStats(means, None, kept, is_unsupervised)
         divisions = tuning.enrolling_divisions if system.settings.task is Task.ENROL and not only_aligns else 1
         if system.acoustics.speech_frames(means) < tuning.least_sat_frames:
             divisions = 0
         with np.errstate(all="ignore"):
-            sums = system.fmllr.accumulate(speech, system.counterpart(system.si_model.gmm))
+            sums = system.fmllr.accumulate(speech, system.counterpart(gmm))
             for _ in range(divisions):
                 # Divide the frames among the Gaussians again, behind a transform from this chunk alone.
                 transform = system.estimate_transform(sums, system.unadapted_prior)
@@ -77,12 +79,6 @@ class AdaptingSpeaker:
 
     def _start_of(self, round: int) -> Start:
         return self.start if self.start and round >= self.system.settings.rounds else Start(None)
-
-    @cached_property
-    def _start_gmm(self) -> Gmm | None:
-        """The SI model where the next round starts, which divides the frames among the Gaussians better."""
-        shift = self._start_of(self.round + 1).shift
-        return None if shift is None else self.system.si_model.gmm.shifted(shift)
 
     @property
     def _pooled(self) -> PooledTransform | None:

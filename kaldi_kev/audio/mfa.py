@@ -8,7 +8,6 @@ and its names never become paths. MFA 3.4 and later keep a model as a bundle: a 
 from __future__ import annotations
 
 import contextlib
-import io
 import json
 import logging
 import os
@@ -26,7 +25,7 @@ from kaldi_kev.core.account import Account
 from kaldi_kev.core.errors import KevError, UsageError, require
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.core.options import build, convert
-from kaldi_kev.core.outputs import protect
+from kaldi_kev.core.outputs import naming_failure, protect, writing_file
 from kaldi_kev.kaldi.folders.experiment import SET_UP, ExperimentFolder
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from kaldi_kev.kaldi.models import AcousticModel, open_model
@@ -277,15 +276,13 @@ class MfaModel(ExperimentFolder):
         return open_model(InMemory(str(path), self.packed.pop(path.name)))
 
 
-def zipped(folder: str, files: Mapping[str, bytes]) -> bytes:
-    """Zip a model's files inside one folder, as MFA does. Models hardly shrink, so they are only stored."""
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w") as archive:
+def write_zip(path: Path, files: Mapping[str, bytes]) -> None:
+    """Zip a model's files inside a folder of the zip's name, as MFA does. Models hardly shrink, so they are stored."""
+    with writing_file(str(path)) as stream, naming_failure(path), zipfile.ZipFile(stream, "w") as archive:
         for name, data in sorted(files.items()):
-            entry = zipfile.ZipInfo(f"{folder}/{name}")
+            entry = zipfile.ZipInfo(f"{path.stem}/{name}")
             entry.external_attr = 0o644 << 16
             archive.writestr(entry, data, zipfile.ZIP_STORED if name.endswith("mdl") else zipfile.ZIP_DEFLATED, 1)
-    return content.getvalue()
 
 
 def bundled_files(bundle: Path) -> list[Path]:

@@ -10,7 +10,7 @@ from kaldi_kev.adapt.files.profiles import write_profile
 from kaldi_kev.adapt.profile import Profile
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_model import SpeakerModel
-from kaldi_kev.audio.mfa import bundled_files, zipped
+from kaldi_kev.audio.mfa import bundled_files, write_zip
 from kaldi_kev.audio.online import online_files
 from kaldi_kev.audio.pretrained import PretrainedModel
 from kaldi_kev.core.errors import KevError, UsageError
@@ -87,20 +87,13 @@ def _mfa_files(model: PretrainedModel, speaker: AdaptingSpeaker, *, transform: b
     return model.mfa.packed | changed
 
 
-def _mfa_zip(model: PretrainedModel, speaker: AdaptingSpeaker, name: str, *, transform: bool) -> bytes:
-    """Make the speaker's MFA zip, with their `transform` if it can hold one."""
-    if model.mfa is None:
-        raise UsageError(
-            f"{name}.zip: only an MFA model can be saved as a zip, and {model.path} is none; give a folder"
-        )
-    return zipped(name, _mfa_files(model, speaker, transform=transform))
-
-
 def write_for_mfa(model: PretrainedModel, speaker: AdaptingSpeaker, folder: Path, *, transform: bool) -> None:
     """Write the speaker's MFA model into their `folder`, as it came: as a zip, or as a bundle."""
+    files = _mfa_files(model, speaker, transform=transform)
+    make_folder(folder)
     if not model.is_bundle:
-        return _write_files(folder, {f"{folder.name}.zip": _mfa_zip(model, speaker, folder.name, transform=transform)})
-    _write_files(folder / "acoustic", _mfa_files(model, speaker, transform=transform))
+        return write_zip(folder / f"{folder.name}.zip", files)
+    _write_files(folder / "acoustic", files)
     for path in bundled_files(model.path):
         copy = folder / path.relative_to(model.path)
         make_folder(copy.parent)
@@ -143,7 +136,11 @@ def save_model(
     is_zip = path.suffix.lower() == ".zip"
     if is_zip or path.is_file():
         _require_free(path, is_file=is_zip, overwrite=overwrite, flag=flag)
-        return write_file(path, _mfa_zip(model, adapt(), path.stem, transform=transform))
+        if model.mfa is None:
+            raise UsageError(
+                f"{path}: only an MFA model can be saved as a zip, and {model.path} is none; give a folder",
+            )
+        return write_zip(path, _mfa_files(model, adapt(), transform=transform))
     with claim(path) as out, out.stage() as stage:
         _require_free(path, is_file=False, overwrite=overwrite, flag=flag)
         speaker = adapt()

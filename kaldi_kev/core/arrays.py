@@ -57,11 +57,19 @@ def sum_runs(values: Array, starts: Array) -> Array:
     return sums
 
 
-def sum_by(labels: Array, values: Array) -> tuple[Array, Array]:
-    """Sum the rows of `values` by label, and return the distinct labels in order with their sums."""
+def sum_by(
+    labels: Array, values: Array, rows: Array | None = None, weights: Array | None = None
+) -> tuple[Array, Array]:
+    """Sum the rows of `values` by label, and return the distinct labels in order with their sums.
+
+    The labels may instead be those of `weights[:, None] * values[rows]`, which then needs only one temporary.
+    """
     order = np.argsort(labels, kind="stable")
     starts = run_starts(labels[order])
-    return labels[order[starts]], sum_runs(values[order], starts)
+    terms = values.take(order if rows is None else rows[order], axis=0)
+    if weights is not None:
+        terms *= weights[order, None]
+    return labels[order[starts]], sum_runs(terms, starts)
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:

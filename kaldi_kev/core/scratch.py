@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 import os
 import weakref
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import IO, Any, Generic, TypeVar
 
 import numpy as np
@@ -83,7 +83,7 @@ class Shelf(Generic[T]):
     def __init__(self, limit: int | None = None) -> None:
         """Start an empty shelf that keeps up to `limit` bytes in memory."""
         self._room = SHELF_BYTES if limit is None else limit
-        self._items: dict[str, T] = {}
+        self._items: dict[Any, T] = {}
         self._file: _File | None = None
         self._end = 0
 
@@ -106,16 +106,19 @@ class Shelf(Generic[T]):
         self._room += 0 if isinstance(item, _Stored) else item.nbytes
         return self._load(item)
 
-    def __setitem__(self, key: str, value: T) -> None:
+    def __setitem__(self, key: Hashable, value: T) -> None:
         self._items[key] = _walk(value, self._store)
 
-    def __getitem__(self, key: str) -> T:
+    def __getitem__(self, key: Hashable) -> T:
         return _walk(self._items[key], self._load)
+
+    def get(self, key: Hashable) -> T | None:
+        return _walk(self._items.get(key), self._load)
 
     def pop(self, key: str) -> T:
         return _walk(self._items.pop(key), self._release)
 
-    def __contains__(self, key: str) -> bool:
+    def __contains__(self, key: Hashable) -> bool:
         return key in self._items
 
     def __iter__(self) -> Iterator[str]:

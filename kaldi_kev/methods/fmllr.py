@@ -122,10 +122,8 @@ class Fmllr:
         if transform is not None:
             speech = behind(transform, speech)
         frames, gaussians, gammas = gaussian_posteriors(scorer, speech, _LEAST_POSTERIOR)
-        extended = np.hstack([np.ones((len(frames), 1), np.float32), features[frames]])
-        index, sums = sum_by(gaussians, gammas[:, None] * extended)
-        weights = gammas * self._weights[gaussians]
-        used, precisions = sum_by(frames, weights[:, None] * self._target.inv_vars[gaussians])
+        index, sums = sum_by(gaussians, np.insert(features, 0, 1, axis=1), frames, gammas)
+        used, precisions = sum_by(frames, self._target.inv_vars, gaussians, gammas * self._weights[gaussians])
         return FmllrStats(Stats(index, sums[:, 0], sums[:, 1:]), _quadratics(features[used], precisions))
 
     def frames(self, sums: FmllrStats) -> float:

@@ -45,7 +45,7 @@ def test_speakers_who_share_much_come_closer_to_their_true_means():
 def test_nothing_is_left_where_the_model_fits(speakers):
     corpus = Corpus(speakers, shared=0, frames=400)
     cohort = corpus.learn()
-    assert not cohort.starts and not cohort.describe(corpus.speech, "--off")
+    assert not list(cohort.starts) and not cohort.describe(corpus.speech, "--off")
 
 
 def test_own_speech_sets_only_the_length_of_a_start():

@@ -5,6 +5,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 from kaldi_kev.adapt.files.speech import stream_speakers
+from kaldi_kev.core.arrays import sum_by
 from kaldi_kev.core.stats import accumulate, total
 from kaldi_kev.kaldi.accumulators import read_accumulators
 from kaldi_kev.kaldi.models import open_model
@@ -47,3 +48,15 @@ def test_parts_add_up_to_the_whole():
     parts = speaker.parts()
     assert sum(part.frames > 0 for part in parts) >= 4
     assert_allclose(total(parts).sums, speaker.stats().sums, atol=2e-3)
+
+
+def test_sums_of_weighted_rows_equal_those_of_the_whole_product():
+    random = np.random.default_rng(0)
+    labels, table, rows, weights = (
+        random.integers(9, size=99),
+        random.random((20, 3)),
+        np.arange(99) % 20,
+        random.random(99),
+    )
+    found, sums = sum_by(labels, table, rows, weights)
+    assert_allclose(sums, (labels == found[:, None]) @ (weights[:, None] * table[rows]))
