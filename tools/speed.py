@@ -19,7 +19,9 @@ from measuring import Cost, measure, quickest
 # What a row needs before it is timed, by name. Each is made once, in $work.
 MAKE = {
     "system": "mkdir $work/system && cp $sat/{final.*,tree,phones.txt,*_opts} $work/system",
-    "eval": "utils/subset_data_dir.sh --utt-list lists/dev/eval data/dev $work/eval",
+    "eval": """data=data/eval
+        [ -d $data ] || { data=$work/all && utils/subset_data_dir.sh --utt-list lists/dev/eval data/dev $data; }
+        utils/subset_data_dir.sh --spk-list <(awk "NR % $every == 0" $data/spk2utt) $data $work/eval""",
     "gp": "kev/train.sh --nj 1 data/train data/lang $sat $work/gp",
     "ekev": "kev/train.sh --nj 1 --method ekev data/train data/lang $sat $work/ekev",
     "aligned": "mkdir $work/aligned && cp -r $sat/{final.*,tree,*_opts,ali.*,trans.*,num_jobs} $work/aligned",
@@ -38,9 +40,16 @@ MAKE = {
         ali-to-post 'ark:gunzip -c kaldi/dev.ali.gz |' ark:$work/adapt10.post
         known="--spk2utt=ark:data/train/spk2utt exp/tri1/final.mdl scp:$work/train.scp ark,s,cs:$work/train.post"
         gmm-basis-fmllr-accs $known $work/accs && gmm-basis-fmllr-training exp/tri1/final.mdl $work/basis $work/accs
-        for method in gp ekev; do
+        for method in gp ekev kev; do
           kev/kaldi-kev train --method=$method --silence-phones=1 $known $work/$method.space
-        done""",
+        done
+        small="--method=ekev --num-eigenvoices=7 --num-references=20"
+        kev/kaldi-kev train $small --silence-phones=1 $known $work/small.space""",
+    # One speaker is enough for exact KEV.
+    "speaker": """head -n 1 $work/adapt10/spk2utt >$work/one && head -n 10 $work/adapt10.scp >$work/one.scp
+        own="--spk2utt=ark:$work/one exp/tri1/final.mdl scp:$work/one.scp ark:$work/adapt10.post"
+        kev/kaldi-kev adapt --space=$work/ekev.space $own ark:$work/models
+        kev/kaldi-kev adapt --space=$work/kev.space --write-weights=ark:$work/weights $own ark:/dev/null""",
 }
 _NEW = "--spk2utt=ark:$work/adapt10/spk2utt exp/tri1/final.mdl {} scp:$work/adapt10.scp ark,s,cs:$work/adapt10.post"
 _MFA = "--num-threads=1 --lexicon=english_us_mfa.dict english_mfa.zip $work/recordings $out"
@@ -63,11 +72,10 @@ class Row(NamedTuple):
 
 
 def decoding(task: str, space: str, jobs: int) -> Row:
-    data, needs = ("data/eval", "system") if space == "system" else ("$work/eval", f"system eval {space}")
-    words = f"--nj {jobs} {_SEARCH[task]} --skip-scoring true $sat/graph {data} $work/{{}}/${{{{out##*/}}}}"
+    words = f"--nj {jobs} {_SEARCH[task]} --skip-scoring true $sat/graph $work/eval $work/{{}}/${{{{out##*/}}}}"
     title = "`kev/decode.sh`" + ("" if space == "system" else f" with `{space}`, --nj {jobs}")
     theirs = "steps/decode_fmllr.sh " + words.format("system")
-    return Row(title, needs, "kev/decode.sh " + words.format(space), "`decode_fmllr.sh`", theirs)
+    return Row(title, f"system eval {space}", "kev/decode.sh " + words.format(space), "`decode_fmllr.sh`", theirs)
 
 
 def rows(task: str) -> Iterator[Row]:
@@ -87,34 +95,39 @@ def rows(task: str) -> Iterator[Row]:
     yield from (decoding(task, space, jobs) for space in ("gp", "ekev") for jobs in (1, 2))
     if task == "phones":
         theirs = f"gmm-est-basis-fmllr {_NEW.format('$work/basis')} ark:$out"
-        for space in ("gp", "ekev"):
-            ours = f"kev/kaldi-kev adapt --space=$work/{space}.space {_NEW.format('')} ark:$out"
-            yield Row(f"`adapt` with `{space}`", "tables", ours, "`gmm-est-basis-fmllr`", theirs)
+        adapt = f"kev/kaldi-kev adapt --space=$work/{{}}.space {_NEW.format('')} ark:$out".format
+        for space, name in (("gp", "`gp`"), ("ekev", "`ekev`"), ("small", "`ekev`, 7 eigenvoices and 20 references")):
+            yield Row(f"`adapt` with {name}", "tables", adapt(space), "`gmm-est-basis-fmllr`", theirs)
+        yield Row("`adapt` with `ekev`", "tables", adapt("ekev"), "`adapt` with `kev`", adapt("kev"))
+        who, graph = "--utt2spk=ark:$work/adapt10/utt2spk exp/tri1/final.mdl", "exp/tri1/graph/HCLG.fst"
+        search = "--acoustic-scale=0.2 --beam=13 --lattice-beam=6 --max-active=7000"
+        ours = f"gmm-latgen-map {search} {who} ark:$work/models {graph} scp:$work/one.scp ark:$out"
+        theirs = f"kev/kaldi-kev compute-likes {who} $work/kev.space ark:$work/weights scp:$work/one.scp ark:- | "
+        theirs += f"latgen-faster-mapped {search} exp/tri1/final.mdl {graph} ark:- ark:$out"
+        yield Row("Decoding with a model of `ekev`", "tables speaker", ours, "Exact KEV", theirs)
         ours = "kev/train.sh --nj 1 data/train data/lang $sat $out"
         theirs = "steps/get_fmllr_basis.sh data/train data/lang $work/aligned"
         yield Row("`kev/train.sh`", "aligned", ours, "`get_fmllr_basis.sh`", theirs)
 
 
-def report(task: str, folder: Path, only: str, turns: int) -> None:
+def report(task: str, folder: Path, given: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as work:
 
         def run(command: str) -> Cost:
             sat = "exp/mfa" if task == "production" else "exp/tri3"
-            start = (
-                f"cd {shlex.quote(str(folder))}; . ./path.sh; sat={sat} work={work} out={work}/{os.urandom(6).hex()}"
-            )
-            return measure(["bash", "-e", "-o", "pipefail", "-c", f"{start}\n{command}"])
+            names = f"sat={sat} work={work} out={work}/{os.urandom(6).hex()} every={given.every}"
+            script = f"cd {shlex.quote(str(folder))}; . ./path.sh; {names}\n{command}"
+            return measure(["bash", "-e", "-o", "pipefail", "-c", script])
 
-        chosen = [row for row in rows(task) if re.search(only, row.title)]
+        chosen = [row for row in rows(task) if re.search(given.only, row.title)]
         for name in dict.fromkeys(name for row in chosen for name in row.needs.split()):
             run(MAKE[name])
-        for row in chosen:
-            ours, *peer = quickest([list(map(run, filter(None, (row.ours, row.theirs)))) for _ in range(turns)])
-            cells = [f"{one.cpu:.1f} | {one.megabytes:.0f} | {ours.cpu / one.cpu:.2f}" for one in peer] or [" | | "]
-            print(
-                f"| {row.title} | {task} | {ours.cpu:.1f} | {ours.megabytes:.0f} | {row.peer} | {cells[0]} |",
-                flush=True,
-            )
+        commands = list(dict.fromkeys(command for row in chosen for command in (row.ours, row.theirs) if command))
+        costs = dict(zip(commands, quickest([list(map(run, commands)) for _ in range(given.turns)]), strict=True))
+    for row in chosen:
+        ours, peer = costs[row.ours], costs.get(row.theirs)
+        cells = f"{peer.cpu:.1f} | {peer.megabytes:.0f} | {ours.cpu / peer.cpu:.2f}" if peer else " | | "
+        print(f"| {row.title} | {task} | {ours.cpu:.1f} | {ours.megabytes:.0f} | {row.peer} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":
@@ -123,8 +136,9 @@ if __name__ == "__main__":
         parser.add_argument(f"--{name}", type=Path, metavar="DIR")
     parser.add_argument("--only", default="", help="a regular expression, for the rows whose work it matches")
     parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--every", type=int, default=1, metavar="N", help="decode only every Nth speaker")
     arguments = parser.parse_args()
     print("| Work | Task | CPU, s | MB | Peer | CPU, s | MB | Ratio of CPU |\n|---|---|---|---|---|---|---|---|")
     for name in _SEARCH:
-        if given := getattr(arguments, name):
-            report(name, given, arguments.only, arguments.turns)
+        if folder := getattr(arguments, name):
+            report(name, folder, arguments)
