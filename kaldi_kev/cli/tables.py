@@ -6,6 +6,7 @@ A recipe starts them many times, so only those that adapt import the estimator.
 from __future__ import annotations
 
 import contextlib
+import functools
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -248,11 +249,12 @@ class CopyModelsOptions(OutputOptions):
 
 
 def _entries(model: AcousticModel, source: str, spk2utt: str) -> Iterator[tuple[str, Gmm | None]]:
+    read = functools.partial(model.read_adapted, any_means=True)
     if not spk2utt:
-        yield from read_table(source, model.read_adapted)
+        yield from read_table(source, read)
         return
     names = read_spk2utt(spk2utt)
-    with Lookup(source, model.read_adapted, names) as table:
+    with Lookup(source, read, names) as table:
         yield from ((name, table.take(name)) for name in names)
 
 

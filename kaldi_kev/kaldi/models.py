@@ -256,8 +256,8 @@ class AcousticModel:
         """Tell whether transition-ids and pdfs mean the same in both models, and their dimensions agree."""
         return self.gmm.dim == other.gmm.dim and np.array_equal(self.transitions.tuples, other.transitions.tuples)
 
-    def require_adapted(self, gmm: Gmm, transitions: Transitions | None, source: str) -> None:
-        """Refuse a model whose Gaussians are not these, each moved a little."""
+    def require_adapted(self, gmm: Gmm, transitions: Transitions | None, source: str, any_means: bool = False) -> None:
+        """Refuse a model whose Gaussians are not these, each moved a little or, with `any_means`, however far."""
         own = self.gmm
         if gmm.dim != own.dim or not np.array_equal(gmm.bounds, own.bounds):
             cause = f"it has {gmm.num_gaussians} Gaussians of dimension {gmm.dim}, or other sizes of mixtures"
@@ -267,15 +267,15 @@ class AcousticModel:
             # A shift of them all, as by a channel, is fine. Otherwise each must stay nearer to itself than to others.
             rows = slice(None, None, 1 + own.num_gaussians // 4000)
             before, after = (one.means_of(rows) * np.sqrt(own.inv_vars[rows].mean(axis=0)) for one in (own, gmm))
-            if (after - before).var(axis=0).sum() <= 0.8 * (before.var(axis=0) + after.var(axis=0)).sum():
+            if any_means or (after - before).var(axis=0).sum() <= 0.8 * (before.var(axis=0) + after.var(axis=0)).sum():
                 return
             cause = "its means are unrelated to those, as if in another order or for other features"
         raise KevError(f"{source}: it was not adapted from {self.name}, since {cause}; adapt that model")
 
-    def read_adapted(self, reader: Reader) -> Gmm:
+    def read_adapted(self, reader: Reader, any_means: bool = False) -> Gmm:
         """Read a speaker's copy of this model, which may be a whole model or a bare GMM."""
         transitions, gmm = read_whole_or_bare(reader)
-        self.require_adapted(gmm, transitions, reader.source)
+        self.require_adapted(gmm, transitions, reader.source, any_means)
         return gmm
 
     def with_gmm(self, gmm: Gmm) -> AcousticModel:

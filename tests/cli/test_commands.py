@@ -16,10 +16,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from kaldi_kev import methods
 from kaldi_kev.cli.main import COMMANDS
-from kaldi_kev.kaldi.models import open_model
+from kaldi_kev.kaldi.models import open_model, write_gmm
 from kaldi_kev.kaldi.reader import Reader
 from kaldi_kev.kaldi.tables import read_dict
-from tests.support import FEATS, FILES, MODEL, POST, SILENCE, SPK2UTT, matrices, models
+from tests.support import FEATS, FILES, MODEL, POST, SILENCE, SPK2UTT, matrices, models, write_table
 
 pytestmark = pytest.mark.usefixtures("files")
 
@@ -152,6 +152,13 @@ def test_copy_models_fills_in_missing_speakers(kev, tmp_path):
     expected = {"nobody": open_model(MODEL).gmm, "spkY": models("expected/tri1.map_tau10.ark")["spkY"]}
     assert_same_models(models(tmp_path / "out"), expected, 0)
     assert "nobody" in run.lines("WARNING")[0]
+
+
+def test_copy_models_takes_any_means_of_the_right_shape(kev, tmp_path):
+    model = open_model(MODEL)
+    far = model.with_means(model.means[::-1]).gmm
+    kev("copy-models", MODEL, write_table(f"ark:{tmp_path}/far", write_gmm, {"ann": far}), f"ark:{tmp_path}/out")
+    assert_same_models(models(tmp_path / "out"), {"ann": far}, 0)
 
 
 def test_exact_kev_is_near_its_pre_image(kev, tmp_path, training):
