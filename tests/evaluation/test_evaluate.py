@@ -15,7 +15,7 @@ from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.posteriors import read_alignment
 from kaldi_kev.kaldi.tables import read_dict, read_pairs, write_pairs
 from kaldi_kev.kaldi.writer import Writer
-from tests.support import FEATS, matrices, write_table
+from tests.support import FEATS, edit, matrices, write_table
 
 pytestmark = pytest.mark.usefixtures("files")
 
@@ -74,6 +74,13 @@ def test_methods_transforms_and_the_report(evaluate, tmp_path):
 
     run.results["speakers"][0] = run.results["spaces"][0]["speakers"][0]["id"] = "<b>007&"
     assert "<b>" not in report.page(run.results) and "&lt;b&gt;007&amp;" in report.page(run.results)
+
+
+def test_a_graph_needs_no_word_for_unknown_ones_unless_one_is_said(evaluate, tmp_path):
+    shutil.copytree("exp/tri1", exp := tmp_path / "exp")
+    for name in ("int", "txt"):
+        edit(exp / f"graph/phones/align_lexicon.{name}", r"^(1|<sil>) .*\n", "")
+    assert evaluate("--methods=map", exp=exp).results["conditions"] == evaluate("--methods=map").results["conditions"]
 
 
 def test_two_passes_can_be_named_without_a_space(evaluate):

@@ -6,6 +6,7 @@ the CMU dictionary write it.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import re
@@ -17,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_kev.core.account import Account
-from kaldi_kev.core.errors import KevError
+from kaldi_kev.core.errors import BadUtteranceError, KevError
 from kaldi_kev.core.memo import Memo, cached_property
 from kaldi_kev.kaldi.folders.experiment import read_phones
 from kaldi_kev.kaldi.folders.lang import RESERVED, Lang
@@ -187,9 +188,10 @@ class LangLexicon(Lexicon):
         self._arcs = self._fst.arcs[np.lexsort((self._fst.arcs["output"], self._fst.sources))]
         self._keys = self._fst.sources << 32 | self._arcs["output"]
         self._leaving = Memo(self._search, 1 << 16)
-        oov = self._arcs["input"][self._arcs["output"] == lang.oov]
-        pause = (*lang.phone_list("optional_silence"), 0)[0]
-        self.phones = Phones(names, lang.silence_phones, pause, int(oov[0]) if len(oov) else pause)
+        noise = pause = (*lang.phone_list("optional_silence"), 0)[0]
+        with contextlib.suppress(BadUtteranceError, IndexError):  # Only an unknown word needs one to stand for it.
+            noise = int(self._arcs["input"][self._arcs["output"] == lang.oov][0])
+        self.phones = Phones(names, lang.silence_phones, pause, noise)
 
     def _search(self, state: int, word: int) -> list[tuple[int, int, float, int]]:
         key = state << 32 | word
@@ -198,8 +200,8 @@ class LangLexicon(Lexicon):
 
     def graph(self, words: Sequence[str]) -> PhoneGraph:
         parts = _placed_parts(words)
-        oov = self._lang.oov
-        numbers = [oov if part in RESERVED else self._lang.numbers.get(part, oov) for _, part, _ in parts]
+        known = self.words
+        numbers = [known[part] if part in known and part not in RESERVED else self._lang.oov for _, part, _ in parts]
         places = [PAUSE, *(place for place, _, _ in parts)]  # by the number of parts begun
         inside_words = {said for said, (_, _, is_first) in enumerate(parts) if not is_first}
         graph = PhoneGraph()

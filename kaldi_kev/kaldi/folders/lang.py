@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_kev.core.account import Account
-from kaldi_kev.core.errors import KevError, UsageError
+from kaldi_kev.core.errors import BadUtteranceError, KevError, UsageError
 from kaldi_kev.core.memo import cached_property
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder, read_phones, require
 from kaldi_kev.kaldi.fst import Fst, read_fst
@@ -57,7 +57,9 @@ class Lang:
             quiet = [word for word, phones in self._pronunciations if set(phones) <= set(self.silence_phones)]
             named = [number for number, word in self.words.items() if word.lower() in UNKNOWN_WORDS]
             if not (named or quiet):
-                raise KevError(f"{self.path}: none of its words can stand for unknown ones; give the lang folder")
+                raise BadUtteranceError(
+                    f"{self.path}: none of its words can stand for unknown ones; give the lang folder"
+                )
             return (named or quiet)[0]
         text = "".join(read_lines(self.path / "oov.int"))
         if not (text.isascii() and text.isdigit() and int(text[:12]) in self.words):
