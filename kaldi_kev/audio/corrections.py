@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kaldi_kev.adapt.system import coarse
 from kaldi_kev.audio.aligner.lexicon import PAUSE, Phones
 from kaldi_kev.audio.corpus.earlier import boundaries as times_of
 from kaldi_kev.audio.corpus.formats.textgrid import DECIMALS
@@ -125,9 +126,8 @@ class Corrections:
         """Smooth features (phones, classes), which are alike for phones whose pdfs have similar means."""
         gmm = self._model.gmm
         tuples = self._model.transitions.tuples
-        _, means = sum_by(gmm.pdf_of, gmm.weights[:, None] * gmm.means_of(slice(None)))
         owners = self._rows[tuples[:, 0]]
-        _, sums = sum_by(owners, means[tuples[:, 2]] * np.sqrt(gmm.inv_vars.mean(axis=0)))
+        _, sums = sum_by(owners, coarse(gmm).means[tuples[:, 2]] * np.sqrt(gmm.inv_vars.mean(axis=0)))
         sounds = sums / np.bincount(owners)[:, None]
         distances = squared_distances(sounds, sounds).astype(np.float64)
         values, vectors = np.linalg.eigh(np.exp(-_SHARPNESS * distances / max(distances.mean(), 1e-10)))
