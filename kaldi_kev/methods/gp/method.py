@@ -40,7 +40,7 @@ _OVERSHOOT, _LONGEST, _SILENCE_TAU = 1.15, 2.0, 20.0  # See _unsupervised_step_s
 _CORRELATED_RANK = 96
 _DEFAULT_PRIORS = {"supervised": prior.SUPERVISED, "unsupervised": prior.UNSUPERVISED}  # by their names in a space
 _MOST_UNITS = 200000  # Each fold has a whole space in memory, so a large model uses fewer of them.
-_ENOUGH_LEFT_OUT = 60  # speakers
+_ENOUGH_LEFT_OUT = 100  # speakers
 
 
 @dataclass(frozen=True, kw_only=True)
