@@ -200,7 +200,7 @@ class LangLexicon(Lexicon):
 
     def graph(self, words: Sequence[str]) -> PhoneGraph:
         parts = _placed_parts(words)
-        known = self.words
+        known = self._lang.numbers
         numbers = [known[part] if part in known and part not in RESERVED else self._lang.oov for _, part, _ in parts]
         places = [PAUSE, *(place for place, _, _ in parts)]  # by the number of parts begun
         inside_words = {said for said, (_, _, is_first) in enumerate(parts) if not is_first}
