@@ -1,24 +1,31 @@
 PYTHON ?= python3
 VENV ?= .venv
 DEMO_VENV ?= .venv-demo
-SCRIPTS = .ci/run $(wildcard kaldi_kev/steps/*.sh tools/*.sh) $(shell find egs -name '*.sh' -not -path '*/exp/*' -type f)
+LHOTSE_VENV ?= .venv-lhotse
+SCRIPTS = .ci/run $(wildcard kaldi_kev/steps/*.sh tools/*/*.sh) $(shell find egs -name '*.sh' -not -path '*/exp/*' -type f)
+PYTEST = -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
-.PHONY: demo test test-main test-k2 kaldi lint clean
+.PHONY: demo test test-all test-slow test-lhotse test-k2 kaldi lint clean
 
 demo: $(DEMO_VENV)/installed
 	$(DEMO_VENV)/bin/kaldi-kev demo
 
-test: lint test-main test-k2
+test: $(VENV)/installed kaldi
+	$(VENV)/bin/python $(PYTEST) -m 'not slow and not lhotse'
 
-test-main: $(VENV)/installed kaldi
-	$(VENV)/bin/python -m compileall -q kaldi_kev
-	$(VENV)/bin/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+test-all: test-k2 test-lhotse test lint test-slow
+
+test-slow: $(VENV)/installed kaldi
+	$(VENV)/bin/python $(PYTEST) -m 'slow and not lhotse'
+
+test-lhotse: $(LHOTSE_VENV)/installed kaldi
+	$(LHOTSE_VENV)/bin/python -m pytest -m lhotse
 
 test-k2:
-	tools/test_k2.sh
+	tools/dev/test_k2.sh
 
 kaldi:
-	$(PYTHON) tools/get_kaldi.py
+	$(PYTHON) tools/dev/get_kaldi.py
 
 lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .
@@ -34,7 +41,14 @@ $(DEMO_VENV)/installed: pyproject.toml
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/pip install --quiet --editable '.[test]'
+	$(VENV)/bin/python -m compileall -q kaldi_kev
+	touch $@
+
+# lhotse brings torch, which takes gigabytes.
+$(LHOTSE_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(LHOTSE_VENV)
+	$(LHOTSE_VENV)/bin/pip install --quiet --no-compile --editable '.[test,lhotse]' torch==2.13.0
 	touch $@
 
 clean:
-	rm -rf $(VENV) $(DEMO_VENV) .venv-k2 .kaldi demo build dist *.egg-info
+	rm -rf $(VENV) $(DEMO_VENV) $(LHOTSE_VENV) .venv-k2 .kaldi demo build dist *.egg-info

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.support import FILES
-from tools import get_kaldi
+from tools.dev import get_kaldi
 
 # Read before the tests are collected: importing kaldi_io changes KALDI_ROOT and the PATH.
 SEARCH_PATH, SCRIPTS = get_kaldi.search_path(os.environ), get_kaldi.scripts(os.environ)

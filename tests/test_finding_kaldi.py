@@ -10,7 +10,7 @@ import pytest
 
 from tests.real_kaldi import MOST_SKIPS, NO_PROGRAMS, NO_SCRIPTS, skips_against_the_rule
 from tests.support import ROOT
-from tools import get_kaldi
+from tools.dev import get_kaldi
 
 PROGRAMS = ("gmm-latgen-map", "apply-cmvn", "compile-train-graphs", "lattice-best-path")
 
@@ -50,7 +50,7 @@ def test_without_kaldi_the_tests_pass_and_say_so_but_ci_fails(tmp_path, in_ci):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("data", "__pycache__"))
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     environment = {"PATH": os.devnull, "CI": in_ci}
-    subprocess.run([sys.executable, "tools/get_kaldi.py"], cwd=tmp_path, env=environment, check=True)
+    subprocess.run([sys.executable, "tools/dev/get_kaldi.py"], cwd=tmp_path, env=environment, check=True)
     command = [sys.executable, "-m", "pytest", "tests/steps/test_steps.py"]
     run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     (line,) = [line for line in (run.stdout + run.stderr).splitlines() if "not found" in line]

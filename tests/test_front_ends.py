@@ -21,7 +21,7 @@ from kaldi_kev.kaldi.writer import Writer
 from tests.real_kaldi import sh, subset
 from tests.support import edit, enlarge, matrices, write_table
 
-pytestmark = pytest.mark.usefixtures("recipe")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("recipe")]
 
 EXP, LANG = "exp/tri3", "--lang=data/lang"
 

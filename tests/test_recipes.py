@@ -81,7 +81,7 @@ def recipes(tmp_path):
     return Recipes(tmp_path)
 
 
-@pytest.mark.parametrize("name", ["an4", "arabic_commands", "speechocean762", "tidigits"])
+@pytest.mark.parametrize("name", [path.parent.name for path in sorted(ROOT.glob("egs/*/run.sh"))])
 def test_help_needs_no_kaldi_and_a_run_without_its_scripts_touches_nothing(recipes, name):
     before, helped = recipes.files(), recipes.run(name, "--help")
     assert helped.returncode == 0 and "--corpus" in helped.stdout and "--nj 2" in helped.stdout
@@ -151,7 +151,7 @@ def test_a_folder_with_neither_corpus_is_refused_and_nothing_is_downloaded(recip
 
 @pytest.fixture
 def sphere():
-    spec = importlib.util.spec_from_file_location("sphere", ROOT / "tools/sphere.py")
+    spec = importlib.util.spec_from_file_location("sphere", ROOT / "tools/dev/sphere.py")
     spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
     return module.sphere
 
@@ -175,7 +175,7 @@ def test_ffmpeg_reads_our_shorten(sphere, tmp_path):
 
 
 def test_the_corpus_layout_becomes_data_folders_and_folds(tmp_path):
-    for command in ([ROOT / "tools/tidigits_standin.py", "corpus", "4", "10"], [LOCAL / "prepare.py", "corpus"]):
+    for command in ([ROOT / "tools/dev/tidigits_standin.py", "corpus", "4", "10"], [LOCAL / "prepare.py", "corpus"]):
         python(tmp_path, *command).check_returncode()
     assert list(tmp_path.glob("corpus/TIDIGITS/TEST/GIRL/*/*.WAV")) and list(
         tmp_path.glob("corpus/tidigits/test/man/*/*.wav")

@@ -12,6 +12,8 @@ from tests.real_kaldi import subset
 from tests.stopping import Scenario
 from tests.support import edit
 
+pytestmark = pytest.mark.slow
+
 OVERWRITE, ADD, PROFILES, ALONE = "--overwrite=true", "--add=true", "--output=profile", "--cohort=false"
 EARLIER = "--mean-tau=5"  # an option of the step that has run before
 

@@ -17,7 +17,7 @@ class Search(NamedTuple):
 
 @dataclass(frozen=True)
 class Tuning:
-    """The engine's tuned values. A trial gives `Settings` another one. Amounts of speech are in frames."""
+    """The engine's tuned values. To try others, give `Settings` another one. Amounts of speech are in frames."""
 
     # A speaker's speech is handled a chunk at a time.
     chunk_utterances: int = 20

@@ -17,6 +17,8 @@ from kaldi_kev.api.checking import checked
 from tests.recording_fixtures import RATE
 from tests.support import PublicWorld as World
 
+pytestmark = pytest.mark.slow
+
 
 def public():
     """Every function, constructor, method and setter. Results and errors only hold what they are given."""

@@ -126,6 +126,7 @@ def test_the_manuals_example_learns_the_speakers_directions(world):
     assert world.miss(kk.Adapter(world.model, space).adapt(world.speaker(offsets, 100)).model, offsets) < 0.3
 
 
+@pytest.mark.slow
 def test_the_manuals_example_installed_as_a_package_serves_the_steps(recipe, tmp_path, monkeypatch):
     (package := tmp_path / "package").mkdir()
     (package / "laplace.py").write_text(EXAMPLE)
@@ -214,6 +215,7 @@ def test_train_takes_a_list_of_model_files(files, kev, tmp_path):
     assert "spkX-0/final.mdl: it was not adapted from exp/mono/final.mdl" in refusal
 
 
+@pytest.mark.slow
 def test_decode_takes_any_table_of_models(recipe, kev):
     adapt = ["adapt", "--method=map", "--input=ali", SPK2UTT]
     for name in ("indexed", "archive"):

@@ -4,7 +4,6 @@ import os
 import shutil
 from pathlib import Path
 
-import lhotse
 import numpy as np
 import pytest
 import soundfile
@@ -38,6 +37,8 @@ def data_folder(takes):
 
 
 def manifests(takes):
+    import lhotse
+
     segments = [
         lhotse.SupervisionSegment(
             take.speaker + take.name, "long", start, end - start, text=" ".join(take.words), speaker=take.speaker
@@ -68,7 +69,14 @@ def as_people_save(takes):
 
 
 @pytest.mark.parametrize(
-    "write", [data_folder, manifests, tiers, lambda takes: tiers(takes, "short_textgrid", "utf-16"), as_people_save]
+    "write",
+    [
+        data_folder,
+        pytest.param(manifests, marks=pytest.mark.lhotse),
+        tiers,
+        lambda takes: tiers(takes, "short_textgrid", "utf-16"),
+        as_people_save,
+    ],
 )
 def test_the_same_speech_in_another_form(enrol, takes, write):
     Path("other").mkdir()

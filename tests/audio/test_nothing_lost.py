@@ -143,6 +143,7 @@ def adapted(monkeypatch):
 
 @pytest.mark.parametrize("change", ["nothing", "text", "lexicon", "option"])
 @pytest.mark.parametrize("command", ["align", "enrol"])
+@pytest.mark.slow
 def test_an_interrupted_run_keeps_its_speakers_and_goes_on(align, enrol, adapted, command, change):
     run, options = (align, []) if command == "align" else (enrol, ["--write-textgrids=out"])
     adapted.stop_at = {"cy"}

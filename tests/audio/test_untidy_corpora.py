@@ -129,6 +129,7 @@ def test_a_kaldi_folder_may_have_a_meta_file_of_its_own(enrol):
 
 
 @pytest.mark.parametrize("how", [signal.SIGHUP, signal.SIGKILL])
+@pytest.mark.slow
 def test_a_run_that_a_signal_ends_is_finished_by_the_next(enrol, how):
     for number in range(30):
         shutil.copytree("corpus/ann", f"corpus/ann{number}")

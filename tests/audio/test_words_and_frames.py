@@ -4,7 +4,6 @@ import json
 import shutil
 from pathlib import Path
 
-import lhotse
 import numpy as np
 import pytest
 import soundfile
@@ -70,7 +69,10 @@ def test_the_last_frame_is_timed_at_the_end_of_the_sound(rate):
     assert front_end.with_shift(0.0116).shift == pytest.approx(0.0116)
 
 
+@pytest.mark.lhotse
 def test_a_padded_cut_has_the_times_of_its_recording(align):
+    import lhotse
+
     cut = lhotse.Recording.from_file("rec/ann/u.wav").to_cut()
     cut.supervisions = [lhotse.SupervisionSegment("one", "u", 1.0, 1.5, text="ab ba", speaker="ann")]
     found = []

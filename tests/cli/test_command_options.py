@@ -168,6 +168,7 @@ def inputs(copy, kev, monkeypatch):
 
 @pytest.mark.parametrize("command", COMMANDS)
 @pytest.mark.usefixtures("inputs")
+@pytest.mark.slow
 def test_every_option_of_a_command(kev, monkeypatch, command):
     runs, rounds, learn = {}, [], AdaptingSpeaker.learn
     # Another round need not change the few words that evaluate scores here, so the rounds count as a result.

@@ -4,7 +4,6 @@ import json
 import subprocess
 import wave
 
-import lhotse
 import numpy as np
 import pytest
 
@@ -17,6 +16,7 @@ from tests.support import demo, matrices, models
 RATE = 8000
 
 
+@pytest.mark.slow
 def test_the_demo_adapts_and_repeats_itself(home):
     results = json.loads((home / "report/results.json").read_text())
     assert results["conditions"][-1]["systems"]["gp"]["error"] < 0.7 * results["unadapted"]["error"]
@@ -32,6 +32,7 @@ def test_the_demo_keeps_out_of_other_folders(kev, tmp_path):
     assert "did not write" in kev("demo", tmp_path, status=255).err
 
 
+@pytest.mark.slow
 def test_kaldi_decodes_the_demos_files(home, kaldi):
     data, exp = home / "data/test", home / "exp"
     command = ["gmm-latgen-map", f"--utt2spk=ark:{data}/utt2spk", exp / "final.mdl", f"ark:{exp}/models.ark"]
@@ -46,6 +47,8 @@ def test_kaldi_decodes_the_demos_files(home, kaldi):
 @pytest.fixture(scope="module")
 def manifests(tmp_path_factory):
     """One long recording a speaker, with ids that do not start with the speaker's."""
+    import lhotse
+
     folder, synthesiser, random = tmp_path_factory.mktemp("audio"), Synthesiser(), np.random.default_rng(3)
     recordings, supervisions = [], []
     for number, group in enumerate(["man", "woman", "girl", "man"]):
@@ -71,6 +74,8 @@ def manifests(tmp_path_factory):
 
 
 def cuts_of(manifests):
+    import lhotse
+
     return lhotse.CutSet.from_manifests(
         *(lhotse.load_manifest(manifests / f"{name}.jsonl.gz") for name in ("recordings", "supervisions"))
     )
@@ -86,6 +91,7 @@ def export(kev, manifests, folder):
     )
 
 
+@pytest.mark.lhotse
 def test_train_adapt_and_evaluate_from_manifests(kev, home, manifests, tmp_path):
     export(kev, manifests, data := tmp_path / "data")
     speakers = read_spk2utt(f"ark:{data}/spk2utt")
@@ -117,7 +123,10 @@ def test_train_adapt_and_evaluate_from_manifests(kev, home, manifests, tmp_path)
     )
 
 
+@pytest.mark.lhotse
 def test_a_cut_sets_own_features(manifests, tmp_path):
+    import lhotse
+
     cuts = cuts_of(manifests).trim_to_supervisions().to_eager()
     with pytest.raises(kaldi_kev.KevError, match="no features"):
         kaldi_kev.export_cuts(cuts, tmp_path / "data")
@@ -130,6 +139,7 @@ def test_a_cut_sets_own_features(manifests, tmp_path):
     assert all(np.array_equal(written[keys[cut.supervisions[0].id]], cut.load_features()) for cut in cuts)
 
 
+@pytest.mark.lhotse
 def test_kaldi_finds_the_folder_valid_and_the_features_its_own(kev, manifests, kaldi_scripts):
     export(kev, manifests, "data/cuts")
     subprocess.run(["utils/validate_data_dir.sh", "--no-wav", "data/cuts"], check=True)

@@ -10,7 +10,10 @@ import pytest
 from tests.real_kaldi import sh
 from tests.support import ROOT, SPEECH
 
-pytestmark = pytest.mark.skipif(not SPEECH.is_dir(), reason="the real-speech tasks in ../shared/speech are absent")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not SPEECH.is_dir(), reason="the real-speech tasks in ../shared/speech are absent"),
+]
 
 
 def test_kev_and_ekev_remove_as_many_errors_as_in_their_papers(kaldi, tmp_path, monkeypatch):

@@ -8,7 +8,10 @@ from scipy.stats import binomtest
 from tests.real_kaldi import sh, subset
 from tests.support import SPEECH
 
-pytestmark = pytest.mark.skipif(not SPEECH.is_dir(), reason="the real-speech tasks in ../shared/speech are absent")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not SPEECH.is_dir(), reason="the real-speech tasks in ../shared/speech are absent"),
+]
 
 SEARCH = "--acoustic-scale=0.1 --beam=20 --lattice-beam=1"
 MODEL, GRAPH = "exp/mono/final.mdl", "exp/mono/graph"

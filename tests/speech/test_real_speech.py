@@ -10,7 +10,10 @@ from kaldi_kev.kaldi.tables import read_pairs, write_speakers
 from tests.real_kaldi import subset
 from tests.support import SPEECH
 
-pytestmark = pytest.mark.skipif(not SPEECH.is_dir(), reason="the real-speech tasks in ../shared/speech are absent")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not SPEECH.is_dir(), reason="the real-speech tasks in ../shared/speech are absent"),
+]
 
 DRAWS = [f"lists/dev/adapt5.{draw}" for draw in (1, 2, 3)]
 

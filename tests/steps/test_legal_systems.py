@@ -13,6 +13,8 @@ from kaldi_kev.kaldi.streams import read_object
 from tests.real_kaldi import sh
 from tests.support import edit
 
+pytestmark = pytest.mark.slow
+
 WORDS = {"<sil>": "s", "ab": "ab", "acc": "acc", "ba": "ba", "c": "c", "cab": "cab"}
 # An HMM is a list of states, each with its classes of pdfs (none if it emits nothing) and the states that follow.
 HMMS = [

@@ -12,7 +12,7 @@ from kaldi_kev.core.outputs import claim
 from tests.real_kaldi import sh
 from tests.support import contents
 
-pytestmark = pytest.mark.usefixtures("recipe")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("recipe")]
 
 DECODE = "kev/decode.sh --nj 1 --num-iters 1 --lattice-beam 1 {} exp/tri1/graph data/test exp/tri1/{}"
 

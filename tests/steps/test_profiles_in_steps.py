@@ -146,6 +146,7 @@ def test_a_graph_of_another_tree_is_refused_only_if_it_is_needed(plan):
 
 
 @pytest.mark.usefixtures("recipe")
+@pytest.mark.slow
 def test_a_decode_leaves_a_store_that_the_steps_take():
     decode = "kev/decode.sh --nj 1 --num-iters 1 --lattice-beam 2 {} exp/tri1/graph data/test exp/tri1/{}"
     sh(decode.format("--profiles true", "first"))
@@ -162,6 +163,7 @@ def test_a_decode_leaves_a_store_that_the_steps_take():
 
 
 @pytest.mark.usefixtures("recipe")
+@pytest.mark.slow
 def test_enrolment_with_some_transcripts_or_none():
     def means(options, folder):
         said = sh(f"kev/adapt.sh --cohort false {options} --profiles true data/test exp/tri3/graph exp/tri3 {folder}")

@@ -32,6 +32,7 @@ def queue(recipe, tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path / "local"))
 
 
+@pytest.mark.slow
 def test_a_strict_queue_gives_the_same_results_beside_a_users_random_py(queue):
     Path("random.py").write_text("raise SystemExit('usage: random.py LIST')")
     for cmd, name in (("./queue", "queued"), ("run.pl", "here")):

@@ -154,6 +154,7 @@ def trials(step, name):
 
 
 @pytest.mark.parametrize("step", STEPS)
+@pytest.mark.slow
 def test_every_option_of_a_step(run, step):
     planned = run(step).result[0]
     for name in options_of(step):

@@ -17,7 +17,7 @@ from kaldi_kev.steps.enrolled import read_transformed
 from tests.real_kaldi import sh, subset
 from tests.support import FEATS, MODEL, POST, SPK2UTT, edit, matrices, models, write_table
 
-pytestmark = pytest.mark.usefixtures("recipe")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("recipe")]
 
 
 def train(system, options="", folder="exp/kev"):

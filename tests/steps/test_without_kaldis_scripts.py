@@ -25,6 +25,7 @@ def results():
     return {path: content for path, content in found.items() if not left_out & set(path.parts)}
 
 
+@pytest.mark.slow
 def test_our_job_runner_gives_the_bytes_of_run_pl(kaldi_scripts):
     sh(EVERY_STEP)
     assert "# Accounting" in Path("exp/kev/ali/log/align_1.2.log").read_text()

@@ -1,4 +1,4 @@
-"""k2's posteriors against a plain forward-backward. tools/test_k2.sh runs these."""
+"""k2's posteriors against a plain forward-backward. tools/dev/test_k2.sh runs these."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from kaldi_kev.kaldi.streams import read_object
 from kaldi_kev.kaldi.tables import read_dict
 from tests.support import FEATS, MODEL, matrices, models
 
-pytest.importorskip("k2", reason="k2 needs its own environment: run tools/test_k2.sh")
+pytest.importorskip("k2", reason="k2 needs its own environment: run tools/dev/test_k2.sh")
 
 
 def plain(graph, scores):

@@ -4,7 +4,6 @@ import json
 import subprocess
 from pathlib import Path
 
-import lhotse
 import numpy as np
 import pytest
 import soundfile
@@ -12,11 +11,15 @@ import soundfile
 from kaldi_kev.kaldi.folders.data import DataFolder
 from tests.support import matrices
 
+pytestmark = pytest.mark.lhotse
+
 NAMES = ["a", "a-b", "a+b", "a b", "a_b", "a\u00a0b", "A", "\u00e9", "a-", 7, "10", "#0", "x\x01"]
 
 
 @pytest.fixture
 def export(kev, tmp_path):
+    import lhotse
+
     (tmp_path / "mfcc.conf").write_text("--use-energy=false\n")
     soundfile.write(tmp_path / "a.wav", np.r_[np.zeros(8000), 0.1 * np.random.default_rng(0).normal(size=56000)], 16000)
     recording = lhotse.Recording.from_file(tmp_path / "a.wav").to_dict()

@@ -1,9 +1,9 @@
 """Word and phone boundaries on TIMIT: kev/align.sh and our models beside steps/align_fmllr.sh.
 
-    boundaries.py TIMIT-DIR EXP-DIR MFCC-CONFIG WORK-DIR [BEAM RETRY-BEAM]
+    trial.py boundaries TIMIT-DIR EXP-DIR MFCC-CONFIG WORK-DIR [BEAM RETRY-BEAM]
 
-Run it in a recipe folder that has kev/, with Kaldi on PATH. TIMIT-DIR is the whole corpus, NLTK's sample, or what
-timit_standin.py wrote. EXP-DIR is an English system with the CMU dictionary's 39 phones, without stress, and SIL.
+Run it in a recipe folder that has kev/, with Kaldi on PATH. TIMIT-DIR is the whole corpus, or NLTK's sample.
+EXP-DIR is an English system with the CMU dictionary's 39 phones, without stress, and SIL.
 Kaldi aligns at beams 200 and 400, and we at our defaults, unless beams are given for both.
 """
 
@@ -14,15 +14,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import soundfile
-import timit
-from measuring import KEV, measure
-from timit import Found
-from timit_ipa import read_textgrids
 
 from kaldi_kev.audio.aligner.mfcc import FrontEnd
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
 from kaldi_kev.kaldi.mfcc_options import MfccOptions
 from kaldi_kev.kaldi.tables import write_pairs, write_speakers
+from tools.benchmarks.measuring import KEV, measure
+from tools.results import timit
+from tools.results.timit import Found
+from tools.results.timit_ipa import read_textgrids
 
 
 def prepare(
@@ -82,8 +82,6 @@ def main(corpus: str, exp: str, config: str, folder: str, beam: str = "", retry:
         "`kev/align.sh --refine false`": ["kev/align.sh", "--refine", "false", *given],
         "`kev/align.sh`": ["kev/align.sh", *given],
     }
-    if Path(corpus, "SYNTHETIC").exists():
-        print("SYNTHETIC speech")
     table = timit.Table(sentences)
     for number, (name, command) in enumerate(steps.items()):
         cost = measure([*command, "--nj", 1, data, lang, exp, out := work / f"ali{number}"])

@@ -1,6 +1,6 @@
-"""One long recording beside the same speech in sentences: CPU, memory, and where the words go.
+"""One long recording beside the same speech in sentences: where the words go, and the peak memory.
 
-    long_recordings.py LIBRISPEECH-DIR MODEL-ZIP DICTIONARY WORK-DIR MINUTES [whole]
+    trial.py long_recordings LIBRISPEECH-DIR MODEL-ZIP DICTIONARY WORK-DIR MINUTES [whole]
 
 The speech is LibriSpeech's, longest chapters first, and all of it is given to one speaker. The recording is aligned
 with its whole transcript, with a paragraph missing from that, and with an unspoken one added. `whole` runs the first.
@@ -13,8 +13,9 @@ from difflib import SequenceMatcher
 from pathlib import Path
 
 import soundfile
-from measuring import KEV, measure
 from praatio import textgrid
+
+from tools.benchmarks.measuring import KEV, measure
 
 RATE = 16000
 PARAGRAPH = 4  # sentences
@@ -52,7 +53,7 @@ def main(source: str, model: str, full_dictionary: str, folder: str, minutes: st
     def align(name: str) -> Path:
         options = [f"--lexicon={work / 'dictionary.txt'}", "--num-threads=1"]
         cost = measure([*KEV, "align", *options, model, work / name, out := work / f"{name}-grids"])
-        print(f"{name}: {cost.cpu:.1f} s of CPU, {cost.megabytes:.0f} MB")
+        print(f"{name}: {cost.megabytes:.0f} MB")
         return out
 
     out, middle = align("sentences"), len(texts) // 2

@@ -1,4 +1,4 @@
-"""Measure our side of every headline result again, and print it beside the figure that the manual records.
+"""Measure our side of every headline result again, and print it beside the figure in recorded.json.
 
 Run it before releasing a change to adaptation or search. All rows take about an hour of CPU. The status is 1
 if a row is worse than its record by more than `--slack`. Kaldi's programs must be on the PATH.
@@ -6,6 +6,7 @@ if a row is worse than its record by more than `--slack`. Kaldi's programs must 
 
 import argparse
 import functools
+import json
 import re
 import shutil
 import subprocess
@@ -13,25 +14,16 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-import timit
-import timit_ipa
-from measuring import KEV
-
 from kaldi_kev.kaldi.tables import read_pairs
+from tools.benchmarks.measuring import KEV
+from tools.results import timit, timit_ipa
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 
 
 def run(folder: Path, *words: object) -> str:
     done = subprocess.run(list(map(str, words)), cwd=folder, capture_output=True, text=True)
     return done.stdout if not done.returncode else sys.exit(f"{words[0]} failed in {folder}:\n{done.stderr[-2000:]}")
-
-
-def recorded(start: str, column: int) -> float:
-    """Read a figure from the first row of the manual's results that starts with these cells."""
-    pages = "".join((ROOT / "docs" / page).read_text() for page in ("results.md", "edt.md"))
-    row = next(line for line in pages.splitlines() if line.startswith(f"| {start}"))
-    return float(re.findall(r"\d+\.\d+", row.split("|")[column])[0])
 
 
 class Recipe:
@@ -93,7 +85,15 @@ class Recipe:
         return float(re.findall(r"(\d+\.\d+) \(", (work / "RESULTS.edt").read_text())[1])
 
     def from_the_cohort(self, scored: Path) -> float:
-        trial = [sys.executable, ROOT / "tools/trial_cohort.py", "--speakers=63", "--every=2", "--scored", scored]
+        trial = [
+            sys.executable,
+            ROOT / "tools/results/trial.py",
+            "cohort",
+            "--speakers=63",
+            "--every=2",
+            "--scored",
+            scored,
+        ]
         return float(run(self.source, *trial, self._exp, "data/dev", self.work / "cohort").splitlines()[1].split()[3])
 
     def boundaries(self, source: Path) -> float:
@@ -109,34 +109,34 @@ class Recipe:
 
 def main() -> bool:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("speech", type=Path, help="a folder with the recipe folders phones and sentences")
-    parser.add_argument("production", type=Path, help="the recipe folder of english_mfa; see full_size.py")
+    parser.add_argument("phones", type=Path, help="egs/speechocean762, trained")
+    parser.add_argument("words", type=Path, help="egs/speechocean762_words, trained")
+    parser.add_argument("english_mfa", type=Path, help="egs/speechocean762_mfa, prepared")
     parser.add_argument("timit", type=Path, help="NLTK's sample of TIMIT")
     parser.add_argument("scripts", type=Path, help="egs/wsj/s5 in a checkout of Kaldi")
     parser.add_argument("work", type=Path, help="a new folder")
     parser.add_argument("--rows", default="", help="a regular expression for the rows to measure")
-    parser.add_argument("--slack", type=float, default=0.5, help="points")
+    parser.add_argument("--slack", type=float, default=0.2, help="points")
     given = parser.parse_args()
-    phones = Recipe(given.speech / "phones", given.work / "phones", "exp/tri3", "--acwt", "0.2")
-    sentences = Recipe(given.speech / "sentences", given.work / "sentences", "exp/tri3")
-    production = Recipe(given.production, given.work / "production", "exp/mfa", has_space=False)
-    # Each row of the manual by its first cells, with the column of our figure, and how to measure that.
-    rows: dict[str, tuple[int, Callable[[], float]]] = {
-        "`phones` | 1 transcribed": (5, lambda: phones.errors("adapt1.1")),
-        "`phones` | 10 transcribed": (5, lambda: phones.errors("adapt10.1")),
-        "`production` | 10 transcribed": (5, lambda: production.errors("adapt10.1")),
-        "`phones` | unsupervised": (5, phones.errors),
-        "`sentences` | unsupervised": (5, sentences.errors),
-        "`production` | unsupervised": (5, production.errors),
-        "`production`, 63 speakers": (4, lambda: production.from_the_cohort(sentences.source / "lists/dev/eval")),
-        "EDT | its own": (3, lambda: phones.with_edt(given.scripts)),
-        "`kaldi-kev align`": (2, lambda: production.boundaries(given.timit)),
+    phones = Recipe(given.phones, given.work / "phones", "exp/tri3", "--acwt", "0.2")
+    words = Recipe(given.words, given.work / "words", "exp/tri3")
+    mfa = Recipe(given.english_mfa, given.work / "english_mfa", "exp/mfa", has_space=False)
+    rows: dict[str, Callable[[], float]] = {
+        "phones, 1 sentence": lambda: phones.errors("adapt1.1"),
+        "phones, 10 sentences": lambda: phones.errors("adapt10.1"),
+        "phones, unsupervised": phones.errors,
+        "words, unsupervised": words.errors,
+        "english_mfa, 10 sentences": lambda: mfa.errors("adapt10.1"),
+        "english_mfa, unsupervised": mfa.errors,
+        "english_mfa, cohort": lambda: mfa.from_the_cohort(mfa.source / "lists/dev/eval"),
+        "phones, EDT": lambda: phones.with_edt(given.scripts),
+        "TIMIT, boundaries": lambda: mfa.boundaries(given.timit),
     }
     any_worse = False
-    for name, (column, measure) in rows.items():
+    for name, record in json.loads(Path(__file__).with_name("recorded.json").read_text()).items():
         if re.search(given.rows, name):
-            record, now = recorded(name, column), measure()
-            is_worse = (record - now if "align" in name else now - record) > given.slack
+            now = rows[name]()
+            is_worse = (record - now if "boundaries" in name else now - record) > given.slack
             print(f"{name:36} recorded {record:6.2f}, now {now:6.2f}{'  WORSE' * is_worse}", flush=True)
             any_worse |= is_worse
     return any_worse

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from measuring import Cost
 
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.evaluation.scores import rate_with_interval
+from tools.benchmarks.measuring import Cost
 
 Span = tuple[float, float, str]
 Found = dict[str, dict[str, list[Span]]]  # by tier and sentence

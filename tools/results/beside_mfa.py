@@ -1,6 +1,6 @@
 """Boundaries on TIMIT with an English model of the Montreal Forced Aligner: ours beside MFA's own.
 
-    beside_mfa.py TIMIT-DIR MODEL-ZIP DICTIONARY WORK-DIR MFA-PROGRAM [ROWS]
+    trial.py beside_mfa TIMIT-DIR MODEL-ZIP DICTIONARY WORK-DIR MFA-PROGRAM [ROWS]
 
 TIMIT-DIR is the whole corpus, or NLTK's sample. MFA-PROGRAM runs MFA 2 or 3. Everything has one core.
 ROWS chooses rows by their numbers: 1,5 is `mfa align` and `kaldi-kev align`.
@@ -10,9 +10,8 @@ import shutil
 import sys
 from pathlib import Path
 
-import timit
-import timit_ipa
-from measuring import KEV, Cost, measure, mfa_options
+from tools.benchmarks.measuring import KEV, Cost, measure, mfa_options
+from tools.results import timit, timit_ipa
 
 
 def main(source: str, model: str, full_dictionary: str, folder: str, program: str, chosen: str = "") -> None:

@@ -3,23 +3,18 @@
 import argparse
 import logging
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import kaldialign
 import numpy as np
 
-from kaldi_kev.adapt.settings import Settings, Task
 from kaldi_kev.adapt.speaker_model import Scorer, SpeakerModel
-from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
-from kaldi_kev.adapt.tuning import Tuning
 from kaldi_kev.audio.aligner.decoder import UNSCORED, DecodingGraph, SearchOptions
 from kaldi_kev.core.arrays import Array
-from kaldi_kev.core.stats import Speech
 from kaldi_kev.evaluation.scores import rate_with_interval
 from kaldi_kev.kaldi.features import read_features
 from kaldi_kev.kaldi.folders.data import DataFolder
@@ -68,20 +63,10 @@ class Trial:
     def _raw(self) -> dict[str, Array]:
         return read_dict(f"scp:{self.data.path / 'feats.scp'}", read_features)
 
-    def system(self, task: Task = Task.ENROL, rounds: int = 2, **tuned: Any) -> AdaptableSystem:
-        """Make the system ready for the default method, with no space. `tuned` are fields of `Tuning`."""
-        silence = map(int, (self.lang / "phones/silence.csl").read_text().split(":"))
-        return AdaptableSystem.of(self.exp, silence, MethodConfig(), Settings(task, rounds, tuning=Tuning(**tuned)))
-
-    def speech(self, features: Array, alignment: Array) -> Speech:
-        """Label features with an alignment of transition-ids."""
-        return Speech.aligned(features, self.exp.final_model.transitions.pdf_of[alignment])
-
-    def corpus(self, name: str, told: Iterable[str], untold: Iterable[str] = ()) -> Path:
-        """Write a data folder of some utterances, with transcripts for the `told` ones. It has no CMVN statistics."""
+    def corpus(self, name: str, keys: Sequence[str]) -> Path:
+        """Write a data folder of some utterances. It has no CMVN statistics."""
         (folder := self.work / name).mkdir()
-        told = set(told)
-        for table, keys in (("text", told), ("utt2spk", {*told, *untold}), ("feats.scp", {*told, *untold})):
+        for table in ("text", "utt2spk", "feats.scp"):
             rows = read_pairs(self.data.path / table)
             (folder / table).write_text(pairs_as_text({key: rows[key] for key in keys}))
         return folder
@@ -96,10 +81,10 @@ class Trial:
         said = [word for word in self.graph.spell(words) if word not in UNSCORED]
         return int(kaldialign.edit_distance(self.data.text[key], said)["total"])
 
-    def errors(self, speaker: str, scorer: Scorer, pipeline: Pipeline | None = None, keys: Sequence[str] = ()) -> Array:
-        """Count a speaker's errors at each scale: in all their scored utterances, or in those of `keys`."""
+    def errors(self, speaker: str, scorer: Scorer, pipeline: Pipeline | None = None) -> Array:
+        """Count a speaker's errors at each scale."""
         counts, features = np.zeros(len(self.scales)), self.features(self.scored[speaker], pipeline)
-        for key in keys or features:
+        for key in features:
             scores = scorer(features[key])
             for index, scale in enumerate(self.scales):
                 search = SearchOptions(acoustic_scale=scale, beam=self._beam * scale / self.scales[0], max_active=3000)

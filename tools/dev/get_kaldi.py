@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 PACKAGE = "kaldi=5.5.1172=cpu*"
-PREFIX = Path(__file__).resolve().parent.parent / ".kaldi"
+PREFIX = Path(__file__).resolve().parents[2] / ".kaldi"
 INSTALLERS = ("micromamba", "mamba", "conda")
 _NEEDED = ("gmm-latgen-map", "apply-cmvn", "compile-train-graphs", "lattice-best-path")  # one of each src/*bin
 

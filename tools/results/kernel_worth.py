@@ -1,6 +1,6 @@
 """What the kernel is worth: the KEV papers' comparison, then our changes to both sides, one at a time.
 
-    kernel_worth.py EXP-DIR TRAIN-DATA TEST-DATA WORK-DIR SCORED-LIST ADAPT-LIST...
+    trial.py kernel_worth EXP-DIR TRAIN-DATA TEST-DATA WORK-DIR SCORED-LIST ADAPT-LIST...
 
 EXP-DIR is a whole-word system with its graph and the alignments of TRAIN-DATA. Beta, and the step size for
 KEV's printed objective, are chosen on every fourth speaker of TRAIN-DATA, with spaces from the others.
@@ -16,13 +16,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measuring import KEV
 
 import kaldi_kev
 from kaldi_kev.adapt.space import acoustics_of, open_space
 from kaldi_kev.evaluation.scores import rate_with_interval
 from kaldi_kev.kaldi.models import open_model
 from kaldi_kev.methods.layout import Layout
+from tools.benchmarks.measuring import KEV
 
 BETAS, RATES = (0.0005, 0.005, 0.02, 0.05), (1e-6, 1e-5, 1e-4)
 PAPERS = "num-eigenvoices=7:supervectors=ml:weight-prior=0"

@@ -1,7 +1,8 @@
+#!/usr/bin/env python3
 """Print the CPU time and memory of our steps and commands, each beside Kaldi's for the same work.
 
-Each task is a recipe folder with steps/, utils/, kev/ and a path.sh, as for contests.sh. Rows whose task is not given
-are left out. The two sides take turns as whole processes with one BLAS thread, and each one's quickest turn counts.
+Each task is a trained recipe: egs/speechocean762, egs/speechocean762_words or egs/speechocean762_mfa. Rows whose task
+is not given are left out. The sides take turns as whole processes with one BLAS thread, and the quickest turn counts.
 Memory is that of the largest process. Results go to a temporary folder; only Kaldi's splits of the data stay.
 """
 
@@ -56,8 +57,8 @@ _MFA = "--num-threads=1 --lexicon=english_us_mfa.dict english_mfa.zip $work/reco
 # Our search for a large graph suits Kaldi better than its own defaults do, so both sides get it.
 _SEARCH = {
     "phones": "--acwt 0.2",
-    "sentences": "",
-    "production": "--acwt 0.05 --beam 9 --lattice-beam 4 --max-active 3000",
+    "words": "",
+    "english_mfa": "--acwt 0.05 --beam 9 --lattice-beam 4 --max-active 3000",
 }
 
 
@@ -79,7 +80,7 @@ def decoding(task: str, space: str, jobs: int) -> Row:
 
 
 def rows(task: str) -> Iterator[Row]:
-    if task == "production":
+    if task == "english_mfa":
         align = "--nj 1 {} data/lang $sat $out/ali"
         theirs = "steps/align_fmllr.sh " + align
         features = "utils/copy_data_dir.sh data/adapt10 $out && rm -f $out/{feats,cmvn}.scp && "
@@ -114,7 +115,7 @@ def report(task: str, folder: Path, given: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as work:
 
         def run(command: str) -> Cost:
-            sat = "exp/mfa" if task == "production" else "exp/tri3"
+            sat = "exp/mfa" if task == "english_mfa" else "exp/tri3"
             names = f"sat={sat} work={work} out={work}/{os.urandom(6).hex()} every={given.every}"
             script = f"cd {shlex.quote(str(folder))}; . ./path.sh; {names}\n{command}"
             return measure(["bash", "-e", "-o", "pipefail", "-c", script])
@@ -133,7 +134,7 @@ def report(task: str, folder: Path, given: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name in _SEARCH:
-        parser.add_argument(f"--{name}", type=Path, metavar="DIR")
+        parser.add_argument(f"--{name.replace('_', '-')}", type=Path, metavar="DIR")
     parser.add_argument("--only", default="", help="a regular expression, for the rows whose work it matches")
     parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--every", type=int, default=1, metavar="N", help="decode only every Nth speaker")

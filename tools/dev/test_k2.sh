@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
-# Make an environment that has k2, and run the k2 tests in it: tools/test_k2.sh [VENV]
+# Make an environment that has k2, and run the k2 tests in it: tools/dev/test_k2.sh [VENV]
 # k2 1.23.4 needs Python 3.11, torch 1.13.1 and NumPy 1 (3.5 GB), which the other tests cannot share.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 venv=${1:-.venv-k2} python=${K2_PYTHON:-python3.11}
 
 if [ "$(uname -sm)" != "Linux x86_64" ] || ! "$python" -c '' 2>/dev/null; then

@@ -1,7 +1,7 @@
 """What `kaldi-kev align` makes of wrong transcripts, and of corrected TextGrids.
 
-    checking.py suspects MODEL DICTIONARY CORPUS WORK-DIR [DRAWS]
-    checking.py corrections MODEL DICTIONARY TIMIT-DIR WORK-DIR [DRAWS]
+    trial.py checking suspects MODEL DICTIONARY CORPUS WORK-DIR [DRAWS]
+    trial.py checking corrections MODEL DICTIONARY TIMIT-DIR WORK-DIR [DRAWS]
 
 suspects spoils a tenth of the transcripts: half of those become another recording's, and half lose their first or
 their last half. CORPUS has a folder for each speaker, with .wav and .lab files, or is a TIMIT folder.
@@ -16,10 +16,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import timit
-import timit_ipa
 
 import kaldi_kev
+from tools.results import timit, timit_ipa
 
 
 def prepared(source: Path, dictionary: Path, work: Path) -> tuple[Path, list[timit.Sentence]]:

@@ -1,4 +1,4 @@
-"""Profiles: the errors of speakers enrolled in two runs and in one, their size, and the time to export one.
+"""Profiles: the errors of speakers enrolled in two runs and in one, and their size.
 
 The first run has three of a speaker's ten sentences. Run it in a recipe folder.
 """
@@ -6,13 +6,11 @@ The first run has three of a speaker's ten sentences. Run it in a recipe folder.
 import shutil
 from pathlib import Path
 
-from measuring import KEV, measure
-from recognition import Trial, arguments
-
 import kaldi_kev
 from kaldi_kev.audio.export import export_profile
 from kaldi_kev.audio.options import ExportOptions
 from kaldi_kev.core.arrays import Array
+from tools.results.recognition import Trial, arguments
 
 
 def main() -> None:
@@ -32,9 +30,7 @@ def main() -> None:
 
         errors[condition] = list(map(decoded, trial.speakers))
     trial.report(errors)
-    largest = max(store.glob("*.profile"), key=lambda path: path.stat().st_size)
-    cost = measure([*KEV, "export", "--cohort=false", trial.exp.path, largest, trial.work / "exported"])
-    print(f"The largest profile has {largest.stat().st_size / 1e6:.2f} MB. Its export takes {cost.cpu:.1f} s of CPU.")
+    print(f"The largest profile has {max(path.stat().st_size for path in store.glob('*.profile')) / 1e6:.2f} MB.")
 
 
 if __name__ == "__main__":

@@ -5,10 +5,9 @@ Every speaker is enrolled, and every so many are decoded. Run it in a recipe fol
 
 import shutil
 
-from recognition import Trial, arguments
-
 import kaldi_kev
 from kaldi_kev.core.arrays import Array
+from tools.results.recognition import Trial, arguments
 
 
 def main() -> None:

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import soundfile
-import timit
 
 from kaldi_kev.audio.corpus.formats import textgrid
 from kaldi_kev.audio.corpus.formats.plaintext import read_text
 from kaldi_kev.core.account import Account
+from tools.results import timit
 
 # Each phone of the CMU dictionary, with MFA's phones for it: first the usual one.
 _TABLE = """

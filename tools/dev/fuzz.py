@@ -73,7 +73,7 @@ from kaldi_kev.kaldi.tables import read_dict, read_script
 from kaldi_kev.kaldi.tree import read_tree
 from kaldi_kev.steps.enrolled import read_transformed
 
-FILES = Path(__file__).resolve().parent.parent / "tests/data/kaldi-files"
+FILES = Path(__file__).resolve().parents[2] / "tests/data/kaldi-files"
 MODEL = open_model(FILES / "exp/tri1/final.mdl")
 SPEAKER = next(stream_statistics(MODEL, f"ark:{FILES}/../released/v1.stats"))
 SAT = AdaptableSystem.of(ExperimentFolder(FILES / "exp/tri3"), range(1, 6), MethodConfig(), Settings.usual(Task.ENROL))
@@ -149,13 +149,9 @@ def dictionary(path: str) -> object:
 
 def packed(path: str) -> object:
     model = MfaModel(Path(path))
-    return (
-        model.kaldi_files(),
-        model.phone_table(17),
-        model.pauses(),
-        model.default_dialect,
-        mfa.write_zip(Path(f"{path}.out.zip"), model.packed),
-    )
+    found = model.kaldi_files(), model.phone_table(17), model.pauses(), model.default_dialect
+    mfa.write_zip(Path(f"{path}.out.zip"), model.packed)
+    return found
 
 
 def zipped(name: str, meta: bytes) -> bytes:

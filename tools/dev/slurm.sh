@@ -4,7 +4,7 @@
 # It needs root, Debian's slurm-wlm and munge, and a checkout of Kaldi as KALDI_ROOT, with Kaldi's programs and kaldi-kev
 # on the PATH. The daemons use 127.0.0.1, keep their files in a temporary folder, and end with the script.
 set -euo pipefail
-files=$(cd "$(dirname "$0")/../tests/data/kaldi-files" && pwd)
+files=$(cd "$(dirname "$0")/../../tests/data/kaldi-files" && pwd)
 top=$(mktemp -d) host=$(hostname -s)
 chmod 755 "$top"
 trap 'kill $(jobs -p) 2>/dev/null; wait; rm -rf "$top"' EXIT
