@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Arabic Speech Commands (Ghandoura, Hjabo and Al Dakkak, 2021): the 'words' task of docs/results.md.
+# Arabic Speech Commands (Ghandoura, Hjabo and Al Dakkak, 2021), as isolated word recognition.
 
 # shellcheck disable=SC2034,SC2154  # ../common/recipe.sh reads the options and sets the commands.
 corpus= # a local copy; without one it is downloaded

@@ -1,7 +1,8 @@
-"""Print the table of contest.sh: contest.py DATA GRAPH FIRST-WEIGHT LAST-WEIGHT [TITLE KALDI-DIR OUR-DIR]...
+"""Print the table of contest.sh: contest.py DATA GRAPH FIRST-WEIGHT LAST-WEIGHT [TITLE KALDI-DIR,... OUR-DIR]...
 
-Each side is scored at its own best language weight, given in brackets. The range of weights grows until that is
-not near its edge. Intervals are 95% paired bootstrap intervals over speakers.
+Each system is scored at its own best language weight, given in brackets. The range of weights grows until that is
+not near its edge. Kaldi's side is the best of its folders, which are named by what follows their last dot.
+Intervals are 95% paired bootstrap intervals over speakers.
 """
 
 import functools
@@ -51,12 +52,23 @@ def at_best_weight(folder: str) -> tuple[int, np.ndarray]:
     return best, errors[best]
 
 
-print(f"{'':<42}{'Kaldi':>12}{'ours':>12}{'difference':>24}{'CPU s':>14}{'ratio':>7}")
-for title, *folders in zip(rows[::3], rows[1::3], rows[2::3], strict=True):
-    sides = list(map(at_best_weight, folders))
-    changes = sides[1][1] - sides[0][1]
+def rate(folder: str) -> float:
+    return 100 * at_best_weight(folder)[1].sum() / lengths.sum()
+
+
+def name(folder: str) -> str:
+    return Path(folder).name.split(".")[-1]
+
+
+print(f"{'':<42}{'Kaldi':>12}{'ours':>12}{'difference':>24}{'CPU s':>14}{'ratio':>7}  Kaldi's systems, best first")
+for title, theirs, ours in zip(rows[::3], rows[1::3], rows[2::3], strict=True):
+    rivals = sorted(theirs.split(","), key=rate)
+    sides = rivals[0], ours
+    changes = at_best_weight(ours)[1] - at_best_weight(rivals[0])[1]
     low, high = np.quantile(100 * changes[picks].sum(axis=1) / lengths[picks].sum(axis=1), [0.025, 0.975])
-    rates = "".join(f"{100 * errors.sum() / lengths.sum():7.2f} ({weight:2})" for weight, errors in sides)
+    rates = "".join(f"{rate(folder):7.2f} ({at_best_weight(folder)[0]:2})" for folder in sides)
     change = f"{100 * changes.sum() / lengths.sum():+.2f} [{low:+.2f}, {high:+.2f}]"
-    seconds = [sum(map(float, Path(f"{folder}.cpu").read_text().split())) for folder in folders]
-    print(f"{title:<42}{rates}{change:>24}{seconds[0]:7.0f}{seconds[1]:7.0f}{seconds[1] / seconds[0]:7.2f}", flush=True)
+    seconds = [sum(map(float, Path(f"{folder}.cpu").read_text().split())) for folder in sides]
+    costs = f"{seconds[0]:7.0f}{seconds[1]:7.0f}{seconds[1] / seconds[0]:7.2f}"
+    ranking = ", ".join(f"{name(folder)} {rate(folder):.2f}" for folder in rivals)
+    print(f"{title:<42}{rates}{change:>24}{costs}  {ranking}", flush=True)

@@ -4,7 +4,7 @@ import itertools
 import math
 import shlex
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,7 +43,7 @@ def arabic_commands(corpus: Path) -> list[Utterance]:
 
 def write_lines(path: Path, lines: Iterable[str]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text("".join(f"{line}\n" for line in lines))
+    path.write_text("".join(f"{line}\n" for line in lines), "utf-8")
 
 
 def read_pairs(path: Path) -> dict[str, str]:
@@ -94,7 +94,7 @@ def write_whole_words(words: Sequence[str], silences: Mapping[str, int]) -> None
 
 def write_grammar(arcs: Iterable[tuple[int, int, str, float]], finals: Mapping[int, float]) -> None:
     """From arcs (source, target, word, probability), the first of which leaves the start."""
-    lines = [f"{source} {target} {word} {word} {-math.log(p):.6f}" for source, target, word, p in arcs]
+    lines = [f"{a} {b} {word} {'<eps>' if word == '#0' else word} {-math.log(p):.6f}" for a, b, word, p in arcs]
     write_lines(LOCAL / "grammar.txt", lines + [f"{state} {-math.log(p):.6f}" for state, p in finals.items()])
 
 
@@ -114,6 +114,26 @@ def write_bigram(utterances: Sequence[Utterance], words: Iterable[str]) -> None:
             else:
                 arcs.append((source, target, word, probability))
     write_grammar(arcs, finals)
+
+
+def write_backoff_bigram(sentences: Iterable[Sequence[str]]) -> None:
+    """Witten-Bell as above, for a large vocabulary: a pair that was not seen goes through the unigram's state."""
+    edge, following = "", defaultdict[str, Counter[str]](Counter)
+    for sentence in sentences:
+        for before, word in itertools.pairwise([edge, *sentence, edge]):
+            following[before][word] += 1
+    unigram = sum(following.values(), Counter[str]())
+    state = {word: number for number, word in enumerate(following)}
+    lower, total = len(state), unigram.total()
+    choices = [(lower, word, count / total) for word, count in unigram.items()]
+    arcs = []
+    for before, counts in following.items():
+        mass = counts.total() + len(counts)
+        arcs.append((state[before], lower, "#0", len(counts) / mass))
+        for word, count in counts.items():
+            choices.append((state[before], word, (count + len(counts) * unigram[word] / total) / mass))
+    arcs += [(source, state[word], word, p) for source, word, p in choices if word != edge]
+    write_grammar(arcs, {source: p for source, word, p in choices if word == edge})
 
 
 def write_lists(folder: str, lists: Mapping[str, Iterable[Utterance]], split: str = "") -> None:

@@ -80,6 +80,14 @@ train_triphones() {
   utils/mkgraph.sh data/lang exp/tri1 exp/tri1/graph
 }
 
+# After exp/tri1: exp/tri2 with LDA and MLLT, and the SAT system exp/tri3, with these numbers of leaves and Gaussians.
+train_sat() {
+  steps/train_lda_mllt.sh --cmd "$train_cmd" --splice-opts "--left-context=3 --right-context=3" \
+    "$1" "$2" data/train data/lang exp/tri1 exp/tri2
+  steps/train_sat.sh --cmd "$train_cmd" "$1" "$2" data/train data/lang exp/tri2 exp/tri3
+  utils/mkgraph.sh data/lang exp/tri3 exp/tri3/graph
+}
+
 # Print the features of data folder $1 as the delta system $2 sees them.
 delta_features() {
   # shellcheck disable=SC2046  # Each file holds several options, or none.

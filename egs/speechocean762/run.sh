@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# speechocean762 (Zhang et al., 2021), as phone recognition: the 'phones' task of docs/results.md.
+# speechocean762 (Zhang et al., 2021), as phone recognition.
 
 # shellcheck disable=SC2034,SC2154  # ../common/recipe.sh reads the options and sets the commands.
 corpus= # a local copy; without one it is downloaded
@@ -7,7 +7,7 @@ url=https://github.com/jimbozhang/speechocean762
 nj=2
 stage=0
 methods=gp,map # systems for kaldi-kev evaluate
-sat=true       # also train a SAT system, and compare the steps with Kaldi's on it
+sat=true       # also train a SAT system, for tools/results/contests.sh
 edt=false      # also run the EDT paper's experiment
 
 # shellcheck source=/dev/null
@@ -25,5 +25,5 @@ if [ $stage -le 2 ]; then quietly run_baselines exp/tri1 "${search[@]}"; fi
 if [ $stage -le 3 ]; then
   compare exp/tri1 "speechocean762, phone errors" "${search[@]}" --acoustic-scales=0.07,0.115,0.14
 fi
-if $sat; then local/sat.sh --nj "$nj"; fi
+if $sat; then train_sat 800 6000; fi
 if $edt; then local/edt.sh --nj "$nj"; fi

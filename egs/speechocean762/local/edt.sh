@@ -30,10 +30,8 @@ adapted() {
   local count own
   for count in $sentences; do
     own=$2/edt_adapt$count
-    rm -f "$own.cpu"
-    timed "$own" kev/adapt.sh --nj "$nj" --fmllr-update-type none "${@:3}" "data/edt_adapt$count" data/lang "$2" "${own}_enrol"
-    decoded "$own" kev/decode.sh --models-dir "${own}_enrol"
-    rows+=("$size, $1, $count sent." "$baseline/edt_plain" "$own")
+    timed "$own" by_enrolment "$own" "data/edt_adapt$count" --fmllr-update-type none "${@:3}"
+    rows+=("$size, $1, $count sent." "$baseline/edt.unadapted" "$own")
   done
 }
 
@@ -71,8 +69,7 @@ for size in $sizes; do
     gaussians=6000 baseline=exp/tri1
   fi
   sat=$baseline
-  rm -f $baseline/edt_plain.cpu
-  decoded $baseline/edt_plain steps/decode.sh
+  decoded $baseline/edt.unadapted steps/decode.sh
   if $gp; then by_gp ordinary; fi
   if $rivals; then by_rivals; fi
   for voices in $eigenvoices; do
