@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from kaldi_kev.core.errors import KevError
     from kaldi_kev.methods.method import Method
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Adaptation",
     "AdaptedSpeaker",
