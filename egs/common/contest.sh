@@ -80,10 +80,15 @@ by_fmllr() {
 # by_map DIR DATA [true]: Kaldi has no step for MAP from transcripts, so this uses the programs and the settings of
 # steps/decode_with_map.sh. With `true`, MAP adapts final.mdl behind fMLLR.
 by_map() {
+  steps/align_fmllr.sh --nj "$nj" --beam 200 --retry-beam 400 "$2" data/lang "$sat" "$1_ali"
+  mkdir -p "$1" && echo "Adapting by MAP and decoding; the log is $1/map.log"
+  map_and_decode "$@" 2>"$1/map.log"
+}
+
+map_and_decode() {
   local model=$sat/final.alimdl behind=() search
   if ${3:-false}; then model=$sat/final.mdl behind=("$1_ali"); fi
-  steps/align_fmllr.sh --nj "$nj" --beam 200 --retry-beam 400 "$2" data/lang "$sat" "$1_ali"
-  mkdir -p "$1" && features "$2" "${behind[@]}" >"$1/feats"
+  features "$2" "${behind[@]}" >"$1/feats"
   gunzip -c "$1"_ali/ali.*.gz | ali-to-post ark:- ark:- |
     gmm-adapt-map --mean-tau=20 --weight-tau=10 --update-flags=mw "--spk2utt=ark:$2/spk2utt" \
       "$model" "ark:$1/feats" ark:- "ark:$1/models"
