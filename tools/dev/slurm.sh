@@ -35,10 +35,10 @@ munged --foreground --force --key-file="$top/munge.key" --socket="$top/munge.soc
 sleep 1
 slurmctld -D 2>"$top/controller.log" >&2 &
 slurmd -D 2>"$top/node.log" >&2 &
-for _ in $(seq 30); do if sinfo 2>/dev/null | grep -q idle; then break; else sleep 1; fi; done
+for _ in $(seq 30); do if grep -q idle <(sinfo 2>/dev/null); then break; else sleep 1; fi; done
 sinfo | grep idle || { tail "$top"/*.log && exit 1; }
 
-cp -r "$files" "$top/recipe" && cd "$top/recipe"
+cp -R "$files" "$top/recipe" && cd "$top/recipe"
 ln -s "$KALDI_ROOT"/egs/wsj/s5/{steps,utils} .
 echo "export SLURM_CONF=$SLURM_CONF" >path.sh
 export PATH=$PATH:$PWD/utils
