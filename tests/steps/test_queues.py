@@ -8,7 +8,8 @@ import pytest
 
 from tests.real_kaldi import sh
 
-# It refuses an array of one job, as PBS does, and passes on only the PATH. It loses the job whose log has $LOSE.
+# It refuses an array of one job, as PBS does, and loses the job whose log has $LOSE. It passes on only the PATH,
+# and any choice of OpenBLAS's kernels, since other kernels round differently.
 QUEUE = """#!/usr/bin/env bash
 for word; do
   if [[ $word =~ ^JOB=1(:1)?$ ]]; then echo "an array needs two jobs" >&2 && exit 1; fi
@@ -20,7 +21,7 @@ for word; do
     echo "queue: the job has vanished" >&2 && exit 1
   fi
 done
-exec env -i PATH="$PATH" LANG=en_US.UTF-8 kev/kaldi-kev step run "$@"
+exec env -i $(env | grep -E '^OPENBLAS_(CORETYPE|L2_SIZE)=') PATH="$PATH" LANG=en_US.UTF-8 kev/kaldi-kev step run "$@"
 """
 
 
