@@ -70,7 +70,8 @@ class Tuning:
     last_search: Search = Search(0.083333, 13.0, 7000, 6.0)  # as in steps/decode.sh
     large_last_search: Search = Search(0.05, 9.0, 3000, 4.0)
     label_search: Search = Search(0.06, 0.0, 500, 3.0)
-    large_label_search: Search = Search(0.04, 0.0, 3000, 0.01)  # in effect, only the best path
+    # In a large graph only the best path is kept. Rounding can lose it from a much thinner lattice.
+    large_label_search: Search = Search(0.04, 0.0, 3000, 0.1)
     least_label_scale: float = 0.55  # times the last pass's. A high one tells of a weak grammar, such as one of phones.
     narrowest_beam: float = 0.4  # the least part of a beam that is kept at a smaller scale
     first_stride: int = 3  # frames that share their scores in a large graph, in the first pass for labels

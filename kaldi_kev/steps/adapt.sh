@@ -45,7 +45,7 @@ data=$1 lang=$2 src_dir=$3 dir=${4%/} method_opts=$adapt_opts
 decode_untranscribed() {
   rm -f "$work/post_$1".*
   run "decode_$1" "$nj" "${feats[@]}" \| "$kev" step score_untranscribed "$work" JOB $(($1 - 1)) \| \
-    lenient "${decoder[@]}" "${label_search[@]}" "$model" "$graph/HCLG.fst" ark:- ark:- \| \
+    lenient "${decoder[@]}" "${label_search[@]}" "$model" "$graph/HCLG.fst" ark:- "${label_output[@]}" \| \
     lenient "${lattice_post[@]}" ark:- "ark,scp:$work/post_$1.JOB.ark,$work/post_$1.JOB.scp"
   cat "$work/post_$1".*.scp >"$work/post_$1.scp"
 }

@@ -30,7 +30,7 @@ from kaldi_kev.adapt.space import open_space, takes_space
 from kaldi_kev.adapt.speaker import AdaptingSpeaker
 from kaldi_kev.adapt.speaker_stats import SpeakerStats
 from kaldi_kev.adapt.system import AdaptableSystem, MethodConfig
-from kaldi_kev.adapt.tuning import Search
+from kaldi_kev.adapt.tuning import TUNED, Search
 from kaldi_kev.core.arrays import Array
 from kaldi_kev.core.errors import UsageError
 from kaldi_kev.core.memo import cached_property
@@ -50,14 +50,13 @@ logger = logging.getLogger(__name__)
 
 def search_flags(search: Search, min_active: int = 200) -> list[str]:
     """Spell a search as the options of Kaldi's decoders, whose own `min_active` is the default."""
-    limits = {
-        "beam": search.beam,
-        "lattice-beam": search.lattice_beam,
-        "max-active": search.max_active,
-        "min-active": min(min_active, search.max_active - 1),
-    }
-    flags = (f"--{name}={round(value, 4)}" for name, value in limits.items() if value)
-    return [f"--acoustic-scale={search.scale}", *flags]
+    return [
+        f"--acoustic-scale={search.scale}",
+        f"--beam={round(search.beam, 4)}",
+        f"--lattice-beam={search.lattice_beam}",
+        f"--max-active={search.max_active}",
+        f"--min-active={min(min_active, search.max_active - 1)}",
+    ]
 
 
 def if_unadapting(step: Adapting) -> str:
@@ -216,9 +215,12 @@ class Adapting(Step):
         # Kaldi's plain decoder slows down as its pool of memory gets shuffled; this one starts afresh each utterance.
         # With 0 threads it works in its main one. Pruning the lattice less often costs only memory.
         threads = f"--num-threads={self.num_threads if self.num_threads > 1 else 0}"
+        scale = f"--acoustic-scale={labels.scale}"
+        best_path = ["|", "lenient", "lattice-1best", scale, "ark:-", "ark:-"]
         return {
             "decoder": ["latgen-faster-mapped-parallel", threads, "--prune-interval=250", "--allow-partial=true"],
-            "lattice_post": ["lattice-to-post", f"--acoustic-scale={labels.scale}"],
+            "lattice_post": ["lattice-to-post", scale],
+            "label_output": ["ark:-", *(best_path if self.graph_states >= TUNED.large_graph else ())],
             "label_search": search_flags(labels, min_active=50),
         }
 

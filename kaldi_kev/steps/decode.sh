@@ -78,7 +78,7 @@ for ((pass = 0; pass < num_iters; pass++)); do
     note "pass $round, for labels"
     run "decode_$pass" "$nj" "${feats[@]}" \| "$kev" step score "$work" JOB $pass \| \
       lenient "${decoder[@]}" "--word-symbol-table=$lang/words.txt" "${label_search[@]}" \
-      "$model" "$lang/HCLG.fst" ark:- ark:- \| gzip -n \> "$work/pass$pass.JOB.gz"
+      "$model" "$lang/HCLG.fst" ark:- "${label_output[@]}" \| gzip -n \> "$work/pass$pass.JOB.gz"
   fi
 
   if due $((2 * pass + 1)); then

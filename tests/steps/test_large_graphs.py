@@ -10,7 +10,7 @@ from kaldi_kev.adapt.searches import strided
 from kaldi_kev.audio.aligner.decoder import DecodingGraph
 from kaldi_kev.kaldi.folders.data import DataFolder
 from kaldi_kev.kaldi.folders.experiment import ExperimentFolder
-from kaldi_kev.kaldi.posteriors import read_alignment
+from kaldi_kev.kaldi.posteriors import read_alignment, read_posterior
 from kaldi_kev.kaldi.tables import read_dict
 from tests.real_kaldi import sh
 from tests.support import edit, enlarge, matrices
@@ -36,6 +36,8 @@ def test_the_steps_label_by_best_paths_as_our_own_decoder_does():
     assert "--acoustic-scale=0.05 --beam=9.0" in sh(decode.format("--profiles true", "d"))
     assert "Scored 8 sentences, 0 not present" in Path("exp/tri1/d/wer_10").read_text()
     sh("gunzip -c exp/tri1/d/split/pass0.1.gz | lattice-best-path --acoustic-scale=0.04 ark:- ark:/dev/null ark:best")
+    sh("gunzip -c exp/tri1/d/split/pass0.1.gz | lattice-to-post --acoustic-scale=0.04 ark:- ark:post")
+    assert all(one.weights == pytest.approx(1, abs=1e-3) for one in read_dict("ark:post", read_posterior).values())
     folder, theirs = ExperimentFolder("exp/tri1"), read_dict("ark:best", read_alignment)
     graph, scorer = DecodingGraph(GRAPH, folder), folder.si_model.gmm.log_likelihoods
     features = dict(DataFolder("data/test").features(folder.pipeline))
@@ -49,4 +51,4 @@ def test_the_steps_label_by_best_paths_as_our_own_decoder_does():
     edit("data/test/text", "^spkY.*\n", "")
     sh(f"kev/adapt.sh --nj 1 --num-iters 1 --graph {GRAPH} data/test data/lang exp/tri1 exp/enrolled")
     assert "spkY" in Path("exp/enrolled/models.scp").read_text()
-    assert "--lattice-beam=0.01" in Path("exp/enrolled/log/decode_1.1.log").read_text()
+    assert "lattice-1best" in Path("exp/enrolled/log/decode_1.1.log").read_text()
