@@ -30,8 +30,8 @@ def test_given_options_hold_and_a_scale_or_a_beam_brings_kaldis_defaults(states,
 
 def test_labels_are_lattices_in_a_small_graph_and_best_paths_in_a_large_one():
     assert label_search(SMALL) == pytest.approx((0.06, 9.36, 500, 3), rel=1e-4)
-    assert label_search(LARGE_GRAPH) == pytest.approx((0.04, 7.2, 3000, 0.01))
-    assert label_search(LARGE_GRAPH, given=Search(0.1, 5, 99)) == pytest.approx((0.1, 10, 99, 0.01))
+    assert label_search(LARGE_GRAPH) == pytest.approx((0.04, 7.2, 3000, 0.1))
+    assert label_search(LARGE_GRAPH, given=Search(0.1, 5, 99)) == pytest.approx((0.1, 10, 99, 0.1))
 
 
 @pytest.mark.parametrize(
